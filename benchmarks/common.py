@@ -12,11 +12,11 @@ from typing import Any
 
 import psutil
 
-from coordinator.job import Attendance, Job
-from coordinator.outcome import Progress
 from tests import pooled
 from tests.fleet import WALKFIT, Fleet, Service, visit_count
 from walkfit.fleets.remote import RemoteFleet
+from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.outcome import Progress
 from walkfit_core.wire.security import Security
 
 

@@ -7,9 +7,9 @@ import psutil
 
 import walkfit
 from benchmarks import common
-from coordinator.fleet import Fleet
 from tests import pooled
 from tests.fleet import Service
+from walkfit_coordinator.fleet import Fleet
 from walkfit_core.maths.losses import Logistic
 from walkfit_core.wire import timing
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import common
-from coordinator.job import Attendance, Job
-from coordinator.service import coordinating
 from walkfit import background
+from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.service import coordinating
 from walkfit_core.wire.collector_pb2 import RunBatch
 from walkfit_core.wire.security import Security
 

@@ -7,11 +7,11 @@ import asyncio
 import multiprocessing
 import statistics
 
-from coordinator.job import Attendance, Job
 from tests.fleet import free_address
 from walkfit import background, sites
 from walkfit.fleets import worker
 from walkfit.fleets.remote import RemoteFleet
+from walkfit_coordinator.job import Attendance, Job
 from walkfit_core.wire.security import Security
 from walkfit_core.wire.streams import Stream
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 
-from agent_service.site import HeldSource
-from coordinator.job import Job
 from walkfit.result import result_of
 from walkfit.simulator.world import World
+from walkfit_agent.site import HeldSource
+from walkfit_coordinator.job import Job
 from walkfit_core.tables import as_table
 
 FAMILIES = {"squared": sm.families.Gaussian, "logistic": sm.families.Binomial, "poisson": sm.families.Poisson}

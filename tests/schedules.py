@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from random import Random
 
-from coordinator.job import Attendance, Job
 from tests import pooled
 from walkfit.result import Result, result_of
 from walkfit.simulator.world import World
+from walkfit_coordinator.job import Attendance, Job
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.wire.security import COORDINATOR
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack
 
-from coordinator.job import Job
 from walkfit import fleets
 from walkfit.result import NotConvergedWarning, Result, result_of
 from walkfit.sites import gather
+from walkfit_coordinator.job import Job
 from walkfit_core.maths import losses
 from walkfit_core.tables import ReadOptions
 

@@ -8,10 +8,10 @@ from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
-from agent_service.service import Settings, serve
-from agent_service.site import Source
 from walkfit.background import Background
 from walkfit.sources import source_of
+from walkfit_agent.service import Settings, serve
+from walkfit_agent.site import Source
 from walkfit_core.tables import ReadOptions
 from walkfit_core.wire.security import Security
 

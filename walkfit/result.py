@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.outcome import Answer, Outcome, SiteFit
-from coordinator.signals import Status
 from walkfit import summary
 from walkfit.model import Model
+from walkfit_coordinator.outcome import Answer, Outcome, SiteFit
+from walkfit_coordinator.signals import Status
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses
 from walkfit_core.tables import ReadOptions

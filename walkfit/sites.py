@@ -9,9 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from agent_service.site import HeldSource, Source
-from coordinator.job import Job
 from walkfit.sources import source_of
+from walkfit_agent.site import HeldSource, Source
+from walkfit_coordinator.job import Job
 from walkfit_core import tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths import synthetic

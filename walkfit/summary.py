@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from coordinator.job import CENTRAL_NEWTON
+from walkfit_coordinator.job import CENTRAL_NEWTON
 
 if TYPE_CHECKING:
     from walkfit.result import Inference, Result

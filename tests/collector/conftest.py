@@ -6,8 +6,8 @@ from contextlib import AsyncExitStack, ExitStack
 
 import pytest
 
-from collector.service import running
-from collector.store import Store
+from walkfit_collector.service import running
+from walkfit_collector.store import Store
 from walkfit_core.wire.security import Security
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from collector import thinning
-from collector.curves import curve
 from tests.collector.telemetry import OPTIMUM, batch, ending, events, incident, opening, plan
+from walkfit_collector import thinning
+from walkfit_collector.curves import curve
 from walkfit_core.wire import collector_pb2 as pb
 
 TIMES = np.array([0.5, 1, 2, 3, 5, 8])

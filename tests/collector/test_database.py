@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from collector import view
-from collector.curves import curve
-from collector.records import Totals
-from collector.store import Store
 from tests.collector.telemetry import batch, opening
+from walkfit_collector import view
+from walkfit_collector.curves import curve
+from walkfit_collector.records import Totals
+from walkfit_collector.store import Store
 from walkfit_core.errors import InputError
 
 
@@ -82,7 +82,7 @@ WRITER = """
 import sys
 from pathlib import Path
 import numpy as np
-from collector.store import Store
+from walkfit_collector.store import Store
 from tests.collector.telemetry import batch, opening
 
 def unfinished():

@@ -3,8 +3,8 @@
 import pytest
 from playwright.sync_api import expect
 
-from collector.report import write_report
 from tests.collector.telemetry import HOSTILE, batch, ending, events, incident, opening
+from walkfit_collector.report import write_report
 from walkfit_core.errors import InputError
 from walkfit_core.wire import collector_pb2 as pb
 

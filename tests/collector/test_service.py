@@ -12,8 +12,8 @@ import grpc
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from collector import metrics
 from tests.collector.telemetry import HOSTILE, batch, ending, incident, opening
+from walkfit_collector import metrics
 from walkfit_core.errors import InputError
 from walkfit_core.wire import collector_pb2 as pb
 from walkfit_core.wire.collector_pb2_grpc import CollectorStub
@@ -147,7 +147,7 @@ def test_http_refuses_a_public_address_and_a_port_in_use(serve, endpoints):
 
 
 def test_the_http_libraries_load_only_when_http_is_asked_for():
-    script = "import sys, collector.service, collector.report; print(*sys.modules)"
+    script = "import sys, walkfit_collector.service, walkfit_collector.report; print(*sys.modules)"
     modules = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout

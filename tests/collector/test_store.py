@@ -4,12 +4,12 @@ import random
 import numpy as np
 import pytest
 
-from collector import events as kept
-from collector import thinning, view
-from collector.curves import curve
-from collector.records import Totals
-from collector.store import Store, UnknownRunError
 from tests.collector.telemetry import OPTIMUM, batch, ending, events, incident, opening, plan
+from walkfit_collector import events as kept
+from walkfit_collector import thinning, view
+from walkfit_collector.curves import curve
+from walkfit_collector.records import Totals
+from walkfit_collector.store import Store, UnknownRunError
 from walkfit_core.wire import collector_pb2 as pb
 
 

@@ -7,11 +7,11 @@ import signal
 import pandas as pd
 import pytest
 
-from collector.store import Store
 from tests import pooled
 from tests.docker.engine import MARKS, docker
 from tests.fleet import wait_for, walkfit
 from walkfit.deploy.engine import LABEL
+from walkfit_collector.store import Store
 
 pytestmark = MARKS
 

@@ -9,8 +9,8 @@ from typer import Argument, Option
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from agent_service.site import Source
-    from coordinator.job import Job
+    from walkfit_agent.site import Source
+    from walkfit_coordinator.job import Job
     from walkfit_core.tables import ReadOptions
 
 _SYNTHETIC_AGENTS = 50
@@ -27,8 +27,8 @@ class Data:
 
     def load(self, fields: dict[str, Any], options: "ReadOptions") -> "tuple[Job, dict[str, Source]]":
         """The job with these `fields`, and its agents' sources."""
-        from coordinator.job import Job
         from walkfit import sites
+        from walkfit_coordinator.job import Job
         from walkfit_core.maths.synthetic import PROBLEMS
 
         if self.synthetic is None:

@@ -36,10 +36,10 @@ def fit(
 @flags.grouped(output=Output)
 def demo(output: Output, on: Place = "processes") -> None:
     """Fit generated data on a local fleet, and leave a report."""
-    from agent_service.site import HeldSource
-    from coordinator.job import Job
     from walkfit import demo_data, fleets
     from walkfit.cli.progress import showing
+    from walkfit_agent.site import HeldSource
+    from walkfit_coordinator.job import Job
 
     output = replace(output, report=output.report or Path("walkfit-demo.html"))
     output.check()

@@ -14,7 +14,7 @@ from typer import Option
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from coordinator.outcome import Outcome
+    from walkfit_coordinator.outcome import Outcome
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from walkfit.cli.flags import Protection
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from coordinator.job import Job
-    from coordinator.outcome import Outcome, Watch
+    from walkfit_coordinator.job import Job
+    from walkfit_coordinator.outcome import Outcome, Watch
 
 #: The flags that belong to one algorithm, with their types. `compare` takes them after its name.
 _OWN_FLAGS: dict[str, type] = {
@@ -82,9 +82,9 @@ class Running:
     patience: Annotated[float, Option(help="How long to wait for a missing one.", metavar="SECONDS")] = 120
 
     def conductor(self, protection: Protection) -> "Callable[[Job, Path, Watch | None], Outcome]":
-        from coordinator.job import Attendance
         from walkfit.fleets import recorded
         from walkfit.fleets.remote import RemoteFleet
+        from walkfit_coordinator.job import Attendance
         from walkfit_core.wire.security import COORDINATOR, Security
 
         assert self.expect is not None
@@ -124,10 +124,10 @@ def compare(
     """Run several algorithms on the same data or fleet, for one table and one plot."""
     from tempfile import TemporaryDirectory
 
-    from coordinator.job import Job
     from walkfit import fleets
     from walkfit.cli.progress import showing
     from walkfit.experiments import compare
+    from walkfit_coordinator.job import Job
 
     if running.expect is not None:
         if data != Data() or on:

@@ -45,7 +45,7 @@ def agent(
 
     if (data is None) == (demo_site is None):
         raise InputError("Give the agent its table with --data FILE, or else --demo-site.")
-    logging.getLogger("agent_service").setLevel(logging.INFO)
+    logging.getLogger("walkfit_agent").setLevel(logging.INFO)
     with (
         contextlib.suppress(KeyboardInterrupt),
         start_agent(
@@ -81,11 +81,11 @@ def coordinator(
     protection: Protection,
 ) -> None:
     """Conduct one run on a fleet, print its result and exit."""
-    from coordinator.job import Attendance, Job
-    from coordinator.state import StateFolder
     from walkfit.cli.progress import showing
     from walkfit.fleets import recorded
     from walkfit.fleets.remote import RemoteFleet
+    from walkfit_coordinator.job import Attendance, Job
+    from walkfit_coordinator.state import StateFolder
     from walkfit_core.wire.security import COORDINATOR, Security
 
     output.check()
@@ -116,9 +116,9 @@ def collector(
     protection: Protection,
 ) -> None:
     """Log accuracy and communication, and serve the dashboard and metrics."""
-    from collector.service import running
-    from collector.store import Store
     from walkfit import background
+    from walkfit_collector.service import running
+    from walkfit_collector.store import Store
     from walkfit_core.wire.security import COLLECTOR, Security
 
     security = Security.load(protection.tls, COLLECTOR, insecure=protection.insecure)

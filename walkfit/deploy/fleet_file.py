@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias, get_type_hints
 
-from coordinator.job import Attendance, Job
-from coordinator.mesh import Mesh
 from walkfit.certs import check_names
 from walkfit.deploy import DEFAULT_IMAGE
 from walkfit.deploy.section import Section
+from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.mesh import Mesh
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.tables import ReadOptions
 from walkfit_core.wire import addresses

@@ -6,8 +6,8 @@ import signal
 import sys
 from pathlib import Path
 
-from agent_service.service import serve
 from walkfit import background
+from walkfit_agent.service import serve
 
 
 def main() -> None:

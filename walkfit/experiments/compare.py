@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from collector.store import Store
-from coordinator.job import ALGORITHMS, CENTRAL_NEWTON, Job
-from coordinator.outcome import Outcome
 from walkfit.experiments import tables
 from walkfit.experiments.tables import Row
+from walkfit_collector.store import Store
+from walkfit_coordinator.job import ALGORITHMS, CENTRAL_NEWTON, Job
+from walkfit_coordinator.outcome import Outcome
 from walkfit_core.files import write_atomically
 from walkfit_core.maths.baselines import BASELINES
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
-from coordinator.job import CENTRAL_NEWTON
+from walkfit_coordinator.job import CENTRAL_NEWTON
 
 _STYLE = {
     "font.size": 8,

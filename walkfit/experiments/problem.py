@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
-from coordinator.job import Job
 from walkfit import sites
+from walkfit_coordinator.job import Job
 from walkfit_core.maths import losses, synthetic, topology
 from walkfit_core.maths.arrays import Matrix, Vector, norm
 from walkfit_core.maths.basis import raw_basis

@@ -10,9 +10,9 @@ from dataclasses import asdict
 from statistics import median_low
 from typing import Any, TypeAlias
 
-from coordinator.job import CENTRAL_NEWTON
 from walkfit.experiments.studies import Study, Trial
 from walkfit.experiments.trace import Trace
+from walkfit_coordinator.job import CENTRAL_NEWTON
 
 Row: TypeAlias = dict[str, Any]
 

@@ -11,11 +11,11 @@ from random import Random
 
 import numpy as np
 
-from coordinator.job import WALKS
 from walkfit.experiments import sizes
 from walkfit.experiments.problem import Instance
 from walkfit.experiments.trace import Budget, Point, Trace, thinned
 from walkfit.simulator.network import Network
+from walkfit_coordinator.job import WALKS
 from walkfit_core.maths.routing import ROUTERS
 from walkfit_core.maths.rule import Rule, Terms
 from walkfit_core.wire import timing

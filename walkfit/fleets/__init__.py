@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, TypeAlias
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from agent_service.site import Source
-    from collector.store import Store
-    from coordinator.job import Job
-    from coordinator.outcome import Outcome, Watch
+    from walkfit_agent.site import Source
+    from walkfit_collector.store import Store
+    from walkfit_coordinator.job import Job
+    from walkfit_coordinator.outcome import Outcome, Watch
 
 #: Runs a job with one agent for each source. With a store, it records telemetry there.
 Conduct: TypeAlias = "Callable[[Job, Mapping[str, Source], Store | None, Watch | None], Outcome]"
@@ -43,8 +43,8 @@ def recorded(
     """Call `run` with a store if there is a `db` or a `report` to fill. Otherwise telemetry stays off."""
     if not db and not report:
         return run(None)
-    from collector.report import write_report
-    from collector.store import Store
+    from walkfit_collector.report import write_report
+    from walkfit_collector.store import Store
 
     with Store(db) as store:
         outcome = run(store)

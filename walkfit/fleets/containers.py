@@ -10,19 +10,19 @@ import pickle
 from collections.abc import Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from agent_service.service import Settings
-from agent_service.site import HeldSource, Source
-from coordinator.job import Job
-from coordinator.outcome import Outcome, Watch
 from walkfit import background
 from walkfit.deploy import AGENT_PORT, COLLECTOR_PORT, COORDINATOR_PORT, engine, guest, relay
 from walkfit.fleets import local
+from walkfit_agent.service import Settings
+from walkfit_agent.site import HeldSource, Source
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.outcome import Outcome, Watch
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses
 from walkfit_core.wire.security import Security
 
 if TYPE_CHECKING:
-    from collector.store import Store
+    from walkfit_collector.store import Store
 
 _RELAY = "relay"
 _BRIEF = "/brief.pickle"

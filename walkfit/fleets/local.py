@@ -7,13 +7,13 @@ import contextlib
 from collections.abc import Callable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
-from coordinator.job import Attendance, Job
-from coordinator.outcome import Outcome, Watch
-from coordinator.service import coordinating
+from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.outcome import Outcome, Watch
+from walkfit_coordinator.service import coordinating
 from walkfit_core.wire.security import Security
 
 if TYPE_CHECKING:
-    from collector.store import Store
+    from walkfit_collector.store import Store
 
 _ANY_PORT = "127.0.0.1:0"
 
@@ -26,7 +26,7 @@ async def conduct(job: Job, agents: int, hosts: Hosts, store: Store | None, watc
     async with contextlib.AsyncExitStack() as stack:
         collector = None
         if store is not None:
-            from collector.service import running
+            from walkfit_collector.service import running
 
             serving = running(store, listen=_ANY_PORT, http=None, security=Security())
             collector = (await stack.enter_async_context(serving)).grpc

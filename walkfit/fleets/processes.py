@@ -11,16 +11,16 @@ import sys
 from collections.abc import Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from agent_service.site import Source
-from coordinator.job import Job
-from coordinator.outcome import Outcome, Watch
 from walkfit import background
 from walkfit.fleets import local, worker
+from walkfit_agent.site import Source
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.outcome import Outcome, Watch
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses
 
 if TYPE_CHECKING:
-    from collector.store import Store
+    from walkfit_collector.store import Store
 
 _MAX_WORKERS = 16
 _MAX_RESTARTS = 3

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from coordinator.job import Attendance, Job
-from coordinator.outcome import Outcome, Watch
-from coordinator.service import coordinating
-from coordinator.state import Keeper
 from walkfit import background
+from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.outcome import Outcome, Watch
+from walkfit_coordinator.service import coordinating
+from walkfit_coordinator.state import Keeper
 from walkfit_core.wire.security import Security
 
 if TYPE_CHECKING:
-    from collector.store import Store
+    from walkfit_collector.store import Store
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
-from agent_service.site import Source
-from coordinator.job import Job
-from coordinator.outcome import Outcome, Watch
 from walkfit.simulator.world import World
+from walkfit_agent.site import Source
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.outcome import Outcome, Watch
 
 if TYPE_CHECKING:
-    from collector.store import Store
+    from walkfit_collector.store import Store
 
 
 def conduct(job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None) -> Outcome:

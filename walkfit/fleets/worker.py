@@ -11,9 +11,9 @@ from collections.abc import Mapping
 from concurrent.futures import CancelledError, Future
 from typing import NoReturn
 
-from agent_service.service import Settings, serve
-from agent_service.site import Source
 from walkfit.background import Background
+from walkfit_agent.service import Settings, serve
+from walkfit_agent.site import Source
 
 
 async def host(coordinator: str, sources: Mapping[str, Source]) -> NoReturn:

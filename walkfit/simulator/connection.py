@@ -6,8 +6,8 @@ import asyncio
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from coordinator.fleet import Fleet, Session
 from walkfit.simulator.clock import running_loop
+from walkfit_coordinator.fleet import Fleet, Session
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire import timing
 from walkfit_core.wire.convert import PROTOCOL_VERSION

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from agent_service.agent import Agent
-from agent_service.site import Site
 from walkfit.simulator.clock import running_loop
 from walkfit.simulator.connection import Connection
+from walkfit_agent.agent import Agent
+from walkfit_agent.site import Site
 from walkfit_core.wire import timing
 from walkfit_core.wire.agent_pb2 import Frame, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch

@@ -8,18 +8,18 @@ from collections.abc import Callable, Mapping
 from random import Random
 from typing import TYPE_CHECKING
 
-from agent_service.site import Site, Source
-from coordinator.job import Attendance, Job
-from coordinator.outcome import Outcome, Watch
-from coordinator.run import Run
 from walkfit.simulator.clock import run_virtually, running_loop
 from walkfit.simulator.device import Device
 from walkfit.simulator.network import Network
+from walkfit_agent.site import Site, Source
+from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.outcome import Outcome, Watch
+from walkfit_coordinator.run import Run
 from walkfit_core.wire.agent_pb2 import Frame
 from walkfit_core.wire.collector_pb2 import AgentBatch
 
 if TYPE_CHECKING:
-    from collector.store import Store
+    from walkfit_collector.store import Store
 
 
 class _Disk:

@@ -1,0 +1,200 @@
+"""One agent's behaviour: messages and ticks go in, and its host carries what comes out.
+
+It keeps nothing that must survive a crash. Whatever it loses, the coordinator's next epoch restores.
+"""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Callable
+
+from walkfit_agent.epoch import OpenEpoch, Seat
+from walkfit_agent.host import Host
+from walkfit_agent.meter import Meter
+from walkfit_agent.processor import Processor
+from walkfit_agent.rounds import SynchronousEpoch
+from walkfit_agent.site import Site
+from walkfit_agent.walks import WalkingEpoch
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
+
+Reply = Callable[[pb.Report], None]
+
+
+class Agent:
+    def __init__(self, name: str, incarnation: str, site: Site, host: Host) -> None:
+        self.name = name
+        self.incarnation = incarnation
+        self.meter = Meter("")
+        self.epoch: OpenEpoch | None = None
+        self._site = site
+        self._host = host
+        self._processor = Processor(host, self.report)
+        self._collector = ""
+        self._telemetry_ticks = 1
+        self._ticks = zlib.crc32(name.encode())  # so that a fleet does not all report on the same tick
+        self._terms: list[str] = []
+        #: Counts connections to the coordinator. An answer must not outlive the one that asked for it.
+        self._connection = 0
+        #: Counts closed epochs, so that one which is closed while it is still opening stays closed.
+        self._closings = 0
+
+    def report(self, report: pb.Report) -> bool:
+        report.tally.CopyFrom(self.meter.tally())
+        return self._host.report(report)
+
+    def heartbeat(self, *, dialled: bool) -> None:
+        self.report(pb.Report(heartbeat=pb.Heartbeat(busy=self._processor.queued > 0, dialled=dialled)))
+
+    def tick(self) -> None:
+        """To be called every `timing.TICK_SECONDS`."""
+        if self.epoch:
+            self.epoch.tick()
+            self._ticks += 1
+            if self._ticks % self._telemetry_ticks == 0:
+                self._record()
+
+    def visit_count(self) -> VisitCount:
+        epoch, visits = (self.epoch.number, self.epoch.visits) if self.epoch else (0, 0)
+        return VisitCount(visits=self.meter.hops, epoch=epoch, epoch_visits=visits)
+
+    # From neighbours. The host vouches for `sender`.
+
+    def on_frame(self, sender: str, frame: Frame) -> None:
+        match frame.WhichOneof("content"):
+            case "token":
+                if (verdict := self._take(sender, frame.token, on_link=True)) != Ack.ACCEPTED:
+                    self._acknowledge(sender, self._answer(frame.token, verdict))
+            case "share":
+                share = frame.share
+                epoch = self._admit(sender, share)
+                verdict = epoch if isinstance(epoch, int) else epoch.on_share(sender, share)
+                self._acknowledge(
+                    sender, Ack(verdict=verdict, run=share.run, epoch=share.epoch, hop=share.exchange)
+                )
+            case "ack":
+                if not isinstance(epoch := self._admit(sender, frame.ack), int):
+                    epoch.on_ack(sender, frame.ack)
+
+    def on_token(self, sender: str, token: Token) -> Ack:
+        """For a token that does not come on a link, and so is answered at once."""
+        return self._answer(token, self._take(sender, token, on_link=False))
+
+    def _take(self, sender: str, token: Token, *, on_link: bool) -> Ack.Verdict.ValueType:
+        """A refused token changes nothing."""
+        epoch = self._admit(sender, token)
+        if isinstance(epoch, int):
+            return epoch
+        return epoch.on_token(token, on_link=on_link) if token.sender == sender else Ack.NOT_A_NEIGHBOUR
+
+    def _answer(self, token: Token, verdict: Ack.Verdict.ValueType) -> Ack:
+        visits = self.epoch.visits if self.epoch else 0
+        return Ack(
+            verdict=verdict, run=token.run, epoch=token.epoch, walk=token.walk, hop=token.hop, visits=visits
+        )
+
+    def _admit(self, sender: str, message: Token | Share | Ack) -> OpenEpoch | Ack.Verdict.ValueType:
+        """The epoch that should have this message, or the reason why none should."""
+        if not message.run or message.run != self.meter.run:
+            return Ack.WRONG_RUN
+        if self.epoch is None or message.epoch != self.epoch.number:
+            return Ack.WRONG_EPOCH
+        return self.epoch if sender in self.epoch.neighbours else Ack.NOT_A_NEIGHBOUR
+
+    def _acknowledge(self, sender: str, ack: Ack) -> None:
+        frame = Frame(ack=ack)
+        self.meter.bytes += frame.ByteSize()
+        self._host.send(sender, frame)
+
+    # From the coordinator.
+
+    def on_coordinator_lost(self) -> None:
+        self._connection += 1
+        if self.epoch:
+            self.epoch.on_coordinator_lost()
+
+    def on_order(self, order: pb.Order) -> None:
+        site, connection = self._site, self._connection
+
+        def reply(report: pb.Report) -> None:
+            if connection == self._connection:
+                report.id = order.id
+                self.report(report)
+
+        def answer(work: Callable[[], pb.Report], numbers: float = math.inf, then: Reply = reply) -> None:
+            self._processor.run(work, then, numbers, reply)
+
+        def prepared(report: pb.Report) -> None:
+            self.meter.adopt(order.prepare.plan, convert.basis(order.prepare))
+            reply(report)
+
+        match order.WhichOneof("content"):
+            case "describe":
+                self._close_epoch()
+                if order.describe.run != self.meter.run:
+                    self.meter = Meter(order.describe.run)
+                self._collector = order.describe.collector
+                answer(lambda: site.describe(order.describe))
+            case "measure":
+                self._terms, self.meter.estimate = convert.terms(order.measure.layout), None
+                answer(lambda: site.measure(order.measure))
+            case "prepare":
+                self._close_epoch()
+                answer(lambda: site.prepare(order.prepare), then=prepared)
+            case "survey":
+                answer(lambda: site.survey(order.survey), site.numbers * len(order.survey.point))
+            case "probe":
+                answer(lambda: site.probe(order.probe), site.numbers)
+            case "epoch":
+                self._open_epoch(order.epoch, reply)
+            case "go" if self.epoch and order.go.epoch == self.epoch.number:
+                self.epoch.on_go(order.go)
+            case "recall":
+                self._close_epoch()
+                coefficients = self.meter.coefficients(self.meter.estimate)
+                reply(pb.Report(estimate=pb.Estimate(terms=self._terms, coefficients=coefficients)))
+            case "finish":
+                self._close_epoch()
+                self._host.meet([])
+                self._processor.run(site.release, lambda _: None, 0)
+                reply(pb.Report(done=pb.Nothing()))
+            case "ping":
+                reply(pb.Report(done=pb.Nothing()))
+            case "dial":
+                self._host.dial(order.dial)
+
+    def _open_epoch(self, order: pb.Epoch, reply: Reply) -> None:
+        self._close_epoch(record=False)
+        closings, site = self._closings, self._site
+        seat = Seat(self.name, self._host, self._processor, self.meter, self.report, self._acknowledge)
+        self.meter.set_clock(self._host.now(), order.seconds)
+        self._telemetry_ticks = max(order.telemetry_ticks, 1)
+        self._host.meet(order.neighbours)
+
+        def build() -> OpenEpoch:
+            if order.HasField("walks"):
+                return WalkingEpoch(seat, order, site.rule(order), site.numbers)
+            return SynchronousEpoch(seat, order, site.objective(order.plan), site.numbers)
+
+        def built(epoch: OpenEpoch) -> None:
+            if closings == self._closings:
+                self.epoch, self.meter.estimate = epoch, convert.vector(order.point)
+            reply(pb.Report(done=pb.Nothing()))
+
+        self._processor.run(build, built, site.numbers * len(order.point), reply)
+
+    def _close_epoch(self, *, record: bool = True) -> None:
+        self._closings += 1
+        if self.epoch:
+            self.epoch.closed = True
+            self.epoch = None
+            if record:
+                self._record()
+
+    def _record(self) -> None:
+        if self._collector:
+            self._host.record(
+                self._collector, self.meter.batch(self._host.now(), self.name, self.incarnation)
+            )

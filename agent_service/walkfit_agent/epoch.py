@@ -1,0 +1,135 @@
+"""What every open epoch does, whatever its method: deliver reliably, rest at checkpoints, admit with care.
+
+A message is resent to the same neighbour until it is acknowledged, and never to another: the first copy may
+have arrived. The receiver drops repeats. If the neighbour stays silent the coordinator is told, and it
+opens a new epoch.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from walkfit_agent.host import Host
+from walkfit_agent.meter import Meter
+from walkfit_agent.processor import Processor
+from walkfit_core.maths.arrays import Vector
+from walkfit_core.wire import timing
+from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token
+from walkfit_core.wire.coordinator_pb2 import Checkpoint, Epoch, Go, Report, Stuck
+
+
+@dataclass(frozen=True)
+class Seat:
+    """The parts of an agent that its epochs work with."""
+
+    name: str
+    host: Host
+    processor: Processor
+    meter: Meter
+    #: Sends a report with the agent's tally. False if the coordinator is away.
+    report: Callable[[Report], bool]
+    acknowledge: Callable[[str, Ack], None]
+
+
+@dataclass
+class _Unacknowledged:
+    hop: int
+    frame: Frame
+    vector: bool
+    ticks: int = 0
+
+
+class OpenEpoch(ABC):
+    def __init__(self, seat: Seat, order: Epoch) -> None:
+        self.seat = seat
+        self.number = order.number
+        self.neighbours = {neighbour.name: index for index, neighbour in enumerate(order.neighbours)}
+        self.visits = 0
+        #: Work that was queued before the epoch closed must send nothing when it ends.
+        self.closed = False
+        self.size = len(order.point)
+        self.last_hop = order.last_hop
+        self._leg = order.leg
+        #: By neighbour and `slot`.
+        self._unacknowledged: dict[tuple[str, int], _Unacknowledged] = {}
+        self._resting: list[Callable[[], None]] = []
+        self._rested_ticks = 0
+
+    def on_token(self, token: Token, *, on_link: bool) -> Ack.Verdict.ValueType:
+        return Ack.MALFORMED
+
+    def on_share(self, sender: str, share: Share) -> Ack.Verdict.ValueType:
+        return Ack.MALFORMED
+
+    def on_ack(self, sender: str, ack: Ack) -> None:
+        slot = self.slot(ack.walk, ack.hop)
+        if ack.verdict in (Ack.ACCEPTED, Ack.REPEAT):
+            self.delivered(sender, slot, ack.hop)
+        elif ack.verdict == Ack.BUSY and (waiting := self._unacknowledged.get((sender, slot))):
+            waiting.ticks = 0
+
+    @abstractmethod
+    def slot(self, walk: int, hop: int) -> int:
+        """A message makes any earlier one in the same slot, to the same neighbour, needless to resend."""
+
+    def delivered(self, neighbour: str, slot: int, hop: int) -> None:
+        if (waiting := self._unacknowledged.get((neighbour, slot))) and waiting.hop <= hop:
+            del self._unacknowledged[neighbour, slot]
+
+    def on_go(self, go: Go) -> None:
+        self._release()
+        self.begin(go)
+
+    @abstractmethod
+    def begin(self, go: Go) -> None:
+        """Start whatever `go` asks for that has not started yet."""
+
+    def tick(self) -> None:
+        stuck = set()
+        for (neighbour, _), waiting in self._unacknowledged.items():
+            waiting.ticks += 1
+            if waiting.ticks > timing.RESEND_TICKS and waiting.ticks % timing.RESEND_TICKS == 1:
+                self._transmit(neighbour, waiting)
+                if waiting.ticks % timing.STUCK_TICKS == 1:
+                    stuck.add(neighbour)
+        for neighbour in sorted(stuck):
+            self.seat.host.hang_up(neighbour)
+            self.seat.report(Report(stuck=Stuck(epoch=self.number, neighbour=neighbour)))
+        self._rested_ticks = self._rested_ticks + 1 if self._resting else 0
+        if self._rested_ticks > timing.REST_TICKS:
+            self._release()
+
+    def on_coordinator_lost(self) -> None:
+        self._release()
+
+    def deliver(self, neighbour: str, walk: int, hop: int, frame: Frame, *, vector: bool = True) -> None:
+        waiting = self._unacknowledged[neighbour, self.slot(walk, hop)] = _Unacknowledged(hop, frame, vector)
+        self._transmit(neighbour, waiting)
+
+    def after_hop(self, walk: int, hop: int, value: Vector, proceed: Callable[[], None]) -> None:
+        """Call `proceed` at once or, at the end of a leg, when the coordinator has surveyed.
+
+        Resting saves hops that the next epoch would discard. It is never required: with the coordinator
+        away or slow, the walks go on.
+        """
+        if hop >= self.last_hop:
+            self.report_checkpoint(walk, hop, value)
+        elif hop % self._leg == 0 and self.report_checkpoint(walk, hop, value):
+            self._resting.append(proceed)
+        else:
+            proceed()
+
+    def report_checkpoint(self, walk: int, hop: int, value: Vector) -> bool:
+        checkpoint = Checkpoint(epoch=self.number, walk=walk, hop=hop, value=value.tolist())
+        return self.seat.report(Report(checkpoint=checkpoint))
+
+    def _release(self) -> None:
+        resting, self._resting, self._rested_ticks = self._resting, [], 0
+        for proceed in resting:
+            proceed()
+
+    def _transmit(self, neighbour: str, waiting: _Unacknowledged) -> None:
+        self.seat.meter.sent(neighbour, waiting.frame.ByteSize(), vector=waiting.vector)
+        self.seat.host.send(neighbour, waiting.frame)

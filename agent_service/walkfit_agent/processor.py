@@ -1,0 +1,70 @@
+"""The agent's queue of computations."""
+
+from __future__ import annotations
+
+import contextvars
+import logging
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from walkfit_agent.host import Host
+from walkfit_core.errors import InputError
+from walkfit_core.wire.coordinator_pb2 import Refusal, Report
+
+T = TypeVar("T")
+
+_log = logging.getLogger(__name__)
+
+
+class RefusedError(Exception):
+    """Raised by a computation that answers its order with a refusal."""
+
+    def __init__(self, cause: Refusal.Cause.ValueType, message: str) -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+class Processor:
+    """Runs work through the host, and turns what it raises into a refusal that may leave the device."""
+
+    def __init__(self, host: Host, report: Callable[[Report], bool]) -> None:
+        self._host = host
+        self._report = report
+        self.queued = 0
+        # A diverging run overflows, and is reported as diverged. numpy need not warn of it as well.
+        self._quiet = contextvars.copy_context()
+        self._quiet.run(np.seterr, all="ignore")
+
+    def run(
+        self,
+        work: Callable[[], T],
+        then: Callable[[T], None],
+        numbers: float,
+        refuse: Callable[[Report], object] | None = None,
+    ) -> None:
+        """As `Host.compute`. If `work` raises, a refusal goes to `refuse`, or else to the coordinator."""
+
+        def guarded() -> T | Refusal:
+            try:
+                return self._quiet.run(work)
+            except RefusedError as error:
+                return Refusal(cause=error.cause, message=str(error))
+            except InputError as error:
+                return Refusal(cause=Refusal.BAD_INPUT, message=str(error))
+            except Exception as error:
+                # Its text could quote the data, so only the device's own log gets that.
+                _log.exception("A computation failed")
+                message = f"A computation raised {type(error).__name__}; see the agent's log."
+                return Refusal(cause=Refusal.FAULT, message=message)
+
+        def finish(result: T | Refusal) -> None:
+            self.queued -= 1
+            if isinstance(result, Refusal):
+                (refuse or self._report)(Report(refusal=result))
+            else:
+                then(result)
+
+        self.queued += 1
+        self._host.compute(guarded, finish, numbers)

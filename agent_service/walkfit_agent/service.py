@@ -1,0 +1,103 @@
+"""The agent's gRPC service, and running one agent."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import grpc
+
+from walkfit_agent.device import Device
+from walkfit_agent.links import GREETING_SECONDS
+from walkfit_agent.site import Site, Source
+from walkfit_core import limits
+from walkfit_core.errors import InputError
+from walkfit_core.wire import addresses, transport
+from walkfit_core.wire.agent_pb2 import Ack, Frame, Greeting, Token, VisitCount, VisitCountRequest
+from walkfit_core.wire.agent_pb2_grpc import AgentServicer, add_AgentServicer_to_server
+from walkfit_core.wire.security import Context, Security, check_agent_name
+
+
+@dataclass(frozen=True)
+class Settings:
+    name: str
+    coordinator: str
+    #: None for an agent that only dials out.
+    listen: str | None = "127.0.0.1:0"
+    advertise: str | None = None
+    collector: str | None = None
+    min_rows: int = 0
+    security: Security = field(default_factory=Security)
+
+    def __post_init__(self) -> None:
+        check_agent_name(self.name)
+        for address in (self.coordinator, self.listen, self.advertise, self.collector):
+            if address is not None:
+                addresses.split(address)
+        if self.advertise and self.listen is None:
+            raise InputError("An agent that only dials out has no address; leave out --advertise.")
+
+
+class _Servicer(AgentServicer):
+    def __init__(self, device: Device, security: Security) -> None:
+        self._device = device
+        self._security = security
+
+    async def ReceiveToken(self, request: Token, context: Context) -> Ack:
+        await self._verify(request.sender, context)
+        return self._device.agent.on_token(request.sender, request)
+
+    async def GetVisitCount(self, request: VisitCountRequest, context: Context) -> VisitCount:
+        return self._device.agent.visit_count()
+
+    async def Link(self, request_iterator: AsyncIterator[Frame], context: Context) -> None:  # type: ignore[override]
+        links = self._device.links
+        try:
+            first = await asyncio.wait_for(context.read(), GREETING_SECONDS)
+        except TimeoutError:
+            first = None
+        if not isinstance(first, Frame) or first.greeting.recipient != links.name:
+            await context.abort(
+                grpc.StatusCode.INVALID_ARGUMENT, "A link must begin with a greeting for this agent."
+            )
+        sender = first.greeting.sender
+        await self._verify(sender, context)
+        if (peer := links.peers.get(sender)) is None:
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, "Only a neighbour may open a link.")
+        links.dialled = True
+        await context.write(Frame(greeting=Greeting(sender=links.name, recipient=sender)))
+        await peer.carry(context)
+
+    async def _verify(self, sender: str, context: Context) -> None:
+        if not self._security.identify(context, sender):
+            await context.abort(
+                grpc.StatusCode.PERMISSION_DENIED, "The sender is not the certificate's name."
+            )
+
+
+async def serve(
+    settings: Settings, source: Source, ready: Callable[[str], None] = lambda address: None
+) -> NoReturn:
+    """Run an agent until cancelled. `ready` gets the address that it listens on, which may be empty."""
+    device = Device(settings.name, Site(source, settings.min_rows), settings.security, settings.collector)
+    async with AsyncExitStack() as stack:
+        address = ""
+        try:
+            if settings.listen is not None:
+                servicer = _Servicer(device, settings.security)
+                address = await stack.enter_async_context(
+                    transport.serving(
+                        "Agent",
+                        lambda server: add_AgentServicer_to_server(servicer, server),
+                        settings.listen,
+                        settings.security,
+                        max_message=limits.MAX_PEER_MESSAGE_BYTES,
+                    )
+                )
+            ready(address)
+            await device.attend(settings.coordinator, settings.advertise or address)
+        finally:
+            await device.close()

@@ -1,0 +1,176 @@
+"""An agent's data, and its answers to the coordinator's questions about it. Every method may take long."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+from walkfit_agent.processor import RefusedError
+from walkfit_core import tables
+from walkfit_core.maths import arrays, losses, moments
+from walkfit_core.maths.arrays import Matrix, Metric, Vector
+from walkfit_core.maths.objective import Objective, local_objective
+from walkfit_core.maths.rule import Rule, Terms
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.convert import vector
+
+#: Gives the device's table as it is now. It is called once a run.
+Source: TypeAlias = Callable[[], tables.Table]
+
+
+@dataclass
+class FileSource:
+    """A file, which is read again only when it has changed."""
+
+    path: Path
+    options: tables.ReadOptions
+    _held: tuple[object, tables.Table] | None = None
+
+    def __call__(self) -> tables.Table:
+        try:
+            status = self.path.stat()
+            stamp: object = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        except OSError:
+            stamp = object()  # reading it will say what is wrong
+        if self._held is None or self._held[0] != stamp:
+            self._held = None  # so that the old table and the new are never both in memory
+            self._held = (stamp, tables.read_table(self.path, self.options))
+        return self._held[1]
+
+
+@dataclass(frozen=True)
+class HeldSource:
+    """A table that is already in memory."""
+
+    table: tables.Table
+
+    def __call__(self) -> tables.Table:
+        return self.table
+
+
+class Site:
+    def __init__(self, source: Source, min_rows: int) -> None:
+        self._source = source
+        self._min_rows = min_rows
+        #: The table is fixed for a run, so that all of its surveys are of the same rows.
+        self._run = ""
+        self._table: tables.Table | None = None
+        self._question: tuple[tables.Layout, losses.Loss] | None = None
+        self._intercept = True
+        self._encoded: tuple[Matrix, Vector] | None = None
+        self._moments: moments.Moments | None = None
+        self._plan = 0
+        self._objective: Objective | None = None
+        self._surveyed: Vector | None = None
+        self._total_penalty: Metric | None = None
+
+    @property
+    def numbers(self) -> float:
+        """About how many numbers a visit or a survey reads. Nothing is known of a user's loss."""
+        objective = self._objective
+        if objective is None or objective.loss.name not in losses.BUILT_IN:
+            return math.inf
+        size: int = objective.design.shape[1]
+        return (1 if objective.quadratic and objective.dense else 10) * (objective.design.size + size**2)
+
+    def describe(self, order: pb.Describe) -> pb.Report:
+        if order.run != self._run or self._table is None:
+            self.release()
+            self._run, self._table = order.run, self._source()
+        self._intercept = order.selection.intercept
+        description = tables.describe(self._table, convert.from_message(tables.Selection, order.selection))
+        self._check_rows(description.rows)
+        return pb.Report(description=convert.to_message(pb.Description, description))
+
+    def measure(self, order: pb.Measure) -> pb.Report:
+        loss = losses.find(order.loss)
+        self._question = (convert.from_message(tables.Layout, order.layout), loss)
+        self._objective = self._encoded = None
+        matrix, target = self._encoded = self._encode()
+        loss.check(target)
+        losses.check_derivatives(loss, target)
+        self._moments = moments.measure(
+            matrix[:, int(self._intercept) :], target, with_factor=order.with_factor
+        )
+        return pb.Report(moments=convert.moments_message(self._moments))
+
+    def prepare(self, order: pb.Prepare) -> pb.Report:
+        self._objective = self._total_penalty = None
+        matrix, target = self._encoded or self._encode()
+        self._encoded = None
+        assert self._question is not None
+        self._objective = local_objective(
+            self._question[1],
+            matrix,
+            target,
+            convert.basis(order),
+            fleet_rows=order.fleet_rows,
+            l2=order.l2,
+            dense=order.dense,
+            moments=self._moments,
+        )
+        self._plan = order.plan
+        return pb.Report(done=pb.Nothing())
+
+    def survey(self, order: pb.Survey) -> pb.Report:
+        objective = self.objective(order.plan)
+        point = self._surveyed = vector(order.point)
+        reading = pb.Reading(loss=objective.summed_loss(point), gradient=objective.gradient(point).tolist())
+        if order.with_curvature:
+            reading.curvature = convert.to_bytes(arrays.pack(objective.curvature(point)))
+        return pb.Report(reading=reading)
+
+    def probe(self, order: pb.Probe) -> pb.Report:
+        objective = self.objective(order.plan)
+        assert self._surveyed is not None
+        product = objective.hessian(self._surveyed)(vector(order.direction))
+        return pb.Report(product=pb.Product(value=product.tolist()))
+
+    def rule(self, order: pb.Epoch) -> Rule:
+        objective, walks, point = self.objective(order.plan), order.walks, vector(order.point)
+        if walks.total_penalty:
+            self._total_penalty = arrays.unpack(
+                convert.from_bytes(walks.total_penalty), len(point), dense=objective.dense
+            )
+        assert self._total_penalty is not None
+        terms = Terms(
+            agents=walks.agents,
+            walks=walks.walks,
+            total_penalty=self._total_penalty,
+            damping=walks.damping,
+            point=point,
+            token=vector(walks.token) if walks.token else point,
+            imbalance=vector(walks.imbalance) if walks.imbalance else None,
+            self_tuning=walks.self_tuning,
+            floor=walks.floor,
+            lasso=vector(walks.lasso) if walks.lasso else None,
+        )
+        return Rule(objective, terms)
+
+    def objective(self, plan: int) -> Objective:
+        if self._objective is None or plan != self._plan:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent does not hold this plan.")
+        return self._objective
+
+    def release(self) -> None:
+        """Free what a run held."""
+        self._table = self._question = self._encoded = self._moments = None
+        self._objective = self._total_penalty = None
+
+    def _encode(self) -> tuple[Matrix, Vector]:
+        if self._table is None or self._question is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
+        matrix, target = tables.encode(self._table, self._question[0], intercept=self._intercept)
+        self._check_rows(len(target))  # a layout can leave fewer complete rows than the description had
+        return matrix, target
+
+    def _check_rows(self, rows: int) -> None:
+        if rows < self._min_rows:
+            self.release()
+            raise RefusedError(
+                pb.Refusal.DECLINED, f"It has fewer rows than its minimum of {self._min_rows}."
+            )

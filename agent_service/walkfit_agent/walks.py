@@ -1,0 +1,127 @@
+"""An epoch of walks at one agent: take a token, apply the rule, pass it on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from random import Random
+
+from walkfit_agent.epoch import OpenEpoch, Seat
+from walkfit_core import limits
+from walkfit_core.maths.arrays import Vector, is_finite
+from walkfit_core.maths.routing import ROUTERS
+from walkfit_core.maths.rule import Rule
+from walkfit_core.wire.agent_pb2 import Ack, Frame, Token, VisitCount
+from walkfit_core.wire.convert import vector
+from walkfit_core.wire.coordinator_pb2 import Epoch, Go
+
+
+class WalkingEpoch(OpenEpoch):
+    def __init__(self, seat: Seat, order: Epoch, rule: Rule, numbers: float) -> None:
+        super().__init__(seat, order)
+        self.rule = rule
+        self._numbers = numbers
+        self._walks = order.walks.walks
+        self._first_token = rule.resident
+        random = Random(f"{order.seed}/{order.number}/{seat.name}")
+        self._router = ROUTERS[order.walks.routing](list(self.neighbours), random)
+        #: A walk's hops come in order, so the newest one seen is enough to recognise every repeat.
+        self._newest_hop: dict[int, int] = {}
+        #: Tokens accepted on a link, by sender and walk. Their acknowledgements ride on the next token that
+        #: goes the other way, or leave at the next tick: a frame each would nearly double a hop's cost.
+        self._owed: dict[str, dict[int, int]] = {}
+
+    def begin(self, go: Go) -> None:
+        for walk in go.launch:
+            self._visit(walk, 1, self._first_token)
+
+    def slot(self, walk: int, hop: int) -> int:
+        """A walk can only come by again if its earlier token arrived."""
+        return walk
+
+    def tick(self) -> None:
+        super().tick()
+        owed, self._owed = self._owed, {}
+        for neighbour, hops in owed.items():
+            for walk, hop in hops.items():
+                ack = Ack(
+                    verdict=Ack.ACCEPTED, run=self.seat.meter.run, epoch=self.number, walk=walk, hop=hop
+                )
+                ack.visits = self.visits
+                self.seat.acknowledge(neighbour, ack)
+
+    def on_token(self, token: Token, *, on_link: bool) -> Ack.Verdict.ValueType:
+        if token.recipient != self.seat.name:
+            return Ack.WRONG_RECIPIENT
+        walk, hop, value = token.walk, token.hop, vector(token.value)
+        if len(value) != self.size or not is_finite(value):
+            return Ack.MALFORMED
+        if walk >= self._walks or not 2 <= hop <= self.last_hop + 1:
+            return Ack.MALFORMED
+        if hop <= self._newest_hop.get(walk, 0):
+            return Ack.REPEAT
+        if self.seat.processor.queued >= limits.MAX_QUEUE:
+            return Ack.BUSY
+        sender, accepted = token.sender, token.accepted
+        self._router.hear(sender, token.sender_visits)
+        for earlier in accepted:
+            self.delivered(sender, earlier, accepted[earlier])
+        if on_link:
+            self._owed.setdefault(sender, {})[walk] = hop
+        self._arrive(walk, hop, value)
+        return Ack.ACCEPTED
+
+    def on_ack(self, sender: str, ack: Ack) -> None:
+        super().on_ack(sender, ack)
+        self._router.hear(sender, ack.visits)
+
+    def _arrive(self, walk: int, hop: int, value: Vector) -> None:
+        """A hop is a visit and the journey that follows it, so the previous one ends here."""
+        self._newest_hop[walk] = hop
+        self.after_hop(walk, hop - 1, value, lambda: self._visit(walk, hop, value))
+
+    def _visit(self, walk: int, hop: int, value: Vector) -> None:
+        self.visits += 1
+
+        def update() -> tuple[Vector, Vector]:
+            return value if self.closed else self.rule.visit(value), self.rule.estimate
+
+        def updated(result: tuple[Vector, Vector]) -> None:
+            if self.closed:
+                return
+            token, estimate = result
+            self.seat.meter.visited(self.seat.host.now(), estimate)
+            if is_finite(token):
+                self._route(walk, hop + 1, token)
+            else:
+                self.report_checkpoint(walk, hop, token)
+
+        # An agent with no neighbour visits itself, and must not do so by endless recursion.
+        self.seat.processor.run(update, updated, self._numbers if self.neighbours else float("inf"))
+
+    def _route(self, walk: int, hop: int, value: Vector) -> None:
+        def polled(counts: Mapping[str, VisitCount]) -> None:
+            if self.closed:
+                return
+            for neighbour, count in counts.items():
+                self.seat.meter.bytes += count.ByteSize()  # the request has no bytes
+                if count.epoch == self.number:
+                    self._router.hear(neighbour, count.epoch_visits)
+            self._pass_on(walk, hop, value)
+
+        if not self.neighbours:
+            self._arrive(walk, hop, value)
+        elif self._router.polls:
+            self.seat.host.poll(polled)
+        else:
+            self._pass_on(walk, hop, value)
+
+    def _pass_on(self, walk: int, hop: int, value: Vector) -> None:
+        recipient = self._router.choose()
+        frame = Frame()
+        token = frame.token
+        token.run, token.epoch, token.walk, token.hop = self.seat.meter.run, self.number, walk, hop
+        token.sender, token.recipient, token.sender_visits = self.seat.name, recipient, self.visits
+        token.value.extend(value.tolist())
+        for earlier, accepted in self._owed.pop(recipient, {}).items():
+            token.accepted[earlier] = accepted
+        self.deliver(recipient, walk, hop, frame)

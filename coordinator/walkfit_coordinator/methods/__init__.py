@@ -1,0 +1,15 @@
+"""The coordinator's side of each algorithm: how it opens an epoch, and what it makes of a survey."""
+
+from walkfit_coordinator.methods.method import Method
+from walkfit_coordinator.methods.synchronous import Synchronous
+from walkfit_coordinator.methods.tuning import SelfTuningWalks
+from walkfit_coordinator.methods.walks import PaperWalks
+from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.survey import Survey, Surveyor
+from walkfit_core.maths.baselines import BASELINES
+
+
+def choose(plan: Plan, surveyor: Surveyor, start: Survey) -> Method:
+    if plan.job.algorithm in BASELINES:
+        return Synchronous(plan, surveyor, start)
+    return (PaperWalks if plan.job.as_printed else SelfTuningWalks)(plan, surveyor, start)

@@ -1,0 +1,89 @@
+"""Self-tuning walks: how long each epoch lasts, and what to do when one goes wrong.
+
+Nothing proves that several walks converge. So every epoch starts from the best point yet, and one that
+leaves the objective no lower is undone and tried again with fewer walks or more damping.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from walkfit_coordinator.methods.method import Opening
+from walkfit_coordinator.methods.walks import Walks
+from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.signals import Ended
+from walkfit_coordinator.survey import Survey, Surveyor
+from walkfit_core.maths import arrays
+from walkfit_core.maths.topology import Graph
+
+#: Lengths of an epoch, in passes.
+FIRST_PASSES = 6.0
+MIN_PASSES = 3.0
+MAX_PASSES = 12.0
+
+#: The last epoch aims at this share of the tolerance, so that it seldom falls just short.
+_AIM = 0.1
+
+#: Under an ℓ1 penalty the curvature may be singular. This share of its diagonal is added.
+_FLOOR = 1e-6
+
+_MAX_SETBACKS = 12
+
+
+class SelfTuningWalks(Walks):
+    reopens = True
+
+    def __init__(self, plan: Plan, surveyor: Surveyor, start: Survey) -> None:
+        super().__init__(plan, surveyor, start)
+        self._damping = 1.0
+        self._passes = FIRST_PASSES
+        self._setbacks = 0
+        #: Passes spent, and the standing error after each epoch.
+        self._history = [(0.0, start.error)]
+
+    def open(self, graph: Graph) -> Opening:
+        curvature = self.standing.curvature
+        share = _FLOOR if self.plan.job.l1 else 1e-14
+        floor = share * (float(np.median(arrays.diagonal(curvature))) or 1.0)
+        total_penalty = curvature + floor * arrays.identity_like(curvature)
+        return self.opening(total_penalty, self._passes, damping=self._damping, floor=floor)
+
+    def review(self, survey: Survey | None) -> None:
+        before = self.standing
+        if survey is not None and (survey.converged or self.surveyor.gain(before, survey) > 0):
+            self.standing, self._setbacks = survey, 0
+            self._damping = max(1.0, self._damping / 2)
+        else:
+            self._retreat()
+        self._history.append((self._history[-1][0] + self._passes, self.standing.error))
+        longest = MAX_PASSES if self.plan.quadratic or self.standing.error < 0.01 else FIRST_PASSES
+        self._passes = min(max(self._passes_to_go(epochs=1), MIN_PASSES), longest)
+
+    def remedy(self) -> str:
+        return "use a better connected --topology" if self.plan.dense else "use --curvature full"
+
+    def wants_full_curvature(self) -> bool:
+        """A diagonal cannot follow strongly correlated columns. Full matrices cost about 2n passes."""
+        slow = len(self._history) > 10 and self._passes_to_go(epochs=5) > 2 * self.plan.basis.size
+        return slow or self.surveyor.singular or self._setbacks > _MAX_SETBACKS / 2
+
+    def _passes_to_go(self, epochs: int) -> float:
+        """At the rate of the last few `epochs`."""
+        (then, old), (now, new) = self._history[-1 - epochs], self._history[-1]
+        if not 0 < new < old < math.inf:
+            return math.inf
+        return math.log(new / (_AIM * self.plan.job.tolerance)) * (now - then) / math.log(old / new)
+
+    def _retreat(self) -> None:
+        self._setbacks += 1
+        if self._setbacks > _MAX_SETBACKS:
+            raise Ended(
+                "not-converged",
+                "The objective has stopped falling, even with one heavily damped walk; "
+                "raise --tolerance, or add --l2 if the columns are nearly dependent.",
+            )
+        if self.walks == 1 or self._setbacks > 1:
+            self._damping *= 2
+        self.walks = (self.walks + 1) // 2

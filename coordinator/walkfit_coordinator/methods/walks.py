@@ -1,0 +1,73 @@
+"""Epochs of walks, and the paper's way of running them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from walkfit_coordinator.job import WALKS
+from walkfit_coordinator.methods.method import Method, Opening
+from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.survey import Survey, Surveyor
+from walkfit_core.maths import arrays, lasso, rule
+from walkfit_core.maths.arrays import Metric, Vector
+from walkfit_core.maths.topology import Graph
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.convert import to_bytes
+
+
+def default_walks(agents: int) -> int:
+    """Up to about here more walks cost few more hops, and beyond it they save little time."""
+    return max(1, round(agents / 3))
+
+
+class Walks(Method):
+    def __init__(self, plan: Plan, surveyor: Surveyor, start: Survey) -> None:
+        super().__init__(plan, surveyor, start)
+        job, agents = plan.job, len(plan.members)
+        self.walks = 1 if job.algorithm == "w-admm" else min(job.walks or default_walks(agents), agents)
+        self._total_penalty: Metric | None = None
+
+    def opening(self, total_penalty: Metric, passes: float, *, damping: float, floor: float = 0.0) -> Opening:
+        job, survey, weights = self.plan.job, self.standing, self.plan.lasso
+        walks = pb.Walks(
+            agents=len(self.plan.members),
+            walks=self.walks,
+            routing=WALKS[job.algorithm][job.as_printed],
+            self_tuning=job.self_tuning,
+            damping=damping,
+            floor=floor,
+            lasso=None if weights is None else weights.tolist(),
+        )
+        if self._total_penalty is None or not np.array_equal(total_penalty, self._total_penalty):
+            walks.total_penalty = to_bytes(arrays.pack(total_penalty))
+        self._total_penalty = total_penalty
+        if job.self_tuning or survey.point.any():  # the paper starts with everything at zero
+            token, imbalance = rule.opening(total_penalty, survey.point, survey.gradient, weights)
+            walks.imbalance.extend(imbalance.tolist())
+            if weights is not None:
+                walks.token.extend(token.tolist())
+        return Opening(pb.Epoch(point=survey.point.tolist(), walks=walks), self.walks, passes)
+
+    def point(self, mean: Vector) -> Vector:
+        assert self._total_penalty is not None
+        weights = self.plan.lasso
+        return (
+            mean if weights is None else lasso.shrink(weights, self._total_penalty, mean, self.standing.point)
+        )
+
+
+class PaperWalks(Walks):
+    """The rule as printed, with the user's ρ and τ. Surveys only watch."""
+
+    def open(self, graph: Graph) -> Opening:
+        job, agents = self.plan.job, len(graph)
+        assert job.rho is not None
+        # Dividing ρ and τ gives the same x and z as multiplying every f_i.
+        total_penalty = agents * job.rho / self.plan.paper_scale * np.eye(self.plan.basis.size)
+        return self.opening(total_penalty, max(5, 100 / agents), damping=(job.tau or 0) / job.rho)
+
+    def remedy(self) -> str:
+        tuning = "leave out --rho and --tau so that the walks tune themselves"
+        return (
+            f"raise --tau, use fewer --walks, or {tuning}" if self.walks > 1 else f"raise --rho, or {tuning}"
+        )

@@ -1,0 +1,99 @@
+"""What a coordinator must remember to resume a run after a crash.
+
+Only the counters matter for correctness: an epoch's number must never be used twice in a run.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import secrets
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+from walkfit_coordinator.fleet import Traffic
+from walkfit_coordinator.job import Job
+from walkfit_core.errors import InputError
+from walkfit_core.files import write_atomically
+
+_FORMAT = "walkfit-coordinator-state"
+_VERSION = 1
+
+
+@dataclass
+class State:
+    #: What is being fitted. A state serves only the same problem.
+    problem: str
+    run: str = field(default_factory=lambda: secrets.token_hex(6))
+    finished: bool = False
+    plans: int = 0
+    epochs: int = 0
+    seconds: float = 0.0
+    members: list[str] = field(default_factory=list)
+    absent: dict[str, str] = field(default_factory=dict)
+    #: The best coefficients so far, by name, in the columns' own units.
+    best: dict[str, float] = field(default_factory=dict)
+    force_dense: bool = False
+    traffic: Traffic = field(default_factory=Traffic)
+
+    def dump(self) -> str:
+        return json.dumps({"format": _FORMAT, "version": _VERSION, **dataclasses.asdict(self)}, indent=1)
+
+
+class Keeper(Protocol):
+    """Where a state outlives its coordinator."""
+
+    def read(self) -> str | None: ...
+
+    def write(self, text: str) -> None: ...
+
+
+class StateFolder:
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / "state.json"
+
+    def __str__(self) -> str:
+        return str(self._path)
+
+    def read(self) -> str | None:
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            return self._path.read_text(errors="replace") if self._path.exists() else None
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {self._path} ({error.strerror}); give --state a writable folder."
+            ) from None
+
+    def write(self, text: str) -> None:
+        write_atomically(self._path, text)
+
+
+def resume(keeper: Keeper | None, job: Job) -> State:
+    """The unfinished run of this job that `keeper` holds, or else a new one."""
+    model = [
+        job.target,
+        job.features,
+        job.exclude,
+        job.categorical,
+        job.positive,
+        job.negative,
+        job.intercept,
+    ]
+    problem = json.dumps([*model, job.loss, job.l1, job.l2, job.algorithm])
+    if keeper is None or (text := keeper.read()) is None:
+        return State(problem)
+    try:
+        stored = json.loads(text)
+        if stored.pop("format") != _FORMAT:
+            raise ValueError
+        if (version := stored.pop("version")) > _VERSION:
+            raise InputError(
+                f"{keeper} has format version {version}, from a newer walkfit; upgrade this one."
+            )
+        state = State(**{**stored, "traffic": Traffic(**stored["traffic"])})
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError, AttributeError):
+        raise InputError(f"{keeper} is not a coordinator's state; move it away to start afresh.") from None
+    return state if state.problem == problem and not state.finished else State(problem)

@@ -1,0 +1,93 @@
+"""What an agent accepts from its neighbours, and what it lets out."""
+
+import numpy as np
+import pytest
+
+from tests import pooled
+from walkfit import Loss, register_loss
+from walkfit.result import result_of
+from walkfit.simulator.world import World
+from walkfit_agent.processor import RefusedError
+from walkfit_agent.site import Site
+from walkfit_coordinator.job import Job
+from walkfit_core import limits
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.agent_pb2 import Ack, Token
+
+FRAMES = pooled.generate([40] * 4)
+
+
+def offer(variations):
+    """In mid-run, hand site1 variations on a sound token. Returns their verdicts, and the result."""
+    world, verdicts = World(Job(target="y", topology="ring", walks=2), pooled.sources(FRAMES)), []
+    world.network.delay = (0.1, 0.1)
+
+    def hand_over():
+        agent = world.devices["site1"].agent
+        sound = {"run": agent.meter.run, "epoch": agent.epoch.number, "walk": 0, "hop": 1000}
+        sound |= {"sender": "site0", "recipient": "site1", "value": [0.0] * 4}
+        for changes in variations:
+            token = Token(**(sound | changes))
+            verdicts.append(agent.on_token(token.sender, token).verdict)
+
+    return verdicts, result_of(world.play(lambda world: world.at(2, hand_over)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "verdict"),
+    [
+        ({"run": "another"}, Ack.WRONG_RUN),
+        ({"epoch": 99}, Ack.WRONG_EPOCH),
+        ({"sender": "site3"}, Ack.NOT_A_NEIGHBOUR),
+        ({"recipient": "site2"}, Ack.WRONG_RECIPIENT),
+        ({"value": [0.0] * 5}, Ack.MALFORMED),
+        ({"value": [0.0, 0.0, np.nan, 0.0]}, Ack.MALFORMED),
+        ({"value": [np.inf] * 4}, Ack.MALFORMED),
+        ({"walk": 2}, Ack.MALFORMED),
+        ({"hop": 0}, Ack.MALFORMED),
+        ({"hop": 2**63}, Ack.MALFORMED),
+    ],
+)
+def test_a_bad_token_is_refused_and_the_run_is_exactly_as_without_it(changes, verdict):
+    verdicts, result = offer([changes])
+    assert verdicts == [verdict]
+    assert result.to_dict() == offer([])[1].to_dict()
+
+
+def test_a_repeat_is_dropped_and_even_a_forged_token_cannot_make_the_answer_wrong():
+    verdicts, result = offer([{}, {}])
+    assert verdicts == [Ack.ACCEPTED, Ack.REPEAT]
+    assert result.converged
+    assert pooled.error(result, FRAMES) <= 1e-6
+
+
+def test_a_full_queue_answers_busy(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_QUEUE", 3)
+    verdicts, _ = offer([{"hop": hop} for hop in range(1001, 1006)])
+    assert (verdicts[0], verdicts[-1]) == (Ack.ACCEPTED, Ack.BUSY)
+
+
+def test_an_exception_in_a_loss_fails_the_run_without_quoting_the_data():
+    class Careless(Loss):
+        name = "careless"
+
+        def value(self, eta, y):
+            raise ValueError(f"cannot take {y[0]}")
+
+        slope = curvature = value
+
+    register_loss(Careless())
+    result = pooled.simulate(FRAMES, loss="careless")
+    assert result.status == "failed"
+    assert result.reason == "Site site0: A computation raised ValueError; see the agent's log."
+
+
+def test_an_agent_that_declines_answers_no_later_question_either():
+    site, job = Site(pooled.sources(FRAMES)["site0"], min_rows=41), Job(target="y")
+    with pytest.raises(RefusedError, match="minimum of 41"):
+        site.describe(pb.Describe(run="r", selection=convert.to_message(pb.Selection, job.selection)))
+    with pytest.raises(RefusedError):
+        site.measure(
+            pb.Measure(layout=pb.Layout(target="y", features=[pb.Feature(name="x0")]), loss="squared")
+        )

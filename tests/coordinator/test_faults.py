@@ -1,0 +1,246 @@
+"""Faults in the simulator: first as stories, then as seeded schedules."""
+
+import json
+import re
+
+import pytest
+
+from tests import pooled, schedules
+from walkfit import InputError
+from walkfit.result import result_of
+from walkfit.simulator.world import World
+from walkfit_agent.site import HeldSource
+from walkfit_coordinator.job import Attendance, Job
+from walkfit_core.tables import as_table
+
+FRAMES = pooled.generate([50, 80, 30, 120, 60, 40])
+NAMES = list(pooled.sources(FRAMES))
+
+
+def world_of(frames=FRAMES, patience=60, min_agents=None, expect=None, **job):
+    """Links take a tenth of a second, so the walks start before second 2 and go on past second 10."""
+    attendance = Attendance(expect or len(frames), patience, min_agents)
+    world = World(Job(target="y", **job), pooled.sources(frames), attendance, durable=True)
+    world.network.delay = (0.1, 0.1)
+    return world
+
+
+def play(world, *events):
+    """Each event is a time and an action, and all must come before the run ends."""
+    happened = []
+
+    def script(world):
+        for seconds, action in events:
+            world.at(seconds, action)
+            world.at(seconds, happened.append, seconds)
+
+    result = result_of(world.play(script))
+    assert len(happened) == len(events)
+    return result
+
+
+def assert_right(result, names=NAMES):
+    assert (result.status, result.agents) == ("converged", names), result.reason
+    assert pooled.error(result, [FRAMES[NAMES.index(name)] for name in names]) <= 1e-6
+
+
+def isolate(world, name):
+    world.network.cuts |= {frozenset((name, other)) for other in NAMES}
+
+
+def topology_file(folder, *links):
+    path = folder / "links.txt"
+    path.write_text("# a comment\n" + "".join(f"site{one} site{other}\n" for one, other in links))
+    return path
+
+
+def test_lost_repeated_and_late_tokens_leave_even_one_unbroken_epoch_exact():
+    frames = [(frame - frame.mean()) / frame.std() for frame in FRAMES]
+    world = world_of(frames, rho=1, tau=2, algorithm="pw-admm", walks=2)
+    world.network.loss, world.network.duplication, world.network.late = 0.02, 0.3, 0.05
+    result = play(world)
+    assert (result.status, result.epochs) == ("converged", 1)
+    assert result.communication.vectors > result.hops
+    assert pooled.error(result, frames) <= 1e-6
+
+
+def test_agents_that_agree_on_a_wrong_point_are_not_believed():
+    frames = [(frame - frame.mean()) / frame.std() for frame in FRAMES]
+    world = world_of(frames, rho=1, tau=2, algorithm="pw-admm", walks=2, max_hops=3000)
+
+    def zero_one_token(sender, recipient, frame):
+        if (frame.token.walk, frame.token.hop) == (0, 40):
+            frame.token.value[:] = [0] * 4
+
+    world.on_frame = zero_one_token
+    result = play(world)
+    estimates = [device.agent.meter.estimate for device in world.devices.values()]
+    assert max(abs(estimate - estimates[0]).max() for estimate in estimates) < 1e-9
+    assert result.status == "not-converged"
+    assert result.error_estimate == pytest.approx(pooled.error(result, frames))
+    assert result.error_estimate > 1e-3
+
+
+@pytest.mark.parametrize("walks", [1, 3])
+def test_a_token_that_vanishes_after_its_acknowledgement_is_noticed(walks):
+    world = world_of(walks=walks)
+
+    def swallow(sender, recipient, frame):
+        if (frame.token.epoch, frame.token.walk, frame.token.hop) == (1, 0, 5):
+            world.devices[recipient].agent.epoch._newest_hop[0] = 10**9
+
+    world.on_frame = swallow
+    result = play(world)
+    assert_right(result)
+    assert result.seconds > 15
+
+
+@pytest.mark.parametrize("algorithm", ["ipw-admm", "extra"])
+def test_a_killed_agent_returns_at_a_new_address(algorithm):
+    world = world_of(algorithm=algorithm)
+    assert_right(
+        play(world, (3, lambda: world.devices["site2"].kill()), (20, lambda: world.start_agent("site2")))
+    )
+
+
+def test_a_frozen_agent_thaws_with_stale_tokens_in_hand():
+    world = world_of(walks=6)
+    assert_right(
+        play(world, (3, lambda: world.devices["site1"].freeze()), (30, lambda: world.devices["site1"].thaw()))
+    )
+
+
+def test_walks_go_on_while_the_coordinator_is_down_and_it_resumes_the_same_run():
+    world, seen = world_of(), []
+
+    def look():
+        agents = [device.agent for device in world.devices.values()]
+        seen.append(({agent.meter.run for agent in agents}, sum(agent.meter.hops for agent in agents)))
+
+    result = play(world, (3, world.kill_coordinator), (20, look), (30, look), (30, world.start_coordinator))
+    look()
+    assert_right(result)
+    assert seen[1][1] > seen[0][1] + 100
+    assert seen[0][0] == seen[2][0] == {json.loads(world._disk.text)["run"]}
+    assert result.hops == seen[2][1]
+
+
+def test_an_agent_that_stays_away_fails_the_run_by_name():
+    world = world_of()
+    result = play(world, (3, lambda: world.devices["site4"].kill()))
+    assert (result.status, result.coefficients, list(result.agents_missing)) == ("failed", {}, ["site4"])
+    assert "site4" in result.reason
+    assert "--min-agents" in result.reason
+
+
+def test_with_min_agents_the_rest_go_on_and_the_result_says_who_is_out():
+    world = world_of(min_agents=5, topology="star")
+    result = play(world, (3, lambda: world.devices["site0"].kill()))
+    assert_right(result, NAMES[1:])
+    assert list(result.agents_missing) == ["site0"]
+
+
+def test_a_newcomer_does_not_stand_in_for_a_missing_agent():
+    world = world_of(FRAMES[:5])
+    latecomer = HeldSource(as_table(FRAMES[5]))
+    result = play(
+        world, (3, lambda: world.devices["site0"].kill()), (4, lambda: world.start_agent("site5", latecomer))
+    )
+    assert (result.status, list(result.agents_missing)) == ("failed", ["site0"])
+
+
+@pytest.mark.parametrize(("min_agents", "status"), [(None, "failed"), (6, "converged")])
+def test_too_few_agents_at_the_start(min_agents, status):
+    result = play(world_of(expect=7, min_agents=min_agents))
+    assert result.status == status
+    assert re.search("1 of (the )?7", result.reason)
+
+
+def test_a_late_joiner_is_included():
+    world = world_of(FRAMES[:5])
+    assert_right(play(world, (4, lambda: world.start_agent("site5", HeldSource(as_table(FRAMES[5]))))))
+
+
+def test_a_late_joiner_with_the_wrong_columns_is_left_out_with_the_reason():
+    world = world_of(FRAMES[:5])
+    wrong = HeldSource(as_table(FRAMES[5].drop(columns="y")))
+    result = play(world, (4, lambda: world.start_agent("site5", wrong)))
+    assert_right(result, NAMES[:5])
+    assert "'y'" in result.agents_missing["site5"]
+
+
+def test_an_agent_below_its_minimum_rows_takes_no_part():
+    world = world_of()
+    result = play(world, (0, lambda: world.start_agent("site2", min_rows=31)))
+    assert_right(result, [name for name in NAMES if name != "site2"])
+    assert "minimum of 31" in result.agents_missing["site2"]
+
+
+def test_the_graph_is_repaired_around_a_link_that_never_heals():
+    world = world_of(topology="star")
+    assert_right(play(world, (3, lambda: world.network.cuts.add(frozenset(("site0", "site3"))))))
+
+
+def test_hidden_agents_are_found_out_and_linked_to_others():
+    world = world_of(topology="ring")
+    world.network.hidden = {"site1", "site2", "site3"}
+    assert_right(play(world))
+
+
+def test_an_agent_that_reaches_only_the_coordinator_is_left_out_if_that_is_allowed(tmp_path):
+    line = topology_file(tmp_path, (0, 1), (1, 2), (2, 3), (3, 4), (4, 5))
+    world = world_of(min_agents=2, topology=line, tolerance=1e-12, walks=6)
+    result = play(world, (0, lambda: isolate(world, "site0")))
+    assert_right(result, NAMES[1:])
+    assert "No working link" in result.agents_missing["site0"]
+
+
+def test_repairs_keep_to_the_links_of_a_topology_file(tmp_path):
+    links = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0)]
+    world, used = world_of(topology=topology_file(tmp_path, *links), min_agents=2), set()
+    world.on_frame = lambda sender, recipient, frame: used.add(frozenset((int(sender[4]), int(recipient[4]))))
+    result = play(
+        world, (3, lambda: world.devices["site0"].kill()), (3, lambda: world.devices["site2"].kill())
+    )
+    assert_right(result, NAMES[3:])
+    assert used <= set(map(frozenset, links))
+
+
+def test_a_topology_file_that_omits_an_agent_is_refused(tmp_path):
+    with pytest.raises(InputError, match="disconnected: add a link from site5"):
+        play(world_of(topology=topology_file(tmp_path, (0, 1), (1, 2), (2, 3), (3, 4))))
+
+
+def test_an_agent_whose_heartbeats_are_held_up_at_every_start_is_given_longer():
+    world = world_of()
+
+    def script(world):
+        device = world.devices["site2"]
+        obey = device.agent.on_order
+
+        def choke_on_measure(order):
+            obey(order)
+            if order.HasField("measure"):
+                device.freeze()
+                world.at(15, device.thaw)
+
+        device.agent.on_order = choke_on_measure
+
+    assert_right(result_of(world.play(script)))
+
+
+def test_an_agent_that_restarts_for_ever_fails_the_run():
+    world = world_of()
+
+    def restart():
+        world.start_agent("site0")
+        world.at(1, restart)
+
+    result = play(world, (1, restart))
+    assert result.status == "failed"
+    assert "keeps restarting" in result.reason
+
+
+@pytest.mark.parametrize("seed", [*range(40), 969])  # in 969, legs keep completing but gain nothing
+def test_a_seeded_schedule_ends_right_or_fails_clearly(seed):
+    assert schedules.complaint(schedules.play(seed)) is None

@@ -1,0 +1,175 @@
+"""The files that `walkfit deploy` writes. tests/docker runs them."""
+
+import shutil
+import stat
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.fleet import walkfit
+from walkfit.certs import issue
+from walkfit.deploy import fleet_file, writing
+from walkfit.deploy.targets import Compose, Swarm
+from walkfit_core.errors import InputError
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+VERSION = "version: 1\n"
+JOB = "job: {target: y}\n"
+AGENTS = "agents: {a: {demo-site: 0}, b: {demo-site: 1}}\n"
+
+
+@pytest.fixture
+def deploy(tmp_path):
+    def written(text, target=Compose):
+        (tmp_path / "fleet.yml").write_text(text)
+        path = writing.write(target(fleet_file.read(tmp_path / "fleet.yml")), tmp_path / "out")
+        return yaml.safe_load(path.read_text())
+
+    (tmp_path / "a.csv").touch()
+    (tmp_path / "a.csv").chmod(0o644)
+    return written
+
+
+@pytest.mark.parametrize(("example", "flags"), [("fleet.yml", ["--swarm"]), ("demo-fleet.yml", [])])
+def test_the_examples_work_as_their_comments_say(tmp_path, example, flags):
+    shutil.copy(EXAMPLES / example, tmp_path)
+    issue(tmp_path / "certs", ["coordinator", "collector", "north", "south", "harbour"])
+    done = walkfit("deploy", example, *flags, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    (written,) = (tmp_path / "deployment").glob("*.yml")
+    assert f"deployment/{written.name}" in done.stdout
+
+
+def test_values_reach_the_flags_as_they_were_written(deploy):
+    job = 'job: {target: $y, loss: logistic, positive: no, l2: 1e-3, intercept: false, exclude: [07, "a,b"]}'
+    command = deploy(VERSION + AGENTS + job)["services"]["coordinator"]["command"]
+    wanted = {"--target=$$y", "--positive=no", "--l2=0.001", "--no-intercept", '--exclude=07,"a,b"'}
+    assert wanted | {"--expect=2", "--state=/var/lib/walkfit", "--insecure"} <= set(command)
+
+
+def test_an_agent_sees_only_its_own_file_unless_it_asks_for_the_folder(deploy, tmp_path):
+    agents = "agents: {a: {data: a.csv}, b: {data: a.csv, mount-folder: true}}"
+    services = deploy(VERSION + JOB + agents)["services"]
+    mounts = [mount for name in "ab" for mount in services[f"agent-{name}"]["volumes"]]
+    assert [(mount["source"], mount["target"], mount["read_only"]) for mount in mounts] == [
+        (str(tmp_path / "a.csv"), "/data/a.csv", True),
+        (str(tmp_path), "/data", True),
+    ]
+
+
+def test_nothing_is_published_beyond_loopback_unless_asked_for(deploy):
+    def ports(*arguments):
+        services = deploy(*arguments)["services"].values()
+        return [port for service in services for port in service.get("ports", [])]
+
+    assert [port["host_ip"] for port in ports(VERSION + JOB + AGENTS)] == ["127.0.0.1"]
+    assert ports(VERSION + JOB + AGENTS, Swarm) == []
+    assert len(ports(VERSION + JOB + AGENTS + "collector: {dashboard: 0.0.0.0:80}", Swarm)) == 1
+
+
+@pytest.mark.parametrize(
+    ("restarts", "compose", "swarm"),
+    [("", "on-failure:3", ("on-failure", 3)), ("restarts: 0", "no", ("none", None))],
+)
+def test_the_coordinator_is_never_restarted_without_limit(deploy, restarts, compose, swarm):
+    text = VERSION + JOB + AGENTS + f"coordinator: {{{restarts}}}"
+    assert deploy(text)["services"]["coordinator"]["restart"] == compose
+    policy = deploy(text, Swarm)["services"]["coordinator"]["deploy"]["restart_policy"]
+    assert (policy["condition"], policy.get("max_attempts")) == swarm
+
+
+def test_a_service_gets_its_own_key_and_no_other(deploy, tmp_path):
+    issue(tmp_path / "certs", ["coordinator", "collector", "a", "b"])
+    document = deploy(VERSION + JOB + AGENTS + "tls: certs")
+    for name, service in document["services"].items():
+        assert "--insecure" not in service["command"]
+        assert {
+            secret["target"]: (tmp_path / "out" / document["secrets"][secret["source"]]["file"]).read_bytes()
+            for secret in service["secrets"]
+        } == {
+            path.name: path.read_bytes()
+            for path in (tmp_path / "certs" / name.removeprefix("agent-")).iterdir()
+        }
+    assert stat.S_IMODE((tmp_path / "out" / "walkfit-secrets").stat().st_mode) == 0o700
+
+
+def test_a_renewed_certificate_is_a_new_secret(deploy, tmp_path):
+    issue(tmp_path / "certs", ["coordinator", "collector", "a", "b"])
+    before = deploy(VERSION + JOB + AGENTS + "tls: certs", Swarm)["secrets"]
+    issue(tmp_path / "certs", ["a"], renew=True)
+    assert len(deploy(VERSION + JOB + AGENTS + "tls: certs", Swarm)["secrets"].keys() - before.keys()) == 1
+
+
+def test_a_topology_file_travels_with_the_coordinator(deploy, tmp_path):
+    (tmp_path / "links.txt").write_text("a b\n")
+    coordinator = deploy(VERSION + "job: {target: y, topology: links.txt}\n" + AGENTS)["services"][
+        "coordinator"
+    ]
+    assert f"--topology=/run/secrets/{coordinator['secrets'][0]['target']}" in coordinator["command"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "Begin the file with `version: 1`"),
+        ("version: 2\nnovelty: 1", "newer walkfit"),
+        ("- a", "must be a mapping"),
+        (VERSION + "job: [", "not YAML"),
+        (VERSION + "\0", "not text"),
+        (VERSION + JOB, "no agents"),
+        (VERSION + AGENTS, "--target"),
+        (VERSION + JOB + AGENTS + "name: A B", "line 4: `name` must be"),
+        (VERSION + JOB + AGENTS + "tsl: certs", "line 4: The file takes no `tsl`; did you mean `tls`?"),
+        (VERSION + JOB + AGENTS + "tls:", "Give `tls` one value"),
+        (VERSION + JOB + AGENTS + "tls: certs", "Cannot read"),
+        (VERSION + "job: {target: y, walks: many}\n" + AGENTS, "line 2: `walks` must be a whole number"),
+        (VERSION + "job: {target: y, walks: 3}\n" + AGENTS, "line 2: There are more walks"),
+        (VERSION + "job: {target: y, topology: absent}\n" + AGENTS, "neither a readable text file"),
+        (VERSION + JOB + AGENTS + "coordinator: {min-agents: 3}", "line 4: --min-agents must be"),
+        (VERSION + JOB + AGENTS + "collector: {dashboard: 8000}", "must be IP:PORT"),
+        (VERSION + JOB + "agents:\n a: {data: a.csv}\n a: {data: a.csv}", "line 5: `agents` has 'a' twice"),
+        (VERSION + JOB + "agents: {a: {data: a.csv}, A: {data: a.csv}}", "differ only by case"),
+        (VERSION + JOB + "agents: {a.b: {data: a.csv}, a-b: {data: a.csv}}", "both be the service"),
+        (VERSION + JOB + "agents: {coordinator: {data: a.csv}}", "cannot be called coordinator"),
+        (VERSION + JOB + "agents: {a: }", "Give a its table"),
+        (VERSION + JOB + "agents: {a: {data: absent.csv}}", "There is no file"),
+    ],
+)
+def test_a_bad_fleet_file_gets_one_sentence_and_writes_nothing(deploy, tmp_path, text, message):
+    with pytest.raises(InputError) as refusal:
+        deploy(text)
+    assert message in str(refusal.value)
+    assert "\n" not in str(refusal.value)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("agents: {a: {data: /srv/a.csv}}", "give it a `node`"),
+        ("agents: {a: {data: a.csv, node: edge}}", "absolute path"),
+        (AGENTS + "collector: {dashboard: 127.0.0.1:8000}", "cannot publish a port on 127.0.0.1 alone"),
+    ],
+)
+def test_what_swarm_cannot_honour_is_refused(deploy, text, message):
+    with pytest.raises(InputError, match=message):
+        deploy(VERSION + JOB + text, Swarm)
+
+
+def test_a_private_file_needs_a_user_who_can_read_it(deploy, tmp_path):
+    (tmp_path / "a.csv").chmod(0o600)
+    with pytest.raises(InputError, match="cannot read"):
+        deploy(VERSION + JOB + "agents: {a: {data: a.csv}}")
+    assert (
+        deploy(VERSION + JOB + "agents: {a: {data: a.csv, user: 1:2}}")["services"]["agent-a"]["user"]
+        == "1:2"
+    )
+
+
+def test_someone_elses_file_is_not_overwritten(deploy, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "compose.yml").write_text("services: {}")
+    with pytest.raises(InputError, match="was not written by"):
+        deploy(VERSION + JOB + AGENTS)

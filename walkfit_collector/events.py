@@ -1,0 +1,66 @@
+"""Which of the coordinator's events are kept, and under what key.
+
+The store keeps the newest event of each kind and key. So a key that is a slot of time thins a series, a
+constant key holds a present state, and a repeated or late event changes nothing.
+
+    kind        key     holds
+    started             the job
+    planned     plan    columns and scaling
+    optimum     plan    x*
+    epoch       slot    an epoch, without its graph
+    graph               the newest graph
+    surveyed    slot    a survey, without its coefficients
+    estimate            the newest survey that has coefficients
+    incident    id      a fault or a recovery
+    presence    agent   whether the agent is down
+    finished            the result
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from walkfit_collector import thinning
+from walkfit_core import limits
+from walkfit_core.wire import collector_pb2 as pb
+
+#: Kinds whose keys have no bound of their own keep this many events: the oldest half and the newest.
+MAX_KEPT = {"planned": 64, "optimum": 64, "incident": 1000, "presence": 2 * limits.MAX_AGENTS}
+MAX_SECONDS = 1e9
+
+
+def entries(event: pb.RunEvent) -> Iterator[tuple[str, str, pb.RunEvent]]:
+    """The (kind, key, event) to store. Whatever is malformed is left out."""
+    if not 0 <= event.seconds < MAX_SECONDS:
+        return
+    slot = str(thinning.slot(event.seconds))
+    match event.WhichOneof("what"):
+        case "started" | "finished" as kind:
+            yield kind, "", event
+        case "planned" if _is_usable(event.planned):
+            yield "planned", str(event.planned.number), event
+        case "optimum" if all(map(math.isfinite, event.optimum.coefficients)):
+            yield "optimum", str(event.optimum.plan), event
+        case "epoch":
+            epoch = pb.EpochOpened(number=event.epoch.number, walks=event.epoch.walks)
+            yield "epoch", slot, pb.RunEvent(seconds=event.seconds, epoch=epoch)
+            if 0 < len(event.epoch.agents) <= limits.MAX_AGENTS:
+                yield "graph", "", event
+        case "surveyed":
+            survey = event.surveyed
+            brief = pb.Surveyed(error=survey.error, objective=survey.objective, totals=survey.totals)
+            yield "surveyed", slot, pb.RunEvent(seconds=event.seconds, surveyed=brief)
+            if survey.coefficients:
+                yield "estimate", "", event
+        case "incident" if event.incident.kind in pb.Incident.Kind.values()[1:]:
+            yield "incident", event.id or repr(event.seconds), event
+            if event.incident.kind in (pb.Incident.AGENT_DOWN, pb.Incident.AGENT_UP):
+                yield "presence", event.incident.agent, event
+
+
+def _is_usable(plan: pb.Planned) -> bool:
+    return len(plan.terms) > 0 and all(
+        len(vector) in (0, len(plan.terms)) and np.isfinite(vector).all()
+        for vector in (plan.means, plan.scales, plan.start)
+    )

@@ -1,0 +1,48 @@
+"""A run's log, for other programs."""
+
+import csv
+import io
+
+from walkfit_collector import view
+from walkfit_collector.records import Recording
+
+_COUNTERS = ("seconds", "hops", "vectors", "bytes")
+_COLUMNS = ("seconds", "record", "hops", "vectors", "bytes", "control_bytes", "value", "name", "neighbour")
+
+
+def as_json(recording: Recording) -> str:
+    """The page's data, with every coefficient."""
+    return view.dumps({**view.build(recording), "coefficients": view.coefficients(recording)})
+
+
+def as_csv(recording: Recording) -> str:
+    """One table in order of time, which ends with the agents, the coefficients and the totals."""
+    run = view.progress(recording)
+    curve = run["curve"]
+    rows = [
+        *(
+            {"record": curve["kind"], "value": value, **{name: curve[name][i] for name in _COUNTERS}}
+            for i, value in enumerate(curve["value"])
+        ),
+        *({**survey, "record": "survey", "value": survey["error"]} for survey in run["surveys"]),
+        *({**epoch, "record": "epoch", "value": epoch["number"]} for epoch in run["epochs"]),
+        *({**event, "record": event["kind"], "name": event["agent"]} for event in run["incidents"]),
+        *({"record": "gap", "seconds": start, "value": end - start} for start, end in curve["gaps"]),
+    ]
+    rows.sort(key=lambda row: row["seconds"])
+    rows += [{**agent, "record": "agent", "hops": agent["visits"]} for agent in view.agents(recording)]
+    rows += [{**t, "record": "coefficient", "name": t["term"]} for t in view.coefficients(recording)["terms"]]
+    rows.append(
+        {"record": "totals", "seconds": run["seconds"], "value": run["error"], "name": run["status"]}
+        | run["totals"]
+    )
+    text = io.StringIO()
+    csv.writer(text).writerows([_COLUMNS, *([_inert(row.get(name)) for name in _COLUMNS] for row in rows)])
+    return text.getvalue()
+
+
+def _inert(cell: object) -> object:
+    """A spreadsheet runs a cell that starts like a formula, even in quotes, unless an apostrophe leads."""
+    if isinstance(cell, str) and (cell[:1].isspace() or cell.startswith(tuple("=+-@＝＋－＠"))):
+        return f"'{cell}"
+    return cell

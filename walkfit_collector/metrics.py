@@ -1,0 +1,71 @@
+"""Prometheus metrics for the newest run.
+
+No label holds a run's id or a column's name, and only a bounded number of agents have series of their own.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from walkfit_collector import view
+from walkfit_collector.store import Store
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+MAX_AGENT_SERIES = 256
+
+_STATUSES = ("running", "converged", "not-converged", "diverged", "failed")
+
+
+def render(store: Store) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_NewestRun(store))
+    return generate_latest(registry)
+
+
+class _NewestRun(Collector):
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def collect(self) -> Iterator[Metric]:
+        newest = self._store.runs(limit=1)
+        status = GaugeMetricFamily("walkfit_run_status", "1 for the newest run's status.", labels=["status"])
+        for name in _STATUSES:
+            status.add_metric([name], any(run.status == name for run in newest))
+        yield status
+        if not newest:
+            return
+        recording = self._store.recording(newest[0].id, samples=False)
+        run = recording.summary
+        for name, text, count in (
+            ("hops", "Visits of a token to an agent.", run.totals.hops),
+            ("vectors", "Vectors sent between agents.", run.totals.vectors),
+            ("bytes", "Bytes sent between agents.", run.totals.bytes),
+            ("control_bytes", "Bytes of surveys and epochs.", run.totals.control_bytes),
+        ):
+            yield CounterMetricFamily(f"walkfit_{name}", text, count)
+        for name, text, value in (
+            ("run_seconds", "How long the run has lasted.", run.seconds),
+            ("error_estimate", "Relative distance from the optimum at the last survey.", run.error),
+            ("epoch", "The number of the last epoch opened.", run.epoch),
+            ("walks", "Walks in that epoch.", run.walks),
+            ("last_telemetry_timestamp_seconds", "When the run's last batch came.", run.heard),
+        ):
+            if value is not None:
+                yield GaugeMetricFamily(f"walkfit_{name}", text, value)
+
+        agents = view.agents(recording)
+        states = Counter(agent["state"] for agent in agents)
+        fleet = GaugeMetricFamily("walkfit_agents", "Agents in each state.", labels=["state"])
+        for state in ("up", "down", "silent"):
+            fleet.add_metric([state], states[state])
+        yield fleet
+        if len(agents) <= MAX_AGENT_SERIES:
+            up = GaugeMetricFamily("walkfit_agent_up", "0 if the agent is down or silent.", labels=["agent"])
+            visits = CounterMetricFamily("walkfit_agent_visits", "Visits to the agent.", labels=["agent"])
+            for agent in agents:
+                up.add_metric([agent["name"]], agent["state"] == "up")
+                visits.add_metric([agent["name"]], agent["visits"])
+            yield from (up, visits)

@@ -1,0 +1,162 @@
+"""What the store gives back."""
+
+from __future__ import annotations
+
+import builtins
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from walkfit_collector import thinning
+from walkfit_core.wire import collector_pb2 as pb
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Totals:
+    hops: int = 0
+    vectors: int = 0
+    bytes: int = 0
+    control_bytes: int = 0
+
+    @classmethod
+    def of(cls, totals: pb.Totals) -> Totals:
+        return cls(totals.hops, totals.vectors, totals.bytes, totals.control_bytes)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A run in brief. Texts are empty, and numbers None, until the event that gives them has arrived."""
+
+    id: str
+    #: "running" until the run has finished.
+    status: str
+    reason: str
+    algorithm: str
+    loss: str
+    target: str
+    tolerance: float | None
+    #: Unix times by the collector's clock: when the run began, and when its last batch came.
+    began: float
+    heard: float
+    seconds: float
+    #: The run has not finished, but its telemetry has stopped for longer than `silence_seconds`.
+    silent: bool
+    silence_seconds: float
+    fleet_size: int
+    epoch: int | None
+    walks: int | None
+    error: float | None
+    #: The result's totals once the run has finished, and `agent_totals` until then.
+    totals: Totals
+    #: The sum of every incarnation's newest counters, with the last survey's control bytes.
+    agent_totals: Totals
+
+
+@dataclass(frozen=True)
+class Track:
+    """One incarnation of one agent, with its newest counters."""
+
+    number: int
+    agent: str
+    heard: float
+    hops: int
+    vectors: int
+    bytes: int
+    spans: Sequence[thinning.Span]
+    link_vectors: Mapping[str, int]
+
+    @property
+    def start(self) -> float:
+        return self.spans[0].start
+
+    @property
+    def end(self) -> float:
+        return self.spans[-1].end
+
+
+class Sample(NamedTuple):
+    slot: int
+    track: int
+    seconds: float
+    plan: int
+    hops: int
+    vectors: int
+    bytes: int
+    sketched: bool
+    estimate: builtins.bytes
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The columns and scaling that the fleet agreed at `seconds`."""
+
+    number: int
+    seconds: float
+    terms: Sequence[str]
+    intercept: bool
+    means: Floats
+    scales: Floats
+    start: Floats
+    rows: Mapping[str, int]
+
+    @classmethod
+    def of(cls, event: pb.RunEvent) -> Plan:
+        plan = event.planned
+
+        def vector(values: Sequence[float], default: float) -> Floats:
+            return np.array(values) if values else np.full(len(plan.terms), default)
+
+        return cls(
+            number=plan.number,
+            seconds=event.seconds,
+            terms=list(plan.terms),
+            intercept=plan.intercept,
+            means=vector(plan.means, 0.0),
+            scales=vector(plan.scales, 1.0),
+            start=vector(plan.start, 0.0),
+            rows=dict(plan.rows),
+        )
+
+    @property
+    def wide(self) -> bool:
+        return len(self.terms) > thinning.SKETCH_WIDTH
+
+    def standardise(self, coefficients: Floats) -> Floats:
+        """From the columns' own units to standardised ones, along the last axis."""
+        standardised = coefficients * self.scales
+        if self.intercept:
+            standardised[..., 0] = coefficients[..., 0] + coefficients[..., 1:] @ self.means[1:]
+        return standardised
+
+    def embed(self, coefficients: Iterable[float]) -> Floats:
+        """One vector, in the space where distances are measured: standardised and, if wide, sketched."""
+        with np.errstate(all="ignore"):
+            standardised = self.standardise(np.fromiter(coefficients, np.float64))
+            return thinning.sketch(standardised) if self.wide else standardised
+
+
+@dataclass(frozen=True)
+class Recording:
+    """All that is kept of one run, as it stood at the Unix time `now`."""
+
+    summary: Summary
+    now: float
+    #: By the kinds of walkfit_collector.events, each in order of time.
+    events: Mapping[str, Sequence[pb.RunEvent]]
+    #: In order of time.
+    plans: Sequence[Plan]
+    tracks: Sequence[Track]
+    #: In order of slot.
+    samples: Sequence[Sample]
+
+    def all(self, kind: str) -> Sequence[pb.RunEvent]:
+        return self.events.get(kind, ())
+
+    def last(self, kind: str) -> pb.RunEvent:
+        """The newest event of a kind, or an empty one."""
+        return events[-1] if (events := self.all(kind)) else pb.RunEvent()

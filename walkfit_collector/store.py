@@ -1,0 +1,150 @@
+"""The log of every run that the collector has heard of."""
+
+from __future__ import annotations
+
+import json
+import math
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from walkfit_collector import database, thinning
+from walkfit_collector.records import Plan, Recording, Sample, Summary, Totals, Track
+from walkfit_collector.writing import Writer
+from walkfit_core.errors import InputError
+from walkfit_core.wire import collector_pb2 as pb
+
+
+class UnknownRunError(InputError):
+    """The store has no run with the id that was asked for."""
+
+
+class Store:
+    """Telemetry in SQLite: in the file `path`, or in memory if that is None. Any thread may call it.
+
+    Batches may be repeated, late or out of order. What is malformed in one is dropped.
+    """
+
+    def __init__(self, path: Path | None, *, clock: Callable[[], float] = time.time) -> None:
+        self._db = database.connect(path)
+        self._writer = Writer(self._db)
+        self._lock = threading.Lock()
+        self._clock = clock
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()
+
+    def record_agent(self, batch: pb.AgentBatch) -> None:
+        self.record([batch])
+
+    def record_run(self, batch: pb.RunBatch) -> None:
+        self.record([batch])
+
+    def record(self, batches: Iterable[pb.AgentBatch | pb.RunBatch]) -> None:
+        """Write batches in one transaction."""
+        with self._lock, self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            now = self._clock()
+            for batch in batches:
+                if isinstance(batch, pb.AgentBatch):
+                    self._writer.agent(batch, now)
+                else:
+                    self._writer.run(batch, now)
+
+    def runs(self, limit: int = 100) -> list[Summary]:
+        """The newest runs, newest first."""
+        with self._lock:
+            names = self._db.execute("SELECT id FROM runs ORDER BY run DESC LIMIT ?", (limit,)).fetchall()
+            return [self._summary(name)[1] for (name,) in names]
+
+    def summary(self, run: str) -> Summary:
+        with self._lock:
+            return self._summary(run)[1]
+
+    def recording(self, run: str, *, samples: bool = True) -> Recording:
+        """All that is kept of a run. Its samples are most of that, and can be left out."""
+        with self._lock, self._db:
+            self._db.execute("BEGIN")  # one snapshot, even if another process is writing
+            number, summary = self._summary(run)
+            event_rows, track_rows, sample_rows = (
+                self._db.execute(query, (number,)).fetchall() if wanted else []
+                for wanted, query in ((True, _EVENTS), (True, _TRACKS), (samples, _SAMPLES))
+            )
+        events: dict[str, list[pb.RunEvent]] = {}
+        for kind, body in event_rows:
+            events.setdefault(kind, []).append(pb.RunEvent.FromString(body))
+        return Recording(
+            summary=summary,
+            now=self._clock(),
+            events=events,
+            plans=[Plan.of(event) for event in events.get("planned", ())],
+            tracks=[_track(row, summary.silence_seconds) for row in track_rows],
+            samples=list(map(Sample._make, sample_rows)),
+        )
+
+    def _summary(self, name: str) -> tuple[int, Summary]:
+        row = self._db.execute(_RUN, (name,)).fetchone()
+        if row is None:
+            raise UnknownRunError(f"The collector has no run {name!r}; choose one that it lists.")
+        run, began, heard, seconds, largest_fleet = row
+        start, plan, epoch, survey, end = (
+            self._newest(run, kind) for kind in ("started", "planned", "epoch", "surveyed", "finished")
+        )
+        agents, hops, vectors, size = self._db.execute(_SUMS, (run,)).fetchone()
+        agent_totals = Totals(hops, vectors, size, survey.surveyed.totals.control_bytes)
+        silence = thinning.silence_seconds(max(largest_fleet, agents))
+        # A coordinator that resumes a run which had failed starts it again.
+        finished = end.HasField("finished") and end.seconds >= start.seconds
+        error = end.finished.error if finished else survey.surveyed.error
+        return run, Summary(
+            id=name,
+            status=(end.finished.status or "failed") if finished else "running",
+            reason=end.finished.reason if finished else "",
+            algorithm=start.started.algorithm,
+            loss=start.started.loss,
+            target=start.started.target,
+            tolerance=start.started.tolerance if 0 < start.started.tolerance < math.inf else None,
+            began=began,
+            heard=heard,
+            seconds=end.seconds if finished else seconds,
+            silent=not finished and self._clock() - heard > silence,
+            silence_seconds=silence,
+            fleet_size=len(plan.planned.rows) or agents,
+            epoch=epoch.epoch.number if epoch.HasField("epoch") else None,
+            walks=epoch.epoch.walks if epoch.HasField("epoch") else None,
+            error=error if (finished or survey.HasField("surveyed")) and math.isfinite(error) else None,
+            totals=Totals.of(end.finished.totals) if finished else agent_totals,
+            agent_totals=agent_totals,
+        )
+
+    def _newest(self, run: int, kind: str) -> pb.RunEvent:
+        row = self._db.execute(
+            "SELECT body FROM events WHERE run = ? AND kind = ? ORDER BY seconds DESC, rowid DESC LIMIT 1",
+            (run, kind),
+        ).fetchone()
+        return pb.RunEvent.FromString(row[0] if row else b"")
+
+
+_RUN = "SELECT run, began, heard, seconds, largest_fleet FROM runs WHERE id = ?"
+_EVENTS = "SELECT kind, body FROM events WHERE run = ? ORDER BY seconds, rowid"
+_TRACKS = "SELECT track, agent, heard, hops, vectors, bytes, spans, links FROM tracks WHERE run = ?"
+_SAMPLES = f"SELECT {', '.join(Sample._fields)} FROM samples WHERE run = ? ORDER BY slot"
+_SUMS = """SELECT count(DISTINCT agent), ifnull(sum(hops), 0), ifnull(sum(vectors), 0), ifnull(sum(bytes), 0)
+    FROM tracks WHERE run = ?"""
+
+
+def _track(row: Sequence[Any], silence: float) -> Track:
+    number, agent, heard, hops, vectors, size, spans, links = row
+    # Merged again, since the fleet may have proved larger than was known when they were written.
+    covered = thinning.merge_spans(map(thinning.Span._make, json.loads(spans)), silence)
+    link_vectors = pb.AgentBatch.FromString(links).link_vectors
+    return Track(number, agent, heard, hops, vectors, size, covered, link_vectors)

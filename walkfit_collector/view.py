@@ -1,0 +1,179 @@
+"""What the page shows, as JSON. Every list in it has a bounded length."""
+
+import json
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from walkfit_collector import curves
+from walkfit_collector.records import Recording, Summary, Track
+from walkfit_core.wire import collector_pb2 as pb
+
+Json = dict[str, Any]
+
+MAX_LINKS = 12_000
+MAX_COEFFICIENTS = 1000
+
+
+def dumps(data: object) -> str:
+    return json.dumps(data, allow_nan=False, separators=(",", ":"))
+
+
+def summary(run: Summary) -> Json:
+    return asdict(run)
+
+
+def build(recording: Recording) -> Json:
+    members = agents(recording)
+    return {
+        **progress(recording),
+        "agents": members,
+        "graph": _graph(recording, [agent["name"] for agent in members]),
+        "coefficients": coefficients(recording, MAX_COEFFICIENTS),
+    }
+
+
+def progress(recording: Recording) -> Json:
+    """The summary, the curve and what is marked on it."""
+    curve = curves.measure(recording)
+    return {
+        **summary(recording.summary),
+        "curve": {
+            "kind": curve.kind,
+            **{
+                name: getattr(curve, name).tolist()
+                for name in ("seconds", "hops", "vectors", "bytes", "value")
+            },
+            "gaps": [list(gap) for gap in curve.gaps],
+        },
+        "surveys": [
+            {
+                "seconds": event.seconds,
+                "hops": event.surveyed.totals.hops,
+                "vectors": event.surveyed.totals.vectors,
+                "bytes": event.surveyed.totals.bytes,
+                "error": _finite(event.surveyed.error),
+                "objective": _finite(event.surveyed.objective),
+            }
+            for event in recording.all("surveyed")
+        ],
+        "epochs": [
+            {"seconds": event.seconds, "number": event.epoch.number, "walks": event.epoch.walks}
+            for event in recording.all("epoch")
+        ],
+        "incidents": [
+            {
+                "seconds": event.seconds,
+                "kind": pb.Incident.Kind.Name(event.incident.kind).lower().replace("_", "-"),
+                "agent": event.incident.agent,
+                "neighbour": event.incident.neighbour,
+            }
+            for event in recording.all("incident")
+        ],
+    }
+
+
+def agents(recording: Recording) -> list[Json]:
+    """Every agent that the run has known, in order of name. Its state is "up", "down" or "silent"."""
+    tracks: defaultdict[str, list[Track]] = defaultdict(list)
+    for track in recording.tracks:
+        tracks[track.agent].append(track)
+    rows = {name: count for plan in recording.plans for name, count in plan.rows.items()}
+    presence = {event.incident.agent: event.incident.kind for event in recording.all("presence")}
+    down = {name for name, kind in presence.items() if kind == pb.Incident.AGENT_DOWN}
+    if recording.summary.status != "running":
+        down.update(recording.last("finished").finished.agents_missing)
+    names = {*tracks, *rows, *presence, *down, *recording.last("graph").epoch.agents} - {""}
+    return [
+        {
+            "name": name,
+            "state": "down" if name in down else "silent" if _is_silent(recording, tracks[name]) else "up",
+            "down": name in down,
+            "rows": rows.get(name),
+            "visits": sum(track.hops for track in tracks[name]),
+            "vectors": sum(track.vectors for track in tracks[name]),
+            "bytes": sum(track.bytes for track in tracks[name]),
+            "restarts": max(0, len(tracks[name]) - 1),
+        }
+        for name in sorted(names, key=_numbers_in_order)
+    ]
+
+
+def coefficients(recording: Recording, limit: int | None = None) -> Json:
+    """The result's coefficients, or the newest survey's. Past `limit`, the largest in standardised units."""
+    result = recording.last("finished").finished
+    final = recording.summary.status != "running" and len(result.coefficients) > 0
+    values = (result if final else recording.last("estimate").surveyed).coefficients
+    if not recording.plans or len(values) != len(recording.plans[-1].terms):
+        return {"final": False, "count": 0, "terms": []}
+    plan = recording.plans[-1]
+    errors = result.standard_errors if final and len(result.standard_errors) == len(values) else None
+    with np.errstate(all="ignore"):
+        effects = np.array(values) * plan.scales
+    if plan.intercept:
+        effects[0] = math.inf  # always listed, and with no effect to compare with the slopes'
+    largest = np.sort(np.argsort(-np.abs(effects), kind="stable")[:limit])
+    terms = [
+        {
+            "term": plan.terms[j],
+            "value": _finite(values[j]),
+            "standard_error": _finite(errors[j]) if errors else None,
+            "standardised": _finite(float(effects[j])),
+        }
+        for j in largest.tolist()
+    ]
+    return {"final": final, "count": len(values), "terms": terms}
+
+
+def _numbers_in_order(name: str) -> tuple[str, str]:
+    """A sort key that puts site-2 before site-10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name
+
+
+def _is_silent(recording: Recording, tracks: Sequence[Track]) -> bool:
+    run = recording.summary
+    if run.status == "running":
+        quiet = recording.now - max((track.heard for track in tracks), default=run.began)
+    else:
+        quiet = run.seconds - max((track.end for track in tracks), default=0.0)
+    return quiet > run.silence_seconds
+
+
+def _graph(recording: Recording, names: Sequence[str]) -> Json:
+    """The newest graph. A link is [agent, agent, vectors both ways]; past MAX_LINKS, the busiest are kept."""
+    index = {name: i for i, name in enumerate(names)}
+    size = len(names)
+    traffic: Counter[int] = Counter()
+    for track in recording.tracks:
+        i = index[track.agent]
+        for neighbour, vectors in track.link_vectors.items():
+            if (j := index.get(neighbour, i)) != i:
+                traffic[i * size + j if i < j else j * size + i] += vectors
+    epoch = recording.last("graph").epoch
+    # Without the coordinator's graph, the links that have carried something are all that is known.
+    links = _link_keys(epoch, index) if epoch.agents else np.array(sorted(traffic), np.int64)
+    count = len(links)
+    if count > MAX_LINKS:
+        busy = np.array([key for key, _ in traffic.most_common(MAX_LINKS)], np.int64)
+        busy = busy[np.isin(busy, links)]
+        spread = links[np.linspace(0, count - 1, MAX_LINKS - len(busy), dtype=int)]
+        links = np.union1d(busy, spread)
+    return {"count": count, "links": [[*divmod(key, size), traffic[key]] for key in links.tolist()]}
+
+
+def _link_keys(epoch: pb.EpochOpened, index: dict[str, int]) -> NDArray[np.int64]:
+    """Each sound link i < j once, as i·N + j."""
+    places = np.array([index.get(name, -1) for name in epoch.agents], np.int64)
+    pairs = np.fromiter(epoch.links, np.int64, len(epoch.links) // 2 * 2).reshape(-1, 2)
+    i, j = np.sort(places[pairs[(pairs < len(places)).all(axis=1)]], axis=1).T
+    return np.unique((i * len(index) + j)[(i >= 0) & (i < j)])
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,182 @@
+"""Batches into rows. Every write can be repeated, and batches may come in any order."""
+
+import heapq
+import json
+import sqlite3
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from walkfit_collector import events, thinning
+from walkfit_collector.records import Plan
+from walkfit_core import limits
+from walkfit_core.wire import collector_pb2 as pb
+
+#: Low enough that a sum over 65,536 incarnations fits SQLite's integers.
+_MAX_COUNT = 2**47
+_MAX_LINKS_PER_TRACK = 256
+_SAMPLE_OVERHEAD_BYTES = 64
+
+
+class Writer:
+    """Writes through one connection. The caller holds the lock and the transaction."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+        self._unweighed: Counter[int] = Counter()
+        self._last_plan: tuple[bytes, Plan] | None = None
+
+    def agent(self, batch: pb.AgentBatch, now: float) -> None:
+        samples = [sample for sample in batch.samples if _is_usable(sample)]
+        if not (samples and _is_name(batch.run) and _is_name(batch.agent)):
+            return
+        samples.sort(key=lambda sample: (sample.seconds, sample.hops))
+        run, fleet, coarseness = self._run(batch.run, samples[-1].seconds, 0, now)
+        track = self._track(run, batch, samples, thinning.silence_seconds(fleet), now)
+        rows = [
+            (run, slot, track, s.seconds, s.plan, s.hops, s.vectors, s.bytes, *self._estimate(run, s))
+            for slot, s in {thinning.slot(s.seconds, coarseness): s for s in samples}.items()
+        ]
+        self._db.executemany(
+            """INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
+                seconds = excluded.seconds, plan = excluded.plan, hops = excluded.hops,
+                vectors = excluded.vectors, bytes = excluded.bytes,
+                sketched = excluded.sketched, estimate = excluded.estimate
+            WHERE (excluded.seconds, excluded.hops) >= (seconds, hops)""",
+            rows,
+        )
+        self._unweighed[run] += sum(len(row[-1]) + _SAMPLE_OVERHEAD_BYTES for row in rows)
+        if self._unweighed[run] > thinning.SAMPLE_BUDGET_BYTES / 4:  # weighing a run scans all of it
+            del self._unweighed[run]
+            self._keep_to_budget(run, coarseness)
+
+    def run(self, batch: pb.RunBatch, now: float) -> None:
+        entries = [entry for event in batch.events for entry in events.entries(event)]
+        if not (entries and _is_name(batch.run)):
+            return
+        fleet = max(len(event.planned.rows) or len(event.epoch.agents) for _, _, event in entries)
+        run, _, _ = self._run(batch.run, max(event.seconds for _, _, event in entries), fleet, now)
+        for kind, key, event in entries:
+            self._db.execute(
+                """INSERT INTO events VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+                SET seconds = excluded.seconds, body = excluded.body WHERE excluded.seconds >= seconds""",
+                (run, kind, key, event.seconds, event.SerializeToString()),
+            )
+            if kind == "planned" and (plan := Plan.of(event)).wide:
+                self._sketch_early_samples(run, plan)
+        for kind in events.MAX_KEPT.keys() & {kind for kind, _, _ in entries}:
+            self._db.execute(
+                """DELETE FROM events WHERE rowid IN (
+                    SELECT rowid FROM events WHERE run = :run AND kind = :kind ORDER BY seconds
+                    LIMIT max(0, (SELECT count(*) FROM events WHERE run = :run AND kind = :kind) - :kept)
+                    OFFSET :kept / 2)""",
+                {"run": run, "kind": kind, "kept": events.MAX_KEPT[kind]},
+            )
+
+    def _run(self, name: str, seconds: float, fleet: int, now: float) -> tuple[int, int, int]:
+        """The run's row number, largest fleet and coarseness."""
+        self._db.execute(
+            """INSERT INTO runs (id, began, heard, seconds, largest_fleet) VALUES (?, ?, ?, ?, ?)
+            ON CONFLICT DO UPDATE SET heard = excluded.heard, seconds = max(seconds, excluded.seconds),
+                largest_fleet = max(largest_fleet, excluded.largest_fleet)""",
+            (name, now - seconds, now, seconds, fleet),
+        )
+        query = "SELECT run, largest_fleet, coarseness FROM runs WHERE id = ?"
+        run, fleet, coarseness = self._db.execute(query, (name,)).fetchone()
+        return run, fleet, coarseness
+
+    def _track(
+        self, run: int, batch: pb.AgentBatch, samples: Sequence[pb.Sample], silence: float, now: float
+    ) -> int:
+        key = (run, batch.agent, batch.incarnation[: limits.MAX_NAME_LENGTH])
+        track, known = self._db.execute(
+            "SELECT track, spans FROM tracks WHERE (run, agent, incarnation) = (?, ?, ?)", key
+        ).fetchone() or (None, "[]")
+        last = samples[-1]
+        span = thinning.Span(samples[0].seconds, last.seconds, batch.after_gap)
+        spans = thinning.merge_spans([*map(thinning.Span._make, json.loads(known)), span], silence)
+        counters = (last.hops, last.vectors, last.bytes)
+        cursor = self._db.execute(
+            """INSERT INTO tracks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
+                heard = excluded.heard, spans = excluded.spans, seconds = max(seconds, excluded.seconds),
+                hops = max(hops, excluded.hops), vectors = max(vectors, excluded.vectors),
+                bytes = max(bytes, excluded.bytes),
+                links = iif((excluded.seconds, excluded.hops) >= (seconds, hops), excluded.links, links)""",
+            (*key, now, last.seconds, *counters, json.dumps(spans), _links(batch)),
+        )
+        return int(track or cursor.lastrowid or 0)
+
+    def _estimate(self, run: int, sample: pb.Sample) -> tuple[bool, bytes]:
+        """Whether the estimate is sketched, and its bytes. One that is not finite is stored empty."""
+        estimate = np.array(sample.estimate[:], "<f8")
+        if len(estimate) > 2 * limits.MAX_FEATURES or not np.isfinite(estimate).all():
+            return False, b""
+        if len(estimate) > thinning.SKETCH_WIDTH and (plan := self._plan(run, sample.plan)):
+            return True, _sketched(plan, estimate.tobytes())
+        return False, estimate.tobytes()
+
+    def _plan(self, run: int, number: int) -> Plan | None:
+        row = self._db.execute(
+            "SELECT body FROM events WHERE (run, kind, key) = (?, 'planned', ?)", (run, str(number))
+        ).fetchone()
+        if row is None:
+            return None
+        if self._last_plan is None or self._last_plan[0] != row[0]:
+            self._last_plan = (row[0], Plan.of(pb.RunEvent.FromString(row[0])))
+        return self._last_plan[1]
+
+    def _sketch_early_samples(self, run: int, plan: Plan) -> None:
+        """A sketch needs the plan's scaling, so the estimates that came before it were stored whole."""
+        early = self._db.execute(
+            "SELECT rowid, estimate FROM samples WHERE run = ? AND plan = ? AND NOT sketched",
+            (run, plan.number),
+        )
+        self._db.executemany(
+            "UPDATE samples SET sketched = 1, estimate = ? WHERE rowid = ?",
+            [(_sketched(plan, estimate), rowid) for rowid, estimate in early],
+        )
+
+    def _keep_to_budget(self, run: int, coarseness: int) -> None:
+        weigh = f"SELECT total(length(estimate) + {_SAMPLE_OVERHEAD_BYTES}) FROM samples WHERE run = ?"
+        while (
+            coarseness < thinning.MAX_COARSENESS
+            and self._db.execute(weigh, (run,)).fetchone()[0] > thinning.SAMPLE_BUDGET_BYTES
+        ):
+            # Each odd slot moves into the next one, except where the track has a later sample there.
+            odd = {"run": run, "step": 1 << coarseness}
+            self._db.execute(
+                "UPDATE OR IGNORE samples SET slot = slot + :step WHERE run = :run AND slot & :step", odd
+            )
+            self._db.execute("DELETE FROM samples WHERE run = :run AND slot & :step", odd)
+            coarseness += 1
+            self._db.execute("UPDATE runs SET coarseness = ? WHERE run = ?", (coarseness, run))
+
+
+def _is_name(name: str) -> bool:
+    return 0 < len(name) <= limits.MAX_NAME_LENGTH
+
+
+def _is_usable(sample: pb.Sample) -> bool:
+    return (
+        0 <= sample.seconds < events.MAX_SECONDS
+        and max(sample.hops, sample.vectors, sample.bytes) < _MAX_COUNT
+    )
+
+
+def _sketched(plan: Plan, estimate: bytes) -> bytes:
+    values = np.frombuffer(estimate, "<f8")
+    return plan.embed(values).astype("<f8").tobytes() if plan.wide and len(values) == len(plan.terms) else b""
+
+
+def _links(batch: pb.AgentBatch) -> bytes:
+    links = batch.link_vectors
+    if len(links) > _MAX_LINKS_PER_TRACK:
+        busiest = heapq.nlargest(_MAX_LINKS_PER_TRACK, links.items(), key=lambda link: link[1])
+        return pb.AgentBatch(link_vectors=dict(busiest)).SerializeToString()
+    # Copying the whole message stays in C, and is several times faster than copying the map alone.
+    only = pb.AgentBatch()
+    only.CopyFrom(batch)
+    for field in ("run", "agent", "incarnation", "samples", "after_gap"):
+        only.ClearField(field)
+    return only.SerializeToString()
