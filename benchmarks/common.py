@@ -16,7 +16,7 @@ from tests import pooled
 from tests.fleet import WALKFIT, Fleet, Service, visit_count
 from walkfit.fleets.remote import RemoteFleet
 from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.outcome import Progress
+from walkfit_coordinator.progress import Progress
 from walkfit_core.wire.security import Security
 
 

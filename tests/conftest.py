@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from tests import release
 from tests.fleet import SHARED, Fleet
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,3 +21,9 @@ def public_data():
 def fleet(tmp_path):
     with Fleet(tmp_path) as services:
         yield services
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """The first release's command, for the `program` of a service or of `tests.fleet.walkfit`."""
+    return release.unpack(tmp_path_factory.mktemp("release"))

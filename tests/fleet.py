@@ -22,9 +22,9 @@ ENDLESS = ["--rho", "1e-4", "--tau", "1e9", "--max-hops", 10**9]
 SHARED = Path(os.environ.get("WALKFIT_SHARED", Path(__file__).parents[2] / "shared"))
 
 
-def walkfit(*arguments, **options):
+def walkfit(*arguments, program=WALKFIT, **options):
     """Run one command to its end."""
-    return subprocess.run([*WALKFIT, *map(str, arguments)], capture_output=True, text=True, **options)
+    return subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True, **options)
 
 
 def wait_for(condition, seconds=90):
@@ -60,11 +60,11 @@ def visit_count(address):
 class Service:
     """A process whose output goes to files, so that it can be read while it runs."""
 
-    def __init__(self, stem, arguments, **options):
+    def __init__(self, stem, arguments, program=WALKFIT, **options):
         self._stdout, self._stderr = stem.with_suffix(".out"), stem.with_suffix(".err")
         with self._stdout.open("w") as stdout, self._stderr.open("w") as stderr:
             self.process = subprocess.Popen(
-                [*WALKFIT, *map(str, arguments)],
+                [*program, *map(str, arguments)],
                 stdin=subprocess.DEVNULL,
                 stdout=stdout,
                 stderr=stderr,
@@ -114,14 +114,29 @@ class Fleet:
         self._services.append(service)
         return service
 
-    def agent(self, name, data, *flags):
+    def agent(self, name, data, *flags, **options):
         return self.start(
-            "agent", "--name", name, "--data", data, "--coordinator", self.coordinator_address, *flags
+            "agent",
+            "--name",
+            name,
+            "--data",
+            data,
+            "--coordinator",
+            self.coordinator_address,
+            *flags,
+            **options,
         )
 
-    def coordinator(self, expect, *flags):
+    def coordinator(self, expect, *flags, **options):
         return self.start(
-            "coordinator", "--listen", self.coordinator_address, "--expect", expect, "--json", *flags
+            "coordinator",
+            "--listen",
+            self.coordinator_address,
+            "--expect",
+            expect,
+            "--json",
+            *flags,
+            **options,
         )
 
     def __enter__(self):

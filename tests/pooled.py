@@ -6,7 +6,7 @@ import statsmodels.api as sm
 
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_agent.site import HeldSource
+from walkfit_agent.sources import HeldSource
 from walkfit_coordinator.job import Job
 from walkfit_core.tables import as_table
 

@@ -11,7 +11,7 @@ from typing import Any, NoReturn, Self
 from walkfit.background import Background
 from walkfit.sources import source_of
 from walkfit_agent.service import Settings, serve
-from walkfit_agent.site import Source
+from walkfit_agent.sources import Source
 from walkfit_core.tables import ReadOptions
 from walkfit_core.wire.security import Security
 
@@ -56,6 +56,7 @@ def start_agent(
     reading: ReadOptions | None = None,
     tls: str | os.PathLike[str] | None = None,
     insecure: bool = False,
+    state: str | os.PathLike[str] | None = None,
 ) -> RunningAgent:
     """Start an agent, as `walkfit agent` does. With `listen=None` it only dials out.
 
@@ -65,7 +66,9 @@ def start_agent(
     """
     options = reading or ReadOptions()
     security = Security.load(Path(tls) if tls else None, name, insecure=insecure)
-    settings = Settings(name, coordinator, listen, advertise, collector, min_rows, security)
+    settings = Settings(
+        name, coordinator, listen, advertise, collector, min_rows, security, Path(state) if state else None
+    )
     if callable(data):
         return RunningAgent(settings, lambda: source_of(data(), options)())
     source = source_of(data, options)

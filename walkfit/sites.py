@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from walkfit.sources import source_of
-from walkfit_agent.site import HeldSource, Source
+from walkfit_agent.sources import HeldSource, Source
 from walkfit_coordinator.job import Job
 from walkfit_core import tables
 from walkfit_core.errors import InputError

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from walkfit_agent.site import FileSource, HeldSource, Source
+from walkfit_agent.sources import FileSource, HeldSource, Source
 from walkfit_core import tables
 from walkfit_core.errors import InputError
 

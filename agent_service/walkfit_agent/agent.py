@@ -16,7 +16,7 @@ from walkfit_agent.processor import Processor
 from walkfit_agent.rounds import SynchronousEpoch
 from walkfit_agent.site import Site
 from walkfit_agent.walks import WalkingEpoch
-from walkfit_core.wire import convert
+from walkfit_core.wire import abilities, convert, timing
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
 
@@ -24,17 +24,20 @@ Reply = Callable[[pb.Report], None]
 
 
 class Agent:
-    def __init__(self, name: str, incarnation: str, site: Site, host: Host) -> None:
+    def __init__(self, name: str, incarnation: str, new_site: Callable[[], Site], host: Host) -> None:
+        """`new_site` is called for each run."""
         self.name = name
         self.incarnation = incarnation
         self.meter = Meter("")
         self.epoch: OpenEpoch | None = None
-        self._site = site
+        self._new_site = new_site
+        self._site = new_site()
         self._host = host
         self._processor = Processor(host, self.report)
         self._collector = ""
         self._telemetry_ticks = 1
         self._ticks = zlib.crc32(name.encode())  # so that a fleet does not all report on the same tick
+        self._beats = 0
         self._terms: list[str] = []
         #: Counts connections to the coordinator. An answer must not outlive the one that asked for it.
         self._connection = 0
@@ -45,11 +48,24 @@ class Agent:
         report.tally.CopyFrom(self.meter.tally())
         return self._host.report(report)
 
-    def heartbeat(self, *, dialled: bool) -> None:
-        self.report(pb.Report(heartbeat=pb.Heartbeat(busy=self._processor.queued > 0, dialled=dialled)))
+    def hello(self, address: str) -> pb.Hello:
+        """The first report on each connection to the coordinator."""
+        return pb.Hello(
+            version=convert.PROTOCOL_VERSION,
+            name=self.name,
+            incarnation=self.incarnation,
+            address=address,
+            abilities=abilities.ALL,
+        )
 
-    def tick(self) -> None:
-        """To be called every `timing.TICK_SECONDS`."""
+    def heard(self) -> None:
+        """Something has arrived from the coordinator, if only a part of an order."""
+
+    def tick(self, *, dialled: bool) -> None:
+        """To be called every `timing.TICK_SECONDS`. `dialled` is as in a Heartbeat."""
+        self._beats += 1
+        if self._beats % timing.HEARTBEAT_TICKS == 0:
+            self.report(pb.Report(heartbeat=pb.Heartbeat(busy=self._processor.queued > 0, dialled=dialled)))
         if self.epoch:
             self.epoch.tick()
             self._ticks += 1
@@ -135,6 +151,7 @@ class Agent:
                 self._close_epoch()
                 if order.describe.run != self.meter.run:
                     self.meter = Meter(order.describe.run)
+                    site = self._site = self._new_site()
                 self._collector = order.describe.collector
                 answer(lambda: site.describe(order.describe))
             case "measure":
@@ -147,6 +164,8 @@ class Agent:
                 answer(lambda: site.survey(order.survey), site.numbers * len(order.survey.point))
             case "probe":
                 answer(lambda: site.probe(order.probe), site.numbers)
+            case "check":
+                answer(lambda: site.check(order.check))
             case "epoch":
                 self._open_epoch(order.epoch, reply)
             case "go" if self.epoch and order.go.epoch == self.epoch.number:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import itertools
 import logging
 import secrets
 from collections.abc import Callable, Mapping, Sequence
@@ -12,15 +11,14 @@ from typing import NoReturn, TypeVar
 import grpc
 
 from walkfit_agent.agent import Agent
+from walkfit_agent.compute_thread import ComputeThread
 from walkfit_agent.links import Links
 from walkfit_agent.site import Site
-from walkfit_agent.workbench import Workbench
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import timing, transport
 from walkfit_core.wire.agent_pb2 import Frame, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch
-from walkfit_core.wire.convert import PROTOCOL_VERSION
 from walkfit_core.wire.coordinator_pb2 import Hello, Neighbour, Order, Report
 from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorStub
 from walkfit_core.wire.security import COORDINATOR, Security
@@ -42,9 +40,11 @@ _log = logging.getLogger(__name__)
 
 
 class Device:
-    def __init__(self, name: str, site: Site, security: Security, collector: str | None) -> None:
+    def __init__(
+        self, name: str, new_site: Callable[[], Site], security: Security, collector: str | None
+    ) -> None:
         """`collector` overrides the address that the coordinator gives for telemetry."""
-        self.agent = Agent(name, secrets.token_hex(4), site, self)
+        self.agent = Agent(name, secrets.token_hex(4), new_site, self)
         self.links = Links(
             name,
             security,
@@ -54,16 +54,13 @@ class Device:
         self._security = security
         self._collector = collector
         self._loop = asyncio.get_running_loop()
-        self._workbench = Workbench()
+        self._thread = ComputeThread()
         self._control: Stream[Report] | None = None
         self._courier: Courier | None = None
 
     async def attend(self, coordinator: str, address: str) -> NoReturn:
         """Stay connected to the coordinator, from one run to the next. Raises InputError if it refuses."""
-        agent = self.agent
-        hello = Hello(
-            version=PROTOCOL_VERSION, name=agent.name, incarnation=agent.incarnation, address=address
-        )
+        hello = self.agent.hello(address)
         ticker = asyncio.create_task(self._tick())
         pause, complaint = _REDIAL_SECONDS[0], ""
         try:
@@ -78,7 +75,7 @@ class Device:
             ticker.cancel()
 
     async def close(self) -> None:
-        self._workbench.close()
+        self._thread.close()
         await self.links.close()
         if self._courier:
             await self._courier.close()
@@ -120,11 +117,9 @@ class Device:
         return served, details or code.name
 
     async def _tick(self) -> None:
-        for ticks in itertools.count(1):
+        while True:
             await asyncio.sleep(timing.TICK_SECONDS)
-            self.agent.tick()
-            if ticks % timing.HEARTBEAT_TICKS == 0:
-                self.agent.heartbeat(dialled=self.links.dialled)
+            self.agent.tick(dialled=self.links.dialled)
 
     # The Host protocol.
 
@@ -157,6 +152,14 @@ class Device:
             self._control.send(report)
         return self._control is not None
 
+    def redial(self) -> None:
+        if self._control:
+            self._control.close()
+
+    def abandon_work(self) -> None:
+        self._thread.close()
+        self._thread = ComputeThread()
+
     def record(self, collector: str, batch: AgentBatch) -> None:
         address = self._collector or collector
         if self._courier is None or self._courier.address != address:
@@ -166,4 +169,4 @@ class Device:
         self._courier.send(batch)
 
     def compute(self, work: Callable[[], T], then: Callable[[T], None], numbers: float) -> None:
-        self._workbench.compute(work, then, numbers)
+        self._thread.compute(work, then, numbers)

@@ -35,6 +35,9 @@ class Host(Protocol):
     def report(self, report: Report) -> bool:
         """Send to the coordinator. False if there is no connection to it."""
 
+    def redial(self) -> None:
+        """Give up on the present connection to the coordinator, and make a new one."""
+
     def record(self, collector: str, batch: AgentBatch) -> None: ...
 
     def compute(self, work: Callable[[], T], then: Callable[[T], None], numbers: float) -> None:
@@ -43,3 +46,6 @@ class Host(Protocol):
         `numbers` is about how many numbers the work reads. Long work may run on another thread, so it must
         touch only what is never touched outside `compute`. `then` runs where the agent's methods do.
         """
+
+    def abandon_work(self) -> None:
+        """Forget all work that has not ended, so that none which is stuck holds up what comes next."""

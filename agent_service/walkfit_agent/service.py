@@ -6,13 +6,16 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NoReturn
 
 import grpc
 
 from walkfit_agent.device import Device
 from walkfit_agent.links import GREETING_SECONDS
-from walkfit_agent.site import Site, Source
+from walkfit_agent.site import Site
+from walkfit_agent.snapshot import Snapshots
+from walkfit_agent.sources import Source
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses, transport
@@ -31,6 +34,8 @@ class Settings:
     collector: str | None = None
     min_rows: int = 0
     security: Security = field(default_factory=Security)
+    #: Where the rows of the present run are kept, for a restart.
+    state: Path | None = None
 
     def __post_init__(self) -> None:
         check_agent_name(self.name)
@@ -82,7 +87,11 @@ async def serve(
     settings: Settings, source: Source, ready: Callable[[str], None] = lambda address: None
 ) -> NoReturn:
     """Run an agent until cancelled. `ready` gets the address that it listens on, which may be empty."""
-    device = Device(settings.name, Site(source, settings.min_rows), settings.security, settings.collector)
+    identity = settings.security.identity
+    snapshots = Snapshots(source, identity.key if identity else b"", settings.state)
+    device = Device(
+        settings.name, lambda: Site(snapshots, settings.min_rows), settings.security, settings.collector
+    )
     async with AsyncExitStack() as stack:
         address = ""
         try:

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TypeAlias
 
 from walkfit_agent.processor import RefusedError
+from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
 from walkfit_core.maths import arrays, losses, moments
 from walkfit_core.maths.arrays import Matrix, Metric, Vector
@@ -18,47 +15,16 @@ from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
 
-#: Gives the device's table as it is now. It is called once a run.
-Source: TypeAlias = Callable[[], tables.Table]
-
-
-@dataclass
-class FileSource:
-    """A file, which is read again only when it has changed."""
-
-    path: Path
-    options: tables.ReadOptions
-    _held: tuple[object, tables.Table] | None = None
-
-    def __call__(self) -> tables.Table:
-        try:
-            status = self.path.stat()
-            stamp: object = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        except OSError:
-            stamp = object()  # reading it will say what is wrong
-        if self._held is None or self._held[0] != stamp:
-            self._held = None  # so that the old table and the new are never both in memory
-            self._held = (stamp, tables.read_table(self.path, self.options))
-        return self._held[1]
-
-
-@dataclass(frozen=True)
-class HeldSource:
-    """A table that is already in memory."""
-
-    table: tables.Table
-
-    def __call__(self) -> tables.Table:
-        return self.table
-
 
 class Site:
-    def __init__(self, source: Source, min_rows: int) -> None:
-        self._source = source
+    """One agent's data in one run."""
+
+    def __init__(self, snapshots: Snapshots, min_rows: int) -> None:
+        self._snapshots = snapshots
         self._min_rows = min_rows
         #: The table is fixed for a run, so that all of its surveys are of the same rows.
-        self._run = ""
         self._table: tables.Table | None = None
+        self._version: pb.Version | None = None
         self._question: tuple[tables.Layout, losses.Loss] | None = None
         self._intercept = True
         self._encoded: tuple[Matrix, Vector] | None = None
@@ -78,13 +44,12 @@ class Site:
         return (1 if objective.quadratic and objective.dense else 10) * (objective.design.size + size**2)
 
     def describe(self, order: pb.Describe) -> pb.Report:
-        if order.run != self._run or self._table is None:
-            self.release()
-            self._run, self._table = order.run, self._source()
+        if self._table is None:
+            self._table, self._version = self._snapshots.take(order.run, order.version)
         self._intercept = order.selection.intercept
         description = tables.describe(self._table, convert.from_message(tables.Selection, order.selection))
         self._check_rows(description.rows)
-        return pb.Report(description=convert.to_message(pb.Description, description))
+        return pb.Report(description=convert.to_message(pb.Description, description), version=self._version)
 
     def measure(self, order: pb.Measure) -> pb.Report:
         loss = losses.find(order.loss)
@@ -129,6 +94,9 @@ class Site:
         assert self._surveyed is not None
         product = objective.hessian(self._surveyed)(vector(order.direction))
         return pb.Report(product=pb.Product(value=product.tolist()))
+
+    def check(self, order: pb.Check) -> pb.Report:
+        raise NotImplementedError
 
     def rule(self, order: pb.Epoch) -> Rule:
         objective, walks, point = self.objective(order.plan), order.walks, vector(order.point)

@@ -10,10 +10,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from walkfit_coordinator.signals import Ended, Interrupted
+from walkfit_coordinator.totals import Question, T
 from walkfit_core import limits
 from walkfit_core.errors import InputError
-from walkfit_core.wire import convert, timing
+from walkfit_core.wire import abilities, convert, timing
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.abilities import Ability
 from walkfit_core.wire.security import check_agent_name
 
 #: An agent that is alive but takes longer than this over one computation fails the run.
@@ -34,11 +36,16 @@ class Session:
     send: Callable[[pb.Order], None]
     #: Ends the connection, so that the agent dials again.
     close: Callable[[], None]
+    abilities: frozenset[str] = frozenset()
     live: bool = True
     busy: bool = False
     dialled: bool = False
     silent_ticks: int = 0
     replies: dict[int, asyncio.Future[pb.Report | None]] = field(default_factory=dict)
+
+    def heard(self) -> None:
+        """Something has arrived, if only a part of a report."""
+        self.silent_ticks = 0
 
 
 @dataclass
@@ -49,6 +56,7 @@ class Traffic:
     tallies: dict[str, tuple[int, int, int]] = field(default_factory=dict)
     control_bytes: int = 0
     control_numbers: int = 0
+    relayed_bytes: int = 0
 
     def totals(self) -> tuple[int, int, int]:
         hops, vectors, size = map(sum, zip((0, 0, 0), *self.tallies.values(), strict=True))
@@ -59,6 +67,7 @@ class Fleet:
     def __init__(self, run: str, traffic: Traffic) -> None:
         self.sessions: dict[str, Session] = {}
         self.traffic = traffic
+        self.relayed_links: set[frozenset[str]] = set()
         #: Hears of each session that begins or ends.
         self.on_session: Callable[[Session], None] = lambda session: None
         #: Hears of each report that answers no order.
@@ -87,11 +96,20 @@ class Fleet:
         if len(self.sessions) >= limits.MAX_AGENTS:
             raise InputError(f"The fleet is full, at {limits.MAX_AGENTS:,} agents.")
         session = self.sessions[hello.name] = Session(
-            hello.name, hello.incarnation, hello.address, send, close
+            hello.name, hello.incarnation, hello.address, send, close, frozenset(hello.abilities)
         )
         self.on_session(session)
         self._changed.set()
+        if Ability.PACE in session.abilities:
+            send(pb.Order(pace=pb.Pace(abilities=abilities.ALL, heartbeat_ticks=timing.HEARTBEAT_TICKS)))
         return session
+
+    def may_relay(self, one: str, other: str) -> bool:
+        """Whether the open epoch has a relayed link between these two."""
+        return frozenset((one, other)) in self.relayed_links
+
+    def count_relayed(self, size: int) -> None:
+        self.traffic.relayed_bytes += size
 
     def leave(self, session: Session) -> None:
         if not session.live:
@@ -202,6 +220,22 @@ class Fleet:
     def _charge(self, message: pb.Order | pb.Report) -> None:
         self.traffic.control_bytes += message.ByteSize()
         self.traffic.control_numbers += convert.count_numbers(message)
+
+
+class Members:
+    def __init__(self, fleet: Fleet, sessions: list[Session]) -> None:
+        self.fleet, self.sessions = fleet, sessions
+
+    async def total(self, question: Question[T]) -> T:
+        reports = await self.fleet.ask(self.sessions, question.order)
+        return question.add({s.name: report for s, report in zip(self.sessions, reports, strict=True)})
+
+    def tell(self, order: pb.Order) -> None:
+        for session in self.sessions:
+            self.fleet.tell(session, order)
+
+    def lacking(self, ability: Ability) -> list[str]:
+        return [session.name for session in self.sessions if ability not in session.abilities]
 
 
 def objection(session: Session, refusal: pb.Refusal) -> Exception:

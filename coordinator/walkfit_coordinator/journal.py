@@ -84,6 +84,8 @@ class Journal:
             totals=self._totals(),
             agents_missing=list(outcome.absent),
             error=float("inf"),
+            warnings=outcome.warnings,
+            direct_steps=outcome.direct_steps,
         )
         if answer := outcome.answer:
             finished.coefficients.extend(answer.coefficients.tolist())
@@ -94,7 +96,13 @@ class Journal:
 
     def _totals(self) -> pb.Totals:
         hops, vectors, size = self._traffic.totals()
-        return pb.Totals(hops=hops, vectors=vectors, bytes=size, control_bytes=self._traffic.control_bytes)
+        return pb.Totals(
+            hops=hops,
+            vectors=vectors,
+            bytes=size,
+            control_bytes=self._traffic.control_bytes,
+            relayed_bytes=self._traffic.relayed_bytes,
+        )
 
     def _note(self, **what: Any) -> None:
         event = pb.RunEvent(id=next(self._ids), seconds=self._clock(), **what)

@@ -1,10 +1,8 @@
-"""What a run hands back, along the way and at its end."""
+"""What a run hands back at its end."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -15,20 +13,6 @@ from walkfit_coordinator.survey import Survey
 from walkfit_core import tables
 from walkfit_core.maths import arrays, losses
 from walkfit_core.maths.arrays import Vector
-
-
-@dataclass(frozen=True)
-class Progress:
-    #: Whom the run is waiting for, or empty.
-    waiting_for: str
-    agents: int
-    epoch: int
-    hops: int
-    #: Infinite before the first survey.
-    error: float
-
-
-Watch: TypeAlias = Callable[[Progress], None]
 
 
 @dataclass(frozen=True)
@@ -56,6 +40,8 @@ class Answer:
     deviance: float
     null_deviance: float
     sites: dict[str, SiteFit]
+    #: About the numbers, for whatever went on but needs a look.
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -67,17 +53,21 @@ class Outcome:
     #: None if the run diverged or failed.
     answer: Answer | None
     agents: list[str]
+    #: The answer's, and those about the run itself.
+    warnings: tuple[str, ...]
     #: The agents that are out, each with the reason.
     absent: dict[str, str]
     rows: int
     rows_dropped: int
     walks: int
     epochs: int
+    direct_steps: int
     seconds: float
     hops: int
     vectors: int
     bytes: int
     control_bytes: int
+    relayed_bytes: int
     #: Every real number in the control traffic, in units of one coefficient vector.
     control_vectors: int
 

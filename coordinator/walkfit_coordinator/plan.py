@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from walkfit_coordinator.fleet import Fleet, Session
 from walkfit_coordinator.job import Job
+from walkfit_coordinator.totals import Question, Totals
 from walkfit_core import limits, tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses, moments
@@ -25,11 +25,14 @@ INTERCEPT = "(intercept)"
 
 @dataclass(frozen=True)
 class Plan:
-    """It holds for as long as every one of its `members` stays connected, and nobody joins."""
+    """The members of a run, and the columns and coordinates that they agreed.
+
+    It holds until a member leaves for good, a new one joins, or one's rows change.
+    """
 
     number: int
     job: Job
-    members: list[Session]
+    #: By member, in the order of their names.
     descriptions: dict[str, tables.Description]
     layout: tables.Layout
     loss: losses.Loss
@@ -42,6 +45,10 @@ class Plan:
     spread: float
     #: Whether the origin has been moved next to the optimum, to gain digits.
     recentred: bool = False
+
+    @property
+    def members(self) -> list[str]:
+        return list(self.descriptions)
 
     @property
     def terms(self) -> list[str]:
@@ -83,10 +90,9 @@ class Plan:
 
 
 async def draw_up(
-    fleet: Fleet,
+    members: Totals,
     job: Job,
     number: int,
-    members: list[Session],
     descriptions: dict[str, tables.Description],
     *,
     force_dense: bool,
@@ -105,8 +111,12 @@ async def draw_up(
         )
 
     measure = pb.Measure(layout=convert.to_message(pb.Layout, layout), loss=job.loss, with_factor=dense)
-    reports = await fleet.ask(members, pb.Order(measure=measure))
-    pooled = moments.pool([convert.moments(report.moments) for report in reports])
+    pooled = await members.total(
+        Question(
+            pb.Order(measure=measure),
+            lambda reports: moments.pool([convert.moments(report.moments) for report in reports.values()]),
+        )
+    )
     _check_columns(job, layout, pooled)
 
     level = loss.link(float(pooled.means[-1])) if job.intercept else 0.0
@@ -120,15 +130,15 @@ async def draw_up(
 
     variance = pooled.squares[-1] / pooled.rows + (0 if job.intercept else pooled.means[-1] ** 2)
     spread = float(np.sqrt(variance)) if loss is losses.SQUARED and variance else 1.0
-    plan = Plan(number, job, members, descriptions, layout, loss, pooled.rows, dense, basis, units, spread)
-    await prepare(fleet, plan)
+    plan = Plan(number, job, descriptions, layout, loss, pooled.rows, dense, basis, units, spread)
+    prepare(members, plan)
     return plan
 
 
-async def prepare(fleet: Fleet, plan: Plan) -> None:
+def prepare(members: Totals, plan: Plan) -> None:
     order = convert.basis_message(plan.basis)
     order.plan, order.fleet_rows, order.l2, order.dense = plan.number, plan.rows, plan.job.l2, plan.dense
-    await fleet.ask(plan.members, pb.Order(prepare=order))
+    members.tell(pb.Order(prepare=order))
 
 
 def _all_vary(job: Job, pooled: Moments) -> bool:

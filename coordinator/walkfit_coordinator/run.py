@@ -17,15 +17,17 @@ import networkx as nx
 import numpy as np
 
 from walkfit_coordinator.descent import Descent, Replan
-from walkfit_coordinator.fleet import Fleet, Session, objection
+from walkfit_coordinator.fleet import Fleet, Members, Session, objection
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_coordinator.journal import Sink
 from walkfit_coordinator.ledger import Ledger
 from walkfit_coordinator.mesh import Mesh
-from walkfit_coordinator.outcome import Outcome, Progress, Watch
+from walkfit_coordinator.moves import Moves
+from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.plan import INTERCEPT, Plan, draw_up, prepare
+from walkfit_coordinator.progress import Progress, Watch
 from walkfit_coordinator.roster import Roster
-from walkfit_coordinator.signals import Ended, Interrupted, LinkDown, Stalled, listed
+from walkfit_coordinator.signals import Ended, Ending, Interrupted, LinkDown, Stalled, listed
 from walkfit_coordinator.state import Keeper
 from walkfit_core import tables
 from walkfit_core.errors import InputError
@@ -63,6 +65,7 @@ class Run:
         self.fleet.on_session, self.fleet.on_notice = self._on_session, self._on_notice
         self._roster = Roster(self.fleet, attendance, self._state.members, self._state.absent)
         self._descent: Descent | None = None
+        self._moves: Moves | None = None
         #: The plan that the agents are known to hold.
         self._adopted: Plan | None = None
         self._interruptions = 0
@@ -99,8 +102,9 @@ class Run:
         redrawn: Plan | None = None
         while True:
             try:
-                await self._attempt(redrawn)
-            except Replan as request:
+                request = await self._attempt(redrawn)
+                if isinstance(request, Ending):
+                    raise Ended(request.status, request.reason)
                 self._adopted, redrawn = None, request.plan
                 self._state.force_dense |= request.plan is None
             except LinkDown:
@@ -116,18 +120,30 @@ class Run:
                         "look for an agent that keeps restarting or losing its connection.",
                     ) from None
 
-    async def _attempt(self, redrawn: Plan | None) -> NoReturn:
+    async def _attempt(self, redrawn: Plan | None) -> Ending | Replan:
         members = await self._roster.muster()
         graph = self._connect(members)
         recalled = await self._recall(members)
-        if self._descent is None or self._adopted is None or self._adopted.members != members:
+        if (
+            self._descent is None
+            or self._moves is None
+            or self._adopted is None
+            or self._moves.members.sessions != members
+        ):
             self._adopted = None
-            if redrawn and redrawn.members == members:
+            if redrawn and self._moves and self._moves.members.sessions == members:
                 plan = replace(redrawn, number=self._ledger.next_plan())
-                await prepare(self.fleet, plan)
+                prepare(Members(self.fleet, members), plan)
             else:
                 plan = await self._plan(members)
-            self._descent = await Descent.begin(self.fleet, self._ledger, plan)
+            self._ledger.start_clock()
+            self._journal.planned(plan)
+            self._descent = await Descent.begin(
+                Members(self.fleet, members), plan, lambda survey: self._journal.surveyed(plan, survey)
+            )
+            if plan.quadratic and (first := self._descent.standing).certain and plan.dense:
+                self._journal.optimum(plan, first.point + first.step)
+            self._moves = Moves(Members(self.fleet, members), self._ledger, self._descent)
             self._adopted = plan
             await self._descent.consider(self._state.best)
         await self._descent.consider(recalled)
@@ -140,7 +156,7 @@ class Run:
             if set(self._roster.present()) - set(members):
                 raise Interrupted
 
-        await self._descent.proceed(graph, after_leg)
+        return await self._moves.proceed(graph, after_leg)
 
     def _connect(self, members: list[Session]) -> Graph:
         """The next epoch's graph. Agents that cannot be joined to it are left out, if that is allowed."""
@@ -196,7 +212,7 @@ class Run:
             }
             number = self._ledger.next_plan()
             plan = await draw_up(
-                self.fleet, self._job, number, members, descriptions, force_dense=state.force_dense
+                Members(self.fleet, members), self._job, number, descriptions, force_dense=state.force_dense
             )
         except InputError as error:
             # A latecomer's bad file must not end a run that was going well without it.
@@ -221,8 +237,13 @@ class Run:
     async def _finish(self, ending: Ended, *, hurry: bool = False) -> Outcome:
         state, descent = self._state, self._descent
         self._ledger.stop_clock()
-        if descent and self._adopted and ending.status != "failed" and not hurry:
-            await descent.publish_optimum()
+        if descent and self._adopted and ending.status != "failed" and not hurry and self._journal.kept:
+            traffic = state.traffic
+            charged = traffic.control_bytes, traffic.control_numbers
+            with contextlib.suppress(Interrupted, Ended):
+                if (optimum := await descent.optimum()) is not None:
+                    self._journal.optimum(descent.plan, optimum)
+            traffic.control_bytes, traffic.control_numbers = charged
         await self.fleet.dismiss()
         sites = descent.plan.descriptions if descent else {}
         hops, vectors, size = state.traffic.totals()
@@ -241,7 +262,10 @@ class Run:
             absent=absent,
             rows=sum(site.rows for site in sites.values()),
             rows_dropped=sum(site.rows_dropped for site in sites.values()),
-            walks=descent.walks if descent else 0,
+            walks=self._moves.walks if self._moves else 0,
+            direct_steps=descent.direct_steps if descent else 0,
+            relayed_bytes=state.traffic.relayed_bytes,
+            warnings=answer.warnings if answer else (),
             epochs=state.epochs,
             seconds=state.seconds,
             hops=hops,
@@ -261,8 +285,8 @@ class Run:
     async def _tick(self) -> NoReturn:
         while True:
             await asyncio.sleep(timing.TICK_SECONDS)
-            if self._descent and self._descent.epoch:
-                self._descent.epoch.tick()
+            if self._moves and self._moves.epoch:
+                self._moves.epoch.tick()
             self.fleet.tick()
             self._show_progress()
 
@@ -273,14 +297,14 @@ class Run:
             self._watch(Progress(waiting, agents, self._state.epochs, self._state.traffic.totals()[0], error))
 
     def _on_session(self, session: Session) -> None:
-        if self._descent is None or self._state.finished:
+        if self._moves is None or self._state.finished:
             return
         self._journal.incident(Incident.AGENT_UP if session.live else Incident.AGENT_DOWN, session.name)
-        if (epoch := self._descent.epoch) and epoch.has(session):
+        if (epoch := self._moves.epoch) and epoch.has(session):
             epoch.abandon(Interrupted())
 
     def _on_notice(self, session: Session, report: pb.Report) -> None:
-        if not (self._descent and (epoch := self._descent.epoch) and epoch.has(session)):
+        if not (self._moves and (epoch := self._moves.epoch) and epoch.has(session)):
             return
         match report.WhichOneof("content"):
             case "checkpoint" if report.checkpoint.epoch == epoch.number:

@@ -1,8 +1,17 @@
 """The ways in which a step of a run can end other than by returning."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 Status = Literal["converged", "not-converged", "diverged", "failed"]
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a run ends. `reason` tells the user why, and what to change."""
+
+    status: Status
+    reason: str = ""
 
 
 class Interrupted(Exception):

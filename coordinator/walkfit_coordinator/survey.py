@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from walkfit_coordinator.fleet import Fleet
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.signals import Ended
+from walkfit_coordinator.totals import Question, Totals
 from walkfit_core.maths import arrays, lasso
 from walkfit_core.maths.arrays import Metric, Vector, norm
 from walkfit_core.maths.basis import EPSILON
@@ -64,8 +64,8 @@ class Survey:
 
 
 class Surveyor:
-    def __init__(self, fleet: Fleet, plan: Plan) -> None:
-        self._fleet = fleet
+    def __init__(self, members: Totals, plan: Plan) -> None:
+        self._members = members
         self._plan = plan
         self._lasso = plan.lasso
         self._ridge = plan.basis.ridge(plan.job.l2)
@@ -81,7 +81,9 @@ class Surveyor:
         plan, size = self._plan, len(point)
         fresh = self._curvature is None or not plan.quadratic
         order = pb.Survey(plan=plan.number, point=point.tolist(), with_curvature=fresh)
-        readings = [report.reading for report in await self._fleet.ask(plan.members, pb.Order(survey=order))]
+        readings = await self._members.total(
+            Question(pb.Order(survey=order), lambda reports: [r.reading for r in reports.values()])
+        )
         gradient = self._sum([vector(reading.gradient) for reading in readings], size)
         if fresh:
             parts = [from_bytes(reading.curvature) for reading in readings]
@@ -115,11 +117,9 @@ class Surveyor:
 
     def _sum(self, parts: Sequence[Vector], size: int) -> Vector:
         total = np.zeros(size)
-        for session, part in zip(self._plan.members, parts, strict=True):
+        for name, part in zip(self._plan.members, parts, strict=True):
             if len(part) != size:
-                raise Ended(
-                    "failed", f"Site {session.name} answered a survey with the wrong number of values."
-                )
+                raise Ended("failed", f"Site {name} answered a survey with the wrong number of values.")
             total += part
         return total
 
@@ -210,7 +210,9 @@ class Surveyor:
             direction = np.zeros(len(scaling))
             direction[used] = lanczos.vector * scaling[used]
             order = pb.Order(probe=pb.Probe(plan=plan.number, direction=direction.tolist()))
-            products = [vector(report.product.value) for report in await self._fleet.ask(plan.members, order)]
+            products = await self._members.total(
+                Question(order, lambda reports: [vector(r.product.value) for r in reports.values()])
+            )
             if (bound := lanczos.absorb((self._sum(products, len(scaling)) * scaling)[used])) is not None:
                 return bound
         return 0.0

@@ -9,6 +9,7 @@ from walkfit.result import result_of
 from walkfit.simulator.world import World
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.site import Site
+from walkfit_agent.snapshot import Snapshots
 from walkfit_coordinator.job import Job
 from walkfit_core import limits
 from walkfit_core.wire import convert
@@ -84,7 +85,7 @@ def test_an_exception_in_a_loss_fails_the_run_without_quoting_the_data():
 
 
 def test_an_agent_that_declines_answers_no_later_question_either():
-    site, job = Site(pooled.sources(FRAMES)["site0"], min_rows=41), Job(target="y")
+    site, job = Site(Snapshots(pooled.sources(FRAMES)["site0"]), min_rows=41), Job(target="y")
     with pytest.raises(RefusedError, match="minimum of 41"):
         site.describe(pb.Describe(run="r", selection=convert.to_message(pb.Selection, job.selection)))
     with pytest.raises(RefusedError):

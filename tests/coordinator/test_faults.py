@@ -9,7 +9,7 @@ from tests import pooled, schedules
 from walkfit import InputError
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_agent.site import HeldSource
+from walkfit_agent.sources import HeldSource
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_core.tables import as_table
 

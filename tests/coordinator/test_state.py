@@ -37,7 +37,7 @@ def folder_with(tmp_path, text):
 
 def test_a_version_1_state_opens_whole(tmp_path):
     state = resume(folder_with(tmp_path, json.dumps(VERSION_1)), Job(target="y", tolerance=1e-3))
-    assert json.loads(state.dump()) == VERSION_1
+    assert json.loads(state.dump()) == VERSION_1 | {"traffic": VERSION_1["traffic"] | {"relayed_bytes": 0}}
     assert state.traffic.totals() == (19, 19, 1700)
 
 

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from walkfit_agent.site import Source
+    from walkfit_agent.sources import Source
     from walkfit_coordinator.job import Job
     from walkfit_core.tables import ReadOptions
 

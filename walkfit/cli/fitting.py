@@ -38,7 +38,7 @@ def demo(output: Output, on: Place = "processes") -> None:
     """Fit generated data on a local fleet, and leave a report."""
     from walkfit import demo_data, fleets
     from walkfit.cli.progress import showing
-    from walkfit_agent.site import HeldSource
+    from walkfit_agent.sources import HeldSource
     from walkfit_coordinator.job import Job
 
     output = replace(output, report=output.report or Path("walkfit-demo.html"))

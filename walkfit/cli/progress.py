@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from walkfit_coordinator.outcome import Progress, Watch
+from walkfit_coordinator.progress import Progress, Watch
 
 _LOG_SECONDS = 2.0
 

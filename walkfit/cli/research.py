@@ -19,7 +19,8 @@ from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
     from walkfit_coordinator.job import Job
-    from walkfit_coordinator.outcome import Outcome, Watch
+    from walkfit_coordinator.outcome import Outcome
+    from walkfit_coordinator.progress import Watch
 
 #: The flags that belong to one algorithm, with their types. `compare` takes them after its name.
 _OWN_FLAGS: dict[str, type] = {

@@ -33,6 +33,9 @@ def agent(
     dial_only: Annotated[bool, Option("--dial-only", help="Do not listen, as behind NAT.")] = False,
     collector: Annotated[str | None, Option(help="Instead of the coordinator's.", metavar=_ADDRESS)] = None,
     min_rows: Annotated[int, Option(help="Take no part with fewer complete rows.", metavar="K")] = 0,
+    state: Annotated[
+        Path | None, Option(help="Keep each run's rows here, if they change.", metavar="DIR")
+    ] = None,
     demo_site: Annotated[
         int | None, Option(help="Use generated data, not --data.", metavar="I", min=0)
     ] = None,
@@ -56,6 +59,7 @@ def agent(
             advertise=advertise,
             collector=collector,
             min_rows=min_rows,
+            state=state,
             reading=reading,
             tls=protection.tls,
             insecure=protection.insecure,

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, TypeAlias
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from walkfit_agent.site import Source
+    from walkfit_agent.sources import Source
     from walkfit_collector.store import Store
     from walkfit_coordinator.job import Job
-    from walkfit_coordinator.outcome import Outcome, Watch
+    from walkfit_coordinator.outcome import Outcome
+    from walkfit_coordinator.progress import Watch
 
 #: Runs a job with one agent for each source. With a store, it records telemetry there.
 Conduct: TypeAlias = "Callable[[Job, Mapping[str, Source], Store | None, Watch | None], Outcome]"

@@ -14,9 +14,10 @@ from walkfit import background
 from walkfit.deploy import AGENT_PORT, COLLECTOR_PORT, COORDINATOR_PORT, engine, guest, relay
 from walkfit.fleets import local
 from walkfit_agent.service import Settings
-from walkfit_agent.site import HeldSource, Source
+from walkfit_agent.sources import HeldSource, Source
 from walkfit_coordinator.job import Job
-from walkfit_coordinator.outcome import Outcome, Watch
+from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.progress import Watch
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses
 from walkfit_core.wire.security import Security

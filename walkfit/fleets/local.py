@@ -8,7 +8,8 @@ from collections.abc import Callable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.outcome import Outcome, Watch
+from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.progress import Watch
 from walkfit_coordinator.service import coordinating
 from walkfit_core.wire.security import Security
 

@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from walkfit import background
 from walkfit.fleets import local, worker
-from walkfit_agent.site import Source
+from walkfit_agent.sources import Source
 from walkfit_coordinator.job import Job
-from walkfit_coordinator.outcome import Outcome, Watch
+from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.progress import Watch
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from walkfit import background
 from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.outcome import Outcome, Watch
+from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.progress import Watch
 from walkfit_coordinator.service import coordinating
 from walkfit_coordinator.state import Keeper
 from walkfit_core.wire.security import Security

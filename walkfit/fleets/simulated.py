@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 from walkfit.simulator.world import World
-from walkfit_agent.site import Source
+from walkfit_agent.sources import Source
 from walkfit_coordinator.job import Job
-from walkfit_coordinator.outcome import Outcome, Watch
+from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.progress import Watch
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store

@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from walkfit.background import Background
 from walkfit_agent.service import Settings, serve
-from walkfit_agent.site import Source
+from walkfit_agent.sources import Source
 
 
 async def host(coordinator: str, sources: Mapping[str, Source]) -> NoReturn:

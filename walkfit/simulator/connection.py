@@ -10,7 +10,6 @@ from walkfit.simulator.clock import running_loop
 from walkfit_coordinator.fleet import Fleet, Session
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire import timing
-from walkfit_core.wire.convert import PROTOCOL_VERSION
 from walkfit_core.wire.security import COORDINATOR
 
 if TYPE_CHECKING:
@@ -47,12 +46,7 @@ class Connection:
 
     async def _join(self) -> None:
         device = self._device
-        hello = pb.Hello(
-            version=PROTOCOL_VERSION,
-            name=device.name,
-            incarnation=device.agent.incarnation,
-            address=device.address,
-        )
+        hello = device.agent.hello(device.address)
         self._session = await self._fleet.join(hello, self._order, self.close)
 
     def _order(self, order: pb.Order) -> None:

@@ -21,11 +21,11 @@ T = TypeVar("T")
 
 
 class Device:
-    def __init__(self, world: World, name: str, incarnation: str, site: Site) -> None:
+    def __init__(self, world: World, name: str, incarnation: str, new_site: Callable[[], Site]) -> None:
         self.world = world
         self.name = name
         self.address = f"{incarnation}:1"
-        self.agent = Agent(name, incarnation, site, self)
+        self.agent = Agent(name, incarnation, new_site, self)
         self.connection: Connection | None = None
         self.alive = True
         self._loop = running_loop()
@@ -96,6 +96,13 @@ class Device:
             self.connection.report(report)
         return self.connection is not None
 
+    def redial(self) -> None:
+        if self.connection:
+            self.connection.close()
+
+    def abandon_work(self) -> None:
+        """Simulated work never sticks."""
+
     def record(self, collector: str, batch: AgentBatch) -> None:
         self.world.record(batch)
 
@@ -121,6 +128,4 @@ class Device:
         self._loop.after(timing.TICK_SECONDS, self.wake, self._tick)
         self._ticks += 1
         self._connect()
-        self.agent.tick()
-        if self._ticks % timing.HEARTBEAT_TICKS == 0:
-            self.agent.heartbeat(dialled=self._dialled)
+        self.agent.tick(dialled=self._dialled)

@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING
 from walkfit.simulator.clock import run_virtually, running_loop
 from walkfit.simulator.device import Device
 from walkfit.simulator.network import Network
-from walkfit_agent.site import Site, Source
+from walkfit_agent.site import Site
+from walkfit_agent.snapshot import Snapshots
+from walkfit_agent.sources import Source
 from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.outcome import Outcome, Watch
+from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.progress import Watch
 from walkfit_coordinator.run import Run
 from walkfit_core.wire.agent_pb2 import Frame
 from walkfit_core.wire.collector_pb2 import AgentBatch
@@ -84,7 +87,7 @@ class World:
             self.devices[name].kill()
         self._sources[name] = source or self._sources[name]
         self.devices[name] = Device(
-            self, name, f"life-{next(self._lives)}", Site(self._sources[name], min_rows)
+            self, name, f"life-{next(self._lives)}", lambda: Site(Snapshots(self._sources[name]), min_rows)
         )
 
     def start_coordinator(self) -> None:

@@ -177,6 +177,7 @@ class RunEvent(_message.Message):
     INCIDENT_FIELD_NUMBER: _builtins.int
     OPTIMUM_FIELD_NUMBER: _builtins.int
     FINISHED_FIELD_NUMBER: _builtins.int
+    WAITING_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Unique in the run, so that a repeated event can be dropped."""
     seconds: _builtins.float
@@ -194,6 +195,8 @@ class RunEvent(_message.Message):
     def optimum(self) -> Global___Optimum: ...
     @_builtins.property
     def finished(self) -> Global___Finished: ...
+    @_builtins.property
+    def waiting(self) -> Global___Waiting: ...
     def __init__(
         self,
         *,
@@ -206,12 +209,13 @@ class RunEvent(_message.Message):
         incident: Global___Incident | None = ...,
         optimum: Global___Optimum | None = ...,
         finished: Global___Finished | None = ...,
+        waiting: Global___Waiting | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "finished", b"finished", "incident", b"incident", "optimum", b"optimum", "planned", b"planned", "started", b"started", "surveyed", b"surveyed", "what", b"what"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "finished", b"finished", "incident", b"incident", "optimum", b"optimum", "planned", b"planned", "started", b"started", "surveyed", b"surveyed", "waiting", b"waiting", "what", b"what"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "finished", b"finished", "id", b"id", "incident", b"incident", "optimum", b"optimum", "planned", b"planned", "seconds", b"seconds", "started", b"started", "surveyed", b"surveyed", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "finished", b"finished", "id", b"id", "incident", b"incident", "optimum", b"optimum", "planned", b"planned", "seconds", b"seconds", "started", b"started", "surveyed", b"surveyed", "waiting", b"waiting", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["started", "planned", "epoch", "surveyed", "incident", "optimum", "finished"]  # noqa: Y015
+    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["started", "planned", "epoch", "surveyed", "incident", "optimum", "finished", "waiting"]  # noqa: Y015
     _WhichOneofArgType_what: _TypeAlias = _typing.Literal["what", b"what"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_what) -> _WhichOneofReturnType_what | None: ...
 
@@ -327,6 +331,7 @@ class EpochOpened(_message.Message):
     WALKS_FIELD_NUMBER: _builtins.int
     AGENTS_FIELD_NUMBER: _builtins.int
     LINKS_FIELD_NUMBER: _builtins.int
+    RELAYED_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     walks: _builtins.int
     @_builtins.property
@@ -337,6 +342,10 @@ class EpochOpened(_message.Message):
     def links(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Pairs of indices into `agents`, flattened."""
 
+    @_builtins.property
+    def relayed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Those of the pairs whose link goes through the coordinator, in the same form."""
+
     def __init__(
         self,
         *,
@@ -344,10 +353,11 @@ class EpochOpened(_message.Message):
         walks: _builtins.int = ...,
         agents: _abc.Iterable[_builtins.str] | None = ...,
         links: _abc.Iterable[_builtins.int] | None = ...,
+        relayed: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "links", b"links", "number", b"number", "walks", b"walks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "links", b"links", "number", b"number", "relayed", b"relayed", "walks", b"walks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -361,10 +371,13 @@ class Totals(_message.Message):
     VECTORS_FIELD_NUMBER: _builtins.int
     BYTES_FIELD_NUMBER: _builtins.int
     CONTROL_BYTES_FIELD_NUMBER: _builtins.int
+    RELAYED_BYTES_FIELD_NUMBER: _builtins.int
     hops: _builtins.int
     vectors: _builtins.int
     bytes: _builtins.int
     control_bytes: _builtins.int
+    relayed_bytes: _builtins.int
+    """What the coordinator has passed from one agent to another."""
     def __init__(
         self,
         *,
@@ -372,14 +385,70 @@ class Totals(_message.Message):
         vectors: _builtins.int = ...,
         bytes: _builtins.int = ...,
         control_bytes: _builtins.int = ...,
+        relayed_bytes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "control_bytes", b"control_bytes", "hops", b"hops", "vectors", b"vectors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "control_bytes", b"control_bytes", "hops", b"hops", "relayed_bytes", b"relayed_bytes", "vectors", b"vectors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Totals: _TypeAlias = Totals  # noqa: Y015
+
+@_typing.final
+class Waiting(_message.Message):
+    """Whom the run cannot go on without just now. It holds until the next Waiting, and is empty for nobody."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    AGENTS_FIELD_NUMBER: _builtins.int
+    OTHERS_FIELD_NUMBER: _builtins.int
+    others: _builtins.int
+    """How many more there are, with the expected agents that have never connected and so have no name."""
+    @_builtins.property
+    def agents(self) -> _containers.RepeatedCompositeFieldContainer[Global___Awaited]:
+        """Those who have been awaited longest, at most 50."""
+
+    def __init__(
+        self,
+        *,
+        agents: _abc.Iterable[Global___Awaited] | None = ...,
+        others: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "others", b"others"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Waiting: _TypeAlias = Waiting  # noqa: Y015
+
+@_typing.final
+class Awaited(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    CONNECTED_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    seconds: _builtins.float
+    """For how long, when the event was sent."""
+    connected: _builtins.bool
+    """It is connected, and still at work on its answer."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        seconds: _builtins.float = ...,
+        connected: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "name", b"name", "seconds", b"seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Awaited: _TypeAlias = Awaited  # noqa: Y015
 
 @_typing.final
 class Surveyed(_message.Message):
@@ -494,10 +563,13 @@ class Finished(_message.Message):
     ERROR_FIELD_NUMBER: _builtins.int
     TOTALS_FIELD_NUMBER: _builtins.int
     AGENTS_MISSING_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    DIRECT_STEPS_FIELD_NUMBER: _builtins.int
     status: _builtins.str
     """"converged", "not-converged", "diverged" or "failed"."""
     reason: _builtins.str
     error: _builtins.float
+    direct_steps: _builtins.int
     @_builtins.property
     def coefficients(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Empty when the run has no answer."""
@@ -510,6 +582,8 @@ class Finished(_message.Message):
     def totals(self) -> Global___Totals: ...
     @_builtins.property
     def agents_missing(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -520,10 +594,12 @@ class Finished(_message.Message):
         error: _builtins.float = ...,
         totals: Global___Totals | None = ...,
         agents_missing: _abc.Iterable[_builtins.str] | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+        direct_steps: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["totals", b"totals"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents_missing", b"agents_missing", "coefficients", b"coefficients", "error", b"error", "reason", b"reason", "standard_errors", b"standard_errors", "status", b"status", "totals", b"totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents_missing", b"agents_missing", "coefficients", b"coefficients", "direct_steps", b"direct_steps", "error", b"error", "reason", b"reason", "standard_errors", b"standard_errors", "status", b"status", "totals", b"totals", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -38,10 +38,16 @@ class Order(_message.Message):
     FINISH_FIELD_NUMBER: _builtins.int
     PING_FIELD_NUMBER: _builtins.int
     DIAL_FIELD_NUMBER: _builtins.int
+    PACE_FIELD_NUMBER: _builtins.int
+    GONE_FIELD_NUMBER: _builtins.int
+    PART_FIELD_NUMBER: _builtins.int
+    CHECK_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """If not 0, the agent answers with a Report that has the same id."""
     dial: _builtins.str
     """This neighbour cannot reach the agent, and asks to be dialled."""
+    gone: _builtins.str
+    """This neighbour has left the open epoch. Tokens go round it, and one that waits for it ends its leg."""
     @_builtins.property
     def describe(self) -> Global___Describe:
         """answered by description"""
@@ -80,6 +86,14 @@ class Order(_message.Message):
     def ping(self) -> Global___Nothing:
         """done"""
 
+    @_builtins.property
+    def pace(self) -> Global___Pace: ...
+    @_builtins.property
+    def part(self) -> Global___Part: ...
+    @_builtins.property
+    def check(self) -> Global___Check:
+        """findings"""
+
     def __init__(
         self,
         *,
@@ -95,12 +109,16 @@ class Order(_message.Message):
         finish: Global___Nothing | None = ...,
         ping: Global___Nothing | None = ...,
         dial: _builtins.str = ...,
+        pace: Global___Pace | None = ...,
+        gone: _builtins.str = ...,
+        part: Global___Part | None = ...,
+        check: Global___Check | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "go", b"go", "measure", b"measure", "ping", b"ping", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "go", b"go", "gone", b"gone", "measure", b"measure", "pace", b"pace", "part", b"part", "ping", b"ping", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "go", b"go", "id", b"id", "measure", b"measure", "ping", b"ping", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "go", b"go", "gone", b"gone", "id", b"id", "measure", b"measure", "pace", b"pace", "part", b"part", "ping", b"ping", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial", "pace", "gone", "part", "check"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
@@ -124,6 +142,9 @@ class Report(_message.Message):
     CHECKPOINT_FIELD_NUMBER: _builtins.int
     STUCK_FIELD_NUMBER: _builtins.int
     DIAL_ME_FIELD_NUMBER: _builtins.int
+    PART_FIELD_NUMBER: _builtins.int
+    FINDINGS_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     dial_me: _builtins.str
     """The agent cannot reach this neighbour, and asks to be dialled by it."""
@@ -155,6 +176,14 @@ class Report(_message.Message):
     def checkpoint(self) -> Global___Checkpoint: ...
     @_builtins.property
     def stuck(self) -> Global___Stuck: ...
+    @_builtins.property
+    def part(self) -> Global___Part: ...
+    @_builtins.property
+    def findings(self) -> Global___Findings: ...
+    @_builtins.property
+    def version(self) -> Global___Version:
+        """Sent with a Description: the rows that it is of."""
+
     def __init__(
         self,
         *,
@@ -172,12 +201,15 @@ class Report(_message.Message):
         checkpoint: Global___Checkpoint | None = ...,
         stuck: Global___Stuck | None = ...,
         dial_me: _builtins.str = ...,
+        part: Global___Part | None = ...,
+        findings: Global___Findings | None = ...,
+        version: Global___Version | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "heartbeat", b"heartbeat", "hello", b"hello", "moments", b"moments", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "heartbeat", b"heartbeat", "hello", b"hello", "moments", b"moments", "part", b"part", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "moments", b"moments", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "moments", b"moments", "part", b"part", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
@@ -199,6 +231,88 @@ class Nothing(_message.Message):
 Global___Nothing: _TypeAlias = Nothing  # noqa: Y015
 
 @_typing.final
+class Part(_message.Message):
+    """A piece of a large Order or Report, as serialised. Only an end that has the ability "parts" is sent any."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DATA_FIELD_NUMBER: _builtins.int
+    LAST_FIELD_NUMBER: _builtins.int
+    data: _builtins.bytes
+    last: _builtins.bool
+    def __init__(
+        self,
+        *,
+        data: _builtins.bytes = ...,
+        last: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "last", b"last"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Part: _TypeAlias = Part  # noqa: Y015
+
+@_typing.final
+class Pace(_message.Message):
+    """The first order on a stream. It is sent again when it changes, and as a sign of life on a quiet stream.
+    A tick is half a second.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ABILITIES_FIELD_NUMBER: _builtins.int
+    HEARTBEAT_TICKS_FIELD_NUMBER: _builtins.int
+    SILENCE_TICKS_FIELD_NUMBER: _builtins.int
+    heartbeat_ticks: _builtins.int
+    silence_ticks: _builtins.int
+    """The agent dials again if nothing arrives for this long."""
+    @_builtins.property
+    def abilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The coordinator's, as in Hello."""
+
+    def __init__(
+        self,
+        *,
+        abilities: _abc.Iterable[_builtins.str] | None = ...,
+        heartbeat_ticks: _builtins.int = ...,
+        silence_ticks: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "heartbeat_ticks", b"heartbeat_ticks", "silence_ticks", b"silence_ticks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Pace: _TypeAlias = Pace  # noqa: Y015
+
+@_typing.final
+class Version(_message.Message):
+    """The first `rows` rows of an agent's table, complete or not."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROWS_FIELD_NUMBER: _builtins.int
+    DIGEST_FIELD_NUMBER: _builtins.int
+    rows: _builtins.int
+    digest: _builtins.str
+    """An HMAC of their cells. Under TLS its key never leaves the device."""
+    def __init__(
+        self,
+        *,
+        rows: _builtins.int = ...,
+        digest: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "rows", b"rows"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Version: _TypeAlias = Version  # noqa: Y015
+
+@_typing.final
 class Hello(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -206,6 +320,7 @@ class Hello(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     INCARNATION_FIELD_NUMBER: _builtins.int
     ADDRESS_FIELD_NUMBER: _builtins.int
+    ABILITIES_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """1. A coordinator refuses an agent that speaks a later version than its own."""
     name: _builtins.str
@@ -213,6 +328,10 @@ class Hello(_message.Message):
     """Drawn afresh when the agent's process starts."""
     address: _builtins.str
     """HOST:PORT, or empty if the agent only dials out. A wildcard host means the one that it dials from."""
+    @_builtins.property
+    def abilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What it can do beyond version 1. docs/protocol.md lists the names."""
+
     def __init__(
         self,
         *,
@@ -220,10 +339,11 @@ class Hello(_message.Message):
         name: _builtins.str = ...,
         incarnation: _builtins.str = ...,
         address: _builtins.str = ...,
+        abilities: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "incarnation", b"incarnation", "name", b"name", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "address", b"address", "incarnation", b"incarnation", "name", b"name", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -231,7 +351,7 @@ Global___Hello: _TypeAlias = Hello  # noqa: Y015
 
 @_typing.final
 class Heartbeat(_message.Message):
-    """Every second."""
+    """Every second, or as the Pace says."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -340,21 +460,27 @@ class Describe(_message.Message):
     RUN_FIELD_NUMBER: _builtins.int
     SELECTION_FIELD_NUMBER: _builtins.int
     COLLECTOR_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
     run: _builtins.str
     collector: _builtins.str
     """HOST:PORT for telemetry, or empty."""
     @_builtins.property
     def selection(self) -> Global___Selection: ...
+    @_builtins.property
+    def version(self) -> Global___Version:
+        """The rows that the agent had earlier in this run. If its table still begins with them, it uses them."""
+
     def __init__(
         self,
         *,
         run: _builtins.str = ...,
         selection: Global___Selection | None = ...,
         collector: _builtins.str = ...,
+        version: Global___Version | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["selection", b"selection"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["selection", b"selection", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["collector", b"collector", "run", b"run", "selection", b"selection"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["collector", b"collector", "run", b"run", "selection", b"selection", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -572,26 +698,60 @@ class Product(_message.Message):
 Global___Product: _TypeAlias = Product  # noqa: Y015
 
 @_typing.final
+class Check(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Check: _TypeAlias = Check  # noqa: Y015
+
+@_typing.final
+class Findings(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Findings: _TypeAlias = Findings  # noqa: Y015
+
+@_typing.final
 class Neighbour(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     NAME_FIELD_NUMBER: _builtins.int
     ADDRESS_FIELD_NUMBER: _builtins.int
     DEGREE_FIELD_NUMBER: _builtins.int
+    RELAYED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     address: _builtins.str
     """Empty if it only dials out."""
     degree: _builtins.int
+    relayed: _builtins.bool
+    """Neither can dial the other, so their link goes through the coordinator."""
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         address: _builtins.str = ...,
         degree: _builtins.int = ...,
+        relayed: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "degree", b"degree", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "degree", b"degree", "name", b"name", "relayed", b"relayed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -614,6 +774,8 @@ class Epoch(_message.Message):
     WALKS_FIELD_NUMBER: _builtins.int
     ROUNDS_FIELD_NUMBER: _builtins.int
     TELEMETRY_TICKS_FIELD_NUMBER: _builtins.int
+    RESEND_TICKS_FIELD_NUMBER: _builtins.int
+    REST_UNTIL_GO_FIELD_NUMBER: _builtins.int
     plan: _builtins.int
     number: _builtins.int
     leg: _builtins.int
@@ -624,6 +786,10 @@ class Epoch(_message.Message):
     seed: _builtins.int
     telemetry_ticks: _builtins.int
     """Half-seconds between batches of telemetry. A large fleet reports less often."""
+    resend_ticks: _builtins.int
+    """How long a message waits for its acknowledgement before it is sent again. 0 stands for 2."""
+    rest_until_go: _builtins.bool
+    """Whatever rests at a checkpoint stays until Go, or until the coordinator is lost. Otherwise it rests 5 s."""
     @_builtins.property
     def neighbours(self) -> _containers.RepeatedCompositeFieldContainer[Global___Neighbour]: ...
     @_builtins.property
@@ -646,10 +812,12 @@ class Epoch(_message.Message):
         walks: Global___Walks | None = ...,
         rounds: Global___Rounds | None = ...,
         telemetry_ticks: _builtins.int = ...,
+        resend_ticks: _builtins.int = ...,
+        rest_until_go: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["method", b"method", "rounds", b"rounds", "walks", b"walks"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["last_hop", b"last_hop", "leg", b"leg", "method", b"method", "neighbours", b"neighbours", "number", b"number", "plan", b"plan", "point", b"point", "rounds", b"rounds", "seconds", b"seconds", "seed", b"seed", "telemetry_ticks", b"telemetry_ticks", "walks", b"walks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["last_hop", b"last_hop", "leg", b"leg", "method", b"method", "neighbours", b"neighbours", "number", b"number", "plan", b"plan", "point", b"point", "resend_ticks", b"resend_ticks", "rest_until_go", b"rest_until_go", "rounds", b"rounds", "seconds", b"seconds", "seed", b"seed", "telemetry_ticks", b"telemetry_ticks", "walks", b"walks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_method: _TypeAlias = _typing.Literal["walks", "rounds"]  # noqa: Y015
     _WhichOneofArgType_method: _TypeAlias = _typing.Literal["method", b"method"]  # noqa: Y015
@@ -794,9 +962,12 @@ class Checkpoint(_message.Message):
     WALK_FIELD_NUMBER: _builtins.int
     HOP_FIELD_NUMBER: _builtins.int
     VALUE_FIELD_NUMBER: _builtins.int
+    STRANDED_FIELD_NUMBER: _builtins.int
     epoch: _builtins.int
     walk: _builtins.int
     hop: _builtins.int
+    stranded: _builtins.bool
+    """The token could not be delivered, and goes no further."""
     @_builtins.property
     def value(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Sent early, and dropped, if it stops being finite."""
@@ -808,10 +979,11 @@ class Checkpoint(_message.Message):
         walk: _builtins.int = ...,
         hop: _builtins.int = ...,
         value: _abc.Iterable[_builtins.float] | None = ...,
+        stranded: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "hop", b"hop", "value", b"value", "walk", b"walk"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "hop", b"hop", "stranded", b"stranded", "value", b"value", "walk", b"walk"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -881,11 +1053,18 @@ class Selection(_message.Message):
     POSITIVE_FIELD_NUMBER: _builtins.int
     NEGATIVE_FIELD_NUMBER: _builtins.int
     INTERCEPT_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    EXPOSURE_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     binary: _builtins.bool
     positive: _builtins.str
     negative: _builtins.str
     intercept: _builtins.bool
+    weights: _builtins.str
+    """Columns with these parts, or empty."""
+    offset: _builtins.str
+    exposure: _builtins.str
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -903,10 +1082,13 @@ class Selection(_message.Message):
         positive: _builtins.str | None = ...,
         negative: _builtins.str | None = ...,
         intercept: _builtins.bool = ...,
+        weights: _builtins.str = ...,
+        offset: _builtins.str = ...,
+        exposure: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "negative", b"negative", "positive", b"positive"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "features", b"features", "intercept", b"intercept", "negative", b"negative", "positive", b"positive", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "negative", b"negative", "offset", b"offset", "positive", b"positive", "target", b"target", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__negative: _TypeAlias = _typing.Literal["negative"]  # noqa: Y015
     _WhichOneofArgType__negative: _TypeAlias = _typing.Literal["_negative", b"_negative"]  # noqa: Y015
@@ -930,6 +1112,7 @@ class Description(_message.Message):
     COLUMNS_FIELD_NUMBER: _builtins.int
     NAMES_FOUND_FIELD_NUMBER: _builtins.int
     ENCODING_GUESSED_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     rows_dropped: _builtins.int
     encoding_guessed: _builtins.bool
@@ -937,6 +1120,10 @@ class Description(_message.Message):
     def columns(self) -> _containers.RepeatedCompositeFieldContainer[Global___ColumnDescription]: ...
     @_builtins.property
     def names_found(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Sentences for the user, about what went on but needs a look. They hold no cell value."""
+
     def __init__(
         self,
         *,
@@ -945,10 +1132,11 @@ class Description(_message.Message):
         columns: _abc.Iterable[Global___ColumnDescription] | None = ...,
         names_found: _abc.Iterable[_builtins.str] | None = ...,
         encoding_guessed: _builtins.bool = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "encoding_guessed", b"encoding_guessed", "names_found", b"names_found", "rows", b"rows", "rows_dropped", b"rows_dropped"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "encoding_guessed", b"encoding_guessed", "names_found", b"names_found", "rows", b"rows", "rows_dropped", b"rows_dropped", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -963,10 +1151,13 @@ class ColumnDescription(_message.Message):
     MISSING_FIELD_NUMBER: _builtins.int
     LEVELS_FIELD_NUMBER: _builtins.int
     HAS_OTHER_LEVELS_FIELD_NUMBER: _builtins.int
+    ORDERED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     kind: _builtins.str
     missing: _builtins.int
     has_other_levels: _builtins.bool
+    ordered: _builtins.bool
+    """Whether `levels` are in an order that the table itself declares."""
     @_builtins.property
     def levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
@@ -977,10 +1168,11 @@ class ColumnDescription(_message.Message):
         missing: _builtins.int = ...,
         levels: _abc.Iterable[_builtins.str] | None = ...,
         has_other_levels: _builtins.bool = ...,
+        ordered: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["has_other_levels", b"has_other_levels", "kind", b"kind", "levels", b"levels", "missing", b"missing", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["has_other_levels", b"has_other_levels", "kind", b"kind", "levels", b"levels", "missing", b"missing", "name", b"name", "ordered", b"ordered"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -996,9 +1188,15 @@ class Layout(_message.Message):
     FEATURES_FIELD_NUMBER: _builtins.int
     POSITIVE_FIELD_NUMBER: _builtins.int
     NEGATIVE_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    EXPOSURE_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     positive: _builtins.str
     negative: _builtins.str
+    weights: _builtins.str
+    offset: _builtins.str
+    exposure: _builtins.str
     @_builtins.property
     def features(self) -> _containers.RepeatedCompositeFieldContainer[Global___Feature]: ...
     def __init__(
@@ -1008,10 +1206,13 @@ class Layout(_message.Message):
         features: _abc.Iterable[Global___Feature] | None = ...,
         positive: _builtins.str = ...,
         negative: _builtins.str = ...,
+        weights: _builtins.str = ...,
+        offset: _builtins.str = ...,
+        exposure: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "negative", b"negative", "positive", b"positive", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["exposure", b"exposure", "features", b"features", "negative", b"negative", "offset", b"offset", "positive", b"positive", "target", b"target", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -18,7 +18,7 @@ _SMALL = 500_000
 _turn = threading.Semaphore(2)
 
 
-class Workbench:
+class ComputeThread:
     """One piece of work at a time, in order. Its thread is a daemon, so that no solve can delay an exit."""
 
     def __init__(self) -> None:
@@ -26,7 +26,7 @@ class Workbench:
         self._jobs: SimpleQueue[tuple[Callable[[], Any], Callable[[Any], None]] | None] = SimpleQueue()
         self._unfinished = 0
         self._closed = False
-        threading.Thread(target=self._work, name="walkfit-workbench", daemon=True).start()
+        threading.Thread(target=self._work, name="walkfit-compute", daemon=True).start()
 
     def compute(self, work: Callable[[], T], then: Callable[[T], None], numbers: float) -> None:
         if numbers < _SMALL and not self._unfinished:

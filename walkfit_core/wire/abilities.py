@@ -1,0 +1,23 @@
+"""What a service can do beyond version 1 of the protocol.
+
+Fleets upgrade one device at a time, so each end names its abilities and is asked for nothing else.
+"""
+
+from enum import StrEnum
+
+
+class Ability(StrEnum):
+    #: Answers a Check.
+    CHECK = "check"
+    #: Reads a job's weights, offset and exposure.
+    WEIGHTS = "weights"
+    #: Follows a Pace.
+    PACE = "pace"
+    #: Takes a large message in parts.
+    PARTS = "parts"
+    #: Opens links through the coordinator.
+    RELAY = "relay"
+
+
+#: Those of this release.
+ALL = tuple(ability.value for ability in Ability)
