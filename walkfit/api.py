@@ -22,6 +22,10 @@ class JobOptions(TypedDict, total=False):
     l2: float
     l1: float
     intercept: bool
+    weights: str
+    offset: str
+    exposure: str
+    errors: Literal["classical", "robust", "site"]
     algorithm: str
     walks: int
     topology: str | Path

@@ -24,6 +24,7 @@ CENTRAL_NEWTON = "central-newton"
 
 ALGORITHMS = (*WALKS, *BASELINES, CENTRAL_NEWTON)
 CURVATURES = ("auto", "full", "diagonal")
+ERRORS = ("classical", "robust", "site")
 
 _PARAMETERS = ("rho", "tau", "step", "censor_scale", "censor_decay", "series_terms")
 
@@ -42,6 +43,10 @@ class Job:
     intercept: bool = True
     positive: str | None = None
     negative: str | None = None
+    weights: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    errors: str = "classical"
 
     algorithm: str = "ipw-admm"
     walks: int | None = None
@@ -64,6 +69,7 @@ class Job:
         self._check_ranges()
         self._check_model()
         self._check_algorithm()
+        self._check_errors()
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -128,6 +134,29 @@ class Job:
         _require(
             losses.find(self.loss).binary or (self.positive is None and self.negative is None),
             "--positive and --negative name a class, so they need --loss logistic.",
+        )
+        _require(
+            self.exposure is None or self.loss == "poisson",
+            "--exposure scales a count, so it needs --loss poisson; for another loss, give --offset.",
+        )
+
+    def _check_errors(self) -> None:
+        """A fit that has no standard errors must not seem to have the kind that was asked for."""
+        _require(self.errors in ERRORS, f"--errors must be one of {', '.join(ERRORS)}.")
+        if self.errors == "classical":
+            return
+        asked = f"--errors {self.errors}"
+        _require(
+            not (self.l1 or self.l2),
+            f"A penalised fit has no standard errors; leave out {asked}, or --l1 and --l2.",
+        )
+        _require(
+            self.loss in losses.BUILT_IN,
+            f"The loss {self.loss!r} is not built in, so it has no standard errors; leave out {asked}.",
+        )
+        _require(
+            self.curvature != "diagonal",
+            f"--curvature diagonal gives no standard errors; leave it out, or {asked}.",
         )
 
     def _check_algorithm(self) -> None:

@@ -59,6 +59,10 @@ def job(
     no_intercept: Annotated[bool, Option("--no-intercept", help="Fit through the origin.")] = False,
     positive: Annotated[str | None, _flag("The positive class; all else is negative.", "LABEL")] = None,
     negative: Annotated[str | None, _flag("The negative class; all else is positive.", "LABEL")] = None,
+    weights: Annotated[str | None, _flag("The column of each row's weight.", "COL")] = None,
+    offset: Annotated[str | None, _flag("A column added to the linear predictor.", "COL")] = None,
+    exposure: Annotated[str | None, _flag("For counts: a column whose log is an offset.", "COL")] = None,
+    errors: Annotated[str | None, _flag("classical (default), robust (HC0) or site.", "KIND")] = None,
     algorithm: Annotated[
         str | None,
         _flag(
