@@ -88,7 +88,11 @@ class Model:
             "intercept": _to_json(self.intercept),
             "coefficients": {term: _to_json(value) for term, value in self.coefficients.items()},
             "standard_errors": {term: _to_json(value) for term, value in self.standard_errors.items()},
-            "layout": asdict(self.layout),
+            "layout": {
+                key: value
+                for key, value in asdict(self.layout).items()
+                if value or key not in ("weights", "offset", "exposure")
+            },
         }
         try:
             write_atomically(Path(path), json.dumps(document, indent=2, ensure_ascii=False) + "\n")

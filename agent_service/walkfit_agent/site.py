@@ -8,7 +8,7 @@ from walkfit_agent.processor import RefusedError
 from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
 from walkfit_core.maths import arrays, losses, moments
-from walkfit_core.maths.arrays import Matrix, Metric, Vector
+from walkfit_core.maths.arrays import Metric, Vector
 from walkfit_core.maths.objective import Objective, local_objective
 from walkfit_core.maths.rule import Rule, Terms
 from walkfit_core.wire import convert
@@ -27,7 +27,7 @@ class Site:
         self._version: pb.Version | None = None
         self._question: tuple[tables.Layout, losses.Loss] | None = None
         self._intercept = True
-        self._encoded: tuple[Matrix, Vector] | None = None
+        self._encoded: tables.Design | None = None
         self._moments: moments.Moments | None = None
         self._plan = 0
         self._objective: Objective | None = None
@@ -55,7 +55,8 @@ class Site:
         loss = losses.find(order.loss)
         self._question = (convert.from_message(tables.Layout, order.layout), loss)
         self._objective = self._encoded = None
-        matrix, target = self._encoded = self._encode()
+        design = self._encoded = self._encode()
+        matrix, target = design.matrix, design.target
         loss.check(target)
         losses.check_derivatives(loss, target)
         self._moments = moments.measure(
@@ -65,13 +66,13 @@ class Site:
 
     def prepare(self, order: pb.Prepare) -> pb.Report:
         self._objective = self._total_penalty = None
-        matrix, target = self._encoded or self._encode()
+        design = self._encoded or self._encode()
         self._encoded = None
         assert self._question is not None
         self._objective = local_objective(
             self._question[1],
-            matrix,
-            target,
+            design.matrix,
+            design.target,
             convert.basis(order),
             fleet_rows=order.fleet_rows,
             l2=order.l2,
@@ -129,12 +130,12 @@ class Site:
         self._table = self._question = self._encoded = self._moments = None
         self._objective = self._total_penalty = None
 
-    def _encode(self) -> tuple[Matrix, Vector]:
+    def _encode(self) -> tables.Design:
         if self._table is None or self._question is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
-        matrix, target = tables.encode(self._table, self._question[0], intercept=self._intercept)
-        self._check_rows(len(target))  # a layout can leave fewer complete rows than the description had
-        return matrix, target
+        design = tables.encode(self._table, self._question[0], intercept=self._intercept)
+        self._check_rows(len(design.target))  # a layout can leave fewer rows than the description had
+        return design
 
     def _check_rows(self, rows: int) -> None:
         if rows < self._min_rows:

@@ -3,7 +3,7 @@
     agent        table = read_table(path)            no column is judged yet
     agent        description = describe(table, selection)
     coordinator  layout = agree(descriptions, selection)
-    agent        X, y = encode(table, layout)
+    agent        design = encode(table, layout)
 
 Where a table can be read in two ways, it is refused with the place and the remedy. docs/data.md has the
 rules.
@@ -11,7 +11,7 @@ rules.
 
 from walkfit_core.tables.agreement import agree
 from walkfit_core.tables.description import ColumnDescription, Description, describe
-from walkfit_core.tables.design import encode, linear_predictor
+from walkfit_core.tables.design import Design, encode, linear_predictor
 from walkfit_core.tables.frames import as_table
 from walkfit_core.tables.layout import Feature, Layout
 from walkfit_core.tables.options import ReadOptions, Selection
@@ -22,6 +22,7 @@ from walkfit_core.tables.table import Table
 __all__ = [
     "ColumnDescription",
     "Description",
+    "Design",
     "Feature",
     "Layout",
     "ReadOptions",

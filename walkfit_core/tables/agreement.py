@@ -29,7 +29,7 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
     if not sites:
         raise DataError("No site has any rows; check that the files hold data below their headers.")
     _check_names_exist(descriptions, selection)
-    columns = _match_columns(sites)
+    columns = _match_columns(sites, len(selection.roles))
     rows = sum(description.rows for description in sites.values())
     if not rows:
         raise _no_complete_rows(columns)
@@ -39,12 +39,14 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
         _check_kinds(views)
         _check_code_pages(views, guessed)
 
-    features = [_feature(views, rows) for views in columns[1:]]
+    first_role = len(columns) - len(selection.roles)
+    features = [_feature(views, rows) for views in columns[1:first_role]]
     categories = [position for position, feature in enumerate(features) if feature.levels]
     if categories and not selection.intercept:
         features[categories[0]] = replace(features[categories[0]], all_levels=True)
     positive, negative = _classes(columns[0], selection) if selection.binary else ("", "")
-    layout = Layout(_name(columns[0]), tuple(features), positive, negative)
+    roles = dict(zip(selection.roles, map(_name, columns[first_role:]), strict=True))
+    layout = Layout(_name(columns[0]), tuple(features), positive, negative, **roles)
     _check_terms(layout, selection)
     return layout
 
@@ -60,16 +62,18 @@ def _check_names_exist(descriptions: Mapping[str, Description], selection: Selec
             raise InputError(f"{flag} names {listing(unknown)}, which no site has; check the spelling.")
 
 
-def _match_columns(sites: Mapping[str, Description]) -> list[_Views]:
-    """The target's views, then each feature's."""
+def _match_columns(sites: Mapping[str, Description], roles: int) -> list[_Views]:
+    """The target's views, each feature's, then each role's."""
     first = next(iter(sites))
-    names = [column.name for column in sites[first].columns[1:]]
+    names = [column.name for column in sites[first].columns[1 : -roles or None]]
     matched: list[dict[str, ColumnDescription]] = [{} for _ in sites[first].columns]
     for site, description in sites.items():
         matched[0][site], *features = description.columns
+        for views in reversed(matched[1 + len(names) :]):
+            views[site] = features.pop()
         index = NameIndex([column.name for column in features])
         unmatched = dict(enumerate(features))
-        for name, views in zip(names, matched[1:], strict=True):
+        for name, views in zip(names, matched[1:], strict=False):
             positions = index.find(name)
             if len(positions) != 1 or positions[0] not in unmatched:
                 raise _lacks_column(site, name, first)

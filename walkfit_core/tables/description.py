@@ -8,6 +8,7 @@ from walkfit_core.errors import DataError
 from walkfit_core.limits import MAX_FEATURES
 from walkfit_core.tables.column import Column, Mask
 from walkfit_core.tables.options import Selection
+from walkfit_core.tables.roles import read_role
 from walkfit_core.tables.spelling import is_placeholder, label_key, label_order
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import (
@@ -37,15 +38,17 @@ class ColumnDescription:
 
 @dataclass(frozen=True)
 class Description:
-    #: Rows with a value in every column that the job uses.
+    #: Rows with a value in every column that the job uses, and a weight other than 0.
     rows: int
     rows_dropped: int
-    #: The target, then the features. Empty at a site that has no rows at all.
+    #: The target, the features, then the job's roles in their order. Empty at a site that has no rows at all.
     columns: tuple[ColumnDescription, ...] = ()
     #: The names in the job's `exclude` and `categorical` that the table has, so that a typo is noticed.
     names_found: tuple[str, ...] = ()
     #: Whether the labels were decoded with a guessed code page.
     encoding_guessed: bool = False
+    #: Sentences about what went on but needs a look. They hold no cell value.
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,19 @@ def describe(table: Table, selection: Selection) -> Description:
         _read_target(table, target, selection.binary, target in declared),
         *(_read_feature(table, column, column in declared or column.categorical) for column in features),
     ]
+    roles = {role: read_role(table, role, name) for role, name in selection.roles.items()}
+    readings += [
+        _Reading(table.column(selection.roles[role]), NUMBER, ~np.isnan(values))
+        for role, values in roles.items()
+    ]
     complete = np.ones(table.rows, np.bool_)
     for reading in readings:
         complete &= reading.present
+    warnings = []
+    if "weights" in roles and (weightless := complete & (roles["weights"] == 0)).any():
+        complete &= ~weightless
+        count = np.count_nonzero(weightless)
+        warnings.append(f"The weight is 0 in {count:,} of {table.rows:,} rows, which count as dropped.")
 
     columns = []
     for reading in readings:
@@ -88,7 +101,9 @@ def describe(table: Table, selection: Selection) -> Description:
         )
     rows = int(np.count_nonzero(complete))
     rows_dropped = table.rows - rows + table.rows_unplaced
-    return Description(rows, rows_dropped, tuple(columns), names_found, table.encoding_guessed)
+    return Description(
+        rows, rows_dropped, tuple(columns), names_found, table.encoding_guessed, tuple(warnings)
+    )
 
 
 def is_identifier(levels: int, rows: int) -> bool:
@@ -102,7 +117,8 @@ def _used_columns(table: Table, selection: Selection) -> list[Column]:
     if selection.features:
         names = [name for name in selection.features if excluded.isdisjoint(table.matches(name))]
     else:
-        names = [column.name for column in table.columns if column is not target and column not in excluded]
+        taken = {target, *excluded, *map(table.column, selection.roles.values())}
+        names = [column.name for column in table.columns if column not in taken]
     if len(names) > MAX_FEATURES:
         raise DataError(
             f"{table.label} has {len(names):,} features and the limit is {MAX_FEATURES:,}; use --features."

@@ -1,10 +1,13 @@
 """From a table and a layout to numbers."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from walkfit_core.errors import DataError
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
 from walkfit_core.tables.layout import Feature, Layout
+from walkfit_core.tables.roles import read_offset, read_role
 from walkfit_core.tables.spelling import label_key
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import as_classes, as_labels, as_numbers
@@ -15,13 +18,35 @@ _BLOCK_ROWS = 4096
 _MISSING, _UNSEEN = -1, -2
 
 
-def encode(table: Table, layout: Layout, *, intercept: bool = False) -> tuple[Floats, Floats]:
-    """The complete rows as X and y. X is new, with a column of ones if `intercept` and one for each term."""
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows that take part in a fit: those that are complete, and whose weight is not 0."""
+
+    matrix: Floats
+    target: Floats
+    #: All above 0.
+    weights: Floats | None = None
+    #: The offset plus the logarithm of the exposure.
+    offset: Floats | None = None
+
+
+def encode(table: Table, layout: Layout, *, intercept: bool = False) -> Design:
+    """The table as new arrays. The matrix has a column of ones if `intercept`, and one for each term."""
     if not table.rows:
-        return np.empty((0, intercept + len(layout.terms))), np.empty(0)
+        return Design(
+            np.empty((0, intercept + len(layout.terms))),
+            np.empty(0),
+            np.empty(0) if layout.weights else None,
+            np.empty(0) if layout.offset or layout.exposure else None,
+        )
     target, *columns = table.select([layout.target, *(feature.name for feature in layout.features)])
     y = _classes(table, target, layout) if layout.binary else as_numbers(table, target)
-    values, complete = _read_features(table, layout, columns, wanted=~np.isnan(y))
+    wanted = ~np.isnan(y)
+    if (weights := read_role(table, "weights", layout.weights) if layout.weights else None) is not None:
+        wanted &= weights > 0
+    if (offset := read_offset(table, layout)) is not None:
+        wanted &= ~np.isnan(offset)
+    values, complete = _read_features(table, layout, columns, wanted)
 
     rows = np.flatnonzero(complete)
     widths = [len(feature.terms) for feature in layout.features]
@@ -37,11 +62,11 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False) -> tuple[Fl
             else:
                 block[:, first] = cells[chosen]
             first += width
-    return matrix, y[rows]
+    return Design(matrix, y[rows], *(None if part is None else part[rows] for part in (weights, offset)))
 
 
-def linear_predictor(table: Table, layout: Layout, weights: Floats) -> Floats:
-    """X·weights for every row, with NaN where a feature is missing. The target need not be there."""
+def linear_predictor(table: Table, layout: Layout, coefficients: Floats) -> Floats:
+    """X·coefficients plus the offset, with NaN where a value is missing. It needs no target or weights."""
     total = np.zeros(table.rows)
     if not table.rows:
         return total
@@ -49,12 +74,14 @@ def linear_predictor(table: Table, layout: Layout, weights: Floats) -> Floats:
     values, complete = _read_features(table, layout, columns, wanted=np.ones(table.rows, np.bool_))
     first = 0
     for feature, cells in zip(layout.features, values, strict=True):
-        own = weights[first : first + len(feature.terms)]
+        own = coefficients[first : first + len(feature.terms)]
         first += len(own)
         if feature.levels:
             total += np.pad(own, (len(feature.levels) - len(own), 0))[np.maximum(cells, 0)]
         else:
             total += own[0] * cells
+    if (offset := read_offset(table, layout)) is not None:
+        total += offset
     return np.where(complete, total, np.nan)
 
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from walkfit_core.tables.roles import Roles
+
 
 @dataclass(frozen=True)
 class Feature:
@@ -19,7 +21,7 @@ class Feature:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Layout(Roles):
     target: str
     features: tuple[Feature, ...]
     #: The labels of a binary target. One may be empty, and then stands for every other value.

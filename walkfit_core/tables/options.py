@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from walkfit_core.errors import InputError
+from walkfit_core.tables.roles import Roles
 from walkfit_core.tables.spelling import label_key
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
@@ -39,11 +40,11 @@ class ReadOptions:
 
 
 @dataclass(frozen=True)
-class Selection:
+class Selection(Roles):
     """The columns of a job, and how to read them."""
 
     target: str
-    #: Empty means every column but the target and `exclude`.
+    #: Empty means every column but the target, `exclude` and those that have a role.
     features: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
     #: Columns that are categories whatever they look like.

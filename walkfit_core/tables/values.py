@@ -42,7 +42,7 @@ def holds_numbers(column: Column) -> bool:
     return column.has_numbers or (bool(words) and all(word.lower() in TRUTH for word in words))
 
 
-def as_numbers(table: Table, column: Column) -> Floats:
+def as_numbers(table: Table, column: Column, *, may_be_labels: bool = True) -> Floats:
     """The column's finite values, with NaN for missing ones. The result may be the column's own array."""
     values = column.numbers
     if column.codes is not None:
@@ -53,7 +53,7 @@ def as_numbers(table: Table, column: Column) -> Floats:
             for word, meaning in zip(column.words, meanings, strict=True)
         ]
         if any(stray):
-            raise _not_a_number(table, column, column.where(stray))
+            raise _not_a_number(table, column, column.where(stray), may_be_labels)
         values = np.where(column.codes < 0, values, np.array(meanings, np.float64)[column.codes])
     if (infinite := np.isinf(values)).any():
         raise DataError(
@@ -126,7 +126,7 @@ def check_words_are_labels(table: Table, column: Column) -> None:
         )
 
 
-def _not_a_number(table: Table, column: Column, stray: Mask) -> DataError:
+def _not_a_number(table: Table, column: Column, stray: Mask, may_be_labels: bool = True) -> DataError:
     assert column.codes is not None
     place = table.place(column, stray)
     readings = marks(column.words[column.codes[stray.argmax()]])
@@ -139,6 +139,10 @@ def _not_a_number(table: Table, column: Column, stray: Mask) -> DataError:
         return DataError(
             f"{place}: this number has another decimal mark than the rest of the file; "
             "correct it, or give --decimal."
+        )
+    if not may_be_labels:
+        return DataError(
+            f"{place}: text stands where a number should be; correct it, or empty the cell to drop the row."
         )
     numbers = ~np.isnan(column.numbers)
     if 0 < np.count_nonzero(numbers) < np.count_nonzero(stray):

@@ -100,6 +100,7 @@ def pooled(sites, target="y", **job):
     sites = {name: as_table(site) for name, site in sites.items()}
     descriptions = {name: describe(site, selection) for name, site in sites.items()}
     layout = agree(descriptions, selection)
-    matrices, targets = zip(*(encode(site, layout) for site in sites.values()), strict=True)
+    designs = [encode(site, layout) for site in sites.values()]
+    matrices, targets = [design.matrix for design in designs], [design.target for design in designs]
     assert [len(y) for y in targets] == [description.rows for description in descriptions.values()]
     return layout, np.vstack(matrices), np.concatenate(targets)

@@ -92,10 +92,11 @@ def test_sites_without_rows_contribute_nothing(read):
 def test_the_matrix_is_the_callers_own():
     table = as_table(site(x=[1.0, 2.0], z=[3.0, 4.0]))
     layout, *_ = pooled({"a": table})
-    matrix, y = encode(table, layout)
-    matrix[:], y[:] = 0, 0
-    assert matrix.flags.c_contiguous
-    assert [part.tolist() for part in encode(table, layout)] == [[[1, 3], [2, 4]], [0, 1]]
+    design = encode(table, layout)
+    design.matrix[:], design.target[:] = 0, 0
+    assert design.matrix.flags.c_contiguous
+    again = encode(table, layout)
+    assert (again.matrix.tolist(), again.target.tolist()) == ([[1, 3], [2, 4]], [0, 1])
 
 
 def test_a_description_holds_no_numbers_from_the_data():

@@ -1,0 +1,54 @@
+"""The columns that are neither target nor feature: weights, offset and exposure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from walkfit_core.errors import DataError
+from walkfit_core.tables.column import Floats
+from walkfit_core.tables.table import Table
+from walkfit_core.tables.values import as_numbers
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """The names of those columns. An empty name means that there is no such column."""
+
+    #: A row's variance is inversely proportional to its weight, as with statsmodels' var_weights.
+    weights: str = ""
+    #: Added to the linear predictor.
+    offset: str = ""
+    #: Its logarithm is added to the linear predictor.
+    exposure: str = ""
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The column of each role that has one."""
+        named = {"weights": self.weights, "offset": self.offset, "exposure": self.exposure}
+        return {role: name for role, name in named.items() if name}
+
+
+def read_role(table: Table, role: str, name: str) -> Floats:
+    """The values of the column that has `role`, with NaN for missing ones."""
+    column = table.column(name)
+    values = as_numbers(table, column, may_be_labels=False)
+    if role == "weights" and (negative := values < 0).any():
+        raise DataError(
+            f"{table.place(column, negative)}: the weight is negative; "
+            "correct it, or empty the cell to drop the row."
+        )
+    if role == "exposure" and (unexposed := values <= 0).any():
+        raise DataError(
+            f"{table.place(column, unexposed)}: the exposure is not above 0, so it has no logarithm; "
+            "correct it, or empty the cell to drop the row."
+        )
+    return values
+
+
+def read_offset(table: Table, roles: Roles) -> Floats | None:
+    """What is added to each row's linear predictor, with NaN where that is missing."""
+    offset = read_role(table, "offset", roles.offset) if roles.offset else None
+    if not roles.exposure:
+        return offset
+    logarithm = np.log(read_role(table, "exposure", roles.exposure))
+    return logarithm if offset is None else offset + logarithm
