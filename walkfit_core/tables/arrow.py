@@ -19,7 +19,7 @@ from walkfit_core.tables.notation import Cell, detect_notation
 from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
 from walkfit_core.tables.spelling import MISSING, tidy
-from walkfit_core.tables.table import Source, Table
+from walkfit_core.tables.table import Origin, Table
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 
@@ -88,7 +88,7 @@ def _may_have_blank_row(arrays: Sequence[Any]) -> bool:
 class ParquetSheet:
     def __init__(self, file: IO[bytes], name: str, options: ReadOptions) -> None:
         self._file = file
-        self._source = Source(name, "row")
+        self._origin = Origin(name, "row")
         self._decimal = options.decimal
 
     def records(self) -> Iterator[Record]:
@@ -107,12 +107,12 @@ class ParquetSheet:
                     column.add_numbers(_floats(array.cast(pa.float64(), safe=False)))
                 else:
                     column.add_cells(_cells(array))
-        return builder.finish() if builder else Table((), (self._source,), np.empty(0, np.int64))
+        return builder.finish() if builder else Table((), (self._origin,), np.empty(0, np.int64))
 
     def _builder(self, first: Any) -> TableBuilder:
         texts = (_cells(array[:SAMPLE_ROWS]) for array in first.columns if not _is_numeric(array))
         notation = detect_notation(texts, decimal=self._decimal, point_is_usual=True)
-        return TableBuilder([tidy(name) for name in first.schema.names], self._source, notation)
+        return TableBuilder([tidy(name) for name in first.schema.names], self._origin, notation)
 
     def _batches(self) -> Iterator[Any]:
         from pyarrow import parquet
@@ -120,7 +120,7 @@ class ParquetSheet:
         try:
             yield from parquet.ParquetFile(self._file).iter_batches(use_threads=False)
         except (pa.ArrowException, OSError):
-            raise DataError(f"{self._source.name} is a damaged Parquet file; export it again.") from None
+            raise DataError(f"{self._origin.name} is a damaged Parquet file; export it again.") from None
 
 
 def _is_numeric(array: Any) -> bool:

@@ -12,13 +12,13 @@ from itertools import chain, islice
 from typing import IO
 
 from walkfit_core.errors import DataError
-from walkfit_core.tables import dialect
 from walkfit_core.tables.decoding import WESTERN, detect_encoding
+from walkfit_core.tables.dialect import WHITESPACE, declared_separator, detect_separator, split
 from walkfit_core.tables.header import SAMPLE_ROWS, Header, Record, find_header, is_blank
 from walkfit_core.tables.notation import Notation, detect_notation
 from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
-from walkfit_core.tables.table import Source, Table
+from walkfit_core.tables.table import Origin, Table
 
 BLOCK_CHARACTERS = 2**21
 
@@ -30,17 +30,17 @@ class DelimitedSheet:
     def __init__(self, file: IO[bytes], name: str, options: ReadOptions) -> None:
         self._file = file
         self._encoding = detect_encoding(file, name, options.encoding)
-        self._source = Source(name, encoding_guessed=self._encoding is None)
+        self._origin = Origin(name, encoding_guessed=self._encoding is None)
 
         with self._text() as text:
             head = list(islice(text, SAMPLE_ROWS))
-        declared = dialect.declared_separator(head[0]) if head else None
-        self._separator = options.separator or declared or dialect.detect_separator(head)
+        declared = declared_separator(head[0]) if head else None
+        self._separator = options.separator or declared or detect_separator(head)
 
         with self._text() as text:
-            records = islice(dialect.split(text, self._separator, self._source), bool(declared), None)
+            records = islice(split(text, self._separator, self._origin), bool(declared), None)
             sample = list(islice((record for record in records if not is_blank(record.cells)), SAMPLE_ROWS))
-        header = find_header(sample, self._source, options.columns)
+        header = find_header(sample, self._origin, options.columns)
         if declared:
             header = replace(header, data_line=max(header.data_line, 2))
         body = [record for record in sample if record.line >= header.data_line]
@@ -49,14 +49,14 @@ class DelimitedSheet:
         self._header = header
         self._sample_end = sample[-1].line if sample else 1
         self._notation = detect_notation(
-            zip(*(cells for _, cells in header.conform(body, self._source)), strict=True),
+            zip(*(cells for _, cells in header.conform(body, self._origin)), strict=True),
             decimal=options.decimal,
-            point_is_usual=self._separator in (",", dialect.WHITESPACE),
+            point_is_usual=self._separator in (",", WHITESPACE),
         )
 
     def records(self) -> Iterator[Record]:
         with self._text() as text:
-            yield from self._header.conform(dialect.split(text, self._separator, self._source), self._source)
+            yield from self._header.conform(split(text, self._separator, self._origin), self._origin)
 
     def read(self) -> Table:
         table = self._read(self._notation)
@@ -69,7 +69,7 @@ class DelimitedSheet:
         return table
 
     def _read(self, notation: Notation) -> Table:
-        builder = TableBuilder(self._header.names, self._source, notation)
+        builder = TableBuilder(self._header.names, self._origin, notation)
         with self._text() as text:
             # The first block holds the header, and shows Arrow which columns are text.
             line = self._add_block(builder, "".join(islice(text, self._sample_end)), text, 1)
@@ -93,12 +93,12 @@ class DelimitedSheet:
                 yield line
 
         def records() -> Iterator[Record]:
-            for record in dialect.split(counted_lines(), self._separator, self._source, first_line):
+            for record in split(counted_lines(), self._separator, self._origin, first_line):
                 yield record
                 if lines_read >= len(lines):
                     return
 
-        builder.add_records(self._header.conform(records(), self._source))
+        builder.add_records(self._header.conform(records(), self._origin))
         return first_line + lines_read
 
     def _add_in_bulk(self, builder: TableBuilder, block: str, notation: Notation) -> int:
@@ -108,7 +108,7 @@ class DelimitedSheet:
             return 0
         # Arrow takes each space for a separator, so it would see padding as an empty field.
         padding = ("\t", "  ", " \n", "\n ")
-        if self._separator == dialect.WHITESPACE and any(map(f"\n{block}\n".__contains__, padding)):
+        if self._separator == WHITESPACE and any(map(f"\n{block}\n".__contains__, padding)):
             return 0
         return add_csv_block(builder.columns, block, self._separator, notation.decimal or ".")
 
@@ -133,7 +133,7 @@ class DelimitedSheet:
             yield text
         except UnicodeError:
             raise DataError(
-                f"{self._source.name} is not valid {self._encoding}; check --encoding, or save it as UTF-8."
+                f"{self._origin.name} is not valid {self._encoding}; check --encoding, or save it as UTF-8."
             ) from None
         finally:
             if not text.closed:

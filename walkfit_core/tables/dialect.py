@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from walkfit_core.errors import DataError
 from walkfit_core.tables.header import Record, is_blank, usual_width
 from walkfit_core.tables.notation import looks_numeric
-from walkfit_core.tables.table import Source
+from walkfit_core.tables.table import Origin
 
 WHITESPACE = " "
 
@@ -15,7 +15,7 @@ WHITESPACE = " "
 _SEPARATORS = "\t;|,"
 
 
-def split(lines: Iterable[str], separator: str, source: Source, first_line: int = 1) -> Iterator[Record]:
+def split(lines: Iterable[str], separator: str, origin: Origin, first_line: int = 1) -> Iterator[Record]:
     """The records in `lines`. A quoted field may span several, and no line is read ahead."""
     if separator == WHITESPACE:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
@@ -28,7 +28,7 @@ def split(lines: Iterable[str], separator: str, source: Source, first_line: int 
             line = first_line + reader.line_num
     except csv.Error:
         raise DataError(
-            f"{source.at(line)}: a quoted field does not end at a separator; "
+            f"{origin.at(line)}: a quoted field does not end at a separator; "
             'close the quote, and write a quote inside a field as "".'
         ) from None
 

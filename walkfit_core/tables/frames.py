@@ -12,7 +12,7 @@ from walkfit_core.errors import InputError
 from walkfit_core.tables.column import Column, ColumnBuilder
 from walkfit_core.tables.notation import Cell, detect_notation
 from walkfit_core.tables.spelling import tidy
-from walkfit_core.tables.table import Source, Table
+from walkfit_core.tables.table import Origin, Table
 
 
 def as_table(data: Any, target: str | None = None) -> Table:
@@ -39,7 +39,7 @@ def as_table(data: Any, target: str | None = None) -> Table:
         raise InputError(
             f"The columns have from {lengths[0]:,} to {lengths[-1]:,} values; give each one for every row."
         )
-    return Table(columns, (Source("the data", "row"),), np.arange(1, lengths[0] + 1, dtype=np.int64))
+    return Table(columns, (Origin("the data", "row"),), np.arange(1, lengths[0] + 1, dtype=np.int64))
 
 
 def as_cell(value: object) -> Cell:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from walkfit_core.errors import DataError
 from walkfit_core.tables.notation import Cell, looks_numeric
 from walkfit_core.tables.spelling import is_placeholder, name_key, spell, tidy
-from walkfit_core.tables.table import Source
+from walkfit_core.tables.table import Origin
 
 #: How many rows are looked at to learn a file's form.
 SAMPLE_ROWS = 200
@@ -34,7 +34,7 @@ class Header:
     #: The data starts on or after this line.
     data_line: int
 
-    def conform(self, records: Iterable[Record], source: Source) -> Iterator[Record]:
+    def conform(self, records: Iterable[Record], origin: Origin) -> Iterator[Record]:
         """The data among `records`, each with one cell for each name."""
         width = len(self.names)
         named = len(_trimmed(self.names))
@@ -48,7 +48,7 @@ class Header:
                 yield Record(line, [*cells[:width], *[""] * (width - len(cells))])
             elif not _is_comment(cells):
                 raise DataError(
-                    f"{source.at(line)}: the row has {len(cells)} fields but there are {named} column names; "
+                    f"{origin.at(line)}: the row has {len(cells)} fields but there are {named} column names; "
                     "correct the row, put quotes around text that holds the separator, or give --separator."
                 )
 
@@ -70,7 +70,7 @@ def usual_width(records: Sequence[Record]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=len(records[0].cells))
 
 
-def find_header(sample: Sequence[Record], source: Source, given: Sequence[str] | None) -> Header:
+def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] | None) -> Header:
     """The header of a sheet whose first rows, without the blank ones, are `sample`."""
     if not sample:
         return Header(tuple(map(tidy, given or ())), data_line=1)
@@ -84,7 +84,7 @@ def find_header(sample: Sequence[Record], source: Source, given: Sequence[str] |
     if given and sorted(map(name_key, given)) != sorted(name_key(name) for name in names if name):
         if len(over_numbers) > 1 and all(map(_is_word, over_numbers)):
             raise DataError(
-                f"{source.at(line)} looks like a header, with other names than --columns gives; "
+                f"{origin.at(line)} looks like a header, with other names than --columns gives; "
                 "drop --columns, or delete that row."
             )
         first = next((record for record in sample if not _is_title(record.cells, len(given))), sample[0])
@@ -92,7 +92,7 @@ def find_header(sample: Sequence[Record], source: Source, given: Sequence[str] |
 
     if not given and any(map(looks_numeric, over_numbers or names)) and not _names_numbers(over_numbers):
         raise DataError(
-            f"{source.at(line)} holds numbers where the column names should be; "
+            f"{origin.at(line)} holds numbers where the column names should be; "
             "name the columns with --columns, repeating that row if it is the header."
         )
     has_units = bool(body) and _is_units(body[0].cells, numeric)

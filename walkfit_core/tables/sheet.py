@@ -14,7 +14,7 @@ from walkfit_core.tables.column import Column, ColumnBuilder, Floats
 from walkfit_core.tables.decoding import looks_western
 from walkfit_core.tables.header import Record
 from walkfit_core.tables.notation import Notation
-from walkfit_core.tables.table import Source, Table
+from walkfit_core.tables.table import Origin, Table
 
 # The names that pandas makes up for an index that has none.
 _MADE_UP_NAME = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
@@ -33,9 +33,9 @@ class Sheet(Protocol):
 
 
 class TableBuilder:
-    def __init__(self, names: Sequence[str], source: Source, notation: Notation) -> None:
+    def __init__(self, names: Sequence[str], origin: Origin, notation: Notation) -> None:
         self._names = names
-        self._source = source
+        self._origin = origin
         self._lines = array("q")
         self.columns = [ColumnBuilder(notation) for _ in names]
 
@@ -53,7 +53,7 @@ class TableBuilder:
 
     def finish(self) -> Table:
         columns = tuple(column.finish(name) for column, name in zip(self.columns, self._names, strict=True))
-        return Table(columns, (self._source,), np.frombuffer(self._lines, np.int64))
+        return Table(columns, (self._origin,), np.frombuffer(self._lines, np.int64))
 
 
 def data_only(table: Table) -> Table:
@@ -103,7 +103,7 @@ def _without_totals(table: Table) -> Table:
         return table.take(slice(-1))
     if labelled or (all(map(_adds_up, totals)) and sum(map(_has_many_parts, totals)) > 1):
         raise DataError(
-            f"{table.sources[0].at(table.lines[-1])} looks like a row of totals; "
+            f"{table.origins[0].at(table.lines[-1])} looks like a row of totals; "
             "delete it, or move it up if it is data."
         )
     return table

@@ -68,15 +68,17 @@ def _pool(tables: Sequence[Table]) -> Table:
         covered = {column for name in names for column in table.matches(name)[:1]}
         names += dict.fromkeys(c.name for c in table.columns if c not in covered and c.name not in names)
 
-    origins, first = [], 0
+    origin_codes, first = [], 0
     for table in tables:
-        origins.append(first + (np.zeros(table.rows, np.int32) if table.origins is None else table.origins))
-        first += len(table.sources)
+        origin_codes.append(
+            first + (np.zeros(table.rows, np.int32) if table.origin_codes is None else table.origin_codes)
+        )
+        first += len(table.origins)
     return Table(
         tuple(_pool_column(tables, name, set(names)) for name in names),
-        tuple(source for table in tables for source in table.sources),
+        tuple(origin for table in tables for origin in table.origins),
         np.concatenate([table.lines for table in tables]),
-        np.concatenate(origins),
+        np.concatenate(origin_codes),
     )
 
 

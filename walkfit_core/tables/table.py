@@ -16,7 +16,7 @@ from walkfit_core.tables.spelling import NameIndex, listing
 
 
 @dataclass(frozen=True)
-class Source:
+class Origin:
     """A file, or data that came from memory."""
 
     name: str
@@ -32,10 +32,10 @@ class Source:
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
     columns: tuple[Column, ...]
-    sources: tuple[Source, ...]
-    #: For each row, its line in its source, and which source that is (None when there is only one).
+    origins: tuple[Origin, ...]
+    #: For each row, its line in its origin, and which origin that is (None when there is only one).
     lines: NDArray[np.int64]
-    origins: Codes | None = None
+    origin_codes: Codes | None = None
     #: Rows that belonged to no site when the data was split. They count as dropped.
     rows_unplaced: int = 0
 
@@ -52,12 +52,12 @@ class Table:
 
     @property
     def label(self) -> str:
-        first, *others = self.sources
+        first, *others = self.origins
         return f"{first.name} (with {len(others)} more)" if others else first.name
 
     @property
     def encoding_guessed(self) -> bool:
-        return any(source.encoding_guessed for source in self.sources)
+        return any(origin.encoding_guessed for origin in self.origins)
 
     @cached_property
     def _index(self) -> NameIndex:
@@ -96,16 +96,18 @@ class Table:
     def place(self, column: Column, cells: Mask) -> str:
         """Where the first of `cells` is, to begin a message."""
         row = int(cells.argmax())
-        source = self.sources[0 if self.origins is None else self.origins[row]]
-        return f"{source.at(self.lines[row])}, column {column.name!r}"
+        origin = self.origins[0 if self.origin_codes is None else self.origin_codes[row]]
+        return f"{origin.at(self.lines[row])}, column {column.name!r}"
 
     def take(self, rows: Rows | slice) -> Self:
         columns = tuple(column.take(rows) for column in self.columns)
         taken = replace(self, columns=columns, lines=self.lines[rows], rows_unplaced=0)
-        if self.origins is None or not taken.rows:
-            return replace(taken, origins=None)
-        used, origins = np.unique(self.origins[rows], return_inverse=True)
-        return replace(taken, sources=tuple(self.sources[i] for i in used), origins=origins.astype(np.int32))
+        if self.origin_codes is None or not taken.rows:
+            return replace(taken, origin_codes=None)
+        used, origin_codes = np.unique(self.origin_codes[rows], return_inverse=True)
+        return replace(
+            taken, origins=tuple(self.origins[i] for i in used), origin_codes=origin_codes.astype(np.int32)
+        )
 
     def _advice(self, name: str) -> str:
         if self.encoding_guessed and not name.isascii():

@@ -13,7 +13,7 @@ from walkfit_core.tables.notation import detect_notation
 from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
 from walkfit_core.tables.spelling import listing
-from walkfit_core.tables.table import Source, Table
+from walkfit_core.tables.table import Origin, Table
 
 
 class WorkbookSheet:
@@ -26,26 +26,26 @@ class WorkbookSheet:
             raise DataError(
                 f"{name} is a workbook, which needs openpyxl; install walkfit[xlsx], or save it as CSV."
             ) from None
-        self._source = Source(name, "row")
+        self._origin = Origin(name, "row")
         self._decimal = options.decimal
         with self._parsing():
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             samples = {sheet: _sample(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
             self._sheet = self._choose(samples)
         self._sample = samples[self._sheet]
-        self._header = find_header(self._sample, self._source, options.columns)
+        self._header = find_header(self._sample, self._origin, options.columns)
 
     def records(self) -> Iterator[Record]:
         with self._parsing():
             rows = list(_records(self._sheet, len(self._header.names)))
-        return self._header.conform(rows, self._source)
+        return self._header.conform(rows, self._origin)
 
     def read(self) -> Table:
         records = list(self.records())
         # Only numbers stored as text have a notation.
         columns = zip(*(cells for _, cells in records), strict=True)
         notation = detect_notation(columns, decimal=self._decimal)
-        builder = TableBuilder(self._header.names, self._source, notation)
+        builder = TableBuilder(self._header.names, self._origin, notation)
         builder.add_records(records)
         return builder.finish()
 
@@ -55,7 +55,7 @@ class WorkbookSheet:
         tables = [sheet for sheet in filled if number_columns(samples[sheet])] or filled
         if len(tables) > 1:
             raise DataError(
-                f"{self._source.name} has a table on each of the sheets "
+                f"{self._origin.name} has a table on each of the sheets "
                 f"{listing([sheet.title for sheet in tables])}; hide the others, or save one as its own file."
             )
         return (tables or list(samples))[0]
@@ -69,7 +69,7 @@ class WorkbookSheet:
             raise
         except Exception:  # openpyxl passes on whatever its zip and XML parsers raise
             raise DataError(
-                f"{self._source.name} is an archive or a damaged workbook; unpack it, or export it as CSV."
+                f"{self._origin.name} is an archive or a damaged workbook; unpack it, or export it as CSV."
             ) from None
 
 
