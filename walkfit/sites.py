@@ -21,16 +21,20 @@ from walkfit_core.wire.security import check_agent_name
 def gather(
     sites: Any, job: Job, options: tables.ReadOptions, site_column: str | None, agents: int | None
 ) -> tuple[Job, dict[str, Source]]:
-    """Each agent's source by name, and the job without the site column among its features."""
+    """Each agent's source by name, and the job, in which the site column is a feature only on request."""
     if site_column is not None and agents is not None:
         raise InputError("Give --site-column or --agents, not both.")
-    sources = {name: source_of(data, options, job.target) for name, data in _named(sites).items()}
+    sources = {
+        name: source_of(data, options, job.target, finished=True)
+        for name, data in _named(sites, job.target).items()
+    }
     if not sources:
         raise InputError("There is no data; name at least one file, or use --synthetic.")
     if site_column is not None:
         parts = tables.split_by([source() for source in sources.values()], site_column)
         sources = {name: HeldSource(table) for name, table in parts.items()}
-        job = job if job.features else replace(job, exclude=(*job.exclude, site_column))
+        if not job.features and not _has_a_part(next(iter(parts.values())), site_column, job):
+            job = replace(job, exclude=(*job.exclude, site_column))
     elif agents is not None:
         sources = numbered(tables.split_blocks([source() for source in sources.values()], agents))
     for name in sources:
@@ -52,14 +56,28 @@ def _numbers(count: int) -> list[str]:
     return [f"agent-{number:0{len(str(count - 1))}}" for number in range(count)]
 
 
-def _named(sites: Any) -> dict[str, Any]:
+def _has_a_part(table: tables.Table, name: str, job: Job) -> bool:
+    """Whether another flag says what to do with this column."""
+    others = (job.target, job.weights, job.offset, job.exposure, *job.categorical)
+    return any(table.column(name) in table.matches(other) for other in others if other)
+
+
+def _named(sites: Any, target: str) -> dict[str, Any]:
     if isinstance(sites, Mapping) and not all(map(_is_column, sites.values())):
         return {str(name): data for name, data in sites.items()}
-    is_pair = isinstance(sites, tuple) and len(sites) == 2 and _is_column(sites[1])
+    is_pair = isinstance(sites, tuple) and len(sites) == 2 and _is_pair(sites[0], sites[1], target)
     listed = list(sites) if isinstance(sites, list | tuple | Iterator) and not is_pair else [sites]
     if all(isinstance(data, str | os.PathLike) for data in listed):
         return dict(zip(_file_names([Path(data) for data in listed]), listed, strict=True))
     return dict(zip(_numbers(len(listed)), listed, strict=True))
+
+
+def _is_pair(first: Any, second: Any, target: str) -> bool:
+    """Whether these are X and y rather than two sites. Sites of one column have the target in both."""
+    first_is_narrow, second_is_narrow = (getattr(part, "shape", ())[1:] == (1,) for part in (first, second))
+    if not second_is_narrow or isinstance(first, str | os.PathLike):
+        return _is_column(second)
+    return not (first_is_narrow and tables.as_table(first).matches(target))
 
 
 def _is_column(values: Any) -> bool:

@@ -9,10 +9,12 @@ from walkfit_core import tables
 from walkfit_core.errors import InputError
 
 
-def source_of(data: Any, options: tables.ReadOptions, target: str | None = None) -> Source:
-    """`target` names the y of a pair (X, y)."""
+def source_of(
+    data: Any, options: tables.ReadOptions, target: str | None = None, *, finished: bool = False
+) -> Source:
+    """`target` names the y of a pair (X, y). `finished` says that nothing is writing to a file."""
     if not isinstance(data, str | os.PathLike):
         return HeldSource(tables.as_table(data, target))
     if not Path(data).exists():
         raise InputError(f"There is no file {data}; check the path.")
-    return FileSource(Path(data), options)
+    return FileSource(Path(data), options, tables.Writing.FINISHED if finished else tables.Writing.UNKNOWN)

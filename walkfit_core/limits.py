@@ -17,3 +17,19 @@ MAX_TELEMETRY_MESSAGE_BYTES = 8 * 2**20
 
 #: Tokens waiting for one agent's processor, and messages waiting for one link.
 MAX_QUEUE = 1024
+
+#: One site's table, whether or not the job uses all of it. The design matrix has the same limit on cells.
+MAX_ROWS = 200_000_000
+MAX_COLUMNS = 100_000
+MAX_CELLS = 2_000_000_000
+MAX_LINE_BYTES = 16 * 2**20
+
+#: Packed data may unpack to this size, or to MAX_EXPANSION times its own if that is more. A pipe has no
+#: size of its own.
+MAX_UNPACKED_BYTES = 2 * 2**30
+MAX_EXPANSION = 100
+
+#: A workbook takes far longer to read than text does, so its limits are lower.
+MAX_WORKBOOK_UNPACKED_BYTES = 64 * 2**20
+MAX_WORKBOOK_ROWS = 2**20
+MAX_WORKBOOK_CELLS = 50_000_000

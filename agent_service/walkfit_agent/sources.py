@@ -2,35 +2,75 @@
 
 from __future__ import annotations
 
+import stat
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
 from walkfit_core import tables
+from walkfit_core.errors import DataError
 
 #: Gives the device's table as it is now. It is called once a run.
 Source: TypeAlias = Callable[[], tables.Table]
 
+_READINGS = 3
+
 
 @dataclass
 class FileSource:
-    """A file, which is read again only when it has changed."""
+    """A file, which is read again only when it has changed. It learns whether the file is growing."""
 
     path: Path
     options: tables.ReadOptions
+    writing: tables.Writing = tables.Writing.UNKNOWN
     _held: tuple[object, tables.Table] | None = None
+    _extent: tables.Extent | None = None
 
     def __call__(self) -> tables.Table:
+        if self._held is not None and self._held[0] == self._stamp():
+            return self._held[1]
+        # A writer that was at work during a reading may be the cause of its error or its warning.
+        for retries in reversed(range(_READINGS)):
+            self._held = None  # so that the old table and the new are never both in memory
+            stamp = self._stamp()
+            self._watch()
+            try:
+                self._held = (stamp, tables.read_table(self.path, self.options, self.writing))
+            except DataError:
+                if not retries or not self._is_being_written(stamp):
+                    raise
+            else:
+                if not (self._held[1].warnings and self._is_being_written(stamp)):
+                    break
+        assert self._held is not None
+        return self._held[1]
+
+    def _stamp(self) -> object:
+        """Changes whenever the file does. None for a pipe, and for a path that reading will complain of."""
         try:
             status = self.path.stat()
-            stamp: object = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         except OSError:
-            stamp = object()  # reading it will say what is wrong
-        if self._held is None or self._held[0] != stamp:
-            self._held = None  # so that the old table and the new are never both in memory
-            self._held = (stamp, tables.read_table(self.path, self.options))
-        return self._held[1]
+            return None
+        if not stat.S_ISREG(status.st_mode):
+            return None
+        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+    def _is_being_written(self, stamp: object) -> bool:
+        return stamp is not None and self._stamp() != stamp
+
+    def _watch(self) -> None:
+        """A file is growing from when it is seen to be appended to, until it is seen to be rewritten."""
+        if self.writing is tables.Writing.FINISHED or self._stamp() is None:
+            return
+        with suppress(OSError), self.path.open("rb") as file:
+            before, self._extent = self._extent, tables.Extent.of(file)
+            # A file that was empty may have been caught in the middle of being rewritten.
+            if before is None or not before.size or not before.begins(file):
+                self.writing = tables.Writing.UNKNOWN
+            elif self._extent.size > before.size:
+                self.writing = tables.Writing.GROWING
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,9 @@ from walkfit_core.tables.description import (
     is_identifier,
 )
 from walkfit_core.tables.layout import Feature, Layout
+from walkfit_core.tables.levels import fleet_levels
 from walkfit_core.tables.options import Selection
-from walkfit_core.tables.spelling import DASHES, NameIndex, label_key, label_order, listing
+from walkfit_core.tables.spelling import DASHES, NameIndex, label_key, listing
 
 #: One column, as each site describes it.
 _Views = Mapping[str, ColumnDescription]
@@ -27,12 +28,14 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
     """The layout for these sites. Columns take their order and spelling from the first site by name."""
     sites = {site: descriptions[site] for site in sorted(descriptions) if descriptions[site].columns}
     if not sites:
-        raise DataError("No site has any rows; check that the files hold data below their headers.")
+        raise DataError(
+            "No site has any rows; check that the files hold data below their headers." + _hint(descriptions)
+        )
     _check_names_exist(descriptions, selection)
     columns = _match_columns(sites, len(selection.roles))
     rows = sum(description.rows for description in sites.values())
     if not rows:
-        raise _no_complete_rows(columns)
+        raise DataError(_no_complete_rows(columns) + _hint(descriptions))
     guessed = {site for site, description in sites.items() if description.encoding_guessed}
     for views in columns:
         _check_dashes(views)
@@ -90,10 +93,18 @@ def _lacks_column(site: str, name: str, other_site: str) -> DataError:
     )
 
 
-def _no_complete_rows(columns: list[_Views]) -> DataError:
+def _hint(descriptions: Mapping[str, Description]) -> str:
+    """A site's first warning, which may be why the fleet has no rows."""
+    warned = (site for site in sorted(descriptions) if descriptions[site].warnings)
+    return next((f" Site {site}: {descriptions[site].warnings[0]}" for site in warned), "")
+
+
+def _no_complete_rows(columns: list[_Views]) -> str:
     missing = Counter({_name(views): sum(view.missing for view in views.values()) for views in columns})
     worst = ", ".join(f"{name!r} ({count:,})" for name, count in missing.most_common(5) if count)
-    return DataError(
+    if not worst:
+        return "Every row has a weight of 0; choose another column for --weights."
+    return (
         f"Every row lacks a value in some column, most often in {worst}; "
         "leave such columns out with --exclude."
     )
@@ -136,17 +147,8 @@ def _check_code_pages(views: _Views, guessed: set[str]) -> None:
                 )
 
 
-def _levels(views: _Views) -> tuple[str, ...]:
-    """Every label in sorted order, spelled as most sites spell it."""
-    sites_using = Counter(level for view in views.values() for level in view.levels)
-    spellings: dict[str, str] = {}
-    for level, _ in sites_using.most_common():
-        spellings.setdefault(label_key(level), level)
-    return tuple(sorted(spellings.values(), key=label_order))
-
-
 def _feature(views: _Views, rows: int) -> Feature:
-    levels = _levels(views)
+    levels = fleet_levels(views.values())
     if is_identifier(len(levels), rows) and all(view.kind != CATEGORY for view in views.values()):
         raise DataError(
             f"Column {_name(views)!r} looks like an identifier, with {len(levels):,} different values in the "
@@ -157,7 +159,7 @@ def _feature(views: _Views, rows: int) -> Feature:
 
 def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
     """The positive and the negative label."""
-    target, labels = _name(views), _levels(views)
+    target, labels = _name(views), fleet_levels(views.values())
     spellings = {label_key(label): label for label in labels}
     for flag, label in (("--positive", selection.positive), ("--negative", selection.negative)):
         if label and label_key(label) not in spellings:

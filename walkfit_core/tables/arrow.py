@@ -4,6 +4,7 @@ Arrays are read from their buffers, because Arrow's own conversions import panda
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count
 from typing import IO, Any
 
@@ -11,17 +12,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from walkfit_core import limits
 from walkfit_core.errors import DataError
 from walkfit_core.tables.column import Codes, ColumnBuilder, Floats, Mask
 from walkfit_core.tables.frames import as_cell
-from walkfit_core.tables.header import SAMPLE_ROWS, Record, is_blank
+from walkfit_core.tables.header import SAMPLE_ROWS, Record, is_blank, text_of
+from walkfit_core.tables.levels import merged_order
 from walkfit_core.tables.notation import Cell, detect_notation
 from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
+from walkfit_core.tables.size import check_cells, check_expansion, check_shape
 from walkfit_core.tables.spelling import MISSING, tidy
 from walkfit_core.tables.table import Origin, Table
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
+_STRINGS = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 def add_csv_block(columns: Sequence[ColumnBuilder], block: str, separator: str, decimal: str) -> int:
@@ -86,8 +91,9 @@ def _may_have_blank_row(arrays: Sequence[Any]) -> bool:
 
 
 class ParquetSheet:
-    def __init__(self, file: IO[bytes], name: str, options: ReadOptions) -> None:
+    def __init__(self, file: IO[bytes], size: int, name: str, options: ReadOptions) -> None:
         self._file = file
+        self._size = size
         self._origin = Origin(name, "row")
         self._decimal = options.decimal
 
@@ -98,16 +104,24 @@ class ParquetSheet:
     def read(self) -> Table:
         builder = None
         line = 1
+        orders: dict[int, list[list[str]]] = {}
         for batch in self._batches():
             builder = builder or self._builder(batch)
             builder.add_lines(line, batch.num_rows)
             line += batch.num_rows
-            for column, array in zip(builder.columns, batch.columns, strict=True):
+            for position, (column, array) in enumerate(zip(builder.columns, batch.columns, strict=True)):
+                if getattr(array.type, "ordered", False):
+                    orders.setdefault(position, []).append(list(map(text_of, _cells(array.dictionary))))
                 if _is_numeric(array):
                     column.add_numbers(_floats(array.cast(pa.float64(), safe=False)))
                 else:
                     column.add_cells(_cells(array))
-        return builder.finish() if builder else Table((), (self._origin,), np.empty(0, np.int64))
+        table = builder.finish() if builder else Table((), (self._origin,), np.empty(0, np.int64))
+        columns = (
+            replace(column, order=merged_order(orders.get(position, ())))
+            for position, column in enumerate(table.columns)
+        )
+        return replace(table, columns=tuple(columns))
 
     def _builder(self, first: Any) -> TableBuilder:
         texts = (_cells(array[:SAMPLE_ROWS]) for array in first.columns if not _is_numeric(array))
@@ -118,9 +132,25 @@ class ParquetSheet:
         from pyarrow import parquet
 
         try:
-            yield from parquet.ParquetFile(self._file).iter_batches(use_threads=False)
+            file = parquet.ParquetFile(self._file)
+            self._check_size(file.metadata)
+            # Text that the file holds once for many rows must not be copied for each of them.
+            texts = [field.name for field in file.schema_arrow if field.type in _STRINGS]
+            file = parquet.ParquetFile(self._file, metadata=file.metadata, read_dictionary=texts)
+            yield from file.iter_batches(use_threads=False)
+        except MemoryError:  # Arrow's own is an ArrowException too
+            raise
         except (pa.ArrowException, OSError):
             raise DataError(f"{self._origin.name} is a damaged Parquet file; export it again.") from None
+
+    def _check_size(self, metadata: Any) -> None:
+        name = self._origin.name
+        groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
+        check_shape(name, sum(group.num_rows for group in groups), metadata.num_columns)
+        chunks = [group.column(column) for group in groups for column in range(group.num_columns)]
+        unpacked = sum(chunk.total_uncompressed_size for chunk in chunks)
+        check_expansion(name, self._size, unpacked, limits.MAX_UNPACKED_BYTES)
+        check_cells(name, sum(chunk.num_values for chunk in chunks))  # a cell that is a list has many
 
 
 def _is_numeric(array: Any) -> bool:
@@ -128,6 +158,10 @@ def _is_numeric(array: Any) -> bool:
 
 
 def _cells(array: Any) -> list[Cell]:
+    if pa.types.is_dictionary(array.type):
+        codes, values = array.indices.to_pylist(), array.dictionary
+        cells = {code: "" if code is None else as_cell(values[code].as_py()) for code in set(codes)}
+        return [cells[code] for code in codes]
     if pa.types.is_temporal(array.type):
         array = array.cast(pa.string())
     return [as_cell(value) for value in array.to_pylist()]

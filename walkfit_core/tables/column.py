@@ -27,6 +27,8 @@ class Column:
     codes: Codes | None = None
     #: Whether the source itself typed the column as a category.
     categorical: bool = False
+    #: The labels of an ordered category, in that order.
+    order: tuple[str, ...] = ()
     #: Why the column cannot be used. It is raised only if a job tries to.
     problem: str = ""
 

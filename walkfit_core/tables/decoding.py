@@ -36,27 +36,41 @@ def detect_encoding(file: IO[bytes], name: str, given: str | None) -> str | None
         if head.startswith(mark):
             return encoding
     if b"\0" in head:
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if max(even, odd) > len(head) / 8 > 4 * min(even, odd):
-            return "utf-16-be" if even > odd else "utf-16-le"
+        if unmarked := _unmarked_utf16(head):
+            return unmarked
         if given is None:
             raise DataError(f"{name} holds NUL bytes, so it is damaged or not text; export it as CSV.")
         return given
-    return "utf-8" if _is_utf8(file) else given
+    return "utf-8" if is_utf8(file) else given
+
+
+def bytewise_encoding(head: bytes) -> str:
+    """An encoding that finds the ends of lines anywhere in a file that begins with `head`."""
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if head.startswith("\ufeff".encode(encoding)):
+            return encoding
+    return _unmarked_utf16(head) or "utf-8"
 
 
 def looks_western(text: str) -> bool:
     return text.isascii() or not _NOT_WESTERN.search(text)
 
 
-def _is_utf8(file: IO[bytes]) -> bool:
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def is_utf8(file: IO[bytes], *, may_be_cut: bool = False) -> bool:
     file.seek(0)
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         while block := file.read(2**18):
             # One byte of an ASCII block is enough to expose a character left unfinished before it.
             decoder.decode(block[:1] if block.isascii() else block)
-        decoder.decode(b"", final=True)
+        decoder.decode(b"", final=not may_be_cut)
     except UnicodeDecodeError:
         return False
     return True

@@ -5,11 +5,11 @@ faster reader, which declines any block that is not perfectly regular.
 """
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
-from typing import IO
+from typing import IO, TypeVar
 
 from walkfit_core.errors import DataError
 from walkfit_core.tables.decoding import WESTERN, detect_encoding
@@ -18,6 +18,7 @@ from walkfit_core.tables.header import SAMPLE_ROWS, Header, Record, find_header,
 from walkfit_core.tables.notation import Notation, detect_notation
 from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
+from walkfit_core.tables.size import check_shape, count_lines
 from walkfit_core.tables.table import Origin, Table
 
 BLOCK_CHARACTERS = 2**21
@@ -25,27 +26,34 @@ BLOCK_CHARACTERS = 2**21
 #: Below this size, importing Arrow takes longer than reading the file without it.
 BULK_CHARACTERS = 2**20
 
+#: Long rows end a sample early.
+_SAMPLE_CHARACTERS = 2**22
+
+_T = TypeVar("_T")
+
 
 class DelimitedSheet:
     def __init__(self, file: IO[bytes], name: str, options: ReadOptions) -> None:
         self._file = file
+        lines = count_lines(file, name)
         self._encoding = detect_encoding(file, name, options.encoding)
         self._origin = Origin(name, encoding_guessed=self._encoding is None)
 
         with self._text() as text:
-            head = list(islice(text, SAMPLE_ROWS))
+            head = _sample(text, len)
         declared = declared_separator(head[0]) if head else None
         self._separator = options.separator or declared or detect_separator(head)
 
         with self._text() as text:
             records = islice(split(text, self._separator, self._origin), bool(declared), None)
-            sample = list(islice((record for record in records if not is_blank(record.cells)), SAMPLE_ROWS))
+            sample = _sample((record for record in records if not is_blank(record.cells)), _characters)
         header = find_header(sample, self._origin, options.columns)
         if declared:
             header = replace(header, data_line=max(header.data_line, 2))
         body = [record for record in sample if record.line >= header.data_line]
         if not options.columns and self._has_row_names(header, body, head):
             header = replace(header, names=("", *header.names))
+        check_shape(name, lines - header.data_line + 1, len(header.names))
         self._header = header
         self._sample_end = sample[-1].line if sample else 1
         self._notation = detect_notation(
@@ -138,3 +146,16 @@ class DelimitedSheet:
         finally:
             if not text.closed:
                 text.detach()
+
+
+def _sample(rows: Iterable[_T], size: Callable[[_T], int]) -> list[_T]:
+    sample, characters = [], 0
+    for row in islice(rows, SAMPLE_ROWS):
+        sample.append(row)
+        if (characters := characters + size(row)) > _SAMPLE_CHARACTERS:
+            break
+    return sample
+
+
+def _characters(record: Record) -> int:
+    return sum(len(str(cell)) + 1 for cell in record.cells)

@@ -1,6 +1,7 @@
 """What a site tells the coordinator about its table: names, counts and the levels of categories."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from walkfit_core.limits import MAX_FEATURES
 from walkfit_core.tables.column import Column, Mask
 from walkfit_core.tables.options import Selection
 from walkfit_core.tables.roles import read_role
+from walkfit_core.tables.size import within_memory
 from walkfit_core.tables.spelling import is_placeholder, label_key, label_order
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import (
@@ -34,6 +36,8 @@ class ColumnDescription:
     levels: tuple[str, ...] = ()
     #: Whether a binary target has other labels than `levels`.
     has_other_levels: bool = False
+    #: Whether `levels` are in an order that the table itself declares.
+    ordered: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,14 @@ class _Reading:
     labels: Labels | None = None
 
 
+@within_memory("the columns of this site")
 def describe(table: Table, selection: Selection) -> Description:
     """Check the columns that the job uses, and say what the fleet must know to agree on a layout."""
     names_found = tuple(name for name in (*selection.exclude, *selection.categorical) if table.matches(name))
     if not table.rows:
-        return Description(0, table.rows_unplaced, names_found=names_found)
+        return Description(0, table.rows_unplaced, names_found=names_found, warnings=table.all_warnings)
 
+    _check_parts_differ(table, selection)
     target, *features = _used_columns(table, selection)
     declared = {column for name in selection.categorical for column in table.matches(name)}
     readings = [
@@ -79,7 +85,13 @@ def describe(table: Table, selection: Selection) -> Description:
     complete = np.ones(table.rows, np.bool_)
     for reading in readings:
         complete &= reading.present
-    warnings = []
+    warnings = [*table.warnings, *_warnings_of_spelling(table, selection)]
+    if not complete.any():
+        worst = min(readings, key=lambda reading: np.count_nonzero(reading.present)).column.name
+        warnings.append(
+            f"Every row of {table.label} lacks a value, most often in {worst!r}, "
+            "so it adds nothing to the fit."
+        )
     if "weights" in roles and (weightless := complete & (roles["weights"] == 0)).any():
         complete &= ~weightless
         count = np.count_nonzero(weightless)
@@ -90,13 +102,15 @@ def describe(table: Table, selection: Selection) -> Description:
         levels = found = reading.labels.among(complete) if reading.labels else []
         if reading.column is target and reading.labels:
             levels = _classes_to_share(table, target, found, selection)
+        order = () if reading.column is target else reading.column.order
         columns.append(
             ColumnDescription(
                 reading.column.name,
                 reading.kind,
                 missing=table.rows - int(np.count_nonzero(reading.present)),
-                levels=tuple(sorted(levels, key=label_order)),
+                levels=_in_order(levels, order),
                 has_other_levels=len(levels) < len(found),
+                ordered=bool(order and levels),
             )
         )
     rows = int(np.count_nonzero(complete))
@@ -106,9 +120,39 @@ def describe(table: Table, selection: Selection) -> Description:
     )
 
 
+def still_used(name: str, flag: str) -> str:
+    return f"--exclude only leaves out features, so {name!r} is still used as --{flag}."
+
+
 def is_identifier(levels: int, rows: int) -> bool:
     """Whether labels name rows rather than group them. A few rows prove nothing either way."""
     return (levels >= 10 and levels == rows) or (levels > 20 and 2 * levels > rows)
+
+
+def _in_order(labels: list[str], order: tuple[str, ...]) -> tuple[str, ...]:
+    rank = {label_key(label): position for position, label in enumerate(order)}
+    return tuple(
+        sorted(labels, key=lambda label: (rank.get(label_key(label), len(order)), label_order(label)))
+    )
+
+
+def _warnings_of_spelling(table: Table, selection: Selection) -> list[str]:
+    """What `fleet_warnings` cannot see, as only the site knows whether `T` and `t` are one column."""
+    warnings = []
+    for flag, used in {"target": selection.target, **selection.roles}.items():
+        column = table.column(used)
+        if any(
+            name not in (used, column.name) and column in table.matches(name) for name in selection.exclude
+        ):
+            warnings.append(still_used(column.name, flag))
+    return warnings
+
+
+def _check_parts_differ(table: Table, selection: Selection) -> None:
+    parts = {"target": selection.target, **selection.roles}
+    for (flag, name), (other_flag, other) in combinations(parts.items(), 2):
+        if flag != "weights" and table.column(name) is table.column(other):
+            raise DataError(f"--{flag} and --{other_flag} both name {name!r}; give each a column of its own.")
 
 
 def _used_columns(table: Table, selection: Selection) -> list[Column]:

@@ -8,6 +8,7 @@ from walkfit_core.errors import DataError
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
 from walkfit_core.tables.layout import Feature, Layout
 from walkfit_core.tables.roles import read_offset, read_role
+from walkfit_core.tables.size import check_shape, within_memory
 from walkfit_core.tables.spelling import label_key
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import as_classes, as_labels, as_numbers
@@ -30,6 +31,7 @@ class Design:
     offset: Floats | None = None
 
 
+@within_memory("the design matrix of this site")
 def encode(table: Table, layout: Layout, *, intercept: bool = False) -> Design:
     """The table as new arrays. The matrix has a column of ones if `intercept`, and one for each term."""
     if not table.rows:
@@ -50,6 +52,7 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False) -> Design:
 
     rows = np.flatnonzero(complete)
     widths = [len(feature.terms) for feature in layout.features]
+    check_shape(f"The design matrix for {table.label}", len(rows), sum(widths))
     matrix = np.zeros((len(rows), intercept + sum(widths)))
     for start in range(0, len(rows), _BLOCK_ROWS):
         block, chosen = matrix[start : start + _BLOCK_ROWS], rows[start : start + _BLOCK_ROWS]

@@ -4,9 +4,11 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from walkfit_core import limits
 from walkfit_core.errors import DataError
 from walkfit_core.tables.header import Record, is_blank, usual_width
 from walkfit_core.tables.notation import looks_numeric
+from walkfit_core.tables.size import check_shape
 from walkfit_core.tables.table import Origin
 
 WHITESPACE = " "
@@ -14,16 +16,21 @@ WHITESPACE = " "
 # A tie goes to the earlier one: commas also occur inside numbers and sentences.
 _SEPARATORS = "\t;|,"
 
+_SCORED_COLUMNS = 1000
+
 
 def split(lines: Iterable[str], separator: str, origin: Origin, first_line: int = 1) -> Iterator[Record]:
     """The records in `lines`. A quoted field may span several, and no line is read ahead."""
     if separator == WHITESPACE:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    _allow_long_fields()
     # Unless it is strict, the reader lets one stray quote swallow the rest of the file.
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     line = first_line
     try:
         for cells in reader:
+            if len(cells) > limits.MAX_COLUMNS:
+                check_shape(origin.at(line), 1, len(cells))
             yield Record(line, cells)
             line = first_line + reader.line_num
     except csv.Error:
@@ -41,6 +48,7 @@ def declared_separator(first_line: str) -> str | None:
 
 def detect_separator(lines: Sequence[str]) -> str:
     """The separator that gives the most even rows and the most numbers."""
+    _allow_long_fields()
     scores = {separator: _score(lines, separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
     # Any text splits at spaces, so they must do clearly better: even rows are not enough.
@@ -48,6 +56,11 @@ def detect_separator(lines: Sequence[str]) -> str:
     if (not scores[best] and spaces >= 1) or spaces > scores[best] + 0.5 > 0.5:
         return WHITESPACE
     return best if scores[best] else ","
+
+
+def _allow_long_fields() -> None:
+    """The csv module has one limit for the whole process, so it is only ever raised."""
+    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
 
 
 def _score(lines: Sequence[str], separator: str) -> float:
@@ -63,5 +76,5 @@ def _score(lines: Sequence[str], separator: str) -> float:
     if not records or (width := usual_width(records)) == 1:
         return 0.0
     even = sum(len(cells) == width for _, cells in records) / len(records)
-    last_cells = [cell for _, cells in records[-10:] for cell in cells]
+    last_cells = [cell for _, cells in records[-10:] for cell in cells[:_SCORED_COLUMNS]]
     return even + sum(map(looks_numeric, last_cells)) / len(last_cells)

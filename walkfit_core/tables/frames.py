@@ -10,11 +10,14 @@ import numpy as np
 
 from walkfit_core.errors import InputError
 from walkfit_core.tables.column import Column, ColumnBuilder
+from walkfit_core.tables.header import text_of
 from walkfit_core.tables.notation import Cell, detect_notation
+from walkfit_core.tables.size import check_shape, within_memory
 from walkfit_core.tables.spelling import tidy
 from walkfit_core.tables.table import Origin, Table
 
 
+@within_memory("the data")
 def as_table(data: Any, target: str | None = None) -> Table:
     """A table from a DataFrame, a mapping of names to arrays, a 2-D array, or a pair (X, y).
 
@@ -29,7 +32,7 @@ def as_table(data: Any, target: str | None = None) -> Table:
         if any(other == name for other, _ in named):
             raise InputError(f"X already has a column {name!r}, the name for y; drop it, or pass X alone.")
         _check_aligned(features, y)
-        named.append((name, np.asarray(y)[:, 0] if np.shape(y)[1:] == (1,) else y))
+        named.append((name, _named_values(y)[0][1] if np.shape(y)[1:] == (1,) else y))
     else:
         named = _named_values(data)
 
@@ -58,6 +61,8 @@ def as_cell(value: object) -> Cell:
 
 
 def _named_values(data: Any) -> list[tuple[str, Any]]:
+    if len(shape := getattr(data, "shape", ())) == 2:
+        check_shape("The data", *shape)
     if hasattr(data, "get_columns"):  # polars
         return [(series.name, series) for series in data.get_columns()]
     if isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "items")):
@@ -105,5 +110,10 @@ def _column(name: str, values: Any) -> Column:
         builder = ColumnBuilder(detect_notation([dict.fromkeys(cells)], point_is_usual=True))
         builder.add_cells(cells)
         column = builder.finish(name)
-    dtype = str(getattr(values, "dtype", "")).lower()
-    return replace(column, categorical=dtype.startswith(("categor", "enum")))
+    dtype: Any = getattr(values, "dtype", "")
+    order = dtype.categories if getattr(dtype, "ordered", False) else ()
+    return replace(
+        column,
+        categorical=str(dtype).lower().startswith(("categor", "enum")),
+        order=tuple(text_of(as_cell(label)) for label in order),
+    )

@@ -8,7 +8,7 @@ from walkfit_core.tables.roles import Roles
 @dataclass(frozen=True)
 class Feature:
     name: str
-    #: A category's levels in sorted order. A number has none.
+    #: A category's levels, in their declared order or else sorted. A number has none.
     levels: tuple[str, ...] = ()
     #: Whether the first level has a term too, instead of being the reference.
     all_levels: bool = False

@@ -1,34 +1,49 @@
-"""Opening a file. Its first bytes decide the format, as extensions are often wrong."""
+"""From a file to its table."""
 
-import gzip
-import io
-import zlib
+import logging
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
+from enum import Enum, auto
 from pathlib import Path
-from typing import IO, cast
+
+import numpy as np
 
 from walkfit_core.errors import DataError
-from walkfit_core.tables.delimited import DelimitedSheet
+from walkfit_core.tables.decoding import is_utf8
 from walkfit_core.tables.header import Record, text_of
+from walkfit_core.tables.opening import OpenFile, opened
 from walkfit_core.tables.options import ReadOptions
-from walkfit_core.tables.sheet import Sheet, data_only
-from walkfit_core.tables.spelling import spell
+from walkfit_core.tables.sheet import data_only
+from walkfit_core.tables.spelling import is_placeholder, spell
 from walkfit_core.tables.table import Table
-from walkfit_core.tables.workbook import WorkbookSheet
 
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as xlsx or CSV",
-    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
-    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
-}
+_log = logging.getLogger(__name__)
 
 
-def read_table(path: Path, options: ReadOptions = ReadOptions()) -> Table:  # noqa: B008
+class Writing(Enum):
+    """What is known of a file's writer. It decides the fate of a last line that has no end."""
+
+    #: The line is a row like any other.
+    FINISHED = auto()
+    #: The line is a row if it reads as one, and there is a warning.
+    UNKNOWN = auto()
+    #: The line is held back.
+    GROWING = auto()
+
+
+def read_table(
+    path: Path,
+    options: ReadOptions = ReadOptions(),  # noqa: B008
+    writing: Writing = Writing.FINISHED,
+) -> Table:
     """Read a CSV or similar text file, a Parquet file or a workbook, any of which may be gzipped."""
-    with _open(path, options) as sheet:
-        return data_only(sheet.read())
+    with opened(path) as file:
+        if file.whole_size == file.size or writing is Writing.FINISHED:
+            return _read(file, options, file.size)
+        if writing is Writing.UNKNOWN:
+            return _read_in_doubt(file, options)
+        _log.info("%s is growing, so its unfinished last line is held back.", path)
+        return _read(file, options, file.whole_size)
 
 
 @contextmanager
@@ -37,10 +52,43 @@ def read_with_cells(path: Path, options: ReadOptions) -> Iterator[tuple[Table, I
 
     Cells keep their spelling, so the identifier 007 survives. Only numbers in a local notation change.
     """
-    with _open(path, options) as sheet:
+    with opened(path) as file:
+        sheet = file.sheet(options, file.size)
         fields = sheet.read()
         table = data_only(fields)
         yield table, _spelled(fields, sheet.records(), table.rows)
+
+
+def _read(file: OpenFile, options: ReadOptions, size: int) -> Table:
+    return data_only(file.sheet(options, size).read())
+
+
+def _read_in_doubt(file: OpenFile, options: ReadOptions) -> Table:
+    """Many finished files have no final newline, so the last line is left out only if it spoils the table."""
+    with suppress(DataError):  # a fault that is not in the last line is met again below
+        table = _read(file, options, file.size)
+        # Half a character makes all of a UTF-8 file look like a code page.
+        is_cut = table.encoding_guessed and is_utf8(file.first(file.size), may_be_cut=True)
+        if not is_cut and not _ends_in_half_a_number(table):
+            return table.warned(
+                f"The last line of {file.name} has no newline, so its last value may be cut short; "
+                "end the line if the file is finished, or else fit again."
+            )
+        del table
+    return _read(file, options, file.whole_size).warned(
+        f"The last line of {file.name} has no newline and is not a whole row, so it was left out; "
+        "complete it, unless the file is still being written."
+    )
+
+
+def _ends_in_half_a_number(table: Table) -> bool:
+    """Whether the last cell is the only text in a column of numbers, as 1.5e- would be."""
+    return any(
+        column.has_numbers
+        and np.flatnonzero(column.where([not is_placeholder(word) for word in column.words])).tolist()
+        == [table.rows - 1]
+        for column in table.columns[-1:]
+    )
 
 
 def _spelled(fields: Table, records: Iterator[Record], rows: int) -> Iterator[Sequence[str]]:
@@ -57,44 +105,3 @@ def _standard(text: str, number: float) -> str:
         return text if float(text) == number else spell(number)
     except ValueError:
         return spell(number)
-
-
-@contextmanager
-def _open(path: Path, options: ReadOptions) -> Iterator[Sheet]:
-    with ExitStack() as stack:
-        try:
-            file: IO[bytes] = stack.enter_context(Path(path).open("rb"))
-        except FileNotFoundError:
-            raise DataError(f"{path} does not exist; check the path.") from None
-        except IsADirectoryError:
-            raise DataError(f"{path} is a folder; name the files in it.") from None
-        except OSError as error:
-            raise DataError(f"{path} cannot be opened ({error.strerror}); check its permissions.") from None
-        if not file.seekable():
-            file = io.BytesIO(file.read())
-        if _head(file).startswith(b"\x1f\x8b"):
-            file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(fileobj=file)))
-        try:
-            yield _sheet(file, str(path), options)
-        except (gzip.BadGzipFile, zlib.error, EOFError):
-            raise DataError(f"{path} is a damaged or incomplete gzip file; copy it again.") from None
-
-
-def _sheet(file: IO[bytes], name: str, options: ReadOptions) -> Sheet:
-    head = _head(file)
-    if head.startswith(b"PAR1\x15"):
-        from walkfit_core.tables.arrow import ParquetSheet
-
-        return ParquetSheet(file, name, options)
-    if head.startswith(b"PK\x03\x04"):
-        return WorkbookSheet(file, name, options)
-    for signature, cause in _UNSUPPORTED.items():
-        if head.startswith(signature):
-            raise DataError(f"{name} is {cause}.")
-    return DelimitedSheet(file, name, options)
-
-
-def _head(file: IO[bytes]) -> bytes:
-    head = file.read(8)
-    file.seek(0)
-    return head

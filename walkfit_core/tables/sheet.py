@@ -100,7 +100,7 @@ def _without_totals(table: Table) -> Table:
     labelled = any(map(_ends_with_total, table.columns))
     totals = [column.numbers for column in table.columns if np.isfinite(column.numbers[-1])]
     if labelled and any(map(_adds_up, totals)):
-        return table.take(slice(-1))
+        return table.take(slice(-1)).warned(*table.warnings)
     if labelled or (all(map(_adds_up, totals)) and sum(map(_has_many_parts, totals)) > 1):
         raise DataError(
             f"{table.origins[0].at(table.lines[-1])} looks like a row of totals; "

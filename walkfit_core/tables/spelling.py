@@ -24,7 +24,7 @@ _TO_ASCII = {
     ord("−"): ord("-"),
     **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f")),  # invisible marks
 }
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.ASCII)
 
 
 def tidy(text: str) -> str:

@@ -9,16 +9,20 @@ import numpy as np
 from walkfit_core.errors import DataError, InputError
 from walkfit_core.limits import MAX_AGENTS
 from walkfit_core.tables.column import Column, ColumnBuilder
+from walkfit_core.tables.levels import merged_order
 from walkfit_core.tables.notation import Notation
+from walkfit_core.tables.size import within_memory
 from walkfit_core.tables.spelling import label_order
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import as_labels
 
 
+@within_memory("the data, split into sites")
 def split_by(tables: Sequence[Table], column: str) -> dict[str, Table]:
     """One site for each value of `column`, in natural order.
 
-    Rows that have no value there belong to no site. The first site counts them among its dropped rows.
+    Rows that have no value there belong to no site. The first site counts them among its dropped rows,
+    and it alone carries the files' warnings.
     """
     pooled = _pool(tables)
     labels = as_labels(pooled, pooled.column(column))
@@ -35,10 +39,11 @@ def split_by(tables: Sequence[Table], column: str) -> dict[str, Table]:
     rows_of = dict(zip(labels.spellings, groups, strict=True))
     sites = {name: pooled.take(rows_of[name]) for name in sorted(rows_of, key=_natural_order)}
     first = next(iter(sites))
-    sites[first] = replace(sites[first], rows_unplaced=len(unplaced))
+    sites[first] = replace(sites[first], rows_unplaced=len(unplaced), warnings=pooled.warnings)
     return sites
 
 
+@within_memory("the data, split into sites")
 def split_blocks(tables: Sequence[Table], count: int) -> list[Table]:
     """`count` consecutive blocks of all the rows, sized as by numpy.array_split."""
     if not 1 <= count <= MAX_AGENTS:
@@ -46,7 +51,8 @@ def split_blocks(tables: Sequence[Table], count: int) -> list[Table]:
     pooled = _pool(tables)
     size, longer = divmod(pooled.rows, count)
     starts = [block * size + min(block, longer) for block in range(count + 1)]
-    return [pooled.take(slice(starts[block], starts[block + 1])) for block in range(count)]
+    first, *others = (pooled.take(slice(starts[block], starts[block + 1])) for block in range(count))
+    return [replace(first, warnings=pooled.warnings), *others]
 
 
 def _natural_order(name: str) -> tuple[bool, float, list[str | int]]:
@@ -59,9 +65,12 @@ def _pool(tables: Sequence[Table]) -> Table:
     """All the rows in one table, with columns matched by name."""
     if not tables:
         raise InputError("There is no data to split; name at least one file.")
-    tables = [table for table in tables if table.rows] or tables[:1]
-    if len(tables) == 1:
+    if not any(table.rows for table in tables):
         return tables[0]
+    warnings = tuple(warning for table in tables for warning in table.all_warnings)
+    tables = [table for table in tables if table.rows]
+    if len(tables) == 1:
+        return replace(tables[0], warnings=warnings)
 
     names: list[str] = []
     for table in tables:
@@ -79,12 +88,14 @@ def _pool(tables: Sequence[Table]) -> Table:
         tuple(origin for table in tables for origin in table.origins),
         np.concatenate([table.lines for table in tables]),
         np.concatenate(origin_codes),
+        warnings=warnings,
     )
 
 
 def _pool_column(tables: Sequence[Table], name: str, all_names: set[str]) -> Column:
     builder = ColumnBuilder(Notation(None))
     categorical = False
+    orders = []
     try:
         for table in tables:
             part = table.column(name)
@@ -92,6 +103,7 @@ def _pool_column(tables: Sequence[Table], name: str, all_names: set[str]) -> Col
                 raise DataError(f"{table.label} has {part.name!r} but no column {name!r}; use --exclude.")
             builder.add_column(part)
             categorical |= part.categorical
+            orders.append(part.order)
     except DataError as error:
         return Column(name, np.full(sum(table.rows for table in tables), np.nan), problem=str(error))
-    return replace(builder.finish(name), categorical=categorical)
+    return replace(builder.finish(name), categorical=categorical, order=merged_order(orders))

@@ -38,6 +38,8 @@ class Table:
     origin_codes: Codes | None = None
     #: Rows that belonged to no site when the data was split. They count as dropped.
     rows_unplaced: int = 0
+    #: Sentences about what went on in reading it but needs a look. They hold no cell value.
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Table from {self.label}: {self.rows:,} rows, {len(self.columns):,} columns>"
@@ -58,6 +60,19 @@ class Table:
     @property
     def encoding_guessed(self) -> bool:
         return any(origin.encoding_guessed for origin in self.origins)
+
+    @property
+    def all_warnings(self) -> tuple[str, ...]:
+        """Its warnings, and one more if it has no rows."""
+        if self.rows:
+            return self.warnings
+        if self.columns:
+            return (*self.warnings, f"There are no rows from {self.label}, so it adds nothing to the fit.")
+        return (
+            *self.warnings,
+            f"There is nothing in {self.label}, so it adds nothing to the fit; "
+            "if it was being rewritten, fit again.",
+        )
 
     @cached_property
     def _index(self) -> NameIndex:
@@ -99,9 +114,12 @@ class Table:
         origin = self.origins[0 if self.origin_codes is None else self.origin_codes[row]]
         return f"{origin.at(self.lines[row])}, column {column.name!r}"
 
+    def warned(self, *warnings: str) -> Self:
+        return replace(self, warnings=(*self.warnings, *warnings))
+
     def take(self, rows: Rows | slice) -> Self:
         columns = tuple(column.take(rows) for column in self.columns)
-        taken = replace(self, columns=columns, lines=self.lines[rows], rows_unplaced=0)
+        taken = replace(self, columns=columns, lines=self.lines[rows], rows_unplaced=0, warnings=())
         if self.origin_codes is None or not taken.rows:
             return replace(taken, origin_codes=None)
         used, origin_codes = np.unique(self.origin_codes[rows], return_inverse=True)

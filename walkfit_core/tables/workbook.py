@@ -1,25 +1,31 @@
 """Excel workbooks."""
 
+import re
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 from typing import IO, Any
 
+from walkfit_core import limits
 from walkfit_core.errors import DataError
 from walkfit_core.tables.frames import as_cell
 from walkfit_core.tables.header import SAMPLE_ROWS, Record, find_header, is_blank, number_columns
 from walkfit_core.tables.notation import detect_notation
 from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
+from walkfit_core.tables.size import check_expansion
 from walkfit_core.tables.spelling import listing
 from walkfit_core.tables.table import Origin, Table
+
+_FORMULA = re.compile(rb"[<:]f[ />]")
 
 
 class WorkbookSheet:
     """The one sheet of a workbook that holds a table."""
 
-    def __init__(self, file: IO[bytes], name: str, options: ReadOptions) -> None:
+    def __init__(self, file: IO[bytes], size: int, name: str, options: ReadOptions) -> None:
         try:
             import openpyxl
         except ImportError:
@@ -29,15 +35,21 @@ class WorkbookSheet:
         self._origin = Origin(name, "row")
         self._decimal = options.decimal
         with self._parsing():
+            archive = zipfile.ZipFile(file)
+            unpacked = sum(member.file_size for member in archive.infolist())
+            check_expansion(name, size, unpacked, limits.MAX_WORKBOOK_UNPACKED_BYTES)
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            samples = {sheet: _sample(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+            self._formulas = openpyxl.load_workbook(file, read_only=True) if _has_formulas(archive) else None
+            samples = {
+                sheet: self._sample_of(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"
+            }
             self._sheet = self._choose(samples)
         self._sample = samples[self._sheet]
         self._header = find_header(self._sample, self._origin, options.columns)
 
     def records(self) -> Iterator[Record]:
         with self._parsing():
-            rows = list(_records(self._sheet, len(self._header.names)))
+            rows = list(self._records(self._sheet, len(self._header.names)))
         return self._header.conform(rows, self._origin)
 
     def read(self) -> Table:
@@ -47,7 +59,53 @@ class WorkbookSheet:
         notation = detect_notation(columns, decimal=self._decimal)
         builder = TableBuilder(self._header.names, self._origin, notation)
         builder.add_records(records)
-        return builder.finish()
+        with self._parsing():
+            return builder.finish().warned(*self._warnings_of_formulas())
+
+    def _warnings_of_formulas(self) -> Iterator[str]:
+        """A program that writes formulas does not work them out. It saves no values, or else zeros."""
+        if self._formulas is None:
+            return
+        written = self._formulas[self._sheet.title]
+        written.reset_dimensions()
+        formulas = zeros = unsaved = first_unsaved = 0
+        for line, (values, cells) in enumerate(zip(self._sheet.rows, written.rows, strict=True), start=1):
+            for saved in (value for value, cell in zip(values, cells, strict=True) if cell.data_type == "f"):
+                formulas += 1
+                zeros += saved.value == 0
+                # A formula that gave empty text has no value either, but it has a type.
+                if saved.value is None and saved.data_type == "n":
+                    unsaved, first_unsaved = unsaved + 1, first_unsaved or line
+        remedy = "open the workbook in a spreadsheet, recalculate it and save it."
+        if unsaved:
+            yield (
+                f"{self._origin.at(first_unsaved)}: formulas with no saved value ({unsaved:,} in all) "
+                f"count as missing; {remedy}"
+            )
+        elif zeros == formulas > 1:
+            yield f"Every formula in {self._origin.name} is saved as 0, as if never worked out; {remedy}"
+
+    def _sample_of(self, sheet: Any) -> list[Record]:
+        sheet.reset_dimensions()  # some programs declare a smaller sheet than they write
+        sample = list(islice(self._records(sheet, 0), SAMPLE_ROWS))
+        width = max((len(cells) for _, cells in sample), default=0)
+        return [Record(line, [*cells, *[""] * (width - len(cells))]) for line, cells in sample]
+
+    def _records(self, sheet: Any, width: int) -> Iterator[Record]:
+        """The rows that are not blank. A workbook omits empty cells at the end, so they are filled in."""
+        spanned = 0
+        for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+            spanned += max(len(values), width) if values else 0
+            if line > limits.MAX_WORKBOOK_ROWS or spanned > limits.MAX_WORKBOOK_CELLS:
+                raise DataError(
+                    f"{self._origin.name} is over a workbook's limit of {limits.MAX_WORKBOOK_ROWS:,} rows or "
+                    f"{limits.MAX_WORKBOOK_CELLS:,} cells, empty ones included; export the table as CSV."
+                )
+            if values.count(None) == len(values):
+                continue
+            cells = ["" if value is None else as_cell(value) for value in values]
+            if not is_blank(cells):
+                yield Record(line, cells + [""] * (width - len(cells)))
 
     def _choose(self, samples: dict[Any, list[Record]]) -> Any:
         """Sheets of notes are passed over, but nothing says which of two tables is meant."""
@@ -73,16 +131,13 @@ class WorkbookSheet:
             ) from None
 
 
-def _sample(sheet: Any) -> list[Record]:
-    sheet.reset_dimensions()  # some programs declare a smaller sheet than they write
-    sample = list(islice(_records(sheet, 0), SAMPLE_ROWS))
-    width = max((len(cells) for _, cells in sample), default=0)
-    return [Record(line, [*cells, *[""] * (width - len(cells))]) for line, cells in sample]
-
-
-def _records(sheet: Any, width: int) -> Iterator[Record]:
-    """The rows that are not blank. A workbook omits empty cells at the end, so they are filled in."""
-    for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        cells = [as_cell(value) for value in values]
-        if not is_blank(cells):
-            yield Record(line, cells + [""] * (width - len(cells)))
+def _has_formulas(archive: zipfile.ZipFile) -> bool:
+    """Whether a sheet may have a formula. Looking at its XML is far quicker than parsing it again."""
+    for name in archive.namelist():
+        if "worksheets/" in name:
+            with archive.open(name) as xml:
+                block = b""
+                while more := xml.read(2**18):
+                    if _FORMULA.search(block := block[-2:] + more):
+                        return True
+    return False

@@ -50,6 +50,24 @@ def test_a_row_of_weight_0_is_dropped_and_gives_no_level():
     assert "weight is 0 in 1 of 4 rows" in description.warnings[0]
 
 
+@pytest.mark.parametrize("roles", [{"weights": "Y"}, {"offset": "y"}, {"offset": "e", "exposure": "E"}])
+def test_parts_that_cannot_share_a_column(roles):
+    with pytest.raises(DataError, match="a column of its own"):
+        describe(claims(), Selection("y", **roles))
+
+
+def test_sites_may_order_and_spell_the_columns_differently():
+    other = as_table({"E": [2], "y": [1], "W": [7], "O": [0], "X": [3]})
+    layout = agree({"a": describe(claims(), ROLES), "b": describe(other, ROLES)}, ROLES)
+    design = encode(other, layout)
+    assert (design.matrix.item(), design.weights.item(), design.offset.item()) == (3, 7, np.log(2))
+
+
+def test_a_fleet_with_no_weight_is_refused():
+    with pytest.raises(DataError, match="Every row has a weight of 0"):
+        prepared(claims(w=[0, 0, 0, 0]))
+
+
 @pytest.mark.parametrize(
     ("name", "cell", "cause"),
     [

@@ -1,0 +1,135 @@
+"""Files that are being written."""
+
+import gzip
+
+import pytest
+
+from walkfit_agent.sources import FileSource
+from walkfit_core.errors import DataError
+from walkfit_core.tables import ReadOptions, Selection, Writing, delimited, describe, read_table
+
+LOG = "x,town,y\n1.5,Évry,2.25e-1\n-2,Ely,30\n4,Évry,-1.5e+2\n8,Ely,7\n"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "log.csv"
+
+
+def append(path, text):
+    with path.open("a") as file:
+        file.write(text)
+
+
+def rows(table):
+    return [
+        [
+            repr(column.numbers[row]) if not column.words else column.words[column.codes[row]]
+            for column in table.columns
+        ]
+        for row in range(table.rows)
+    ]
+
+
+def targets(table):
+    return table.column("y").numbers.tolist()
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_a_growing_file_gives_its_whole_rows_wherever_it_is_cut(path, encoding, newline):
+    content = LOG.replace("\n", newline).encode(encoding)
+    path.write_bytes(content)
+    expected = rows(read_table(path))
+    for size in range(len("x,town,y\n".encode(encoding)), len(content) + 1):
+        path.write_bytes(content[:size])
+        whole = content[:size].decode(encoding, "ignore").count(newline[0]) - 1
+        table = read_table(path, writing=Writing.GROWING)
+        assert (rows(table), table.warnings) == (expected[:whole], ())
+
+
+def test_a_file_in_doubt_is_never_refused_or_silent_wherever_it_is_cut(path):
+    content = LOG.encode()
+    for size in range(content.index(b"-2,"), len(content) + 1):
+        path.write_bytes(content[:size])
+        table = read_table(path, writing=Writing.UNKNOWN)
+        description = describe(table, Selection("y"))
+        assert bool(description.warnings) != content[:size].endswith(b"\n")
+        assert "Évry" in description.columns[2].levels
+
+
+def test_half_a_character_does_not_change_the_encoding(path):
+    path.write_bytes("y,town\n1,Évry\n2,É".encode()[:-1])
+    table = read_table(path, writing=Writing.UNKNOWN)
+    assert (table.column("town").words, targets(table)) == (("Évry",), [1])
+
+
+def test_a_fault_above_the_last_line_is_still_refused(path):
+    path.write_text("x,y\n1,2\n3,4,5\n6,7\n8,9")
+    with pytest.raises(DataError, match="line 3"):
+        read_table(path, writing=Writing.UNKNOWN)
+
+
+@pytest.mark.parametrize("content", [b"x,y\n1,2\n\x1a", b"x,y\n1,2\n  ", gzip.compress(b"x,y\n1,2")])
+def test_endings_that_are_not_torn(path, content):
+    path.write_bytes(content)
+    table = read_table(path, writing=Writing.UNKNOWN)
+    assert (targets(table), table.warnings) == ([2], ())
+
+
+def test_an_agent_warns_until_it_has_seen_its_file_grow(path):
+    path.write_text("x,y\n1,2\n3,4")
+    source = FileSource(path, ReadOptions())
+    assert targets(source()) == [2, 4]
+    assert "no newline" in source().warnings[0]
+    append(path, "00\n5,6")
+    assert (targets(source()), source().warnings) == ([2, 400], ())
+    append(path, "00\n")
+    assert targets(source()) == [2, 400, 600]
+
+    path.write_text("x,y\n9,8\n7,6\n5,4\n3,2\n1,0\n1,1")
+    assert (source().rows, len(source().warnings)) == (6, 1)
+
+
+@pytest.fixture
+def meanwhile(monkeypatch):
+    """Has a writer act once, between the passes over a file."""
+
+    def meanwhile(write):
+        read = delimited.DelimitedSheet.read
+
+        def interrupted(sheet):
+            monkeypatch.undo()
+            write()
+            return read(sheet)
+
+        monkeypatch.setattr(delimited.DelimitedSheet, "read", interrupted)
+
+    return meanwhile
+
+
+def test_rows_that_come_during_a_reading_wait_for_the_next(path, meanwhile):
+    path.write_text("x,y\n" + "1,2\n" * 50_000)
+    source = FileSource(path, ReadOptions())
+    meanwhile(lambda: append(path, "3,4\n5"))
+    assert [source().rows, source().rows] == [50_000, 50_001]
+
+
+def test_growth_during_the_first_reading_shows_that_the_file_is_growing(path, meanwhile):
+    path.write_text("x,y\n1,2\n3,4")
+    meanwhile(lambda: append(path, "00\n5,6"))
+    table = FileSource(path, ReadOptions())()
+    assert (targets(table), table.warnings) == ([2, 400], ())
+
+
+@pytest.mark.parametrize("count", [10, 60_000])
+def test_a_file_that_is_rewritten_during_a_reading_is_not_mixed_with_the_old(path, meanwhile, count):
+    def begin():
+        path.write_text("x,y\n" + "1,2\n" * 50_000)
+        meanwhile(lambda: path.write_text("x,y\n" + "3,4\n" * count))
+
+    begin()
+    with pytest.raises(DataError, match="was rewritten"):
+        read_table(path)
+    begin()
+    assert targets(FileSource(path, ReadOptions())()) == [4] * count

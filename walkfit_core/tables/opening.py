@@ -1,0 +1,130 @@
+"""From a path to the sheet in it. The first bytes decide the format, as extensions are often wrong."""
+
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, cast
+
+from walkfit_core import limits
+from walkfit_core.errors import DataError
+from walkfit_core.tables.delimited import DelimitedSheet
+from walkfit_core.tables.options import ReadOptions
+from walkfit_core.tables.prefix import Extent, Prefix, rewritten, whole_lines
+from walkfit_core.tables.sheet import Sheet
+from walkfit_core.tables.size import check_expansion, within_memory
+from walkfit_core.tables.workbook import WorkbookSheet
+
+_GZIP, _PARQUET, _ZIP = b"\x1f\x8b", b"PAR1\x15", b"PK\x03\x04"
+
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as xlsx or CSV",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
+}
+
+
+@dataclass(frozen=True)
+class OpenFile:
+    """A file as it was when it was opened."""
+
+    name: str
+    file: IO[bytes]
+    size: int
+    #: The size without a last line that has no end. Only plain text on disk can have one.
+    whole_size: int
+
+    def first(self, size: int) -> IO[bytes]:
+        return io.BufferedReader(Prefix(self.file, size, self.name), 2**16)
+
+    def sheet(self, options: ReadOptions, size: int) -> Sheet:
+        """The sheet in the first `size` bytes."""
+        file = self.first(size)
+        if _head(file).startswith(_GZIP):
+            file = cast(IO[bytes], _Unpacked(file, size, self.name))
+        head = _head(file)
+        if head.startswith(_PARQUET):
+            from walkfit_core.tables.arrow import ParquetSheet
+
+            return ParquetSheet(file, size, self.name, options)
+        if head.startswith(_ZIP):
+            return WorkbookSheet(file, size, self.name, options)
+        for signature, cause in _UNSUPPORTED.items():
+            if head.startswith(signature):
+                raise DataError(f"{self.name} is {cause}.")
+        return DelimitedSheet(file, self.name, options)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[OpenFile]:
+    """What goes wrong with the file while it is in use leaves as a DataError."""
+    name = str(path)
+    with _open(path) as file, within_memory(name):
+        try:
+            if not file.seekable():
+                held = _drained(file, name)
+                yield OpenFile(name, held, held.tell(), held.tell())
+                return
+            extent = Extent.of(file)
+            is_text = not _head(file).startswith((_GZIP, _PARQUET, _ZIP, *_UNSUPPORTED))
+            yield OpenFile(
+                name, file, extent.size, whole_lines(file, extent.size) if is_text else extent.size
+            )
+            if not extent.begins(file):
+                raise rewritten(name)
+        except (gzip.BadGzipFile, zlib.error, EOFError):
+            raise DataError(f"{name} is a damaged or incomplete gzip file; copy it again.") from None
+
+
+class _Unpacked(gzip.GzipFile):
+    """A gzip file that refuses to unpack past the limit."""
+
+    def __init__(self, file: IO[bytes], size: int, name: str) -> None:
+        super().__init__(fileobj=file, mode="rb")
+        self._packed = size
+        self._name = name
+
+    def read(self, size: int | None = -1) -> bytes:
+        data = super().read(size)
+        check_expansion(self._name, self._packed, super().seek(0, io.SEEK_CUR), limits.MAX_UNPACKED_BYTES)
+        return data
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence == io.SEEK_END:  # which would otherwise unpack it all, unchecked
+            while self.read(2**18):
+                pass
+        return super().seek(offset, whence)
+
+
+def _open(path: Path) -> IO[bytes]:
+    try:
+        # A buffer would hide that the file has been rewritten.
+        return Path(path).open("rb", buffering=0)
+    except FileNotFoundError:
+        raise DataError(f"{path} does not exist; check the path.") from None
+    except IsADirectoryError:
+        raise DataError(f"{path} is a folder; name the files in it.") from None
+    except OSError as error:
+        raise DataError(f"{path} cannot be opened ({error.strerror}); check its permissions.") from None
+
+
+def _drained(pipe: IO[bytes], name: str) -> IO[bytes]:
+    held = io.BytesIO()
+    while held.write(pipe.read(2**18)):
+        if held.tell() > limits.MAX_UNPACKED_BYTES:
+            raise DataError(
+                f"{name} is over the limit of {limits.MAX_UNPACKED_BYTES / 2**20:,.0f} MiB for a pipe; "
+                "save it as a file."
+            )
+    return held
+
+
+def _head(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    head = file.read(8)
+    file.seek(0)
+    return head
