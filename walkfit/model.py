@@ -4,8 +4,9 @@ import csv
 import json
 import math
 import os
+import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any, Self, TextIO, TypeVar
 
@@ -19,15 +20,22 @@ from walkfit_core.tables import (
     Feature,
     Layout,
     ReadOptions,
+    Roles,
     Table,
     as_table,
     linear_predictor,
     read_table,
     read_with_cells,
 )
+from walkfit_core.tables.spelling import tidy
 
 FORMAT = "walkfit-model"
-VERSION = 1
+
+#: Version 2 adds weights, offset and exposure. A model that has none is written as 1, for older readers.
+VERSION = 2
+_ROLES = tuple(field.name for field in fields(Roles))
+
+_NUMBER = re.compile(r"[+-]([\d.,]+(e[+-]?\d+)?%?|inf|infinity|nan)", re.IGNORECASE)
 
 _T = TypeVar("_T")
 
@@ -49,27 +57,28 @@ class Model:
     def predict(self, data: Any, options: ReadOptions = ReadOptions()) -> NDArray[np.float64]:  # noqa: B008
         """The expected target for each row of a file, DataFrame, mapping of arrays or 2-D array.
 
-        For logistic loss that is the probability of the positive class. It is NaN where a feature is missing.
+        For logistic loss that is the probability of the positive class. The rows need the model's offset and
+        exposure, but not its weights. It is NaN where one of those or a feature is missing.
         """
         table = read_table(Path(data), options) if isinstance(data, str | os.PathLike) else as_table(data)
         if isinstance(data, np.ndarray | list):
             self._check_width(table)
-        weights = np.array([self.coefficients[term] for term in self.layout.terms], np.float64)
-        if not (math.isfinite(self.intercept) and np.isfinite(weights).all()):
+        slopes = np.array([self.coefficients[term] for term in self.layout.terms], np.float64)
+        if not (math.isfinite(self.intercept) and np.isfinite(slopes).all()):
             raise InputError(f"The fit ended as {self.status!r} with no usable coefficients; fit it again.")
-        eta = self.intercept + linear_predictor(table, self.layout, weights)
+        eta = self.intercept + linear_predictor(table, self.layout, slopes)
         known = ~np.isnan(eta)
         eta[known] = losses.find(self.loss).mean(eta[known])
         return eta
 
     def _check_width(self, table: Table) -> None:
         """An array's columns are known only by position, so one too many may have shifted the others."""
-        names = tuple(feature.name for feature in self.layout.features)
+        names = {*(feature.name for feature in self.layout.features), *self.layout.roles.values()}
         by_position = tuple(f"x{position}" for position in range(len(table.names)))
         if (
             table.names == by_position
             and 0 < len(names) < len(by_position)
-            and names == by_position[: len(names)]
+            and names == set(by_position[: len(names)])
         ):
             raise InputError(
                 f"The array has {len(by_position)} columns and the model {len(names)} features; "
@@ -77,9 +86,11 @@ class Model:
             )
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        layout = asdict(self.layout)
+        roles = {role: layout.pop(role) for role in _ROLES}
         document = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": VERSION if self.layout.roles else 1,
             "loss": self.loss,
             "status": self.status,
             "rows": int(self.rows),
@@ -88,11 +99,7 @@ class Model:
             "intercept": _to_json(self.intercept),
             "coefficients": {term: _to_json(value) for term, value in self.coefficients.items()},
             "standard_errors": {term: _to_json(value) for term, value in self.standard_errors.items()},
-            "layout": {
-                key: value
-                for key, value in asdict(self.layout).items()
-                if value or key not in ("weights", "offset", "exposure")
-            },
+            "layout": layout | roles if self.layout.roles else layout,
         }
         try:
             write_atomically(Path(path), json.dumps(document, indent=2, ensure_ascii=False) + "\n")
@@ -104,7 +111,7 @@ class Model:
         document = _read_document(Path(path))
         try:
             model = cls(
-                layout=_layout(_field(document, "layout", dict)),
+                layout=_layout(_field(document, "layout", dict), document["version"]),
                 loss=_field(document, "loss", str),
                 intercept=_number(document, "intercept"),
                 coefficients=_numbers(document, "coefficients"),
@@ -126,9 +133,19 @@ def write_predictions(model: Model, path: Path, options: ReadOptions, out: TextI
     with read_with_cells(path, options) as (table, rows):
         predictions = model.predict(table)
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow([*next(rows), "prediction"])
+        writer.writerow([*map(_inert, next(rows)), "prediction"])
         for cells, prediction in zip(rows, predictions.tolist(), strict=True):
-            writer.writerow([*cells, "" if math.isnan(prediction) else repr(prediction)])
+            writer.writerow([*map(_inert, cells), "" if math.isnan(prediction) else repr(prediction)])
+
+
+def _inert(cell: str) -> str:
+    """The cell, with an apostrophe before text that a spreadsheet would take for a formula."""
+    # The csv module may leave a bare CR unquoted, and what follows would then begin a row.
+    cell = cell.replace("\r\n", "\n").replace("\r", "\n")
+    word = tidy(cell)
+    if word.startswith(("=", "+", "-", "@")) and word.strip("+-") and not _NUMBER.fullmatch(word):
+        return f"'{cell}"
+    return cell
 
 
 def _to_json(value: float) -> float | None:
@@ -182,7 +199,7 @@ def _numbers(document: dict[str, Any], key: str) -> dict[str, float]:
     return {term: _number(values, term) for term in values}
 
 
-def _layout(document: dict[str, Any]) -> Layout:
+def _layout(document: dict[str, Any], version: int) -> Layout:
     features = []
     for entry in _field(document, "features", list):
         levels = tuple(_field(entry, "levels", list))
@@ -190,4 +207,5 @@ def _layout(document: dict[str, Any]) -> Layout:
             raise ValueError("a level is not text")
         features.append(Feature(_field(entry, "name", str), levels, _field(entry, "all_levels", bool)))
     target, positive, negative = (_field(document, key, str) for key in ("target", "positive", "negative"))
-    return Layout(target, tuple(features), positive, negative)
+    roles = {role: _field(document, role, str) for role in _ROLES} if version > 1 else {}
+    return Layout(target, tuple(features), positive, negative, **roles)

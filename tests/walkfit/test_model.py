@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 
 from tests.core.tables.forms import LEVELS, TERMS, expected_matrix, forms, tables
+from tests.fleet import walkfit
 from walkfit.model import Model, write_predictions
 from walkfit_core.errors import InputError
 from walkfit_core.tables import Feature, Layout, ReadOptions
@@ -58,7 +59,8 @@ def test_a_diverged_model_is_valid_json_but_does_not_predict(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "upgrade walkfit"),
+        ('"version": 1', '"version": 3', "upgrade walkfit"),
+        ('"version": 1', '"version": 2', "'weights' is absent"),
         ('"version": 1', '"version": "1"', "damaged"),
         ("walkfit-model", "other", "not a walkfit model"),
         ("{", "", "damaged"),
@@ -146,3 +148,57 @@ def test_every_form_gives_the_same_predictions(tmp_path_factory, rows, form):
         float(row["prediction"] or "nan") for row in csv.DictReader(io.StringIO(predictions_csv(model, path)))
     ]
     np.testing.assert_array_equal(written, predictions)
+
+
+def with_roles(**roles):
+    model = linear([Feature("x")], [0.5], "poisson")
+    return replace(model, layout=replace(model.layout, **roles))
+
+
+def test_predictions_use_the_offset_and_exposure_and_need_no_weights(tmp_path):
+    model = with_roles(weights="w", offset="o", exposure="years")
+    model.save(tmp_path / "model.json")
+    assert Model.load(tmp_path / "model.json") == model
+    rows = {"x": [2, 0, 1, 1], "o": [-1, 1, None, 0], "years": [3, 0.5, 1, None]}
+    np.testing.assert_allclose(model.predict(rows), [3 * math.e, math.e**2 / 2, np.nan, np.nan])
+    with pytest.raises(InputError, match="no column 'years'"):
+        model.predict({"x": [1], "o": [0]})
+
+
+def test_an_array_may_hold_the_exposure():
+    model = linear([Feature("x0")], [0], "poisson")
+    model = replace(model, layout=replace(model.layout, exposure="x1"))
+    np.testing.assert_allclose(model.predict(np.array([[5, 2]])), [2 * math.e])
+
+
+def test_the_first_release_refuses_a_model_with_an_exposure(released, tmp_path):
+    with_roles(exposure="years").save(tmp_path / "model.json")
+    (tmp_path / "new.csv").write_text("x,years\n1,2\n")
+    old = walkfit("predict", "model.json", "new.csv", program=released, cwd=tmp_path)
+    assert (old.returncode, old.stdout) == (2, "")
+    assert "upgrade walkfit" in old.stderr
+
+
+def test_a_model_of_the_first_release_predicts_the_same_and_can_go_back(released, tmp_path):
+    random = np.random.default_rng(0)
+    rows = {"x": random.normal(size=60).round(3), "g": random.choice(["oak", "elm", "ash"], 60)}
+    pd.DataFrame(rows | {"y": random.poisson(3, 60)}).to_csv(tmp_path / "rows.csv", index=False)
+    fit = "fit rows.csv --target y --loss poisson --agents 2 --on simulator --out old.json"
+    assert walkfit(*fit.split(), program=released, cwd=tmp_path).returncode == 0
+
+    model = Model.load(tmp_path / "old.json")
+    model.save(tmp_path / "new.json")
+    for name in ("old.json", "new.json"):
+        old = walkfit("predict", name, "rows.csv", program=released, cwd=tmp_path)
+        assert old.stdout == predictions_csv(model, tmp_path / "rows.csv")
+
+
+def test_a_spreadsheet_runs_no_text_and_keeps_every_number(tmp_path):
+    formulas = ["=A1*2", "+1+cmd", "-2-3", "@NOW()", "-dash", "＝1"]
+    harmless = ["-3", "+4.5", "-1e-3", "-5%", "-", "+", "a=b", "0042"]
+    lines = ["x,=note", *(f"-1.5, {cell}" for cell in formulas + harmless)]
+    (tmp_path / "new.csv").write_text("\n".join(lines), encoding="utf-8")
+    written = predictions_csv(linear([Feature("x")], [2]), tmp_path / "new.csv")
+    header, *rows = csv.reader(io.StringIO(written))
+    assert header == ["x", "'=note", "prediction"]
+    assert rows == [["-1.5", cell, "-2.0"] for cell in [f"'{cell}" for cell in formulas] + harmless]
