@@ -14,9 +14,25 @@ from concurrent.futures import CancelledError, Future, wait
 from functools import cache
 from typing import Any, Generic, TypeVar
 
+from walkfit_core.errors import InputError
+
 T = TypeVar("T")
 
 _starting = threading.Lock()
+
+#: The process whose thread runs the loop.
+_owner: int | None = None
+
+
+def _refuse_if_forked() -> None:
+    """A forked child has its parent's loop and gRPC but none of their threads, so it would wait for ever."""
+    global _owner
+    _owner = _owner or os.getpid()
+    if _owner != os.getpid():
+        raise InputError(
+            "This process was forked from one that had already used walkfit, and gRPC does not survive a "
+            'fork; start it with multiprocessing.get_context("spawn").'
+        )
 
 
 @cache
@@ -41,6 +57,11 @@ class Background(Generic[T]):
     """A coroutine that is running on the shared loop."""
 
     def __init__(self, coroutine: Coroutine[Any, Any, T]) -> None:
+        try:
+            _refuse_if_forked()
+        except InputError:
+            coroutine.close()
+            raise
         self.future: Future[T] = Future()
         with _starting:
             self._loop = _loop()
@@ -53,6 +74,7 @@ class Background(Generic[T]):
 
     def stop(self) -> None:
         """Cancel it, and wait until it has cleaned up."""
+        _refuse_if_forked()
         self._loop.call_soon_threadsafe(lambda: self._task.cancel())
         wait([self.future])
 
