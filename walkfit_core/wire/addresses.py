@@ -2,6 +2,7 @@
 
 import errno
 import ipaddress
+import os
 import socket
 
 from walkfit_core.errors import InputError
@@ -34,7 +35,8 @@ def is_wildcard(host: str) -> bool:
 def check_listenable(address: str, *, exposed: bool) -> None:
     """Refuse an address that cannot be bound, or that is beyond loopback unless `exposed`.
 
-    gRPC reports a failed bind without its cause, so a plain socket tries first.
+    gRPC reports a failed bind without its cause, and is content with any one of a host's addresses while
+    callers may reach another. So a plain socket first tries them all.
     """
     host, port = split(address)
     if not exposed and not is_loopback(host):
@@ -43,10 +45,29 @@ def check_listenable(address: str, *, exposed: bool) -> None:
             "give --tls DIR, or --insecure on a network that you trust."
         )
     try:
+        hosts = _meanings(host)
+    except (OSError, UnicodeError):
+        raise InputError(f"Cannot listen on {address} (no such host); choose another address.") from None
+    errors = [error for each in hosts if (error := _try_binding(each, port))]
+    if any(error.errno == errno.EADDRINUSE for error in errors):
+        raise InputError(f"The port of {address} is in use; stop what holds it or choose another.")
+    if len(errors) == len(hosts):
+        cause = os.strerror(errors[0].errno or errno.EINVAL)
+        raise InputError(f"Cannot listen on {address} ({cause}); choose another address.")
+
+
+def _meanings(host: str) -> list[str]:
+    """Every address that a caller or gRPC may take `host` for."""
+    if is_wildcard(host):
+        return ["0.0.0.0", "::"]
+    if host == "localhost":
+        return ["127.0.0.1", "::1"]
+    return [str(found[4][0]) for found in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)]
+
+
+def _try_binding(host: str, port: int) -> OSError | None:
+    try:
         socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
     except OSError as error:
-        if error.errno == errno.EADDRINUSE:
-            raise InputError(
-                f"The port of {address} is in use; stop what holds it or choose another."
-            ) from None
-        raise InputError(f"Cannot listen on {address} ({error.strerror}); choose another address.") from None
+        return error
+    return None
