@@ -10,7 +10,6 @@ import argparse
 import ctypes
 import json
 import os
-import secrets
 import select
 import shutil
 import signal
@@ -27,6 +26,7 @@ from pathlib import Path
 
 from tests import pooled
 from tests.fleet import WALKFIT, wait_for
+from tests.namespaces import Namespace
 from walkfit.certs import issue
 
 TOOLS = ("ip", "nft", "vde_switch", "wirefilter")
@@ -45,47 +45,19 @@ FIREWALL = """table ip firewall {
 }"""
 
 
-class Namespace:
-    """It is deleted when `stack` closes, after the processes in it have been killed."""
+def udp_socket(stack, host):
+    """A socket stays in the namespace of the thread that made it."""
 
-    def __init__(self, stack, address=None):
-        self.name, self.address, self._stack = f"walkfit-{secrets.token_hex(4)}", address, stack
-        subprocess.run(["ip", "netns", "add", self.name], check=True)
-        stack.callback(subprocess.run, ["ip", "netns", "delete", self.name])
+    def make():
+        with Path("/run/netns", host.name).open() as handle:
+            if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), 0):
+                raise OSError(ctypes.get_errno(), "setns")
+        return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
 
-    def run(self, *command, text=None):
-        return subprocess.run(
-            ["ip", "netns", "exec", self.name, *command],
-            input=text,
-            text=True,
-            check=True,
-            stdout=subprocess.PIPE,
-        ).stdout
-
-    def ip(self, *commands):
-        self.run("ip", "-batch", "-", text="\n".join(commands))
-
-    def start(self, *command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
-        """Its input stays open, as the VDE tools exit when it closes."""
-        command = ["ip", "netns", "exec", self.name, *map(str, command)]
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=stdout, stderr=stderr)
-        self._stack.enter_context(process)
-        self._stack.callback(process.kill)
-        return process
-
-    def udp_socket(self):
-        """A socket stays in the namespace of the thread that made it."""
-
-        def make():
-            with Path("/run/netns", self.name).open() as handle:
-                if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), 0):
-                    raise OSError(ctypes.get_errno(), "setns")
-            return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-
-        with ThreadPoolExecutor(1) as thread:
-            made = self._stack.enter_context(thread.submit(make).result())
-        made.bind((self.address, 0))
-        return made
+    with ThreadPoolExecutor(1) as thread:
+        made = stack.enter_context(thread.submit(make).result())
+    made.bind((host.address, 0))
+    return made
 
 
 def build_network(stack, folder, count, options):
@@ -122,9 +94,9 @@ def build_network(stack, folder, count, options):
     return hosts
 
 
-def probe(one, other, busy):
+def probe(stack, one, other, busy):
     """Echo datagrams between two hosts while `busy`. Returns the round trips in ms, and the one-way loss."""
-    asker, echo = one.udp_socket(), other.udp_socket()
+    asker, echo = udp_socket(stack, one), udp_socket(stack, other)
     trips, sent, arrived = [], 0, 0
 
     def listen(seconds):
@@ -169,7 +141,7 @@ def measure(options, *, declared):
             stdout=subprocess.PIPE,
             stderr=None,
         )
-        trips, loss = probe(devices[0], devices[1], lambda: coordinator.poll() is None)
+        trips, loss = probe(stack, devices[0], devices[1], lambda: coordinator.poll() is None)
         result = json.load(coordinator.stdout)
         rules = (device.run("nft", "list", "ruleset") for device in walled)
         dropped = sum(int(text.partition("packets")[2].split()[0]) for text in rules)

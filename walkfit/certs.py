@@ -161,6 +161,10 @@ def _open_authority(folder: Path) -> Authority:
         raise InputError(f"{key_file} or {certificate_file} is not plain PEM; {remedy}.") from None
     if not isinstance(key, ec.EllipticCurvePrivateKey) or key.public_key() != certificate.public_key():
         raise InputError(f"{key_file} is not the EC key of {certificate_file}; {remedy}.")
+    if datetime.now(UTC) < certificate.not_valid_before_utc:
+        raise InputError(
+            f"{certificate_file} starts later than this machine's clock says it is; set the clock."
+        )
     if certificate.not_valid_after_utc < datetime.now(UTC):
         raise InputError(f"{certificate_file} has expired; start a new fleet in an empty folder.")
     return Authority(certificate, key)

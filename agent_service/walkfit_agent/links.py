@@ -1,27 +1,32 @@
 """gRPC links to neighbours.
 
 A link is opened when there is first something to send, and either end may open it. An agent that cannot
-reach a neighbour asks it, through the coordinator, to dial instead.
+reach a neighbour asks it, through the coordinator, to dial instead. For a relayed link both ends dial the
+coordinator.
 """
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
+import logging
 from collections import deque
 from collections.abc import Callable, Coroutine, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import grpc
 
 from walkfit_core import limits
 from walkfit_core.errors import InputError
-from walkfit_core.wire import transport
+from walkfit_core.wire import causes, transport
 from walkfit_core.wire.agent_pb2 import Frame, Greeting, VisitCount, VisitCountRequest
 from walkfit_core.wire.agent_pb2_grpc import AgentStub
 from walkfit_core.wire.coordinator_pb2 import Neighbour
+from walkfit_core.wire.relay_pb2 import Packet, Route
+from walkfit_core.wire.relay_pb2_grpc import RelayStub
 from walkfit_core.wire.security import Security
-from walkfit_core.wire.streams import ENDED, Ends, Stream
+from walkfit_core.wire.streams import ENDED, GREETING_SECONDS, Ends, Stream, StreamError, ending
+from walkfit_core.wire.tunnel import Tunnel
 
 if TYPE_CHECKING:
     from walkfit_core.wire.agent_pb2_grpc import AgentAsyncStub
@@ -29,19 +34,36 @@ if TYPE_CHECKING:
 #: A firewall gives no answer, so after this long the neighbour is asked to dial as well.
 _CALL_BACK_SECONDS = 0.5
 
-GREETING_SECONDS = 5.0
 _POLL_SECONDS = 2.0
 
 #: A neighbour that did not answer a poll is not asked again for this long.
 _POLL_PAUSE_SECONDS = 30.0
 
+_log = logging.getLogger(__name__)
+
+
+class Switchboard(Protocol):
+    """What links need of the connection to the coordinator."""
+
+    @property
+    def channel(self) -> grpc.aio.Channel | None:
+        """None while the coordinator is away."""
+
+    @property
+    def context(self) -> dict[str, str]:
+        """The run and the agent, for the log."""
+
+    def ask_to_be_dialled(self, neighbour: str) -> None: ...
+
 
 class Peer:
     """One neighbour, and the streams to it. There are two when both ends dialled at once."""
 
-    def __init__(self, links: Links, name: str, address: str) -> None:
-        self.name = name
-        self.address = address
+    def __init__(self, links: Links, neighbour: Neighbour) -> None:
+        self.name = neighbour.name
+        self.relayed = neighbour.relayed
+        #: Empty if it is not to be dialled.
+        self.address = "" if neighbour.relayed else neighbour.address
         self._links = links
         self._streams: list[Stream[Frame]] = []
         self._unsent: deque[Frame] = deque(maxlen=limits.MAX_QUEUE)
@@ -54,14 +76,15 @@ class Peer:
         if self._streams:
             self._streams[-1].send(frame)
             return
-        self._unsent.append(frame)
+        if not any(frame is waiting for waiting in self._unsent):
+            self._unsent.append(frame)
         self.dial()
         if self._asking is None:
             wait = _CALL_BACK_SECONDS if self.address else 0
             self._asking = asyncio.get_running_loop().call_later(wait, self._ask_to_be_dialled)
 
     def dial(self) -> None:
-        if self.address and (self._dialling is None or self._dialling.done()):
+        if (self.address or self.relayed) and self._dialling is None:
             self._dialling = self._links.spawn(self._dial())
 
     async def carry(self, ends: Ends) -> None:
@@ -89,6 +112,16 @@ class Peer:
         return count
 
     def hang_up(self) -> None:
+        """End the streams. A dial that is under way goes on: on a slow link the next would be no quicker."""
+        if self._streams:
+            self._complain("it has stopped acknowledging")
+        elif not self._links.has_complained(self.name):
+            self._complain(causes.NO_ANSWER if self.address else "it has not dialled, though it was asked to")
+        for stream in self._streams:
+            stream.close()
+
+    def close(self) -> None:
+        self._unsent.clear()
         for stream in self._streams:
             stream.close()
         if self._dialling:
@@ -98,20 +131,53 @@ class Peer:
     def _ask_to_be_dialled(self) -> None:
         self._asking = None
         if not self._streams and self._unsent:
-            self._links.ask_to_be_dialled(self.name)
+            self._links.switchboard.ask_to_be_dialled(self.name)
 
     async def _dial(self) -> None:
-        with contextlib.suppress(*ENDED, TimeoutError, InputError):
-            call = self._stub().Link()
-            try:
+        try:
+            if not self.relayed:
+                await self._use(self._stub().Link(), self._greet)
+            elif channel := self._links.switchboard.channel:
+                await self._use(RelayStub(channel).Join(), self._open_tunnel)
+        except TimeoutError:
+            self._complain(causes.NO_ANSWER)
+        except (StreamError, InputError) as error:
+            self._complain(str(error).rstrip("."))
+        finally:
+            # A cancelled task holds its call, and a call its socket, until nothing refers to the task.
+            self._dialling = None
+            self._drop_channel()
+
+    async def _use(self, call: Any, open_link: Callable[[Ends], Coroutine[Any, Any, Ends | None]]) -> None:
+        """Open a link on `call`, and carry it until it ends. Raises if it does not open."""
+        try:
+            ends = None
+            with contextlib.suppress(*ENDED):
                 async with asyncio.timeout(GREETING_SECONDS):
-                    await call.write(Frame(greeting=Greeting(sender=self._links.name, recipient=self.name)))
-                    answer = await call.read()
-                if isinstance(answer, Frame) and answer.greeting.sender == self.name:
-                    await self.carry(call)
-            finally:
-                call.cancel()
-        self._drop_channel()
+                    ends = await open_link(call)
+            if ends is None:
+                _, details = await ending(call)
+                raise StreamError(causes.explain(details, tls=self._links.security.identity is not None))
+            await self.carry(ends)
+        finally:
+            call.cancel()
+
+    async def _greet(self, call: Ends) -> Ends | None:
+        await call.write(Frame(greeting=Greeting(sender=self._links.name, recipient=self.name)))
+        answer = await call.read()
+        return call if isinstance(answer, Frame) and answer.greeting.sender == self.name else None
+
+    async def _open_tunnel(self, call: Ends) -> Ends | None:
+        await call.write(Packet(route=Route(sender=self._links.name, recipient=self.name)))
+        if await call.read() is grpc.aio.EOF:
+            return None
+        tunnel = Tunnel(call, self._links.name, self.name, self._links.security.identity)
+        await tunnel.open()
+        return tunnel
+
+    def _complain(self, cause: str) -> None:
+        way = " through the coordinator" if self.relayed else f" at {self.address}" if self.address else ""
+        self._links.complain(self.name, f"The link to {self.name}{way} failed: {cause}.")
 
     def _stub(self) -> AgentAsyncStub:
         self._channel = self._channel or transport.open_channel(
@@ -131,27 +197,38 @@ class Links:
         name: str,
         security: Security,
         receive: Callable[[str, Frame], None],
-        ask_to_be_dialled: Callable[[str], object],
+        switchboard: Switchboard,
     ) -> None:
         self.name = name
         self.security = security
         self.receive = receive
-        self.ask_to_be_dialled = ask_to_be_dialled
+        self.switchboard = switchboard
         self.peers: dict[str, Peer] = {}
         #: Whether any neighbour has managed to dial this agent.
         self.dialled = False
         self._tasks: set[asyncio.Task[None]] = set()
+        #: By neighbour, what has been logged since the agent last had no neighbours, as between runs.
+        self._complaints: dict[str, set[str]] = {}
 
     def meet(self, neighbours: Sequence[Neighbour]) -> None:
-        """Keep the links to neighbours that have not moved, and close the rest."""
+        """Keep the links to neighbours that are reached as before, and close the rest."""
         former, self.peers = self.peers, {}
         for neighbour in neighbours:
-            kept = neighbour.name in former and former[neighbour.name].address == neighbour.address
-            self.peers[neighbour.name] = (
-                former.pop(neighbour.name) if kept else Peer(self, neighbour.name, neighbour.address)
-            )
+            peer, held = Peer(self, neighbour), former.get(neighbour.name)
+            kept = held is not None and (held.address, held.relayed) == (peer.address, peer.relayed)
+            self.peers[peer.name] = former.pop(peer.name) if kept else peer
         for peer in former.values():
-            peer.hang_up()
+            peer.close()
+        if not neighbours:
+            self._complaints.clear()
+
+    def complain(self, neighbour: str, sentence: str) -> None:
+        if sentence not in (said := self._complaints.setdefault(neighbour, set())):
+            said.add(sentence)
+            _log.warning("%s", sentence, extra=self.switchboard.context)
+
+    def has_complained(self, neighbour: str) -> bool:
+        return neighbour in self._complaints
 
     async def poll(self) -> dict[str, VisitCount]:
         peers = list(self.peers.values())

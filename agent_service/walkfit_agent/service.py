@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
@@ -12,7 +11,6 @@ from typing import NoReturn
 import grpc
 
 from walkfit_agent.device import Device
-from walkfit_agent.links import GREETING_SECONDS
 from walkfit_agent.site import Site
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
@@ -22,6 +20,7 @@ from walkfit_core.wire import addresses, transport
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Greeting, Token, VisitCount, VisitCountRequest
 from walkfit_core.wire.agent_pb2_grpc import AgentServicer, add_AgentServicer_to_server
 from walkfit_core.wire.security import Context, Security, check_agent_name
+from walkfit_core.wire.streams import first_message
 
 
 @dataclass(frozen=True)
@@ -60,11 +59,8 @@ class _Servicer(AgentServicer):
 
     async def Link(self, request_iterator: AsyncIterator[Frame], context: Context) -> None:  # type: ignore[override]
         links = self._device.links
-        try:
-            first = await asyncio.wait_for(context.read(), GREETING_SECONDS)
-        except TimeoutError:
-            first = None
-        if not isinstance(first, Frame) or first.greeting.recipient != links.name:
+        first = await first_message(context)
+        if first is None or first.greeting.recipient != links.name:
             await context.abort(
                 grpc.StatusCode.INVALID_ARGUMENT, "A link must begin with a greeting for this agent."
             )

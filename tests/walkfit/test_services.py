@@ -174,5 +174,5 @@ def test_the_generated_code_matches_the_protos(tmp_path):
         [*generate, *(f"protos/{file.name}" for file in root.glob("protos/*.proto"))], cwd=root, check=True
     )
     generated = {file.relative_to(tmp_path): file.read_text() for file in tmp_path.rglob("*.py")}
-    assert len(generated) == 3
+    assert len(generated) == len(list(root.glob("protos/*.proto")))
     assert generated == {name: (root / name).read_text() for name in generated}

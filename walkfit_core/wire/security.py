@@ -24,6 +24,8 @@ AUTHORITY_FILE = "ca.pem"
 CERTIFICATE_FILE = "cert.pem"
 KEY_FILE = "key.pem"
 
+_TIME = "%Y-%m-%d %H:%M UTC"
+
 
 def check_agent_name(name: str) -> None:
     if not 0 < len(name) <= limits.MAX_NAME_LENGTH or not name.isprintable():
@@ -94,10 +96,16 @@ def _check(identity: Identity, folder: Path, name: str) -> None:
         return True
 
     names = [str(part.value) for part in certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)]
+    now = datetime.now(UTC)
+    clock = f"this machine's clock says {now:{_TIME}}"
     if names != [name]:
         problem = f"is for {', '.join(names) or 'nobody'}, not {name}"
-    elif not certificate.not_valid_before_utc <= datetime.now(UTC) <= certificate.not_valid_after_utc:
-        problem = "has expired or is not yet valid by this machine's clock"
+    elif now < certificate.not_valid_before_utc:
+        problem = f"starts on {certificate.not_valid_before_utc:{_TIME}}, but {clock}"
+        remedy = "set the clock"
+    elif now > certificate.not_valid_after_utc:
+        problem = f"expired on {certificate.not_valid_after_utc:{_TIME}}, and {clock}"
+        remedy = f"if that is right, renew it with `walkfit certs DIR {name} --renew`"
     elif key.public_key() != certificate.public_key():
         problem = f"does not belong to {KEY_FILE}"
     elif not any(map(signed_by, authorities)):

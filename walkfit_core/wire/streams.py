@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from typing import Any, Generic, Protocol, TypeVar
 
 import grpc
@@ -15,6 +15,16 @@ T = TypeVar("T")
 
 #: What grpc.aio raises, on one side or the other, when a stream has ended.
 ENDED = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
+
+#: The time for a connection, TLS and a first message, on a slow link that others share or a busy machine.
+GREETING_SECONDS = 30.0
+
+#: What a link of 64 kbit/s carries in a second.
+PIECE_BYTES = 8 * 2**10
+
+
+class StreamError(Exception):
+    """The other end cannot be trusted or understood. The message says why, and calls that end "it"."""
 
 
 class Ends(Protocol):
@@ -53,12 +63,40 @@ class Stream(Generic[T]):
                 while True:
                     await ends.write(await self._outbox.get())
 
-        tasks = [asyncio.ensure_future(job) for job in (read(), write(), self._closed.wait())]
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            for task in tasks:
-                task.cancel()
-        for task in done:
-            if not task.cancelled():
-                task.result()
+        await race(read(), write(), self._closed.wait())
+
+
+async def race(*jobs: Coroutine[Any, Any, object]) -> None:
+    """Run `jobs` until one of them ends, and raise what it raised."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+    for error in [task.exception() for task in done if not task.cancelled()]:
+        if error:
+            raise error
+
+
+async def first_message(ends: Ends) -> Any:
+    """What a caller sends first, or None if it sends nothing in time."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(GREETING_SECONDS):
+            if (message := await ends.read()) is not grpc.aio.EOF:
+                return message
+    return None
+
+
+async def ending(call: grpc.aio.Call) -> tuple[grpc.StatusCode, str]:
+    """End a call if it has not ended, and give its status."""
+    # The status follows the last message closely, but does not come at all if this end hung up.
+    timer = asyncio.get_running_loop().call_later(0.1, call.cancel)
+    try:
+        return await call.code(), await call.details() or ""
+    finally:
+        timer.cancel()
+
+
+def pieces(data: bytes) -> Iterator[bytes]:
+    return (data[start : start + PIECE_BYTES] for start in range(0, len(data), PIECE_BYTES))

@@ -10,7 +10,7 @@ from collections import deque
 import grpc
 
 from walkfit_core import limits
-from walkfit_core.wire import transport
+from walkfit_core.wire import causes, transport
 from walkfit_core.wire.collector_pb2 import AgentBatch, RunBatch
 from walkfit_core.wire.collector_pb2_grpc import CollectorStub
 from walkfit_core.wire.security import COLLECTOR, Security
@@ -104,9 +104,8 @@ class Courier:
                 await stub.RecordRun(RunBatch(run=batches[0].run, events=events), timeout=_CALL_SECONDS)
         except grpc.aio.AioRpcError as error:
             if not self._failing:
-                _log.warning(
-                    "The collector at %s is not taking telemetry (%s).", self.address, error.code().name
-                )
+                cause = causes.explain(error.details() or "", tls=self._security.identity is not None)
+                _log.warning("The collector at %s is not taking telemetry: %s.", self.address, cause)
             self._failing, channel, self._channel = True, self._channel, None
             await channel.close()
             return error.code() in (grpc.StatusCode.RESOURCE_EXHAUSTED, grpc.StatusCode.INVALID_ARGUMENT)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable
+import os
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 
 import grpc
@@ -13,7 +14,23 @@ from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
 from walkfit_core.wire.security import Security
 
+# gRPC's own resolver skips mDNS and the system's other sources of names. It reads this when first used.
+os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
+
 _STOP_GRACE_SECONDS = 0.5
+_CONNECT_MS = 20_000
+
+#: A ping, even one that only probes the bandwidth, waits behind all that is queued. This is time for the
+#: largest socket buffers to drain at 64 kbit/s.
+_PATIENT_PINGS = ("grpc.http2.ping_timeout_ms", 600_000)
+
+#: Pings this rare cost a server next to nothing. It is the timeout that notices a cut, as gRPC makes it the
+#: time for which TCP lets data go unacknowledged, and a slow link does acknowledge.
+_KEEPALIVE = [
+    ("grpc.keepalive_time_ms", 60_000),
+    ("grpc.keepalive_timeout_ms", 20_000),
+    ("grpc.http2.max_pings_without_data", 0),
+]
 
 
 def open_channel(
@@ -21,8 +38,8 @@ def open_channel(
 ) -> grpc.aio.Channel:
     """A channel to `address`. Under TLS it accepts only a certificate for the name `peer`.
 
-    With `keepalive`, calls fail within about 8 s of the peer freezing or the link being cut. A channel
-    caches DNS answers, so open a new one after a failure.
+    With `keepalive`, calls that go on writing fail about 20 s after the link is cut. A channel caches DNS
+    answers, so open a new one after a failure.
     """
     addresses.split(address)
     options: list[tuple[str, int | str]] = [
@@ -32,16 +49,11 @@ def open_channel(
         ("grpc.use_local_subchannel_pool", 1),  # or a new channel inherits the old one's backoff
         ("grpc.initial_reconnect_backoff_ms", 100),
         ("grpc.max_reconnect_backoff_ms", 1000),
-        ("grpc.min_reconnect_backoff_ms", 5000),  # despite its name, the time allowed for connecting
+        ("grpc.min_reconnect_backoff_ms", _CONNECT_MS),  # despite its name, the time allowed for connecting
         ("grpc.max_receive_message_length", max_message),
+        _PATIENT_PINGS,
+        *(_KEEPALIVE if keepalive else ()),
     ]
-    if keepalive:
-        options += [
-            ("grpc.keepalive_time_ms", 3000),
-            ("grpc.keepalive_timeout_ms", 5000),
-            ("grpc.http2.ping_timeout_ms", 5000),
-            ("grpc.http2.max_pings_without_data", 0),
-        ]
     target = f"dns:///{address}"  # so that no host name is taken for a scheme such as unix:
     if security.identity is None:
         return grpc.aio.insecure_channel(target, options)
@@ -58,8 +70,9 @@ async def serving(
     security: Security,
     *,
     max_message: int,
+    others: Sequence[str] = (),
 ) -> AsyncIterator[str]:
-    """Serve `walkfit.v1.<service>`, with health checks and reflection. Yields the address that was bound."""
+    """Serve `walkfit.v1.<service>` and any `others`, with health and reflection. Yields the bound address."""
     addresses.check_listenable(listen, exposed=security.insecure or security.identity is not None)
     server = grpc.aio.server(
         options=[
@@ -67,13 +80,15 @@ async def serving(
             ("grpc.max_receive_message_length", max_message),
             ("grpc.http2.min_ping_interval_without_data_ms", 1000),
             ("grpc.keepalive_permit_without_calls", 1),
+            ("grpc.max_connection_idle_ms", 300_000),  # the first release leaves its finished links open
+            _PATIENT_PINGS,
         ]
     )
     register(server)
-    name = f"walkfit.v1.{service}"
+    names = [f"walkfit.v1.{name}" for name in (service, *others)]
     status = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(status, server)
-    reflection.enable_server_reflection([name, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+    reflection.enable_server_reflection([*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
     try:
         if (own := security.identity) is None:
             port = server.add_insecure_port(listen)
@@ -85,7 +100,8 @@ async def serving(
     except RuntimeError:
         raise InputError(f"Cannot listen on {listen}; choose another address.") from None
     await server.start()
-    await status.set(name, health_pb2.HealthCheckResponse.SERVING)
+    for name in names:
+        await status.set(name, health_pb2.HealthCheckResponse.SERVING)
     try:
         yield addresses.join(addresses.split(listen)[0], port)
     finally:

@@ -4,6 +4,7 @@ import logging
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from unittest.mock import Mock, patch
 
 import grpc
 import pytest
@@ -41,6 +42,11 @@ def valid(name):
 
 def expired(name):
     return AUTHORITY.enrol(name, datetime.now(UTC) - timedelta(hours=1))
+
+
+def early(name):
+    with patch("walkfit.certs._BACKDATING", timedelta(hours=-1)):
+        return valid(name)
 
 
 def foreign(name):
@@ -164,20 +170,48 @@ def test_a_server_refuses_a_caller_without_the_right_certificate(servers, call, 
     assert refusal.value.code() == wanted
 
 
-@pytest.mark.parametrize("pose", [plain_text, foreign, expired, another_agent])
-def test_an_agent_attends_only_the_true_coordinator(pose, caplog):
+@pytest.mark.parametrize(
+    ("server", "caller", "cause"),
+    [
+        (valid, valid, "Connected to the coordinator"),
+        (plain_text, valid, "it does not use TLS"),
+        (foreign, valid, "its certificate is from another authority"),
+        (expired, valid, "its certificate has expired"),
+        (early, valid, "set the clock"),
+        (another_agent, valid, "its certificate is for another name"),
+        (valid, plain_text, "as it does if it wants TLS"),
+        (valid, foreign, "as it does on a certificate that is from another authority"),
+    ],
+)
+def test_an_agent_attends_only_the_true_coordinator_and_says_why_not(server, caller, cause, caplog):
     caplog.set_level(logging.INFO, "walkfit_agent")
-    with coordinator(valid(COORDINATOR)) as (run, address), agent("site0", valid("site0"), address):
-        wait_for(lambda: "site0" in run.fleet.sessions)
-    with coordinator(pose(COORDINATOR)) as (run, address), agent("site0", valid("site0"), address):
-        wait_for(lambda: run.fleet.sessions or address in caplog.text)  # it logs each coordinator it fails on
-        assert not run.fleet.sessions
+    with coordinator(server(COORDINATOR)) as (_, address), agent("site0", caller("site0"), address):
+        wait_for(lambda: cause in caplog.text)
+    assert ("Connected" in caplog.text) == (server is caller)
+
+
+@pytest.mark.parametrize(
+    ("pose", "cause"),
+    [(foreign, "its certificate is from another authority"), (valid, "Only a neighbour may open a link")],
+)
+def test_a_link_that_keeps_failing_is_logged_once_with_its_cause(pose, cause, caplog):
+    async def dial(address):
+        links = Links("site0", Security(valid("site0")), lambda sender, frame: None, Mock(context={}))
+        links.meet([Neighbour(name="site1", address=address)])
+        for _ in range(3):
+            links.peers["site1"].dial()
+            await links.peers["site1"]._dialling
+        await links.close()
+
+    with agent("site1", pose("site1"), free_address()) as neighbour:
+        background.run(dial(neighbour.address))
+    assert caplog.text.count(f"The link to site1 at {neighbour.address} failed: {cause}") == 1
 
 
 @pytest.mark.parametrize("pose", [plain_text, foreign, expired, another_agent])
 def test_an_agent_talks_only_to_its_true_neighbour(pose):
     async def poll(address):
-        links = Links("site0", Security(valid("site0")), lambda sender, frame: None, lambda name: None)
+        links = Links("site0", Security(valid("site0")), lambda sender, frame: None, None)
         links.meet([Neighbour(name="site1", address=address)])
         try:
             return list(await links.poll())

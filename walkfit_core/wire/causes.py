@@ -1,0 +1,68 @@
+"""Why a connection failed, in words for an operator. "It" is the other end."""
+
+import re
+
+ANOTHER_NAME = "its certificate is for another name; check that the address is the right one"
+
+_NOT_LISTENING = "nothing is listening there"
+_NOT_FOUND = "its host name is not found"
+_NO_ROUTE = "there is no route to it"
+_HUNG_UP = "it hung up"
+NO_ANSWER = "it does not answer; it may be asleep, or behind a firewall or NAT"
+SILENT = "it has gone silent"
+
+#: nginx's default cap on a request's body, which is all that a caller ever sends on one stream.
+PROXY_CAP_BYTES = 2**20
+PROXY_CAP = (
+    "the stream was cut after the agent had sent about 1 MB or more, as by a proxy that caps a request; "
+    "in nginx, set `client_max_body_size 0`"
+)
+
+#: What is to be expected of a service that is simply not running.
+ABSENT = (_NOT_LISTENING, _NOT_FOUND, _NO_ROUTE, _HUNG_UP, NO_ANSWER, SILENT)
+
+_ONE_AUTHORITY = "make both certificates in one folder of `walkfit certs`"
+
+#: Patterns in what gRPC or OpenSSL says. The first that matches is the cause.
+_CAUSES = {
+    r"alert.(certificate.expired|bad.certificate)": (
+        "it finds this end's certificate out of date; check both clocks, and when the certificate expires"
+    ),
+    r"alert.unknown.ca": f"it trusts another authority; {_ONE_AUTHORITY}",
+    r"not yet valid": "its certificate starts later than this machine's clock says it is; set the clock",
+    r"certificate has expired": (
+        "its certificate has expired by this machine's clock; "
+        "set the clock, or renew it with `walkfit certs --renew`"
+    ),
+    r"certificate.verify.failed": f"its certificate is from another authority; {_ONE_AUTHORITY}",
+    r"hostname verification": ANOTHER_NAME,
+    r"wrong.version.number": "it does not use TLS; give --tls to both ends, or to neither",
+    r"bad.record.mac": "what it sent was altered on the way",
+    r"connection refused": _NOT_LISTENING,
+    r"resolving|dns resolution|lookup failed|getaddrinfo": _NOT_FOUND,
+    r"unreachable|no route to host": _NO_ROUTE,
+    r"timed out|timeout|deadline": NO_ANSWER,
+    r"http1\.x server": "it speaks HTTP/1 and not gRPC; check the port, and that any proxy has HTTP/2 on",
+}
+
+_CLOSED = r"socket closed|connection reset|broken pipe|stream removed|error from core|cancel|goaway|^$"
+
+
+def explain(details: str, *, tls: bool) -> str:
+    """The cause behind a library's `details`, or else those. `tls` is whether this end uses TLS."""
+    if status := re.search(r"http2 header with status: (\d+)", details):
+        return f"a proxy in front of it answered with HTTP status {status[1]}; see the proxy's log"
+    for pattern, cause in _CAUSES.items():
+        if re.search(pattern, details, re.IGNORECASE):
+            return cause
+    if not re.search(_CLOSED, details, re.IGNORECASE):
+        return details.rstrip(".")
+    if "failed to connect" not in details:
+        return _HUNG_UP
+    # A gRPC server gives no reason when it turns a handshake down.
+    if tls:
+        return (
+            "it hung up at once, as it does on a certificate that is from another authority or out of date "
+            "by its clock; check both"
+        )
+    return "it hung up at once, as it does if it wants TLS; give --tls to both ends, or to neither"
