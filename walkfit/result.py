@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import asdict, dataclass, field, is_dataclass
+from dataclasses import asdict, dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 
 from walkfit import summary
 from walkfit.model import Model
-from walkfit_coordinator.outcome import Answer, Outcome, SiteFit
-from walkfit_coordinator.signals import Status
+from walkfit.record import Communication, Inference, Margins, Record
+from walkfit_coordinator.outcome import Answer, Outcome
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses
 from walkfit_core.tables import ReadOptions
+
+__all__ = ["Communication", "Inference", "NotConvergedWarning", "Result", "result_of"]
 
 CONFIDENCE = 0.95
 
@@ -24,7 +26,7 @@ _JSON_KEYS = (
     *("status", "reason", "intercept", "coefficients", "standard_errors", "p_values", "confidence_intervals"),
     *("intercept_inference", "r_squared", "deviance", "null_deviance", "rows", "rows_dropped", "sites"),
     *("agents", "agents_missing", "algorithm", "walks", "epochs", "hops", "seconds", "error_estimate"),
-    "communication",
+    *("communication", "warnings", "direct_steps", "dispersion", "aic", "errors"),
 )
 
 
@@ -32,72 +34,9 @@ class NotConvergedWarning(RuntimeWarning):
     """A fit ended without converging. Its result's `status` and `reason` say how."""
 
 
-@dataclass(frozen=True)
-class Communication:
-    #: Coefficient vectors sent between agents, which is the paper's unit.
-    vectors: int
-    #: Every token, share, acknowledgement and count poll between agents, as serialised.
-    bytes: int
-    #: Set-up, surveys and epochs, to and from the coordinator.
-    control_bytes: int
-
-
-@dataclass(frozen=True)
-class Inference:
-    """For one coefficient. The interval is at 95%."""
-
-    standard_error: float
-    p_value: float
-    lower: float
-    upper: float
-
-
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
-    """docs/commands.md describes the fields, under the same names as in `--json`."""
-
-    status: Status
-    reason: str
-    target: str
-    loss: str
-    intercept: float | None = None
-    coefficients: dict[str, float] = field(default_factory=dict)
-    inference: dict[str, Inference] = field(default_factory=dict)
-    intercept_inference: Inference | None = None
-    r_squared: float | None = None
-    deviance: float | None = None
-    null_deviance: float | None = None
-    error_estimate: float | None = None
-    rows: int
-    rows_dropped: int
-    agents: list[str]
-    #: Each with the reason that it is out.
-    agents_missing: dict[str, str]
-    sites: dict[str, SiteFit] = field(default_factory=dict)
-    algorithm: str
-    walks: int
-    epochs: int
-    hops: int
-    seconds: float
-    communication: Communication
-    #: None if the run diverged or failed.
-    model: Model | None = None
-
-    @property
-    def converged(self) -> bool:
-        return self.status == "converged"
-
-    @property
-    def standard_errors(self) -> dict[str, float]:
-        return {term: inference.standard_error for term, inference in self.inference.items()}
-
-    @property
-    def p_values(self) -> dict[str, float]:
-        return {term: inference.p_value for term, inference in self.inference.items()}
-
-    @property
-    def confidence_intervals(self) -> dict[str, tuple[float, float]]:
-        return {term: (inference.lower, inference.upper) for term, inference in self.inference.items()}
+class Result(Record):
+    """What a fit has found. docs/commands.md describes the fields, under the same names as in `--json`."""
 
     def summary(self) -> str:
         return summary.render(self)
@@ -141,7 +80,12 @@ def result_of(outcome: Outcome) -> Result:
         epochs=outcome.epochs,
         hops=outcome.hops,
         seconds=outcome.seconds,
-        communication=Communication(outcome.vectors, outcome.bytes, outcome.control_bytes),
+        communication=Communication(
+            outcome.vectors, outcome.bytes, outcome.control_bytes, outcome.relayed_bytes
+        ),
+        direct_steps=outcome.direct_steps,
+        errors=job.errors,
+        warnings=list(outcome.warnings),
         **(_fitted(outcome, outcome.answer) if outcome.answer else {}),
     )
 
@@ -151,14 +95,17 @@ def _fitted(outcome: Outcome, answer: Answer) -> dict[str, Any]:
     first = int(job.intercept)
     intercept = float(answer.coefficients[0]) if job.intercept else 0.0
     coefficients = dict(zip(terms, answer.coefficients[first:].tolist(), strict=True))
-    inferred = _infer(answer)
-    inference = dict(zip(terms, inferred[first:], strict=False))
+    keys: list[str | None] = [*[None] * first, *terms]
+    inferred = {key: pair for key, pair in zip(keys, _infer(answer), strict=False) if pair}
+    inference = {term: inferred[term][0] for term in terms if term in inferred}
     errors = {term: each.standard_error for term, each in inference.items()}
     fitted: dict[str, Any] = {
         "intercept": intercept,
         "coefficients": coefficients,
         "inference": inference,
-        "intercept_inference": inferred[0] if inferred and job.intercept else None,
+        "intercept_inference": inferred[None][0] if None in inferred else None,
+        "dispersion": answer.dispersion,
+        "aic": answer.aic,
         "error_estimate": answer.error,
         "sites": answer.sites,
         "model": Model(
@@ -175,25 +122,48 @@ def _fitted(outcome: Outcome, answer: Answer) -> dict[str, Any]:
     }
     if job.loss in losses.BUILT_IN:
         fitted |= {"deviance": answer.deviance, "null_deviance": answer.null_deviance}
-    if job.loss == losses.SQUARED.name and answer.null_deviance > 0:
+    if job.loss == losses.SQUARED.name and answer.null_deviance:
         fitted["r_squared"] = 1 - answer.deviance / answer.null_deviance
+    if outcome.status == "converged":
+        doubts = answer.doubts
+        fitted["margins"] = Margins(
+            dict(zip(keys, doubts.coefficients.tolist(), strict=True)),
+            {key: margin for key, (_, margin) in inferred.items()},
+            doubts.deviance,
+            doubts.dispersion,
+            doubts.aic,
+            doubts.sites,
+        )
     return fitted
 
 
-def _infer(answer: Answer) -> list[Inference]:
-    if (errors := answer.standard_errors) is None:
+def _infer(answer: Answer) -> list[tuple[Inference, Inference] | None]:
+    """For each coefficient that has a standard error: its inference, and how far each part may be off."""
+    errors, unsure, off = answer.standard_errors, answer.doubts.standard_errors, answer.doubts.coefficients
+    if errors is None or unsure is None:
         return []
     from scipy import special
 
-    with np.errstate(divide="ignore", invalid="ignore"):  # an exact fit has no error
-        against = -np.abs(answer.coefficients / errors)
-    tail = (1 + CONFIDENCE) / 2
-    if (freedom := answer.degrees_of_freedom) is None:
-        p_values, width = 2 * special.ndtr(against), errors * special.ndtri(tail)
-    else:
-        p_values, width = 2 * special.stdtr(freedom, against), errors * special.stdtrit(freedom, tail)
-    rows = np.column_stack([errors, p_values, answer.coefficients - width, answer.coefficients + width])
-    return [Inference(*row) for row in rows.tolist()]
+    freedom, tail = answer.degrees_of_freedom, (1 + CONFIDENCE) / 2
+    width = special.ndtri(tail) if freedom is None else special.stdtrit(freedom, tail)
+    values, unsure = answer.coefficients, unsure * (errors > 0)
+
+    def p_values(sizes: NDArray[np.float64], scales: NDArray[np.float64]) -> NDArray[np.float64]:
+        with np.errstate(divide="ignore", invalid="ignore"):  # an exact fit has no error
+            against = -np.maximum(sizes, 0) / scales
+        return np.asarray(2 * (special.ndtr(against) if freedom is None else special.stdtr(freedom, against)))
+
+    sizes = np.abs(values)
+    figures = np.column_stack(
+        [errors, p_values(sizes, errors), values - width * errors, values + width * errors]
+    )
+    ends = off + width * unsure + np.spacing(sizes + width * errors)
+    p_range = p_values(sizes - off, errors + unsure) - p_values(sizes + off, errors - unsure)
+    margins = np.column_stack([unsure, p_range, ends, ends])
+    return [
+        None if math.isnan(row[0]) else (Inference(*row), Inference(*margin))
+        for row, margin in zip(figures.tolist(), margins.tolist(), strict=True)
+    ]
 
 
 def _as_json(value: Any) -> Any:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+from walkfit.digits import decimals, to_resolve, vouched
+from walkfit.record import Inference, Record
 from walkfit_coordinator.job import CENTRAL_NEWTON
-
-if TYPE_CHECKING:
-    from walkfit.result import Inference, Result
 
 #: With more sites than this, only those with the highest loss are listed.
 _MAX_SITES = 12
@@ -17,10 +16,14 @@ _MAX_SITES = 12
 #: A site whose mean loss is this many times the median site's is marked.
 _ODD = 2.0
 
+_LEAST_P_VALUE = 1e-16
 
-def render(result: Result) -> str:
+_ERRORS = {"robust": "Standard errors are robust (HC0).", "site": "Standard errors are clustered by site."}
+
+
+def render(result: Record) -> str:
     parts = [_headline(result), _coefficients(result), _quality(result), _sites(result), _absent(result)]
-    return "\n\n".join(part for part in [*parts, _cost(result)] if part)
+    return "\n\n".join(part for part in [*parts, _warnings(result), _cost(result)] if part)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -44,7 +47,7 @@ def size(number: float) -> str:
     return f"{number:,.1f} GB"
 
 
-def _headline(result: Result) -> str:
+def _headline(result: Record) -> str:
     dropped = f" ({result.rows_dropped:,} more dropped for missing values)" if result.rows_dropped else ""
     data = f"{count(result.rows, 'row')} on {count(len(result.agents), 'agent')}{dropped}"
     lines = [f"{result.status}: {result.target}, {result.loss} loss, {data}", result.reason]
@@ -52,41 +55,63 @@ def _headline(result: Result) -> str:
         layout = result.model.layout
         positive = repr(layout.positive) if layout.positive else f"anything but {layout.negative!r}"
         lines.append(f"The positive class is {positive}.")
+    if result.model:
+        layout = result.model.layout
+        lines.append(layout.weights and f"Weights are {layout.weights!r}, as statsmodels' var_weights (WLS).")
+        lines.append(layout.offset and f"The offset is {layout.offset!r}.")
+        lines.append(layout.exposure and f"The exposure is {layout.exposure!r}.")
+    if result.inference or result.intercept_inference:
+        lines.append(_ERRORS.get(result.errors, ""))
     return "\n".join(filter(None, lines))
 
 
-def _coefficients(result: Result) -> str:
-    def row(term: str, value: float, inference: Inference | None) -> list[str]:
+def _coefficients(result: Record) -> str:
+    def row(term: str | None, value: float, inference: Inference | None) -> list[str]:
+        name, doubt = term or "(intercept)", result.margins.coefficients.get(term, 0)
         if inference is None:
-            return [term, f"{value:.6g}"]
-        p_value = "<1e-16" if inference.p_value < 1e-16 else f"{inference.p_value:.2g}"
-        spread = [
-            f"{inference.standard_error:.4g}",
-            p_value,
-            f"{inference.lower:.4g}",
-            f"{inference.upper:.4g}",
+            return [name, vouched(value, doubt, 6)]
+        margin, error = result.margins.inference.get(term, Inference(0, 0, 0, 0)), inference.standard_error
+        return [
+            name,
+            vouched(value, doubt, to_resolve(value, error, 6)),
+            vouched(error, margin.standard_error, 4),
+            _p_value(inference.p_value, margin.p_value),
+            vouched(inference.lower, margin.lower, to_resolve(inference.lower, error, 4)),
+            vouched(inference.upper, margin.upper, to_resolve(inference.upper, error, 4)),
         ]
-        return [term, f"{value:.6g}", *spread]
 
     rows = [row(term, value, result.inference.get(term)) for term, value in result.coefficients.items()]
     if result.intercept or result.intercept_inference:
-        rows.insert(0, row("(intercept)", result.intercept or 0, result.intercept_inference))
-    header = ["term", "coefficient", "std error", "p-value", "2.5%", "97.5%"]
-    return table([header[: len(rows[0])], *rows]) if rows else ""
+        rows.insert(0, row(None, result.intercept or 0, result.intercept_inference))
+    if not rows:
+        return ""
+    header = ["term", "coefficient", "std error", "p-value", "2.5%", "97.5%"][: max(map(len, rows))]
+    return table([header, *(cells + [""] * (len(header) - len(cells)) for cells in rows)])
 
 
-def _quality(result: Result) -> str:
-    parts = []
+def _p_value(value: float, doubt: float) -> str:
+    if math.isnan(value + doubt):
+        return ""
+    return f"<{_LEAST_P_VALUE:g}" if value + doubt < _LEAST_P_VALUE else vouched(value, doubt, 2)
+
+
+def _quality(result: Record) -> str:
+    parts, margins = [], result.margins
     if result.r_squared is not None:
-        parts.append(f"R² {result.r_squared:.4f}")
+        parts.append(f"R² {decimals(result.r_squared, margins.deviance / (result.null_deviance or 1), 4)}")
     elif result.deviance is not None:
-        parts.append(f"deviance {result.deviance:.6g}, against {result.null_deviance:.6g} with no slopes")
+        null = "" if result.null_deviance is None else f", against {result.null_deviance:.6g} with no slopes"
+        parts.append(f"deviance {vouched(result.deviance, margins.deviance, 6)}{null}")
+    if result.aic is not None:
+        parts.append(f"AIC {decimals(result.aic, margins.aic, 2)}")
+    if result.dispersion is not None:
+        parts.append(f"dispersion {vouched(result.dispersion, margins.dispersion, 4)}")
     if result.error_estimate is not None:
         parts.append(f"relative distance from the pooled fit {result.error_estimate:.1e}")
     return "; ".join(parts)
 
 
-def _sites(result: Result) -> str:
+def _sites(result: Record) -> str:
     losses = [site.loss for site in result.sites.values() if site.loss is not None]
     if len(result.sites) < 2 or not losses:
         return ""
@@ -96,24 +121,32 @@ def _sites(result: Result) -> str:
     rows = [["site", "rows", "dropped", "mean loss", ""]]
     for name, site in shown:
         odd = f"{site.loss / median:.1f}× the median" if site.loss and site.loss > _ODD * median > 0 else ""
-        loss = "" if site.loss is None else f"{site.loss:.4g}"
+        loss = "" if site.loss is None else vouched(site.loss, result.margins.sites.get(name, 0), 4)
         rows.append([name, f"{site.rows:,}", f"{site.rows_dropped:,}", loss, odd])
     hidden = len(result.sites) - len(shown)
     return table(rows) + (f"\nand {hidden:,} sites with lower loss, which --json lists" if hidden else "")
 
 
-def _absent(result: Result) -> str:
+def _absent(result: Record) -> str:
     return "\n".join(f"Left out: {name}. {reason}" for name, reason in result.agents_missing.items())
 
 
-def _cost(result: Result) -> str:
+def _warnings(result: Record) -> str:
+    """A site's warning can quote its column names, which must not drive the terminal."""
+    return "\n".join(f"Warning: {text if text.isprintable() else ascii(text)}" for text in result.warnings)
+
+
+def _cost(result: Record) -> str:
     sent = result.communication
     control = f"{size(sent.control_bytes)} with the coordinator"
+    if sent.relayed_bytes:
+        control += f", which also relayed {size(sent.relayed_bytes)}"
     if result.algorithm == CENTRAL_NEWTON:
         return f"{CENTRAL_NEWTON} (a reference, not decentralized): {result.seconds:.3g} s; {control}"
     work = [count(result.walks, "walk")] * bool(result.walks) + [
         count(result.epochs, "epoch"),
         count(result.hops, "hop"),
+        *[count(result.direct_steps, "direct step")] * bool(result.direct_steps),
     ]
     return (
         f"{result.algorithm}: {', '.join(work)}, {result.seconds:.3g} s\n"

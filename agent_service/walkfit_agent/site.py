@@ -7,9 +7,11 @@ import math
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
-from walkfit_core.maths import arrays, losses, moments
+from walkfit_core.maths import arrays, findings, losses, moments, null_model, separation
 from walkfit_core.maths.arrays import Metric, Vector
+from walkfit_core.maths.basis import Basis
 from walkfit_core.maths.objective import Objective, local_objective
+from walkfit_core.maths.rows import Rows
 from walkfit_core.maths.rule import Rule, Terms
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -27,9 +29,11 @@ class Site:
         self._version: pb.Version | None = None
         self._question: tuple[tables.Layout, losses.Loss] | None = None
         self._intercept = True
-        self._encoded: tables.Design | None = None
+        self._encoded: Rows | None = None
         self._moments: moments.Moments | None = None
         self._plan = 0
+        self._basis: Basis | None = None
+        self._offset: Vector | None = None
         self._objective: Objective | None = None
         self._surveyed: Vector | None = None
         self._total_penalty: Metric | None = None
@@ -55,26 +59,34 @@ class Site:
         loss = losses.find(order.loss)
         self._question = (convert.from_message(tables.Layout, order.layout), loss)
         self._objective = self._encoded = None
-        design = self._encoded = self._encode()
-        matrix, target = design.matrix, design.target
-        loss.check(target)
-        losses.check_derivatives(loss, target)
+        rows = self._encoded = self._encode()
+        loss.check(rows.target)
+        losses.check_derivatives(loss, rows.target)
         self._moments = moments.measure(
-            matrix[:, int(self._intercept) :], target, with_factor=order.with_factor
+            rows.matrix[:, int(self._intercept) :],
+            rows.response(loss),
+            rows.weights,
+            with_factor=order.with_factor,
         )
-        return pb.Report(moments=convert.moments_message(self._moments))
+        message = convert.moments_message(self._moments)
+        message.saturated = losses.saturated(loss, rows.target, rows.weights)
+        if rows.offset is not None and loss is not losses.SQUARED:
+            message.offset = float(
+                (rows.offset if rows.weights is None else rows.offset * rows.weights).sum()
+            )
+        return pb.Report(moments=message)
 
     def prepare(self, order: pb.Prepare) -> pb.Report:
         self._objective = self._total_penalty = None
-        design = self._encoded or self._encode()
+        rows = self._encoded or self._encode()
         self._encoded = None
         assert self._question is not None
+        self._basis, self._offset = convert.basis(order), rows.offset
         self._objective = local_objective(
             self._question[1],
-            design.matrix,
-            design.target,
-            convert.basis(order),
-            fleet_rows=order.fleet_rows,
+            rows,
+            self._basis,
+            fleet_weight=order.fleet_weight or order.fleet_rows,
             l2=order.l2,
             dense=order.dense,
             moments=self._moments,
@@ -88,6 +100,9 @@ class Site:
         reading = pb.Reading(loss=objective.summed_loss(point), gradient=objective.gradient(point).tolist())
         if order.with_curvature:
             reading.curvature = convert.to_bytes(arrays.pack(objective.curvature(point)))
+        if order.HasField("level") and self._offset is not None:
+            rows = objective.target, objective.weights, self._offset
+            reading.null_model.extend(null_model.reading(objective.loss, *rows, order.level).tolist())
         return pb.Report(reading=reading)
 
     def probe(self, order: pb.Probe) -> pb.Report:
@@ -97,7 +112,28 @@ class Site:
         return pb.Report(product=pb.Product(value=product.tolist()))
 
     def check(self, order: pb.Check) -> pb.Report:
-        raise NotImplementedError
+        loss, rows = self.objective(order.plan).loss, self._encode()
+        match order.WhichOneof("question"):
+            case "examine":
+                return pb.Report(findings=pb.Findings(examined=self._examine(loss, rows, order.examine)))
+            case "sift":
+                sift = order.sift
+                left = separation.uncertain(
+                    loss,
+                    rows,
+                    vector(sift.coefficients),
+                    sift.margin,
+                    intercept=self._intercept,
+                    dense=sift.with_factor,
+                )
+                return pb.Report(findings=pb.Findings(uncertain=convert.moments_message(left)))
+            case "direction":
+                way = separation.Direction(
+                    vector(order.direction.coefficients), vector(order.direction.centres)
+                )
+                gaining, losing = separation.tally(loss, rows, way)
+                return pb.Report(findings=pb.Findings(moved=pb.Moved(gaining=gaining, losing=losing)))
+        raise RefusedError(pb.Refusal.FAULT, "It was asked for a check that it does not know; upgrade it.")
 
     def rule(self, order: pb.Epoch) -> Rule:
         objective, walks, point = self.objective(order.plan), order.walks, vector(order.point)
@@ -128,14 +164,27 @@ class Site:
     def release(self) -> None:
         """Free what a run held."""
         self._table = self._question = self._encoded = self._moments = None
-        self._objective = self._total_penalty = None
+        self._objective = self._total_penalty = self._basis = self._offset = None
 
-    def _encode(self) -> tables.Design:
+    def _examine(self, loss: losses.Loss, rows: Rows, order: pb.Examine) -> pb.Examined:
+        basis = convert.basis(order.basis) if order.HasField("basis") else self._basis
+        assert basis is not None
+        found = findings.examine(
+            loss,
+            rows,
+            basis,
+            (vector(order.high), vector(order.low)),
+            with_curvature=order.with_curvature,
+            clusters=convert.CLUSTERS.get(order.clusters),
+        )
+        return convert.findings_message(found)
+
+    def _encode(self) -> Rows:
         if self._table is None or self._question is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
         design = tables.encode(self._table, self._question[0], intercept=self._intercept)
         self._check_rows(len(design.target))  # a layout can leave fewer rows than the description had
-        return design
+        return Rows(design.matrix, design.target, design.weights, design.offset)
 
     def _check_rows(self, rows: int) -> None:
         if rows < self._min_rows:

@@ -1,39 +1,103 @@
-"""Recognising, from surveys, a problem that has no optimum."""
+"""Recognising a problem that has no optimum."""
+
+from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
-from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.signals import Ended
+from walkfit_coordinator.plan import WIDE, Plan
+from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey
-from walkfit_core.maths import arrays
+from walkfit_coordinator.totals import Question, Totals
+from walkfit_core.maths import arrays, moments, separation
+from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import leading
+from walkfit_core.maths.moments import Moments
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
 
-#: The share of its starting curvature below which a direction has none left.
+#: A proof is sought when a direction has only this share of its starting curvature left, and again after
+#: each further fall by the second share.
+_SUSPECT = 1e-5
+_FURTHER = 1e-2
+
+#: And after this many surveys, and each time that their number has doubled.
+_SLOW = 16
+
+#: A row counts as predicted surely within this, at most.
+_MARGIN = 0.05
+
+#: Where no proof can be had, a direction with this share of its starting curvature has none left.
 _FLAT = 1e-10
 
 
-def check_bounded(plan: Plan, first: Survey, best: Survey) -> None:
-    """Raise Ended if the objective falls for ever along some direction. `best` is the lowest survey yet."""
-    if plan.quadratic or plan.job.l1 or plan.job.l2:
-        return
-    # One misclassified row would cost at least log 2.
-    if plan.loss.name == "logistic" and best.losses.sum() < math.log(2):
-        direction = best.point
-    elif plan.whitened:
-        curvatures, directions = np.linalg.eigh(best.curvature)
-        flat, direction = _FLAT * arrays.diagonal(first.curvature).min(), directions[:, 0]
-        # A point that has overshot is flat too, but there the gradient pulls back.
-        if curvatures[0] >= flat or abs(best.gradient @ direction) >= 100 * flat:
-            return
-    else:
-        return
-    standardised = plan.units.scale(plan.basis.unscale(arrays.times(plan.basis.transform, direction)))
-    weights = np.abs(standardised[int(plan.basis.intercept) :])
-    columns = leading(weights, plan.layout.terms, 0.2) if weights.size else "the intercept"
-    raise Ended(
-        "failed",
-        f"Perfect separation: {columns} can predict some or all of the rows exactly, so the coefficients "
-        "grow without limit; add --l2, or leave out the column with --exclude.",
-    )
+class Diagnosis:
+    """Watches the best surveys of one plan for separation. It costs no total unless there is a sign of it."""
+
+    def __init__(self, members: Totals, plan: Plan, null: Survey) -> None:
+        self._members = members
+        self._plan = plan
+        self._start = float(arrays.diagonal(null.curvature).min())
+        self._suspect, self._slow = _SUSPECT, _SLOW
+
+    async def separation(self, best: Survey, surveys: int) -> Ending | None:
+        """The ending, if the objective falls for ever along some direction."""
+        plan, job = self._plan, self._plan.job
+        if plan.quadratic or job.l1 or job.l2:
+            return None
+        # One misclassified row would cost at least log 2.
+        if plan.loss.name == "logistic" and not plan.layout.roles and best.losses.sum() < math.log(2):
+            return self._ending(plan.basis.raw(best.point))
+        flatness = 1.0
+        if plan.whitened:
+            curvatures, directions = np.linalg.eigh(best.curvature)
+            flatness, flattest = max(curvatures[0] / self._start, 1e-16), directions[:, 0]
+            # A point that has overshot is flat too, but there the gradient pulls back.
+            level = abs(best.gradient @ flattest) < 100 * _FLAT * self._start
+            if not plan.checkable and flatness < _FLAT and level:
+                return self._ending(plan.basis.unscale(plan.basis.transform @ flattest), proved=False)
+        if not plan.checkable or (
+            flatness >= self._suspect and not (surveys >= self._slow and plan.steps_directly)
+        ):
+            return None
+        direction = await self._prove(plan.basis.raw(best.point), min(math.sqrt(flatness), _MARGIN))
+        self._suspect = min(self._suspect, _FURTHER * flatness)
+        self._slow = max(self._slow, 2 * surveys)
+        return None if direction is None else self._ending(direction)
+
+    async def _prove(self, raw: Vector, margin: float) -> Vector | None:
+        plan = self._plan
+        dense = plan.dense or len(plan.layout.terms) <= WIDE
+        sift = pb.Sift(coefficients=raw.tolist(), margin=margin, with_factor=dense)
+        left = await self._members.total(
+            Question(pb.Order(check=pb.Check(plan=plan.number, sift=sift)), _pool)
+        )
+        if (direction := separation.open_direction(left, plan.units, raw)) is None:
+            return None
+        way = pb.Direction(coefficients=direction.coefficients.tolist(), centres=direction.centres.tolist())
+        order = pb.Order(check=pb.Check(plan=plan.number, direction=way))
+        gaining, losing = await self._members.total(Question(order, _count))
+        return direction.coefficients if gaining and not losing else None
+
+    def _ending(self, direction: Vector, *, proved: bool = True) -> Ending:
+        plan = self._plan
+        weights = np.abs(direction[int(plan.basis.intercept) :] * plan.units.scales)
+        columns = leading(weights, plan.layout.terms, 0.2) if weights.size else "the intercept"
+        doubt = "" if proved else " A far outlier there would look the same."
+        return Ending(
+            "failed",
+            f"Perfect separation: {columns} can predict some or all of the rows exactly, so the coefficients "
+            f"grow without limit; add --l2, or leave out the column with --exclude.{doubt}",
+        )
+
+
+def _pool(reports: Mapping[str, pb.Report]) -> Moments | None:
+    sites = [convert.moments(report.findings.uncertain) for report in reports.values()]
+    return moments.pool(sites) if any(site.rows for site in sites) else None
+
+
+def _count(reports: Mapping[str, pb.Report]) -> tuple[int, int]:
+    moved = [report.findings.moved for report in reports.values()]
+    return sum(each.gaining for each in moved), sum(each.losing for each in moved)

@@ -1,7 +1,7 @@
-"""Central Newton: the coordinator steps, and the agents only answer surveys.
+"""Newton's method by surveys: the coordinator steps, and the agents only answer.
 
-It is a reference, and never part of another method: it supplies x* for the accuracy curve, and a cost to
-compare with. With few features it sends less than any decentralized method.
+It supplies central Newton, which is the reference for cost, the direct steps of a self-tuning run, and x* for
+the accuracy curves. With few features it sends less than any decentralized method.
 """
 
 from collections.abc import AsyncIterator

@@ -4,14 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from walkfit_coordinator.job import Job
-from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.signals import Status
-from walkfit_coordinator.survey import Survey
 from walkfit_core import tables
-from walkfit_core.maths import arrays, losses
 from walkfit_core.maths.arrays import Vector
 
 
@@ -24,13 +19,27 @@ class SiteFit:
 
 
 @dataclass(frozen=True)
+class Doubts:
+    """How far the figures of an answer may be from the pooled fit's. Infinite unless it has converged."""
+
+    coefficients: Vector
+    standard_errors: Vector | None
+    deviance: float
+    dispersion: float
+    aic: float
+    #: Of the mean loss, for each site that has rows.
+    sites: dict[str, float]
+
+
+@dataclass(frozen=True)
 class Answer:
-    """The model at a run's last good survey."""
+    """The model at a run's last good survey, polished if that has converged."""
 
     layout: tables.Layout
     #: In the columns' own units, after the intercept if there is one.
     coefficients: Vector
     #: None unless the fit has converged, is unpenalised, has full curvature and has a built-in loss.
+    #: NaN for one that cannot be vouched for.
     standard_errors: Vector | None
     #: Of the t distribution for the coefficients, or None where the normal one applies.
     degrees_of_freedom: int | None
@@ -38,8 +47,12 @@ class Answer:
     error: float | None
     #: Twice the summed loss: of this model, and of the best one with no slopes.
     deviance: float
-    null_deviance: float
+    null_deviance: float | None
+    #: Pearson's χ² over the degrees of freedom, and Akaike's criterion. None where they are not known.
+    dispersion: float | None
+    aic: float | None
     sites: dict[str, SiteFit]
+    doubts: Doubts
     #: About the numbers, for whatever went on but needs a look.
     warnings: tuple[str, ...] = ()
 
@@ -70,30 +83,3 @@ class Outcome:
     relayed_bytes: int
     #: Every real number in the control traffic, in units of one coefficient vector.
     control_vectors: int
-
-
-def answer_from(plan: Plan, survey: Survey, null: Survey) -> Answer:
-    deviance, freedom = 2 * float(survey.losses.sum()), plan.rows - plan.basis.size
-    errors = None
-    unpenalised = not plan.job.l1 and not plan.job.l2 and plan.job.loss in losses.BUILT_IN
-    if survey.converged and unpenalised and plan.dense and (freedom > 0 or not plan.quadratic):
-        # Mapping a factor of the covariance to raw units keeps the digits that mapping the whole would lose.
-        factor = np.linalg.inv(np.linalg.cholesky(survey.curvature * plan.rows)).T
-        transform = plan.basis.transform if plan.whitened else np.diag(plan.basis.transform)
-        dispersion = deviance / freedom if plan.quadratic else 1.0
-        errors = np.sqrt(dispersion) * np.linalg.norm(
-            plan.basis.unscale(arrays.times(transform, factor)), axis=1
-        )
-    return Answer(
-        layout=plan.layout,
-        coefficients=plan.basis.raw(survey.point) + 0.0,  # adding zero turns −0.0 into 0.0
-        standard_errors=errors,
-        degrees_of_freedom=freedom if plan.quadratic else None,
-        error=survey.error if survey.certain else None,
-        deviance=deviance,
-        null_deviance=2 * float(null.losses.sum()),
-        sites={
-            name: SiteFit(site.rows, site.rows_dropped, float(loss) / site.rows if site.rows else None)
-            for (name, site), loss in zip(plan.descriptions.items(), survey.losses, strict=True)
-        },
-    )

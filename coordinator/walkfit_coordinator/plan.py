@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from walkfit_coordinator.job import Job
+from walkfit_coordinator import cautions
+from walkfit_coordinator.job import CENTRAL_NEWTON, Job
+from walkfit_coordinator.signals import listed
 from walkfit_coordinator.totals import Question, Totals
 from walkfit_core import limits, tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses, moments
 from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.basis import Basis, constant_columns, leading, raw_basis, standard_basis, whitening
+from walkfit_core.maths.basis import (
+    Basis,
+    constant_columns,
+    decompose,
+    leading,
+    raw_basis,
+    standard_basis,
+    whitening,
+)
+from walkfit_core.maths.judging import Yardstick
 from walkfit_core.maths.moments import Moments
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.abilities import Ability
 
 #: With more features than this, walks start with diagonal curvature and no message holds a matrix.
 WIDE = 128
@@ -43,8 +57,19 @@ class Plan:
     units: Basis
     #: The size of the linear predictor that the target calls for, which sets what counts as nothing.
     spread: float
-    #: Whether the origin has been moved next to the optimum, to gain digits.
-    recentred: bool = False
+    #: Each member's sum of its rows' weights.
+    weights: dict[str, float]
+    #: The part of the log-likelihood that no coefficient changes. None if a member cannot say.
+    saturated: float | None
+    #: Whether the members can prove separation and check an answer against their raw rows.
+    checkable: bool
+    #: Whether some columns are combinations of others, which only an ℓ1 penalty allows.
+    dependent: bool
+    #: About the members' data.
+    warnings: tuple[str, ...]
+    #: How many times the coordinates have been moved to suit the best point, and its raw coefficients then.
+    moves: int = 0
+    resume: Vector | None = None
 
     @property
     def members(self) -> list[str]:
@@ -60,7 +85,45 @@ class Plan:
 
     @property
     def whitened(self) -> bool:
-        return self.basis.transform.ndim == 2
+        return self.basis.whitened
+
+    @cached_property
+    def weight(self) -> float:
+        return sum(self.weights.values())
+
+    @property
+    def sites_with_rows(self) -> int:
+        return sum(weight > 0 for weight in self.weights.values())
+
+    @cached_property
+    def yardstick(self) -> Yardstick:
+        job = self.job
+        return Yardstick(
+            self.basis,
+            self.units,
+            self.rows,
+            self.weight,
+            self.spread,
+            job.tolerance,
+            self.quadratic,
+            job.l1,
+            job.l2,
+        )
+
+    @property
+    def steps_directly(self) -> bool:
+        """Whether the method may take direct steps. The paper's rule and the baselines never do."""
+        return self.job.self_tuning or self.job.algorithm == CENTRAL_NEWTON
+
+    @property
+    def refinable(self) -> bool:
+        """Whether checks can find the optimum to its last digit."""
+        return self.checkable and self.dense and not self.job.l1
+
+    @property
+    def seeks_level(self) -> bool:
+        """Whether an offset leaves the null model's intercept with no closed form."""
+        return self.job.intercept and not self.quadratic and bool(self.job.offset or self.job.exposure)
 
     @property
     def can_turn_dense(self) -> bool:
@@ -72,11 +135,11 @@ class Plan:
 
     @property
     def lasso(self) -> Vector | None:
-        return self.basis.lasso(self.job.l1) if self.job.l1 else None
+        return self.yardstick.lasso
 
     @property
     def null_point(self) -> Vector:
-        """The best model with no slopes."""
+        """The best model with no slopes or, if `seeks_level`, a guess at it."""
         return self.basis.point(self.units.raw(np.zeros(self.basis.size)))
 
     @property
@@ -98,39 +161,55 @@ async def draw_up(
     force_dense: bool,
 ) -> Plan:
     """Agree the columns, pool the moments, choose a basis, and have every member adopt it."""
+    lacking = members.lacking(Ability.CHECK)
+    _check_errors(job, descriptions, lacking)
     layout = tables.agree(descriptions, job.selection)
     features, loss = len(layout.terms), losses.find(job.loss)
     if not features and not job.intercept:
         raise InputError("There is nothing to fit; name a column with --features, or allow an intercept.")
-    dense = force_dense or not job.self_tuning or job.curvature == "full"
+    dense = force_dense or not job.self_tuning or job.curvature == "full" or job.errors != "classical"
     dense = dense or (job.curvature == "auto" and features <= WIDE)
     if dense and features > limits.MAX_DENSE_FEATURES:
         raise InputError(
             f"Full curvature is limited to {limits.MAX_DENSE_FEATURES:,} features, and this model has "
-            f"{features:,}; use self-tuning walks with the default --curvature."
+            f"{features:,}; use self-tuning walks with the default --curvature and --errors."
         )
 
     measure = pb.Measure(layout=convert.to_message(pb.Layout, layout), loss=job.loss, with_factor=dense)
-    pooled = await members.total(
-        Question(
-            pb.Order(measure=measure),
-            lambda reports: moments.pool([convert.moments(report.moments) for report in reports.values()]),
-        )
+    measured = await members.total(
+        Question(pb.Order(measure=measure), lambda reports: {name: r.moments for name, r in reports.items()})
     )
+    pooled = moments.pool([convert.moments(site) for site in measured.values()])
     _check_columns(job, layout, pooled)
 
-    level = loss.link(float(pooled.means[-1])) if job.intercept else 0.0
+    offset = sum(site.offset for site in measured.values()) / pooled.weight
+    level = loss.link(float(pooled.means[-1])) - offset if job.intercept else 0.0
     basis = units = standard_basis(pooled, intercept=job.intercept, level=level)
-    if dense and (not job.l1 or (not job.l2 and features < pooled.rows - 1 and _all_vary(job, pooled))):
-        # The ℓ1 penalty is not worked in these coordinates, but duplicates leave its answer open too.
-        transform = whitening(units, pooled, job.l2, layout.terms)
-        basis = units if job.l1 else replace(units, transform=transform)
+    if dense and not job.l1:
+        basis = replace(units, transform=whitening(units, pooled, job.l2, layout.terms))
     if job.as_printed:
         basis = raw_basis(features, intercept=job.intercept)
 
-    variance = pooled.squares[-1] / pooled.rows + (0 if job.intercept else pooled.means[-1] ** 2)
-    spread = float(np.sqrt(variance)) if loss is losses.SQUARED and variance else 1.0
-    plan = Plan(number, job, descriptions, layout, loss, pooled.rows, dense, basis, units, spread)
+    variance = pooled.squares[-1] / pooled.weight + (0 if job.intercept else pooled.means[-1] ** 2)
+    dependence = _dependence(job, units, pooled, layout.terms)
+    warnings = [*cautions.from_sites(descriptions), *cautions.twins(measured), dependence]
+    plan = Plan(
+        number=number,
+        job=job,
+        descriptions=descriptions,
+        layout=layout,
+        loss=loss,
+        rows=pooled.rows,
+        dense=dense,
+        basis=basis,
+        units=units,
+        spread=float(np.sqrt(variance)) if loss is losses.SQUARED and variance else 1.0,
+        weights={name: site.weight or site.rows for name, site in measured.items()},
+        saturated=_saturated(loss, list(measured.values())),
+        checkable=not lacking and job.loss in losses.BUILT_IN,
+        dependent=bool(dependence),
+        warnings=tuple(filter(None, warnings)),
+    )
     prepare(members, plan)
     return plan
 
@@ -138,7 +217,40 @@ async def draw_up(
 def prepare(members: Totals, plan: Plan) -> None:
     order = convert.basis_message(plan.basis)
     order.plan, order.fleet_rows, order.l2, order.dense = plan.number, plan.rows, plan.job.l2, plan.dense
+    order.fleet_weight = plan.weight if plan.job.weights else 0
     members.tell(pb.Order(prepare=order))
+
+
+def _check_errors(job: Job, descriptions: Mapping[str, tables.Description], lacking: list[str]) -> None:
+    if job.errors != "classical" and lacking:
+        raise InputError(
+            f"--errors {job.errors} needs a later release of walkfit on {listed(lacking)}; upgrade, or leave "
+            "out --errors."
+        )
+    if job.errors == "site" and sum(site.rows > 0 for site in descriptions.values()) < 2:
+        raise InputError("--errors site needs rows at two sites or more; use --errors robust.")
+
+
+def _dependence(job: Job, units: Basis, pooled: Moments, names: tuple[str, ...]) -> str:
+    """A warning, if columns that are combinations of one another leave a lasso's optimum open."""
+    if not job.l1 or job.l2 or pooled.factor is None or not 0 < len(names) < pooled.rows - 1:
+        return ""
+    axes = decompose(units, pooled, 0)
+    # A constant column is dependent too, but the penalty holds it at zero.
+    axes = replace(axes, directions=axes.directions * ~constant_columns(pooled, intercept=job.intercept))
+    if not np.abs(axes.directions[axes.dependent]).max(initial=0) > 1e-4:
+        return ""
+    return (
+        f"The columns {axes.culprits(names)} are duplicates or combinations of one another, so the lasso's "
+        "optimum is in general not unique, though its predictions are. Leave one out, or add --l2."
+    )
+
+
+def _saturated(loss: losses.Loss, measured: list[pb.Moments]) -> float | None:
+    """An agent that leaves it out takes no weights, so its part is zero for any loss but Poisson's."""
+    if isinstance(loss, losses.Poisson) and not all(site.HasField("saturated") for site in measured):
+        return None
+    return sum(site.saturated for site in measured)
 
 
 def _all_vary(job: Job, pooled: Moments) -> bool:

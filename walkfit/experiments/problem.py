@@ -15,6 +15,7 @@ from walkfit_core.maths.arrays import Matrix, Vector, norm
 from walkfit_core.maths.basis import raw_basis
 from walkfit_core.maths.objective import Objective, local_objective
 from walkfit_core.maths.proximal import Newton
+from walkfit_core.maths.rows import Rows
 from walkfit_core.maths.topology import Graph
 
 #: Each restart takes a fresh Hessian. The second already ends at the limit of rounding.
@@ -105,7 +106,9 @@ class _Logistic(Objective):
 
 def _mean_loss(loss: losses.Loss, features: Matrix, target: Vector) -> Objective:
     basis = raw_basis(features.shape[1], intercept=False)
-    objective = local_objective(loss, features, target, basis, fleet_rows=len(target), l2=0, dense=True)
+    objective = local_objective(
+        loss, Rows(features, target), basis, fleet_weight=len(target), l2=0, dense=True
+    )
     if objective.quadratic:
         return _LeastSquares(**{**vars(objective), "weight": 2 * objective.weight})
     return _Logistic(**vars(objective))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
 
 #: A symmetric matrix: shape (n, n), or shape (n,) for a diagonal one.
 Metric: TypeAlias = NDArray[np.float64]
@@ -31,6 +32,12 @@ def diagonal(metric: Metric) -> Vector:
 
 def norm(vector: Vector) -> float:
     return math.sqrt(vector.dot(vector))
+
+
+def condition(matrix: Matrix) -> float:
+    """Of a symmetric matrix. Infinite unless it is positive definite."""
+    values = np.linalg.eigvalsh(matrix)
+    return float(values[-1] / values[0]) if values[0] > 0 else math.inf
 
 
 def is_finite(vector: Vector) -> bool:

@@ -8,19 +8,22 @@ the transform whitens the design. With an intercept, it is the first entry in al
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from walkfit_core.errors import InputError
-from walkfit_core.maths.arrays import Matrix, Metric, Vector, solve, times
+from walkfit_core.maths.arrays import Mask, Matrix, Metric, Vector, solve, times
 from walkfit_core.maths.moments import Moments
 
 EPSILON = float(np.finfo(np.float64).eps)
 
 #: Past this condition number, columns count as linearly dependent.
 _MAX_CONDITION = 1e12
+
+#: Below this share of the largest, an eigenvalue of a Hessian is mostly rounding.
+_TRUSTED = 1e-14
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,15 @@ class Basis:
     @property
     def size(self) -> int:
         return len(self.origin)
+
+    @property
+    def whitened(self) -> bool:
+        return self.transform.ndim == 2
+
+    @property
+    def leverage(self) -> Vector:
+        """How much each scaled slope moves the raw intercept."""
+        return np.abs(self.centres) / self.scales
 
     @cached_property
     def stretch(self) -> float:
@@ -54,11 +66,18 @@ class Basis:
     def point(self, raw: Vector) -> Vector:
         return solve(self.transform, self.scale(raw) - self.origin)
 
-    def scale(self, raw: Vector) -> Vector:
-        """Scaled coefficients from raw ones. This is linear, so it serves for differences too."""
-        scaled = raw * self.per_term(self.scales, 1)
+    def bulk(self, raw: Vector) -> Vector:
+        """The size of what is summed to give each raw coefficient, which its rounding is in proportion to."""
+        bulk = np.abs(raw)
         if self.intercept:
-            scaled[0] += raw[1:] @ self.centres
+            bulk[0] += np.abs(self.centres) @ bulk[1:]
+        return bulk
+
+    def scale(self, raw: Vector | Matrix) -> Vector:
+        """Scaled coefficients from raw ones, or from each column of a matrix. This is linear."""
+        scaled = (raw.T * self.per_term(self.scales, 1)).T
+        if self.intercept:
+            scaled[0] += self.centres @ raw[1:]
         return scaled
 
     def unscale(self, scaled: Vector | Matrix) -> Vector:
@@ -85,8 +104,8 @@ def raw_basis(features: int, *, intercept: bool) -> Basis:
 
 
 def standard_basis(moments: Moments, *, intercept: bool, level: float) -> Basis:
-    """Standardised columns. The origin is the model whose linear predictor is `level` everywhere."""
-    means, variances = moments.means[:-1], moments.squares[:-1] / moments.rows
+    """Standardised columns. The origin is the model with the intercept `level` and no slopes."""
+    means, variances = moments.means[:-1], moments.squares[:-1] / moments.weight
     spreads = np.sqrt(variances if intercept else variances + means**2)
     scales = np.where(constant_columns(moments, intercept=intercept), 1.0, spreads)
     origin = np.zeros(len(means) + intercept)
@@ -97,28 +116,36 @@ def standard_basis(moments: Moments, *, intercept: bool, level: float) -> Basis:
     )
 
 
-def constant_columns(moments: Moments, *, intercept: bool) -> np.typing.NDArray[np.bool_]:
+def constant_columns(moments: Moments, *, intercept: bool) -> Mask:
     """The features that add nothing: those that never vary or, with no intercept, that are always zero."""
-    means, spreads = np.abs(moments.means[:-1]), np.sqrt(moments.squares[:-1] / moments.rows)
+    means, spreads = np.abs(moments.means[:-1]), np.sqrt(moments.squares[:-1] / moments.weight)
     return spreads <= 8 * EPSILON * means if intercept else spreads + means == 0
 
 
-def whitening(basis: Basis, moments: Moments, l2: float, names: Sequence[str]) -> Matrix:
-    """The transform under which the standardised design, with its ridge, has an identity Gram matrix.
+@dataclass(frozen=True)
+class Axes:
+    """The singular value decomposition of a standardised design with its ridge, over `lengths`."""
 
-    Raises InputError, with their `names`, for columns that are linearly dependent.
-    """
+    lengths: Vector
+    singular: Vector
+    #: One in each row.
+    directions: Matrix
+    #: The directions in which the design has nothing but rounding.
+    dependent: Mask
+
+    def culprits(self, names: Sequence[str]) -> str:
+        """For a message: the columns that are linearly dependent."""
+        return leading(np.abs(self.directions[self.dependent]).max(axis=0), names, 1e-4)
+
+
+def decompose(basis: Basis, moments: Moments, l2: float) -> Axes:
     assert moments.factor is not None
-    features = len(basis.scales)
-    transform = np.eye(basis.size)
-    if features == 0:
-        return transform
     means = moments.means[:-1]
     stacked = np.vstack(
         [
-            moments.factor[:, :-1] / np.sqrt(moments.rows),
+            moments.factor[:, :-1] / np.sqrt(moments.weight),
             means - basis.centres,
-            np.sqrt(l2) * np.eye(features),
+            np.sqrt(l2) * np.eye(len(means)),
         ]
     )
     stacked /= basis.scales
@@ -129,14 +156,49 @@ def whitening(basis: Basis, moments: Moments, l2: float, names: Sequence[str]) -
     # A column far from zero was rounded in proportion to its size, not to its spread.
     rounding = EPSILON * np.abs(directions) @ (1 + np.abs(means) / basis.scales / lengths)
     dependent = singular < np.maximum(singular[0] / _MAX_CONDITION, 16 * rounding)
-    if dependent.any():
+    return Axes(lengths, singular, directions, dependent)
+
+
+def whitening(basis: Basis, moments: Moments, l2: float, names: Sequence[str]) -> Matrix:
+    """The transform under which the standardised design, with its ridge, has an identity Gram matrix.
+
+    Raises InputError, with their `names`, for columns that are linearly dependent.
+    """
+    features = len(basis.scales)
+    transform = np.eye(basis.size)
+    if features == 0:
+        return transform
+    axes = decompose(basis, moments, l2)
+    if axes.dependent.any():
         raise InputError(
-            f"The columns {leading(np.abs(directions[dependent]).max(axis=0), names, 1e-4)} are "
-            "duplicates or combinations of one another, so their coefficients are not determined; "
-            "leave one out with --exclude, or add --l2."
+            f"The columns {axes.culprits(names)} are duplicates or combinations of one another, so their "
+            "coefficients are not determined; leave one out with --exclude, or add --l2."
         )
-    transform[-features:, -features:] = directions.T / singular / lengths[:, None]
+    transform[-features:, -features:] = axes.directions.T / axes.singular / axes.lengths[:, None]
     return transform
+
+
+def reframed(basis: Basis, hessian: Matrix) -> Basis:
+    """A basis in which `hessian` is round: it centres and whitens the rows as their curvature weighs them.
+
+    An outlier that the model predicts surely has no such weight, and so no longer sets the scale. The origin
+    of `basis` must have no slopes.
+    """
+    first, size = int(basis.intercept), basis.size
+    if size == first:
+        return basis
+    hessian = hessian / (hessian[0, 0] if first else np.trace(hessian) / size)
+    means = hessian[0, 1:] if first else np.zeros(size)
+    floor = _TRUSTED * np.trace(hessian[first:, first:])
+    values, directions = np.linalg.eigh(hessian[first:, first:] - np.outer(means, means))
+    spreads = np.sqrt(np.maximum(values, floor or 1.0))
+    old = basis.transform[first:, first:] if basis.whitened else np.eye(size - first)
+    back = np.linalg.inv(old)
+    rescaling = np.linalg.norm(spreads[:, None] * directions.T @ back, axis=0)
+    transform = np.eye(size)
+    transform[first:, first:] = rescaling[:, None] * (old @ directions) / spreads
+    centres = basis.centres + basis.scales * (means @ back)
+    return replace(basis, centres=centres, scales=basis.scales * rescaling, transform=transform)
 
 
 def leading(weights: Vector, names: Sequence[str], share: float) -> str:

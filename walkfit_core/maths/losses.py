@@ -91,7 +91,10 @@ class Poisson(Loss):
     name = "poisson"
 
     def value(self, eta: Vector, y: Vector) -> Vector:
-        return np.exp(eta) - y - y * (eta - np.log(np.where(y > 0, y, 1)))
+        # About log y, so that a large count keeps its digits.
+        counted = y > 0
+        excess = eta - np.log(np.where(counted, y, 1))
+        return np.where(counted, y * (np.expm1(excess) - excess), np.exp(eta))
 
     def slope(self, eta: Vector, y: Vector) -> Vector:
         return np.exp(eta) - y
@@ -121,6 +124,21 @@ SQUARED = Squared()
 BUILT_IN: dict[str, Loss] = {loss.name: loss for loss in (SQUARED, Logistic(), Poisson())}
 
 _registered: dict[str, Loss] = {}
+
+
+def saturated(loss: Loss, y: Vector, weights: Vector | None) -> float:
+    """The part of the log-likelihood that no coefficient changes, with statsmodels' var_weights."""
+    if loss is SQUARED:
+        return 0.0 if weights is None else float(np.log(weights).sum()) / 2
+    if not isinstance(loss, Poisson):
+        return 0.0
+    # y log y − y − log y!, by Stirling's series where its terms would cancel.
+    large = np.maximum(y, 50)
+    each = -np.log(2 * math.pi * large) / 2 - (1 / 12 - (1 / 360 - 1 / 1260 / large**2) / large**2) / large
+    counts, places = np.unique(y[y < 50], return_inverse=True)
+    exact = [count * math.log(count or 1) - count - math.lgamma(count + 1) for count in counts.tolist()]
+    each[y < 50] = np.array(exact)[places]
+    return float(each.sum() if weights is None else each @ weights)
 
 
 def check_derivatives(loss: Loss, y: Vector) -> None:

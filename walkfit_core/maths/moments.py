@@ -17,10 +17,12 @@ class Moments:
     """Of a table's features, with the target as a last column.
 
     `squares` are the sums of squared deviations from `means`. For a narrow table, `factor` is R from the QR
-    decomposition of those deviations: it holds twice the digits of their Gram matrix.
+    decomposition of those deviations: it holds twice the digits of their Gram matrix. All are weighted.
     """
 
     rows: int
+    #: The sum of the rows' weights.
+    weight: float
     means: Vector
     squares: Vector
     factor: Matrix | None
@@ -42,34 +44,47 @@ def triangle(pieces: Iterable[Matrix], columns: int) -> Matrix:
     return factor
 
 
-def measure(features: Matrix, target: Vector, *, with_factor: bool) -> Moments:
+def measure(features: Matrix, target: Vector, weights: Vector | None = None, *, with_factor: bool) -> Moments:
     rows, columns = len(target), features.shape[1] + 1
     if rows == 0:
-        return Moments(
-            0, np.zeros(columns), np.zeros(columns), np.empty((0, columns)) if with_factor else None
-        )
+        factor = np.empty((0, columns)) if with_factor else None
+        return Moments(0, 0.0, np.zeros(columns), np.zeros(columns), factor)
+    each = np.broadcast_to(1.0, rows) if weights is None else weights
+    weight = float(each.sum())
 
-    def deviations(centre: Vector) -> Iterator[Matrix]:
-        return (np.column_stack([features[part], target[part]]) - centre for part in blocks(rows, columns))
+    def deviations(centre: Vector) -> Iterator[tuple[slice, Matrix]]:
+        for part in blocks(rows, columns):
+            yield part, np.column_stack([features[part], target[part]]) - centre
 
     # Averaging differences from one row gives a constant column its exact mean, and so no spread at all.
-    first = np.append(features[0], target[0])
-    shift = np.sum([np.ones(len(piece)) @ piece for piece in deviations(first)], axis=0) / rows
+    heaviest = int(each.argmax())
+    first = np.append(features[heaviest], target[heaviest])
+    shift = np.sum([each[part].copy() @ piece for part, piece in deviations(first)], axis=0) / weight
     means = first + shift
+    residues = first - means + shift
+
+    def weighted() -> Iterator[Matrix]:
+        for part, piece in deviations(means):
+            piece -= residues
+            yield piece if weights is None else piece * np.sqrt(weights[part, None])
+
     if with_factor:
-        factor = triangle(deviations(means), columns)
-        return Moments(rows, means, (factor**2).sum(axis=0), factor, first - means + shift)
-    return Moments(rows, means, np.sum([(piece**2).sum(axis=0) for piece in deviations(means)], axis=0), None)
+        factor = triangle(weighted(), columns)
+        return Moments(rows, weight, means, (factor**2).sum(axis=0), factor, residues)
+    return Moments(
+        rows, weight, means, np.sum([(piece**2).sum(axis=0) for piece in weighted()], axis=0), None
+    )
 
 
 def pool(sites: Sequence[Moments]) -> Moments:
     """The moments that the sites' rows would have in one table. At least one site must have rows."""
     sites = [site for site in sites if site.rows]
-    counts = np.array([site.rows for site in sites])
+    weights = np.array([site.weight for site in sites])
     means = np.array([site.means for site in sites])
-    pooled = means[0] + counts @ (means - means[0]) / counts.sum()
-    between = np.sqrt(counts)[:, None] * (means - pooled)
+    first = means[weights.argmax()]
+    pooled = first + weights @ (means - first) / weights.sum()
+    between = np.sqrt(weights)[:, None] * (means - pooled)
     squares = np.sum([site.squares for site in sites], axis=0) + (between**2).sum(axis=0)
     factors = [site.factor for site in sites if site.factor is not None]
     factor = triangle([*factors, between], len(pooled)) if factors else None
-    return Moments(int(counts.sum()), pooled, squares, factor)
+    return Moments(sum(site.rows for site in sites), float(weights.sum()), pooled, squares, factor)

@@ -12,6 +12,7 @@ from walkfit_core.maths.arrays import Matrix, Metric, Vector, times
 from walkfit_core.maths.basis import Basis
 from walkfit_core.maths.losses import SQUARED, Loss
 from walkfit_core.maths.moments import Moments, blocks, triangle
+from walkfit_core.maths.rows import Rows
 
 #: Whitening loses about log10(stretch) digits. Past this it is done in extended precision.
 _EXTENDED_PRECISION_STRETCH = 1e5
@@ -19,9 +20,9 @@ _EXTENDED_PRECISION_STRETCH = 1e5
 
 @dataclass(frozen=True)
 class Objective:
-    """f_i(v) = weight · Σ ℓ(offset + design · v, target) + ½ vᵀ ridge v.
+    """f_i(v) = weight · Σ w ℓ(offset + design · v, target) + ½ vᵀ ridge v.
 
-    `weight` is one over the *fleet's* row count, so that Σ f_i is the pooled objective.
+    `weight` is one over the sum of w in the whole *fleet*, so that Σ f_i is the pooled objective.
     """
 
     loss: Loss
@@ -32,19 +33,21 @@ class Objective:
     ridge: Metric
     #: Whether curvature is a full matrix, or only its diagonal.
     dense: bool
+    #: Each row's w, or None for ones.
+    weights: Vector | None = None
 
     @property
     def quadratic(self) -> bool:
         return self.loss is SQUARED
 
     def summed_loss(self, point: Vector) -> float:
-        return float(self.loss.value(self._predictor(point), self.target).sum())
+        return float(self._weighted(self.loss.value(self._predictor(point), self.target)).sum())
 
     def value(self, point: Vector) -> float:
         return self.weight * self.summed_loss(point) + 0.5 * float(point @ times(self.ridge, point))
 
     def gradient(self, point: Vector) -> Vector:
-        slopes = self.loss.slope(self._predictor(point), self.target)
+        slopes = self._weighted(self.loss.slope(self._predictor(point), self.target))
         gradient: Vector = self.weight * slopes.dot(self.design) + times(self.ridge, point)
         return gradient
 
@@ -62,7 +65,10 @@ class Objective:
         return predictor
 
     def _row_weights(self, point: Vector) -> Vector:
-        return self.weight * self.loss.curvature(self._predictor(point), self.target)
+        return self.weight * self._weighted(self.loss.curvature(self._predictor(point), self.target))
+
+    def _weighted(self, of_rows: Vector) -> Vector:
+        return of_rows if self.weights is None else self.weights * of_rows
 
     @cached_property
     def _constant_curvature(self) -> Metric:
@@ -79,37 +85,44 @@ class Objective:
 
 def local_objective(
     loss: Loss,
-    matrix: Matrix,
-    target: Vector,
+    rows: Rows,
     basis: Basis,
     *,
-    fleet_rows: int,
+    fleet_weight: float,
     l2: float,
     dense: bool,
     moments: Moments | None = None,
 ) -> Objective:
     """Express one site's rows in the fleet's `basis`.
 
-    `matrix` has the features, after a column of ones if there is an intercept. It is overwritten with the
-    design, as a device may have no room for a copy. The site's `moments` can spare a pass over it.
+    Their matrix is overwritten with the design, as a device may have no room for a copy. The site's
+    `moments` can spare a pass over it.
     """
-    rows, size = matrix.shape
-    ridge = basis.ridge(l2) * (rows / fleet_rows) if l2 else np.zeros(size)
+    matrix, weights, size = rows.matrix, rows.weights, basis.size
+    share = (len(matrix) if weights is None else float(weights.sum())) / fleet_weight
+    ridge = basis.ridge(l2) * share if l2 else np.zeros(size)
+    target = rows.response(loss)
     if loss is SQUARED and dense:
         # Sums of squares are the same for the rows and for their QR factor, which has only n + 1 rows.
         factor = _factor_from(moments, basis) if moments else None
         if factor is None:
-            pieces = _in_basis(matrix, basis)
-            factor = triangle(
-                (np.column_stack([a, (target[p] - b).astype(float)]) for p, a, b in pieces), size + 1
+            pieces = (
+                np.column_stack([design, (target[part] - start).astype(float)])
+                * (1 if weights is None else np.sqrt(weights[part, None]))
+                for part, design, start in _in_basis(matrix, basis)
             )
-        return Objective(loss, factor[:, :-1].copy(), 0.0, factor[:, -1].copy(), 1 / fleet_rows, ridge, dense)
-    offset = np.empty(rows)
+            factor = triangle(pieces, size + 1)
+        return Objective(
+            loss, factor[:, :-1].copy(), 0.0, factor[:, -1].copy(), 1 / fleet_weight, ridge, dense
+        )
+    offset = np.empty(len(matrix))
     for part, design_piece, offset_piece in _in_basis(matrix, basis):
         matrix[part], offset[part] = design_piece, offset_piece
     if loss is SQUARED:
-        return Objective(loss, matrix, 0.0, target - offset, 1 / fleet_rows, ridge, dense)
-    return Objective(loss, matrix, offset, target, 1 / fleet_rows, ridge, dense)
+        return Objective(loss, matrix, 0.0, target - offset, 1 / fleet_weight, ridge, dense, weights)
+    if rows.offset is not None:
+        offset += rows.offset
+    return Objective(loss, matrix, offset, target, 1 / fleet_weight, ridge, dense, weights)
 
 
 def _in_basis(matrix: Matrix, basis: Basis) -> Iterator[tuple[slice, Matrix, Vector]]:
@@ -126,7 +139,7 @@ def _factor_from(moments: Moments, basis: Basis) -> Matrix | None:
     """The deviations' factor and one row for the means, in the basis. None where that would lose digits."""
     if moments.factor is None or _needs_extended_precision(basis):
         return None
-    weight, level = np.sqrt(moments.rows), basis.origin[0] if basis.intercept else 0.0
+    weight, level = np.sqrt(moments.weight), basis.origin[0] if basis.intercept else 0.0
     means = moments.means - np.append(basis.centres, level) + moments.residues
     rows = np.vstack([moments.factor, weight * means])
     scaled = rows[:, :-1] / basis.scales

@@ -11,12 +11,15 @@ import numpy as np
 from google.protobuf.message import Message
 
 from walkfit_core import tables
-from walkfit_core.maths.arrays import Matrix, Vector
+from walkfit_core.maths.arrays import Matrix, Vector, pack, unpack
 from walkfit_core.maths.basis import Basis
+from walkfit_core.maths.findings import Clusters, Findings
 from walkfit_core.maths.moments import Moments
 from walkfit_core.wire import coordinator_pb2 as pb
 
 PROTOCOL_VERSION = 1
+
+CLUSTERS: dict[pb.Examine.Clusters.ValueType, Clusters] = {pb.Examine.ROWS: "rows", pb.Examine.SITES: "sites"}
 
 M = TypeVar("M", bound=Message)
 T = TypeVar("T")
@@ -66,13 +69,44 @@ def terms(layout: pb.Layout) -> list[str]:
 def moments_message(measured: Moments) -> pb.Moments:
     factor = b"" if measured.factor is None else to_bytes(measured.factor)
     return pb.Moments(
-        rows=measured.rows, means=measured.means.tolist(), squares=measured.squares.tolist(), factor=factor
+        rows=measured.rows,
+        weight=0 if measured.weight == measured.rows else measured.weight,
+        means=measured.means.tolist(),
+        squares=measured.squares.tolist(),
+        factor=factor,
     )
 
 
 def moments(message: pb.Moments) -> Moments:
     factor = from_bytes(message.factor).reshape(-1, len(message.means)) if message.factor else None
-    return Moments(message.rows, vector(message.means), vector(message.squares), factor)
+    weight = message.weight or message.rows
+    return Moments(message.rows, weight, vector(message.means), vector(message.squares), factor)
+
+
+def findings_message(found: Findings) -> pb.Examined:
+    curvature, meat = (b"" if m is None else to_bytes(pack(m)) for m in (found.curvature, found.meat))
+    return pb.Examined(
+        loss=found.loss,
+        pearson=found.pearson,
+        score_high=found.score[0].tolist(),
+        score_low=found.score[1].tolist(),
+        blur=found.blur,
+        pull=found.pull,
+        bend=found.bend,
+        curvature=curvature,
+        meat=meat,
+    )
+
+
+def findings(message: pb.Examined) -> Findings:
+    score = vector(message.score_high), vector(message.score_low)
+    curvature, meat = (
+        unpack(from_bytes(packed), len(score[0]), dense=True) if packed else None
+        for packed in (message.curvature, message.meat)
+    )
+    return Findings(
+        message.loss, message.pearson, score, message.blur, message.pull, message.bend, curvature, meat
+    )
 
 
 def basis_message(coordinates: Basis) -> pb.Prepare:

@@ -514,7 +514,7 @@ Global___Measure: _TypeAlias = Measure  # noqa: Y015
 
 @_typing.final
 class Moments(_message.Message):
-    """Of the features, with the target as a last column."""
+    """Of the features, with the target as a last column. Squared loss takes the offset off the target first."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -522,9 +522,18 @@ class Moments(_message.Message):
     MEANS_FIELD_NUMBER: _builtins.int
     SQUARES_FIELD_NUMBER: _builtins.int
     FACTOR_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    SATURATED_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     factor: _builtins.bytes
     """R from the QR decomposition of the deviations, row by row."""
+    weight: _builtins.float
+    """The sum of the rows' weights, by which all the above are weighted. 0 stands for `rows`."""
+    offset: _builtins.float
+    """The weighted sum of the offset, where it is not taken off the target."""
+    saturated: _builtins.float
+    """The part of the log-likelihood that no coefficient changes."""
     @_builtins.property
     def means(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -538,12 +547,17 @@ class Moments(_message.Message):
         means: _abc.Iterable[_builtins.float] | None = ...,
         squares: _abc.Iterable[_builtins.float] | None = ...,
         factor: _builtins.bytes = ...,
+        weight: _builtins.float = ...,
+        offset: _builtins.float = ...,
+        saturated: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_saturated", b"_saturated", "saturated", b"saturated"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["factor", b"factor", "means", b"means", "rows", b"rows", "squares", b"squares"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_saturated", b"_saturated", "factor", b"factor", "means", b"means", "offset", b"offset", "rows", b"rows", "saturated", b"saturated", "squares", b"squares", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__saturated: _TypeAlias = _typing.Literal["saturated"]  # noqa: Y015
+    _WhichOneofArgType__saturated: _TypeAlias = _typing.Literal["_saturated", b"_saturated"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__saturated) -> _WhichOneofReturnType__saturated | None: ...
 
 Global___Moments: _TypeAlias = Moments  # noqa: Y015
 
@@ -564,6 +578,7 @@ class Prepare(_message.Message):
     FLEET_ROWS_FIELD_NUMBER: _builtins.int
     L2_FIELD_NUMBER: _builtins.int
     DENSE_FIELD_NUMBER: _builtins.int
+    FLEET_WEIGHT_FIELD_NUMBER: _builtins.int
     plan: _builtins.int
     intercept: _builtins.bool
     transform: _builtins.bytes
@@ -572,6 +587,8 @@ class Prepare(_message.Message):
     l2: _builtins.float
     dense: _builtins.bool
     """Whether a curvature is an upper triangle, row by row, or a diagonal."""
+    fleet_weight: _builtins.float
+    """The sum of the weights of all the fleet's rows. 0 stands for `fleet_rows`."""
     @_builtins.property
     def centres(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -590,10 +607,11 @@ class Prepare(_message.Message):
         fleet_rows: _builtins.int = ...,
         l2: _builtins.float = ...,
         dense: _builtins.bool = ...,
+        fleet_weight: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "dense", b"dense", "fleet_rows", b"fleet_rows", "intercept", b"intercept", "l2", b"l2", "origin", b"origin", "plan", b"plan", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "dense", b"dense", "fleet_rows", b"fleet_rows", "fleet_weight", b"fleet_weight", "intercept", b"intercept", "l2", b"l2", "origin", b"origin", "plan", b"plan", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -606,8 +624,11 @@ class Survey(_message.Message):
     PLAN_FIELD_NUMBER: _builtins.int
     POINT_FIELD_NUMBER: _builtins.int
     WITH_CURVATURE_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
     plan: _builtins.int
     with_curvature: _builtins.bool
+    level: _builtins.float
+    """Asks for `null_model` too, at this intercept. Only a job with an offset does."""
     @_builtins.property
     def point(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     def __init__(
@@ -616,12 +637,15 @@ class Survey(_message.Message):
         plan: _builtins.int = ...,
         point: _abc.Iterable[_builtins.float] | None = ...,
         with_curvature: _builtins.bool = ...,
+        level: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_level", b"_level", "level", b"level"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan", "point", b"point", "with_curvature", b"with_curvature"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_level", b"_level", "level", b"level", "plan", b"plan", "point", b"point", "with_curvature", b"with_curvature"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__level: _TypeAlias = _typing.Literal["level"]  # noqa: Y015
+    _WhichOneofArgType__level: _TypeAlias = _typing.Literal["_level", b"_level"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__level) -> _WhichOneofReturnType__level | None: ...
 
 Global___Survey: _TypeAlias = Survey  # noqa: Y015
 
@@ -632,21 +656,27 @@ class Reading(_message.Message):
     LOSS_FIELD_NUMBER: _builtins.int
     GRADIENT_FIELD_NUMBER: _builtins.int
     CURVATURE_FIELD_NUMBER: _builtins.int
+    NULL_MODEL_FIELD_NUMBER: _builtins.int
     loss: _builtins.float
     """The sum of the loss over the agent's rows, without any penalty."""
     curvature: _builtins.bytes
     @_builtins.property
     def gradient(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def null_model(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The summed loss with no slopes, and its first two derivatives by the intercept."""
+
     def __init__(
         self,
         *,
         loss: _builtins.float = ...,
         gradient: _abc.Iterable[_builtins.float] | None = ...,
         curvature: _builtins.bytes = ...,
+        null_model: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["curvature", b"curvature", "gradient", b"gradient", "loss", b"loss"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["curvature", b"curvature", "gradient", b"gradient", "loss", b"loss", "null_model", b"null_model"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -699,16 +729,42 @@ Global___Product: _TypeAlias = Product  # noqa: Y015
 
 @_typing.final
 class Check(_message.Message):
+    """Has the agent go back to its raw rows. It changes nothing there, and rests on no order but the Prepare."""
+
     DESCRIPTOR: _descriptor.Descriptor
+
+    PLAN_FIELD_NUMBER: _builtins.int
+    EXAMINE_FIELD_NUMBER: _builtins.int
+    SIFT_FIELD_NUMBER: _builtins.int
+    DIRECTION_FIELD_NUMBER: _builtins.int
+    plan: _builtins.int
+    @_builtins.property
+    def examine(self) -> Global___Examine:
+        """answered by examined"""
+
+    @_builtins.property
+    def sift(self) -> Global___Sift:
+        """uncertain"""
+
+    @_builtins.property
+    def direction(self) -> Global___Direction:
+        """moved"""
 
     def __init__(
         self,
+        *,
+        plan: _builtins.int = ...,
+        examine: Global___Examine | None = ...,
+        sift: Global___Sift | None = ...,
+        direction: Global___Direction | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["direction", b"direction", "examine", b"examine", "question", b"question", "sift", b"sift"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["direction", b"direction", "examine", b"examine", "plan", b"plan", "question", b"question", "sift", b"sift"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType_question: _TypeAlias = _typing.Literal["examine", "sift", "direction"]  # noqa: Y015
+    _WhichOneofArgType_question: _TypeAlias = _typing.Literal["question", b"question"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_question) -> _WhichOneofReturnType_question | None: ...
 
 Global___Check: _TypeAlias = Check  # noqa: Y015
 
@@ -716,16 +772,210 @@ Global___Check: _TypeAlias = Check  # noqa: Y015
 class Findings(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    EXAMINED_FIELD_NUMBER: _builtins.int
+    UNCERTAIN_FIELD_NUMBER: _builtins.int
+    MOVED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def examined(self) -> Global___Examined: ...
+    @_builtins.property
+    def uncertain(self) -> Global___Moments: ...
+    @_builtins.property
+    def moved(self) -> Global___Moved: ...
     def __init__(
         self,
+        *,
+        examined: Global___Examined | None = ...,
+        uncertain: Global___Moments | None = ...,
+        moved: Global___Moved | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "examined", b"examined", "moved", b"moved", "uncertain", b"uncertain"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "examined", b"examined", "moved", b"moved", "uncertain", b"uncertain"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_answer: _TypeAlias = _typing.Literal["examined", "uncertain", "moved"]  # noqa: Y015
+    _WhichOneofArgType_answer: _TypeAlias = _typing.Literal["answer", b"answer"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_answer) -> _WhichOneofReturnType_answer | None: ...
+
+Global___Findings: _TypeAlias = Findings  # noqa: Y015
+
+@_typing.final
+class Examine(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    class _Clusters:
+        ValueType = _typing.NewType("ValueType", _builtins.int)
+        V: _TypeAlias = ValueType  # noqa: Y015
+
+    class _ClustersEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[Examine._Clusters.ValueType], _builtins.type):
+        DESCRIPTOR: _descriptor.EnumDescriptor
+        CLUSTERS_UNSPECIFIED: Examine._Clusters.ValueType  # 0
+        ROWS: Examine._Clusters.ValueType  # 1
+        SITES: Examine._Clusters.ValueType  # 2
+
+    class Clusters(_Clusters, metaclass=_ClustersEnumTypeWrapper): ...
+    CLUSTERS_UNSPECIFIED: Examine.Clusters.ValueType  # 0
+    ROWS: Examine.Clusters.ValueType  # 1
+    SITES: Examine.Clusters.ValueType  # 2
+
+    HIGH_FIELD_NUMBER: _builtins.int
+    LOW_FIELD_NUMBER: _builtins.int
+    WITH_CURVATURE_FIELD_NUMBER: _builtins.int
+    CLUSTERS_FIELD_NUMBER: _builtins.int
+    BASIS_FIELD_NUMBER: _builtins.int
+    with_curvature: _builtins.bool
+    clusters: Global___Examine.Clusters.ValueType
+    """If given, asks for `meat`."""
+    @_builtins.property
+    def high(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Their sums are the coefficients of the columns less the centres, unscaled."""
+
+    @_builtins.property
+    def low(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def basis(self) -> Global___Prepare:
+        """The coordinates for this question alone, if they are not the plan's."""
+
+    def __init__(
+        self,
+        *,
+        high: _abc.Iterable[_builtins.float] | None = ...,
+        low: _abc.Iterable[_builtins.float] | None = ...,
+        with_curvature: _builtins.bool = ...,
+        clusters: Global___Examine.Clusters.ValueType = ...,
+        basis: Global___Prepare | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "clusters", b"clusters", "high", b"high", "low", b"low", "with_curvature", b"with_curvature"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Findings: _TypeAlias = Findings  # noqa: Y015
+Global___Examine: _TypeAlias = Examine  # noqa: Y015
+
+@_typing.final
+class Examined(_message.Message):
+    """walkfit_core/maths/findings.py defines these sums. The matrices are upper triangles, row by row."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOSS_FIELD_NUMBER: _builtins.int
+    PEARSON_FIELD_NUMBER: _builtins.int
+    SCORE_HIGH_FIELD_NUMBER: _builtins.int
+    SCORE_LOW_FIELD_NUMBER: _builtins.int
+    BLUR_FIELD_NUMBER: _builtins.int
+    PULL_FIELD_NUMBER: _builtins.int
+    BEND_FIELD_NUMBER: _builtins.int
+    CURVATURE_FIELD_NUMBER: _builtins.int
+    MEAT_FIELD_NUMBER: _builtins.int
+    loss: _builtins.float
+    pearson: _builtins.float
+    blur: _builtins.float
+    pull: _builtins.float
+    bend: _builtins.float
+    curvature: _builtins.bytes
+    meat: _builtins.bytes
+    @_builtins.property
+    def score_high(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def score_low(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        loss: _builtins.float = ...,
+        pearson: _builtins.float = ...,
+        score_high: _abc.Iterable[_builtins.float] | None = ...,
+        score_low: _abc.Iterable[_builtins.float] | None = ...,
+        blur: _builtins.float = ...,
+        pull: _builtins.float = ...,
+        bend: _builtins.float = ...,
+        curvature: _builtins.bytes = ...,
+        meat: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bend", b"bend", "blur", b"blur", "curvature", b"curvature", "loss", b"loss", "meat", b"meat", "pearson", b"pearson", "pull", b"pull", "score_high", b"score_high", "score_low", b"score_low"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Examined: _TypeAlias = Examined  # noqa: Y015
+
+@_typing.final
+class Sift(_message.Message):
+    """Asks for the moments of the rows that these raw coefficients do not predict surely, to within `margin`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COEFFICIENTS_FIELD_NUMBER: _builtins.int
+    MARGIN_FIELD_NUMBER: _builtins.int
+    WITH_FACTOR_FIELD_NUMBER: _builtins.int
+    margin: _builtins.float
+    with_factor: _builtins.bool
+    @_builtins.property
+    def coefficients(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        coefficients: _abc.Iterable[_builtins.float] | None = ...,
+        margin: _builtins.float = ...,
+        with_factor: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "margin", b"margin", "with_factor", b"with_factor"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sift: _TypeAlias = Sift  # noqa: Y015
+
+@_typing.final
+class Direction(_message.Message):
+    """It changes a row's linear predictor by coefficients · (x − centres)."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COEFFICIENTS_FIELD_NUMBER: _builtins.int
+    CENTRES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def coefficients(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def centres(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        coefficients: _abc.Iterable[_builtins.float] | None = ...,
+        centres: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "coefficients", b"coefficients"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Direction: _TypeAlias = Direction  # noqa: Y015
+
+@_typing.final
+class Moved(_message.Message):
+    """The rows whose loss falls for ever along a Direction, and those whose loss rises in the end."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GAINING_FIELD_NUMBER: _builtins.int
+    LOSING_FIELD_NUMBER: _builtins.int
+    gaining: _builtins.int
+    losing: _builtins.int
+    def __init__(
+        self,
+        *,
+        gaining: _builtins.int = ...,
+        losing: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaining", b"gaining", "losing", b"losing"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Moved: _TypeAlias = Moved  # noqa: Y015
 
 @_typing.final
 class Neighbour(_message.Message):

@@ -13,6 +13,7 @@ from walkfit_core.maths.basis import raw_basis
 from walkfit_core.maths.objective import local_objective
 from walkfit_core.maths.proximal import Newton
 from walkfit_core.maths.routing import Rotor
+from walkfit_core.maths.rows import Rows
 from walkfit_core.maths.spectrum import Lanczos
 
 seeded = settings(max_examples=30, deadline=None, derandomize=True)
@@ -70,7 +71,7 @@ def test_the_local_solver_balances_the_force_even_from_far_away(seed, loss, dens
         random.integers(0, 2, 20).astype(float),
     )
     objective = local_objective(
-        loss, features, target, raw_basis(3, intercept=True), fleet_rows=20, l2=0, dense=dense
+        loss, Rows(features, target), raw_basis(3, intercept=True), fleet_weight=20, l2=0, dense=dense
     )
     stiffness, start, force = (
         np.eye(4) / 20 if dense else np.ones(4) / 20,

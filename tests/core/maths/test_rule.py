@@ -13,6 +13,7 @@ from walkfit_coordinator.job import Job
 from walkfit_core.maths import arrays, losses, synthetic
 from walkfit_core.maths.basis import raw_basis
 from walkfit_core.maths.objective import local_objective
+from walkfit_core.maths.rows import Rows
 from walkfit_core.maths.rule import Rule, Terms, opening
 
 AGENTS, WALKS, RHO, TAU = 6, 3, 1.3, 2.1
@@ -101,10 +102,9 @@ def test_the_sum_is_conserved_in_any_order_of_hops(hops, loss, self_tuning, dens
     objectives = [
         local_objective(
             loss,
-            np.column_stack([np.ones(count), random.normal(size=(count, 3))]),
-            random.integers(0, 2, count).astype(float),
+            Rows(np.c_[np.ones(count), random.normal(size=(count, 3))], 1.0 * random.integers(0, 2, count)),
             basis,
-            fleet_rows=rows.sum(),
+            fleet_weight=rows.sum(),
             l2=0.01,
             dense=dense,
         )

@@ -1,0 +1,164 @@
+"""From a fit's bounded figures to its answer: what can be vouched for is kept, and the rest is warned of."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from walkfit_coordinator.outcome import Answer, Doubts, SiteFit
+from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.signals import listed
+from walkfit_coordinator.survey import Survey
+from walkfit_core.maths import losses
+from walkfit_core.maths.arrays import Vector
+from walkfit_core.maths.basis import EPSILON, leading
+from walkfit_core.maths.figures import GOOD, Bounded, Figures
+
+#: Errors clustered by fewer sites than this are commonly too small.
+FEW_SITES = 30
+
+#: Dispersion is worth a warning above this, if chance cannot explain it either.
+_OVERDISPERSED = 1.2
+
+_UNKNOWN = Bounded(math.nan, math.nan)
+
+
+def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: float | None) -> Answer:
+    """`figures` are those of `survey`, or of its polish."""
+    job, freedom = plan.job, plan.rows - plan.basis.size
+    warnings = list(plan.warnings)
+    errors, dispersion, aic = None, _UNKNOWN, _UNKNOWN
+    if survey.tied and not plan.dependent:
+        names = listed([repr(plan.terms[index]) for index in survey.tied])
+        warnings.append(f"The lasso's optimum is not unique: weight can move among {names}. Add --l2.")
+    if job.loss in losses.BUILT_IN and not (job.l1 or job.l2) and figures.slack < math.inf:
+        if (off := _standard_errors_off(plan, figures, survey)) > GOOD:
+            warnings.append(_off_warning(plan, off))
+        else:
+            errors, aic = _vouched(figures), _aic(plan, figures.deviance)
+            if figures.pearson is not None and freedom > 0:
+                dispersion = Bounded(figures.pearson.value / freedom, figures.pearson.doubt / freedom)
+            warnings.extend(_error_warnings(plan, figures, errors))
+    return Answer(
+        layout=plan.layout,
+        coefficients=figures.coefficients.value,
+        standard_errors=errors,
+        degrees_of_freedom=freedom if plan.quadratic and job.errors == "classical" else None,
+        error=figures.error,
+        deviance=figures.deviance.value,
+        null_deviance=null_deviance,
+        dispersion=dispersion.value if math.isfinite(dispersion.value) else None,
+        aic=aic.value if math.isfinite(aic.value) else None,
+        sites={
+            name: SiteFit(
+                site.rows, site.rows_dropped, float(loss) / plan.weights[name] if site.rows else None
+            )
+            for (name, site), loss in zip(plan.descriptions.items(), figures.losses, strict=True)
+        },
+        doubts=Doubts(
+            coefficients=figures.coefficients.doubt,
+            standard_errors=None if figures.errors is None else figures.errors.doubt,
+            deviance=figures.deviance.doubt,
+            dispersion=dispersion.doubt,
+            aic=aic.doubt,
+            sites=_site_doubts(plan, figures),
+        ),
+        warnings=tuple(warnings),
+    )
+
+
+def falls_short(plan: Plan, figures: Figures, survey: Survey) -> bool:
+    """Whether rounding keeps the coefficients, or their classical standard errors, from being good."""
+    if figures.errors is None:
+        return False
+    errors = _vouched(figures)
+    unknown = plan.job.errors == "classical" and (errors is None or bool(np.isnan(errors).any()))
+    return unknown or _standard_errors_off(plan, figures, survey) > GOOD
+
+
+def _vouched(figures: Figures) -> Vector | None:
+    """The standard errors, with NaN for any that is not good. Those of an exact fit are zero."""
+    if figures.errors is None:
+        return None
+    good = (figures.errors.doubt <= GOOD * figures.errors.value) | (figures.deviance.value == 0)
+    return np.where(good, figures.errors.value, np.nan) if good.any() else None
+
+
+def _standard_errors_off(plan: Plan, figures: Figures, survey: Survey) -> float:
+    """How many standard errors any coefficient may be from the pooled fit's, beyond its own rounding."""
+    if figures.errors is not None:
+        errors = figures.errors.value
+        if plan.job.errors != "classical":  # one that is not good is left out by itself
+            errors = np.where(figures.errors.doubt <= GOOD * errors, errors, math.inf)
+    elif plan.dense:
+        return 0.0
+    else:
+        # A coefficient's standard error is least when the others are known.
+        errors = 1 / np.sqrt(plan.weight * survey.own) / plan.basis.per_term(plan.basis.scales, 1)
+        if plan.quadratic:
+            errors *= math.sqrt(figures.deviance.value / plan.rows)
+    if figures.deviance.value == 0:
+        return 0.0
+    beyond = figures.coefficients.doubt - EPSILON * np.abs(figures.coefficients.value)
+    return float((beyond / errors).max())
+
+
+def _off_warning(plan: Plan, off: float) -> str:
+    if not plan.dense:
+        remedy = "lower --tolerance, or use --curvature full"
+    elif plan.steps_directly:
+        remedy = "upgrade the agents, so that they can check the answer against their rows"
+    else:
+        remedy = "lower --tolerance, or use the default algorithm"
+    return (
+        f"The coefficients may be up to {1.05 * off:.2g} standard errors from the pooled fit, so standard "
+        f"errors, AIC and dispersion are left out; {remedy}."
+    )
+
+
+def _error_warnings(plan: Plan, figures: Figures, errors: Vector | None) -> Iterator[str]:
+    if figures.errors is None:
+        return
+    if plan.quadratic and figures.deviance.value == 0:
+        yield "The model fits every row exactly, so its standard errors are 0 and p-values mean nothing."
+    elif errors is None or np.isnan(errors).any():
+        names = leading(np.ones(len(plan.terms)) if errors is None else np.isnan(errors) * 1.0, plan.terms, 1)
+        yield f"The standard errors of {names} cannot be told from rounding, and are left out."
+    if plan.job.errors == "site" and plan.sites_with_rows < FEW_SITES:
+        yield (
+            f"Errors clustered by only {plan.sites_with_rows} sites are often too small, and so are their "
+            f"p-values; they need about {FEW_SITES} sites."
+        )
+    freedom = plan.rows - plan.basis.size
+    if plan.job.loss == "poisson" and plan.job.errors == "classical" and freedom > 0:
+        dispersion = (figures.pearson or figures.deviance).value / freedom
+        if dispersion > max(_OVERDISPERSED, 1 + 3 * math.sqrt(2 / freedom)):
+            measure = "dispersion" if figures.pearson else "dispersion, judged by the deviance,"
+            yield (
+                f"The {measure} is {dispersion:.3g}, where Poisson counts would have 1, so the standard "
+                f"errors are about {math.sqrt(dispersion):.2g} times too small; use --errors robust."
+            )
+
+
+def _aic(plan: Plan, deviance: Bounded[float]) -> Bounded[float]:
+    """As statsmodels has it: the variance of squared loss does not count as a parameter."""
+    if plan.saturated is None or (plan.quadratic and not deviance.value > 2 * deviance.doubt):
+        return _UNKNOWN
+    misfit, doubt = deviance.value, deviance.doubt
+    if plan.quadratic:
+        misfit = plan.rows * (math.log(2 * math.pi * deviance.value / plan.rows) + 1)
+        doubt = 2 * plan.rows * deviance.doubt / deviance.value
+    rounding = 1e-12 * (abs(misfit) + abs(plan.saturated))
+    return Bounded(misfit - 2 * plan.saturated + 2 * plan.basis.size, doubt + rounding)
+
+
+def _site_doubts(plan: Plan, figures: Figures) -> dict[str, float]:
+    slack = figures.slack if figures.deviance.value else 0.0
+    doubts = slack * (np.sqrt(2 * np.abs(figures.losses)) + slack)
+    return {
+        name: float(doubt) / weight
+        for (name, weight), doubt in zip(plan.weights.items(), doubts, strict=True)
+        if weight
+    }

@@ -1,0 +1,43 @@
+"""Warnings about the members' data, which are known before anything is fitted."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from walkfit_coordinator.signals import listed
+from walkfit_core import tables
+from walkfit_core.wire import coordinator_pb2 as pb
+
+#: Of each kind, so that a large fleet does not bury its result.
+_MAX_WARNINGS = 10
+
+#: Sites with fewer rows than this can be alike by chance.
+_MIN_TWIN_ROWS = 3
+
+
+def from_sites(descriptions: Mapping[str, tables.Description]) -> Iterator[str]:
+    """The sites' own warnings, each once, with the names of those that gave it."""
+    givers = defaultdict(list)
+    for name, description in descriptions.items():
+        for warning in description.warnings:
+            givers[warning].append(name)
+    warnings = list(givers.items())
+    for warning, names in warnings[:_MAX_WARNINGS]:
+        yield f"Site{'s' * (len(names) > 1)} {listed(names)}: {warning}"
+    if rest := sorted({name for _, names in warnings[_MAX_WARNINGS:] for name in names}):
+        yield f"{len(warnings) - _MAX_WARNINGS:,} more warnings came from {listed(rest)}."
+
+
+def twins(measured: Mapping[str, pb.Moments]) -> Iterator[str]:
+    """Sites whose moments agree to the last bit."""
+    alike = defaultdict(list)
+    for name, moments in measured.items():
+        if moments.rows >= _MIN_TWIN_ROWS:
+            alike[moments.rows, *moments.means, *moments.squares, hash(moments.factor)].append(name)
+    groups = [names for names in alike.values() if len(names) > 1]
+    for names in groups[:_MAX_WARNINGS]:
+        yield (
+            f"Sites {listed(names)} have identical row counts, means and spreads. If they hold the same "
+            "file, its rows are counted more than once; keep only one of them."
+        )
+    if rest := [name for names in groups[_MAX_WARNINGS:] for name in names]:
+        yield f"Each of {listed(rest)} is identical to another site too."

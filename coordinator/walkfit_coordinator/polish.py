@@ -1,0 +1,91 @@
+"""From a survey that meets the tolerance to figures whose digits are right.
+
+The tolerance is relative to all the slopes together, so one dominant column can hide the error in the
+others. A method that may take direct steps is moved to the optimum; any other is told how far off it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.signals import Ended
+from walkfit_coordinator.survey import Survey, Surveyor
+from walkfit_coordinator.totals import Question, Totals
+from walkfit_core.maths import figures, findings
+from walkfit_core.maths.arrays import Vector
+from walkfit_core.maths.figures import Figures
+from walkfit_core.maths.findings import Findings
+from walkfit_core.maths.refinement import Refinement
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+
+_CLUSTERS = {"robust": pb.Examine.ROWS, "site": pb.Examine.SITES}
+
+#: Each step gains three digits or more, unless rounding is in the way.
+_MAX_STEPS = 12
+
+#: Surveys alone polish until the relative error is this small.
+_POLISHED = 1e-10
+
+
+@dataclass(frozen=True)
+class Polished:
+    figures: Figures
+    direct_steps: int
+
+
+async def polish(members: Totals, plan: Plan, surveyor: Surveyor, survey: Survey) -> Polished | None:
+    """None if the sites' raw rows do not bear out that the optimum is near."""
+    if not plan.refinable:
+        return await _by_surveys(plan, surveyor, survey)
+    refined = await _by_checks(members, plan, survey)
+    if refined is None or plan.steps_directly:
+        return refined
+    return Polished(figures.surveyed(plan.yardstick, survey).against(refined.figures), 0)
+
+
+async def _by_surveys(plan: Plan, surveyor: Surveyor, survey: Survey) -> Polished:
+    steps = 0
+    while plan.steps_directly and plan.dense and survey.step.any() and steps < _MAX_STEPS:
+        trial = await surveyor.survey(survey.point + survey.step)
+        if not (trial.converged and trial.error < survey.error):
+            break
+        survey, steps = trial, steps + 1
+        if plan.quadratic or survey.error <= max(_POLISHED, 3 * survey.rounding):
+            break
+    return Polished(figures.surveyed(plan.yardstick, survey), steps)
+
+
+async def _by_checks(members: Totals, plan: Plan, survey: Survey) -> Polished | None:
+    clusters = _CLUSTERS.get(plan.job.errors, pb.Examine.CLUSTERS_UNSPECIFIED)
+    refinement = Refinement(plan.yardstick, survey, convert.CLUSTERS.get(clusters), plan.sites_with_rows)
+    for steps in range(1, _MAX_STEPS + 1):
+        high, low = refinement.coefficients
+        examine = pb.Examine(
+            high=high.tolist(),
+            low=low.tolist(),
+            with_curvature=not plan.quadratic,
+            clusters=clusters,
+            basis=None if refinement.basis is plan.basis else convert.basis_message(refinement.basis),
+        )
+        order = pb.Order(check=pb.Check(plan=plan.number, examine=examine))
+        total = await members.total(Question(order, lambda reports: _add(reports, plan.basis.size)))
+        if (appraisal := refinement.absorb(*total)) is None:
+            break
+        if appraisal.settled:
+            return Polished(appraisal.figures, steps)
+    return None
+
+
+def _add(reports: Mapping[str, pb.Report], size: int) -> tuple[Findings, Vector]:
+    """The fleet's findings, and each member's summed loss."""
+    answers = {name: report.findings.examined for name, report in reports.items()}
+    for name, answer in answers.items():
+        if not len(answer.score_high) == len(answer.score_low) == size:
+            raise Ended("failed", f"Site {name} answered a check with the wrong number of values.")
+    total = findings.combine(map(convert.findings, answers.values()))
+    return total, np.array([answer.loss for answer in answers.values()])
