@@ -193,6 +193,7 @@ async def draw_up(
     variance = pooled.squares[-1] / pooled.weight + (0 if job.intercept else pooled.means[-1] ** 2)
     dependence = _dependence(job, units, pooled, layout.terms)
     warnings = [*cautions.from_sites(descriptions), *cautions.twins(measured), dependence]
+    warnings += tables.fleet_warnings(descriptions, job.selection, layout)
     plan = Plan(
         number=number,
         job=job,
