@@ -16,7 +16,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from walkfit_collector.records import Floats, Plan, Recording, Sample, Track
+from walkfit_collector.records import Floats, Recording, Sample, Scaling, Track
 from walkfit_collector.store import Store
 from walkfit_core.wire import collector_pb2 as pb
 
@@ -49,31 +49,31 @@ def curve(store: Store, run: str) -> Curve:
 def measure(recording: Recording) -> Curve:
     optima = _optima(recording)
     plans = {plan.number: plan for plan in recording.plans}
-    fleet = _Fleet(recording)
+    replay = _Replay(recording)
     seconds, counters, values = [], [], []
     with np.errstate(all="ignore"):  # a run that diverges overflows, and those points are left out
         for _, group in itertools.groupby(recording.samples, key=lambda sample: sample.slot):
             samples = list(group)
             newest = max(samples, key=lambda sample: sample.seconds)
-            fleet.count(samples)
+            replay.count(samples)
             # An agent that has yet to hear of a new plan must not take the fleet back to the old one.
             known = [plans[number] for number in {sample.plan for sample in samples} if number in plans]
             if known:
-                fleet.adopt(max(known, key=lambda plan: (plan.seconds, plan.number)))
-            fleet.move(samples)
-            estimates = fleet.estimates(newest.seconds)
-            if fleet.plan is None or not len(estimates):
+                replay.adopt(max(known, key=lambda plan: (plan.seconds, plan.number)))
+            replay.move(samples)
+            estimates = replay.estimates(newest.seconds)
+            if replay.plan is None or not len(estimates):
                 continue
             if not optima:
                 value = _disagreement(estimates)
-            elif fleet.plan.number in optima:
-                optimum, initial = optima[fleet.plan.number]
+            elif replay.plan.number in optima:
+                optimum, initial = optima[replay.plan.number]
                 value = float(np.linalg.norm(estimates - optimum, axis=1).mean() / initial)
             else:
                 continue
             if math.isfinite(value):
                 seconds.append(newest.seconds)
-                counters.append(fleet.counters.sum(axis=0))
+                counters.append(replay.counters.sum(axis=0))
                 values.append(value)
     hops, vectors, size = np.array(counters, np.int64).reshape(-1, 3).T
     kind: Literal["accuracy", "residual"] = "accuracy" if optima else "residual"
@@ -105,7 +105,7 @@ def _optima(recording: Recording) -> dict[int, tuple[Floats, float]]:
     return optima
 
 
-class _Fleet:
+class _Replay:
     """Every track's counters and estimate, at the point that the replay has reached."""
 
     def __init__(self, recording: Recording) -> None:
@@ -116,7 +116,7 @@ class _Fleet:
         self._holes = np.array(holes).reshape(-1, 3)
         self._estimates = np.empty((len(tracks), 0))
         self._first_plan = recording.plans[0] if recording.plans else None
-        self.plan: Plan | None = None
+        self.plan: Scaling | None = None
         self.counters = np.zeros((len(tracks), 3), np.int64)
 
     def count(self, samples: Sequence[Sample]) -> None:
@@ -124,7 +124,7 @@ class _Fleet:
         reported = [(sample.hops, sample.vectors, sample.bytes) for sample in samples]
         self.counters[rows] = np.maximum(self.counters[rows], reported)
 
-    def adopt(self, plan: Plan) -> None:
+    def adopt(self, plan: Scaling) -> None:
         """Move on to a later plan, whose estimates cannot be compared with those held."""
         if self.plan is not None and (plan.seconds, plan.number) <= (self.plan.seconds, self.plan.number):
             return

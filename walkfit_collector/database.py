@@ -31,6 +31,10 @@ _TABLES = (
 )
 
 
+class DiskError(InputError):
+    """The file is a fit place for a database, but its disk is full or failing."""
+
+
 def connect(path: Path | None) -> sqlite3.Connection:
     """Open or create a collector's database. A file that is refused is left as it was."""
     try:
@@ -48,11 +52,17 @@ def connect(path: Path | None) -> sqlite3.Connection:
                 raise _foreign(path) from None
             case sqlite3.SQLITE_CORRUPT:
                 raise _damaged(path) from None
+            case sqlite3.SQLITE_FULL | sqlite3.SQLITE_IOERR:
+                raise DiskError(unwritable(path, error)) from None
             case _:
                 raise InputError(
                     f"Cannot write the database {path} ({error}); choose a file in a writable folder."
                 ) from None
     return connection
+
+
+def unwritable(path: Path | None, error: sqlite3.Error) -> str:
+    return f"Cannot write the database {path} ({error}); check its disk, or choose another file."
 
 
 def _prepare(connection: sqlite3.Connection, path: Path | None) -> None:

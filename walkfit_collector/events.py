@@ -13,7 +13,12 @@ constant key holds a present state, and a repeated or late event changes nothing
     estimate            the newest survey that has coefficients
     incident    id      a fault or a recovery
     presence    agent   whether the agent is down
+    waiting             whom the run awaits
     finished            the result
+
+A run's clock stands still until its first survey, and may go back when it resumes. So the newest `waiting`
+is the last to arrive, a new `started` ends it, and as stored, each `Awaited.seconds` is the Unix time by the
+collector's clock at which that wait began.
 """
 
 import math
@@ -28,10 +33,11 @@ from walkfit_core.wire import collector_pb2 as pb
 #: Kinds whose keys have no bound of their own keep this many events: the oldest half and the newest.
 MAX_KEPT = {"planned": 64, "optimum": 64, "incident": 1000, "presence": 2 * limits.MAX_AGENTS}
 MAX_SECONDS = 1e9
+MAX_AWAITED = 50
 
 
-def entries(event: pb.RunEvent) -> Iterator[tuple[str, str, pb.RunEvent]]:
-    """The (kind, key, event) to store. Whatever is malformed is left out."""
+def entries(event: pb.RunEvent, now: float) -> Iterator[tuple[str, str, pb.RunEvent]]:
+    """The (kind, key, event) to store for one that arrived at `now`. Whatever is malformed is left out."""
     if not 0 <= event.seconds < MAX_SECONDS:
         return
     slot = str(thinning.slot(event.seconds))
@@ -53,10 +59,28 @@ def entries(event: pb.RunEvent) -> Iterator[tuple[str, str, pb.RunEvent]]:
             yield "surveyed", slot, pb.RunEvent(seconds=event.seconds, surveyed=brief)
             if survey.coefficients:
                 yield "estimate", "", event
+        case "waiting":
+            yield (
+                "waiting",
+                "",
+                pb.RunEvent(id=event.id, seconds=event.seconds, waiting=_dated(event.waiting, now)),
+            )
         case "incident" if event.incident.kind in pb.Incident.Kind.values()[1:]:
             yield "incident", event.id or repr(event.seconds), event
             if event.incident.kind in (pb.Incident.AGENT_DOWN, pb.Incident.AGENT_UP):
                 yield "presence", event.incident.agent, event
+
+
+def _dated(waiting: pb.Waiting, now: float) -> pb.Waiting:
+    named = [
+        pb.Awaited(
+            name=each.name[: limits.MAX_NAME_LENGTH], seconds=now - each.seconds, connected=each.connected
+        )
+        for each in waiting.agents[:MAX_AWAITED]
+        if 0 <= each.seconds < MAX_SECONDS
+    ]
+    others = min(waiting.others + len(waiting.agents) - len(named), limits.MAX_AGENTS)
+    return pb.Waiting(agents=named, others=others)
 
 
 def _is_usable(plan: pb.Planned) -> bool:

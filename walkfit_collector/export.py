@@ -16,7 +16,7 @@ def as_json(recording: Recording) -> str:
 
 
 def as_csv(recording: Recording) -> str:
-    """One table in order of time, which ends with the agents, the coefficients and the totals."""
+    """One table in order of time, which ends with the agents, the coefficients, warnings and totals."""
     run = view.progress(recording)
     curve = run["curve"]
     rows = [
@@ -32,6 +32,7 @@ def as_csv(recording: Recording) -> str:
     rows.sort(key=lambda row: row["seconds"])
     rows += [{**agent, "record": "agent", "hops": agent["visits"]} for agent in view.agents(recording)]
     rows += [{**t, "record": "coefficient", "name": t["term"]} for t in view.coefficients(recording)["terms"]]
+    rows += [{"record": "warning", "name": warning} for warning in view.warnings(recording)]
     rows.append(
         {"record": "totals", "seconds": run["seconds"], "value": run["error"], "name": run["status"]}
         | run["totals"]

@@ -56,4 +56,6 @@ class Inbox:
                     _log.warning("Telemetry is being dropped, as the database cannot be written (%s).", error)
                 self.failure = str(error)
             else:
+                if self.failure is not None:
+                    _log.info("The database can be written again.")
                 self.failure = None

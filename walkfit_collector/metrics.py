@@ -44,13 +44,19 @@ class _NewestRun(Collector):
             ("vectors", "Vectors sent between agents.", run.totals.vectors),
             ("bytes", "Bytes sent between agents.", run.totals.bytes),
             ("control_bytes", "Bytes of surveys and epochs.", run.totals.control_bytes),
+            ("relayed_bytes", "Bytes that the coordinator passed between agents.", run.totals.relayed_bytes),
         ):
             yield CounterMetricFamily(f"walkfit_{name}", text, count)
+        since = min((each["since"] for each in view.waiting_for(recording)), default=None)
         for name, text, value in (
             ("run_seconds", "How long the run has lasted.", run.seconds),
             ("error_estimate", "Relative distance from the optimum at the last survey.", run.error),
             ("epoch", "The number of the last epoch opened.", run.epoch),
             ("walks", "Walks in that epoch.", run.walks),
+            ("direct_steps", "Steps that the finished run took without walks.", run.direct_steps),
+            ("warnings", "Warnings in the run's result.", len(view.warnings(recording))),
+            ("agents_awaited", "Agents that the run cannot go on without.", run.awaited),
+            ("waiting_since_timestamp_seconds", "When the longest wait for a named agent began.", since),
             ("last_telemetry_timestamp_seconds", "When the run's last batch came.", run.heard),
         ):
             if value is not None:

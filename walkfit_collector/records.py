@@ -22,10 +22,11 @@ class Totals:
     vectors: int = 0
     bytes: int = 0
     control_bytes: int = 0
+    relayed_bytes: int = 0
 
     @classmethod
     def of(cls, totals: pb.Totals) -> Totals:
-        return cls(totals.hops, totals.vectors, totals.bytes, totals.control_bytes)
+        return cls(totals.hops, totals.vectors, totals.bytes, totals.control_bytes, totals.relayed_bytes)
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,14 @@ class Summary:
     fleet_size: int
     epoch: int | None
     walks: int | None
+    #: Known once the run has finished.
+    direct_steps: int | None
+    #: How many agents the run cannot go on without just now.
+    awaited: int
     error: float | None
     #: The result's totals once the run has finished, and `agent_totals` until then.
     totals: Totals
-    #: The sum of every incarnation's newest counters, with the last survey's control bytes.
+    #: The sum of every incarnation's newest counters, with the last survey's control and relayed bytes.
     agent_totals: Totals
 
 
@@ -92,8 +97,8 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The columns and scaling that the fleet agreed at `seconds`."""
+class Scaling:
+    """The columns and scaling of one plan, which the fleet agreed at `seconds`."""
 
     number: int
     seconds: float
@@ -105,7 +110,7 @@ class Plan:
     rows: Mapping[str, int]
 
     @classmethod
-    def of(cls, event: pb.RunEvent) -> Plan:
+    def of(cls, event: pb.RunEvent) -> Scaling:
         plan = event.planned
 
         def vector(values: Sequence[float], default: float) -> Floats:
@@ -149,7 +154,7 @@ class Recording:
     #: By the kinds of walkfit_collector.events, each in order of time.
     events: Mapping[str, Sequence[pb.RunEvent]]
     #: In order of time.
-    plans: Sequence[Plan]
+    plans: Sequence[Scaling]
     tracks: Sequence[Track]
     #: In order of slot.
     samples: Sequence[Sample]

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import logging
+import math
+import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -17,6 +20,11 @@ from walkfit_core.wire import collector_pb2 as pb
 from walkfit_core.wire import collector_pb2_grpc as rpc
 from walkfit_core.wire.security import COORDINATOR, Security
 from walkfit_core.wire.transport import serving
+
+_log = logging.getLogger(__name__)
+
+#: A sender that is refused tries again twice a second, so only one refusal in this time is logged.
+_REFUSAL_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,7 @@ class _Servicer(rpc.CollectorServicer):
     def __init__(self, inbox: Inbox, security: Security) -> None:
         self._inbox = inbox
         self._security = security
+        self._refused_at = -math.inf
 
     async def RecordAgent(
         self, request: pb.AgentBatch, context: grpc.aio.ServicerContext[Any, Any]
@@ -72,14 +81,32 @@ class _Servicer(rpc.CollectorServicer):
         await self._inbox.flush()
         if self._inbox.failure is not None:
             await context.abort(grpc.StatusCode.UNAVAILABLE, "The collector cannot write its database.")
+        for event in request.events:
+            _log_event(request.run, event)
         return pb.Recorded()
 
     async def _accept(
         self, batch: pb.AgentBatch | pb.RunBatch, sender: str, context: grpc.aio.ServicerContext[Any, Any]
     ) -> None:
         if not self._security.identify(context, sender):
+            if time.monotonic() - self._refused_at > _REFUSAL_SECONDS:
+                self._refused_at = time.monotonic()
+                _log.warning(
+                    "Refused telemetry from %s, whose certificate does not name %r.",
+                    context.peer(),
+                    sender[: limits.MAX_NAME_LENGTH],
+                    extra={"run": batch.run[: limits.MAX_NAME_LENGTH]},
+                )
             await context.abort(
                 grpc.StatusCode.PERMISSION_DENIED,
                 "The caller's certificate does not name the batch's sender.",
             )
         await self._inbox.put(batch)
+
+
+def _log_event(run: str, event: pb.RunEvent) -> None:
+    about = {"run": run[: limits.MAX_NAME_LENGTH]}
+    if event.HasField("started"):
+        _log.info("Recording a run of %.100s.", event.started.algorithm, extra=about)
+    elif event.HasField("finished"):
+        _log.info("The run has ended: %.100s.", event.finished.status, extra=about)

@@ -7,11 +7,12 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 from walkfit_collector import database, thinning
-from walkfit_collector.records import Plan, Recording, Sample, Summary, Totals, Track
+from walkfit_collector.records import Recording, Sample, Scaling, Summary, Totals, Track
 from walkfit_collector.writing import Writer
 from walkfit_core.errors import InputError
 from walkfit_core.wire import collector_pb2 as pb
@@ -86,7 +87,7 @@ class Store:
             summary=summary,
             now=self._clock(),
             events=events,
-            plans=[Plan.of(event) for event in events.get("planned", ())],
+            plans=[Scaling.of(event) for event in events.get("planned", ())],
             tracks=[_track(row, summary.silence_seconds) for row in track_rows],
             samples=list(map(Sample._make, sample_rows)),
         )
@@ -100,7 +101,8 @@ class Store:
             self._newest(run, kind) for kind in ("started", "planned", "epoch", "surveyed", "finished")
         )
         agents, hops, vectors, size = self._db.execute(_SUMS, (run,)).fetchone()
-        agent_totals = Totals(hops, vectors, size, survey.surveyed.totals.control_bytes)
+        agent_totals = replace(Totals.of(survey.surveyed.totals), hops=hops, vectors=vectors, bytes=size)
+        waiting = self._newest(run, "waiting").waiting
         silence = thinning.silence_seconds(max(largest_fleet, agents))
         # A coordinator that resumes a run which had failed starts it again.
         finished = end.HasField("finished") and end.seconds >= start.seconds
@@ -121,6 +123,8 @@ class Store:
             fleet_size=len(plan.planned.rows) or agents,
             epoch=epoch.epoch.number if epoch.HasField("epoch") else None,
             walks=epoch.epoch.walks if epoch.HasField("epoch") else None,
+            direct_steps=end.finished.direct_steps if finished else None,
+            awaited=0 if finished else len(waiting.agents) + waiting.others,
             error=error if (finished or survey.HasField("surveyed")) and math.isfinite(error) else None,
             totals=Totals.of(end.finished.totals) if finished else agent_totals,
             agent_totals=agent_totals,

@@ -19,6 +19,7 @@ Json = dict[str, Any]
 
 MAX_LINKS = 12_000
 MAX_COEFFICIENTS = 1000
+MAX_WARNINGS = 100
 
 
 def dumps(data: object) -> str:
@@ -44,6 +45,8 @@ def progress(recording: Recording) -> Json:
     curve = curves.measure(recording)
     return {
         **summary(recording.summary),
+        "warnings": warnings(recording)[:MAX_WARNINGS],
+        "waiting_for": waiting_for(recording),
         "curve": {
             "kind": curve.kind,
             **{
@@ -79,6 +82,19 @@ def progress(recording: Recording) -> Json:
     }
 
 
+def warnings(recording: Recording) -> list[str]:
+    return [] if recording.summary.status == "running" else list(recording.last("finished").finished.warnings)
+
+
+def waiting_for(recording: Recording) -> list[Json]:
+    """Those of the awaited agents that the coordinator named, longest first. `since` is a Unix time."""
+    named = recording.last("waiting").waiting.agents if recording.summary.awaited else []
+    return [
+        {"name": each.name, "since": each.seconds, "connected": each.connected}
+        for each in sorted(named, key=lambda each: each.seconds)
+    ]
+
+
 def agents(recording: Recording) -> list[Json]:
     """Every agent that the run has known, in order of name. Its state is "up", "down" or "silent"."""
     tracks: defaultdict[str, list[Track]] = defaultdict(list)
@@ -90,10 +106,11 @@ def agents(recording: Recording) -> list[Json]:
     if recording.summary.status != "running":
         down.update(recording.last("finished").finished.agents_missing)
     names = {*tracks, *rows, *presence, *down, *recording.last("graph").epoch.agents} - {""}
+    silent = _silent(recording, names)
     return [
         {
             "name": name,
-            "state": "down" if name in down else "silent" if _is_silent(recording, tracks[name]) else "up",
+            "state": "down" if name in down else "silent" if name in silent else "up",
             "down": name in down,
             "rows": rows.get(name),
             "visits": sum(track.hops for track in tracks[name]),
@@ -136,17 +153,32 @@ def _numbers_in_order(name: str) -> tuple[str, str]:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name
 
 
-def _is_silent(recording: Recording, tracks: Sequence[Track]) -> bool:
-    run = recording.summary
-    if run.status == "running":
-        quiet = recording.now - max((track.heard for track in tracks), default=run.began)
+def _silent(recording: Recording, names: set[str]) -> set[str]:
+    """An agent sends telemetry only while it is in an epoch, so no other is missed."""
+    run, tracks = recording.summary, recording.tracks
+    if run.epoch is None and not tracks:
+        return set()
+    running = run.status == "running"
+    heard: dict[str, float] = {}
+    for track in tracks:
+        heard[track.agent] = max(heard.get(track.agent, 0.0), track.heard if running else track.end)
+    never = run.began if running else 0.0
+    if running and not run.awaited:
+        due = recording.now
+    elif running or run.direct_steps:  # the last epoch may be long over
+        due = max(heard.values(), default=never)
     else:
-        quiet = run.seconds - max((track.end for track in tracks), default=0.0)
-    return quiet > run.silence_seconds
+        due = run.seconds
+    expected = recording.last("graph").epoch.agents or names
+    return {name for name in expected if due - heard.get(name, never) > run.silence_seconds}
 
 
 def _graph(recording: Recording, names: Sequence[str]) -> Json:
-    """The newest graph. A link is [agent, agent, vectors both ways]; past MAX_LINKS, the busiest are kept."""
+    """The newest graph. A link is [agent, agent, vectors both ways]; past MAX_LINKS, the busiest are kept.
+
+    `relayed` has the places in `links` of those that go through the coordinator, and `members` is how many
+    agents the graph holds, which is only those that were awake.
+    """
     index = {name: i for i, name in enumerate(names)}
     size = len(names)
     traffic: Counter[int] = Counter()
@@ -157,20 +189,29 @@ def _graph(recording: Recording, names: Sequence[str]) -> Json:
                 traffic[i * size + j if i < j else j * size + i] += vectors
     epoch = recording.last("graph").epoch
     # Without the coordinator's graph, the links that have carried something are all that is known.
-    links = _link_keys(epoch, index) if epoch.agents else np.array(sorted(traffic), np.int64)
+    links = (
+        _link_keys(epoch.agents, epoch.links, index) if epoch.agents else np.array(sorted(traffic), np.int64)
+    )
     count = len(links)
+    relayed = np.intersect1d(_link_keys(epoch.agents, epoch.relayed, index), links)
     if count > MAX_LINKS:
         busy = np.array([key for key, _ in traffic.most_common(MAX_LINKS)], np.int64)
         busy = busy[np.isin(busy, links)]
         spread = links[np.linspace(0, count - 1, MAX_LINKS - len(busy), dtype=int)]
         links = np.union1d(busy, spread)
-    return {"count": count, "links": [[*divmod(key, size), traffic[key]] for key in links.tolist()]}
+    return {
+        "count": count,
+        "links": [[*divmod(key, size), traffic[key]] for key in links.tolist()],
+        "relayed_count": len(relayed),
+        "relayed": np.flatnonzero(np.isin(links, relayed)).tolist(),
+        "members": len(index.keys() & set(epoch.agents)) if epoch.agents else size if count else 0,
+    }
 
 
-def _link_keys(epoch: pb.EpochOpened, index: dict[str, int]) -> NDArray[np.int64]:
+def _link_keys(members: Sequence[str], ends: Sequence[int], index: dict[str, int]) -> NDArray[np.int64]:
     """Each sound link i < j once, as i·N + j."""
-    places = np.array([index.get(name, -1) for name in epoch.agents], np.int64)
-    pairs = np.fromiter(epoch.links, np.int64, len(epoch.links) // 2 * 2).reshape(-1, 2)
+    places = np.array([index.get(name, -1) for name in members], np.int64)
+    pairs = np.fromiter(ends, np.int64, len(ends) // 2 * 2).reshape(-1, 2)
     i, j = np.sort(places[pairs[(pairs < len(places)).all(axis=1)]], axis=1).T
     return np.unique((i * len(index) + j)[(i >= 0) & (i < j)])
 

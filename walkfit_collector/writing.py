@@ -1,4 +1,7 @@
-"""Batches into rows. Every write can be repeated, and batches may come in any order."""
+"""Batches into rows. Every write can be repeated, and batches may come in any order.
+
+The SQL must suit SQLite 3.26, as Python uses the system's library: an upsert names its conflict target.
+"""
 
 import heapq
 import json
@@ -9,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from walkfit_collector import events, thinning
-from walkfit_collector.records import Plan
+from walkfit_collector.records import Scaling
 from walkfit_core import limits
 from walkfit_core.wire import collector_pb2 as pb
 
@@ -25,7 +28,7 @@ class Writer:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
         self._unweighed: Counter[int] = Counter()
-        self._last_plan: tuple[bytes, Plan] | None = None
+        self._last_plan: tuple[bytes, Scaling] | None = None
 
     def agent(self, batch: pb.AgentBatch, now: float) -> None:
         samples = [sample for sample in batch.samples if _is_usable(sample)]
@@ -39,7 +42,8 @@ class Writer:
             for slot, s in {thinning.slot(s.seconds, coarseness): s for s in samples}.items()
         ]
         self._db.executemany(
-            """INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
+            """INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+            ON CONFLICT (run, slot, track) DO UPDATE SET
                 seconds = excluded.seconds, plan = excluded.plan, hops = excluded.hops,
                 vectors = excluded.vectors, bytes = excluded.bytes,
                 sketched = excluded.sketched, estimate = excluded.estimate
@@ -52,18 +56,22 @@ class Writer:
             self._keep_to_budget(run, coarseness)
 
     def run(self, batch: pb.RunBatch, now: float) -> None:
-        entries = [entry for event in batch.events for entry in events.entries(event)]
+        entries = [entry for event in batch.events for entry in events.entries(event, now)]
         if not (entries and _is_name(batch.run)):
             return
         fleet = max(len(event.planned.rows) or len(event.epoch.agents) for _, _, event in entries)
         run, _, _ = self._run(batch.run, max(event.seconds for _, _, event in entries), fleet, now)
         for kind, key, event in entries:
+            if kind in ("started", "waiting"):
+                if event.id and event.id == self._held(run, kind).id:
+                    continue
+                self._db.execute("DELETE FROM events WHERE run = ? AND kind = 'waiting'", (run,))
             self._db.execute(
-                """INSERT INTO events VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+                """INSERT INTO events VALUES (?, ?, ?, ?, ?) ON CONFLICT (run, kind, key) DO UPDATE
                 SET seconds = excluded.seconds, body = excluded.body WHERE excluded.seconds >= seconds""",
                 (run, kind, key, event.seconds, event.SerializeToString()),
             )
-            if kind == "planned" and (plan := Plan.of(event)).wide:
+            if kind == "planned" and (plan := Scaling.of(event)).wide:
                 self._sketch_early_samples(run, plan)
         for kind in events.MAX_KEPT.keys() & {kind for kind, _, _ in entries}:
             self._db.execute(
@@ -74,11 +82,15 @@ class Writer:
                 {"run": run, "kind": kind, "kept": events.MAX_KEPT[kind]},
             )
 
+    def _held(self, run: int, kind: str) -> pb.RunEvent:
+        row = self._db.execute("SELECT body FROM events WHERE run = ? AND kind = ?", (run, kind)).fetchone()
+        return pb.RunEvent.FromString(row[0] if row else b"")
+
     def _run(self, name: str, seconds: float, fleet: int, now: float) -> tuple[int, int, int]:
         """The run's row number, largest fleet and coarseness."""
         self._db.execute(
             """INSERT INTO runs (id, began, heard, seconds, largest_fleet) VALUES (?, ?, ?, ?, ?)
-            ON CONFLICT DO UPDATE SET heard = excluded.heard, seconds = max(seconds, excluded.seconds),
+            ON CONFLICT (id) DO UPDATE SET heard = excluded.heard, seconds = max(seconds, excluded.seconds),
                 largest_fleet = max(largest_fleet, excluded.largest_fleet)""",
             (name, now - seconds, now, seconds, fleet),
         )
@@ -98,11 +110,13 @@ class Writer:
         spans = thinning.merge_spans([*map(thinning.Span._make, json.loads(known)), span], silence)
         counters = (last.hops, last.vectors, last.bytes)
         cursor = self._db.execute(
-            """INSERT INTO tracks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
+            """INSERT INTO tracks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+            ON CONFLICT (run, agent, incarnation) DO UPDATE SET
                 heard = excluded.heard, spans = excluded.spans, seconds = max(seconds, excluded.seconds),
                 hops = max(hops, excluded.hops), vectors = max(vectors, excluded.vectors),
                 bytes = max(bytes, excluded.bytes),
-                links = iif((excluded.seconds, excluded.hops) >= (seconds, hops), excluded.links, links)""",
+                links = CASE WHEN (excluded.seconds, excluded.hops) >= (seconds, hops)
+                    THEN excluded.links ELSE links END""",
             (*key, now, last.seconds, *counters, json.dumps(spans), _links(batch)),
         )
         return int(track or cursor.lastrowid or 0)
@@ -116,17 +130,17 @@ class Writer:
             return True, _sketched(plan, estimate.tobytes())
         return False, estimate.tobytes()
 
-    def _plan(self, run: int, number: int) -> Plan | None:
+    def _plan(self, run: int, number: int) -> Scaling | None:
         row = self._db.execute(
             "SELECT body FROM events WHERE (run, kind, key) = (?, 'planned', ?)", (run, str(number))
         ).fetchone()
         if row is None:
             return None
         if self._last_plan is None or self._last_plan[0] != row[0]:
-            self._last_plan = (row[0], Plan.of(pb.RunEvent.FromString(row[0])))
+            self._last_plan = (row[0], Scaling.of(pb.RunEvent.FromString(row[0])))
         return self._last_plan[1]
 
-    def _sketch_early_samples(self, run: int, plan: Plan) -> None:
+    def _sketch_early_samples(self, run: int, plan: Scaling) -> None:
         """A sketch needs the plan's scaling, so the estimates that came before it were stored whole."""
         early = self._db.execute(
             "SELECT rowid, estimate FROM samples WHERE run = ? AND plan = ? AND NOT sketched",
@@ -164,7 +178,7 @@ def _is_usable(sample: pb.Sample) -> bool:
     )
 
 
-def _sketched(plan: Plan, estimate: bytes) -> bytes:
+def _sketched(plan: Scaling, estimate: bytes) -> bytes:
     values = np.frombuffer(estimate, "<f8")
     return plan.embed(values).astype("<f8").tobytes() if plan.wide and len(values) == len(plan.terms) else b""
 

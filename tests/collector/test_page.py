@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.collector.telemetry import HOSTILE, batch, ending, events, incident, opening
+from tests.collector.telemetry import HOSTILE, batch, ending, events, incident, opening, plan
 from walkfit_collector.report import write_report
 from walkfit_core.errors import InputError
 from walkfit_core.wire import collector_pb2 as pb
@@ -105,3 +105,59 @@ def test_a_report_of_nothing_says_so(page, open_report):
 def test_a_report_that_cannot_be_written_is_refused(store, tmp_path):
     with pytest.raises(InputError, match="Cannot write the report"):
         write_report(store, tmp_path / "absent" / "report.html")
+
+
+def test_the_page_says_whom_the_run_awaits_and_then_shows_its_direct_steps(page, serve, store, clock):
+    awaited = pb.Waiting(agents=[pb.Awaited(name=HOSTILE[1], seconds=30)], others=2)
+    store.record_run(events((0, pb.Started(target="y", tolerance=1e-6)), (0, awaited)))
+    clock.now += 600
+    page.goto(f"http://{serve().http}/")
+    expect(page.locator("#status")).to_have_text("runningwaiting")
+    expect(page.locator("#waiting")).to_contain_text("Waiting for 3 agents")
+    expect(page.locator("#waiting li")).to_contain_text([f"{HOSTILE[1]} away, awaited since", "and 2 more"])
+
+    surveys = [(seconds, pb.Surveyed(error=error)) for seconds, error in ((1, 1), (60, 1e-3), (120, 1e-9))]
+    result = pb.Finished(status="converged", direct_steps=2, warnings=[HOSTILE[0]])
+    store.record_run(events((0, plan("ab")), *surveys, (120, result)))
+    expect(page.locator("#subtitle")).to_contain_text("2 direct steps")
+    expect(page.locator("#warnings li")).to_have_text([f"Warning {HOSTILE[0]}"])
+    expect(page.locator("#by-time .survey")).to_have_count(3)
+    expect(page.locator("#topology-note")).to_have_text("2 agents; no links, as the run had no epoch")
+    for absent in ("#waiting", "#communication"):
+        expect(page.locator(absent)).to_be_hidden()
+
+
+def test_the_report_shows_what_was_relayed_among_those_awake(page, store, open_report):
+    opened = pb.EpochOpened(number=1, agents=["a", "b", "c"], links=[0, 1, 1, 2], relayed=[0, 1])
+    store.record([events((0, plan("abcde")), (0, opened)), ending(1, relayed_bytes=2500)])
+    open_report()
+    note = "5 agents, 2 links (1 relayed) among the 3 in the last epoch"
+    expect(page.locator("#topology-note")).to_have_text(note)
+    expect(page.locator("#figures")).to_contain_text("2.5 kB relayed")
+
+
+HEAR_LABELS = """
+    window.drawn = [];
+    CanvasRenderingContext2D.prototype.strokeText = (text) => drawn.push(text);
+"""
+
+
+@pytest.mark.parametrize(
+    ("pattern", "parts"),
+    [
+        (["meter_readings_{}_2019-2024_hourly"], ["Ely", "Elm", "Rye", "Wells"]),
+        (["averyverylongunbrokenprefix{}andanunbrokensuffixtoo"], ["17", "27", "38"]),
+        (["north_readings_{}_2019-2024", "southern_export_{}_2020_final"], ["Ely", "Rye"]),
+    ],
+)
+def test_labels_keep_the_part_of_a_name_that_differs(page, store, open_report, pattern, parts):
+    names = {family.format(part + str(i)): part for i, family in enumerate(pattern) for part in parts}
+    store.record([opening(sorted(names)), ending(1)])
+    page.add_init_script(HEAR_LABELS)
+    open_report()
+    expect(page.locator("#agents .name")).to_have_count(len(names))
+    labels = page.evaluate("drawn")[-len(names) :]
+    assert len(set(labels)) == len(names)
+    for name, label in zip(page.locator("#agents .name").all_text_contents(), labels, strict=True):
+        assert names[name] in label
+        assert len(label) <= 18

@@ -57,7 +57,13 @@ def test_what_is_sent_over_grpc_is_read_over_http(stub, get):
     stub.RecordAgent(batch("a", [1, 2]))
     [run] = json.loads(get("/api/runs").text)
     assert (run["id"], run["status"], run["algorithm"]) == ("run", "running", "ipw-admm")
-    assert run["totals"] == {"hops": 200, "vectors": 200, "bytes": 10_000, "control_bytes": 0}
+    assert run["totals"] == {
+        "hops": 200,
+        "vectors": 200,
+        "bytes": 10_000,
+        "control_bytes": 0,
+        "relayed_bytes": 0,
+    }
     agents = json.loads(get("/api/runs/run").text)["agents"]
     assert [(a["name"], a["visits"], a["down"]) for a in agents] == [("a", 200, False), ("b", 0, True)]
 
@@ -118,8 +124,10 @@ def test_hostile_names_stay_text_in_spreadsheets_and_metrics(store, get):
 
 
 def test_a_large_fleet_adds_no_series(store, get):
+    store.record_run(opening([], run="none"))
+    series = scrape(get).keys()
     store.record_run(opening([f"site-{i}" for i in range(metrics.MAX_AGENT_SERIES + 1)]))
-    assert len(scrape(get)) < 20
+    assert scrape(get).keys() == series
 
 
 def test_http_only_reads_and_only_for_local_names(get):

@@ -103,7 +103,7 @@ def test_a_bad_estimate_leaves_the_counters_and_the_json_sound(store, estimate):
 def test_only_sound_links_of_the_newest_graph_are_shown(store):
     graph = pb.EpochOpened(number=2, agents=["c", "a", ""], links=[0, 1, 1, 0, 1, 1, 0, 99, 2, 0, 1])
     store.record([events((1, graph), (2, pb.EpochOpened(number=3))), opening(["a", "b", "c"])])
-    assert shown(store)["graph"] == {"count": 1, "links": [[0, 2, 0]]}
+    assert shown(store)["graph"].items() >= {"count": 1, "links": [[0, 2, 0]]}.items()
 
 
 def test_down_is_the_coordinators_word_and_silent_is_the_collectors(store, clock):

@@ -21,7 +21,7 @@ export function drawChart(element, series, along) {
   const surveys = view.surveys.filter((survey) => survey.error > 0 && survey[along] > 0);
   const points = lines.flatMap((line) => line.points);
   if (points.length + surveys.length === 0) {
-    const text = view.status === "running" ? "Waiting for samples" : "No samples were recorded";
+    const text = view.status === "running" ? "Nothing to plot yet" : "No samples were recorded";
     element.replaceChildren(svg("text", { x: width / 2, y: height / 2, "text-anchor": "middle" }, text));
     element.onpointermove = element.onpointerdown = null;
     return;
@@ -77,6 +77,7 @@ export function drawChart(element, series, along) {
       "--colour": line.colour,
       d: trace(line.points, line.view.curve.gaps),
     })),
+    ...(points.length === 0 ? [svg("path", { class: "steps", d: trace(checks, []) })] : []),
     ...checks.map((mark) => svg("circle", { class: "survey", cx: mark.x, cy: mark.y, r: 3.2 })),
     cursor,
   );

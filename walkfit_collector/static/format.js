@@ -45,3 +45,6 @@ export function describeIncident({ kind, agent, neighbour }) {
     "walks-stalled": "The walks stalled",
   }[kind] ?? kind;
 }
+
+/** Why a run is not moving, if it is not. One that awaits an agent may have nothing to send. */
+export const pause = (run) => (run.awaited > 0 ? "waiting" : run.silent ? "silent" : null);

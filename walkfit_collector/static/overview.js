@@ -2,7 +2,7 @@
 
 import { drawChart } from "./chart.js";
 import { byId, html, key, pill, update } from "./dom.js";
-import { count, duration, moment, number, plural, size } from "./format.js";
+import { count, duration, moment, number, pause, plural, size } from "./format.js";
 
 const MODELS = {
   squared: "Linear regression",
@@ -12,25 +12,48 @@ const MODELS = {
 const MEASURES = {
   accuracy: ["Accuracy", "The agents’ mean distance from the optimum, as a share of that at the start"],
   residual: ["Residual", "The agents’ disagreement, as the optimum is not known. Only surveys measure error"],
+  surveys: ["Error estimate", "The relative distance from the optimum, at each survey"],
 };
 
 export function drawHeading(view) {
   const title = view.target ? `${MODELS[view.loss] ?? "A model"} of ${view.target}` : `Run ${view.id}`;
   document.title = `${title} · walkfit`;
   update(byId("title"), title);
-  update(byId("status"), pill(view.status), view.silent && pill("silent"));
+  update(byId("status"), pill(view.status), pause(view) && pill(pause(view)));
   const facts = [
     view.algorithm.toUpperCase(),
     view.walks > 0 && plural(view.walks, "walk"),
     view.epoch !== null && `epoch ${view.epoch}`,
+    view.direct_steps > 0 && plural(view.direct_steps, "direct step"),
     `began ${moment(view.began)}`,
     `run ${view.id}`,
   ];
   update(byId("subtitle"), facts.filter(Boolean).join(" · "));
-  const reason = view.silent ? `No telemetry has come since ${moment(view.heard)}.` : view.reason;
+  const reason =
+    pause(view) === "silent" ? `No telemetry has come since ${moment(view.heard)}.` : view.reason;
   byId("reason").hidden = !reason || view.status === "converged";
   update(byId("reason"), reason);
+  drawWaiting(view);
+  byId("warnings").hidden = view.warnings.length === 0;
+  update(byId("warnings"), view.warnings.map((text) => html("li", {}, html("strong", {}, "Warning "), text)));
   drawFigures(view);
+}
+
+function drawWaiting({ awaited, waiting_for: named, silent, heard }) {
+  byId("waiting").hidden = awaited === 0;
+  const line = ({ name, since, connected }) => html(
+    "li",
+    {},
+    html("bdi", {}, name),
+    html("span", { class: "muted" }, ` ${connected ? "at work" : "away"}, awaited since ${moment(since)}`),
+  );
+  const unnamed = named.length > 0 && awaited - named.length;
+  update(
+    byId("waiting"),
+    html("strong", {}, `Waiting for ${plural(awaited, "agent")}`),
+    silent && html("span", { class: "muted" }, `, as last heard at ${moment(heard)}`),
+    html("ul", {}, named.map(line), unnamed > 0 && html("li", { class: "muted" }, `and ${count(unnamed)} more`)),
+  );
 }
 
 function drawFigures({ totals, agents, error, tolerance, seconds }) {
@@ -41,14 +64,16 @@ function drawFigures({ totals, agents, error, tolerance, seconds }) {
     .join(", ");
   const figure = (name, value, detail, kind) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, value), html("dd", { class: kind }, detail));
-  const hopsPer = (divisor, unit) => (divisor ? `${count(Math.round(totals.hops / divisor))} ${unit}` : "");
+  const hopsPer = (divisor, unit) =>
+    divisor && totals.hops ? `${count(Math.round(totals.hops / divisor))} ${unit}` : "";
+  const relayed = totals.relayed_bytes ? `, ${size(totals.relayed_bytes)} relayed` : "";
   update(
     byId("figures"),
     figure("Error estimate", number(error), tolerance ? `tolerance ${number(tolerance, 1)}` : ""),
-    figure("Agents", count(agents.length), absent || "all up", absent ? "alarm" : null),
+    figure("Agents", count(agents.length), absent || (agents.length ? "all up" : ""), absent ? "alarm" : null),
     figure("Hops", count(totals.hops), hopsPer(agents.length, "an agent")),
     figure("Vectors", count(totals.vectors), "between agents"),
-    figure("Traffic", size(totals.bytes), `+ ${size(totals.control_bytes)} control`),
+    figure("Traffic", size(totals.bytes), `+ ${size(totals.control_bytes)} control${relayed}`),
     figure("Time", duration(seconds), hopsPer(seconds, "hops/s")),
   );
 }
@@ -56,7 +81,10 @@ function drawFigures({ totals, agents, error, tolerance, seconds }) {
 /** `series` is the run that is shown, followed by those laid over it. `unit` is "vectors" or "bytes". */
 export function drawCurves(series, unit) {
   const { view } = series[0];
-  const [measure, definition] = MEASURES[view.curve.kind];
+  const sampled = (one) => one.view.curve.value.length > 0;
+  const [measure, definition] = MEASURES[series.some(sampled) ? view.curve.kind : "surveys"];
+  // Where no token has walked, nothing has passed between agents to plot against.
+  byId("communication").hidden = series.every((one) => one.view.epoch === null && !sampled(one));
   update(byId("measure"), measure);
   update(byId("definition"), definition);
   for (const button of byId("units").children) button.setAttribute("aria-pressed", button.value === unit);
@@ -70,7 +98,7 @@ export function drawCurves(series, unit) {
   const recoveries = view.incidents.filter((incident) => incident.kind === "agent-up").length;
   update(
     byId("curve-legend"),
-    series.map(curveKey),
+    series.some(sampled) && series.map(curveKey),
     view.surveys.length > 0 && key("ring", "survey’s error estimate", "var(--ink)"),
     view.tolerance && key("dashes", "tolerance", "var(--up)"),
     view.epochs.length > 0 && key("tick", "epoch"),

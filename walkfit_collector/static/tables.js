@@ -1,7 +1,7 @@
 // The tables of coefficients, agents, faults and runs.
 
 import { byId, html, pill, table, update } from "./dom.js";
-import { count, describeIncident, duration, moment, number, plural, size } from "./format.js";
+import { count, describeIncident, duration, moment, number, pause, plural, size } from "./format.js";
 
 const MAX_AGENT_ROWS = 300;
 
@@ -87,7 +87,7 @@ export function drawRuns(runs, series, { downloads }) {
   table(byId("runs"), [
     { title: "Plot", class: "narrow", cell: overlay },
     { title: "Run", cell: link },
-    { title: "Status", cell: (run) => pill(run.silent ? "silent" : run.status) },
+    { title: "Status", cell: (run) => pill(pause(run) ?? run.status) },
     { title: "Began", class: "muted optional", cell: (run) => moment(run.began) },
     { title: "Algorithm", cell: (run) => run.algorithm || "–" },
     { title: "Agents", class: "number", cell: (run) => count(run.fleet_size) },

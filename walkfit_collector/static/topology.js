@@ -2,6 +2,7 @@
 
 import { byId, key, nearest, tooltip, update } from "./dom.js";
 import { compact, count, plural } from "./format.js";
+import { labels } from "./labels.js";
 import { layOut } from "./layout.js";
 
 const MAX_NAMED_AGENTS = 16;
@@ -14,11 +15,17 @@ let placed = { identity: null };
 
 export function drawTopology(view) {
   const { agents, graph } = view;
-  const identity = JSON.stringify([view.id, graph.count > 0, agents.map((agent) => agent.name)]);
-  if (placed.identity !== identity) placed = { identity, ...layOut(agents.length, graph.links) };
+  // A graph of those who were awake changes with every epoch, so it cannot give the agents their places.
+  const whole = graph.count > 0 && graph.members >= agents.filter((agent) => !agent.down).length;
+  const identity = JSON.stringify([view.id, whole, agents.map((agent) => agent.name)]);
+  if (placed.identity !== identity) {
+    const names = labels(agents.map((agent) => agent.name));
+    placed = { identity, names, ...layOut(agents.length, whole ? graph.links : []) };
+  }
+  const relayed = new Set(graph.relayed.map((place) => graph.links[place]));
 
   const canvas = byId("topology");
-  const scene = arrange(view, canvas);
+  const scene = { ...arrange(view, canvas), relayed };
   const pen = penFor(canvas);
   const crowded = graph.links.length > MAX_BOLD_LINKS;
   if (crowded) drawHaze(pen, scene, graph.links);
@@ -41,24 +48,40 @@ export function drawTopology(view) {
     point(event, nearest(scene.nodes, event, canvas, 28));
   canvas.onpointerleave = (event) => point(event, null);
 
-  const drawn = graph.links.length < graph.count ? ` (${count(graph.links.length)} drawn)` : "";
-  update(byId("topology-note"), `${plural(agents.length, "agent")}, ${plural(graph.count, "link")}${drawn}`);
+  update(byId("topology-note"), describeGraph(view));
   const emphasised = crowded ? `the ${BUSIEST_LINKS} busiest links` : "link traffic";
   const has = (state) => agents.some((agent) => agent.state === state);
   update(
     byId("topology-legend"),
-    key(scene.spoke ? "spoke" : "dot", `visits, up to ${count(scene.mostVisits)}`, "var(--series-0)"),
-    key("line", `${emphasised}, up to ${plural(scene.mostTraffic, "vector")}`, "var(--link)"),
+    scene.mostVisits > 0 &&
+      key(scene.spoke ? "spoke" : "dot", `visits, up to ${count(scene.mostVisits)}`, "var(--series-0)"),
+    graph.count > 0 && key("line", `${emphasised}, up to ${plural(scene.mostTraffic, "vector")}`, "var(--link)"),
+    relayed.size > 0 && key("dashes", "relayed by the coordinator", "var(--link)"),
     has("down") && key("dot", "down", "var(--down)"),
     has("silent") && key("ring", "silent", "var(--silent)"),
   );
+}
+
+function describeGraph({ agents, graph, epoch, status }) {
+  const fleet = plural(agents.length, "agent");
+  if (epoch === null && graph.count === 0) {
+    return `${fleet}; no links, as ${status === "running" ? "no epoch has opened" : "the run had no epoch"}`;
+  }
+  const relayed = graph.relayed_count > 0 && `${count(graph.relayed_count)} relayed`;
+  const drawn = graph.links.length < graph.count && `${count(graph.links.length)} drawn`;
+  const notes = [relayed, drawn].filter(Boolean).join(", ");
+  const links = plural(graph.count, "link") + (notes && ` (${notes})`);
+  const some = graph.members > 0 && graph.members < agents.length;
+  return `${fleet}, ${links}${some ? ` among the ${count(graph.members)} in the last epoch` : ""}`;
 }
 
 /** Sizes and places in pixels. On a crowded circle visits are spokes, and elsewhere the area of a dot. */
 function arrange({ agents, graph }, canvas) {
   const { width, height } = canvas.getBoundingClientRect();
   const named = agents.length <= MAX_NAMED_AGENTS;
-  const spoke = placed.shape === "circle" && agents.length > 40 ? Math.min(width, height) * 0.09 : 0;
+  const mostVisits = Math.max(0, ...agents.map((agent) => agent.visits));
+  const spoked = placed.shape === "circle" && agents.length > 40 && mostVisits > 0;
+  const spoke = spoked ? Math.min(width, height) * 0.09 : 0;
   const margin = named ? { x: 56, y: 42 } : { x: 14 + spoke, y: 14 + spoke };
   const [xs, ys] = [0, 1].map((axis) => placed.places.map((place) => place[axis]));
   const [[left, right], [top, bottom]] = [xs, ys].map((values) => [Math.min(...values), Math.max(...values)]);
@@ -70,14 +93,14 @@ function arrange({ agents, graph }, canvas) {
     ? (Math.PI * zoom) / agents.length
     : Math.min(width, height) / Math.sqrt(agents.length) / (placed.shape === "disc" ? 2.4 : 5.5);
   const largest = Math.max(1, Math.min(named ? 20 : 11, 0.85 * room));
-  const mostVisits = Math.max(0, ...agents.map((agent) => agent.visits));
   const style = getComputedStyle(canvas);
   const nodes = agents.map((agent, index) => {
-    const share = agent.visits / (mostVisits || 1);
+    const share = mostVisits ? agent.visits / mostVisits : 0.5;
     const radius = spoke ? largest : largest * Math.max(named ? 0.7 : 0.35, Math.sqrt(share));
     return {
       ...agent,
       index,
+      label: placed.names[index],
       share,
       radius: agent.state === "up" ? radius : Math.max(radius, Math.min(5, 2 * largest)),
       x: width / 2 + (xs[index] - (left + right) / 2) * zoom,
@@ -124,16 +147,19 @@ function drawHaze(pen, { nodes, width, height, colour }, links) {
   Object.assign(pen, { globalCompositeOperation: "source-over", globalAlpha: 1 });
 }
 
-/** Width and darkness show traffic. */
-function drawLinks(pen, { nodes, mostTraffic }, links, colour) {
+/** Width and darkness show traffic. A relayed link is dashed. */
+function drawLinks(pen, { nodes, mostTraffic, relayed }, links, colour) {
   const room = Math.min(1, 20 / links.length);
   pen.strokeStyle = colour;
-  for (const [a, b, vectors] of links) {
+  for (const link of links) {
+    const [a, b, vectors] = link;
+    pen.setLineDash(relayed.has(link) ? [6, 5] : []);
     const weight = vectors / (mostTraffic || 1);
     pen.globalAlpha = 0.25 + (0.2 + 0.25 * room) * weight;
     pen.lineWidth = 0.7 + (0.3 + 3 * room) * weight;
     drawLine(pen, nodes[a], nodes[b]);
   }
+  pen.setLineDash([]);
   pen.globalAlpha = 1;
 }
 
@@ -160,7 +186,7 @@ function drawAgents(pen, scene) {
     pen.lineWidth = Math.min(2, node.radius / 2.5);
     pen.fill();
     if (node.radius > 3 || node.state === "silent") pen.stroke();
-    if (named) {
+    if (named && scene.mostVisits > 0) {
       pen.font = `600 ${node.radius > 16 ? 11 : 10}px ${scene.font}`;
       pen.fillStyle = node.state === "silent" ? ink : paper;
       pen.fillText(compact(node.visits), node.x, node.y + 0.5, 2 * node.radius - 4);
@@ -173,9 +199,7 @@ function drawAgents(pen, scene) {
 
 /** On the side away from the centre, except on a crowded circle, where the spokes are. */
 function drawName(pen, { width, height, spoke, font, colour }, node, ink) {
-  const letters = [...node.name];
-  const name = (letters.length > 18 ? letters.toSpliced(9, letters.length - 17, "…") : letters).join("");
-  const text = node.state === "up" ? name : `${name} (${node.state})`;
+  const text = node.state === "up" ? node.label : `${node.label} (${node.state})`;
   pen.font = `500 12px ${font}`;
   const half = pen.measureText(text).width / 2 + 2;
   const below = node.y >= height / 2 !== Boolean(spoke);
