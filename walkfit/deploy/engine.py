@@ -15,8 +15,11 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import docker
+from docker.context import Context
+from docker.context.config import get_current_context_name
 from docker.errors import BuildError, DockerException, ImageNotFound, NotFound
 from docker.models.containers import Container
+from docker.utils import parse_host
 
 from walkfit.deploy import DEFAULT_IMAGE, NO_OUTSIDE_DNS
 from walkfit_core.errors import InputError
@@ -121,18 +124,35 @@ def sandbox() -> Iterator[Sandbox]:
 
 
 def _connect() -> docker.DockerClient:
+    """The engine that the `docker` command would use. A remote one is refused before it is dialled."""
     try:
-        engine = urlsplit(os.environ.get("DOCKER_HOST", ""))
-        if engine.scheme in ("", "unix", "npipe") or addresses.is_loopback(engine.hostname or "localhost"):
-            return docker.from_env()
+        if host := os.environ.get("DOCKER_HOST"):
+            _check_local(host, "unset DOCKER_HOST")
+        elif (name := os.environ.get("DOCKER_CONTEXT") or get_current_context_name()) != "default":
+            context = _context(name)
+            _check_local(context.Host or "", f"choose a Docker context other than {name!r}")
+            return docker.DockerClient(context.Host, tls=context.TLSConfig or False)
+        return docker.from_env()
+    except InputError:
+        raise
     except (DockerException, ValueError) as error:
         raise InputError(
             f"Cannot reach a Docker engine ({_root_cause(error)}); start one, set DOCKER_HOST, "
             "or use --on processes."
         ) from None
-    raise InputError(
-        "--on docker needs an engine on this machine; unset DOCKER_HOST, or use `walkfit deploy`."
-    )
+
+
+def _context(name: str) -> Context:
+    with contextlib.suppress(Exception):  # the library raises nothing narrower for a damaged file
+        if context := Context.load_context(name):
+            return context
+    raise InputError(f"Cannot read the Docker context {name!r}; choose one that `docker context ls` lists.")
+
+
+def _check_local(host: str, remedy: str) -> None:
+    engine = urlsplit(str(parse_host(host, sys.platform == "win32")))
+    if engine.scheme not in ("http+unix", "npipe") and not addresses.is_loopback(engine.hostname or ""):
+        raise InputError(f"--on docker needs an engine on this machine; {remedy}, or use `walkfit deploy`.")
 
 
 def _image(client: docker.DockerClient) -> str:
