@@ -8,6 +8,7 @@ x-service: &service
   read_only: true
   cap_drop: [ALL]
   dns: [127.0.0.1] # the name of a service that is down must not be looked up outside
+  environment: [WALKFIT_LOG_LEVEL]
 
 x-agent: &agent
   <<: *service
@@ -15,6 +16,7 @@ x-agent: &agent
     WALKFIT_COORDINATOR: coordinator:7000
     WALKFIT_LISTEN: 0.0.0.0:7002
     WALKFIT_INSECURE: "true"
+    WALKFIT_LOG_LEVEL:
 
 services:
   collector:
@@ -40,7 +42,7 @@ services:
     command: >-
       coordinator --listen 0.0.0.0:7000 --collector collector:7001 --state . --insecure
       --expect 8 --target energy_kwh
-    environment: [WALKFIT_JSON]
+    environment: [WALKFIT_JSON, WALKFIT_LOG_LEVEL]
     volumes: ["coordinator:/var/lib/walkfit"]
     depends_on:
       collector: {condition: service_healthy} # the fit is over too soon for a late collector to log it

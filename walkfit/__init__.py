@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from walkfit.api import fit
+    from walkfit.api import FitWarning, fit
     from walkfit.embedding import RunningAgent, start_agent
     from walkfit.model import Model
     from walkfit.result import NotConvergedWarning, Result
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from walkfit_core.tables import ReadOptions
 
 __all__ = [
+    "FitWarning",
     "InputError",
     "Loss",
     "Model",
@@ -30,6 +31,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "FitWarning": "walkfit.api",
     "InputError": "walkfit_core.errors",
     "Loss": "walkfit_core.maths.losses",
     "Model": "walkfit.model",

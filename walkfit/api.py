@@ -2,88 +2,116 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal, ParamSpec, TypeVar, get_type_hints
 
 from walkfit import fleets
+from walkfit.outputs import Attempts, recording
 from walkfit.result import NotConvergedWarning, Result, result_of
 from walkfit.sites import gather
-from walkfit_coordinator.job import Job
+from walkfit_coordinator.job import Job, JobOptions
 from walkfit_core.maths import losses
 from walkfit_core.tables import ReadOptions
 
+P = ParamSpec("P")
+T = TypeVar("T")
 
-class JobOptions(TypedDict, total=False):
-    """Each is the flag of the same name."""
-
-    l2: float
-    l1: float
-    intercept: bool
-    weights: str
-    offset: str
-    exposure: str
-    errors: Literal["classical", "robust", "site"]
-    algorithm: str
-    walks: int
-    topology: str | Path
-    density: float
-    curvature: Literal["auto", "full", "diagonal"]
-    rho: float
-    tau: float
-    step: float
-    censor_scale: float
-    censor_decay: float
-    series_terms: int
-    tolerance: float
-    max_hops: int
-    timeout: float
-    seed: int
+#: From `fit`, past its wrapper, to the line that called it.
+_CALLER = 3
 
 
-def fit(
-    sites: Any,
-    target: str = "y",
-    *,
-    features: Sequence[str] = (),
-    exclude: Sequence[str] = (),
-    categorical: Sequence[str] = (),
-    loss: str | losses.Loss = "squared",
-    positive: object = None,
-    negative: object = None,
-    site_column: str | None = None,
-    agents: int | None = None,
-    reading: ReadOptions | None = None,
-    on: Literal["processes", "docker", "simulator"] = "processes",
-    report: str | os.PathLike[str] | None = None,
-    **options: Unpack[JobOptions],
-) -> Result:
+class FitWarning(UserWarning):
+    """A fit went on, but something needs a look: one of its `warnings`, or a report that was not written."""
+
+
+@dataclass(frozen=True)
+class _Arguments(JobOptions):
+    """The arguments of `fit`: these, and a keyword for each of the job's other options."""
+
+    sites: Any
+    target: str = "y"
+    _: KW_ONLY
+    features: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    loss: str | losses.Loss = "squared"
+    positive: object = None
+    negative: object = None
+    site_column: str | None = None
+    agents: int | None = None
+    reading: ReadOptions | None = None
+    on: Literal["processes", "docker", "simulator"] = "processes"
+    report: str | os.PathLike[str] | None = None
+
+    def job(self) -> Job:
+        return Job(
+            target=self.target,
+            features=_names(self.features),
+            exclude=_names(self.exclude),
+            categorical=_names(self.categorical),
+            loss=self.loss if isinstance(self.loss, str) else self.loss.name,
+            positive=None if self.positive is None else str(self.positive),
+            negative=None if self.negative is None else str(self.negative),
+            **{field.name: getattr(self, field.name) for field in fields(JobOptions)},
+        )
+
+
+def _taking(record: Callable[P, T]) -> Callable[[Callable[[T], Result]], Callable[P, Result]]:
+    """Give a function of one dataclass the dataclass's own signature, for type checkers and for `help`."""
+    hints = get_type_hints(record)
+    parameters = [p.replace(annotation=hints[p.name]) for p in inspect.signature(record).parameters.values()]
+    signature = inspect.Signature(parameters, return_annotation=Result)
+
+    def decorate(function: Callable[[T], Result]) -> Callable[P, Result]:
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> Result:
+            try:
+                signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise TypeError(f"{function.__name__}() {error}") from None
+            return function(record(*args, **kwargs))
+
+        call.__signature__ = signature  # type: ignore[attr-defined]
+        return call
+
+    return decorate
+
+
+@_taking(_Arguments)
+def fit(given: _Arguments) -> Result:
     """Fit one model across `sites`, with a whole fleet on this machine.
 
     `sites` is a list of sites, a mapping from names to sites, or one site to be split by `site_column` or
-    into `agents` blocks. A site is a path, a DataFrame, a mapping of columns or a pair `(X, y)`.
+    into `agents` blocks. A site is a path, a DataFrame, a mapping of columns or a pair `(X, y)`. Each other
+    keyword is the flag of the same name.
 
     Raises InputError for input that cannot be fitted. A fit that does not converge still returns its result,
-    with a NotConvergedWarning.
+    with a NotConvergedWarning. Each of the result's `warnings` is also issued as a FitWarning, and so is a
+    failure to write the `report`.
     """
-    if isinstance(loss, losses.Loss):
-        losses.register_loss(loss)
-    job = Job(
-        target=target,
-        features=_names(features),
-        exclude=_names(exclude),
-        categorical=_names(categorical),
-        loss=loss if isinstance(loss, str) else loss.name,
-        positive=None if positive is None else str(positive),
-        negative=None if negative is None else str(negative),
-        **options,
-    )
-    job, sources = gather(sites, job, reading or ReadOptions(), site_column, agents)
-    result = result_of(fleets.conduct(on, job, sources, report=Path(report) if report else None))
+    if isinstance(given.loss, losses.Loss):
+        losses.register_loss(given.loss)
+    reading = given.reading or ReadOptions()
+    job, sources = gather(given.sites, given.job(), reading, given.site_column, given.agents)
+    attempts, report = Attempts(), Path(given.report) if given.report else None
+    with recording(attempts, db=None, report=report) as store:
+        outcome = fleets.conduct(given.on, job, sources, store)
+        if report and store:
+            from walkfit_collector.report import write_report
+
+            with attempts.at(f"the report {report}"):
+                write_report(store, report, outcome.run)
+    result = result_of(outcome)
     if not result.converged:
-        warnings.warn(f"{result.status}: {result.reason}", NotConvergedWarning, stacklevel=2)
+        warnings.warn(f"{result.status}: {result.reason}", NotConvergedWarning, stacklevel=_CALLER)
+    for sentence in (*outcome.warnings, *attempts.failures):
+        warnings.warn(sentence, FitWarning, stacklevel=_CALLER)
     return result
 
 

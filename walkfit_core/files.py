@@ -1,5 +1,6 @@
 """Writing a file so that a crash leaves the old version or the new one, never a part."""
 
+import errno
 import os
 import secrets
 from pathlib import Path
@@ -12,7 +13,7 @@ def write_atomically(path: Path, text: str) -> None:
         path.write_text(text, encoding="utf-8")
         return
     path = path.resolve()
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    draft = path.with_name(f".{path.name[:48]}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("x", encoding="utf-8", newline="") as file:
             if path.exists():
@@ -30,8 +31,13 @@ def _sync_folder(folder: Path) -> None:
     """Make a rename durable. Windows cannot open a folder, and journals the rename itself."""
     if os.name != "posix":
         return
-    descriptor = os.open(folder, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # The file is in place. A drop box cannot be read, and some network file systems sync no folder.
+        if error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP):
+            raise

@@ -5,7 +5,21 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated, Literal
 
+from walkfit_coordinator.options import (
+    BELOW_ONE,
+    COLUMN,
+    FITS_64_BITS,
+    NOT_NEGATIVE,
+    PARAMETER,
+    PER_ALGORITHM,
+    POSITIVE,
+    Help,
+    Rule,
+    declared,
+    flag,
+)
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses
@@ -23,50 +37,94 @@ WALKS = {
 CENTRAL_NEWTON = "central-newton"
 
 ALGORITHMS = (*WALKS, *BASELINES, CENTRAL_NEWTON)
-CURVATURES = ("auto", "full", "diagonal")
-ERRORS = ("classical", "robust", "site")
 
-_PARAMETERS = ("rho", "tau", "step", "censor_scale", "censor_decay", "series_terms")
+_SHARE = Rule(lambda value: value <= 1, "is a share of all possible links, so at most 1, not {}.")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
-    """Each field is the flag of the same name, and docs/commands.md describes them all."""
+class JobOptions:
+    """The options of a job that `walkfit.fit` takes just as they are. A new option is one field here."""
 
-    target: str
-    features: tuple[str, ...] = ()
-    exclude: tuple[str, ...] = ()
-    categorical: tuple[str, ...] = ()
-    loss: str = "squared"
-    l2: float = 0.0
-    l1: float = 0.0
-    intercept: bool = True
-    positive: str | None = None
-    negative: str | None = None
-    weights: str | None = None
-    offset: str | None = None
-    exposure: str | None = None
-    errors: str = "classical"
+    l2: Annotated[float, Help("Add l2/2 times the squared norm of the slopes.", "X"), NOT_NEGATIVE] = 0.0
+    l1: Annotated[float, Help("Add l1 times the sum of the slopes' sizes.", "X"), NOT_NEGATIVE] = 0.0
+    intercept: Annotated[bool, Help("Fit through the origin.")] = True
+    weights: Annotated[str | None, Help("The column of each row's weight.", "COL"), COLUMN] = None
+    offset: Annotated[str | None, Help("A column added to the linear predictor.", "COL"), COLUMN] = None
+    exposure: Annotated[str | None, Help("For counts: a column whose log is an offset.", "COL"), COLUMN] = (
+        None
+    )
+    errors: Annotated[
+        Literal["classical", "robust", "site"],
+        Help("Standard errors: classical (default), robust (HC0), or site (clustered).", "KIND"),
+    ] = "classical"
 
-    algorithm: str = "ipw-admm"
-    walks: int | None = None
-    topology: str | Path = "random"
-    density: float | None = None
-    curvature: str = "auto"
-    rho: float | None = None
-    tau: float | None = None
-    step: float | None = None
-    censor_scale: float | None = None
-    censor_decay: float | None = None
-    series_terms: int | None = None
+    algorithm: Annotated[
+        str,
+        Help(
+            "ipw-admm (default), pw-admm, w-admm, d-admm, coca, extra, dgd, nn-k or central-newton.", "NAME"
+        ),
+    ] = "ipw-admm"
+    walks: Annotated[int | None, Help("How many tokens walk at once.", "M"), POSITIVE, PER_ALGORITHM] = None
+    topology: Annotated[
+        str | Path, Help("random (default), ring, star, complete, grid, tree, geometric, or a file.", "KIND")
+    ] = "random"
+    density: Annotated[
+        float | None, Help("The share of possible links in a random graph.", "ETA"), POSITIVE, _SHARE
+    ] = None
+    curvature: Annotated[
+        Literal["auto", "full", "diagonal"], Help("auto (default), full or diagonal.", "KIND"), PER_ALGORITHM
+    ] = "auto"
+    rho: Annotated[
+        float | None, Help("ADMM's penalty: follow the paper, with no tuning.", "X"), POSITIVE, PARAMETER
+    ] = None
+    tau: Annotated[
+        float | None, Help("The paper's proximal weight, with --rho.", "X"), NOT_NEGATIVE, PARAMETER
+    ] = None
+    step: Annotated[float | None, Help("The step size of extra, dgd and nn-k.", "X"), POSITIVE, PARAMETER] = (
+        None
+    )
+    censor_scale: Annotated[
+        float | None, Help("coca sends changes above scale * decay^k.", "X"), NOT_NEGATIVE, PARAMETER
+    ] = None
+    censor_decay: Annotated[
+        float | None, Help("See --censor-scale.", "X"), POSITIVE, BELOW_ONE, PARAMETER
+    ] = None
+    series_terms: Annotated[int | None, Help("The K of nn-k. Default: 2.", "K"), NOT_NEGATIVE, PARAMETER] = (
+        None
+    )
 
-    tolerance: float = 1e-6
-    max_hops: int | None = None
-    timeout: float | None = None
-    seed: int = 0
+    tolerance: Annotated[
+        float, Help("Relative error, in standardised units. Default: 1e-6.", "X"), POSITIVE, BELOW_ONE
+    ] = 1e-6
+    max_hops: Annotated[
+        int | None, Help("Stop after this many. Default: 20,000 an agent.", "K"), POSITIVE, FITS_64_BITS
+    ] = None
+    timeout: Annotated[float | None, Help("Stop after this long.", "SECONDS"), POSITIVE] = None
+    seed: Annotated[
+        int, Help("For the graph, the walks and generated data. Default: 0.", "S"), NOT_NEGATIVE, FITS_64_BITS
+    ] = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job(JobOptions):
+    """What to fit and how. Each field is the flag of the same name, and docs/commands.md describes them all.
+
+    `walkfit.fit` takes the fields below in more forms, such as any sequence of names, and converts them.
+    """
+
+    target: Annotated[str, Help("The column to predict.", "COL")] = ""
+    features: Annotated[tuple[str, ...], Help("The columns to use. Default: all others.", "A,B")] = ()
+    exclude: Annotated[tuple[str, ...], Help("Columns to leave out.", "A,B")] = ()
+    categorical: Annotated[tuple[str, ...], Help("Columns to treat as categories.", "A,B")] = ()
+    loss: Annotated[str, Help("squared (default), logistic, poisson, or an installed one.", "NAME")] = (
+        "squared"
+    )
+    positive: Annotated[str | None, Help("The positive class; all else is negative.", "LABEL")] = None
+    negative: Annotated[str | None, Help("The negative class; all else is positive.", "LABEL")] = None
 
     def __post_init__(self) -> None:
-        self._check_ranges()
+        for name, option in OPTIONS.items():
+            option.check(getattr(self, name))
         self._check_model()
         self._check_algorithm()
         self._check_errors()
@@ -74,7 +132,8 @@ class Job:
     @property
     def parameters(self) -> dict[str, float]:
         """The algorithm's parameters that were given."""
-        return {name: value for name in _PARAMETERS if (value := getattr(self, name)) is not None}
+        values = {name: getattr(self, name) for name, option in OPTIONS.items() if PARAMETER in option.marks}
+        return {name: value for name, value in values.items() if value is not None}
 
     @property
     def as_printed(self) -> bool:
@@ -96,6 +155,9 @@ class Job:
             positive=self.positive,
             negative=self.negative,
             intercept=self.intercept,
+            weights=self.weights or "",
+            offset=self.offset or "",
+            exposure=self.exposure or "",
         )
 
     def check_agents(self, agents: int) -> None:
@@ -108,24 +170,6 @@ class Job:
             (self.walks or 1) <= agents,
             f"There are more walks ({self.walks}) than agents ({agents}); give --walks {agents} or fewer.",
         )
-
-    def _check_ranges(self) -> None:
-        for name in ("walks", "rho", "step", "censor_decay", "density", "tolerance", "max_hops", "timeout"):
-            value = getattr(self, name)
-            _require(value is None or 0 < value < math.inf, f"{_flag(name)} must be above 0, not {value}.")
-        for name in ("l2", "l1", "tau", "censor_scale", "series_terms", "seed"):
-            value = getattr(self, name)
-            _require(value is None or 0 <= value < math.inf, f"{_flag(name)} must be 0 or more, not {value}.")
-        for name in ("seed", "max_hops"):
-            _require((getattr(self, name) or 0) < 2**63, f"{_flag(name)} must be below 2^63.")
-        _require(
-            (self.density or 0) <= 1,
-            f"--density is a share of all possible links, so at most 1, not {self.density}.",
-        )
-        for name in ("tolerance", "censor_decay"):
-            _require(
-                (getattr(self, name) or 0) < 1, f"{_flag(name)} must be below 1, not {getattr(self, name)}."
-            )
 
     def _check_model(self) -> None:
         _require(bool(self.target), "Name the column to predict with --target.")
@@ -142,7 +186,6 @@ class Job:
 
     def _check_errors(self) -> None:
         """A fit that has no standard errors must not seem to have the kind that was asked for."""
-        _require(self.errors in ERRORS, f"--errors must be one of {', '.join(ERRORS)}.")
         if self.errors == "classical":
             return
         asked = f"--errors {self.errors}"
@@ -162,13 +205,12 @@ class Job:
     def _check_algorithm(self) -> None:
         name = self.algorithm
         _require(name in ALGORITHMS, f"There is no algorithm {name!r}; choose from {', '.join(ALGORITHMS)}.")
-        _require(self.curvature in CURVATURES, f"--curvature must be one of {', '.join(CURVATURES)}.")
         accepted = (
             ("rho", "tau") if name in WALKS else BASELINES[name].parameters if name in BASELINES else ()
         )
         for parameter in self.parameters:
-            instead = f"it takes {', '.join(map(_flag, accepted))}" if accepted else "leave it out"
-            _require(parameter in accepted, f"{name} has no {_flag(parameter)}; {instead}.")
+            instead = f"it takes {', '.join(map(flag, accepted))}" if accepted else "leave it out"
+            _require(parameter in accepted, f"{name} has no {flag(parameter)}; {instead}.")
         _require(
             self.tau is None or self.rho is not None, "--tau belongs to the paper's rule, so give --rho too."
         )
@@ -182,6 +224,9 @@ class Job:
             self.curvature != "diagonal" or self.self_tuning,
             "--curvature diagonal is for self-tuning walks only; leave it out.",
         )
+
+
+OPTIONS = declared(Job)
 
 
 @dataclass(frozen=True)
@@ -199,10 +244,6 @@ class Attendance:
             self.min_agents is None or 1 <= self.min_agents <= self.expect,
             f"--min-agents must be from 1 to --expect ({self.expect}), not {self.min_agents}.",
         )
-
-
-def _flag(field: str) -> str:
-    return "--" + field.replace("_", "-")
 
 
 def _require(condition: bool, message: str) -> None:

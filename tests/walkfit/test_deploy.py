@@ -59,6 +59,20 @@ def test_an_agent_sees_only_its_own_file_unless_it_asks_for_the_folder(deploy, t
     ]
 
 
+def test_an_agent_that_keeps_state_gets_a_volume_of_its_own(deploy):
+    document = deploy(VERSION + JOB + "agents: {a: {data: a.csv, state: true}, b: {demo-site: 0}}")
+    keeps, other = (document["services"][f"agent-{name}"] for name in "ab")
+    assert "--state=/var/lib/walkfit" in keeps["command"]
+    assert keeps["volumes"][1:] == ["agent-a:/var/lib/walkfit"]
+    assert document["volumes"].keys() == {"coordinator", "collector", "agent-a"}
+    assert not any(flag.startswith("--state") for flag in other["command"])
+
+
+def test_every_service_logs_as_the_file_says(deploy):
+    for service in deploy(VERSION + JOB + AGENTS + "log-format: json\nlog-level: debug")["services"].values():
+        assert {"--log-format=json", "--log-level=debug"} <= set(service["command"])
+
+
 def test_nothing_is_published_beyond_loopback_unless_asked_for(deploy):
     def ports(*arguments):
         services = deploy(*arguments)["services"].values()
@@ -133,6 +147,9 @@ def test_a_topology_file_travels_with_the_coordinator(deploy, tmp_path):
         (VERSION + JOB + "agents: {a: {data: a.csv}, A: {data: a.csv}}", "differ only by case"),
         (VERSION + JOB + "agents: {a.b: {data: a.csv}, a-b: {data: a.csv}}", "both be the service"),
         (VERSION + JOB + "agents: {coordinator: {data: a.csv}}", "cannot be called coordinator"),
+        (VERSION + JOB + "agents: {a: {data: a.csv, state: true, user: 7:7}}", "can write the volume"),
+        (VERSION + JOB + AGENTS + "log-level: loud", "line 4: `log-level` must be one of"),
+        (VERSION + "job: {target: y, errors: hc3}\n" + AGENTS, "line 2: --errors must be one of"),
         (VERSION + JOB + "agents: {a: }", "Give a its table"),
         (VERSION + JOB + "agents: {a: {data: absent.csv}}", "There is no file"),
     ],

@@ -1,6 +1,6 @@
-"""The `walkfit` command. A subcommand is a function, registered in `_app`.
+"""The `walkfit` command. A subcommand is a function, registered in `_COMMANDS`.
 
-Each imports what it needs when it runs, so that an agent on a small device loads nothing else.
+Only the one that runs is imported, so that an agent on a small device loads nothing else.
 """
 
 from __future__ import annotations
@@ -10,15 +10,31 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Callable
+from importlib import import_module
 from types import FrameType
 from typing import Annotated, NoReturn
 
 import typer
 
+from walkfit.cli.logs import log_plainly
+from walkfit.cli.streams import drop_unwritten_errors, escape_unencodable
 from walkfit_core.errors import InputError
 
+_log = logging.getLogger(__name__)
+
+#: Also for an output that could not be written.
 BAD_INPUT = 2
+
+#: These take their flags from WALKFIT_* variables too, and stop cleanly on SIGTERM.
+_SERVICES = ("agent", "coordinator", "collector")
+
+#: Each command's module, in the order of --help.
+_COMMANDS = {
+    **dict.fromkeys(("demo", "fit", "predict"), "fitting"),
+    **dict.fromkeys(("reproduce", "compare"), "research"),
+    **{service: service for service in _SERVICES},
+    **dict.fromkeys(("certs", "deploy", "health"), "operations"),
+}
 
 
 def _version(wanted: bool) -> None:
@@ -30,8 +46,6 @@ def _version(wanted: bool) -> None:
 
 
 def _app() -> typer.Typer:
-    from walkfit.cli import fitting, operations, research, services
-
     app = typer.Typer(
         no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
@@ -44,16 +58,10 @@ def _app() -> typer.Typer:
     ) -> None:
         """Fit one model to data that stays on many devices."""
 
-    long_running = [services.agent, services.coordinator, services.collector]
-    commands: list[Callable[..., None]] = [
-        *(fitting.demo, fitting.fit, fitting.predict, research.reproduce, research.compare),
-        *long_running,
-        *(operations.certs, operations.deploy, operations.health),
-    ]
-    # Building a command's flags takes time, so spare the others where the one to run is plain.
-    for command in [command for command in commands if [command.__name__] == sys.argv[1:2]] or commands:
-        settings = {"auto_envvar_prefix": "WALKFIT"} if command in long_running else {}
-        app.command(context_settings=settings)(command)
+    first = sys.argv[1] if sys.argv[1:] else ""
+    for name in [first] if first in _COMMANDS else [] if first == "--version" else _COMMANDS:
+        command = getattr(import_module(f"{__name__}.{_COMMANDS[name]}"), name)
+        app.command(context_settings={"auto_envvar_prefix": "WALKFIT"} if name in _SERVICES else {})(command)
     return app
 
 
@@ -65,16 +73,18 @@ def main() -> None:
     # Many agents may share a machine, and BLAS threads that spin would starve them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(20_000)  # imports make many objects and no garbage
-    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    escape_unencodable()
+    log_plainly()
     # A shell starts background commands with SIGINT ignored, and PID 1 ignores what it does not handle.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
     try:
         _app()(prog_name="walkfit")
     except InputError as error:
-        print(error, file=sys.stderr)
+        _log.error("%s", error)
         sys.exit(BAD_INPUT)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     finally:
+        drop_unwritten_errors()
         gc.freeze()  # or the interpreter searches them all once more on its way out

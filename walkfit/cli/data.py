@@ -32,9 +32,7 @@ class Data:
         from walkfit_core.maths.synthetic import PROBLEMS
 
         if self.synthetic is None:
-            return sites.gather(
-                self.files or [], Job(**{"target": "", **fields}), options, self.site_column, self.agents
-            )
+            return sites.gather(self.files or [], Job(**fields), options, self.site_column, self.agents)
         if self.files or self.site_column:
             raise InputError("--synthetic generates its own sites; leave out the files and --site-column.")
         job = Job(

@@ -1,20 +1,22 @@
 """The commands that fit and predict on this machine."""
 
-import sys
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from walkfit.cli import flags
+from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
 from walkfit.cli.output import Output
+
+_log = logging.getLogger(__name__)
 
 Place = Annotated[str, Option(help="processes, docker or simulator.", metavar="PLACE")]
 
 
-@flags.grouped(data=Data, job=flags.job, reading=flags.reading, output=Output)
+@flags.grouped(data=Data, job=job_flags.every, reading=flags.reading, output=Output)
 def fit(
     data: Data,
     job: dict[str, Any],
@@ -25,28 +27,25 @@ def fit(
 ) -> None:
     """Fit a model, with the whole fleet on this machine."""
     from walkfit import fleets
-    from walkfit.cli.progress import showing
 
-    output.check(data.files or ())
-    with showing() as watch:
-        outcome = fleets.conduct(on, *data.load(job, reading), db=db, report=output.report, watch=watch)
-    output.finish(outcome)
+    output.check(data.files or (), db)
+    checked, sources = data.load(job, reading)
+    output.deliver(lambda store, watch: fleets.conduct(on, checked, sources, store, watch), db=db)
 
 
 @flags.grouped(output=Output)
 def demo(output: Output, on: Place = "processes") -> None:
     """Fit generated data on a local fleet, and leave a report."""
     from walkfit import demo_data, fleets
-    from walkfit.cli.progress import showing
     from walkfit_agent.sources import HeldSource
     from walkfit_coordinator.job import Job
 
     output = replace(output, report=output.report or Path("walkfit-demo.html"))
     output.check()
     sources = {f"building-{index}": HeldSource(demo_data.site(index)) for index in range(demo_data.SITES)}
-    with showing() as watch:
-        outcome = fleets.conduct(on, Job(target=demo_data.TARGET), sources, report=output.report, watch=watch)
-    output.finish(outcome)
+    output.deliver(
+        lambda store, watch: fleets.conduct(on, Job(target=demo_data.TARGET), sources, store, watch)
+    )
 
 
 @flags.grouped(reading=flags.reading)
@@ -60,5 +59,7 @@ def predict(
 
     loaded = Model.load(model)
     if loaded.status != "converged":
-        print(f"The fit that made {model} did not converge, so its predictions may be poor.", file=sys.stderr)
-    write_predictions(loaded, file, reading, sys.stdout)
+        _log.warning("The fit that made %s did not converge, so its predictions may be poor.", model)
+    # The rows are data, so no cell may be changed to suit a narrow encoding.
+    with streams.standard_output("the predictions", encoding="utf-8") as out:
+        write_predictions(loaded, file, reading, out)

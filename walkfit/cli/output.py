@@ -1,9 +1,9 @@
 """Where a run's result goes: the terminal or JSON, a model file, a report, and the exit status."""
 
 import json
+import logging
 import os
-import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
@@ -11,10 +11,17 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 from typer import Option
 
+from walkfit.cli import streams
+from walkfit.outputs import Attempts, recording
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
+    from walkfit.result import Result
+    from walkfit_collector.store import Store
     from walkfit_coordinator.outcome import Outcome
+    from walkfit_coordinator.progress import Watch
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -25,25 +32,79 @@ class Output:
         False
     )
 
-    def check(self, inputs: Iterable[Path] = ()) -> None:
+    def check(self, inputs: Iterable[Path] = (), db: Path | None = None) -> None:
         """Refuse before the run what would lose its result, or the user's data, after it."""
-        for path in filter(None, (self.out, self.report)):
-            if path.is_dir() or not os.access(path.parent, os.W_OK):
+        taken = dict.fromkeys(map(Path.resolve, inputs), "one of the data files")
+        if db:
+            taken[db.resolve()] = "also given as --db"
+        for flag, path in (("--out", self.out), ("--report", self.report)):
+            if path is None or _is_stream(path):
+                continue
+            if not os.access(path.parent, os.W_OK) or path.is_dir():
                 raise InputError(f"Cannot write {path}; name a file in a folder that exists and is writable.")
-            if any(path.resolve() == file.resolve() for file in inputs):
-                raise InputError(f"{path} is one of the data files; choose another name for the output.")
+            if use := taken.get(path.resolve()):
+                raise InputError(f"{path} is {use}; choose another name for the output.")
+            taken[path.resolve()] = f"also given as {flag}"
 
-    def finish(self, outcome: "Outcome") -> NoReturn:
+    def deliver(
+        self,
+        conduct: "Callable[[Store | None, Watch | None], Outcome]",
+        *,
+        db: Path | None = None,
+        log: bool = False,
+    ) -> NoReturn:
+        """Conduct a run, try each output by itself, and exit. With `log`, progress is logged."""
+        from walkfit.cli.progress import showing
         from walkfit.result import result_of
 
-        result = result_of(outcome)
-        print(json.dumps(result.to_dict(), allow_nan=False) if self.as_json else result.summary(), flush=True)
-        if self.as_json and result.reason:
-            print(result.reason, file=sys.stderr)
-        if self.report:
-            print(f"Report: {self.report.absolute()}", file=sys.stderr if self.as_json else sys.stdout)
-        if self.out and result.converged:
-            result.save(self.out)
-        elif self.out:
-            print(f"{self.out} was not written, as the fit did not converge.", file=sys.stderr)
+        attempts = Attempts()
+        with recording(attempts, db=db, report=self.report) as store:
+            with showing(log=log) as watch:
+                outcome = conduct(store, watch)
+            result = result_of(outcome)
+            about = logging.LoggerAdapter(_log, {"run": outcome.run})
+            with attempts.at("the result"):
+                self._print(result, outcome.warnings, about)
+            if self.out and result.converged:
+                with attempts.at(str(self.out)):
+                    result.save(self.out)
+            elif self.out:
+                about.warning("%s was not written, as the fit did not converge.", self.out)
+            if self.report and store:
+                from walkfit_collector.report import write_report
+
+                with attempts.at(f"the report {self.report}"):
+                    write_report(store, self.report, outcome.run)
+                    self._point_to(self.report, about)
+        attempts.check()
         raise typer.Exit(0 if result.converged else 1)
+
+    def _print(
+        self, result: "Result", warnings: Iterable[str], log: "logging.LoggerAdapter[logging.Logger]"
+    ) -> None:
+        text = json.dumps(result.to_dict(), allow_nan=False) if self.as_json else result.summary()
+        try:
+            with streams.standard_output("the result") as stream:
+                print(text, file=stream)
+        except InputError:
+            for line in text.splitlines():  # this may be the only copy
+                log.error("%s", line)
+            raise
+        finally:
+            if self.as_json:  # the summary has these already
+                if result.reason:
+                    log.warning("%s", result.reason)
+                for warning in warnings:
+                    log.warning("%s", warning)
+
+    def _point_to(self, report: Path, log: "logging.LoggerAdapter[logging.Logger]") -> None:
+        if self.as_json:
+            log.info("Report: %s", report.absolute())
+        else:
+            with streams.standard_output("the report's name") as stream:
+                print(f"Report: {report.absolute()}", file=stream)
+
+
+def _is_stream(path: Path) -> bool:
+    """Whether it is a pipe or a device such as /dev/stdout, whose folder need not be writable."""
+    return os.access(path, os.W_OK) and (path.is_char_device() or path.is_fifo())

@@ -1,7 +1,7 @@
 """The commands that compare algorithms."""
 
 import contextlib
-import inspect
+import logging
 import os
 import sys
 import time
@@ -12,27 +12,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from walkfit.cli import flags
+from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
 from walkfit.cli.flags import Protection
+from walkfit.outputs import Attempts
+from walkfit_coordinator.job import Attendance, Job
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from walkfit_coordinator.job import Job
+    from walkfit_collector.store import Store
     from walkfit_coordinator.outcome import Outcome
     from walkfit_coordinator.progress import Watch
 
-#: The flags that belong to one algorithm, with their types. `compare` takes them after its name.
-_OWN_FLAGS: dict[str, type] = {
-    "walks": int,
-    "curvature": str,
-    "rho": float,
-    "tau": float,
-    "step": float,
-    "censor_scale": float,
-    "censor_decay": float,
-    "series_terms": int,
-}
+_log = logging.getLogger(__name__)
 
 
 def reproduce(
@@ -51,25 +43,12 @@ def reproduce(
 
     def progress(done: int, total: int) -> None:
         if done * 10 // total > (done - 1) * 10 // total:
-            _say(f"{done} of {total} studies after {time.monotonic() - began:.0f} s")
+            _log.info("%d of %d studies after %.0f s", done, total, time.monotonic() - began)
 
     suite = studies.QUICK if quick else studies.FULL
     trials = reproduce.measure(suite, jobs or (1 if quick else os.cpu_count() or 1), progress)
     reproduce.write(trials, out, ["png"] if quick else ["png", "pdf"])
     print(f"Wrote {out.absolute()}. Start with summary.png and costs.md.")
-
-
-def _shared_job(**given: Any) -> dict[str, Any]:
-    return flags.job(**given)
-
-
-_shared_job.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-    [
-        flag
-        for name, flag in inspect.signature(flags.job).parameters.items()
-        if name not in {"algorithm", *_OWN_FLAGS}
-    ]
-)
 
 
 @dataclass(frozen=True)
@@ -82,10 +61,8 @@ class Running:
     ] = None
     patience: Annotated[float, Option(help="How long to wait for a missing one.", metavar="SECONDS")] = 120
 
-    def conductor(self, protection: Protection) -> "Callable[[Job, Path, Watch | None], Outcome]":
-        from walkfit.fleets import recorded
+    def conductor(self, protection: Protection) -> "Callable[[Job, Store, Watch | None], Outcome]":
         from walkfit.fleets.remote import RemoteFleet
-        from walkfit_coordinator.job import Attendance
         from walkfit_core.wire.security import COORDINATOR, Security
 
         assert self.expect is not None
@@ -95,15 +72,15 @@ class Running:
 
         def announce(address: str) -> None:
             nonlocal fleet
-            _say(f"The coordinator is listening on {address}")
+            _log.info("The coordinator is listening on %s", address)
             # If the system chose the port, the agents will look for the next run on the same one.
             fleet = replace(fleet, listen=address, announce=lambda address: None)
 
         fleet = replace(fleet, announce=announce)
-        return lambda job, db, watch: recorded(lambda store: fleet.conduct(job, store, watch), db=db)
+        return lambda job, store, watch: fleet.conduct(job, store, watch)
 
 
-@flags.grouped(data=Data, job=_shared_job, reading=flags.reading, running=Running, protection=Protection)
+@flags.grouped(data=Data, job=job_flags.shared, reading=flags.reading, running=Running, protection=Protection)
 def compare(
     *,
     data: Data,
@@ -128,21 +105,22 @@ def compare(
     from walkfit import fleets
     from walkfit.cli.progress import showing
     from walkfit.experiments import compare
-    from walkfit_coordinator.job import Job
+    from walkfit_collector.store import Store
 
     if running.expect is not None:
         if data != Data() or on:
             raise InputError("--expect uses agents that have their own data; leave out the data and --on.")
-        base, conduct = Job(**{"target": "", **job}), running.conductor(protection)
+        base, conduct = Job(**job), running.conductor(protection)
     elif running.listen or protection != Protection():
         raise InputError("--listen, --tls and --insecure are for a running fleet; give --expect too.")
     else:
         base, sources = data.load(job, reading)
 
-        def conduct(job: Job, db: Path, watch: "Watch | None", /) -> "Outcome":
-            return fleets.conduct(on or "processes", job, sources, db=db, watch=watch)
+        def conduct(job: Job, store: Store, watch: "Watch | None", /) -> "Outcome":
+            return fleets.conduct(on or "processes", job, sources, store, watch)
 
-    jobs = {name: replace(base, **_fields(name)) for name in flags.names(algorithms) or compare.usable(base)}
+    chosen = flags.names(algorithms) or compare.usable(base)
+    jobs = {name: replace(base, **job_flags.of_algorithm(name)) for name in chosen}
     for each in jobs.values():
         each.check_agents(len(sources) if running.expect is None else running.expect)
     _make_folder(out)
@@ -150,34 +128,21 @@ def compare(
     with TemporaryDirectory() as scratch:
         db = Path(scratch, "runs.db")
         for name, each in jobs.items():
-            with showing(log=running.expect is not None) as watch:
-                outcome = conduct(each, db, watch)
-            _say(f"{name}: {outcome.status}. {outcome.reason}".strip())
+            with showing(log=running.expect is not None) as watch, Store(db) as store:
+                outcome = conduct(each, store, watch)
+            _log.info("%s", f"{name}: {outcome.status}. {outcome.reason}".strip())
             entries.append(compare.Entry.read(name, outcome, db))
             if outcome.status == "failed" and running.expect is not None:
                 break  # the fleet is at fault, and each further run would wait out --patience
-    print(compare.as_json(entries) if as_json else compare.table(entries), end="")
-    compare.write(entries, out, simulated=on == "simulator")
-    _say(f"Wrote comparison.png, .csv and .json in {out.absolute()}")
+    attempts = Attempts()
+    with attempts.at("the table"), streams.standard_output("the table") as stream:
+        stream.write(compare.as_json(entries) if as_json else compare.table(entries))
+    with attempts.at(f"in {out}"):
+        compare.write(entries, out, simulated=on == "simulator")
+        _log.info("Wrote comparison.png, .csv and .json in %s", out.absolute())
+    attempts.check()
     if any(entry.outcome.status == "failed" for entry in entries):
         sys.exit(1)
-
-
-def _fields(name: str) -> dict[str, Any]:
-    """The fields of a Job for a name like pw-admm:walks=5:rho=0.5."""
-    algorithm, *settings = name.split(":")
-    fields: dict[str, Any] = {"algorithm": algorithm}
-    for setting in settings:
-        flag, _, value = setting.partition("=")
-        field = flag.replace("-", "_")
-        try:
-            fields[field] = _OWN_FLAGS[field](value)
-        except (KeyError, ValueError):
-            raise InputError(
-                f"Cannot read {setting!r} in {name!r}; write it like pw-admm:walks=5:rho=0.5, "
-                f"with any of {', '.join(_OWN_FLAGS).replace('_', '-')}."
-            ) from None
-    return fields
 
 
 def _make_folder(folder: Path) -> None:
@@ -186,7 +151,3 @@ def _make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write in {folder}; give --out a folder that is writable, or can be made.")
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)

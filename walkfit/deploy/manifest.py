@@ -15,7 +15,7 @@ from walkfit.deploy import (
     HOME,
     NO_OUTSIDE_DNS,
 )
-from walkfit.deploy.fleet_file import Agent, Flags
+from walkfit.deploy.fleet_file import AgentEntry, Flags
 from walkfit.deploy.targets import Target, Yaml
 from walkfit_core.errors import InputError
 from walkfit_core.wire.security import (
@@ -53,7 +53,8 @@ class Manifest:
         self.services = {COORDINATOR: self._coordinator(), COLLECTOR: self._collector()}
         self.volumes: Yaml = {COORDINATOR: {}, COLLECTOR: {}}
         for agent in self._fleet.agents:
-            self.services[self._service_name(agent)] = self._agent(agent)
+            service = self._service_name(agent)
+            self.services[service] = self._agent(agent, service)
 
     def _coordinator(self) -> Yaml:
         settings = self._fleet.coordinator
@@ -81,7 +82,7 @@ class Manifest:
             **self._target.scheduling(self._fleet.collector.node, None),
         }
 
-    def _agent(self, agent: Agent) -> Yaml:
+    def _agent(self, agent: AgentEntry, service: str) -> Yaml:
         flags = {"name": agent.name, "coordinator": f"{COORDINATOR}:{COORDINATOR_PORT}", **agent.flags}
         extras: Yaml = {"user": agent.user} if agent.user else {}
         if agent.data is not None:
@@ -89,6 +90,9 @@ class Manifest:
             flags["data"] = f"/data/{path.name}"
             source, target = (path.parent, "/data") if agent.mount_folder else (path, flags["data"])
             extras["volumes"] = [{"type": "bind", "source": str(source), "target": target, "read_only": True}]
+        if agent.state:
+            flags["state"], self.volumes[service] = HOME, {}
+            extras["volumes"] = [*extras.get("volumes", ()), f"{service}:{HOME}"]
         return {
             **self._service("agent", agent.name, AGENT_PORT, flags, {}),
             **extras,
@@ -113,7 +117,9 @@ class Manifest:
             "image": self._fleet.image,
             "command": [
                 command,
-                *_arguments({"listen": f"0.0.0.0:{port}", **flags, **tls, "insecure": not tls}),
+                *_arguments(
+                    {"listen": f"0.0.0.0:{port}", **flags, **self._fleet.logging, **tls, "insecure": not tls}
+                ),
             ],
             "init": True,  # or a SIGTERM that comes while Python is starting is ignored
             "read_only": True,
@@ -134,7 +140,7 @@ class Manifest:
         self.secrets[name] = content
         return self._target.secret(name, file)
 
-    def _service_name(self, agent: Agent) -> str:
+    def _service_name(self, agent: AgentEntry) -> str:
         name = f"agent-{agent.name.lower().replace('.', '-')}"
         if name in self.services:
             raise InputError(f"{agent.name} and another agent would both be the service {name}; rename one.")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from walkfit.deploy import DASHBOARD_PORT, USER_ID
-from walkfit.deploy.fleet_file import Agent, Fleet
+from walkfit.deploy.fleet_file import AgentEntry, FleetFile
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
 
@@ -19,7 +19,7 @@ Yaml: TypeAlias = dict[str, Any]
 class Target(ABC):
     file_name: str
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: FleetFile) -> None:
         self.fleet = fleet
 
     @abstractmethod
@@ -30,7 +30,7 @@ class Target(ABC):
         """Where a service runs, and how often it is restarted after a failure. None is after every exit."""
 
     @abstractmethod
-    def data_path(self, agent: Agent, written: Path) -> Path:
+    def data_path(self, agent: AgentEntry, written: Path) -> Path:
         """The agent's file on its host."""
 
     @abstractmethod
@@ -54,7 +54,7 @@ class Compose(Target):
         policy = "unless-stopped" if restarts is None else f"on-failure:{restarts}" if restarts else "no"
         return {"restart": policy}
 
-    def data_path(self, agent: Agent, written: Path) -> Path:
+    def data_path(self, agent: AgentEntry, written: Path) -> Path:
         path = Path(os.path.normpath(self.fleet.folder / written))
         if not path.is_file():
             raise InputError(f"There is no file {path} for {agent.name}; correct its `data`.")
@@ -100,7 +100,7 @@ class Swarm(Target):
             }
         }
 
-    def data_path(self, agent: Agent, written: Path) -> Path:
+    def data_path(self, agent: AgentEntry, written: Path) -> Path:
         if not agent.node:
             raise InputError(f"Swarm must know which host has the data of {agent.name}; give it a `node`.")
         if not written.is_absolute():

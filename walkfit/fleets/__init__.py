@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from walkfit_core.errors import InputError
@@ -26,29 +25,11 @@ def conduct(
     on: str,
     job: Job,
     sources: Mapping[str, Source],
-    *,
-    db: Path | None = None,
-    report: Path | None = None,
+    store: Store | None = None,
     watch: Watch | None = None,
 ) -> Outcome:
     if on not in PLACES:
         raise InputError(f"--on must be one of {', '.join(PLACES)}, not {on!r}.")
     job.check_agents(len(sources))
     place: Conduct = import_module(f"{__name__}.{PLACES[on]}").conduct
-    return recorded(lambda store: place(job, sources, store, watch), db=db, report=report)
-
-
-def recorded(
-    run: Callable[[Store | None], Outcome], *, db: Path | None = None, report: Path | None = None
-) -> Outcome:
-    """Call `run` with a store if there is a `db` or a `report` to fill. Otherwise telemetry stays off."""
-    if not db and not report:
-        return run(None)
-    from walkfit_collector.report import write_report
-    from walkfit_collector.store import Store
-
-    with Store(db) as store:
-        outcome = run(store)
-        if report:
-            write_report(store, report, outcome.run)
-    return outcome
+    return place(job, sources, store, watch)

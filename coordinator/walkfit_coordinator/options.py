@@ -1,0 +1,91 @@
+"""How an option is declared: as a dataclass's field, annotated with a `Help` and the `Rule`s for its value.
+
+The flag, the keyword of `walkfit.fit`, the key of a fleet file and the checks all come from that one line.
+Every option is text, a number, a switch or a list of names, so that it can be written down and read back.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import UnionType
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from walkfit_core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Help:
+    text: str
+    #: What stands for the value. A switch has none.
+    metavar: str | None = None
+
+
+@dataclass(frozen=True)
+class Rule:
+    holds: Callable[[Any], bool]
+    #: What follows the flag in a refusal. `{}` is the value.
+    complaint: str
+
+
+POSITIVE = Rule(lambda value: 0 < value < math.inf, "must be above 0, not {}.")
+NOT_NEGATIVE = Rule(lambda value: 0 <= value < math.inf, "must be 0 or more, not {}.")
+BELOW_ONE = Rule(lambda value: value < 1, "must be below 1, not {}.")
+FITS_64_BITS = Rule(lambda value: value < 2**63, "must be below 2^63.")
+COLUMN = Rule(lambda value: isinstance(value, str) and value != "", "takes the name of a column.")
+
+#: Marks an option that can differ between the algorithms of one comparison.
+PER_ALGORITHM = "per algorithm"
+#: Marks a number that only some algorithms have, and that is passed to them by name.
+PARAMETER = "parameter"
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    #: str, int, float, bool or tuple[str, ...].
+    kind: Any
+    default: Any
+    help: Help
+    rules: tuple[Rule, ...]
+    marks: frozenset[str]
+
+    @property
+    def negated(self) -> bool:
+        """Whether it is a switch that is on by default, whose flag therefore turns it off."""
+        return self.default is True
+
+    @property
+    def flag_name(self) -> str:
+        return f"no_{self.name}" if self.negated else self.name
+
+    def check(self, value: object) -> None:
+        if value is None and self.default is None:
+            return
+        for rule in self.rules:
+            if not rule.holds(value):
+                raise InputError(f"{flag(self.flag_name)} {rule.complaint.format(value)}")
+
+
+def declared(record: type) -> dict[str, Option]:
+    """The options of a dataclass by name: its own first, and then those that it inherits."""
+    hints = get_type_hints(record, include_extras=True)
+    fields = sorted(dataclasses.fields(record), key=lambda field: field.name not in record.__annotations__)
+    return {field.name: _option(field.name, field.default, *get_args(hints[field.name])) for field in fields}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _option(name: str, default: object, kind: Any, help: Help, *notes: Rule | str) -> Option:
+    rules = [note for note in notes if isinstance(note, Rule)]
+    if isinstance(kind, UnionType):
+        kind = get_args(kind)[0]
+    if get_origin(kind) is Literal:
+        kind, choices = str, get_args(kind)
+        rules.append(Rule(lambda value: value in choices, f"must be one of {', '.join(choices)}."))
+    marks = frozenset(note for note in notes if isinstance(note, str))
+    return Option(name, kind, default, help, tuple(rules), marks)

@@ -1,0 +1,63 @@
+"""`walkfit agent`. It must import nothing of the coordinator or the collector."""
+
+import contextlib
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from walkfit.cli import flags, logs
+from walkfit.cli.flags import ADDRESS, Protection
+from walkfit_core.errors import InputError
+
+_log = logging.getLogger(__name__)
+
+
+@flags.grouped(log=logs.for_service, reading=flags.reading, protection=Protection)
+def agent(
+    *,
+    name: Annotated[str, Option("--name", help="Unique in the fleet.", metavar="NAME")],
+    data: Annotated[Path | None, Option(help="This device's table.", metavar="FILE")] = None,
+    coordinator: Annotated[str, Option(help="Where to dial the coordinator.", metavar=ADDRESS)],
+    listen: Annotated[str, Option(help="Where neighbours connect.", metavar=ADDRESS)] = "127.0.0.1:0",
+    advertise: Annotated[str | None, Option(help="That address, as they see it.", metavar=ADDRESS)] = None,
+    dial_only: Annotated[bool, Option("--dial-only", help="Do not listen, as behind NAT.")] = False,
+    collector: Annotated[str | None, Option(help="Instead of the coordinator's.", metavar=ADDRESS)] = None,
+    min_rows: Annotated[int, Option(help="Take no part with fewer complete rows.", metavar="K")] = 0,
+    state: Annotated[
+        Path | None, Option(help="Keep each run's rows here, if they change.", metavar="DIR")
+    ] = None,
+    demo_site: Annotated[
+        int | None, Option(help="Use generated data, not --data.", metavar="I", min=0)
+    ] = None,
+    reading: Any,
+    protection: Protection,
+    log: logs.Lines,
+) -> None:
+    """Serve one device's data, from one run to the next."""
+    from walkfit import demo_data
+    from walkfit.embedding import start_agent
+
+    log.agent = name
+    if (data is None) == (demo_site is None):
+        raise InputError("Give the agent its table with --data FILE, or else --demo-site.")
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        start_agent(
+            name,
+            data if demo_site is None else demo_data.site(demo_site),
+            coordinator=coordinator,
+            listen=None if dial_only else listen,
+            advertise=advertise,
+            collector=collector,
+            min_rows=min_rows,
+            state=state,
+            reading=reading,
+            tls=protection.tls,
+            insecure=protection.insecure,
+        ) as running,
+    ):
+        reach = f"is listening on {running.address}" if running.address else "only dials out"
+        _log.info("Agent %s %s", name, reach)
+        running.wait()

@@ -1,0 +1,71 @@
+"""A job's flags, made from the options that it declares."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any
+
+import typer
+
+from walkfit.cli import flags
+from walkfit_coordinator.job import OPTIONS
+from walkfit_coordinator.options import PARAMETER, PER_ALGORITHM, Option, flag
+from walkfit_core.errors import InputError
+
+_NAMES = tuple[str, ...]
+
+#: `compare` takes these after an algorithm's name.
+_OWN = {name: option for name, option in OPTIONS.items() if option.marks & {PER_ALGORITHM, PARAMETER}}
+
+
+def of_algorithm(text: str) -> dict[str, Any]:
+    """The fields of a Job for a name like pw-admm:walks=5:rho=0.5."""
+    algorithm, *settings = text.split(":")
+    fields: dict[str, Any] = {"algorithm": algorithm}
+    for setting in settings:
+        key, _, value = setting.partition("=")
+        try:
+            option = _OWN[key.replace("-", "_")]
+            fields[option.name] = option.kind(value)
+        except (KeyError, ValueError):
+            raise InputError(
+                f"Cannot read {setting!r} in {text!r}; write it like pw-admm:walks=5:rho=0.5, "
+                f"with any of {', '.join(_OWN).replace('_', '-')}."
+            ) from None
+    return fields
+
+
+def _group(options: Iterable[Option]) -> Callable[..., dict[str, Any]]:
+    """Its result is the fields that were given, so that a command can supply its own defaults."""
+    by_flag = {option.flag_name: option for option in options}
+
+    def given(**values: Any) -> dict[str, Any]:
+        return {
+            option.name: _field(option, value)
+            for name, option in by_flag.items()
+            if (value := values[name]) is not None and value is not False
+        }
+
+    return flags.taking(list(map(_parameter, by_flag.values())), given)
+
+
+def _parameter(option: Option) -> inspect.Parameter:
+    name, help = option.flag_name, option.help
+    kind: Any
+    if option.kind is bool:
+        kind, default = bool, False
+    else:
+        kind, default = (str if option.kind == _NAMES else option.kind) | None, None
+    described = typer.Option(flag(name), help=help.text, metavar=help.metavar, show_default=False)
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, described]
+    )
+
+
+def _field(option: Option, value: Any) -> Any:
+    return flags.names(value) if option.kind == _NAMES else not value if option.negated else value
+
+
+every = _group(OPTIONS.values())
+
+#: Those that all the algorithms of a comparison have in common.
+shared = _group(option for name, option in OPTIONS.items() if name not in {"algorithm", *_OWN})

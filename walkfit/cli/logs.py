@@ -1,0 +1,106 @@
+"""Standard error. All that a command says there goes through `logging`, one record a line.
+
+A service's lines carry the time, the level, and the run and agent that a record names in its `extra`.
+"""
+
+import json
+import logging
+import re
+import sys
+from datetime import UTC, datetime
+from typing import Annotated
+
+from typer import Option
+
+from walkfit_core.errors import InputError
+
+LEVELS = ("debug", "info", "warning", "error")
+FORMATS = ("text", "json")
+
+_SERVICES = ("walkfit_agent", "walkfit_coordinator", "walkfit_collector")
+
+#: Whatever could end a line, steer a terminal or reorder its text. Names and reasons come from the network.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+class Lines(logging.Formatter):
+    """A service's records, as text or as JSON."""
+
+    def __init__(self, *, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+        #: The agent of a record that names none.
+        self.agent: str | None = None
+
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+        about = {"run": getattr(record, "run", None), "agent": getattr(record, "agent", None) or self.agent}
+        known = {key: str(value) for key, value in about.items() if value}
+        if not self._as_json:
+            labels = [f"{key}={_quoted(value)}" for key, value in known.items()]
+            return " ".join([time, f"{record.levelname:7}", *labels, _Plain().format(record)])
+        line = {"time": time, "level": record.levelname.lower(), **known, "message": record.getMessage()}
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        return json.dumps({**line, "logger": record.name})
+
+
+class _Plain(logging.Formatter):
+    """The message alone. A traceback is indented, so that none of its lines can pass for a record."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        trace = self.formatException(record.exc_info).split("\n") if record.exc_info else []
+        return "\n    ".join(map(_escaped, [record.getMessage(), *trace]))
+
+
+class _StandardError(logging.Handler):
+    """A handler that looks the stream up each time, as a live progress line replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            if sys.stderr is not None:
+                sys.stderr.write(self.format(record) + "\n")
+                sys.stderr.flush()
+        except OSError:
+            pass  # there is nowhere left to say so, and the work must go on
+        except Exception:
+            self.handleError(record)
+
+
+def log_plainly() -> None:
+    """For a command that a person runs: its own words, and of the services inside it only their errors."""
+    _install(_Plain(), {"walkfit.cli": logging.INFO, **dict.fromkeys(_SERVICES, logging.ERROR)})
+
+
+def for_service(
+    log_level: Annotated[str, Option(help="debug, info, warning or error.", metavar="LEVEL")] = "info",
+    log_format: Annotated[
+        str, Option(help="text, or json for one object a line.", metavar="FORMAT")
+    ] = "text",
+) -> Lines:
+    """A group of flags, which takes effect at once. List it first, so that the others' errors are logged."""
+    if log_format.lower() not in FORMATS:
+        raise InputError(f"--log-format must be one of {', '.join(FORMATS)}, not {log_format!r}.")
+    if log_level.lower() not in LEVELS:
+        raise InputError(f"--log-level must be one of {', '.join(LEVELS)}, not {log_level!r}.")
+    lines, level = Lines(as_json=log_format.lower() == "json"), getattr(logging, log_level.upper())
+    levels = dict.fromkeys(("walkfit", "walkfit.cli", "walkfit_core", *_SERVICES), level)
+    _install(lines, levels | {"root": max(level, logging.WARNING)})  # other libraries' chatter stays out
+    logging.captureWarnings(True)
+    return lines
+
+
+def _install(formatter: logging.Formatter, levels: dict[str, int]) -> None:
+    handler = _StandardError()
+    handler.setFormatter(formatter)
+    logging.basicConfig(handlers=[handler], force=True)
+    for name, level in levels.items():
+        logging.getLogger(name).setLevel(level)
+
+
+def _escaped(text: str) -> str:
+    return _CONTROLS.sub(lambda control: control[0].encode("unicode_escape").decode(), text)
+
+
+def _quoted(name: str) -> str:
+    return name if re.fullmatch(r"[\w.-]+", name) else _escaped(json.dumps(name, ensure_ascii=False))

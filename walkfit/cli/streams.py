@@ -1,0 +1,48 @@
+"""Standard output and error, which may be narrow, full or closed."""
+
+import io
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from walkfit_core.errors import InputError
+
+
+def escape_unencodable() -> None:
+    """Print a letter that the output's encoding lacks as an escape, as Python does on standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+@contextmanager
+def standard_output(what: str, *, encoding: str | None = None) -> Iterator[TextIO]:
+    """Raises InputError if `what` cannot be written. A reader that has left, as `head` does, is no fault."""
+    stream = sys.stdout or io.StringIO()  # there is none if it was closed before the start
+    if encoding and isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(encoding=encoding, errors=stream.errors)
+    try:
+        yield stream
+        stream.flush()
+    except OSError as error:
+        _abandon(stream)
+        if not isinstance(error, BrokenPipeError):
+            raise InputError(
+                f"Cannot write {what} to standard output ({error.strerror}); send it elsewhere."
+            ) from None
+
+
+def drop_unwritten_errors() -> None:
+    try:
+        if sys.stderr is not None:
+            sys.stderr.flush()
+    except OSError:
+        _abandon(sys.stderr)
+
+
+def _abandon(stream: TextIO) -> None:
+    """Python flushes a stream again at exit, where a failure would print an error and change the status."""
+    with Path(os.devnull).open("w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
