@@ -1,11 +1,11 @@
 """What the column flags do together, and the forms in which sites may be given."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import walkfit
@@ -21,11 +21,10 @@ ROLES = ("weights", "offset", "exposure")
 def planned(sites, site_column=None, **fields):
     """The layout, and all the warnings."""
     job, sources = gather(sites, Job(**{"target": "y", **fields}), ReadOptions(), site_column, None)
-    selection = replace(job.selection, **{role: fields.get(role) or "" for role in ROLES})
-    descriptions = {name: describe(source(), selection) for name, source in sources.items()}
-    layout = agree(descriptions, selection)
+    descriptions = {name: describe(source(), job.selection) for name, source in sources.items()}
+    layout = agree(descriptions, job.selection)
     of_sites = [warning for description in descriptions.values() for warning in description.warnings]
-    return layout, fleet_warnings(descriptions, selection, layout) + of_sites
+    return layout, fleet_warnings(descriptions, job.selection, layout) + of_sites
 
 
 def test_every_set_of_flags_on_one_column_is_heeded_refused_or_warned_of():
@@ -99,3 +98,29 @@ def test_the_files_of_a_fit_are_finished(tmp_path):
     (tmp_path / "a.csv").write_text("x,y\n1,2\n3,4")
     table = gather([tmp_path / "a.csv"], Job(target="y"), ReadOptions(), None, None)[1]["a"]()
     assert (table.rows, table.warnings) == (2, ())
+
+
+def test_warnings_reach_the_result(tmp_path):
+    pd.DataFrame(ROWS).to_csv(tmp_path / "full.csv", index=False)
+    (tmp_path / "blank.csv").touch()
+    files = [tmp_path / "full.csv", tmp_path / "blank.csv"]
+    with pytest.warns(walkfit.FitWarning):
+        result = walkfit.fit(files, features=["x"], categorical=["c"], on="simulator")
+    assert any("blank" in warning and "nothing" in warning for warning in result.warnings)
+    assert any("--categorical has no effect on 'c'" in warning for warning in result.warnings)
+
+
+def test_a_saved_model_with_every_role_predicts_as_statsmodels(tmp_path):
+    random = np.random.default_rng(2)
+    frame = pd.DataFrame(random.uniform(0.2, 2, (80, 4)), columns=["x", "w", "o", "e"])
+    frame["y"] = random.poisson(frame.e * np.exp(frame.x + frame.o))
+    result = walkfit.fit(
+        frame, agents=2, loss="poisson", weights="w", offset="o", exposure="e", on="simulator"
+    )
+    result.model.save(tmp_path / "model.json")
+    family = sm.families.Poisson()
+    expected = smf.glm(
+        "y ~ x", frame, family=family, var_weights=frame.w, offset=frame.o, exposure=frame.e
+    ).fit()
+    predictions = walkfit.Model.load(tmp_path / "model.json").predict(frame[["x", "o", "e"]])
+    np.testing.assert_allclose(predictions, expected.mu, rtol=1e-5)
