@@ -41,7 +41,7 @@ export function drawAgentTable({ agents }) {
     { title: "Rows", class: "number optional", cell: (agent) => count(agent.rows) },
     { title: "Sent", class: "number optional", cell: (agent) => size(agent.bytes) },
     { title: "Visits", class: "number", cell: (agent) => count(agent.visits) },
-    { title: "", class: "graphic", cell: (agent) => bar(0, agent.visits / most, "") },
+    { title: "", class: "graphic optional", cell: (agent) => bar(0, agent.visits / most, "") },
   ], states.flatMap(inState).slice(0, MAX_AGENT_ROWS));
   const tally = states.map((state) => `${count(inState(state).length)} ${state}`).join(", ");
   const part = agents.length > MAX_AGENT_ROWS ? `; the first ${MAX_AGENT_ROWS} are listed` : "";

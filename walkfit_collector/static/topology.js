@@ -155,7 +155,7 @@ function drawLinks(pen, { nodes, mostTraffic, relayed }, links, colour) {
     const [a, b, vectors] = link;
     pen.setLineDash(relayed.has(link) ? [6, 5] : []);
     const weight = vectors / (mostTraffic || 1);
-    pen.globalAlpha = 0.25 + (0.2 + 0.25 * room) * weight;
+    pen.globalAlpha = relayed.has(link) ? 0.4 + 0.4 * room : 0.25 + (0.2 + 0.25 * room) * weight;
     pen.lineWidth = 0.7 + (0.3 + 3 * room) * weight;
     drawLine(pen, nodes[a], nodes[b]);
   }
@@ -192,19 +192,33 @@ function drawAgents(pen, scene) {
       pen.fillText(compact(node.visits), node.x, node.y + 0.5, 2 * node.radius - 4);
     }
   }
+  const taken = named ? nodes.map(({ x, y, radius }) => ({ x, y, across: radius, down: radius })) : [];
   for (const node of named ? nodes : troubled.length <= MAX_NAMED_FAULTS ? troubled : []) {
-    drawName(pen, scene, node, node.state === "up" ? ink : colours[node.state]);
+    drawName(pen, scene, node, node.state === "up" ? ink : colours[node.state], taken);
   }
 }
 
-/** On the side away from the centre, except on a crowded circle, where the spokes are. */
-function drawName(pen, { width, height, spoke, font, colour }, node, ink) {
+/** The area that two boxes share. A box is its centre, and how far it reaches across and down. */
+const overlap = (a, b) =>
+  Math.max(0, a.across + b.across - Math.abs(a.x - b.x)) * Math.max(0, a.down + b.down - Math.abs(a.y - b.y));
+
+/** Where it covers least of what is `taken`: by choice away from the centre, or from the spokes if any. */
+function drawName(pen, { width, height, spoke, font, colour }, node, ink, taken) {
   const text = node.state === "up" ? node.label : `${node.label} (${node.state})`;
   pen.font = `500 12px ${font}`;
-  const half = pen.measureText(text).width / 2 + 2;
-  const below = node.y >= height / 2 !== Boolean(spoke);
-  const x = Math.min(width - half, Math.max(half, node.x));
-  const y = Math.min(height - 8, Math.max(8, node.y + (below ? 1 : -1) * (node.radius + 11)));
+  const across = pen.measureText(text).width / 2 + 2;
+  const dx = node.x >= width / 2 ? 1 : -1;
+  const dy = (node.y >= height / 2 !== Boolean(spoke) ? 1 : -1) * (node.radius + 11);
+  const [shifted, beside] = [dx * (across - node.radius), dx * (across + node.radius + 3)];
+  const boxes = [[0, dy], [shifted, dy], [beside, 0], [shifted, -dy], [-beside, 0], [0, -dy]].map(([x, y]) => ({
+    x: Math.min(width - across, Math.max(across, node.x + x)),
+    y: Math.min(height - 8, Math.max(8, node.y + y)),
+    across,
+    down: 7,
+  }));
+  const covered = boxes.map((box) => taken.reduce((sum, other) => sum + overlap(box, other), 0));
+  taken.push(boxes[covered.indexOf(Math.min(...covered))]);
+  const { x, y } = taken.at(-1);
   Object.assign(pen, { strokeStyle: colour("card"), fillStyle: ink, lineWidth: 4, lineJoin: "round" });
   pen.strokeText(text, x, y);
   pen.fillText(text, x, y);
