@@ -50,6 +50,7 @@ class _Arguments(JobOptions):
     report: str | os.PathLike[str] | None = None
 
     def job(self) -> Job:
+        options = {field.name: getattr(self, field.name) for field in fields(JobOptions)}
         return Job(
             target=self.target,
             features=_names(self.features),
@@ -58,7 +59,7 @@ class _Arguments(JobOptions):
             loss=self.loss if isinstance(self.loss, str) else self.loss.name,
             positive=None if self.positive is None else str(self.positive),
             negative=None if self.negative is None else str(self.negative),
-            **{field.name: getattr(self, field.name) for field in fields(JobOptions)},
+            **{name: value for name, value in options.items() if value is not None},
         )
 
 
@@ -78,6 +79,7 @@ def _taking(record: Callable[P, T]) -> Callable[[Callable[[T], Result]], Callabl
             return function(record(*args, **kwargs))
 
         call.__signature__ = signature  # type: ignore[attr-defined]
+        call.__annotations__ = {p.name: p.annotation for p in parameters} | {"return": Result}
         return call
 
     return decorate
@@ -110,7 +112,7 @@ def fit(given: _Arguments) -> Result:
     result = result_of(outcome)
     if not result.converged:
         warnings.warn(f"{result.status}: {result.reason}", NotConvergedWarning, stacklevel=_CALLER)
-    for sentence in (*outcome.warnings, *attempts.failures):
+    for sentence in (*result.warnings, *attempts.failures):
         warnings.warn(sentence, FitWarning, stacklevel=_CALLER)
     return result
 

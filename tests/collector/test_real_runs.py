@@ -39,7 +39,7 @@ def fetch(url):
 
 def test_the_collectors_totals_equal_the_results(fleet):
     result = fleet.coordinator(*fleet.job).result()
-    totals = {"hops": result["hops"], "relayed_bytes": 0, **result["communication"]}
+    totals = {"hops": result["hops"], **result["communication"]}
     [run] = fetch(f"{fleet.dashboard}api/runs")
     assert (run["status"], run["totals"]) == ("converged", totals)
 

@@ -64,7 +64,7 @@ class Output:
             result = result_of(outcome)
             about = logging.LoggerAdapter(_log, {"run": outcome.run})
             with attempts.at("the result"):
-                self._print(result, outcome.warnings, about)
+                self._print(result, about)
             if self.out and result.converged:
                 with attempts.at(str(self.out)):
                     result.save(self.out)
@@ -79,9 +79,7 @@ class Output:
         attempts.check()
         raise typer.Exit(0 if result.converged else 1)
 
-    def _print(
-        self, result: "Result", warnings: Iterable[str], log: "logging.LoggerAdapter[logging.Logger]"
-    ) -> None:
+    def _print(self, result: "Result", log: "logging.LoggerAdapter[logging.Logger]") -> None:
         text = json.dumps(result.to_dict(), allow_nan=False) if self.as_json else result.summary()
         try:
             with streams.standard_output("the result") as stream:
@@ -94,7 +92,7 @@ class Output:
             if self.as_json:  # the summary has these already
                 if result.reason:
                     log.warning("%s", result.reason)
-                for warning in warnings:
+                for warning in result.warnings:
                     log.warning("%s", warning)
 
     def _point_to(self, report: Path, log: "logging.LoggerAdapter[logging.Logger]") -> None:

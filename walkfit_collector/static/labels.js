@@ -46,8 +46,10 @@ function withoutShared(names) {
   return inWords.every((name) => name.length <= MAX_LETTERS) ? inWords : cut(head, tail);
 }
 
-const clipped = (letters) =>
-  (letters.length > MAX_LETTERS ? letters.toSpliced(9, letters.length - MAX_LETTERS + 1, "…") : letters).join("");
+function clipped(letters) {
+  const excess = letters.length - MAX_LETTERS;
+  return (excess > 0 ? letters.toSpliced(MAX_LETTERS / 2, excess + 1, "…") : letters).join("");
+}
 
 /** Each label, with the places that have it. */
 function placesOf(short) {

@@ -47,12 +47,13 @@ function drawWaiting({ awaited, waiting_for: named, silent, heard }) {
     html("bdi", {}, name),
     html("span", { class: "muted" }, ` ${connected ? "at work" : "away"}, awaited since ${moment(since)}`),
   );
-  const unnamed = named.length > 0 && awaited - named.length;
+  const unnamed = awaited - named.length;
+  const rest = named.length > 0 && unnamed > 0 && html("li", { class: "muted" }, `and ${count(unnamed)} more`);
   update(
     byId("waiting"),
     html("strong", {}, `Waiting for ${plural(awaited, "agent")}`),
     silent && html("span", { class: "muted" }, `, as last heard at ${moment(heard)}`),
-    html("ul", {}, named.map(line), unnamed > 0 && html("li", { class: "muted" }, `and ${count(unnamed)} more`)),
+    html("ul", {}, named.map(line), rest),
   );
 }
 

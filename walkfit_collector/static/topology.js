@@ -55,7 +55,8 @@ export function drawTopology(view) {
     byId("topology-legend"),
     scene.mostVisits > 0 &&
       key(scene.spoke ? "spoke" : "dot", `visits, up to ${count(scene.mostVisits)}`, "var(--series-0)"),
-    graph.count > 0 && key("line", `${emphasised}, up to ${plural(scene.mostTraffic, "vector")}`, "var(--link)"),
+    graph.count > 0 &&
+      key("line", `${emphasised}, up to ${plural(scene.mostTraffic, "vector")}`, "var(--link)"),
     relayed.size > 0 && key("dashes", "relayed by the coordinator", "var(--link)"),
     has("down") && key("dot", "down", "var(--down)"),
     has("silent") && key("ring", "silent", "var(--silent)"),
