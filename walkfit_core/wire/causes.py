@@ -41,7 +41,7 @@ _CAUSES = {
     r"connection refused": _NOT_LISTENING,
     r"resolving|dns resolution|lookup failed|getaddrinfo": _NOT_FOUND,
     r"unreachable|no route to host": _NO_ROUTE,
-    r"timed out|timeout|deadline": NO_ANSWER,
+    r"timed out|timeout|deadline|handshaker shutdown": NO_ANSWER,
     r"http1\.x server": "it speaks HTTP/1 and not gRPC; check the port, and that any proxy has HTTP/2 on",
 }
 
