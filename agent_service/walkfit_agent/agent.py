@@ -1,10 +1,11 @@
 """One agent's behaviour: messages and ticks go in, and its host carries what comes out.
 
-It keeps nothing that must survive a crash. Whatever it loses, the coordinator's next epoch restores.
+It keeps nothing that must survive a crash. Whatever it loses, the coordinator tells it again.
 """
 
 from __future__ import annotations
 
+import logging
 import math
 import zlib
 from collections.abc import Callable
@@ -19,6 +20,8 @@ from walkfit_agent.walks import WalkingEpoch
 from walkfit_core.wire import abilities, convert, timing
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
+
+_log = logging.getLogger(__name__)
 
 Reply = Callable[[pb.Report], None]
 
@@ -37,7 +40,11 @@ class Agent:
         self._collector = ""
         self._telemetry_ticks = 1
         self._ticks = zlib.crc32(name.encode())  # so that a fleet does not all report on the same tick
-        self._beats = 0
+        #: The timers of the present connection. A released coordinator sets none.
+        self._pace = pb.Pace()
+        self._silent_ticks = 0
+        #: The neighbours that have left the newest epoch, which may still be opening.
+        self._gone: list[str] = []
         self._terms: list[str] = []
         #: Counts connections to the coordinator. An answer must not outlive the one that asked for it.
         self._connection = 0
@@ -60,15 +67,22 @@ class Agent:
 
     def heard(self) -> None:
         """Something has arrived from the coordinator, if only a part of an order."""
+        self._silent_ticks = 0
 
     def tick(self, *, dialled: bool) -> None:
         """To be called every `timing.TICK_SECONDS`. `dialled` is as in a Heartbeat."""
-        self._beats += 1
-        if self._beats % timing.HEARTBEAT_TICKS == 0:
+        self._ticks += 1
+        self._silent_ticks += 1
+        if self._silent_ticks > self._pace.silence_ticks > 0:
+            self._say(
+                f"Nothing has come from the coordinator for {self._silent_ticks * timing.TICK_SECONDS:g} s."
+            )
+            self._pace = pb.Pace()
+            self._host.redial()
+        if self._ticks % (self._pace.heartbeat_ticks or timing.HEARTBEAT_TICKS) == 0:
             self.report(pb.Report(heartbeat=pb.Heartbeat(busy=self._processor.queued > 0, dialled=dialled)))
         if self.epoch:
             self.epoch.tick()
-            self._ticks += 1
             if self._ticks % self._telemetry_ticks == 0:
                 self._record()
 
@@ -128,10 +142,12 @@ class Agent:
 
     def on_coordinator_lost(self) -> None:
         self._connection += 1
+        self._pace = pb.Pace()
         if self.epoch:
             self.epoch.on_coordinator_lost()
 
     def on_order(self, order: pb.Order) -> None:
+        self.heard()
         site, connection = self._site, self._connection
 
         def reply(report: pb.Report) -> None:
@@ -152,6 +168,7 @@ class Agent:
                 if order.describe.run != self.meter.run:
                     self.meter = Meter(order.describe.run)
                     site = self._site = self._new_site()
+                    self._processor.abandon()
                 self._collector = order.describe.collector
                 answer(lambda: site.describe(order.describe))
             case "measure":
@@ -179,6 +196,12 @@ class Agent:
                 self._host.meet([])
                 self._processor.run(site.release, lambda _: None, 0)
                 reply(pb.Report(done=pb.Nothing()))
+            case "pace":
+                self._pace = order.pace
+            case "gone":
+                self._gone.append(order.gone)
+                if self.epoch:
+                    self.epoch.on_gone(order.gone)
             case "ping":
                 reply(pb.Report(done=pb.Nothing()))
             case "dial":
@@ -186,6 +209,7 @@ class Agent:
 
     def _open_epoch(self, order: pb.Epoch, reply: Reply) -> None:
         self._close_epoch(record=False)
+        self._gone = []
         closings, site = self._closings, self._site
         seat = Seat(self.name, self._host, self._processor, self.meter, self.report, self._acknowledge)
         self.meter.set_clock(self._host.now(), order.seconds)
@@ -200,6 +224,8 @@ class Agent:
         def built(epoch: OpenEpoch) -> None:
             if closings == self._closings:
                 self.epoch, self.meter.estimate = epoch, convert.vector(order.point)
+                for neighbour in self._gone:
+                    epoch.on_gone(neighbour)
             reply(pb.Report(done=pb.Nothing()))
 
         self._processor.run(build, built, site.numbers * len(order.point), reply)
@@ -211,6 +237,9 @@ class Agent:
             self.epoch = None
             if record:
                 self._record()
+
+    def _say(self, message: str) -> None:
+        _log.info("%s", message, extra={"run": self.meter.run, "agent": self.name})
 
     def _record(self) -> None:
         if self._collector:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -16,6 +16,24 @@ _SMALL = 500_000
 
 #: Agents that share a process take turns, or their threads together would starve its event loop.
 _turn = threading.Semaphore(2)
+
+#: When no turn has ended for this long, those that hold one may be stuck, and the next goes ahead without.
+_TURN_SECONDS = 2.0
+_turns_ended = 0
+
+
+@contextlib.contextmanager
+def _taking_turns() -> Iterator[None]:
+    global _turns_ended
+    seen = _turns_ended
+    while not (held := _turn.acquire(timeout=_TURN_SECONDS)) and seen != _turns_ended:
+        seen = _turns_ended
+    try:
+        yield
+    finally:
+        _turns_ended += 1
+        if held:
+            _turn.release()
 
 
 class ComputeThread:
@@ -41,7 +59,7 @@ class ComputeThread:
 
     def _work(self) -> None:
         while (job := self._jobs.get()) and not self._closed:
-            with _turn:
+            with _taking_turns():
                 result = job[0]()
             with contextlib.suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._finish, job[1], result)

@@ -1,12 +1,13 @@
 """What every open epoch does, whatever its method: deliver reliably, rest at checkpoints, admit with care.
 
 A message is resent to the same neighbour until it is acknowledged, and never to another: the first copy may
-have arrived. The receiver drops repeats. If the neighbour stays silent the coordinator is told, and it
-opens a new epoch.
+have arrived. The receiver drops repeats. If the neighbour stays silent the coordinator is told, and the
+leg ends early.
 """
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -52,6 +53,8 @@ class OpenEpoch(ABC):
         self.size = len(order.point)
         self.last_hop = order.last_hop
         self._leg = order.leg
+        self._resend_ticks = order.resend_ticks or timing.RESEND_TICKS
+        self._rest_ticks = math.inf if order.rest_until_go else timing.REST_TICKS
         #: By neighbour and `slot`.
         self._unacknowledged: dict[tuple[str, int], _Unacknowledged] = {}
         self._resting: list[Callable[[], None]] = []
@@ -88,18 +91,33 @@ class OpenEpoch(ABC):
 
     def tick(self) -> None:
         stuck = set()
-        for (neighbour, _), waiting in self._unacknowledged.items():
+        for key, waiting in list(self._unacknowledged.items()):
             waiting.ticks += 1
-            if waiting.ticks > timing.RESEND_TICKS and waiting.ticks % timing.RESEND_TICKS == 1:
-                self._transmit(neighbour, waiting)
-                if waiting.ticks % timing.STUCK_TICKS == 1:
-                    stuck.add(neighbour)
+            resends, beyond = divmod(waiting.ticks - 1, self._resend_ticks)
+            if resends > timing.MAX_RESENDS:  # the run has most likely ended unheard
+                del self._unacknowledged[key]
+            elif resends and not beyond:
+                self._transmit(key[0], waiting)
+                if resends % timing.STUCK_RESENDS == 0:
+                    stuck.add(key[0])
         for neighbour in sorted(stuck):
             self.seat.host.hang_up(neighbour)
-            self.seat.report(Report(stuck=Stuck(epoch=self.number, neighbour=neighbour)))
+            if self.seat.report(Report(stuck=Stuck(epoch=self.number, neighbour=neighbour))):
+                self.on_stuck(neighbour)
         self._rested_ticks = self._rested_ticks + 1 if self._resting else 0
-        if self._rested_ticks > timing.REST_TICKS:
+        if self._rested_ticks > self._rest_ticks:
             self._release()
+
+    def on_gone(self, neighbour: str) -> None:  # noqa: B027 (a method that needs everyone can do nothing)
+        """The coordinator has lost this neighbour."""
+
+    def on_stuck(self, neighbour: str) -> None:  # noqa: B027
+        """The coordinator has been told that this neighbour does not answer."""
+
+    def withdraw(self, neighbour: str) -> list[Frame]:
+        """Stop resending to `neighbour`, and return what it has not acknowledged."""
+        keys = [key for key in self._unacknowledged if key[0] == neighbour]
+        return [self._unacknowledged.pop(key).frame for key in keys]
 
     def on_coordinator_lost(self) -> None:
         self._release()
@@ -112,7 +130,7 @@ class OpenEpoch(ABC):
         """Call `proceed` at once or, at the end of a leg, when the coordinator has surveyed.
 
         Resting saves hops that the next epoch would discard. It is never required: with the coordinator
-        away or slow, the walks go on.
+        away, the walks go on.
         """
         if hop >= self.last_hop:
             self.report_checkpoint(walk, hop, value)
@@ -121,8 +139,10 @@ class OpenEpoch(ABC):
         else:
             proceed()
 
-    def report_checkpoint(self, walk: int, hop: int, value: Vector) -> bool:
-        checkpoint = Checkpoint(epoch=self.number, walk=walk, hop=hop, value=value.tolist())
+    def report_checkpoint(self, walk: int, hop: int, value: Vector, *, stranded: bool = False) -> bool:
+        checkpoint = Checkpoint(
+            epoch=self.number, walk=walk, hop=hop, value=value.tolist(), stranded=stranded
+        )
         return self.seat.report(Report(checkpoint=checkpoint))
 
     def _release(self) -> None:

@@ -37,6 +37,13 @@ class Processor:
         self._quiet = contextvars.copy_context()
         self._quiet.run(np.seterr, all="ignore")
 
+    def abandon(self) -> None:
+        """Drop the work of an earlier run, which may be stuck for good in a user's function."""
+        if self.queued:
+            self._host.abandon_work()
+            self.queued = 0
+            self._quiet = self._quiet.copy()  # stuck work has entered the old one
+
     def run(
         self,
         work: Callable[[], T],
@@ -46,9 +53,11 @@ class Processor:
     ) -> None:
         """As `Host.compute`. If `work` raises, a refusal goes to `refuse`, or else to the coordinator."""
 
+        quiet = self._quiet
+
         def guarded() -> T | Refusal:
             try:
-                return self._quiet.run(work)
+                return quiet.run(work)
             except RefusedError as error:
                 return Refusal(cause=error.cause, message=str(error))
             except InputError as error:

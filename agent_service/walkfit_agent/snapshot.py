@@ -1,20 +1,60 @@
-"""The rows that an agent uses in one run."""
+"""The rows that an agent uses in one run: their version, and finding them again after a restart."""
 
 from __future__ import annotations
 
+import hmac
+import json
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from walkfit_agent import stored_rows
 from walkfit_agent.sources import Source
 from walkfit_core import tables
 from walkfit_core.wire import coordinator_pb2 as pb
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Snapshots:
     source: Source
+    #: Known to this device alone, and the same after a restart, so that nobody can test a guess at its rows
+    #: against their digest. It is empty without TLS.
     key: bytes = b""
+    #: Where a copy of the rows is kept during a run, for a source that does more than grow.
     folder: Path | None = None
 
-    def take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version | None]:
-        return self.source(), None
+    def take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
+        """The rows that had the `earlier` version if they can still be had, and otherwise all there are."""
+        if self.folder and (table := stored_rows.read(self.folder, run)):
+            return table, self._version(run, table)
+        table = self.source()
+        if 0 < earlier.rows < table.rows:
+            first = table.take(slice(earlier.rows))
+            if self._version(run, first) == earlier:
+                _log.info(
+                    "Going on with the first %d of %d rows.", first.rows, table.rows, extra={"run": run}
+                )
+                table = first
+        if self.folder:
+            stored_rows.write(self.folder, run, table)
+        return table, self._version(run, table)
+
+    def discard(self) -> None:
+        """The run is over."""
+        if self.folder:
+            stored_rows.remove(self.folder)
+
+    def _version(self, run: str, table: tables.Table) -> pb.Version:
+        digest = hmac.new(self.key, f"walkfit rows {run}".encode(), "sha256")
+        for column in table.columns:
+            digest.update(json.dumps([column.name, sorted(column.words), column.categorical]).encode())
+            digest.update(np.where(np.isnan(column.numbers), np.nan, column.numbers).astype("<f8").data)
+            if column.codes is not None:
+                # Words are numbered as they were met, which need not be the same at each reading.
+                rank = {word: place for place, word in enumerate(sorted(column.words))}
+                digest.update(np.array([*map(rank.get, column.words), -1], "<i4")[column.codes].data)
+        return pb.Version(rows=table.rows, digest=digest.hexdigest()[:32])

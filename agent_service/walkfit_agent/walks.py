@@ -21,6 +21,8 @@ class WalkingEpoch(OpenEpoch):
         self.rule = rule
         self._numbers = numbers
         self._walks = order.walks.walks
+        #: Whether the coordinator makes do with a leg that some tokens do not finish.
+        self._may_strand = order.rest_until_go and order.walks.self_tuning
         self._first_token = rule.resident
         random = Random(f"{order.seed}/{order.number}/{seat.name}")
         self._router = ROUTERS[order.walks.routing](list(self.neighbours), random)
@@ -74,6 +76,17 @@ class WalkingEpoch(OpenEpoch):
         super().on_ack(sender, ack)
         self._router.hear(sender, ack.visits)
 
+    def on_gone(self, neighbour: str) -> None:
+        """Go round it. A token that was sent there may have arrived, so it must not be sent elsewhere."""
+        if self._may_strand:
+            self._router.avoid(neighbour)
+            for frame in self.withdraw(neighbour):
+                token = frame.token
+                self.report_checkpoint(token.walk, token.hop - 1, vector(token.value), stranded=True)
+
+    def on_stuck(self, neighbour: str) -> None:
+        self.on_gone(neighbour)
+
     def _arrive(self, walk: int, hop: int, value: Vector) -> None:
         """A hop is a visit and the journey that follows it, so the previous one ends here."""
         self._newest_hop[walk] = hop
@@ -96,7 +109,7 @@ class WalkingEpoch(OpenEpoch):
                 self.report_checkpoint(walk, hop, token)
 
         # An agent with no neighbour visits itself, and must not do so by endless recursion.
-        self.seat.processor.run(update, updated, self._numbers if self.neighbours else float("inf"))
+        self.seat.processor.run(update, updated, self._numbers if self._router.choices else float("inf"))
 
     def _route(self, walk: int, hop: int, value: Vector) -> None:
         def polled(counts: Mapping[str, VisitCount]) -> None:
@@ -108,7 +121,7 @@ class WalkingEpoch(OpenEpoch):
                     self._router.hear(neighbour, count.epoch_visits)
             self._pass_on(walk, hop, value)
 
-        if not self.neighbours:
+        if not self._router.choices:
             self._arrive(walk, hop, value)
         elif self._router.polls:
             self.seat.host.poll(polled)

@@ -1,16 +1,17 @@
-"""One epoch as the coordinator sees it: open it, let it run a leg at a time, and notice when it cannot."""
+"""One epoch as the coordinator sees it: open it, and let it run a leg at a time, however short."""
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
 from random import Random
 
 import numpy as np
 
-from walkfit_coordinator.fleet import WORK_LIMIT_SECONDS, Fleet, Session, overdue
-from walkfit_coordinator.methods.method import Opening
-from walkfit_coordinator.signals import Stalled
+from walkfit_coordinator.fleet import Fleet, Session
+from walkfit_coordinator.mesh import Links
+from walkfit_coordinator.roster import WORK_LIMIT_SECONDS
 from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire import timing
 from walkfit_core.wire.convert import vector
@@ -18,107 +19,185 @@ from walkfit_core.wire.convert import vector
 #: A walk this many legs behind another has lost its token.
 _MAX_LAG = 10
 
+#: The trouble of a leg in which something was lost, though no member or link is known to have failed.
+STALLED = "the walks have stalled"
+
+
+@dataclass(frozen=True)
+class Leg:
+    #: Of the checkpoints that came, or None if none did. It is not finite if one overflowed.
+    mean: Vector | None
+    #: What cut it short. Empty for a whole leg.
+    trouble: str
+
 
 class Epoch:
-    def __init__(self, fleet: Fleet, members: list[Session], opening: Opening, hops_left: int) -> None:
-        """`opening.order` must have its plan, number, seconds and seed."""
+    """Nothing here waits. Whoever drives it calls `open`, waits for `opened`, and so on for each leg."""
+
+    def __init__(
+        self, fleet: Fleet, links: Links, order: pb.Epoch, passes: float, hops_left: int, *, tolerant: bool
+    ) -> None:
+        """A `tolerant` epoch goes on when a member or a token is lost. Any other ends its leg at once."""
+        self.number = order.number
+        self.links = links
         self._fleet = fleet
-        self._members = {session.name: session for session in members}
-        self._order = opening.order
-        self.number = opening.order.number
-        self.walks = opening.walks
+        self._tolerant = tolerant
+        self._sessions = {name: fleet.sessions[name] for name in links.graph}
+        self._order = order
+        self._walks = order.walks.walks
         #: The tokens or, in a synchronous method, the agents.
-        self._walkers = opening.walks or len(members)
-        self._order.last_hop = hops_left // self._walkers
-        self._order.leg = max(1, round(opening.passes * len(members) / self._walkers))
-        self._order.telemetry_ticks = timing.telemetry_ticks(len(members))
+        self._walkers = self._walks or len(self._sessions)
+        order.last_hop = hops_left // self._walkers
+        order.leg = max(1, round(passes * len(self._sessions) / self._walkers))
+        order.telemetry_ticks = timing.telemetry_ticks(len(self._sessions))
+        order.resend_ticks = timing.resend_ticks(max(each.round_trip for each in self._sessions.values()))
+        order.rest_until_go = True
+        self._heartbeat_ticks = max(session.heartbeat_ticks for session in self._sessions.values())
+        self._id = fleet.next_id()
+        self._opening: set[Session] = set()
         #: The newest checkpoint of each walker, and those that have not been surveyed yet.
         self._checkpoints: dict[int | str, tuple[Session, int, Vector]] = {}
         self._fresh: set[int | str] = set()
         self._surveyed_hop = 0
-        self._overflowed = False
-        self._trouble: Exception | None = None
-        self._hops = self._quiet_ticks = self._idle_ticks = 0
-        self._started = False
+        self._trouble = ""
+        self._started = self._cut_short = False
+        #: In this leg: all its ticks, those before its latest checkpoint, those since a hop was heard of,
+        #: and those of the last in which no agent was busy either.
+        self._ticks = self._checkpoint_ticks = self._quiet_ticks = self._idle_ticks = 0
+        self._hops = 0
 
     @property
     def exhausted(self) -> bool:
         """Whether the hop limit leaves no room for another leg."""
         return self._surveyed_hop >= self._order.last_hop
 
-    async def open(self, graph: Graph) -> None:
-        """Return once every member holds the epoch, so that no token can arrive ahead of it."""
-        cards = {
-            name: pb.Neighbour(name=name, address=session.address, degree=len(graph[name]))
-            for name, session in self._members.items()
-        }
-        orders = [pb.Order(epoch=self._order) for _ in self._members]
-        for name, order in zip(self._members, orders, strict=True):
-            order.epoch.neighbours.extend(cards[neighbour] for neighbour in sorted(graph[name]))
-        await self._fleet.ask(list(self._members.values()), orders)
+    @property
+    def broken(self) -> bool:
+        return bool(self._trouble)
 
-    async def run_leg(self) -> Vector | None:
-        """The mean of the walkers' next checkpoints, or None if one overflowed."""
-        self._go()
-        await self._fleet.until(
-            lambda: len(self._fresh) == self._walkers or self._overflowed or bool(self._trouble)
-        )
-        if self._trouble:
-            raise self._trouble
-        if self._overflowed:
-            return None
+    def has(self, session: Session) -> bool:
+        return self._sessions.get(session.name) is session
+
+    def open(self, total_penalty: bytes, holders: set[Session]) -> None:
+        """Only those that are not among its `holders` are sent `total_penalty`."""
+        graph = self.links.graph
+        self._fleet.relayed_links = self.links.relayed
+        self._opening = set(self._sessions.values())
+        for name, session in self._sessions.items():
+            order = pb.Order(id=self._id, epoch=self._order)
+            if self._walks and session not in holders:
+                order.epoch.walks.total_penalty = total_penalty
+            for other in sorted(graph[name]):
+                order.epoch.neighbours.add(
+                    name=other,
+                    address=self._sessions[other].address,
+                    degree=len(graph[other]),
+                    relayed=frozenset((name, other)) in self.links.relayed,
+                )
+            self._fleet.tell(session, order)
+
+    def opened(self) -> bool:
+        """Whether every member that is left holds the epoch, so that no token can arrive ahead of it."""
+        return not self._opening or self._cut_short
+
+    def begin_leg(self) -> None:
+        self._ticks = self._checkpoint_ticks = self._quiet_ticks = self._idle_ticks = 0
+        sessions = list(self._sessions.values())
+        launches: dict[Session, list[int]] = {}
+        if self._cut_short:
+            return
+        if self._started:
+            launches = {session: [] for session, _, _ in self._checkpoints.values()}
+        elif self._walks:
+            random = Random(f"{self._order.seed}/{self.number}")
+            starts = random.sample(sessions, min(self._walks, len(sessions)))
+            for walk in range(self._walks):
+                launches.setdefault(starts[walk % len(starts)], []).append(walk)
+        else:
+            launches = {session: [] for session in sessions}
+        self._started = True
+        for session, launch in launches.items():
+            self._fleet.tell(session, pb.Order(go=pb.Go(epoch=self.number, launch=launch)))
+
+    def leg_is_over(self) -> bool:
+        return len(self._fresh) == self._walkers or self._cut_short
+
+    def end_leg(self) -> Leg:
         checkpoints = [self._checkpoints[walker] for walker in sorted(self._fresh, key=str)]
+        if not checkpoints:
+            return Leg(None, self._trouble)
         self._fresh = {
             walker for walker in self._fresh if self._checkpoints[walker][1] >= self._order.last_hop
         }
         self._surveyed_hop = min(hop for _, hop, _ in checkpoints)
-        mean: Vector = np.mean([value for _, _, value in checkpoints], axis=0)
-        return mean if np.isfinite(mean).all() else None
+        return Leg(np.mean([value for _, _, value in checkpoints], axis=0), self._trouble)
 
-    def has(self, session: Session) -> bool:
-        return self._members.get(session.name) is session
+    def on_lost(self, session: Session) -> None:
+        """Only its neighbours hear that a member has left."""
+        name = session.name
+        del self._sessions[name]
+        self._opening.discard(session)
+        self.on_trouble(f"{name} has left")
+        if not self._sessions:
+            self._cut_short = True
+        elif self._tolerant:
+            for neighbour in sorted(self.links.graph[name]):
+                if neighbour in self._sessions:
+                    self._fleet.tell(self._sessions[neighbour], pb.Order(gone=name))
 
-    def abandon(self, trouble: Exception) -> None:
-        self._trouble = self._trouble or trouble
+    def on_trouble(self, cause: str) -> None:
+        self._trouble = self._trouble or cause
+        self._cut_short |= not self._tolerant
+
+    def on_answer(self, session: Session, report: pb.Report) -> bool:
+        """Whether `report` answers the order that opened this epoch."""
+        if report.id == self._id:
+            self._opening.discard(session)
+        return report.id == self._id
 
     def on_checkpoint(self, session: Session, checkpoint: pb.Checkpoint) -> None:
         value = vector(checkpoint.value)
         if len(value) != len(self._order.point) or checkpoint.walk >= self._walkers:
             return
-        walker = checkpoint.walk if self.walks else session.name
+        walker = checkpoint.walk if self._walks else session.name
         # A token that walks on reports from several agents, and those reports may arrive in any order.
         if walker not in self._checkpoints or checkpoint.hop > self._checkpoints[walker][1]:
             self._checkpoints[walker] = (session, checkpoint.hop, value)
             self._fresh.add(walker)
-        self._overflowed |= not np.isfinite(value).all()
-        if (
-            checkpoint.hop > self._surveyed_hop + _MAX_LAG * self._order.leg
-            and len(self._fresh) < self._walkers
-        ):
-            self.abandon(Stalled())
+            self._checkpoint_ticks = self._ticks
+        if checkpoint.stranded:
+            self.on_trouble(f"a token is stranded at {session.name}")
+        if not np.isfinite(value).all():
+            self._checkpoints[walker], self._cut_short = (session, checkpoint.hop, value), True
+            self._fresh.add(walker)
+        elif checkpoint.hop > self._surveyed_hop + _MAX_LAG * self._order.leg and not self.leg_is_over():
+            self._stall()
 
     def tick(self) -> None:
+        """To be called while it is opening or a leg is under way."""
+        for session in [session for session in self._opening if not session.awake and self._tolerant]:
+            self.on_lost(session)
         hops = self._fleet.traffic.totals()[0]
+        self._ticks += 1
         self._hops, self._quiet_ticks = hops, self._quiet_ticks + 1 if hops == self._hops else 0
-        busy = [name for name, session in self._members.items() if session.busy]
-        if busy and self._quiet_ticks * timing.TICK_SECONDS > WORK_LIMIT_SECONDS:
-            self.abandon(overdue(busy[0]))
+        busy = bool(self._opening) or any(each.busy and each.awake for each in self._sessions.values())
         self._idle_ticks = 0 if busy or not self._quiet_ticks else self._idle_ticks + 1
-        if self._idle_ticks > timing.STALL_TICKS:
-            self.abandon(Stalled())
+        if (
+            self._idle_ticks > self._patience()
+            or self._quiet_ticks * timing.TICK_SECONDS > WORK_LIMIT_SECONDS
+        ):
+            self._stall()
+        # Once most walks are in, those that have taken twice as long are taken to be the ones that were lost.
+        most = len(self._fresh) >= math.ceil(self._walkers / 2)
+        if self._trouble and most and self._ticks > 2 * self._checkpoint_ticks + self._order.resend_ticks:
+            self._stall()
 
-    def _go(self) -> None:
-        self._quiet_ticks = self._idle_ticks = 0
-        launches: dict[Session, list[int]]
-        if self._started:
-            launches = {session: [] for session, _, _ in self._checkpoints.values()}
-        elif self.walks:
-            starts = Random(f"{self._order.seed}/{self.number}").sample(
-                list(self._members.values()), self.walks
-            )
-            launches = {session: [walk] for walk, session in enumerate(starts)}
-        else:
-            launches = {session: [] for session in self._members.values()}
-        self._started = True
-        for session, launch in launches.items():
-            self._fleet.tell(session, pb.Order(go=pb.Go(epoch=self.number, launch=launch)))
+    def _patience(self) -> int:
+        """How long a leg may show no sign of life. Once something is known to be lost, that is expected."""
+        if self._trouble:
+            return timing.quiet_ticks(self._heartbeat_ticks) + self._order.resend_ticks
+        return timing.stall_ticks(self._heartbeat_ticks, self._order.resend_ticks)
+
+    def _stall(self) -> None:
+        self.on_trouble(STALLED)
+        self._cut_short = True

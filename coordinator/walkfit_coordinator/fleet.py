@@ -1,4 +1,4 @@
-"""The agents that are connected: who they are, questions to them, and what they have sent."""
+"""The agents that are connected just now: who they are, whether they are alive, and messages to and fro."""
 
 from __future__ import annotations
 
@@ -6,20 +6,16 @@ import asyncio
 import contextlib
 import itertools
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
-from walkfit_coordinator.signals import Ended, Interrupted
-from walkfit_coordinator.totals import Question, T
+from walkfit_coordinator.traffic import Traffic
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import abilities, convert, timing
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 from walkfit_core.wire.security import check_agent_name
-
-#: An agent that is alive but takes longer than this over one computation fails the run.
-WORK_LIMIT_SECONDS = 3600.0
 
 
 class NameTakenError(InputError):
@@ -33,49 +29,55 @@ class Session:
     name: str
     incarnation: str
     address: str
+    abilities: frozenset[str]
     send: Callable[[pb.Order], None]
     #: Ends the connection, so that the agent dials again.
     close: Callable[[], None]
-    abilities: frozenset[str] = frozenset()
     live: bool = True
     busy: bool = False
     dialled: bool = False
+    heartbeat_ticks: int = timing.HEARTBEAT_TICKS
+    #: Since anything came from it, and since anything went to it.
     silent_ticks: int = 0
-    replies: dict[int, asyncio.Future[pb.Report | None]] = field(default_factory=dict)
+    idle_ticks: int = 0
+    #: When each order that it has yet to answer was sent, by id.
+    asked: dict[int, float] = field(default_factory=dict)
+    #: How long its last two surveys took to come back. They carry at least as much as a token does.
+    round_trips: tuple[float, ...] = ()
+    replies: dict[int, asyncio.Future[bool]] = field(default_factory=dict)
+
+    @property
+    def round_trip(self) -> float:
+        """One slow answer may have met a pause, so the quicker of two counts."""
+        return min(self.round_trips, default=0.0)
+
+    @property
+    def awake(self) -> bool:
+        return self.live and self.silent_ticks <= timing.quiet_ticks(self.heartbeat_ticks)
 
     def heard(self) -> None:
         """Something has arrived, if only a part of a report."""
         self.silent_ticks = 0
 
 
-@dataclass
-class Traffic:
-    """What a run has cost so far."""
-
-    #: Each incarnation's hops, vectors and bytes. What one did in its last second before a crash is missing.
-    tallies: dict[str, tuple[int, int, int]] = field(default_factory=dict)
-    control_bytes: int = 0
-    control_numbers: int = 0
-    relayed_bytes: int = 0
-
-    def totals(self) -> tuple[int, int, int]:
-        hops, vectors, size = map(sum, zip((0, 0, 0), *self.tallies.values(), strict=True))
-        return hops, vectors, size
-
-
 class Fleet:
+    """A driver calls `join`, `receive` and `leave`, and one run at a time listens."""
+
     def __init__(self, run: str, traffic: Traffic) -> None:
         self.sessions: dict[str, Session] = {}
         self.traffic = traffic
-        self.relayed_links: set[frozenset[str]] = set()
-        #: Hears of each session that begins or ends.
-        self.on_session: Callable[[Session], None] = lambda session: None
-        #: Hears of each report that answers no order.
-        self.on_notice: Callable[[Session, pb.Report], None] = lambda session, report: None
+        #: The pairs of agents that the open epoch links through the coordinator.
+        self.relayed_links: Collection[frozenset[str]] = ()
+        #: Hears of each session that begins or ends, with the cause.
+        self.on_session: Callable[[Session, str], None] = lambda session, cause: None
+        #: Hears of each report that the fleet does not deal with itself.
+        self.on_report: Callable[[Session, pb.Report], None] = lambda session, report: None
         self._run = run
-        #: An agent that was dropped for silence and came back gets twice as long: on a slow link, a large
-        #: answer holds up its heartbeats every time.
+        #: An agent that falls silent while it owes an answer gets twice as long, until it gives one: on a
+        #: slow link, a large answer that is sent whole holds up its heartbeats every time.
         self._lapses: Counter[str] = Counter()
+        #: It only grows, so that one agent's coming and going is no news to the others.
+        self._heartbeat_ticks = timing.HEARTBEAT_TICKS
         self._ids = itertools.count(1)
         self._changed = asyncio.Event()
 
@@ -88,168 +90,145 @@ class Fleet:
             raise InputError("The agent is newer than the coordinator; upgrade the coordinator.")
         while (holder := self.sessions.get(hello.name)) is not None:
             if holder.incarnation == hello.incarnation:
-                self.leave(holder)
-            elif await self._request(holder, pb.Order(id=next(self._ids), ping=pb.Nothing())) is not None:
+                self.leave(holder, "it has dialled again")
+            elif await self.ping(holder):
                 raise NameTakenError(
                     f"A running agent is already called {hello.name!r}; choose another --name."
                 )
         if len(self.sessions) >= limits.MAX_AGENTS:
             raise InputError(f"The fleet is full, at {limits.MAX_AGENTS:,} agents.")
         session = self.sessions[hello.name] = Session(
-            hello.name, hello.incarnation, hello.address, send, close, frozenset(hello.abilities)
+            hello.name, hello.incarnation, hello.address, frozenset(hello.abilities), send, close
         )
-        self.on_session(session)
-        self._changed.set()
+        self._heartbeat_ticks = max(self._heartbeat_ticks, timing.heartbeat_ticks(len(self.sessions)))
         if Ability.PACE in session.abilities:
-            send(pb.Order(pace=pb.Pace(abilities=abilities.ALL, heartbeat_ticks=timing.HEARTBEAT_TICKS)))
+            self._pace(session)
+        self.on_session(session, f"it listens on {hello.address}" if hello.address else "it only dials out")
+        self._changed.set()
         return session
 
-    def may_relay(self, one: str, other: str) -> bool:
-        """Whether the open epoch has a relayed link between these two."""
-        return frozenset((one, other)) in self.relayed_links
-
-    def count_relayed(self, size: int) -> None:
-        self.traffic.relayed_bytes += size
-
-    def leave(self, session: Session) -> None:
+    def leave(self, session: Session, cause: str = "its connection has closed") -> None:
         if not session.live:
             return
         session.live = False
         del self.sessions[session.name]
         for reply in session.replies.values():
             if not reply.done():
-                reply.set_result(None)
+                reply.set_result(False)
         session.close()
-        self.on_session(session)
+        self.on_session(session, cause)
         self._changed.set()
 
     def close(self) -> None:
         """Hang up on every agent, which is no fault of theirs."""
-        self.on_session = lambda session: None
+        self.on_session = lambda session, cause: None
         for session in list(self.sessions.values()):
             self.leave(session)
 
     def receive(self, session: Session, report: pb.Report) -> None:
         if not session.live:
             return
-        session.silent_ticks = 0
+        session.heard()
         if (tally := report.tally).run == self._run:
-            self.traffic.tallies[f"{session.incarnation} {session.name}"] = (
-                tally.hops,
-                tally.vectors,
-                tally.bytes,
-            )
+            key = f"{session.incarnation} {session.name}"
+            self.traffic.tallies[key] = (tally.hops, tally.vectors, tally.bytes)
         kind = report.WhichOneof("content")
         if kind == "heartbeat":
             session.busy, session.dialled = report.heartbeat.busy, report.heartbeat.dialled
             return
-        self._charge(report)
-        if report.id:
-            if (reply := session.replies.pop(report.id, None)) and not reply.done():
-                reply.set_result(report)
+        self.traffic.charge(report)
+        if report.id in session.asked:
+            self._time(session, report)
+        if reply := session.replies.pop(report.id, None):
+            if not reply.done():
+                reply.set_result(True)
         elif kind == "dial_me":
             if neighbour := self.sessions.get(report.dial_me):
                 self.tell(neighbour, pb.Order(dial=session.name))
         else:
-            self.on_notice(session, report)
+            self.on_report(session, report)
             self._changed.set()
 
+    def may_relay(self, one: str, other: str) -> bool:
+        return frozenset((one, other)) in self.relayed_links
+
+    def count_relayed(self, size: int) -> None:
+        self.traffic.relayed_bytes += size
+
     def tick(self) -> None:
+        """To be called every `timing.TICK_SECONDS`."""
+        heartbeat, pulse = self._heartbeat_ticks, timing.pulse_ticks(self._heartbeat_ticks)
         for session in list(self.sessions.values()):
             session.silent_ticks += 1
-            if session.silent_ticks > timing.SILENCE_TICKS << min(self._lapses[session.incarnation], 6):
-                self._lapses[session.incarnation] += 1
-                self.leave(session)
+            session.idle_ticks += 1
+            if not session.awake and session.silent_ticks > self._silence_ticks(session):
+                self._lapses[session.name] += bool(session.asked)
+                self.leave(session, f"nothing has come for {session.silent_ticks * timing.TICK_SECONDS:g} s")
+            elif Ability.PACE in session.abilities and (
+                session.idle_ticks >= pulse or session.heartbeat_ticks != heartbeat
+            ):
+                self._pace(session)
         self._changed.set()
 
     async def until(self, condition: Callable[[], bool]) -> None:
-        """Wait for `condition`, which is tried after every notice, session and tick. One waiter at a time."""
+        """Wait for `condition`, which is tried after every report, session and tick. One waiter at a time."""
         while not condition():
             self._changed.clear()
             await self._changed.wait()
 
+    def next_id(self) -> int:
+        """For an order that is to be answered. Each is greater than the last."""
+        return next(self._ids)
+
     def tell(self, session: Session, order: pb.Order) -> None:
         if session.live:
-            self._charge(order)
+            if order.id:
+                session.asked[order.id] = asyncio.get_running_loop().time()
+            session.idle_ticks = 0
+            self.traffic.charge(order)
             session.send(order)
 
-    async def ask(
-        self, sessions: Sequence[Session], orders: pb.Order | Sequence[pb.Order]
-    ) -> list[pb.Report]:
-        """Each session's answer to one order for all, or to its own.
-
-        A refusal raises, unless it only declines the run.
-        """
-        each = [orders] * len(sessions) if isinstance(orders, pb.Order) else orders
-        number = next(self._ids)
-        for order in each:
-            order.id = number
-        waiting = [self._request(session, order) for session, order in zip(sessions, each, strict=True)]
-        reports = []
-        try:
-            async with asyncio.timeout(WORK_LIMIT_SECONDS):
-                for session, reply in zip(sessions, waiting, strict=True):
-                    if (report := await reply) is None:
-                        raise Interrupted
-                    declined = report.refusal.cause == pb.Refusal.DECLINED and each[0].HasField("describe")
-                    if report.HasField("refusal") and not declined:
-                        raise objection(session, report.refusal)
-                    reports.append(report)
-        except TimeoutError:
-            raise overdue(sessions[len(reports)].name) from None
-        return reports
+    def ping(self, session: Session) -> asyncio.Future[bool]:
+        """True once the agent answers, and False if its session ends first."""
+        return self._request(session, pb.Order(id=self.next_id(), ping=pb.Nothing()))
 
     async def dismiss(self) -> None:
-        """End the run at every agent that can be reached, and collect the final tallies."""
-        order = pb.Order(id=next(self._ids), finish=pb.Nothing())
-        waiting = [self._request(session, order) for session in self.sessions.values()]
+        """End the run at every agent that is connected, and collect the final tallies of those awake."""
+        order = pb.Order(id=self.next_id(), finish=pb.Nothing())
+        replies = {session: self._request(session, order) for session in self.sessions.values()}
+        longest = max((session.round_trip for session in replies), default=0.0)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timing.SILENCE_TICKS * timing.TICK_SECONDS):
-                await asyncio.gather(*waiting)
+            async with asyncio.timeout(
+                timing.silence_ticks(timing.HEARTBEAT_TICKS, longest) * timing.TICK_SECONDS
+            ):
+                await asyncio.gather(*(reply for session, reply in replies.items() if session.awake))
 
-    def _request(self, session: Session, order: pb.Order) -> asyncio.Future[pb.Report | None]:
-        """The answer, or None once the session has ended."""
-        reply: asyncio.Future[pb.Report | None] = asyncio.get_running_loop().create_future()
+    def _request(self, session: Session, order: pb.Order) -> asyncio.Future[bool]:
+        reply: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         if session.live:
             session.replies[order.id] = reply
             self.tell(session, order)
         else:
-            reply.set_result(None)
+            reply.set_result(False)
         return reply
 
-    def _charge(self, message: pb.Order | pb.Report) -> None:
-        self.traffic.control_bytes += message.ByteSize()
-        self.traffic.control_numbers += convert.count_numbers(message)
+    def _pace(self, session: Session) -> None:
+        """Like heartbeats, this is not charged to the run."""
+        session.heartbeat_ticks, session.idle_ticks = self._heartbeat_ticks, 0
+        pace = pb.Pace(
+            abilities=abilities.ALL,
+            heartbeat_ticks=self._heartbeat_ticks,
+            silence_ticks=timing.redial_ticks(self._heartbeat_ticks),
+        )
+        session.send(pb.Order(pace=pace))
 
+    def _silence_ticks(self, session: Session) -> int:
+        usual = timing.silence_ticks(session.heartbeat_ticks, session.round_trip)
+        return usual << min(self._lapses[session.name], 6)
 
-class Members:
-    def __init__(self, fleet: Fleet, sessions: list[Session]) -> None:
-        self.fleet, self.sessions = fleet, sessions
-
-    async def total(self, question: Question[T]) -> T:
-        reports = await self.fleet.ask(self.sessions, question.order)
-        return question.add({s.name: report for s, report in zip(self.sessions, reports, strict=True)})
-
-    def tell(self, order: pb.Order) -> None:
-        for session in self.sessions:
-            self.fleet.tell(session, order)
-
-    def lacking(self, ability: Ability) -> list[str]:
-        return [session.name for session in self.sessions if ability not in session.abilities]
-
-
-def objection(session: Session, refusal: pb.Refusal) -> Exception:
-    """What an agent's refusal means for the run."""
-    message = f"Site {session.name}: {refusal.message}"
-    if refusal.cause == pb.Refusal.BAD_INPUT:
-        return InputError(message)
-    if refusal.cause == pb.Refusal.OUT_OF_STEP:
-        session.close()  # it returns as a new session, and the plan is drawn again
-        return Interrupted()
-    return Ended("failed", message)
-
-
-def overdue(name: str) -> Ended:
-    return Ended(
-        "failed", f"Site {name} spent over {WORK_LIMIT_SECONDS:.0f} s on one computation; see its log."
-    )
+    def _time(self, session: Session, answer: pb.Report) -> None:
+        seconds = asyncio.get_running_loop().time() - session.asked.pop(answer.id)
+        if not session.asked:
+            del self._lapses[session.name]
+        if answer.HasField("reading"):
+            session.round_trips = (*session.round_trips[-1:], seconds)

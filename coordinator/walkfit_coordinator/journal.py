@@ -1,22 +1,33 @@
-"""The coordinator's telemetry: each thing that happens in a run, as an event for the collector."""
+"""Each thing that happens in a run, as a line in the operator's log and an event for the collector."""
 
 from __future__ import annotations
 
+import asyncio
 import itertools
+import logging
 import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-from walkfit_coordinator.fleet import Traffic
+from walkfit_coordinator.fleet import Session
 from walkfit_coordinator.job import Job
+from walkfit_coordinator.mesh import Links
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.progress import Awaited
 from walkfit_coordinator.survey import Survey
+from walkfit_coordinator.traffic import Traffic
 from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import collector_pb2 as pb
 
 Sink: TypeAlias = Callable[[pb.RunBatch], None]
+
+#: Whom the run awaits can change at every tick. The collector and the log hear of it no more often than this.
+_WAITING_EVENT_SECONDS = 1.0
+_WAITING_LOG_SECONDS = 5.0
+_MAX_AWAITED = 50
+
+_log = logging.getLogger(__name__)
 
 
 class Journal:
@@ -27,19 +38,68 @@ class Journal:
         self._sinks = sinks
         life = secrets.token_hex(4)
         self._ids = (f"{life}-{number}" for number in itertools.count())
-        self._graph: Graph | None = None
+        self._links: Links | None = None
+        #: The transitions that have been logged under this plan.
+        self._routine: set[tuple[str, str]] = set()
+        #: Whom the collector and the log last heard that the run awaits, and when they may hear again.
+        self._sent_waiting: tuple[object, float] = (([], 0), 0.0)
+        self._logged_waiting: tuple[str, float] = ("", 0.0)
 
     @property
     def kept(self) -> bool:
         return bool(self._sinks)
 
-    def started(self, job: Job) -> None:
+    def started(self, job: Job, *, resumed: bool) -> None:
         started = pb.Started(
             algorithm=job.algorithm, loss=job.loss, target=job.target, tolerance=job.tolerance
         )
         self._note(started=started)
+        if resumed:
+            self._note(incident=pb.Incident(kind=pb.Incident.COORDINATOR_RESUMED))
+
+    def entered(self, state: str, cause: str) -> None:
+        """A run goes round the same few transitions many times, so a repeat is logged only for debugging."""
+        level = logging.DEBUG if (state, cause) in self._routine else logging.INFO
+        self._routine.add((state, cause))
+        self._say(level, f"{state.capitalize()}, as {cause}.")
+
+    def session(self, session: Session, cause: str, *, in_plan: bool) -> None:
+        self._say(logging.INFO, f"{'Connected' if session.live else 'Away'}: {cause}.", session.name)
+        if in_plan:
+            kind = pb.Incident.AGENT_UP if session.live else pb.Incident.AGENT_DOWN
+            self._note(incident=pb.Incident(kind=kind, agent=session.name))
+
+    def left_out(self, name: str, reason: str) -> None:
+        self._say(logging.WARNING, f"Left out. {reason}", name)
+
+    def link_down(self, name: str, neighbour: str) -> None:
+        self._say(
+            logging.WARNING, f"It cannot reach {neighbour}, so later epochs do without that link.", name
+        )
+        self._note(incident=pb.Incident(kind=pb.Incident.LINK_DOWN, agent=name, neighbour=neighbour))
+
+    def stalled(self) -> None:
+        self._note(incident=pb.Incident(kind=pb.Incident.WALKS_STALLED))
+
+    def waiting(self, awaited: list[Awaited], unnamed: int, in_words: str, seconds: float) -> None:
+        """To be called often. It passes on only what has changed."""
+        now, shown = asyncio.get_running_loop().time(), awaited[:_MAX_AWAITED]
+        others = unnamed + len(awaited) - len(shown)
+        news = ([(each.name, each.connected) for each in shown], others)
+        if news != self._sent_waiting[0] and (now >= self._sent_waiting[1] or not in_words):
+            self._sent_waiting = news, now + _WAITING_EVENT_SECONDS
+            agents = [
+                pb.Awaited(name=each.name, seconds=each.seconds, connected=each.connected) for each in shown
+            ]
+            self._note(waiting=pb.Waiting(agents=agents, others=others))
+        if not in_words:
+            self._logged_waiting = "", self._logged_waiting[1]
+        elif in_words != self._logged_waiting[0] and now >= self._logged_waiting[1]:
+            self._logged_waiting = in_words, now + _WAITING_LOG_SECONDS
+            self._say(logging.INFO, f"The run has been waiting for {in_words} for {seconds:.0f} s.")
 
     def planned(self, plan: Plan) -> None:
+        self._routine.clear()
         units = plan.units
         planned = pb.Planned(
             number=plan.number,
@@ -52,12 +112,17 @@ class Journal:
         )
         self._note(planned=planned)
 
-    def opened(self, number: int, walks: int, graph: Graph) -> None:
-        opened = pb.EpochOpened(number=number, walks=walks)
-        if self.kept and graph is not self._graph:
-            self._graph, index = graph, {name: place for place, name in enumerate(graph)}
+    def opened(self, number: int, walks: int, links: Links, members: int) -> None:
+        opened, graph = pb.EpochOpened(number=number, walks=walks), links.graph
+        level = logging.DEBUG if links is self._links else logging.INFO
+        relays = f"; {len(links.relayed):,} of its links are relayed" if links.relayed else ""
+        self._say(level, f"Epoch {number} opens among {len(graph):,} of {members:,} members{relays}.")
+        if self.kept and links is not self._links:
+            index = {name: place for place, name in enumerate(graph)}
             opened.agents.extend(index)
             opened.links.extend(index[name] for link in graph.edges for name in link)
+            opened.relayed.extend(index[name] for link in sorted(map(sorted, links.relayed)) for name in link)
+        self._links = links
         self._note(epoch=opened)
 
     def surveyed(self, plan: Plan, survey: Survey) -> None:
@@ -70,9 +135,6 @@ class Journal:
                 totals=self._totals(),
             )
         )
-
-    def incident(self, kind: pb.Incident.Kind.ValueType, agent: str = "", neighbour: str = "") -> None:
-        self._note(incident=pb.Incident(kind=kind, agent=agent, neighbour=neighbour))
 
     def optimum(self, plan: Plan, point: Vector) -> None:
         self._note(optimum=pb.Optimum(plan=plan.number, coefficients=plan.basis.raw(point).tolist()))
@@ -93,6 +155,8 @@ class Journal:
             if answer.standard_errors is not None:
                 finished.standard_errors.extend(answer.standard_errors.tolist())
         self._note(finished=finished)
+        level = logging.INFO if outcome.status == "converged" else logging.WARNING
+        self._say(level, f"Ended as {outcome.status}. {outcome.reason}".strip())
 
     def _totals(self) -> pb.Totals:
         hops, vectors, size = self._traffic.totals()
@@ -103,6 +167,9 @@ class Journal:
             control_bytes=self._traffic.control_bytes,
             relayed_bytes=self._traffic.relayed_bytes,
         )
+
+    def _say(self, level: int, message: str, agent: str = "") -> None:
+        _log.log(level, "%s", message, extra={"run": self._run, "agent": agent})
 
     def _note(self, **what: Any) -> None:
         event = pb.RunEvent(id=next(self._ids), seconds=self._clock(), **what)

@@ -1,10 +1,11 @@
-"""The graph of each epoch: the job's topology, repaired around the links that do not work."""
+"""Each epoch's graph: the job's topology, among those who are awake and around links that do not work."""
 
 from __future__ import annotations
 
 import itertools
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import networkx as nx
@@ -15,11 +16,26 @@ from walkfit_coordinator.signals import listed
 from walkfit_core.errors import InputError
 from walkfit_core.maths import topology
 from walkfit_core.maths.topology import TOPOLOGIES, Graph
+from walkfit_core.wire.abilities import Ability
 
 #: Self-tuning IPW-ADMM uses about this many of each agent's links, and leaves the rest unopened.
 WORKING_DEGREE = 8
 
+#: Finding a bad link takes seconds, so an agent with this many is relayed rather than given new ones to try.
+_MAX_BROKEN = 3
+
+#: Where nothing else joins the graph, broken links are tried again this often, as they may have healed.
+_MAX_RETRIALS = 3
+
 Link = frozenset[str]
+
+
+@dataclass(frozen=True)
+class Links:
+    """A connected graph, and those of its links that go through the coordinator."""
+
+    graph: Graph
+    relayed: frozenset[Link]
 
 
 def read_links(path: Path) -> list[tuple[str, str]]:
@@ -60,89 +76,90 @@ class Mesh:
         #: The links that a user's file allows, or None where any two agents may be linked.
         self._allowed = None if job.topology in TOPOLOGIES else read_links(Path(job.topology))
         self._base = topology.from_links([], [])
-        self._graph: Graph | None = None
-        self._members: list[Session] = []
+        #: The latest answer of `links`, with the sessions that it was for.
+        self._latest: tuple[list[Session], Links] | None = None
         self._broken: set[Link] = set()
         #: Agents at both ends of a broken link that nobody has ever dialled. They may be behind NAT.
         self._suspects: set[str] = set()
-        #: The links that have broken since the run last made progress, and when the first of them did.
-        self.troubled: set[Link] = set()
-        self.troubled_since: float | None = None
+        self._retrials = 0
 
     def check_covers(self, names: Sequence[str]) -> None:
         """Refuse a topology file that does not connect the whole of a new fleet."""
         if self._allowed is not None:
             _require_connected(topology.from_links(names, self._allowed), self._job.topology)
 
-    def on_stuck(self, one: Session, other: Session, now: float) -> bool:
-        """Keep this link out of later epochs. Returns whether that is news."""
+    def on_stuck(self, one: Session, other: Session) -> bool:
+        """Keep this direct link out of later epochs. Returns whether that is news."""
         link = frozenset((one.name, other.name))
         if link in self._broken:
             return False
         self._broken.add(link)
         if not one.dialled and not other.dialled:
             self._suspects |= link
-        self.troubled.add(link)
-        if self.troubled_since is None:
-            self.troubled_since = now
-        self._graph = None
+        self._latest = None
         return True
 
+    def on_return(self, name: str) -> None:
+        """An agent that has connected again may be on another network."""
+        if self._broken:
+            self._broken = {link for link in self._broken if name not in link}
+            self._suspects.discard(name)
+
     def on_progress(self) -> None:
-        self.troubled.clear()
-        self.troubled_since = None
+        self._retrials = 0
 
-    def graph(self, members: list[Session]) -> Graph:
-        """The same object until something changes. It is disconnected only if nothing can repair it."""
-        if members != self._members:
-            fresh = {session.name for session in set(members) - set(self._members)}
-            self._broken = {link for link in self._broken if not link & fresh}
-            self._suspects -= fresh
-            self.on_progress()
-            self._members, self._graph = members, None
-            if (names := [session.name for session in members]) != list(self._base):
-                self._base = self._build(names)
-        if self._graph is None:
-            self._graph = self._repaired()
-            if not nx.is_connected(self._graph):
-                # Nothing works without the broken links, so try them again: they may have healed.
-                self._broken.clear()
-                self._suspects.clear()
-                self._graph = self._repaired()
+    def links(self, members: list[str], awake: list[Session]) -> Links:
+        """The graph among the `awake`, or the most of them that can be joined. It seldom is a new object."""
+        if members != list(self._base):
+            self._base, self._latest = self._build(members), None
+        if self._latest is None or self._latest[0] != awake:
+            graph, relayed = self._repaired(awake)
+            if self._broken and self._retrials < _MAX_RETRIALS and not nx.is_connected(graph):
+                self._broken, self._suspects, self._retrials = set(), set(), self._retrials + 1
+                graph, relayed = self._repaired(awake)
+            if len(largest := _largest_part(graph)) < len(graph):
+                graph = topology.from_links([name for name in graph if name in largest], list(graph.edges))
             if self._job.self_tuning and self._job.algorithm == "ipw-admm":
-                self._graph = topology.thin(self._graph, WORKING_DEGREE, self._job.seed)
-        return self._graph
-
-    def cut_off(self) -> list[str]:
-        """The agents to leave out, once links have been in trouble for too long."""
-        graph = (
-            self._base.copy() if self._graph is None or nx.is_connected(self._graph) else self._graph.copy()
-        )
-        graph.remove_edges_from([(min(link), max(link)) for link in self.troubled])
-        if outside := set(graph) - _largest_part(graph):
-            return sorted(outside)
-        blame = Counter(name for link in sorted(map(sorted, self.troubled)) for name in link if name in graph)
-        return [name for name, _ in blame.most_common(1)]
+                graph = topology.thin(graph, WORKING_DEGREE, self._job.seed)
+            self._latest = awake, Links(graph, frozenset(link for link in relayed if graph.has_edge(*link)))
+        return self._latest[1]
 
     def _build(self, names: list[str]) -> Graph:
         if self._allowed is not None:
             return topology.from_links(names, self._allowed)
         return topology.build(str(self._job.topology), names, self._job.density, self._job.seed)
 
-    def _repaired(self) -> Graph:
-        hidden = {
-            s.name for s in self._members if not s.address or (s.name in self._suspects and not s.dialled)
-        }
-        if not hidden and not self._broken:
-            return self._base
+    def _repaired(self, awake: list[Session]) -> tuple[Graph, set[Link]]:
+        """The topology's links that work, then new direct ones, and relays only where it is still apart."""
+        hidden = {s.name for s in awake if not s.address or (s.name in self._suspects and not s.dialled)}
+        if not hidden and not self._broken and len(awake) == len(self._base):
+            return self._base, set()
+        can_relay = {session.name for session in awake if Ability.RELAY in session.abilities}
+        breaks = Counter(name for link in self._broken for name in link)
+        spent = {name for name in can_relay if breaks[name] >= _MAX_BROKEN}
 
-        def usable(one: str, other: str) -> bool:
+        def works(one: str, other: str) -> bool:
             return not (one in hidden and other in hidden) and frozenset((one, other)) not in self._broken
 
-        graph = topology.from_links(list(self._base), [link for link in self._base.edges if usable(*link)])
+        def worth_trying(one: str, other: str) -> bool:
+            return one not in spent and other not in spent and works(one, other)
+
+        def relayable(one: str, other: str) -> bool:
+            return one in can_relay and other in can_relay
+
+        names = [session.name for session in awake]
+        graph = topology.from_links(names, [link for link in self._base.edges if works(*link)])
+        if self._allowed is None and len(hidden) < len(awake):
+            _join_parts(graph, worth_trying)
+        part = {name: index for index, each in enumerate(nx.connected_components(graph)) for name in each}
+        graph.add_edges_from(
+            (one, other)
+            for one, other in self._base.edges
+            if relayable(one, other) and part[one] != part[other]
+        )
         if self._allowed is None:
-            _join_parts(graph, usable)
-        return graph
+            _join_parts(graph, lambda one, other: works(one, other) or relayable(one, other))
+        return graph, {frozenset(link) for link in graph.edges if not works(*link)}
 
 
 def _join_parts(graph: Graph, usable: Callable[[str, str], bool]) -> None:

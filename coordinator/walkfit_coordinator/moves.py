@@ -1,83 +1,214 @@
-"""Moving the point under one plan: open an epoch, let it run a leg, and survey."""
+"""The legs of one plan's walks, and whether the next move should be a direct step instead."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import asyncio
+import math
+
+import numpy as np
 
 from walkfit_coordinator import methods
-from walkfit_coordinator.descent import Descent, Replan
-from walkfit_coordinator.epoch import Epoch
-from walkfit_coordinator.fleet import Members
-from walkfit_coordinator.job import CENTRAL_NEWTON
+from walkfit_coordinator.descent import Descent
+from walkfit_coordinator.epoch import STALLED, Epoch, Leg
+from walkfit_coordinator.fleet import Fleet, Session
 from walkfit_coordinator.ledger import Ledger
-from walkfit_coordinator.methods.method import Method
-from walkfit_coordinator.signals import Ended, Ending
-from walkfit_core.maths.topology import Graph
+from walkfit_coordinator.members import Members
+from walkfit_coordinator.mesh import Links, Mesh
+from walkfit_coordinator.signals import Ending
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire import timing
 
 #: The hop limit of a job that sets none, for each agent.
 DEFAULT_PASSES = 20_000
 
-#: A method may go uphill for a while. This many legs with no fault are progress all the same.
-_STEADY_LEGS = 10
+#: The run fails when this many legs have been cut short since its error last halved.
+_MAX_SHORT_LEGS = 100
 
 
 class Moves:
-    def __init__(self, members: Members, ledger: Ledger, descent: Descent) -> None:
-        self.members, self.descent, self.plan = members, descent, descent.plan
-        self.epoch: Epoch | None = None
+    def __init__(self, fleet: Fleet, members: Members, mesh: Mesh, ledger: Ledger, descent: Descent) -> None:
         self.walks = 0
+        #: Members that were awake, but that no link joined to the latest epoch.
+        self.unlinked: list[str] = []
+        self._fleet = fleet
+        self._members = members
+        self._mesh = mesh
         self._ledger = ledger
+        self._descent = descent
+        self._plan = plan = descent.plan
+        self._method = methods.choose(plan, descent.surveyor, descent.standing)
+        self._hop_limit = plan.job.max_hops or DEFAULT_PASSES * len(plan.members)
+        self._epoch: Epoch | None = None
+        self._under_way = False
+        self._short_legs, self._halved_error = 0, math.inf
+        #: The latest ΣP, and the sessions that have it.
+        self._total_penalty = b""
+        self._holders: set[Session] = set()
+        #: How long the last whole leg took, the time lost to sleepers as of the last choice and in legs
+        #: since, and how many moves in a row they have held up.
+        self._leg_seconds = self._waited = self._wasted = 0.0
+        self._held_up = 0
 
-    async def proceed(self, graph: Graph, after_leg: Callable[[bool], None]) -> Ending | Replan:
-        descent = self.descent
-        descent.standing, self.epoch = descent.best, None
-        if self.plan.job.algorithm == CENTRAL_NEWTON:
-            while (verdict := await descent.verdict()) is None:
-                if not await descent.step_directly():
-                    return Ending(
-                        "not-converged", "Newton's method has stopped making progress; raise --tolerance."
-                    )
-            return verdict
-        method = methods.choose(self.plan, descent.surveyor, descent.standing)
-        legs = 0
-        while (verdict := await descent.verdict()) is None:
-            method.standing = descent.standing
-            if method.wants_full_curvature() and self.plan.can_turn_dense:
-                return Replan()
-            if self.epoch is None or method.reopens:
-                await self._open(method, graph)
-            assert self.epoch is not None
-            if self.epoch.exhausted:
-                raise self._out_of_hops(method)
-            best, legs = descent.best, legs + 1
-            mean = await self.epoch.run_leg()
-            method.review(None if mean is None else await descent.survey(method.point(mean)))
-            descent.standing = method.standing
-            self._ledger.state.best = descent.best_coefficients()
-            after_leg(descent.best is not best or legs >= _STEADY_LEGS)
-        return verdict
+    def wants_full_curvature(self) -> bool:
+        return self._method.wants_full_curvature()
 
-    async def _open(self, method: Method, graph: Graph) -> None:
-        plan, ledger, fleet = self.plan, self._ledger, self.members.fleet
-        opening = method.open(graph)
-        hops_left = self._hop_limit - fleet.traffic.totals()[0]
-        if hops_left < (opening.walks or len(graph)):
-            raise self._out_of_hops(method)
-        order = opening.order
+    def sleepers_cost_most(self) -> bool:
+        """Whether the last move waited longer for sleepers than a leg takes, and the next is likely to.
+
+        To be asked once before each move. A single outage that has ended does not count.
+        """
+        lost = self._members.seconds_waited - self._waited + self._wasted
+        self._waited, self._wasted = self._members.seconds_waited, 0.0
+        self._held_up = self._held_up + 1 if lost > self._leg_seconds else 0
+        asleep = len(self._members.awake()) < len(self._plan.members)
+        return self._plan.job.self_tuning and self._held_up + asleep > 1
+
+    async def walk(self) -> Ending | str:
+        """Run one leg and survey where it ends. Returns an ending, or else what cut the leg short."""
+        descent, method = self._descent, self._method
+        method.standing, best = descent.standing, descent.best
+        if (self._epoch is None or method.reopens or self._epoch.broken) and (ending := await self._open()):
+            return ending
+        assert self._epoch is not None
+        if self._epoch.exhausted:
+            return self._out_of_hops()
+        leg = await self._run_leg(self._epoch)
+        await self._review(leg)
+        self._short_legs += bool(leg.trouble)
+        if descent.best is not best and descent.best.error <= self._halved_error:
+            self._short_legs, self._halved_error = 0, descent.best.error / 2
+            self._mesh.on_progress()
+        if self._short_legs > _MAX_SHORT_LEGS:
+            return Ending(
+                "failed",
+                f"{_MAX_SHORT_LEGS} legs were cut short with little progress, the last as {leg.trouble}; "
+                "look for an agent that keeps sleeping, restarting or losing its links.",
+            )
+        return leg.trouble
+
+    # From the fleet.
+
+    def tick(self) -> None:
+        if self._epoch and self._under_way:
+            self._epoch.tick()
+
+    def on_session(self, session: Session) -> None:
+        self._holders.discard(session)
+        if self._epoch and self._epoch.has(session) and (self._under_way or not self._method.reopens):
+            self._epoch.on_lost(session)
+
+    def on_report(self, session: Session, report: pb.Report) -> None:
+        if (epoch := self._epoch) is None or not epoch.has(session):
+            return
+        opened = epoch.on_answer(session, report)
+        match report.WhichOneof("content"):
+            case "checkpoint" if report.checkpoint.epoch == epoch.number:
+                epoch.on_checkpoint(session, report.checkpoint)
+            case "stuck" if report.stuck.epoch == epoch.number:
+                self._on_stuck(epoch, session, report.stuck.neighbour)
+            case "refusal" if opened or not report.id:
+                self._members.on_refusal(session, report.refusal)
+            case "done" if opened:
+                self._holders.add(session)
+
+    def _on_stuck(self, epoch: Epoch, session: Session, name: str) -> None:
+        """The link is to blame only if the neighbour itself answers promptly."""
+        epoch.on_trouble(f"{session.name} cannot reach {name}")
+        neighbour, loop = self._fleet.sessions.get(name), asyncio.get_running_loop()
+        if not (neighbour and neighbour.awake and epoch.has(neighbour)):
+            return
+        if frozenset((session.name, name)) in epoch.links.relayed:
+            return
+        due = loop.time() + timing.resend_ticks(neighbour.round_trip) * timing.TICK_SECONDS
+
+        def blame(answered: asyncio.Future[bool]) -> None:
+            prompt = not answered.cancelled() and answered.result() and loop.time() <= due
+            if prompt and self._mesh.on_stuck(session, neighbour):
+                self._ledger.journal.link_down(session.name, name)
+
+        self._fleet.ping(neighbour).add_done_callback(blame)
+
+    async def _open(self) -> Ending | None:
+        plan, ledger = self._plan, self._ledger
+        if isinstance(links := await self._links(), Ending):
+            return links
+        opening = self._method.open(links.graph)
+        order, agents = opening.order, len(links.graph)
+        if opening.walks:
+            order.walks.walks = max(1, round(opening.walks * agents / len(plan.members)))
+            if order.walks.total_penalty:
+                self._total_penalty, self._holders = order.walks.total_penalty, set()
+                order.walks.ClearField("total_penalty")
+        hops_left = self._hop_limit - self._fleet.traffic.totals()[0]
+        if hops_left < (order.walks.walks or agents):
+            return self._out_of_hops()
         order.plan, order.number, order.seed = plan.number, ledger.next_epoch(), plan.job.seed
         order.seconds = ledger.age()
-        self.epoch = Epoch(fleet, self.members.sessions, opening, hops_left)
-        self.walks = max(self.walks, opening.walks)
-        ledger.journal.opened(order.number, opening.walks, graph)
-        await self.epoch.open(graph)
+        self.walks = max(self.walks, order.walks.walks)
+        ledger.journal.opened(order.number, order.walks.walks, links, len(plan.members))
+        self._epoch = Epoch(
+            self._fleet, links, order, opening.passes, hops_left, tolerant=plan.job.self_tuning
+        )
+        self._epoch.open(self._total_penalty, self._holders)
+        return None
 
-    @property
-    def _hop_limit(self) -> int:
-        return self.plan.job.max_hops or DEFAULT_PASSES * len(self.plan.members)
+    async def _links(self) -> Links | Ending:
+        """Self-tuning walks go among whoever is awake and can be joined. Other methods need everyone."""
+        members, job, names = self._members, self._plan.job, self._plan.members
+        if job.self_tuning:
+            await members.wake(1, math.inf)
+        elif not await members.wake(len(names), 2 * members.patience + 1):
+            return Ending(
+                "failed",
+                f"{job.algorithm} with these flags needs all its agents awake at once, and they never were; "
+                "use the default algorithm, with no --rho.",
+            )
+        awake = members.awake()
+        links = self._mesh.links(names, awake)
+        self.unlinked = [session.name for session in awake if session.name not in links.graph]
+        if self.unlinked and not job.self_tuning:
+            raise members.give_up(
+                dict.fromkeys(self.unlinked, "No working link joins it to the other agents."),
+                "check its --listen and --advertise addresses and the topology",
+                refused=True,
+            )
+        return links
 
-    def _out_of_hops(self, method: Method) -> Ended:
-        return Ended(
+    async def _run_leg(self, epoch: Epoch) -> Leg:
+        loop = asyncio.get_running_loop()
+        began, self._under_way = loop.time(), True
+        try:
+            await self._members.until(epoch.opened)
+            epoch.begin_leg()
+            await self._members.until(epoch.leg_is_over)
+        finally:
+            self._under_way = False
+        leg = epoch.end_leg()
+        if not leg.trouble:
+            self._leg_seconds = loop.time() - began
+        elif len(self._members.awake()) < len(self._plan.members):
+            self._wasted += loop.time() - began
+        if leg.trouble == STALLED:
+            self._ledger.journal.stalled()
+        return leg
+
+    async def _review(self, leg: Leg) -> None:
+        """Survey the leg's end. The method learns only from whole legs: a short one is not its doing."""
+        descent, method = self._descent, self._method
+        if leg.mean is not None and not np.isfinite(leg.mean).all():
+            method.review(None)
+        elif not leg.trouble and leg.mean is not None:
+            method.review(await descent.survey(method.point(leg.mean)))
+        else:
+            await descent.survey(descent.best.point if leg.mean is None else method.point(leg.mean))
+            method.standing = descent.best
+            if not method.reopens:
+                self._method = methods.choose(self._plan, descent.surveyor, descent.best)
+        descent.standing = method.standing
+
+    def _out_of_hops(self) -> Ending:
+        return Ending(
             "not-converged",
             f"The limit of {self._hop_limit:,} hops came before the tolerance; "
-            f"raise --max-hops, or {method.remedy()}.",
+            f"raise --max-hops, or {self._method.remedy()}.",
         )

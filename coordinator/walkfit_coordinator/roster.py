@@ -1,82 +1,155 @@
-"""Who takes part in a run: waiting for agents, giving up on them, and setting them aside."""
+"""Who takes part in a run, who is out and why, and how long to wait for whom."""
 
 from __future__ import annotations
 
-import asyncio
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Collection, Iterable
 
-from walkfit_coordinator.fleet import Fleet, Session
+from walkfit_coordinator.fleet import Session
 from walkfit_coordinator.job import Attendance
+from walkfit_coordinator.journal import Journal
+from walkfit_coordinator.member import Member
 from walkfit_coordinator.signals import Ended, listed
+
+#: An agent that is alive but takes longer than this over one answer fails the run.
+WORK_LIMIT_SECONDS = 3600.0
+
+#: Each entry and exit costs everyone a new plan, so an agent that was put out this often stays out.
+_MAX_EXITS = 3
 
 _MISSING = "It went missing and did not come back."
 
 
 class Roster:
     def __init__(
-        self, fleet: Fleet, attendance: Attendance, awaited: Iterable[str], absent: dict[str, str]
+        self, attendance: Attendance, journal: Journal, earlier: Iterable[str], absent: dict[str, str]
     ) -> None:
-        self._fleet = fleet
-        self._attendance = attendance
-        #: Every agent that has been in the run and is not given up on. A newcomer does not replace one.
-        self.awaited = set(awaited)
+        """`earlier` names the members of a run that is being resumed, and `absent` is kept up to date."""
+        self.patience, self.expected = attendance.patience, attendance.expect
+        #: Everyone who is in the run, or has been asked to describe their rows for it.
+        self.members: dict[str, Member] = {}
         #: The agents that are out, each with the reason.
         self.absent = absent
-        self._wanted = len(self.awaited) or attendance.expect
-        #: A session is set aside, not a name, so that an agent that restarts gets another chance.
-        self._aside: set[Session] = set()
+        #: The members of the latest plan. A newcomer does not stand in for one of them.
+        self.planned = set(earlier)
+        self._attendance = attendance
+        self._journal = journal
+        #: How many agents must turn up before the first plan.
+        self._wanted = len(self.planned) or attendance.expect
+        #: The process that was refused, by name. One that restarts gets another chance.
+        self._refused: dict[str, str] = {}
+        self._exits: Counter[str] = Counter()
 
-    def present(self) -> list[Session]:
-        sessions = self._fleet.sessions
-        return [sessions[name] for name in sorted(sessions) if sessions[name] not in self._aside]
+    def open(self, now: float) -> None:
+        self.members = {name: Member(name, away_since=now) for name in self.planned} | self.members
 
-    def shortfall(self) -> str:
-        """Whom the run is waiting for, or nothing."""
-        sessions = self._fleet.sessions
-        if missing := self.awaited - sessions.keys():
-            return listed(sorted(missing))
-        if len(sessions) < self._wanted:
-            return f"{self._wanted - len(sessions)} of {self._wanted} agents"
-        return ""
+    def admit(self, session: Session, now: float) -> Member | None:
+        """The member that this session reaches, or None for an agent that is to stay out."""
+        name = session.name
+        if name not in self.members:
+            if self._refused.get(name) == session.incarnation or self._exits[name] >= _MAX_EXITS:
+                return None
+            self._refused.pop(name, None)
+            self.members[name] = Member(name, away_since=now)
+        return self.members[name]
 
-    async def muster(self) -> list[Session]:
-        """The members of the next epoch, once all are here or patience has run out."""
-        try:
-            async with asyncio.timeout(self._attendance.patience):
-                await self._fleet.until(lambda: not self.shortfall())
-        except TimeoutError:
-            self._give_up()
-        members = self.present()
-        names = {session.name for session in members}
-        self.awaited, self._wanted = names, len(names)
-        for name in names:
-            self.absent.pop(name, None)
-        if len(members) < (self._attendance.min_agents or 1):
+    def put_out(self, member: Member, reason: str, *, refused: bool) -> None:
+        """One that is not `refused` is taken in again when it next connects."""
+        del self.members[member.name]
+        self.planned.discard(member.name)
+        self.absent[member.name] = reason
+        self._exits[member.name] += 1
+        if refused:
+            self._refused[member.name] = member.incarnation
+        self._journal.left_out(member.name, reason)
+
+    def present(self) -> list[str]:
+        return sorted(
+            name for name, member in self.members.items() if member.session and name not in self.absent
+        )
+
+    def described(self) -> list[Member]:
+        return [member for _, member in sorted(self.members.items()) if member.description]
+
+    def newcomers(self) -> list[str]:
+        """Those outside the plan who have described their rows, or are connected and about to."""
+        outside = (self.members[name] for name in sorted(self.members.keys() - self.planned))
+        return [member.name for member in outside if member.description or member.session]
+
+    def unnamed(self) -> int:
+        """How many of the expected agents have never connected."""
+        return max(self._wanted - len(self.members) - len(self._refused), 0)
+
+    def undescribed(self) -> list[Member]:
+        """Those whose descriptions the next plan waits for."""
+        pending = [member for member in self.members.values() if member.description is None]
+        if len(self.members) - len(pending) + len(self._refused) < self._wanted:
+            return pending
+        return [member for member in pending if member.session or member.name in self.planned]
+
+    def close(self) -> None:
+        """End a gathering. From now on, nobody is expected but those who have come."""
+        self._wanted = 0
+        for member in self.described():
+            self.absent.pop(member.name, None)
+        if (count := len(self.described())) < (self._attendance.min_agents or 1):
             reasons = " ".join(f"{name}: {reason}" for name, reason in sorted(self.absent.items())[:3])
-            raise Ended("failed", f"Only {len(members)} agents can take part, which is too few. {reasons}")
-        return members
+            raise Ended("failed", f"Only {count} agents can take part, which is too few. {reasons}")
 
-    def set_aside(self, session: Session, reason: str) -> None:
-        self._aside.add(session)
-        self.awaited.discard(session.name)
-        self._wanted = len(self.awaited)
-        self.absent[session.name] = reason
+    def excuse(self, member: Member, now: float, *, reading: bool) -> str | None:
+        """Why to give up on a member that owes an answer, or None while there is patience left.
 
-    def others(self, included: list[str]) -> dict[str, str]:
-        """Every agent that the run knows of besides those `included`, with the reason that it is out."""
-        reasons = dict.fromkeys(self.awaited, _MISSING) | self.absent
-        reasons |= {session.name: "It arrived too late." for session in self.present()}
-        return {name: reasons[name] for name in sorted(reasons.keys() - set(included))}
+        One that is still `reading` its data gets the patience only if the run can do without it, and
+        otherwise as long as any computation.
+        """
+        if (away := member.seconds_away(now)) is not None:
+            if away < self.patience:
+                return None
+            return "It keeps restarting or losing its connection." if member.restless else _MISSING
+        if (seconds := now - member.asked_at) > WORK_LIMIT_SECONDS:
+            return f"It spent over {WORK_LIMIT_SECONDS:.0f} s on one computation; see its log."
+        if reading and seconds > max(self.patience, 1) and self._may_go_on_without([member.name], 0):
+            return f"It was still reading its data after {self.patience:g} s."
+        return None
 
-    def may_go_on_with(self, count: int) -> bool:
-        return self._attendance.min_agents is not None and count >= self._attendance.min_agents
-
-    def _give_up(self) -> None:
-        for name in self.awaited - self._fleet.sessions.keys():
-            self.absent[name] = _MISSING
-        if self.shortfall() and not self.may_go_on_with(len(self.present())):
+    def give_up(
+        self, excuses: dict[str, str], remedy: str, unnamed: int = 0, *, refused: bool = False
+    ) -> None:
+        """Go on without these members and `unnamed` more, or raise Ended if that is not allowed."""
+        if not self._may_go_on_without(excuses, unnamed):
+            self.absent.update(excuses)
             raise Ended(
                 "failed",
-                f"Still missing after {self._attendance.patience:g} s: {self.shortfall()}; start the missing "
-                "agents, raise --patience, or allow a fit with fewer through --min-agents.",
+                f"{self._complaint(excuses, unnamed)}; {remedy}, or allow a fit with fewer through "
+                "--min-agents.",
             )
+        for name, reason in excuses.items():
+            self.put_out(self.members[name], reason, refused=refused)
+
+    def others(self, included: Collection[str]) -> dict[str, str]:
+        """Every agent that the run knows of besides those `included`, with the reason that it is out."""
+        reasons = {
+            name: "It arrived too late." if member.session or name not in self.planned else _MISSING
+            for name, member in self.members.items()
+        }
+        reasons |= self.absent
+        return {name: reasons[name] for name in sorted(reasons.keys() - set(included))}
+
+    def shortfall(self, names: Collection[str], unnamed: int) -> str:
+        """Whom the run is waiting for, in words."""
+        parts = [listed(sorted(names))] if names else []
+        return " and ".join(parts + [f"{unnamed} of {self._wanted} agents"] * bool(unnamed))
+
+    def _may_go_on_without(self, names: Collection[str], unnamed: int) -> bool:
+        left = [name for name, member in self.members.items() if member.description and name not in names]
+        spare = not unnamed and self.planned.isdisjoint(names)
+        if spare and len(left) + len(self._refused) >= self._wanted:
+            return True
+        return self._attendance.min_agents is not None and len(left) >= self._attendance.min_agents
+
+    def _complaint(self, excuses: dict[str, str], unnamed: int) -> str:
+        reason = next((reason for reason in excuses.values() if reason != _MISSING), None)
+        if reason is None:
+            return f"Still missing after {self.patience:g} s: {self.shortfall(excuses, unnamed)}"
+        names = sorted(name for name in excuses if excuses[name] == reason)
+        return f"Site {listed(names)}: {reason.removesuffix('.')}"

@@ -1,46 +1,79 @@
-"""A run: muster the agents, agree a plan, and descend until a survey shows convergence.
+"""A run, as its states and the transitions between them. Each transition is logged with its cause.
 
-Every fault has the same cure. A lost token, a crash, a join, a cut link and a restart of the coordinator all
-raise `Interrupted`, and the run goes back to the muster, surveys, and opens the next epoch.
+    from        to          when
+    GATHERING   PLANNING    every member has described its rows, or patience has run out
+                JUDGING     the same, and the plan still holds, as no newcomer could be included
+    PLANNING    JUDGING     the members have agreed columns and coordinates, and answered a first survey
+                GATHERING   a newcomer does not fit in, and is left out
+    JUDGING     ENDED       the standing survey shows convergence, or that there can be none
+                GATHERING   an agent has joined
+                PLANNING    the fit needs other coordinates
+                STEPPING    waiting for sleepers is the main cost, or the algorithm is central Newton
+                WALKING     otherwise
+    WALKING     JUDGING     a leg has ended, whole or cut short, and been surveyed
+                ENDED       the hop limit has come, or no leg can be run
+    STEPPING    JUDGING     the survey's own step has lowered the objective
+                WALKING     it has not; central Newton ends instead
+    any         GATHERING   a member is gone for good, or has other rows: `Interrupted`
+                ENDED       a fault that the run cannot outlive: `Ended`, bad input, or the timeout
+
+A member that sleeps, restarts or reconnects changes no state. It only makes a total take longer.
 """
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
+import enum
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
-import networkx as nx
 import numpy as np
 
 from walkfit_coordinator.descent import Descent, Replan
-from walkfit_coordinator.fleet import Fleet, Members, Session, objection
-from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.ending import outcome_of
+from walkfit_coordinator.fleet import Fleet, Session
+from walkfit_coordinator.job import CENTRAL_NEWTON, Attendance, Job
 from walkfit_coordinator.journal import Sink
 from walkfit_coordinator.ledger import Ledger
+from walkfit_coordinator.members import Members
 from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.moves import Moves
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.plan import INTERCEPT, Plan, draw_up, prepare
-from walkfit_coordinator.progress import Progress, Watch
+from walkfit_coordinator.progress import Awaited, Progress, Watch
 from walkfit_coordinator.roster import Roster
-from walkfit_coordinator.signals import Ended, Ending, Interrupted, LinkDown, Stalled, listed
+from walkfit_coordinator.signals import Ended, Ending, Interrupted, listed
 from walkfit_coordinator.state import Keeper
 from walkfit_core import tables
 from walkfit_core.errors import InputError
-from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import convert, timing
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.collector_pb2 import Incident
+from walkfit_core.wire.abilities import Ability
 
-#: This many interruptions with no progress between them fail the run.
-_MAX_INTERRUPTIONS = 100
+#: Under one plan. Newton's method needs far fewer wherever it works at all.
+_MAX_DIRECT_STEPS = 100
 
-#: Finding each bad link takes seconds, so links get at least this long whatever the patience.
-_MIN_LINK_PATIENCE = 30.0
+#: A member that is awake is not said to be awaited until it has been at work for this long.
+_NOTABLE_SECONDS = 2.0
+
+
+class State(enum.StrEnum):
+    GATHERING = enum.auto()
+    PLANNING = enum.auto()
+    JUDGING = enum.auto()
+    WALKING = enum.auto()
+    STEPPING = enum.auto()
+
+
+@dataclass(frozen=True)
+class Transition:
+    to: State
+    cause: str
+    #: On the way to PLANNING: a plan that needs only telling.
+    plan: Plan | None = None
 
 
 class Run:
@@ -62,222 +95,233 @@ class Run:
         self._ledger = Ledger(job, keeper, sinks)
         self._state, self._journal = self._ledger.state, self._ledger.journal
         self.fleet = Fleet(self._state.run, self._state.traffic)
-        self.fleet.on_session, self.fleet.on_notice = self._on_session, self._on_notice
-        self._roster = Roster(self.fleet, attendance, self._state.members, self._state.absent)
+        self._roster = Roster(attendance, self._journal, self._state.members, self._state.absent)
+        weighted = job.weights or job.offset or job.exposure
+        needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if weighted else {}
+        self._members = Members(self.fleet, self._roster, needs)
+        self._descriptions: dict[str, tables.Description] = {}
         self._descent: Descent | None = None
         self._moves: Moves | None = None
-        #: The plan that the agents are known to hold.
-        self._adopted: Plan | None = None
-        self._interruptions = 0
         self._watch: Watch | None = None
+        self._earlier_steps = self._state.direct_steps
+        self._awaited: list[Awaited] = []
+        self._waiting_for = ""
 
     async def conduct(self, watch: Watch | None = None) -> Outcome:
         """Run to the end. Raises InputError for a job or data that cannot be fitted."""
         self._watch = watch
-        self._journal.started(self._job)
-        if self._state.epochs:
-            self._journal.incident(Incident.COORDINATOR_RESUMED)
         ticker = asyncio.create_task(self._tick())
         try:
-            async with asyncio.timeout(self._job.timeout):
-                with np.errstate(all="ignore"):  # a diverging run overflows, and is reported as diverged
-                    await self._persevere()
-        except TimeoutError:
-            return await self._finish(self._timed_out(), hurry=True)
-        except Ended as ending:
+            try:
+                async with asyncio.timeout(self._job.timeout):
+                    with np.errstate(all="ignore"):  # a diverging run overflows, and is reported as diverged
+                        ending = await self._steer()
+                        await self._publish_optimum(ending)
+            except TimeoutError:
+                ending = self._timed_out()
+            except Ended as fault:
+                ending = fault.ending
+            except InputError as error:
+                await self._finish(Ending("failed", str(error)))
+                raise
             return await self._finish(ending)
-        except InputError as error:
-            await self._finish(Ended("failed", str(error)))
-            raise
         finally:
             ticker.cancel()
 
     async def call_off(self) -> None:
         """End a run whose `conduct` was cancelled, so that its walks do not go on unheard."""
         if not self._state.finished:
-            await self._finish(Ended("failed", "The coordinator was stopped."))
+            await self._finish(Ending("failed", "The coordinator was stopped."))
 
-    async def _persevere(self) -> NoReturn:
-        self._ledger.save()
-        redrawn: Plan | None = None
-        while True:
+    async def _steer(self) -> Ending:
+        steps = {
+            State.GATHERING: self._gather,
+            State.PLANNING: self._plan,
+            State.JUDGING: self._judge,
+            State.WALKING: self._walk,
+            State.STEPPING: self._step,
+        }
+        turn: Transition | Ending = self._begin()
+        while isinstance(turn, Transition):
+            self._journal.entered(turn.to, turn.cause)
             try:
-                request = await self._attempt(redrawn)
-                if isinstance(request, Ending):
-                    raise Ended(request.status, request.reason)
-                self._adopted, redrawn = None, request.plan
-                self._state.force_dense |= request.plan is None
-            except LinkDown:
-                pass  # patience bounds these
+                turn = await steps[turn.to](turn)
             except Interrupted as interruption:
-                if isinstance(interruption, Stalled):
-                    self._journal.incident(Incident.WALKS_STALLED)
-                self._interruptions += 1
-                if self._interruptions > _MAX_INTERRUPTIONS:
-                    raise Ended(
-                        "failed",
-                        f"The run was interrupted {_MAX_INTERRUPTIONS} times with no progress; "
-                        "look for an agent that keeps restarting or losing its connection.",
-                    ) from None
+                turn = Transition(State.GATHERING, str(interruption))
+        return turn
 
-    async def _attempt(self, redrawn: Plan | None) -> Ending | Replan:
-        members = await self._roster.muster()
-        graph = self._connect(members)
-        recalled = await self._recall(members)
+    def _begin(self) -> Transition:
+        state, resumed = self._state, bool(self._state.plans)
+        self._journal.started(self._job, resumed=resumed)
+        self._ledger.save()
+        self.fleet.on_session, self.fleet.on_report = self._on_session, self._on_report
+        selection = convert.to_message(pb.Selection, self._job.selection)
+        describe = pb.Describe(run=state.run, selection=selection, collector=self._collector)
+        self._members.summon(describe, recall=bool(state.epochs))
+        return Transition(State.GATHERING, "the run is resumed" if resumed else "the run is new")
+
+    async def _gather(self, turn: Transition) -> Transition:
+        roster = self._roster
+        self._descriptions = await self._members.gather()
         if (
-            self._descent is None
-            or self._moves is None
-            or self._adopted is None
-            or self._moves.members.sessions != members
+            not self._state.members
+            and not roster.absent
+            and len(self._descriptions) == self._attendance.expect
         ):
-            self._adopted = None
-            if redrawn and self._moves and self._moves.members.sessions == members:
-                plan = replace(redrawn, number=self._ledger.next_plan())
-                prepare(Members(self.fleet, members), plan)
-            else:
-                plan = await self._plan(members)
-            self._ledger.start_clock()
-            self._journal.planned(plan)
-            self._descent = await Descent.begin(
-                Members(self.fleet, members), plan, lambda survey: self._journal.surveyed(plan, survey)
-            )
-            if plan.quadratic and (first := self._descent.standing).certain and plan.dense:
-                self._journal.optimum(plan, first.point + first.step)
-            self._moves = Moves(Members(self.fleet, members), self._ledger, self._descent)
-            self._adopted = plan
-            await self._descent.consider(self._state.best)
-        await self._descent.consider(recalled)
+            self._mesh.check_covers(list(self._descriptions))
+        if roster.planned and self._descriptions.keys() - roster.planned:
+            try:
+                tables.agree(self._descriptions, self._job.selection)
+            except InputError as error:
+                return self._leave_out_newcomers(error)
+        if self._descent and self._members.names == list(self._descriptions) == self._descent.plan.members:
+            return Transition(State.JUDGING, "the plan still holds")
+        return Transition(State.PLANNING, f"{len(self._descriptions):,} members have described their rows")
 
-        def after_leg(progress: bool) -> None:
-            if progress:
-                self._interruptions = 0
-                self._mesh.on_progress()
-            self._show_progress()
-            if set(self._roster.present()) - set(members):
-                raise Interrupted
+    async def _plan(self, turn: Transition) -> Transition:
+        members, ledger, state = self._members, self._ledger, self._state
+        self._moves, number = None, ledger.next_plan()
+        if turn.plan:
+            prepare(members, plan := replace(turn.plan, number=number))
+        else:
+            members.convene(self._descriptions)
+            try:
+                plan = await draw_up(
+                    members, self._job, number, self._descriptions, force_dense=state.force_dense
+                )
+            except InputError as error:
+                members.convene(())
+                return self._leave_out_newcomers(error)
+        state.members, self._roster.planned = plan.members, set(plan.members)
+        ledger.start_clock()
+        self._journal.planned(plan)
+        descent = await Descent.begin(members, plan, lambda survey: self._journal.surveyed(plan, survey))
+        self._count_steps()
+        self._descent, self._earlier_steps = descent, state.direct_steps
+        if plan.quadratic and plan.dense and descent.standing.certain:
+            self._journal.optimum(plan, descent.standing.point + descent.standing.step)
+        await descent.consider(state.best)
+        await descent.consider(self._recalled())
+        descent.standing = descent.best
+        if self._job.algorithm != CENTRAL_NEWTON:
+            self._moves = Moves(self.fleet, members, self._mesh, ledger, descent)
+        return Transition(
+            State.JUDGING, f"plan {number} has {plan.rows:,} rows and {len(plan.terms):,} terms"
+        )
 
-        return await self._moves.proceed(graph, after_leg)
+    async def _judge(self, turn: Transition) -> Transition | Ending:
+        descent, moves = self._held(), self._moves
+        self._state.best = descent.best_coefficients()
+        self._show_progress()
+        if newcomers := self._roster.newcomers():
+            return Transition(State.GATHERING, f"{listed(newcomers)} joined")
+        match await descent.verdict():
+            case Ending() as ending:
+                return ending
+            case Replan(plan):
+                return self._replan(plan, "the fit needs other coordinates")
+        if moves is None:
+            return Transition(State.STEPPING, "the algorithm is central Newton")
+        sleepers = moves.sleepers_cost_most()
+        if descent.plan.can_turn_dense and (sleepers or moves.wants_full_curvature()):
+            return self._replan(None, "a diagonal curvature needs too many surveys")
+        if sleepers and descent.plan.dense:
+            return Transition(State.STEPPING, "waiting for sleepers is the main cost")
+        return Transition(State.WALKING, "the tolerance is not met")
 
-    def _connect(self, members: list[Session]) -> Graph:
-        """The next epoch's graph. Agents that cannot be joined to it are left out, if that is allowed."""
-        if not self._state.members and not self._roster.absent and len(members) == self._attendance.expect:
-            self._mesh.check_covers([session.name for session in members])
-        graph, since = self._mesh.graph(members), self._mesh.troubled_since
-        patience = max(self._attendance.patience, _MIN_LINK_PATIENCE)
-        if nx.is_connected(graph) and (since is None or asyncio.get_running_loop().time() - since < patience):
-            return graph
-        outside = self._mesh.cut_off()
-        newcomers = bool(self._state.members) and not set(outside) & set(self._state.members)
-        if not newcomers and not self._roster.may_go_on_with(len(members) - len(outside)):
-            raise Ended(
-                "failed",
-                f"No working link joins {listed(outside)} to the other agents; check their --listen and "
-                "--advertise addresses and the topology, or allow a fit with fewer through --min-agents.",
-            )
-        for name in outside:
-            self._roster.set_aside(self.fleet.sessions[name], "No working link joins it to the other agents.")
-        raise Interrupted
+    async def _walk(self, turn: Transition) -> Transition | Ending:
+        assert self._moves is not None
+        trouble = await self._moves.walk()
+        self._state.walks = max(self._state.walks, self._moves.walks)
+        if isinstance(trouble, Ending):
+            return trouble
+        return Transition(
+            State.JUDGING, f"a leg was cut short, as {trouble}" if trouble else "a leg has ended"
+        )
 
-    async def _recall(self, members: list[Session]) -> dict[str, float]:
-        """Stop any walks, and average the estimates that they have left."""
-        if not self._state.epochs:
-            return {}
-        reports = await self.fleet.ask(members, pb.Order(recall=pb.Nothing()))
-        estimates = [report.estimate for report in reports if report.estimate.coefficients]
+    async def _step(self, turn: Transition) -> Transition | Ending:
+        descent = self._held()
+        if descent.direct_steps < _MAX_DIRECT_STEPS and await descent.step_directly():
+            self._state.best = descent.best_coefficients()
+            self._count_steps()
+            self._ledger.save()
+            return Transition(State.JUDGING, "a direct step has lowered the objective")
+        if self._moves is None:
+            return Ending("not-converged", "Newton's method has stopped making progress; raise --tolerance.")
+        return Transition(State.WALKING, "no direct step helps")
+
+    def _replan(self, plan: Plan | None, cause: str) -> Transition:
+        self._state.best = self._held().best_coefficients()
+        self._state.force_dense |= plan is None
+        return Transition(State.PLANNING, cause, plan)
+
+    def _leave_out_newcomers(self, error: InputError) -> Transition:
+        """A latecomer's bad file must not end a run that was going well without it."""
+        planned = self._roster.planned
+        newcomers = [
+            name for name in self._descriptions if name not in planned and name in self._roster.members
+        ]
+        if not planned or not newcomers:
+            raise error
+        for name in newcomers:
+            self._members.refuse(name, f"It joined late, and could not be included. {error}")
+        return Transition(State.GATHERING, f"{listed(newcomers)} could not be included")
+
+    def _held(self) -> Descent:
+        assert self._descent is not None
+        return self._descent
+
+    def _count_steps(self) -> None:
+        self._state.direct_steps = self._earlier_steps + (self._descent.direct_steps if self._descent else 0)
+
+    def _recalled(self) -> dict[str, float]:
+        """The mean of the estimates that walks left while there was no coordinator. It serves one plan."""
+        estimates = [member.estimate for member in self._roster.described() if member.estimate.coefficients]
+        for member in self._roster.described():
+            member.estimate = pb.Estimate()
         if not estimates:
             return {}
         terms = [INTERCEPT] * self._job.intercept + list(estimates[0].terms)
         alike = [
-            e.coefficients[:]
-            for e in estimates
-            if e.terms == estimates[0].terms and len(e.coefficients) == len(terms)
+            each.coefficients[:]
+            for each in estimates
+            if each.terms == estimates[0].terms and len(each.coefficients) == len(terms)
         ]
         return dict(zip(terms, np.mean(alike, axis=0).tolist(), strict=True)) if alike else {}
 
-    async def _plan(self, members: list[Session]) -> Plan:
-        state = self._state
-        selection = convert.to_message(pb.Selection, self._job.selection)
-        order = pb.Order(describe=pb.Describe(run=state.run, selection=selection, collector=self._collector))
-        try:
-            reports = dict(zip(members, await self.fleet.ask(members, order), strict=True))
-            if declined := {
-                session: report for session, report in reports.items() if report.HasField("refusal")
-            }:
-                for session, report in declined.items():
-                    self._roster.set_aside(session, report.refusal.message)
-                raise Interrupted
-            descriptions = {
-                session.name: convert.from_message(tables.Description, report.description)
-                for session, report in reports.items()
-            }
-            number = self._ledger.next_plan()
-            plan = await draw_up(
-                Members(self.fleet, members), self._job, number, descriptions, force_dense=state.force_dense
-            )
-        except InputError as error:
-            # A latecomer's bad file must not end a run that was going well without it.
-            newcomers = [session for session in members if session.name not in state.members]
-            if not state.members or not newcomers:
-                raise
-            for session in newcomers:
-                self._roster.set_aside(session, f"It joined late, and could not be included. {error}")
-            raise Interrupted from None
-        state.members = [session.name for session in members]
-        return plan
+    async def _publish_optimum(self, ending: Ending) -> None:
+        """Give the collector x*. The run is not charged for it, and does not wait for sleepers to find it."""
+        descent, traffic = self._descent, self._state.traffic
+        if descent is None or ending.status == "failed" or not self._journal.kept:
+            return
+        charged = traffic.control_bytes, traffic.control_numbers
+        with contextlib.suppress(Interrupted, Ended):
+            at_hand = ending.status == "converged" or len(self._members.awake()) == len(descent.plan.members)
+            if at_hand and (optimum := await descent.optimum()) is not None:
+                self._journal.optimum(descent.plan, optimum)
+        traffic.control_bytes, traffic.control_numbers = charged
 
-    def _timed_out(self) -> Ended:
-        waiting = self._roster.shortfall()
+    def _timed_out(self) -> Ending:
         reason = f"The --timeout of {self._job.timeout:g} s passed "
-        if waiting:
-            return Ended("failed", f"{reason}while waiting for {waiting}; start the missing agents.")
-        return Ended(
-            "not-converged" if self._descent else "failed", f"{reason}before the tolerance was met; raise it."
-        )
+        if self._waiting_for:
+            reason += f"while waiting for {self._waiting_for}; "
+            if not self._awaited or not self._awaited[0].connected:
+                return Ending("failed", reason + "start the missing agents.")
+            reason += "see the log there, or raise it."
+        else:
+            reason += "before the tolerance was met; raise it."
+        return Ending("not-converged" if self._descent else "failed", reason)
 
-    async def _finish(self, ending: Ended, *, hurry: bool = False) -> Outcome:
-        state, descent = self._state, self._descent
+    async def _finish(self, ending: Ending) -> Outcome:
         self._ledger.stop_clock()
-        if descent and self._adopted and ending.status != "failed" and not hurry and self._journal.kept:
-            traffic = state.traffic
-            charged = traffic.control_bytes, traffic.control_numbers
-            with contextlib.suppress(Interrupted, Ended):
-                if (optimum := await descent.optimum()) is not None:
-                    self._journal.optimum(descent.plan, optimum)
-            traffic.control_bytes, traffic.control_numbers = charged
+        self._count_steps()
+        self.fleet.on_session = lambda session, cause: None
+        self.fleet.on_report = lambda session, report: None
         await self.fleet.dismiss()
-        sites = descent.plan.descriptions if descent else {}
-        hops, vectors, size = state.traffic.totals()
-        answer = descent.answer() if descent and ending.status in ("converged", "not-converged") else None
-        agents = list(sites) if answer else [session.name for session in self._roster.present()]
-        absent, expected = self._roster.others(agents), self._attendance.expect
-        unseen = expected - len(agents) - len(absent) if answer else 0
-        shortage = f"{unseen} of the {expected} expected agents never connected." if unseen > 0 else ""
-        outcome = Outcome(
-            run=state.run,
-            job=self._job,
-            status=ending.status,
-            reason=f"{ending.reason} {shortage}".strip(),
-            answer=answer,
-            agents=agents,
-            absent=absent,
-            rows=sum(site.rows for site in sites.values()),
-            rows_dropped=sum(site.rows_dropped for site in sites.values()),
-            walks=self._moves.walks if self._moves else 0,
-            direct_steps=descent.direct_steps if descent else 0,
-            relayed_bytes=state.traffic.relayed_bytes,
-            warnings=answer.warnings if answer else (),
-            epochs=state.epochs,
-            seconds=state.seconds,
-            hops=hops,
-            vectors=vectors,
-            bytes=size,
-            control_bytes=state.traffic.control_bytes,
-            control_vectors=math.ceil(state.traffic.control_numbers / descent.plan.basis.size)
-            if descent
-            else 0,
-        )
+        unlinked = self._moves.unlinked if self._moves else []
+        outcome = outcome_of(self._job, ending, self._state, self._descent, self._roster, unlinked)
         self._journal.finished(outcome)
-        state.finished = True
+        self._state.finished = True
         with contextlib.suppress(Ended):  # an answer in hand is worth more than the note that it exists
             self._ledger.save()
         return outcome
@@ -285,40 +329,36 @@ class Run:
     async def _tick(self) -> NoReturn:
         while True:
             await asyncio.sleep(timing.TICK_SECONDS)
-            if self._moves and self._moves.epoch:
-                self._moves.epoch.tick()
             self.fleet.tick()
+            self._members.tick()
+            if self._moves:
+                self._moves.tick()
             self._show_progress()
 
     def _show_progress(self) -> None:
+        awaited, unnamed = self._members.awaited()
+        awaited = [each for each in awaited if not each.connected or each.seconds >= _NOTABLE_SECONDS]
+        self._awaited = awaited
+        self._waiting_for = self._roster.shortfall([each.name for each in awaited], unnamed)
+        waited = self._members.seconds_in_wait() if unnamed else max((a.seconds for a in awaited), default=0)
+        self._journal.waiting(awaited, unnamed, self._waiting_for, waited)
         if self._watch:
-            error = self._descent.standing.error if self._descent else math.inf
-            waiting, agents = self._roster.shortfall(), len(self.fleet.sessions)
-            self._watch(Progress(waiting, agents, self._state.epochs, self._state.traffic.totals()[0], error))
+            state, descent = self._state, self._descent
+            error, hops = descent.standing.error if descent else math.inf, state.traffic.totals()[0]
+            agents = len(self.fleet.sessions)
+            self._watch(
+                Progress(self._waiting_for, waited, agents, state.epochs, state.direct_steps, hops, error)
+            )
 
-    def _on_session(self, session: Session) -> None:
-        if self._moves is None or self._state.finished:
-            return
-        self._journal.incident(Incident.AGENT_UP if session.live else Incident.AGENT_DOWN, session.name)
-        if (epoch := self._moves.epoch) and epoch.has(session):
-            epoch.abandon(Interrupted())
+    def _on_session(self, session: Session, cause: str) -> None:
+        self._journal.session(session, cause, in_plan=self._descent is not None)
+        if session.live:
+            self._mesh.on_return(session.name)
+        elif self._moves:
+            self._moves.on_session(session)
+        self._members.on_session(session)
 
-    def _on_notice(self, session: Session, report: pb.Report) -> None:
-        if not (self._moves and (epoch := self._moves.epoch) and epoch.has(session)):
-            return
-        match report.WhichOneof("content"):
-            case "checkpoint" if report.checkpoint.epoch == epoch.number:
-                epoch.on_checkpoint(session, report.checkpoint)
-            case "stuck" if report.stuck.epoch == epoch.number:
-                neighbour = self.fleet.sessions.get(report.stuck.neighbour)
-                # A neighbour that has gone quiet itself is about to be dropped, and the link is not to blame.
-                if (
-                    neighbour
-                    and epoch.has(neighbour)
-                    and neighbour.silent_ticks <= 2 * timing.HEARTBEAT_TICKS
-                ):
-                    if self._mesh.on_stuck(session, neighbour, asyncio.get_running_loop().time()):
-                        self._journal.incident(Incident.LINK_DOWN, session.name, neighbour.name)
-                    epoch.abandon(LinkDown())
-            case "refusal":
-                epoch.abandon(objection(session, report.refusal))
+    def _on_report(self, session: Session, report: pb.Report) -> None:
+        self._members.on_report(session, report)
+        if self._moves:
+            self._moves.on_report(session, report)

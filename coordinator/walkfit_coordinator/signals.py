@@ -1,5 +1,6 @@
-"""The ways in which a step of a run can end other than by returning."""
+"""How a run ends, and the two faults that can cut one of its steps short."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,26 +16,20 @@ class Ending:
 
 
 class Interrupted(Exception):
-    """The fleet or the plan has changed. The run takes stock, surveys, and opens the next epoch."""
+    """The plan is void, as its members or their rows have changed. The message is the cause."""
 
-
-class LinkDown(Interrupted):
-    """An agent cannot get a message to a neighbour."""
-
-
-class Stalled(Interrupted):
-    """Something was lost, though no agent or link is known to have failed."""
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
 
 
 class Ended(Exception):
-    """The run is over. `reason` tells the user why, and what to change."""
+    """A fault from which the run cannot go on."""
 
-    def __init__(self, status: Status, reason: str = "") -> None:
+    def __init__(self, status: Status, reason: str) -> None:
         super().__init__(reason)
-        self.status: Status = status
-        self.reason = reason
+        self.ending = Ending(status, reason)
 
 
-def listed(names: list[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     """Names for a message."""
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

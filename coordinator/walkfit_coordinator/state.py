@@ -12,13 +12,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from walkfit_coordinator.fleet import Traffic
 from walkfit_coordinator.job import Job
+from walkfit_coordinator.traffic import Traffic
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
 
 _FORMAT = "walkfit-coordinator-state"
-_VERSION = 1
+#: Version 2 adds counters, which start from zero in a state of version 1.
+_VERSION = 2
 
 
 @dataclass
@@ -29,6 +30,8 @@ class State:
     finished: bool = False
     plans: int = 0
     epochs: int = 0
+    walks: int = 0
+    direct_steps: int = 0
     seconds: float = 0.0
     members: list[str] = field(default_factory=list)
     absent: dict[str, str] = field(default_factory=dict)
@@ -80,7 +83,8 @@ def resume(keeper: Keeper | None, job: Job) -> State:
         job.negative,
         job.intercept,
     ]
-    problem = json.dumps([*model, job.loss, job.l1, job.l2, job.algorithm])
+    weighting = [job.weights, job.offset, job.exposure]
+    problem = json.dumps([*model, job.loss, job.l1, job.l2, job.algorithm, *weighting * any(weighting)])
     if keeper is None or (text := keeper.read()) is None:
         return State(problem)
     try:

@@ -1,5 +1,7 @@
 """What an agent accepts from its neighbours, and what it lets out."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -81,7 +83,7 @@ def test_an_exception_in_a_loss_fails_the_run_without_quoting_the_data():
     register_loss(Careless())
     result = pooled.simulate(FRAMES, loss="careless")
     assert result.status == "failed"
-    assert result.reason == "Site site0: A computation raised ValueError; see the agent's log."
+    assert re.fullmatch(r"Site site\d: A computation raised ValueError; see the agent's log\.", result.reason)
 
 
 def test_an_agent_that_declines_answers_no_later_question_either():

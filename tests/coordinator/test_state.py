@@ -37,7 +37,12 @@ def folder_with(tmp_path, text):
 
 def test_a_version_1_state_opens_whole(tmp_path):
     state = resume(folder_with(tmp_path, json.dumps(VERSION_1)), Job(target="y", tolerance=1e-3))
-    assert json.loads(state.dump()) == VERSION_1 | {"traffic": VERSION_1["traffic"] | {"relayed_bytes": 0}}
+    assert json.loads(state.dump()) == VERSION_1 | {
+        "version": 2,
+        "walks": 0,
+        "direct_steps": 0,
+        "traffic": VERSION_1["traffic"] | {"relayed_bytes": 0},
+    }
     assert state.traffic.totals() == (19, 19, 1700)
 
 
@@ -51,7 +56,7 @@ def test_a_finished_run_or_another_problem_starts_afresh(tmp_path, changes, job)
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (json.dumps(VERSION_1 | {"version": 2}), "newer walkfit"),
+        (json.dumps(VERSION_1 | {"version": 3}), "newer walkfit"),
         (json.dumps(VERSION_1)[:99], "not a coordinator's state"),
         ("[]", "not a coordinator's state"),
     ],

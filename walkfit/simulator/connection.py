@@ -4,35 +4,37 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from walkfit.simulator.clock import running_loop
+from walkfit.simulator.network import Network
 from walkfit_coordinator.fleet import Fleet, Session
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire import timing
 from walkfit_core.wire.security import COORDINATOR
 
-if TYPE_CHECKING:
-    from walkfit.simulator.device import Device
-
-#: How long gRPC's keepalive takes to notice a cut.
-_KEEPALIVE_SECONDS = 16 * timing.TICK_SECONDS
+#: How long the agent's end takes to find that what it sends goes nowhere.
+_BROKEN_SECONDS = 8.0
 
 
 class Connection:
-    def __init__(self, device: Device, fleet: Fleet) -> None:
-        self._device = device
+    def __init__(
+        self,
+        network: Network,
+        fleet: Fleet,
+        hello: pb.Hello,
+        on_order: Callable[[Connection, pb.Order], None],
+        on_close: Callable[[Connection], None],
+    ) -> None:
+        """The two callbacks are the agent's end."""
+        self._network = network
         self._fleet = fleet
+        self._name = hello.name
+        self._on_order, self._on_close = on_order, on_close
         self._loop = running_loop()
         self._session: Session | None = None
         self._broken = False
         #: When the last message arrives at the agent, and at the coordinator.
         self._due = [0.0, 0.0]
-        self._joining = asyncio.create_task(self._join())
-
-    @staticmethod
-    def possible(device: Device) -> bool:
-        return device.world.network.passable(device.name, COORDINATOR)
+        self._joining = asyncio.create_task(self._join(hello))
 
     def report(self, report: pb.Report) -> None:
         self._carry(1, lambda: self._fleet.receive(self._session, report) if self._session else None)
@@ -41,28 +43,21 @@ class Connection:
         """Both ends learn of it, unless the way between them is cut."""
         self._joining.cancel()
         self._carry(1, lambda: self._fleet.leave(self._session) if self._session else None)
-        self._carry(0, lambda: self._device.wake(self._hang_up))
+        self._carry(0, lambda: self._on_close(self))
         self._broken = True
 
-    async def _join(self) -> None:
-        device = self._device
-        hello = device.agent.hello(device.address)
+    async def _join(self, hello: pb.Hello) -> None:
         self._session = await self._fleet.join(hello, self._order, self.close)
 
     def _order(self, order: pb.Order) -> None:
-        self._carry(0, lambda: self._device.wake(self._device.agent.on_order, order))
-
-    def _hang_up(self) -> None:
-        if self._device.connection is self:
-            self._device.disconnected()
+        self._carry(0, lambda: self._on_order(self, order))
 
     def _carry(self, direction: int, arrive: Callable[[], None]) -> None:
         if self._broken:
             return
-        if not self.possible(self._device):
+        if not self._network.passable(self._name, COORDINATOR):
             self._broken = True
-            self._loop.after(_KEEPALIVE_SECONDS, self._device.wake, self._hang_up)
+            self._loop.after(_BROKEN_SECONDS, self._on_close, self)
             return
-        latency = self._device.world.network.latency()
-        self._due[direction] = max(self._due[direction], self._loop.time() + latency)
+        self._due[direction] = max(self._due[direction], self._loop.time() + self._network.latency())
         self._loop.at(self._due[direction], arrive)

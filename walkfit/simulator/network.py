@@ -25,11 +25,16 @@ class Network:
 
     #: Pairs of names with no way between them. The coordinator's name is `COORDINATOR`.
     cuts: set[frozenset[str]] = field(default_factory=set)
-    #: Agents that cannot be dialled. Two of them have no way to each other.
+    #: Agents that cannot be dialled: those that listen all the same, as behind NAT, and those that say so
+    #: from their next start. Two of them have no direct way to each other.
     hidden: set[str] = field(default_factory=set)
+    dial_only: set[str] = field(default_factory=set)
+
+    def can_be_dialled(self, name: str) -> bool:
+        return name not in self.hidden and name not in self.dial_only
 
     def passable(self, one: str, other: str) -> bool:
-        if self.hidden and one in self.hidden and other in self.hidden:
+        if not self.can_be_dialled(one) and not self.can_be_dialled(other):
             return False
         return not self.cuts or frozenset((one, other)) not in self.cuts
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import itertools
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -14,12 +15,14 @@ from walkfit.simulator.network import Network
 from walkfit_agent.site import Site
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
+from walkfit_coordinator.fleet import Fleet
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch
 from walkfit_coordinator.run import Run
 from walkfit_core.wire.agent_pb2 import Frame
 from walkfit_core.wire.collector_pb2 import AgentBatch
+from walkfit_core.wire.coordinator_pb2 import Order
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store
@@ -56,6 +59,8 @@ class World:
         self.run: Run | None = None
         #: Sees every frame that an agent sends: its sender, its recipient and the frame.
         self.on_frame: Callable[[str, str, Frame], None] = lambda sender, recipient, frame: None
+        #: Sees every order as it reaches an agent, with that agent's name.
+        self.on_order: Callable[[str, Order], None] = lambda name, order: None
         self._job = job
         self._sources = dict(sources)
         self._attendance = attendance or Attendance(len(sources))
@@ -63,6 +68,10 @@ class World:
         self._watch = watch
         self._disk = _Disk() if durable else None
         self._lives = itertools.count()
+
+    @property
+    def fleet(self) -> Fleet | None:
+        return self.run.fleet if self.run else None
 
     def play(self, script: Callable[[World], object] = lambda world: None) -> Outcome:
         """Start everything, call `script` at time zero so that it can set timers, and run to the end."""
@@ -81,13 +90,16 @@ class World:
         """Call `action` after `seconds` of virtual time."""
         running_loop().after(seconds, action, *arguments)
 
-    def start_agent(self, name: str, source: Source | None = None, min_rows: int = 0) -> None:
+    def start_agent(
+        self, name: str, source: Source | None = None, min_rows: int = 0, state: Path | None = None
+    ) -> None:
         """Start an agent, or restart it at a new address."""
         if name in self.devices:
             self.devices[name].kill()
         self._sources[name] = source or self._sources[name]
+        snapshots = Snapshots(self._sources[name], folder=state)
         self.devices[name] = Device(
-            self, name, f"life-{next(self._lives)}", lambda: Site(Snapshots(self._sources[name]), min_rows)
+            self, name, f"life-{next(self._lives)}", lambda: Site(snapshots, min_rows)
         )
 
     def start_coordinator(self) -> None:
@@ -106,7 +118,7 @@ class World:
 
     def kill_coordinator(self) -> None:
         if self.run is not None:
-            self.run.fleet.on_session = lambda session: None
+            self.run.fleet.on_session = lambda session, cause: None
             self.run = None
             self._conducting.cancel()
             for device in self.devices.values():

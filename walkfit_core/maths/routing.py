@@ -13,13 +13,17 @@ class Router(ABC):
 
     def __init__(self, neighbours: Sequence[str], random: Random) -> None:
         self._random = random
-        self._neighbours = list(neighbours)
+        #: The neighbours that a token may go to.
+        self.choices = list(neighbours)
         self._visits = dict.fromkeys(neighbours, 0)
 
     def hear(self, neighbour: str, visits: int) -> None:
         """Learn a neighbour's visit count. News can come late, and counts only grow."""
         if visits > self._visits[neighbour]:
             self._visits[neighbour] = visits
+
+    def avoid(self, neighbour: str) -> None:
+        self.choices = [name for name in self.choices if name != neighbour]
 
     @abstractmethod
     def choose(self) -> str: ...
@@ -35,7 +39,7 @@ class Uniform(Router):
     """PW-ADMM and W-ADMM: any neighbour, with equal chance."""
 
     def choose(self) -> str:
-        return self._random.choice(self._neighbours)
+        return self._random.choice(self.choices)
 
 
 class Polling(Router):
@@ -44,7 +48,7 @@ class Polling(Router):
     polls = True
 
     def choose(self) -> str:
-        return self._least_visited(self._neighbours)
+        return self._least_visited(self.choices)
 
 
 class Rotor(Router):
@@ -58,8 +62,12 @@ class Rotor(Router):
         super().__init__(neighbours, random)
         self._unused: list[str] = []
 
+    def avoid(self, neighbour: str) -> None:
+        super().avoid(neighbour)
+        self._unused = [name for name in self._unused if name != neighbour]
+
     def choose(self) -> str:
-        self._unused = self._unused or self._neighbours.copy()
+        self._unused = self._unused or self.choices.copy()
         chosen = self._least_visited(self._unused)
         self._unused.remove(chosen)
         self._visits[chosen] += 1

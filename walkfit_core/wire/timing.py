@@ -1,27 +1,68 @@
-"""The protocol's timers.
+"""The protocol's timers, which follow the fleet's size and its round trips.
 
 They count ticks instead of reading a clock, so that a process which was itself paused does not blame others
 for the silence.
 """
 
+import math
+
 TICK_SECONDS = 0.5
 
+#: Between heartbeats, unless a Pace says otherwise.
 HEARTBEAT_TICKS = 2
 
-#: The coordinator drops an agent that has sent nothing for this long.
-SILENCE_TICKS = 12
-
-#: An unacknowledged message is resent at this interval, and reported once it is this old.
+#: An unacknowledged message is resent at this interval, unless its epoch says otherwise.
 RESEND_TICKS = 2
-STUCK_TICKS = 8
 
-#: A token waits at a checkpoint for at most this long.
+#: After this many intervals it is reported as stuck, and after this many it is given up.
+STUCK_RESENDS = 4
+MAX_RESENDS = 100
+
+#: A token waits at a checkpoint for at most this long, unless its epoch has it rest until Go.
 REST_TICKS = 10
 
-#: With no hop and no agent busy for this long, a token has been lost.
-STALL_TICKS = 16
+#: Longer round trips than this say more about a computation than about a link.
+_LONGEST_ROUND_TRIP = 15.0
+
+
+def heartbeat_ticks(agents: int) -> int:
+    """For about 100 heartbeats a second from a whole fleet. It doubles, so that it seldom changes."""
+    return min(HEARTBEAT_TICKS << (max(agents - 1, 0) // 100).bit_length(), 60)
+
+
+def pulse_ticks(heartbeat: int) -> int:
+    """The coordinator leaves no stream quiet for longer."""
+    return 4 * heartbeat
+
+
+def redial_ticks(heartbeat: int) -> int:
+    """An agent that has heard nothing from the coordinator for this long dials again."""
+    return 3 * pulse_ticks(heartbeat)
+
+
+def quiet_ticks(heartbeat: int) -> int:
+    """An agent that has sent nothing for this long is taken to be asleep, and is left out of new epochs."""
+    return 2 * heartbeat
+
+
+def silence_ticks(heartbeat: int, round_trip: float) -> int:
+    """After this long, its connection is closed."""
+    return 6 + 3 * heartbeat + _ticks(round_trip)
+
+
+def resend_ticks(round_trip: float) -> int:
+    return max(RESEND_TICKS, _ticks(2 * round_trip))
+
+
+def stall_ticks(heartbeat: int, resend: int) -> int:
+    """With no hop heard of and no agent busy for this long, a token has been lost."""
+    return quiet_ticks(heartbeat) + (STUCK_RESENDS + 2) * resend
 
 
 def telemetry_ticks(agents: int) -> int:
     """Between one agent's batches, so that a collector gets at most 16 a second from a fleet of any size."""
     return -(-agents // 8)
+
+
+def _ticks(round_trips: float) -> int:
+    return math.ceil(min(round_trips, 2 * _LONGEST_ROUND_TRIP) / TICK_SECONDS)

@@ -1,0 +1,55 @@
+"""Putting together what a run hands back."""
+
+from __future__ import annotations
+
+import math
+
+from walkfit_coordinator.descent import Descent
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.roster import Roster
+from walkfit_coordinator.signals import Ending, listed
+from walkfit_coordinator.state import State
+
+
+def outcome_of(
+    job: Job, ending: Ending, state: State, descent: Descent | None, roster: Roster, unlinked: list[str]
+) -> Outcome:
+    """`unlinked` names the members that were surveyed, but that the last walks could not reach."""
+    sites = descent.plan.descriptions if descent else {}
+    answer = descent.answer() if descent and ending.status in ("converged", "not-converged") else None
+    agents = list(sites) if answer else roster.present()
+    absent, traffic = roster.others(agents), state.traffic
+    unseen = roster.expected - len(agents) - len(absent) if answer else 0
+    shortage = f"{unseen} of the {roster.expected} expected agents never connected." if unseen > 0 else ""
+    warnings = list(answer.warnings if answer else ())
+    if answer and absent:
+        warnings.append(f"The fit leaves out the rows of {listed(list(absent))}.")
+    if answer and unlinked:
+        warnings.append(
+            f"No working link joined {listed(unlinked)} to the other agents, which slowed the walks. "
+            "The fit includes their rows all the same."
+        )
+    hops, vectors, size = traffic.totals()
+    return Outcome(
+        run=state.run,
+        job=job,
+        status=ending.status,
+        reason=f"{ending.reason} {shortage}".strip(),
+        answer=answer,
+        agents=agents,
+        warnings=tuple(warnings),
+        absent=absent,
+        rows=sum(site.rows for site in sites.values()),
+        rows_dropped=sum(site.rows_dropped for site in sites.values()),
+        walks=state.walks,
+        epochs=state.epochs,
+        direct_steps=state.direct_steps,
+        seconds=state.seconds,
+        hops=hops,
+        vectors=vectors,
+        bytes=size,
+        control_bytes=traffic.control_bytes,
+        relayed_bytes=traffic.relayed_bytes,
+        control_vectors=math.ceil(traffic.control_numbers / descent.plan.basis.size) if descent else 0,
+    )
