@@ -5,7 +5,6 @@ It keeps nothing that must survive a crash. Whatever it loses, the coordinator t
 
 from __future__ import annotations
 
-import logging
 import math
 import zlib
 from collections.abc import Callable
@@ -20,8 +19,6 @@ from walkfit_agent.walks import WalkingEpoch
 from walkfit_core.wire import abilities, convert, timing
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
-
-_log = logging.getLogger(__name__)
 
 Reply = Callable[[pb.Report], None]
 
@@ -74,9 +71,6 @@ class Agent:
         self._ticks += 1
         self._silent_ticks += 1
         if self._silent_ticks > self._pace.silence_ticks > 0:
-            self._say(
-                f"Nothing has come from the coordinator for {self._silent_ticks * timing.TICK_SECONDS:g} s."
-            )
             self._pace = pb.Pace()
             self._host.redial()
         if self._ticks % (self._pace.heartbeat_ticks or timing.HEARTBEAT_TICKS) == 0:
@@ -237,9 +231,6 @@ class Agent:
             self.epoch = None
             if record:
                 self._record()
-
-    def _say(self, message: str) -> None:
-        _log.info("%s", message, extra={"run": self.meter.run, "agent": self.name})
 
     def _record(self) -> None:
         if self._collector:

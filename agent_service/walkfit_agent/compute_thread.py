@@ -6,10 +6,13 @@ import asyncio
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+_Job = tuple[Callable[[], Any], Callable[[Any], None]]
+
+_IDLE_SECONDS = 1.0
 
 #: Work on fewer numbers than this takes about as long as handing it to a thread would.
 _SMALL = 500_000
@@ -37,33 +40,46 @@ def _taking_turns() -> Iterator[None]:
 
 
 class ComputeThread:
-    """One piece of work at a time, in order. Its thread is a daemon, so that no solve can delay an exit."""
+    """One piece of work at a time, in order.
+
+    The thread ends when it has been idle for a while, and is a daemon, so that no solve can delay an exit.
+    """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._jobs: SimpleQueue[tuple[Callable[[], Any], Callable[[Any], None]] | None] = SimpleQueue()
+        self._jobs: SimpleQueue[_Job] = SimpleQueue()
         self._unfinished = 0
-        self._closed = False
-        threading.Thread(target=self._work, name="walkfit-compute", daemon=True).start()
+        self._closed = self._running = False
+        self._starting = threading.Lock()
 
     def compute(self, work: Callable[[], T], then: Callable[[T], None], numbers: float) -> None:
         if numbers < _SMALL and not self._unfinished:
             then(work())
-        else:
-            self._unfinished += 1
+            return
+        self._unfinished += 1
+        with self._starting:
             self._jobs.put((work, then))
+            if not self._running:
+                self._running = True
+                threading.Thread(target=self._work, name="walkfit-compute", daemon=True).start()
 
     def close(self) -> None:
         self._closed = True
-        self._jobs.put(None)
 
     def _work(self) -> None:
-        while (job := self._jobs.get()) and not self._closed:
+        while (job := self._next()) and not self._closed:
             with _taking_turns():
                 result = job[0]()
             with contextlib.suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._finish, job[1], result)
             del job, result
+
+    def _next(self) -> _Job | None:
+        with contextlib.suppress(Empty):
+            return self._jobs.get(timeout=_IDLE_SECONDS)
+        with self._starting:
+            self._running = not self._jobs.empty()
+            return self._jobs.get() if self._running else None
 
     def _finish(self, then: Callable[[T], None], result: T) -> None:
         self._unfinished -= 1

@@ -22,7 +22,7 @@ def outcome_of(
     absent, traffic = roster.others(agents), state.traffic
     unseen = roster.expected - len(agents) - len(absent) if answer else 0
     shortage = f"{unseen} of the {roster.expected} expected agents never connected." if unseen > 0 else ""
-    warnings = list(answer.warnings if answer else ())
+    warnings = list(answer.warnings if answer else descent.plan.warnings if descent else ())
     if answer and absent:
         warnings.append(f"The fit leaves out the rows of {listed(list(absent))}.")
     if answer and unlinked:

@@ -18,6 +18,7 @@ WORK_LIMIT_SECONDS = 3600.0
 _MAX_EXITS = 3
 
 _MISSING = "It went missing and did not come back."
+_RESTLESS = "It keeps restarting or losing its connection, as its log will tell."
 
 
 class Roster:
@@ -105,7 +106,7 @@ class Roster:
         if (away := member.seconds_away(now)) is not None:
             if away < self.patience:
                 return None
-            return "It keeps restarting or losing its connection." if member.restless else _MISSING
+            return _RESTLESS if member.restless else _MISSING
         if (seconds := now - member.asked_at) > WORK_LIMIT_SECONDS:
             return f"It spent over {WORK_LIMIT_SECONDS:.0f} s on one computation; see its log."
         if reading and seconds > max(self.patience, 1) and self._may_go_on_without([member.name], 0):

@@ -200,8 +200,9 @@ class Run:
         self._descent, self._earlier_steps = descent, state.direct_steps
         if plan.quadratic and plan.dense and descent.standing.certain:
             self._journal.optimum(plan, descent.standing.point + descent.standing.step)
-        await descent.consider(state.best)
-        await descent.consider(self._recalled())
+        if plan.resume is None:
+            await descent.consider(state.best)
+            await descent.consider(self._recalled())
         descent.standing = descent.best
         if self._job.algorithm != CENTRAL_NEWTON:
             self._moves = Moves(self.fleet, members, self._mesh, ledger, descent)

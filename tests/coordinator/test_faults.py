@@ -163,7 +163,7 @@ def test_an_agent_that_reaches_only_the_coordinator_is_linked_through_it(tmp_pat
     result = play(world, (0, lambda: isolate(world, "site0")))
     assert_right(result)
     assert set(world.fleet.relayed_links) == {frozenset(("site0", "site1"))}
-    assert world.fleet.traffic.relayed_bytes > 0
+    assert result.communication.relayed_bytes > 0
 
 
 @pytest.mark.parametrize("kind", ["hidden", "dial_only"])
@@ -173,7 +173,7 @@ def test_a_fleet_that_nobody_can_dial_walks_on_relays(kind, algorithm):
     setattr(world.network, kind, set(NAMES))
     result = play(world)
     assert_right(result)
-    assert 0 < world.fleet.traffic.relayed_bytes <= result.communication.bytes
+    assert 0 < result.communication.relayed_bytes <= result.communication.bytes
 
 
 def test_nothing_is_relayed_while_direct_links_can_join_the_fleet():
@@ -191,9 +191,7 @@ def test_an_agent_with_no_link_and_no_relay_is_surveyed_all_the_same_or_left_out
     world = world_of(min_agents=2, algorithm=algorithm)
     result = play(world, (0, lambda: isolate(world, "site0")))
     assert_right(result, included)
-    assert "No working link" in " ".join(
-        [*result.agents_missing.values(), *getattr(result, "warnings", ["No working link"])]
-    )
+    assert all("No working link" in reason for reason in result.agents_missing.values())
 
 
 def test_repairs_keep_to_the_links_of_a_topology_file(tmp_path):
@@ -204,6 +202,7 @@ def test_repairs_keep_to_the_links_of_a_topology_file(tmp_path):
         world, (3, lambda: world.devices["site0"].kill()), (3, lambda: world.devices["site2"].kill())
     )
     assert_right(result, ["site1", *NAMES[3:]])
+    assert any("No working link joined site1" in warning for warning in result.warnings)
     assert used <= set(map(frozenset, links))
 
 

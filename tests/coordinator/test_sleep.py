@@ -181,7 +181,7 @@ def test_progress_says_whom_the_run_awaits_and_for_how_long():
 def test_a_latecomer_that_is_refused_after_the_plan_was_redrawn_is_simply_left_out():
     frames = [frame.assign(kind=["a", "b"] * (len(frame) // 2)) for frame in FRAMES]
     late = frames[5].assign(kind="c", x0=1e200)
-    world = world_of(frames[:5], tolerance=1e-15, timeout=200)
+    world = world_of(frames[:5], tolerance=1e-15, timeout=200, algorithm="d-admm")
 
     def join_at_the_second_plan(name, order):
         if order.prepare.plan == 2 and "site5" not in world.devices:

@@ -15,11 +15,11 @@ def chained(correlation, loss="squared"):
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_mildly_correlated_columns_converge_with_no_matrix_in_any_message(loss, monkeypatch):
-    from walkfit_coordinator.fleet import Fleet
+    from walkfit_coordinator.traffic import Traffic
 
-    sizes, charge = [], Fleet._charge
+    sizes, charge = [], Traffic.charge
     monkeypatch.setattr(
-        Fleet, "_charge", lambda fleet, message: (sizes.append(message.ByteSize()), charge(fleet, message))
+        Traffic, "charge", lambda own, message: (sizes.append(message.ByteSize()), charge(own, message))
     )
     frames = chained(0.3, loss)
     result = pooled.simulate(frames, loss=loss)

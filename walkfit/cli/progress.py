@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import sys
 import time
@@ -11,6 +12,8 @@ from contextlib import contextmanager
 from walkfit_coordinator.progress import Progress, Watch
 
 _LOG_SECONDS = 2.0
+
+_log = logging.getLogger(__name__)
 
 
 def describe(progress: Progress) -> str:
@@ -38,8 +41,10 @@ def showing(*, log: bool = False) -> Iterator[Watch | None]:
 
     def write(progress: Progress) -> None:
         nonlocal last, due
-        if (line := describe(progress)) != last and time.monotonic() >= due:
-            last, due = line, time.monotonic() + _LOG_SECONDS
-            print(line, file=sys.stderr, flush=True)
+        if progress.waiting_for and logging.getLogger(Progress.__module__).isEnabledFor(logging.INFO):
+            return  # the run logs that itself
+        if (news := progress.waiting_for or describe(progress)) != last and time.monotonic() >= due:
+            last, due = news, time.monotonic() + _LOG_SECONDS
+            _log.info("%s", describe(progress))
 
     yield write if log else None
