@@ -54,6 +54,13 @@ def test_the_collectors_totals_equal_the_results(fleet):
     assert curve["value"][-1] < 1e-4 < 0.1 < curve["value"][0]
 
 
+def test_the_collector_hears_whom_a_run_awaits_before_its_first_survey(fleet):
+    fleet.coordinator(len(NAMES) + 2, *fleet.job[1:])
+    wait_for(
+        lambda: [(run["awaited"], run["seconds"]) for run in fetch(f"{fleet.dashboard}api/runs")] == [(2, 0)]
+    )
+
+
 @pytest.mark.browser
 def test_a_browser_sees_the_curves_grow_and_a_killed_agent_go_down(fleet, page):
     page.goto(fleet.dashboard)

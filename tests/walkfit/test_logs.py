@@ -48,8 +48,9 @@ def test_a_fleet_logs_only_json_when_asked_and_only_from_its_level(fleet, tmp_pa
     assert coordinator.result()["status"] == "converged"
     collector.says("has ended: converged")
 
-    collected, served = (list(map(json.loads, service.log.splitlines())) for service in (collector, loud))
-    conducted = [json.loads(line) for line in coordinator.log.splitlines() if line.startswith("{")]
+    collected, conducted, served = (
+        list(map(json.loads, service.log.splitlines())) for service in (collector, coordinator, loud)
+    )
     for line in (*collected, *conducted, *served):
         assert datetime.fromisoformat(line["time"]).tzinfo
         assert line["level"] in ("info", "warning")
