@@ -13,6 +13,7 @@ import numpy as np
 from walkfit_agent import stored_rows
 from walkfit_agent.sources import Source
 from walkfit_core import tables
+from walkfit_core.launches import launch_of
 from walkfit_core.wire import coordinator_pb2 as pb
 
 _log = logging.getLogger(__name__)
@@ -30,26 +31,27 @@ class Snapshots:
     def take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
         """The rows that had the `earlier` version if they can still be had, and otherwise all there are."""
         if self.folder and (table := stored_rows.read(self.folder, run)):
-            return table, self._version(run, table)
+            return table, self.version(run, table)
         table = self.source()
         if 0 < earlier.rows < table.rows:
             first = table.take(slice(earlier.rows))
-            if self._version(run, first) == earlier:
+            if self.version(run, first).digest == earlier.digest:
                 _log.info(
                     "Going on with the first %d of %d rows.", first.rows, table.rows, extra={"run": run}
                 )
                 table = first
         if self.folder:
             stored_rows.write(self.folder, run, table)
-        return table, self._version(run, table)
+        return table, self.version(run, table)
 
     def discard(self) -> None:
         """The run is over."""
         if self.folder:
             stored_rows.remove(self.folder)
 
-    def _version(self, run: str, table: tables.Table) -> pb.Version:
-        digest = hmac.new(self.key, f"walkfit rows {run}".encode(), "sha256")
+    def version(self, run: str, table: tables.Table) -> pb.Version:
+        """The same for the same rows in any run of one launch."""
+        digest = hmac.new(self.key, f"walkfit rows {launch_of(run)}".encode(), "sha256")
         for column in table.columns:
             digest.update(json.dumps([column.name, sorted(column.words), column.categorical]).encode())
             digest.update(np.where(np.isnan(column.numbers), np.nan, column.numbers).astype("<f8").data)

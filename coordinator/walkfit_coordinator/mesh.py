@@ -71,16 +71,17 @@ def _largest_part(graph: Graph) -> set[str]:
 
 
 class Mesh:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, links: Sequence[tuple[str, str]] = ()) -> None:
+        """`links` are those of the job's topology file, where that was read on another machine."""
         self._job = job
         #: The links that a user's file allows, or None where any two agents may be linked.
-        self._allowed = None if job.topology in TOPOLOGIES else read_links(Path(job.topology))
+        self._allowed = None if job.topology in TOPOLOGIES else list(links) or read_links(Path(job.topology))
         self._base = topology.from_links([], [])
         #: The latest answer of `links`, with the sessions that it was for.
         self._latest: tuple[list[Session], Links] | None = None
         self._broken: set[Link] = set()
         #: Agents at both ends of a broken link that nobody has ever dialled. They may be behind NAT.
-        self._suspects: set[str] = set()
+        self.suspects: set[str] = set()
         self._retrials = 0
 
     def check_covers(self, names: Sequence[str]) -> None:
@@ -95,7 +96,7 @@ class Mesh:
             return False
         self._broken.add(link)
         if not one.dialled and not other.dialled:
-            self._suspects |= link
+            self.suspects |= link
         self._latest = None
         return True
 
@@ -103,7 +104,7 @@ class Mesh:
         """An agent that has connected again may be on another network."""
         if self._broken:
             self._broken = {link for link in self._broken if name not in link}
-            self._suspects.discard(name)
+            self.suspects.discard(name)
 
     def on_progress(self) -> None:
         self._retrials = 0
@@ -115,7 +116,7 @@ class Mesh:
         if self._latest is None or self._latest[0] != awake:
             graph, relayed = self._repaired(awake)
             if self._broken and self._retrials < _MAX_RETRIALS and not nx.is_connected(graph):
-                self._broken, self._suspects, self._retrials = set(), set(), self._retrials + 1
+                self._broken, self.suspects, self._retrials = set(), set(), self._retrials + 1
                 graph, relayed = self._repaired(awake)
             if len(largest := _largest_part(graph)) < len(graph):
                 graph = topology.from_links([name for name in graph if name in largest], list(graph.edges))
@@ -131,7 +132,7 @@ class Mesh:
 
     def _repaired(self, awake: list[Session]) -> tuple[Graph, set[Link]]:
         """The topology's links that work, then new direct ones, and relays only where it is still apart."""
-        hidden = {s.name for s in awake if not s.address or (s.name in self._suspects and not s.dialled)}
+        hidden = {s.name for s in awake if not s.address or (s.name in self.suspects and not s.dialled)}
         if not hidden and not self._broken and len(awake) == len(self._base):
             return self._base, set()
         can_relay = {session.name for session in awake if Ability.RELAY in session.abilities}

@@ -17,6 +17,12 @@ class Ability(StrEnum):
     PARTS = "parts"
     #: Opens links through the coordinator.
     RELAY = "relay"
+    #: Takes a converged model.
+    MODEL = "model"
+    #: Watches its rows between the runs of a followed job.
+    WATCH = "watch"
+    #: Keeps a charter, attends a deputy and can be one.
+    CHARTER = "charter"
 
 
 #: Those of this release.

@@ -291,3 +291,110 @@ class VisitCount(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___VisitCount: _TypeAlias = VisitCount  # noqa: Y015
+
+@_typing.final
+class ModelRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ModelRequest: _TypeAlias = ModelRequest  # noqa: Y015
+
+@_typing.final
+class HeldModel(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DOCUMENT_FIELD_NUMBER: _builtins.int
+    document: _builtins.str
+    """As in a model file."""
+    def __init__(
+        self,
+        *,
+        document: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["document", b"document"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___HeldModel: _TypeAlias = HeldModel  # noqa: Y015
+
+@_typing.final
+class Summons(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DEPUTY_FIELD_NUMBER: _builtins.int
+    ADDRESS_FIELD_NUMBER: _builtins.int
+    GRANT_FIELD_NUMBER: _builtins.int
+    deputy: _builtins.str
+    """Under TLS the caller's certificate must have this name."""
+    address: _builtins.str
+    """Where it listens now. A wildcard host means the one that it calls from."""
+    grant: _builtins.bytes
+    """The Grant of coordinator.proto that makes it a deputy, as serialised."""
+    def __init__(
+        self,
+        *,
+        deputy: _builtins.str = ...,
+        address: _builtins.str = ...,
+        grant: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "deputy", b"deputy", "grant", b"grant"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Summons: _TypeAlias = Summons  # noqa: Y015
+
+@_typing.final
+class SummonsAnswer(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    class _Verdict:
+        ValueType = _typing.NewType("ValueType", _builtins.int)
+        V: _TypeAlias = ValueType  # noqa: Y015
+
+    class _VerdictEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[SummonsAnswer._Verdict.ValueType], _builtins.type):
+        DESCRIPTOR: _descriptor.EnumDescriptor
+        VERDICT_UNSPECIFIED: SummonsAnswer._Verdict.ValueType  # 0
+        COMING: SummonsAnswer._Verdict.ValueType  # 1
+        LED: SummonsAnswer._Verdict.ValueType  # 2
+        """The agent attends the coordinator or a deputy of higher rank, or has a later charter."""
+        ENDED: SummonsAnswer._Verdict.ValueType  # 3
+        """The agent knows that the launch is over."""
+        REFUSED: SummonsAnswer._Verdict.ValueType  # 4
+        """The coordinator did not sign the charter, or the caller is no deputy in it."""
+
+    class Verdict(_Verdict, metaclass=_VerdictEnumTypeWrapper): ...
+    VERDICT_UNSPECIFIED: SummonsAnswer.Verdict.ValueType  # 0
+    COMING: SummonsAnswer.Verdict.ValueType  # 1
+    LED: SummonsAnswer.Verdict.ValueType  # 2
+    """The agent attends the coordinator or a deputy of higher rank, or has a later charter."""
+    ENDED: SummonsAnswer.Verdict.ValueType  # 3
+    """The agent knows that the launch is over."""
+    REFUSED: SummonsAnswer.Verdict.ValueType  # 4
+    """The coordinator did not sign the charter, or the caller is no deputy in it."""
+
+    VERDICT_FIELD_NUMBER: _builtins.int
+    verdict: Global___SummonsAnswer.Verdict.ValueType
+    def __init__(
+        self,
+        *,
+        verdict: Global___SummonsAnswer.Verdict.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["verdict", b"verdict"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SummonsAnswer: _TypeAlias = SummonsAnswer  # noqa: Y015

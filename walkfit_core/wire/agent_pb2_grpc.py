@@ -49,6 +49,16 @@ class AgentStub:
                 request_serializer=walkfit__core_dot_wire_dot_agent__pb2.Frame.SerializeToString,
                 response_deserializer=walkfit__core_dot_wire_dot_agent__pb2.Frame.FromString,
                 _registered_method=True)
+        self.GetModel = channel.unary_unary(
+                '/walkfit.v1.Agent/GetModel',
+                request_serializer=walkfit__core_dot_wire_dot_agent__pb2.ModelRequest.SerializeToString,
+                response_deserializer=walkfit__core_dot_wire_dot_agent__pb2.HeldModel.FromString,
+                _registered_method=True)
+        self.Summon = channel.unary_unary(
+                '/walkfit.v1.Agent/Summon',
+                request_serializer=walkfit__core_dot_wire_dot_agent__pb2.Summons.SerializeToString,
+                response_deserializer=walkfit__core_dot_wire_dot_agent__pb2.SummonsAnswer.FromString,
+                _registered_method=True)
 
 
 class AgentServicer:
@@ -75,6 +85,20 @@ class AgentServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetModel(self, request, context):
+        """The latest converged model that this agent was given, or NOT_FOUND.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Summon(self, request, context):
+        """A deputy that leads calls on a member that has not come to it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AgentServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -92,6 +116,16 @@ def add_AgentServicer_to_server(servicer, server):
                     servicer.Link,
                     request_deserializer=walkfit__core_dot_wire_dot_agent__pb2.Frame.FromString,
                     response_serializer=walkfit__core_dot_wire_dot_agent__pb2.Frame.SerializeToString,
+            ),
+            'GetModel': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetModel,
+                    request_deserializer=walkfit__core_dot_wire_dot_agent__pb2.ModelRequest.FromString,
+                    response_serializer=walkfit__core_dot_wire_dot_agent__pb2.HeldModel.SerializeToString,
+            ),
+            'Summon': grpc.unary_unary_rpc_method_handler(
+                    servicer.Summon,
+                    request_deserializer=walkfit__core_dot_wire_dot_agent__pb2.Summons.FromString,
+                    response_serializer=walkfit__core_dot_wire_dot_agent__pb2.SummonsAnswer.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -175,6 +209,60 @@ class Agent:
             '/walkfit.v1.Agent/Link',
             walkfit__core_dot_wire_dot_agent__pb2.Frame.SerializeToString,
             walkfit__core_dot_wire_dot_agent__pb2.Frame.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetModel(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/walkfit.v1.Agent/GetModel',
+            walkfit__core_dot_wire_dot_agent__pb2.ModelRequest.SerializeToString,
+            walkfit__core_dot_wire_dot_agent__pb2.HeldModel.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Summon(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/walkfit.v1.Agent/Summon',
+            walkfit__core_dot_wire_dot_agent__pb2.Summons.SerializeToString,
+            walkfit__core_dot_wire_dot_agent__pb2.SummonsAnswer.FromString,
             options,
             channel_credentials,
             insecure,

@@ -38,6 +38,10 @@ class AgentStub:
     """A lasting link between two neighbours. It feeds the same handler as ReceiveToken at half the cost, and
     carries frames both ways, so only one of the two need be reachable. Each end first sends a Greeting.
     """
+    GetModel: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ModelRequest, _agent_pb2.HeldModel]
+    """The latest converged model that this agent was given, or NOT_FOUND."""
+    Summon: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Summons, _agent_pb2.SummonsAnswer]
+    """A deputy that leads calls on a member that has not come to it."""
 
 @_typing.type_check_only
 class AgentAsyncStub(AgentStub):
@@ -49,6 +53,10 @@ class AgentAsyncStub(AgentStub):
     """A lasting link between two neighbours. It feeds the same handler as ReceiveToken at half the cost, and
     carries frames both ways, so only one of the two need be reachable. Each end first sends a Greeting.
     """
+    GetModel: _aio.UnaryUnaryMultiCallable[_agent_pb2.ModelRequest, _agent_pb2.HeldModel]  # type: ignore[assignment]
+    """The latest converged model that this agent was given, or NOT_FOUND."""
+    Summon: _aio.UnaryUnaryMultiCallable[_agent_pb2.Summons, _agent_pb2.SummonsAnswer]  # type: ignore[assignment]
+    """A deputy that leads calls on a member that has not come to it."""
 
 class AgentServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -75,5 +83,21 @@ class AgentServicer(metaclass=_abc_1.ABCMeta):
         """A lasting link between two neighbours. It feeds the same handler as ReceiveToken at half the cost, and
         carries frames both ways, so only one of the two need be reachable. Each end first sends a Greeting.
         """
+
+    @_abc_1.abstractmethod
+    def GetModel(
+        self,
+        request: _agent_pb2.ModelRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.HeldModel, _abc.Awaitable[_agent_pb2.HeldModel]]:
+        """The latest converged model that this agent was given, or NOT_FOUND."""
+
+    @_abc_1.abstractmethod
+    def Summon(
+        self,
+        request: _agent_pb2.Summons,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.SummonsAnswer, _abc.Awaitable[_agent_pb2.SummonsAnswer]]:
+        """A deputy that leads calls on a member that has not come to it."""
 
 def add_AgentServicer_to_server(servicer: AgentServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

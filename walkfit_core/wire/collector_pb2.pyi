@@ -147,7 +147,10 @@ class RunBatch(_message.Message):
 
     RUN_FIELD_NUMBER: _builtins.int
     EVENTS_FIELD_NUMBER: _builtins.int
+    GRANT_FIELD_NUMBER: _builtins.int
     run: _builtins.str
+    grant: _builtins.bytes
+    """From a deputy: the Grant of coordinator.proto that lets it lead, as serialised."""
     @_builtins.property
     def events(self) -> _containers.RepeatedCompositeFieldContainer[Global___RunEvent]: ...
     def __init__(
@@ -155,10 +158,11 @@ class RunBatch(_message.Message):
         *,
         run: _builtins.str = ...,
         events: _abc.Iterable[Global___RunEvent] | None = ...,
+        grant: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["events", b"events", "run", b"run"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["events", b"events", "grant", b"grant", "run", b"run"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -231,10 +235,18 @@ class Started(_message.Message):
     LOSS_FIELD_NUMBER: _builtins.int
     TARGET_FIELD_NUMBER: _builtins.int
     TOLERANCE_FIELD_NUMBER: _builtins.int
+    LEADER_FIELD_NUMBER: _builtins.int
+    FOLLOWED_FIELD_NUMBER: _builtins.int
     algorithm: _builtins.str
     loss: _builtins.str
     target: _builtins.str
     tolerance: _builtins.float
+    leader: _builtins.str
+    """"coordinator", or the deputy that leads this run. The runs of one launch have ids that are the same up to
+    the first "-".
+    """
+    followed: _builtins.bool
+    """Whether the job is followed, so that more runs of it will come."""
     def __init__(
         self,
         *,
@@ -242,10 +254,12 @@ class Started(_message.Message):
         loss: _builtins.str = ...,
         target: _builtins.str = ...,
         tolerance: _builtins.float = ...,
+        leader: _builtins.str = ...,
+        followed: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "loss", b"loss", "target", b"target", "tolerance", b"tolerance"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "followed", b"followed", "leader", b"leader", "loss", b"loss", "target", b"target", "tolerance", b"tolerance"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

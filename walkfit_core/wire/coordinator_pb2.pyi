@@ -42,6 +42,9 @@ class Order(_message.Message):
     GONE_FIELD_NUMBER: _builtins.int
     PART_FIELD_NUMBER: _builtins.int
     CHECK_FIELD_NUMBER: _builtins.int
+    GRANT_FIELD_NUMBER: _builtins.int
+    MODEL_FIELD_NUMBER: _builtins.int
+    WATCH_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """If not 0, the agent answers with a Report that has the same id."""
     dial: _builtins.str
@@ -94,6 +97,14 @@ class Order(_message.Message):
     def check(self) -> Global___Check:
         """findings"""
 
+    @_builtins.property
+    def grant(self) -> Global___Grant: ...
+    @_builtins.property
+    def model(self) -> Global___Delivery:
+        """done"""
+
+    @_builtins.property
+    def watch(self) -> Global___Watch: ...
     def __init__(
         self,
         *,
@@ -113,12 +124,15 @@ class Order(_message.Message):
         gone: _builtins.str = ...,
         part: Global___Part | None = ...,
         check: Global___Check | None = ...,
+        grant: Global___Grant | None = ...,
+        model: Global___Delivery | None = ...,
+        watch: Global___Watch | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "go", b"go", "gone", b"gone", "measure", b"measure", "pace", b"pace", "part", b"part", "ping", b"ping", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "go", b"go", "gone", b"gone", "grant", b"grant", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey", "watch", b"watch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "go", b"go", "gone", b"gone", "id", b"id", "measure", b"measure", "pace", b"pace", "part", b"part", "ping", b"ping", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "go", b"go", "gone", b"gone", "grant", b"grant", "id", b"id", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey", "watch", b"watch"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial", "pace", "gone", "part", "check"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial", "pace", "gone", "part", "check", "grant", "model", "watch"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
@@ -144,6 +158,7 @@ class Report(_message.Message):
     DIAL_ME_FIELD_NUMBER: _builtins.int
     PART_FIELD_NUMBER: _builtins.int
     FINDINGS_FIELD_NUMBER: _builtins.int
+    CHANGED_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     dial_me: _builtins.str
@@ -181,6 +196,10 @@ class Report(_message.Message):
     @_builtins.property
     def findings(self) -> Global___Findings: ...
     @_builtins.property
+    def changed(self) -> Global___Nothing:
+        """The agent's rows are no longer those of its Watch."""
+
+    @_builtins.property
     def version(self) -> Global___Version:
         """Sent with a Description: the rows that it is of."""
 
@@ -203,13 +222,14 @@ class Report(_message.Message):
         dial_me: _builtins.str = ...,
         part: Global___Part | None = ...,
         findings: Global___Findings | None = ...,
+        changed: Global___Nothing | None = ...,
         version: Global___Version | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "heartbeat", b"heartbeat", "hello", b"hello", "moments", b"moments", "part", b"part", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "heartbeat", b"heartbeat", "hello", b"hello", "moments", b"moments", "part", b"part", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "moments", b"moments", "part", b"part", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "moments", b"moments", "part", b"part", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings", "changed"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
@@ -265,9 +285,12 @@ class Pace(_message.Message):
     ABILITIES_FIELD_NUMBER: _builtins.int
     HEARTBEAT_TICKS_FIELD_NUMBER: _builtins.int
     SILENCE_TICKS_FIELD_NUMBER: _builtins.int
+    LAUNCH_FIELD_NUMBER: _builtins.int
     heartbeat_ticks: _builtins.int
     silence_ticks: _builtins.int
     """The agent dials again if nothing arrives for this long."""
+    launch: _builtins.str
+    """The launch that is under way, or empty. An agent drops the charter of any other."""
     @_builtins.property
     def abilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The coordinator's, as in Hello."""
@@ -278,10 +301,11 @@ class Pace(_message.Message):
         abilities: _abc.Iterable[_builtins.str] | None = ...,
         heartbeat_ticks: _builtins.int = ...,
         silence_ticks: _builtins.int = ...,
+        launch: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "heartbeat_ticks", b"heartbeat_ticks", "silence_ticks", b"silence_ticks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "heartbeat_ticks", b"heartbeat_ticks", "launch", b"launch", "silence_ticks", b"silence_ticks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -295,22 +319,180 @@ class Version(_message.Message):
 
     ROWS_FIELD_NUMBER: _builtins.int
     DIGEST_FIELD_NUMBER: _builtins.int
+    TAKEN_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     digest: _builtins.str
     """An HMAC of their cells. Under TLS its key never leaves the device."""
+    taken: _builtins.int
+    """When the agent first read them, on a counter of its own that only grows."""
     def __init__(
         self,
         *,
         rows: _builtins.int = ...,
         digest: _builtins.str = ...,
+        taken: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "rows", b"rows"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "rows", b"rows", "taken", b"taken"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Version: _TypeAlias = Version  # noqa: Y015
+
+@_typing.final
+class Delivery(_message.Message):
+    """A converged model."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DOCUMENT_FIELD_NUMBER: _builtins.int
+    TAKEN_FIELD_NUMBER: _builtins.int
+    document: _builtins.str
+    """As in a model file."""
+    taken: _builtins.int
+    """Version.taken of this agent's rows in it. The agent keeps the model of its most recent rows."""
+    def __init__(
+        self,
+        *,
+        document: _builtins.str = ...,
+        taken: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["document", b"document", "taken", b"taken"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Delivery: _TypeAlias = Delivery  # noqa: Y015
+
+@_typing.final
+class Watch(_message.Message):
+    """Between the runs of a followed job: look at the data this often, and say once when it has changed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LAUNCH_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    launch: _builtins.str
+    seconds: _builtins.float
+    @_builtins.property
+    def version(self) -> Global___Version:
+        """The rows in the latest model. Empty for an agent that is not in it."""
+
+    def __init__(
+        self,
+        *,
+        launch: _builtins.str = ...,
+        seconds: _builtins.float = ...,
+        version: Global___Version | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["version", b"version"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["launch", b"launch", "seconds", b"seconds", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Watch: _TypeAlias = Watch  # noqa: Y015
+
+@_typing.final
+class Charter(_message.Message):
+    """What deputies may do in the coordinator's absence: this job, and no other."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LAUNCH_FIELD_NUMBER: _builtins.int
+    EDITION_FIELD_NUMBER: _builtins.int
+    DEPUTIES_FIELD_NUMBER: _builtins.int
+    TAKEOVER_FIELD_NUMBER: _builtins.int
+    SUBMISSION_FIELD_NUMBER: _builtins.int
+    SELECTION_FIELD_NUMBER: _builtins.int
+    LOSS_FIELD_NUMBER: _builtins.int
+    L1_FIELD_NUMBER: _builtins.int
+    L2_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
+    COLLECTOR_FIELD_NUMBER: _builtins.int
+    FOLLOW_FIELD_NUMBER: _builtins.int
+    launch: _builtins.str
+    edition: _builtins.int
+    """A later edition has a greater number."""
+    takeover: _builtins.float
+    """Seconds with no leader, after which the first of them leads."""
+    submission: _builtins.str
+    """The job and whom to wait for, as JSON that only a deputy reads."""
+    loss: _builtins.str
+    l1: _builtins.float
+    l2: _builtins.float
+    method: _builtins.str
+    """The algorithm of a synchronous method, or the routing of walks."""
+    collector: _builtins.str
+    follow: _builtins.float
+    """The seconds of a Watch, or 0 for a job that is not followed."""
+    @_builtins.property
+    def deputies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Neighbour]:
+        """In order of rank."""
+
+    @_builtins.property
+    def selection(self) -> Global___Selection:
+        """What an agent holds a deputy's orders to."""
+
+    def __init__(
+        self,
+        *,
+        launch: _builtins.str = ...,
+        edition: _builtins.int = ...,
+        deputies: _abc.Iterable[Global___Neighbour] | None = ...,
+        takeover: _builtins.float = ...,
+        submission: _builtins.str = ...,
+        selection: Global___Selection | None = ...,
+        loss: _builtins.str = ...,
+        l1: _builtins.float = ...,
+        l2: _builtins.float = ...,
+        method: _builtins.str = ...,
+        collector: _builtins.str = ...,
+        follow: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["selection", b"selection"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["collector", b"collector", "deputies", b"deputies", "edition", b"edition", "follow", b"follow", "l1", b"l1", "l2", b"l2", "launch", b"launch", "loss", b"loss", "method", b"method", "selection", b"selection", "submission", b"submission", "takeover", b"takeover"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Charter: _TypeAlias = Charter  # noqa: Y015
+
+@_typing.final
+class Grant(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CHARTER_FIELD_NUMBER: _builtins.int
+    SIGNATURE_FIELD_NUMBER: _builtins.int
+    CERTIFICATE_FIELD_NUMBER: _builtins.int
+    MEMBERS_FIELD_NUMBER: _builtins.int
+    charter: _builtins.bytes
+    """A Charter, as serialised."""
+    signature: _builtins.bytes
+    """Under TLS: the coordinator's signature of it, and its certificate as PEM."""
+    certificate: _builtins.bytes
+    @_builtins.property
+    def members(self) -> _containers.RepeatedCompositeFieldContainer[Global___Neighbour]:
+        """Only for a deputy."""
+
+    def __init__(
+        self,
+        *,
+        charter: _builtins.bytes = ...,
+        signature: _builtins.bytes = ...,
+        certificate: _builtins.bytes = ...,
+        members: _abc.Iterable[Global___Neighbour] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "charter", b"charter", "members", b"members", "signature", b"signature"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Grant: _TypeAlias = Grant  # noqa: Y015
 
 @_typing.final
 class Hello(_message.Message):
@@ -321,6 +503,7 @@ class Hello(_message.Message):
     INCARNATION_FIELD_NUMBER: _builtins.int
     ADDRESS_FIELD_NUMBER: _builtins.int
     ABILITIES_FIELD_NUMBER: _builtins.int
+    WANTS_MODEL_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """1. A coordinator refuses an agent that speaks a later version than its own."""
     name: _builtins.str
@@ -328,6 +511,8 @@ class Hello(_message.Message):
     """Drawn afresh when the agent's process starts."""
     address: _builtins.str
     """HOST:PORT, or empty if the agent only dials out. A wildcard host means the one that it dials from."""
+    wants_model: _builtins.bool
+    """It has a use for the model, so a coordinator that is about to exit waits to hand it over."""
     @_builtins.property
     def abilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What it can do beyond version 1. docs/protocol.md lists the names."""
@@ -340,10 +525,11 @@ class Hello(_message.Message):
         incarnation: _builtins.str = ...,
         address: _builtins.str = ...,
         abilities: _abc.Iterable[_builtins.str] | None = ...,
+        wants_model: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "address", b"address", "incarnation", b"incarnation", "name", b"name", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "address", b"address", "incarnation", b"incarnation", "name", b"name", "version", b"version", "wants_model", b"wants_model"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
