@@ -139,10 +139,9 @@ class Peer:
                 await self._use(self._stub().Link(), self._greet)
             elif channel := self._links.switchboard.channel:
                 await self._use(RelayStub(channel).Join(), self._open_tunnel)
-        except TimeoutError:
-            self._complain(causes.NO_ANSWER)
-        except (StreamError, InputError) as error:
-            self._complain(str(error).rstrip("."))
+        except (TimeoutError, StreamError, InputError) as error:
+            if not self._streams:  # or the neighbour has dialled meanwhile, and the link works
+                self._complain(str(error).rstrip(".") or causes.NO_ANSWER)
         finally:
             # A cancelled task holds its call, and a call its socket, until nothing refers to the task.
             self._dialling = None
