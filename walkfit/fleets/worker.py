@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import os
 import pickle
 import sys
@@ -29,6 +30,8 @@ def main() -> None:
         coordinator, sources = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):
         return  # the parent has gone already
+    gc.freeze()
+    gc.set_threshold(20_000)  # links make many objects that last, and searching them finds nothing
     agents = Background(host(coordinator, sources))
 
     def exit_with_agents(future: Future[NoReturn]) -> None:
