@@ -19,7 +19,7 @@ from walkfit_core.wire.coordinator_pb2 import Order, Report
 from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorStub
 from walkfit_core.wire.parts import InParts
 from walkfit_core.wire.security import COORDINATOR, Security
-from walkfit_core.wire.streams import ENDED, Stream, StreamError, ending
+from walkfit_core.wire.streams import ENDED, Stream, StreamError, ending, race
 
 #: The time of day gains this much on the monotonic clock only if the machine was suspended, or its clock set.
 _SUSPENDED_SECONDS = 5.0
@@ -56,6 +56,7 @@ class Uplink:
         self._hung_up_because = ""
         self._heartbeat_seconds = 0.0
         self._clock_offset = time.time() - time.monotonic()
+        self._woken = asyncio.Event()
         #: The run that the agent has joined and not been told to finish.
         self._run = ""
         #: The causes that need no line in the log until the coordinator is reached again.
@@ -78,7 +79,10 @@ class Uplink:
             self._tell(coordinator, served, cause)
             fleeting = self._flapping and time.monotonic() - began < _FLEETING_SECONDS
             failures = failures + 1 if fleeting or not served else 0
-            await asyncio.sleep(pause(failures, self._heartbeat_seconds))
+            await race(asyncio.sleep(pause(failures, self._heartbeat_seconds)), self._woken.wait())
+            if self._woken.is_set():
+                self._woken.clear()
+                failures = 0
 
     def send(self, report: Report) -> bool:
         if self._stream:
@@ -99,6 +103,7 @@ class Uplink:
         before, self._clock_offset = self._clock_offset, time.time() - time.monotonic()
         if self._clock_offset - before > _SUSPENDED_SECONDS:
             self.redial("this machine has been asleep")
+            self._woken.set()
 
     async def _attend(self, coordinator: str, address: str) -> tuple[bool, str]:
         """Whether the coordinator gave any order, and why the connection ended."""

@@ -77,12 +77,21 @@ def test_an_agent_that_loses_its_coordinator_in_a_run_warns_once_for_each_cause(
     assert len(set(warnings)) == len(warnings)
 
 
-def test_an_agent_whose_machine_has_slept_dials_afresh(fleet, dials, caplog, monkeypatch):
-    fleet.coordinator(2, "--target", "y")
+def test_an_agent_whose_machine_has_slept_dials_at_once_whether_connected_or_pausing(
+    fleet, caplog, monkeypatch
+):
+    def suspend(hours):
+        clocks = SimpleNamespace(time=lambda: time.time() + 3600 * hours, monotonic=time.monotonic)
+        monkeypatch.setattr(uplink, "time", clocks)
+
+    caplog.set_level(logging.INFO, "walkfit_agent")
+    monkeypatch.setattr(uplink, "pause", lambda failures, heartbeat: 3600)
     with RunningAgent(Settings("site0", fleet.coordinator_address), SOURCES["site0"]):
+        wait_for(lambda: "nothing is listening" in caplog.text)
+        fleet.coordinator(2, "--target", "y").says("listening")
+        suspend(1)
         wait_for(lambda: "Connected" in caplog.text)
-        later = SimpleNamespace(time=lambda: time.time() + 3600, monotonic=time.monotonic)
-        monkeypatch.setattr(uplink, "time", later)
+        suspend(2)
         wait_for(lambda: caplog.text.count("Connected") == 2)
     assert "this machine has been asleep" in caplog.text
 

@@ -38,6 +38,18 @@ def fit_under_tls(fleet, hub, hosts, frames, seconds=120):
     return result, agents
 
 
+def test_a_fleet_that_is_all_behind_nat_converges_by_walks(fleet, lan):
+    hosts, routers = zip(*(lan.host_behind_nat() for _ in range(3)), strict=True)
+    result, agents = fit_under_tls(fleet, lan.hub, hosts, pooled.generate([50, 80, 30]))
+    assert result["hops"] > 30
+    assert result["direct_steps"] <= 1  # which polishes what the walks found
+    assert result["communication"]["relayed_bytes"] > result["communication"]["bytes"] / 2
+    assert any(
+        re.search(r"counter packets [1-9]", router.run("nft", "list", "ruleset")) for router in routers
+    )
+    assert any(re.search(r"The link to site\d at .* firewall or NAT", agent.log) for agent in agents)
+
+
 def test_a_hundred_features_converge_at_64_kbit_a_second(fleet, lan):
     hosts = [lan.host(), lan.host(rate="64kbit")]
     result, agents = fit_under_tls(fleet, lan.hub, hosts, pooled.generate([400, 400], 100), seconds=200)

@@ -9,8 +9,9 @@ from datetime import UTC, datetime, timedelta
 import grpc
 import pytest
 
+from tests import pooled
 from walkfit import background
-from walkfit.certs import Authority
+from walkfit.certs import Authority, issue
 from walkfit_agent.links import Links
 from walkfit_coordinator.relay import Relay
 from walkfit_core import limits
@@ -244,3 +245,17 @@ def test_bytes_that_are_no_frame_end_the_link(data, cause, caplog):
         await until(lambda: cause in caplog.text)
 
     play(plain, story)
+
+
+def test_a_fleet_that_only_dials_out_converges_by_walks_under_tls(fleet, tmp_path):
+    frames = pooled.generate([50, 80, 30])
+    files, certs = pooled.write(frames, tmp_path), tmp_path / "certs"
+    issue(certs, [COORDINATOR, *files])
+    agents = [fleet.agent(name, file, "--dial-only", "--tls", certs / name) for name, file in files.items()]
+    result = fleet.coordinator(len(files), "--target", "y", "--tls", certs / COORDINATOR).result()
+    assert (result["status"], result["agents"]) == ("converged", list(files))
+    assert pooled.error(result, frames) < 1e-6
+    assert result["hops"] > 30
+    assert result["direct_steps"] <= 1  # which polishes what the walks found
+    assert result["communication"]["relayed_bytes"] > result["communication"]["bytes"] / 2
+    assert not any("failed" in agent.log for agent in agents)
