@@ -4,6 +4,7 @@ import decimal
 import math
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cache
 
 import mpmath
 import numpy as np
@@ -14,6 +15,12 @@ _CONTEXT = decimal.Context(prec=120, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMA
 _STEPS = 90
 
 _exactly = np.frompyfunc(lambda value: Decimal(float(value)), 1, 1)
+
+#: These two are slow, and need fewer digits than the sums in which their results cancel.
+_SHORTER = decimal.Context(prec=50, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
+_FAR = Decimal(10**6)
+_exp = np.frompyfunc(lambda value: max(min(value, _FAR), -_FAR).exp(_SHORTER), 1, 1)
+_log = np.frompyfunc(cache(lambda count: count.ln(_SHORTER) if count else count), 1, 1)
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,10 @@ def fit(frames, loss="squared", *, errors="classical", weights=None, offset=None
             float(2 * w @ _parts(loss, level + shift, y)[0]),
             float(dispersion),
             _misfit(loss, float(deviance), y, w) + 2 * size,
-            [float((w * values)[sites == site].sum() / w[sites == site].sum()) for site in sorted(set(sites))],
+            [
+                float((w * values)[sites == site].sum() / w[sites == site].sum())
+                for site in sorted(set(sites))
+            ],
         )
 
 
@@ -80,24 +90,19 @@ def _parts(loss, eta, y):
     if loss == "squared":
         return (eta - y) ** 2 / 2, eta - y, 0 * y + 1
     if loss == "poisson":
-        mean = np.exp(eta)
-        logs = np.array([_log(count) if count else count for count in y])
-        return mean - y - y * (eta - logs), mean - y, mean
+        mean = _exp(eta)
+        return mean - y - y * (eta - _log(y)), mean - y, mean
     against = 1 - 2 * y
-    odds = np.exp(against * eta)
-    return np.array([_log(1 + each) for each in odds]), against * odds / (1 + odds), odds / (1 + odds) ** 2
-
-
-def _log(value):
-    """Only losses need it, and they only guide the search."""
-    return value.ln(decimal.Context(prec=60, Emax=decimal.MAX_EMAX))
+    odds = _exp(against * eta)
+    values = _exactly(np.logaddexp(0, (against * eta).astype(float)))
+    return values, against * odds / (1 + odds), odds / (1 + odds) ** 2
 
 
 def _minimise(loss, design, y, w, shift):
     point = 0 * design[0]
     if loss == "poisson":  # from a weighted fit to the logarithms, as huge counts are far from zero
         weighted = design.T * (w * (y + 1))
-        point = _inverse(weighted @ design) @ weighted @ (np.array([_log(count + 1) for count in y]) - shift)
+        point = _inverse(weighted @ design) @ weighted @ (_log(y + 1) - shift)
     parts = _parts(loss, design @ point + shift, y)
     for _ in range(_STEPS):
         step = -_inverse(design.T * (w * parts[2]) @ design) @ (design.T @ (w * parts[1]))
@@ -108,7 +113,7 @@ def _minimise(loss, design, y, w, shift):
         before = w @ parts[0]
         for _ in range(200):
             parts = _parts(loss, design @ (point + step) + shift, y)
-            if w @ parts[0] <= before + abs(before) / 10**30 + Decimal("1e-35"):
+            if w @ parts[0] <= before + abs(before) / 10**14 + Decimal("1e-25"):
                 break
             step = step / 2
         point = point + step

@@ -26,7 +26,10 @@ def draw(seed):
     if features > 1 and sometimes(0.3):
         columns[:, 1] = columns[:, 0] + 10 ** random.uniform(-6, 0) * columns[:, 1]
     slopes = random.normal(size=features) * sometimes(0.85, features) / np.sqrt(features)
-    outlier, row = random.choice(["", "feature", "both", "target"], p=[0.5, 0.2, 0.2, 0.1]), random.integers(rows)
+    outlier, row = (
+        random.choice(["", "feature", "both", "target"], p=[0.5, 0.2, 0.2, 0.1]),
+        random.integers(rows),
+    )
     place, far = (row, random.integers(features)), random.choice([-1, 1]) * 10 ** random.uniform(1, 9)
     if outlier == "both":  # which the target follows
         columns[place] = far
@@ -48,7 +51,9 @@ def draw(seed):
     else:
         # A count's signal to noise is the root of its mean.
         mean = np.exp(np.minimum(eta + columns @ slopes, 5) + sometimes(0.4) * random.uniform(0, 41))
-        y = np.where(mean < 1e12, random.poisson(np.minimum(mean, 1e12)), np.round(random.normal(mean, mean**0.5)))
+        y = np.where(
+            mean < 1e12, random.poisson(np.minimum(mean, 1e12)), np.round(random.normal(mean, mean**0.5))
+        )
         y[row] += np.round(abs(far)) * (outlier == "target")
     if outlier == "feature":
         columns[place] = far
@@ -116,7 +121,9 @@ def misprints(result, expected, frames, job):
     terms = ["(intercept)", *result.coefficients]
     for term, value, error in zip(terms, expected.coefficients, expected.errors, strict=True):
         width, p_value = Decimal(error * law.isf(0.025)), 2 * law.sf(abs(float(value)) / error)
-        pairs += zip(lines[term].split()[1:], [value, error, p_value, value - width, value + width], strict=False)
+        pairs += zip(
+            lines[term].split()[1:], [value, error, p_value, value - width, value + width], strict=False
+        )
     for index, loss in enumerate(expected.site_losses):
         pairs.append((lines[f"site{index}"].split()[3], loss))
     quality = (lines.get("R²") or lines["deviance"]).replace(";", " ").replace(",", " ").split()

@@ -22,7 +22,7 @@ FEW_SITES = 30
 #: Dispersion is worth a warning above this, if chance cannot explain it either.
 _OVERDISPERSED = 1.2
 
-_UNKNOWN = Bounded(math.nan, math.nan)
+_UNKNOWN = Bounded(math.nan, 0.0)
 
 
 def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: float | None) -> Answer:
@@ -102,7 +102,8 @@ def _standard_errors_off(plan: Plan, figures: Figures, survey: Survey) -> float:
     if figures.deviance.value == 0:
         return 0.0
     beyond = figures.coefficients.doubt - EPSILON * np.abs(figures.coefficients.value)
-    return float((beyond / errors).max())
+    with np.errstate(divide="ignore"):
+        return float((beyond[beyond > 0] / errors[beyond > 0]).max(initial=0))
 
 
 def _off_warning(plan: Plan, off: float) -> str:
@@ -112,9 +113,10 @@ def _off_warning(plan: Plan, off: float) -> str:
         remedy = "upgrade the agents, so that they can check the answer against their rows"
     else:
         remedy = "lower --tolerance, or use the default algorithm"
+    many = f"up to {1.05 * off:.2g}" if off < math.inf else "any number of"
     return (
-        f"The coefficients may be up to {1.05 * off:.2g} standard errors from the pooled fit, so standard "
-        f"errors, AIC and dispersion are left out; {remedy}."
+        f"The coefficients may be {many} standard errors from the pooled fit, so standard errors, AIC and "
+        f"dispersion are left out; {remedy}."
     )
 
 

@@ -114,6 +114,8 @@ class Descent:
         survey = self.best
         if not self.plan.dense:
             return None
+        if self._polished and self.plan.steps_directly:
+            return self.plan.basis.point(self._polished[1].coefficients.value)
         async for survey in newton.descend(self.surveyor, self.best):  # noqa: B007 (the last one counts)
             pass
         return survey.point + survey.step if survey.converged else None
@@ -177,10 +179,11 @@ class Descent:
         if ending := await self._diagnosis.separation(best, self._surveys):
             return ending
         if self.surveyor.singular and not plan.can_turn_dense:
+            gain = "get one of the optima" if plan.job.l1 else "have them named"
             return Ending(
                 "failed",
                 "Some columns are combinations of others, or separate the classes, so the coefficients "
-                "are not determined; add --l2, or use --curvature full to have them named.",
+                f"are not determined; add --l2, or use --curvature full to {gain}.",
             )
         movable = plan.checkable and plan.whitened and not plan.quadratic and plan.moves < _MAX_MOVES
         if movable and plan.steps_directly and arrays.condition(best.curvature) > _MAX_CONDITION:

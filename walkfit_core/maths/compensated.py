@@ -39,12 +39,19 @@ def multiply(first: Pair, second: Pair) -> Pair:
     return high, low
 
 
-def total(terms: Pair, axis: int) -> Pair:
-    """The sum along an axis. Terms are cut on a grid so coarse that their tops add up with no rounding."""
+def total(terms: Pair, axis: int, *, cuts: int = 1) -> Pair:
+    """The sum along an axis. Terms are cut on a grid so coarse that their tops add up with no rounding.
+
+    What is left can be cut again, which keeps the digits of a sum that cancels almost wholly.
+    """
     high, low = terms
     grid = 4 * np.abs(high).sum(axis=axis, keepdims=True)
     tops = (high + grid) - grid
-    return add(tops.sum(axis=axis), ((high - tops) + low).sum(axis=axis))
+    if cuts == 1:
+        return add(tops.sum(axis=axis), ((high - tops) + low).sum(axis=axis))
+    rest, finer = total(add(high - tops, low), axis, cuts=cuts - 1)
+    high, low = add(tops.sum(axis=axis), rest)
+    return high, low + finer
 
 
 def _halves(value: Vector) -> Pair:

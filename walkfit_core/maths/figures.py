@@ -63,9 +63,8 @@ class Inverse:
     root: Matrix
     #: The same for raw coefficients.
     factor: Matrix
-    #: The least and the greatest eigenvalue of H.
+    #: A lower bound on the eigenvalues of H.
     least: float
-    most: float
     #: The relative error that rounding may have left in H, in any direction.
     fuzz: float
 
@@ -79,12 +78,12 @@ class Inverse:
         root = directions[:, kept] / np.sqrt(values[kept]) / roots[:, None]
         factor = basis.unscale(basis.transform @ root if basis.whitened else root)
         if not kept.any():
-            return cls(root, factor, 0.0, 0.0, 0.0)
-        least, most = 1 / float(np.linalg.norm(root, 2)) ** 2, float(values[-1] * own.max())
+            return cls(root, factor, 0.0, 0.0)
+        least, most = float(values[kept][0] * own[own > 0].min()), float(values[-1] * own.max())
         fuzz = 16 * math.sqrt(len(own)) * float(values[-1] / values[kept][0])
         if basis.whitened:
             fuzz += basis.stretch * math.sqrt(most / least)
-        return cls(root, factor, least if kept.all() else 0.0, most, EPSILON * fuzz)
+        return cls(root, factor, least if kept.all() else 0.0, EPSILON * fuzz)
 
     @property
     def reach(self) -> Vector:

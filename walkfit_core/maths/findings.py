@@ -27,6 +27,9 @@ Clusters: TypeAlias = Literal["rows", "sites"] | None
 #: The curvature of a row with a smaller residual may have been lost to underflow.
 _UNDERFLOW = 1e-290
 
+#: Past this stretch of the basis, even compensated rounding in η can reach the coefficients.
+_ILL_CONDITIONED = 1e5
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -59,6 +62,7 @@ def examine(
     size, quadratic = basis.size, loss is SQUARED
     centres, scales = basis.per_term(basis.centres, 0), basis.per_term(basis.scales, 1)
     upright = coefficients[0][:, None], coefficients[1][:, None]
+    cuts = 1 if basis.stretch < _ILL_CONDITIONED else 2
     sums = np.zeros(5)
     score = np.zeros(size), np.zeros(size)
     curvature = np.zeros((size, size)) if with_curvature else None
@@ -72,7 +76,7 @@ def examine(
         y = rows.target[part]
         weights = np.ones(len(y)) if rows.weights is None else rows.weights[part]
         terms = compensated.multiply(columns, upright)
-        eta, low = compensated.total(terms, axis=0)
+        eta, low = compensated.total(terms, axis=0, cuts=cuts)
         blur = 8 * EPSILON**2 * np.abs(terms[0]).sum(axis=0) * math.sqrt(size)
         if rows.offset is not None:
             eta, lost = compensated.add(eta, rows.offset[part])
