@@ -93,6 +93,7 @@ def play(seed):
 
 def measure(result, expected, frames, job):
     """A converged result against the bounds that docs/statistics.md promises."""
+    job = {"loss": "squared", "errors": "classical", **job}
     found = np.array([result.intercept, *result.coefficients.values()])
     inferred = [result.intercept_inference, *map(result.inference.get, result.coefficients)]
     errors = np.array([each.standard_error if each else np.nan for each in inferred])

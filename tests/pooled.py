@@ -49,6 +49,10 @@ def chained(correlation, rows, features, loss):
     return [frame.iloc[end - count : end] for count, end in zip(rows, np.cumsum(rows), strict=True)]
 
 
+def split(frame, sites=3):
+    return [frame.iloc[rows] for rows in np.array_split(np.arange(len(frame)), sites)]
+
+
 def write(frames, folder):
     """The frames as CSV files, by agent name."""
     paths = {f"site{index}": folder / f"site{index}.csv" for index in range(len(frames))}
@@ -102,3 +106,38 @@ def distance(result, expected, frames):
 def error(result, frames, target="y", loss="squared"):
     """`distance` from statsmodels' pooled fit."""
     return distance(result, reference(frames, target, loss).params, frames)
+
+
+def assert_same_inference(
+    result, frames, target="y", loss="squared", errors="classical", weights=None, offset=None
+):
+    """That a result's JSON has statsmodels' figures for the pooled rows."""
+    rows = pd.concat(frames, ignore_index=True).astype(float)
+    sites = np.repeat(range(len(frames)), [len(frame) for frame in frames])
+    y, w = rows.pop(target), rows.pop(weights) if weights else np.ones(len(rows))
+    shift = rows.pop(offset) if offset else np.zeros(len(rows))
+    kind = {"classical": "nonrobust", "robust": "HC0", "site": "cluster"}[errors]
+    options = {"cov_type": kind, "cov_kwds": {"groups": sites} if errors == "site" else None}
+    design = sm.add_constant(rows, has_constant="add")
+    if loss == "squared":
+        fit = sm.WLS(y - shift, design, w).fit(method="qr", **options)
+        deviances = fit.ssr, fit.centered_tss, fit.scale
+    else:
+        family = FAMILIES[loss]()
+        fit = sm.GLM(y, design, family, offset=shift, var_weights=w).fit(
+            method="newton", tol=1e-12, **options
+        )
+        null = sm.GLM(y, design[["const"]], family, offset=shift, var_weights=w).fit(tol=1e-13)
+        deviances = fit.deviance, null.deviance, fit.pearson_chi2 / fit.df_resid
+    assert result["status"] == "converged", result["reason"]
+    assert list(result["coefficients"]) == list(rows)
+    for found, expected in [
+        ([result["intercept"], *result["coefficients"].values()], fit.params),
+        ([result["intercept_inference"]["standard_error"], *result["standard_errors"].values()], fit.bse),
+        (list(result["confidence_intervals"].values()), fit.conf_int().iloc[1:]),
+        ([result[key] for key in ("deviance", "null_deviance", "dispersion", "aic")], [*deviances, fit.aic]),
+    ]:
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        list(result["p_values"].values()), fit.pvalues.iloc[1:], rtol=1e-4, atol=1e-200
+    )

@@ -6,8 +6,11 @@ import math
 def vouched(value: float, doubt: float, digits: int) -> str:
     """At most `digits` significant digits, on which everything within `doubt` of `value` agrees.
 
-    Where not even one does, the doubt is written out.
+    Where not even one does, the doubt is written out. An exact zero is a figure that rounding cannot tell
+    from zero.
     """
+    if value == 0 and doubt < 0.5:
+        return "0"
     for shown in range(digits, 0, -1):
         if (text := f"{value - doubt:.{shown}g}") == f"{value + doubt:.{shown}g}":
             return text

@@ -117,16 +117,7 @@ class Site:
             case "examine":
                 return pb.Report(findings=pb.Findings(examined=self._examine(loss, rows, order.examine)))
             case "sift":
-                sift = order.sift
-                left = separation.uncertain(
-                    loss,
-                    rows,
-                    vector(sift.coefficients),
-                    sift.margin,
-                    intercept=self._intercept,
-                    dense=sift.with_factor,
-                )
-                return pb.Report(findings=pb.Findings(uncertain=convert.moments_message(left)))
+                return pb.Report(findings=pb.Findings(uncertain=self._sift(loss, rows, order.sift)))
             case "direction":
                 way = separation.Direction(
                     vector(order.direction.coefficients), vector(order.direction.centres)
@@ -163,6 +154,7 @@ class Site:
 
     def release(self) -> None:
         """Free what a run held."""
+        self._snapshots.discard()
         self._table = self._question = self._encoded = self._moments = None
         self._objective = self._total_penalty = self._basis = self._offset = None
 
@@ -178,6 +170,13 @@ class Site:
             clusters=convert.CLUSTERS.get(order.clusters),
         )
         return convert.findings_message(found)
+
+    def _sift(self, loss: losses.Loss, rows: Rows, order: pb.Sift) -> pb.Moments:
+        left = separation.uncertain(loss, rows, vector(order.coefficients), order.margin)
+        if left.sum() < self._min_rows:  # holding them back can lose a proof, but cannot make a false one
+            left[:] = False
+        features, target = rows.matrix[left, int(self._intercept) :], rows.target[left]
+        return convert.moments_message(moments.measure(features, target, with_factor=order.with_factor))
 
     def _encode(self) -> Rows:
         if self._table is None or self._question is None:

@@ -71,6 +71,9 @@ def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: flo
 
 def falls_short(plan: Plan, figures: Figures, survey: Survey) -> bool:
     """Whether rounding keeps the coefficients, or their classical standard errors, from being good."""
+    scale = math.sqrt(figures.deviance.value / plan.rows) if plan.quadratic else 1.0
+    if figures.slack > GOOD * scale > 0:
+        return True
     if figures.errors is None:
         return False
     errors = _vouched(figures)

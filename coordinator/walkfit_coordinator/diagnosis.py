@@ -85,7 +85,7 @@ class Diagnosis:
         plan = self._plan
         weights = np.abs(direction[int(plan.basis.intercept) :] * plan.units.scales)
         columns = leading(weights, plan.layout.terms, 0.2) if weights.size else "the intercept"
-        doubt = "" if proved else " A far outlier there would look the same."
+        doubt = "" if proved else " This is not proved: a far outlier there would look the same."
         return Ending(
             "failed",
             f"Perfect separation: {columns} can predict some or all of the rows exactly, so the coefficients "

@@ -73,7 +73,8 @@ class Moves:
         if self._epoch.exhausted:
             return self._out_of_hops()
         leg = await self._run_leg(self._epoch)
-        await self._review(leg)
+        if ending := await self._review(leg):
+            return ending
         self._short_legs += bool(leg.trouble)
         if descent.best is not best and descent.best.error <= self._halved_error:
             self._short_legs, self._halved_error = 0, descent.best.error / 2
@@ -192,19 +193,21 @@ class Moves:
             self._ledger.journal.stalled()
         return leg
 
-    async def _review(self, leg: Leg) -> None:
+    async def _review(self, leg: Leg) -> Ending | None:
         """Survey the leg's end. The method learns only from whole legs: a short one is not its doing."""
         descent, method = self._descent, self._method
+        ending = None
         if leg.mean is not None and not np.isfinite(leg.mean).all():
-            method.review(None)
+            ending = method.review(None)
         elif not leg.trouble and leg.mean is not None:
-            method.review(await descent.survey(method.point(leg.mean)))
+            ending = method.review(await descent.survey(method.point(leg.mean)))
         else:
             await descent.survey(descent.best.point if leg.mean is None else method.point(leg.mean))
             method.standing = descent.best
             if not method.reopens:
                 self._method = methods.choose(self._plan, descent.surveyor, descent.best)
         descent.standing = method.standing
+        return ending
 
     def _out_of_hops(self) -> Ending:
         return Ending(

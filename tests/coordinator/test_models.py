@@ -12,8 +12,7 @@ from walkfit import InputError
 
 
 def split(features, target, sites=4):
-    frame = pd.DataFrame(features).add_prefix("x").assign(y=target)
-    return [frame.iloc[rows] for rows in np.array_split(np.arange(len(frame)), sites)]
+    return pooled.split(pd.DataFrame(features).add_prefix("x").assign(y=target), sites)
 
 
 @pytest.mark.parametrize("loss", pooled.FAMILIES)

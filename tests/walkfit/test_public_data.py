@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -56,4 +57,50 @@ def test_penguins(public_data, target, loss):
     result, expected = check([file, "--site-column", "island"], rows, target, loss, 3)
     assert {"const": result["intercept"], **result["coefficients"]} == pytest.approx(
         dict(expected.params), rel=1e-5
+    )
+
+
+def fit_json(*arguments):
+    finished = walkfit("fit", *arguments, "--json")
+    assert finished.returncode == 0, finished.stderr
+    return json.loads(finished.stdout)
+
+
+def test_weights_an_offset_and_errors_by_device_on_parkinsons(public_data):
+    file, features = (
+        public_data / "parkinsons-telemonitoring" / "parkinsons_updrs.data",
+        ["sex", "HNR", "DFA", "PPE"],
+    )
+    job = {"target": "total_UPDRS", "weights": "age", "offset": "motor_UPDRS", "errors": "site"}
+    flags = [f"--{name}={value}" for name, value in job.items()]
+    result = fit_json(file, "--site-column", "subject#", "--features", ",".join(features), *flags)
+    columns = [*features, "total_UPDRS", "age", "motor_UPDRS"]
+    pooled.assert_same_inference(
+        result, [rows[columns] for _, rows in pd.read_csv(file).groupby("subject#")], **job
+    )
+    assert result["warnings"] == []
+
+
+@pytest.mark.filterwarnings("ignore:cov_type not fully supported")
+@pytest.mark.parametrize(
+    "job",
+    [
+        {"target": "exang", "loss": "logistic", "weights": "age", "offset": "oldpeak", "errors": "robust"},
+        {"target": "num", "loss": "poisson", "weights": "cp", "exposure": "age", "errors": "classical"},
+        {"target": "num", "loss": "poisson", "exposure": "age", "errors": "site"},
+    ],
+    ids=lambda job: f"{job['loss']}, {job['errors']}",
+)
+def test_weights_offsets_and_errors_on_heart_disease(public_data, job):
+    files, features = sorted(public_data.glob("heart-disease/*.data")), ["sex", "thalach"]
+    flags = [f"--{name}={value}" for name, value in job.items()]
+    result = fit_json(*files, "--columns", HEART_COLUMNS, "--features", ",".join(features), *flags)
+    columns = features + [job[role] for role in ("target", "weights", "offset", "exposure") if role in job]
+    frames = [
+        pd.read_csv(file, names=HEART_COLUMNS.split(","), na_values="?")[columns].dropna() for file in files
+    ]
+    if exposure := job.get("exposure"):
+        frames = [frame.assign(**{exposure: np.log(frame[exposure])}) for frame in frames]
+    pooled.assert_same_inference(
+        result, frames, **{key.replace("exposure", "offset"): job[key] for key in job}
     )

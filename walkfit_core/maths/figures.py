@@ -100,7 +100,7 @@ class Inverse:
         if freedom <= 0:
             return None
         scale = math.sqrt(deviance.value / freedom)
-        doubt = scale * deviance.doubt / deviance.value if scale else math.sqrt(deviance.doubt / freedom)
+        doubt = scale * (deviance.doubt / deviance.value) if scale else math.sqrt(deviance.doubt / freedom)
         return Bounded(scale * self.reach, (share * scale + doubt) * self.reach)
 
     def sandwich(self, meat: Matrix, slack: float, drift: float) -> Bounded[Vector]:

@@ -24,6 +24,9 @@ from walkfit_core.maths.rows import Rows
 #: Whose scores count as independent: each row's, each site's, or none are wanted.
 Clusters: TypeAlias = Literal["rows", "sites"] | None
 
+#: Of a target: a residual that an exact fit may be left with.
+_TRACE = 1e-9
+
 #: The curvature of a row with a smaller residual may have been lost to underflow.
 _UNDERFLOW = 1e-290
 
@@ -41,6 +44,8 @@ class Findings:
     #: Σ wℓ, and Pearson's Σ w r²/c.
     loss: float
     pearson: float
+    #: How many rows miss a target other than 0 by more than a trace. Zero except for squared loss.
+    misses: int
     #: Σ w r (x − centres).
     score: Pair
     #: Σ wc δ², where δ bounds the rounding in η.
@@ -63,7 +68,7 @@ def examine(
     centres, scales = basis.per_term(basis.centres, 0), basis.per_term(basis.scales, 1)
     upright = coefficients[0][:, None], coefficients[1][:, None]
     cuts = 1 if basis.stretch < _ILL_CONDITIONED else 2
-    sums = np.zeros(5)
+    sums, misses = np.zeros(5), 0
     score = np.zeros(size), np.zeros(size)
     curvature = np.zeros((size, size)) if with_curvature else None
     meat = np.zeros((size, size)) if clusters == "rows" else None
@@ -84,6 +89,7 @@ def examine(
         if quadratic:
             residuals = (eta - y) + low
             values, curvatures = residuals**2 / 2, np.ones(len(y))
+            misses += int(((np.abs(residuals) > _TRACE * np.abs(y)) & (y != 0)).sum())
         else:
             eta += low
             blur += EPSILON * (np.abs(eta) + 2)
@@ -109,7 +115,7 @@ def examine(
         own = in_basis((score[0] + score[1])[:, None])
         meat = own @ own.T
     summed_loss, summed_pearson, summed_blur, pull, bend = sums.tolist()
-    return Findings(summed_loss, summed_pearson, score, summed_blur, pull, bend, curvature, meat)
+    return Findings(summed_loss, summed_pearson, misses, score, summed_blur, pull, bend, curvature, meat)
 
 
 def combine(sites: Iterable[Findings]) -> Findings:
@@ -126,6 +132,7 @@ def _add(one: Findings, other: Findings) -> Findings:
     return Findings(
         loss=one.loss + other.loss,
         pearson=one.pearson + other.pearson,
+        misses=one.misses + other.misses,
         score=compensated.add(high, one.score[1] + other.score[1] + lost),
         blur=one.blur + other.blur,
         pull=one.pull + other.pull,

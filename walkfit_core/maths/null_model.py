@@ -49,8 +49,8 @@ class LevelSearch:
         else:
             self._above = self.level
         step = -slope / curvature if 0 < curvature < math.inf else math.copysign(math.inf, -slope)
-        if isinstance(self._loss, Poisson) and -1 < step < math.inf:
-            step = math.log1p(step)  # which is exact
+        if isinstance(self._loss, Poisson) and math.isfinite(step):
+            step = math.log1p(max(step, _ACCURACY - 1))  # which is exact, unless it is long
         elif abs(step) > self._reach:
             step, self._reach = math.copysign(self._reach, step), 2 * self._reach
         inside = self._below < self.level + step < self._above

@@ -93,7 +93,10 @@ class Refinement:
         slack = decrement + beyond
 
         doubt = deviance_doubt(2 * found.loss, slack, noise) + 2 * slack * norm(whitened(penalty))
-        exact = yardstick.quadratic and 2 * found.loss <= doubt and decrement <= 2 * noise
+        # The rounding of one huge row can exceed the true residuals of all the others.
+        exact = (
+            yardstick.quadratic and 2 * found.loss <= doubt and decrement <= 2 * noise and not found.misses
+        )
         deviance = Bounded(0.0, 0.0) if exact else Bounded(2 * found.loss, doubt)
         pearson = deviance
         if not yardstick.quadratic:

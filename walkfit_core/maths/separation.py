@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from walkfit_core.maths import moments
-from walkfit_core.maths.arrays import Matrix, Vector
+from walkfit_core.maths.arrays import Mask, Matrix, Vector
 from walkfit_core.maths.basis import EPSILON, Basis, constant_columns, decompose, standard_basis
 from walkfit_core.maths.losses import Loss
 from walkfit_core.maths.moments import Moments
@@ -29,11 +28,10 @@ class Direction:
     centres: Vector
 
 
-def uncertain(loss: Loss, rows: Rows, raw: Vector, margin: float, *, intercept: bool, dense: bool) -> Moments:
-    """Of the rows that are left once those go which could be predicted exactly, and are within `margin`."""
+def uncertain(loss: Loss, rows: Rows, raw: Vector, margin: float) -> Mask:
+    """The rows that no model can predict exactly, or that the coefficients `raw` miss by over `margin`."""
     eta = rows.matrix @ raw + (0 if rows.offset is None else rows.offset)
-    left = (_gains(loss, rows.target) == 0) | (np.abs(loss.slope(eta, rows.target)) > margin)
-    return moments.measure(rows.matrix[left, int(intercept) :], rows.target[left], with_factor=dense)
+    return np.asarray((_gains(loss, rows.target) == 0) | (np.abs(loss.slope(eta, rows.target)) > margin))
 
 
 def open_direction(left: Moments | None, units: Basis, raw: Vector) -> Direction | None:

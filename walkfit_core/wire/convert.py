@@ -88,6 +88,7 @@ def findings_message(found: Findings) -> pb.Examined:
     return pb.Examined(
         loss=found.loss,
         pearson=found.pearson,
+        misses=found.misses,
         score_high=found.score[0].tolist(),
         score_low=found.score[1].tolist(),
         blur=found.blur,
@@ -105,7 +106,15 @@ def findings(message: pb.Examined) -> Findings:
         for packed in (message.curvature, message.meat)
     )
     return Findings(
-        message.loss, message.pearson, score, message.blur, message.pull, message.bend, curvature, meat
+        message.loss,
+        message.pearson,
+        message.misses,
+        score,
+        message.blur,
+        message.pull,
+        message.bend,
+        curvature,
+        meat,
     )
 
 

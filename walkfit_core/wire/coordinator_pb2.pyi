@@ -1053,6 +1053,7 @@ class Examined(_message.Message):
     BEND_FIELD_NUMBER: _builtins.int
     CURVATURE_FIELD_NUMBER: _builtins.int
     MEAT_FIELD_NUMBER: _builtins.int
+    MISSES_FIELD_NUMBER: _builtins.int
     loss: _builtins.float
     pearson: _builtins.float
     blur: _builtins.float
@@ -1060,6 +1061,7 @@ class Examined(_message.Message):
     bend: _builtins.float
     curvature: _builtins.bytes
     meat: _builtins.bytes
+    misses: _builtins.int
     @_builtins.property
     def score_high(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -1076,10 +1078,11 @@ class Examined(_message.Message):
         bend: _builtins.float = ...,
         curvature: _builtins.bytes = ...,
         meat: _builtins.bytes = ...,
+        misses: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bend", b"bend", "blur", b"blur", "curvature", b"curvature", "loss", b"loss", "meat", b"meat", "pearson", b"pearson", "pull", b"pull", "score_high", b"score_high", "score_low", b"score_low"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bend", b"bend", "blur", b"blur", "curvature", b"curvature", "loss", b"loss", "meat", b"meat", "misses", b"misses", "pearson", b"pearson", "pull", b"pull", "score_high", b"score_high", "score_low", b"score_low"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.signals import Ended
+from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey, Surveyor
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.topology import Graph
@@ -46,13 +46,14 @@ class Method(ABC):
         """The point to survey, given the mean of a leg's checkpoints."""
         return mean
 
-    def review(self, survey: Survey | None) -> None:
-        """Learn from a leg's survey, or from None if its checkpoints overflowed. May raise Ended."""
+    def review(self, survey: Survey | None) -> Ending | None:
+        """Learn from a leg's survey, or from None if its checkpoints overflowed. It may end the run."""
         if survey is None or not survey.objective <= _BLOWN_UP * max(
             abs(self.start.objective), self.plan.spread**2
         ):
-            raise Ended("diverged", f"The iterates grew without limit; {self.remedy()}.")
+            return Ending("diverged", f"The iterates grew without limit; {self.remedy()}.")
         self.standing = survey
+        return None
 
     def remedy(self) -> str:
         """What to change when the method diverges or is slow."""

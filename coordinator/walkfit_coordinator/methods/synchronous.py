@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 from walkfit_coordinator.methods.method import Method, Opening
-from walkfit_coordinator.signals import Ended
+from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey
 from walkfit_core.errors import InputError
 from walkfit_core.maths.arrays import norm
@@ -47,19 +47,21 @@ class Synchronous(Method):
         leg = _EXCHANGES_A_LEG * (int(parameters.get("series_terms", 0)) + 1)
         return Opening(pb.Epoch(point=self.standing.point.tolist(), rounds=rounds), 0, leg)
 
-    def review(self, survey: Survey | None) -> None:
+    def review(self, survey: Survey | None) -> Ending | None:
         before, job = self.standing, self.plan.job
-        super().review(survey)
+        if ending := super().review(survey):
+            return ending
         now = self.standing
         # The last leg may have been cut short by the hop limit, so the two before it decide.
         settled = len(self._moves) == 2 and _has_settled(*self._moves, distance=norm(now.step))
         self._moves = (*self._moves[-1:], norm(now.point - before.point))
         if settled and not now.converged and not BASELINES[job.algorithm].exact:
-            raise Ended(
+            return Ending(
                 "not-converged",
                 f"{job.algorithm} settled at a biased point, {now.error:.2g} from the optimum in relative "
                 "distance; lower --step to get closer, or use an exact method such as extra.",
             )
+        return None
 
     def remedy(self) -> str:
         if not self.plan.job.as_printed:

@@ -13,7 +13,7 @@ import numpy as np
 from walkfit_coordinator.methods.method import Opening
 from walkfit_coordinator.methods.walks import Walks
 from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.signals import Ended
+from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey, Surveyor
 from walkfit_core.maths import arrays
 from walkfit_core.maths.topology import Graph
@@ -50,16 +50,23 @@ class SelfTuningWalks(Walks):
         total_penalty = curvature + floor * arrays.identity_like(curvature)
         return self.opening(total_penalty, self._passes, damping=self._damping, floor=floor)
 
-    def review(self, survey: Survey | None) -> None:
+    def review(self, survey: Survey | None) -> Ending | None:
         before = self.standing
         if survey is not None and (survey.converged or self.surveyor.gain(before, survey) > 0):
             self.standing, self._setbacks = survey, 0
             self._damping = max(1.0, self._damping / 2)
-        else:
+        elif self._setbacks < _MAX_SETBACKS:
             self._retreat()
+        else:
+            return Ending(
+                "not-converged",
+                "The objective has stopped falling, even with one heavily damped walk; "
+                "raise --tolerance, or add --l2 if the columns are nearly dependent.",
+            )
         self._history.append((self._history[-1][0] + self._passes, self.standing.error))
         longest = MAX_PASSES if self.plan.quadratic or self.standing.error < 0.01 else FIRST_PASSES
         self._passes = min(max(self._passes_to_go(epochs=1), MIN_PASSES), longest)
+        return None
 
     def remedy(self) -> str:
         return "use a better connected --topology" if self.plan.dense else "use --curvature full"
@@ -78,12 +85,6 @@ class SelfTuningWalks(Walks):
 
     def _retreat(self) -> None:
         self._setbacks += 1
-        if self._setbacks > _MAX_SETBACKS:
-            raise Ended(
-                "not-converged",
-                "The objective has stopped falling, even with one heavily damped walk; "
-                "raise --tolerance, or add --l2 if the columns are nearly dependent.",
-            )
         if self.walks == 1 or self._setbacks > 1:
             self._damping *= 2
         self.walks = (self.walks + 1) // 2
