@@ -215,3 +215,9 @@ def complaint(played):
     if played.faults_end and not (result.converged and set(played.everyone) <= set(result.agents)):
         return f"its faults ended, yet it is {result.status} on {result.agents}: {result.reason}"
     return None
+
+
+def model_error(model, frames):
+    """Of a device's model, from the pooled fit of `frames`."""
+    fitted = {"intercept": model.intercept, "coefficients": model.coefficients}
+    return pooled.error(fitted, frames, loss=model.loss)

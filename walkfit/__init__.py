@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from walkfit.api import FitWarning, fit
     from walkfit.embedding import RunningAgent, start_agent
-    from walkfit.model import Model
     from walkfit.result import NotConvergedWarning, Result
     from walkfit_core.errors import InputError
     from walkfit_core.maths.losses import Loss, register_loss
+    from walkfit_core.model import Model
     from walkfit_core.tables import ReadOptions
 
 __all__ = [
@@ -34,7 +34,7 @@ _HOMES = {
     "FitWarning": "walkfit.api",
     "InputError": "walkfit_core.errors",
     "Loss": "walkfit_core.maths.losses",
-    "Model": "walkfit.model",
+    "Model": "walkfit_core.model",
     "NotConvergedWarning": "walkfit.result",
     "ReadOptions": "walkfit_core.tables",
     "Result": "walkfit.result",

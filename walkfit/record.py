@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from walkfit.model import Model
 from walkfit_coordinator.outcome import SiteFit
 from walkfit_coordinator.signals import Status
+from walkfit_core.model import Model
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from walkfit import summary
-from walkfit.model import Model
 from walkfit.record import Communication, Inference, Margins, Record
 from walkfit_coordinator.outcome import Answer, Outcome
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses
+from walkfit_core.model import Model
 from walkfit_core.tables import ReadOptions
 
 __all__ = ["Communication", "Inference", "NotConvergedWarning", "Result", "result_of"]

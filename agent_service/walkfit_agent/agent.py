@@ -1,4 +1,4 @@
-"""One agent's behaviour: messages and ticks go in, and its host carries what comes out.
+"""One agent's part in a run: messages and ticks go in, and its host carries what comes out.
 
 It keeps nothing that must survive a crash. Whatever it loses, the coordinator tells it again.
 """
@@ -9,14 +9,15 @@ import math
 import zlib
 from collections.abc import Callable
 
+from walkfit_agent import mandate
 from walkfit_agent.epoch import OpenEpoch, Seat
 from walkfit_agent.host import Host
 from walkfit_agent.meter import Meter
-from walkfit_agent.processor import Processor
+from walkfit_agent.processor import Processor, RefusedError
 from walkfit_agent.rounds import SynchronousEpoch
 from walkfit_agent.site import Site
 from walkfit_agent.walks import WalkingEpoch
-from walkfit_core.wire import abilities, convert, timing
+from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
 
@@ -24,26 +25,33 @@ Reply = Callable[[pb.Report], None]
 
 
 class Agent:
-    def __init__(self, name: str, incarnation: str, new_site: Callable[[], Site], host: Host) -> None:
-        """`new_site` is called for each run."""
+    def __init__(
+        self,
+        name: str,
+        incarnation: str,
+        new_site: Callable[[], Site],
+        next_taken: Callable[[], int],
+        host: Host,
+    ) -> None:
+        """`new_site` is called for each run, and `next_taken` each time that it describes other rows."""
         self.name = name
         self.incarnation = incarnation
         self.meter = Meter("")
         self.epoch: OpenEpoch | None = None
         self._new_site = new_site
+        self._next_taken = next_taken
+        #: The last answer to a Describe. Like the site, only computations touch it.
+        self._description: pb.Description | None = None
         self._site = new_site()
         self._host = host
-        self._processor = Processor(host, self.report)
+        self.processor = Processor(host, self.report)
         self._collector = ""
         self._telemetry_ticks = 1
         self._ticks = zlib.crc32(name.encode())  # so that a fleet does not all report on the same tick
-        #: The timers of the present connection. A released coordinator sets none.
-        self._pace = pb.Pace()
-        self._silent_ticks = 0
         #: The neighbours that have left the newest epoch, which may still be opening.
         self._gone: list[str] = []
         self._terms: list[str] = []
-        #: Counts connections to the coordinator. An answer must not outlive the one that asked for it.
+        #: Counts connections to a leader. An answer must not outlive the one that asked for it.
         self._connection = 0
         #: Counts closed epochs, so that one which is closed while it is still opening stays closed.
         self._closings = 0
@@ -52,31 +60,12 @@ class Agent:
         report.tally.CopyFrom(self.meter.tally())
         return self._host.report(report)
 
-    def hello(self, address: str) -> pb.Hello:
-        """The first report on each connection to the coordinator."""
-        return pb.Hello(
-            version=convert.PROTOCOL_VERSION,
-            name=self.name,
-            incarnation=self.incarnation,
-            address=address,
-            abilities=abilities.ALL,
-        )
-
-    def heard(self) -> None:
-        """Something has arrived from the coordinator, if only a part of an order."""
-        self._silent_ticks = 0
-
-    def tick(self, *, dialled: bool) -> None:
-        """To be called every `timing.TICK_SECONDS`. `dialled` is as in a Heartbeat."""
-        self._ticks += 1
-        self._silent_ticks += 1
-        if self._silent_ticks > self._pace.silence_ticks > 0:
-            self._pace = pb.Pace()
-            self._host.redial()
-        if self._ticks % (self._pace.heartbeat_ticks or timing.HEARTBEAT_TICKS) == 0:
-            self.report(pb.Report(heartbeat=pb.Heartbeat(busy=self._processor.queued > 0, dialled=dialled)))
+    def tick(self) -> None:
+        """To be called every `timing.TICK_SECONDS`."""
+        self.processor.tick()
         if self.epoch:
             self.epoch.tick()
+            self._ticks += 1
             if self._ticks % self._telemetry_ticks == 0:
                 self._record()
 
@@ -132,16 +121,15 @@ class Agent:
         self.meter.bytes += frame.ByteSize()
         self._host.send(sender, frame)
 
-    # From the coordinator.
+    # From the leader.
 
-    def on_coordinator_lost(self) -> None:
+    def on_leader_lost(self) -> None:
         self._connection += 1
-        self._pace = pb.Pace()
         if self.epoch:
             self.epoch.on_coordinator_lost()
 
-    def on_order(self, order: pb.Order) -> None:
-        self.heard()
+    def on_order(self, order: pb.Order, selection: pb.Selection | None = None) -> None:
+        """A deputy's order comes with the `selection` that it must keep to."""
         site, connection = self._site, self._connection
 
         def reply(report: pb.Report) -> None:
@@ -150,7 +138,25 @@ class Agent:
                 self.report(report)
 
         def answer(work: Callable[[], pb.Report], numbers: float = math.inf, then: Reply = reply) -> None:
-            self._processor.run(work, then, numbers, reply)
+            self.processor.run(work, then, numbers, reply)
+
+        def describe() -> pb.Report:
+            report = site.describe(order.describe)
+            self._description = report.description
+            return report
+
+        def described(report: pb.Report) -> None:
+            earlier = order.describe.version
+            report.version.taken = (
+                earlier.taken if report.version.digest == earlier.digest else self._next_taken()
+            )
+            reply(report)
+
+        def measure() -> pb.Report:
+            held, layout = self._description, order.measure.layout
+            if selection is not None and (held is None or not mandate.allows_layout(selection, held, layout)):
+                raise RefusedError(pb.Refusal.FAULT, mandate.REFUSAL)
+            return site.measure(order.measure)
 
         def prepared(report: pb.Report) -> None:
             self.meter.adopt(order.prepare.plan, convert.basis(order.prepare))
@@ -162,12 +168,12 @@ class Agent:
                 if order.describe.run != self.meter.run:
                     self.meter = Meter(order.describe.run)
                     site = self._site = self._new_site()
-                    self._processor.abandon()
+                    self.processor.abandon()
                 self._collector = order.describe.collector
-                answer(lambda: site.describe(order.describe))
+                answer(describe, then=described)
             case "measure":
                 self._terms, self.meter.estimate = convert.terms(order.measure.layout), None
-                answer(lambda: site.measure(order.measure))
+                answer(measure)
             case "prepare":
                 self._close_epoch()
                 answer(lambda: site.prepare(order.prepare), then=prepared)
@@ -188,10 +194,8 @@ class Agent:
             case "finish":
                 self._close_epoch()
                 self._host.meet([])
-                self._processor.run(site.release, lambda _: None, 0)
+                self.processor.run(site.release, lambda _: None, 0)
                 reply(pb.Report(done=pb.Nothing()))
-            case "pace":
-                self._pace = order.pace
             case "gone":
                 self._gone.append(order.gone)
                 if self.epoch:
@@ -205,7 +209,7 @@ class Agent:
         self._close_epoch(record=False)
         self._gone = []
         closings, site = self._closings, self._site
-        seat = Seat(self.name, self._host, self._processor, self.meter, self.report, self._acknowledge)
+        seat = Seat(self.name, self._host, self.processor, self.meter, self.report, self._acknowledge)
         self.meter.set_clock(self._host.now(), order.seconds)
         self._telemetry_ticks = max(order.telemetry_ticks, 1)
         self._host.meet(order.neighbours)
@@ -222,7 +226,7 @@ class Agent:
                     epoch.on_gone(neighbour)
             reply(pb.Report(done=pb.Nothing()))
 
-        self._processor.run(build, built, site.numbers * len(order.point), reply)
+        self.processor.run(build, built, site.numbers * len(order.point), reply)
 
     def _close_epoch(self, *, record: bool = True) -> None:
         self._closings += 1

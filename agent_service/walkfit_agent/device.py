@@ -7,15 +7,14 @@ import secrets
 from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn, TypeVar
 
-from walkfit_agent.agent import Agent
 from walkfit_agent.compute_thread import ComputeThread
+from walkfit_agent.liaison import Holdings, Liaison
 from walkfit_agent.links import Links
-from walkfit_agent.site import Site
 from walkfit_agent.uplink import Uplink
 from walkfit_core.wire import causes, timing
 from walkfit_core.wire.agent_pb2 import Frame, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch
-from walkfit_core.wire.coordinator_pb2 import Neighbour, Report
+from walkfit_core.wire.coordinator_pb2 import Grant, Neighbour, Report
 from walkfit_core.wire.security import Security
 from walkfit_core.wire.telemetry import Courier
 
@@ -23,12 +22,11 @@ T = TypeVar("T")
 
 
 class Device:
-    def __init__(
-        self, name: str, new_site: Callable[[], Site], security: Security, collector: str | None
-    ) -> None:
+    def __init__(self, name: str, holdings: Holdings, security: Security, collector: str | None) -> None:
         """`collector` overrides the address that the coordinator gives for telemetry."""
-        self.agent = Agent(name, secrets.token_hex(4), new_site, self)
-        self._uplink = Uplink(self.agent, security)
+        self.liaison = Liaison(name, secrets.token_hex(4), holdings, self)
+        self.agent = self.liaison.agent
+        self._uplink = Uplink(self.liaison, security)
         self.links = Links(name, security, self.agent.on_frame, self._uplink)
         self._security = security
         self._collector = collector
@@ -36,7 +34,7 @@ class Device:
         self._thread = ComputeThread()
         self._courier: Courier | None = None
 
-    async def attend(self, coordinator: str, address: str) -> NoReturn:
+    async def serve(self, coordinator: str, address: str) -> NoReturn:
         """Stay connected to the coordinator, from one run to the next. Raises InputError if it refuses."""
         ticker = asyncio.create_task(self._tick())
         try:
@@ -54,7 +52,7 @@ class Device:
         while True:
             await asyncio.sleep(timing.TICK_SECONDS)
             self._uplink.tick()
-            self.agent.tick(dialled=self.links.dialled)
+            self.liaison.tick(dialled=self.links.dialled)
 
     # The Host protocol.
 
@@ -87,6 +85,15 @@ class Device:
 
     def redial(self) -> None:
         self._uplink.redial(causes.SILENT)
+
+    def attend(self, deputy: Neighbour | None) -> None:
+        raise NotImplementedError
+
+    def lead(self, grant: Grant) -> None:
+        raise NotImplementedError
+
+    def stand_down(self) -> None:
+        raise NotImplementedError
 
     def abandon_work(self) -> None:
         self._thread.close()

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 from walkfit_core.wire.agent_pb2 import Frame, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch
-from walkfit_core.wire.coordinator_pb2 import Neighbour, Report
+from walkfit_core.wire.coordinator_pb2 import Grant, Neighbour, Report
 
 T = TypeVar("T")
 
@@ -33,10 +33,19 @@ class Host(Protocol):
         """Call GetVisitCount on every neighbour, and pass on the answers that come in time."""
 
     def report(self, report: Report) -> bool:
-        """Send to the coordinator. False if there is no connection to it."""
+        """Send to `Liaison.leader`, or else to the coordinator. False if there is no connection."""
 
     def redial(self) -> None:
-        """Give up on the present connection to the coordinator, and make a new one."""
+        """Give up on the present connection to the leader. That to the coordinator is made anew."""
+
+    def attend(self, deputy: Neighbour | None) -> None:
+        """Dial this deputy once, beside the coordinator. An earlier one is hung up on, and not heard of."""
+
+    def lead(self, grant: Grant) -> None:
+        """Conduct the launch of `grant` from this device, for agents that dial it. This one will too."""
+
+    def stand_down(self) -> None:
+        """Stop leading, and hang up on those agents."""
 
     def record(self, collector: str, batch: AgentBatch) -> None: ...
 

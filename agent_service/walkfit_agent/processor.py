@@ -15,6 +15,8 @@ from walkfit_core.wire.coordinator_pb2 import Refusal, Report
 
 T = TypeVar("T")
 
+_STUCK_TICKS = 4
+
 _log = logging.getLogger(__name__)
 
 
@@ -33,15 +35,20 @@ class Processor:
         self._host = host
         self._report = report
         self.queued = 0
+        #: How long the piece of work at its head has taken.
+        self._busy_ticks = 0
         # A diverging run overflows, and is reported as diverged. numpy need not warn of it as well.
         self._quiet = contextvars.copy_context()
         self._quiet.run(np.seterr, all="ignore")
 
+    def tick(self) -> None:
+        self._busy_ticks += bool(self.queued)
+
     def abandon(self) -> None:
-        """Drop the work of an earlier run, which may be stuck for good in a user's function."""
-        if self.queued:
+        """Drop the work of an earlier run, if it has taken long: it may be stuck in a user's function."""
+        if self._busy_ticks >= _STUCK_TICKS:
             self._host.abandon_work()
-            self.queued = 0
+            self.queued = self._busy_ticks = 0
             self._quiet = self._quiet.copy()  # stuck work has entered the old one
 
     def run(
@@ -69,7 +76,7 @@ class Processor:
                 return Refusal(cause=Refusal.FAULT, message=message)
 
         def finish(result: T | Refusal) -> None:
-            self.queued -= 1
+            self.queued, self._busy_ticks = self.queued - 1, 0
             if isinstance(result, Refusal):
                 (refuse or self._report)(Report(refusal=result))
             else:

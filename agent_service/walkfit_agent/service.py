@@ -11,13 +11,24 @@ from typing import NoReturn
 import grpc
 
 from walkfit_agent.device import Device
-from walkfit_agent.site import Site
+from walkfit_agent.liaison import Holdings
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses, transport
-from walkfit_core.wire.agent_pb2 import Ack, Frame, Greeting, Token, VisitCount, VisitCountRequest
+from walkfit_core.wire.agent_pb2 import (
+    Ack,
+    Frame,
+    Greeting,
+    HeldModel,
+    ModelRequest,
+    Summons,
+    SummonsAnswer,
+    Token,
+    VisitCount,
+    VisitCountRequest,
+)
 from walkfit_core.wire.agent_pb2_grpc import AgentServicer, add_AgentServicer_to_server
 from walkfit_core.wire.security import Context, Security, check_agent_name
 from walkfit_core.wire.streams import first_message
@@ -57,6 +68,14 @@ class _Servicer(AgentServicer):
     async def GetVisitCount(self, request: VisitCountRequest, context: Context) -> VisitCount:
         return self._device.agent.visit_count()
 
+    async def GetModel(self, request: ModelRequest, context: Context) -> HeldModel:
+        if (model := self._device.liaison.held.model) is None:
+            await context.abort(grpc.StatusCode.NOT_FOUND, "This agent holds no model yet.")
+        return HeldModel(document=model.dump())
+
+    async def Summon(self, request: Summons, context: Context) -> SummonsAnswer:
+        return SummonsAnswer(verdict=SummonsAnswer.REFUSED)
+
     async def Link(self, request_iterator: AsyncIterator[Frame], context: Context) -> None:  # type: ignore[override]
         links = self._device.links
         first = await first_message(context)
@@ -86,7 +105,7 @@ async def serve(
     identity = settings.security.identity
     snapshots = Snapshots(source, identity.key if identity else b"", settings.state)
     device = Device(
-        settings.name, lambda: Site(snapshots, settings.min_rows), settings.security, settings.collector
+        settings.name, Holdings(snapshots, settings.min_rows), settings.security, settings.collector
     )
     async with AsyncExitStack() as stack:
         address = ""
@@ -103,6 +122,6 @@ async def serve(
                     )
                 )
             ready(address)
-            await device.attend(settings.coordinator, settings.advertise or address)
+            await device.serve(settings.coordinator, settings.advertise or address)
         finally:
             await device.close()

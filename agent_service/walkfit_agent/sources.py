@@ -12,7 +12,7 @@ from typing import TypeAlias
 from walkfit_core import tables
 from walkfit_core.errors import DataError
 
-#: Gives the device's table as it is now. It is called once a run.
+#: Gives the device's table as it is now. It is called once a run, and between those of a followed job.
 Source: TypeAlias = Callable[[], tables.Table]
 
 _READINGS = 3
@@ -29,23 +29,23 @@ class FileSource:
     _extent: tables.Extent | None = None
 
     def __call__(self) -> tables.Table:
-        if self._held is not None and self._held[0] == self._stamp():
-            return self._held[1]
+        if (held := self._held) is not None and held[0] == self._stamp():
+            return held[1]
         # A writer that was at work during a reading may be the cause of its error or its warning.
         for retries in reversed(range(_READINGS)):
-            self._held = None  # so that the old table and the new are never both in memory
+            self._held = held = None  # so that the old table and the new are never both in memory
             stamp = self._stamp()
             self._watch()
             try:
-                self._held = (stamp, tables.read_table(self.path, self.options, self.writing))
+                self._held = held = (stamp, tables.read_table(self.path, self.options, self.writing))
             except DataError:
                 if not retries or not self._is_being_written(stamp):
                     raise
             else:
-                if not (self._held[1].warnings and self._is_being_written(stamp)):
+                if not (held[1].warnings and self._is_being_written(stamp)):
                     break
-        assert self._held is not None
-        return self._held[1]
+        assert held is not None
+        return held[1]
 
     def _stamp(self) -> object:
         """Changes whenever the file does. None for a pipe, and for a path that reading will complain of."""

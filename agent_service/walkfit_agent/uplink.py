@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import grpc
 
-from walkfit_agent.agent import Agent
+from walkfit_agent.liaison import Liaison
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import causes, refusals, timing, transport
@@ -47,10 +47,10 @@ def pause(failures: int, heartbeat_seconds: float) -> float:
 
 
 class Uplink:
-    def __init__(self, agent: Agent, security: Security) -> None:
+    def __init__(self, liaison: Liaison, security: Security) -> None:
         #: Relayed links share it. None until the coordinator has given an order on it.
         self.channel: grpc.aio.Channel | None = None
-        self._agent = agent
+        self._liaison = liaison
         self._security = security
         self._stream: Stream[Report] | None = None
         self._hung_up_because = ""
@@ -68,7 +68,7 @@ class Uplink:
     @property
     def context(self) -> dict[str, str]:
         """The run and the agent, for the log."""
-        return {"agent": self._agent.name} | ({"run": self._run} if self._run else {})
+        return {"agent": self._liaison.name} | ({"run": self._run} if self._run else {})
 
     async def keep(self, coordinator: str, address: str) -> NoReturn:
         """Attend `coordinator` for good, as the agent at `address`. Raises InputError if it refuses."""
@@ -90,7 +90,7 @@ class Uplink:
         return self._stream is not None
 
     def ask_to_be_dialled(self, neighbour: str) -> None:
-        self._agent.report(Report(dial_me=neighbour))
+        self._liaison.agent.report(Report(dial_me=neighbour))
 
     def redial(self, cause: str) -> None:
         """A dial that is under way goes on: on a slow link the next would be no quicker."""
@@ -116,7 +116,7 @@ class Uplink:
         )
         async with channel:
             call = CoordinatorStub(channel).Attend()
-            ends = InParts(call, self._agent.heard)
+            ends = InParts(call, self._liaison.heard)
 
             def obey(order: Order) -> None:
                 if self.channel is None:
@@ -124,14 +124,14 @@ class Uplink:
                     level = logging.DEBUG if self._flapping else logging.INFO
                     _log.log(level, "Connected to the coordinator at %s.", coordinator, extra=self.context)
                 self._note(order, ends)
-                self._agent.on_order(order)
+                self._liaison.on_order(COORDINATOR, order)
 
             stream: Stream[Report] = Stream()
             self._hung_up_because = ""
             try:
-                await ends.write(Report(hello=self._agent.hello(address)))
+                await ends.write(Report(hello=self._liaison.hello(address)))
                 self._stream = stream
-                self._agent.heard()  # the time that the dial took was no silence
+                self._liaison.heard()  # the time that the dial took was no silence
                 await stream.pump(ends, obey)
             except ENDED:
                 pass
@@ -139,7 +139,7 @@ class Uplink:
                 self._hung_up_because = str(error)
             finally:
                 served, self.channel, self._stream = self.channel is not None, None, None
-                self._agent.on_coordinator_lost()
+                self._liaison.on_lost(COORDINATOR)
             if self._hung_up_because:
                 return served, self._hung_up_because
             code, details = await ending(call)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import itertools
+import logging
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
+from typing import NoReturn
 
 from walkfit_coordinator.traffic import Traffic
 from walkfit_core import limits
@@ -16,6 +18,8 @@ from walkfit_core.wire import abilities, convert, timing
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 from walkfit_core.wire.security import check_agent_name
+
+_log = logging.getLogger(__name__)
 
 
 class NameTakenError(InputError):
@@ -30,6 +34,7 @@ class Session:
     incarnation: str
     address: str
     abilities: frozenset[str]
+    wants_model: bool
     send: Callable[[pb.Order], None]
     #: Ends the connection, so that the agent dials again.
     close: Callable[[], None]
@@ -60,19 +65,30 @@ class Session:
         self.silent_ticks = 0
 
 
-class Fleet:
-    """A driver calls `join`, `receive` and `leave`, and one run at a time listens."""
+class Listener:
+    """Something that hears what happens in a fleet."""
 
-    def __init__(self, run: str, traffic: Traffic) -> None:
+    def on_session(self, session: Session, cause: str) -> None:
+        """A session has begun or ended."""
+
+    def on_report(self, session: Session, report: pb.Report) -> None:
+        """For each report that the fleet does not deal with itself."""
+
+    def on_tick(self) -> None:
+        """Every `timing.TICK_SECONDS`."""
+
+
+class Fleet:
+    """A driver calls `join`, `receive` and `leave`, and keeps `keep_time` running."""
+
+    def __init__(self) -> None:
         self.sessions: dict[str, Session] = {}
-        self.traffic = traffic
+        self.listeners: list[Listener] = []
+        #: The latest run, and what is charged to it.
+        self.run, self.traffic = "", Traffic()
         #: The pairs of agents that the open epoch links through the coordinator.
         self.relayed_links: Collection[frozenset[str]] = ()
-        #: Hears of each session that begins or ends, with the cause.
-        self.on_session: Callable[[Session, str], None] = lambda session, cause: None
-        #: Hears of each report that the fleet does not deal with itself.
-        self.on_report: Callable[[Session, pb.Report], None] = lambda session, report: None
-        self._run = run
+        self._launch = ""
         #: An agent that falls silent while it owes an answer gets twice as long, until it gives one: on a
         #: slow link, a large answer that is sent whole holds up its heartbeats every time.
         self._lapses: Counter[str] = Counter()
@@ -98,12 +114,18 @@ class Fleet:
         if len(self.sessions) >= limits.MAX_AGENTS:
             raise InputError(f"The fleet is full, at {limits.MAX_AGENTS:,} agents.")
         session = self.sessions[hello.name] = Session(
-            hello.name, hello.incarnation, hello.address, frozenset(hello.abilities), send, close
+            hello.name,
+            hello.incarnation,
+            hello.address,
+            frozenset(hello.abilities),
+            hello.wants_model,
+            send,
+            close,
         )
         self._heartbeat_ticks = max(self._heartbeat_ticks, timing.heartbeat_ticks(len(self.sessions)))
         if Ability.PACE in session.abilities:
             self._pace(session)
-        self.on_session(session, f"it listens on {hello.address}" if hello.address else "it only dials out")
+        self._tell_of(session, f"it listens on {hello.address}" if hello.address else "it only dials out")
         self._changed.set()
         return session
 
@@ -116,12 +138,12 @@ class Fleet:
             if not reply.done():
                 reply.set_result(False)
         session.close()
-        self.on_session(session, cause)
+        self._tell_of(session, cause)
         self._changed.set()
 
     def close(self) -> None:
         """Hang up on every agent, which is no fault of theirs."""
-        self.on_session = lambda session, cause: None
+        self.listeners.clear()
         for session in list(self.sessions.values()):
             self.leave(session)
 
@@ -129,7 +151,7 @@ class Fleet:
         if not session.live:
             return
         session.heard()
-        if (tally := report.tally).run == self._run:
+        if (tally := report.tally).run == self.run != "":
             key = f"{session.incarnation} {session.name}"
             self.traffic.tallies[key] = (tally.hops, tally.vectors, tally.bytes)
         kind = report.WhichOneof("content")
@@ -146,7 +168,8 @@ class Fleet:
             if neighbour := self.sessions.get(report.dial_me):
                 self.tell(neighbour, pb.Order(dial=session.name))
         else:
-            self.on_report(session, report)
+            for listener in list(self.listeners):
+                listener.on_report(session, report)
             self._changed.set()
 
     def may_relay(self, one: str, other: str) -> bool:
@@ -155,8 +178,31 @@ class Fleet:
     def count_relayed(self, size: int) -> None:
         self.traffic.relayed_bytes += size
 
-    def tick(self) -> None:
-        """To be called every `timing.TICK_SECONDS`."""
+    async def keep_time(self) -> NoReturn:
+        while True:
+            await asyncio.sleep(timing.TICK_SECONDS)
+            self._tick()
+            for listener in list(self.listeners):
+                listener.on_tick()
+            self._changed.set()
+
+    @contextlib.contextmanager
+    def heard_by(self, listener: Listener) -> Iterator[None]:
+        self.listeners.append(listener)
+        try:
+            yield
+        finally:
+            if listener in self.listeners:
+                self.listeners.remove(listener)
+
+    def name_launch(self, launch: str) -> None:
+        """Tell every agent, now or when it connects, which launch is under way. "" is for none."""
+        self._launch = launch
+        for session in self.sessions.values():
+            if Ability.PACE in session.abilities:
+                self._pace(session)
+
+    def _tick(self) -> None:
         heartbeat, pulse = self._heartbeat_ticks, timing.pulse_ticks(self._heartbeat_ticks)
         for session in list(self.sessions.values()):
             session.silent_ticks += 1
@@ -168,10 +214,9 @@ class Fleet:
                 session.idle_ticks >= pulse or session.heartbeat_ticks != heartbeat
             ):
                 self._pace(session)
-        self._changed.set()
 
     async def until(self, condition: Callable[[], bool]) -> None:
-        """Wait for `condition`, which is tried after every report, session and tick. One waiter at a time."""
+        """Wait for `condition`, which is tried after every report, session and tick."""
         while not condition():
             self._changed.clear()
             await self._changed.wait()
@@ -194,7 +239,13 @@ class Fleet:
 
     async def dismiss(self) -> None:
         """End the run at every agent that is connected, and collect the final tallies of those awake."""
-        order = pb.Order(id=self.next_id(), finish=pb.Nothing())
+        await self._ask_all(pb.Order(id=self.next_id(), finish=pb.Nothing()))
+
+    async def flush(self) -> None:
+        """Wait until those awake have had all that they were sent."""
+        await self._ask_all(pb.Order(id=self.next_id(), ping=pb.Nothing()))
+
+    async def _ask_all(self, order: pb.Order) -> None:
         replies = {session: self._request(session, order) for session in self.sessions.values()}
         longest = max((session.round_trip for session in replies), default=0.0)
         with contextlib.suppress(TimeoutError):
@@ -212,11 +263,18 @@ class Fleet:
             reply.set_result(False)
         return reply
 
+    def _tell_of(self, session: Session, cause: str) -> None:
+        news = "Connected" if session.live else "Away"
+        _log.info("%s: %s.", news, cause, extra={"run": self.run, "agent": session.name})
+        for listener in list(self.listeners):
+            listener.on_session(session, cause)
+
     def _pace(self, session: Session) -> None:
         """Like heartbeats, this is not charged to the run."""
         session.heartbeat_ticks, session.idle_ticks = self._heartbeat_ticks, 0
         pace = pb.Pace(
             abilities=abilities.ALL,
+            launch=self._launch,
             heartbeat_ticks=self._heartbeat_ticks,
             silence_ticks=timing.redial_ticks(self._heartbeat_ticks),
         )

@@ -49,9 +49,14 @@ class Journal:
     def kept(self) -> bool:
         return bool(self._sinks)
 
-    def started(self, job: Job, *, resumed: bool) -> None:
+    def started(self, job: Job, leader: str, *, followed: bool, resumed: bool) -> None:
         started = pb.Started(
-            algorithm=job.algorithm, loss=job.loss, target=job.target, tolerance=job.tolerance
+            algorithm=job.algorithm,
+            loss=job.loss,
+            target=job.target,
+            tolerance=job.tolerance,
+            leader=leader,
+            followed=followed,
         )
         self._note(started=started)
         if resumed:
@@ -63,11 +68,9 @@ class Journal:
         self._routine.add((state, cause))
         self._say(level, f"{state.capitalize()}, as {cause}.")
 
-    def session(self, session: Session, cause: str, *, in_plan: bool) -> None:
-        self._say(logging.INFO, f"{'Connected' if session.live else 'Away'}: {cause}.", session.name)
-        if in_plan:
-            kind = pb.Incident.AGENT_UP if session.live else pb.Incident.AGENT_DOWN
-            self._note(incident=pb.Incident(kind=kind, agent=session.name))
+    def session(self, session: Session) -> None:
+        kind = pb.Incident.AGENT_UP if session.live else pb.Incident.AGENT_DOWN
+        self._note(incident=pb.Incident(kind=kind, agent=session.name))
 
     def left_out(self, name: str, reason: str) -> None:
         self._say(logging.WARNING, f"Left out. {reason}", name)

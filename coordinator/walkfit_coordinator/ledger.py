@@ -5,15 +5,14 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Sequence
 
-from walkfit_coordinator.job import Job
 from walkfit_coordinator.journal import Journal, Sink
 from walkfit_coordinator.signals import Ended
-from walkfit_coordinator.state import Keeper, resume
+from walkfit_coordinator.state import Keeper, State
 
 
 class Ledger:
-    def __init__(self, job: Job, keeper: Keeper | None, sinks: Sequence[Sink]) -> None:
-        self.state = resume(keeper, job)
+    def __init__(self, state: State, keeper: Keeper | None, sinks: Sequence[Sink]) -> None:
+        self.state = state
         self.journal = Journal(self.state.run, self.state.traffic, self.age, sinks)
         self._keeper = keeper
         self._born: float | None = None

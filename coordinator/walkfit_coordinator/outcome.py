@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.signals import Status
 from walkfit_core import tables
 from walkfit_core.maths.arrays import Vector
+from walkfit_core.model import Model
 
 
 @dataclass(frozen=True)
@@ -83,3 +85,23 @@ class Outcome:
     relayed_bytes: int
     #: Every real number in the control traffic, in units of one coefficient vector.
     control_vectors: int
+
+
+def model_of(outcome: Outcome, *, with_sites: bool = False) -> Model:
+    """The model of an outcome that has an answer."""
+    job, answer = outcome.job, outcome.answer
+    assert answer is not None
+    terms, first = answer.layout.terms, int(job.intercept)
+    errors = [] if answer.standard_errors is None else answer.standard_errors[first:].tolist()
+    return Model(
+        answer.layout,
+        job.loss,
+        float(answer.coefficients[0]) if job.intercept else 0.0,
+        dict(zip(terms, answer.coefficients[first:].tolist(), strict=True)),
+        {term: error for term, error in zip(terms, errors, strict=False) if not math.isnan(error)},
+        outcome.status,
+        outcome.rows,
+        job.l1,
+        job.l2,
+        {name: site.rows for name, site in answer.sites.items()} if with_sites else {},
+    )

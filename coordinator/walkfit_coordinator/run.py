@@ -26,17 +26,15 @@ import asyncio
 import contextlib
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NoReturn
 
 import numpy as np
 
 from walkfit_coordinator.descent import Descent, Replan
 from walkfit_coordinator.ending import outcome_of
-from walkfit_coordinator.fleet import Fleet, Session
-from walkfit_coordinator.job import CENTRAL_NEWTON, Attendance, Job
-from walkfit_coordinator.journal import Sink
+from walkfit_coordinator.fleet import Fleet, Listener, Session
+from walkfit_coordinator.job import CENTRAL_NEWTON
 from walkfit_coordinator.ledger import Ledger
 from walkfit_coordinator.members import Members
 from walkfit_coordinator.mesh import Mesh
@@ -46,10 +44,11 @@ from walkfit_coordinator.plan import INTERCEPT, Plan, draw_up, prepare
 from walkfit_coordinator.progress import Awaited, Progress, Watch
 from walkfit_coordinator.roster import Roster
 from walkfit_coordinator.signals import Ended, Ending, Interrupted, listed
-from walkfit_coordinator.state import Keeper
+from walkfit_coordinator.submission import Submission
+from walkfit_coordinator.traffic import Traffic
 from walkfit_core import tables
 from walkfit_core.errors import InputError
-from walkfit_core.wire import convert, timing
+from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 
@@ -76,62 +75,75 @@ class Transition:
     plan: Plan | None = None
 
 
-class Run:
-    """It needs an event loop for its timers, but knows no network: a driver connects agents to `fleet`."""
+class Run(Listener):
+    """It needs an event loop for its timers, but knows no network: a driver connects agents to the fleet."""
 
     def __init__(
         self,
-        job: Job,
-        attendance: Attendance,
+        fleet: Fleet,
+        submission: Submission,
+        ledger: Ledger,
+        mesh: Mesh,
         *,
-        keeper: Keeper | None = None,
-        collector: str = "",
-        sinks: Sequence[Sink] = (),
+        collector: str,
+        leader: str,
+        recall: bool,
+        on_members: Callable[[list[str]], None],
     ) -> None:
-        """Agents send their telemetry to the address `collector`, and the run its own to `sinks`."""
-        job.check_agents(attendance.expect)
-        self._job, self._attendance, self._collector = job, attendance, collector
-        self._mesh = Mesh(job)
-        self._ledger = Ledger(job, keeper, sinks)
-        self._state, self._journal = self._ledger.state, self._ledger.journal
-        self.fleet = Fleet(self._state.run, self._state.traffic)
-        self._roster = Roster(attendance, self._journal, self._state.members, self._state.absent)
+        """Agents send their telemetry to `collector`. With `recall`, it starts from where their walks are.
+
+        `on_members` hears who the members are after each gathering and each move.
+        """
+        self.fleet, self.state = fleet, ledger.state
+        #: How it ended, even if `conduct` raised InputError.
+        self.outcome: Outcome | None = None
+        #: The rows of each member of the latest plan.
+        self.versions: dict[str, pb.Version] = {}
+        self._job = job = submission.job
+        self._attendance, self._followed = submission.attendance, submission.follow is not None
+        self._collector, self._leader, self._recall, self._on_members = collector, leader, recall, on_members
+        self._mesh, self._ledger, self._journal = mesh, ledger, ledger.journal
+        self._roster = Roster(self._attendance, self._journal, self.state.members, self.state.absent)
         weighted = job.weights or job.offset or job.exposure
         needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if weighted else {}
+        needs |= {Ability.WATCH: "--follow"} if self._followed else {}
         self._members = Members(self.fleet, self._roster, needs)
         self._descriptions: dict[str, tables.Description] = {}
         self._descent: Descent | None = None
         self._moves: Moves | None = None
         self._watch: Watch | None = None
-        self._earlier_steps = self._state.direct_steps
+        self._earlier_steps = self.state.direct_steps
         self._awaited: list[Awaited] = []
         self._waiting_for = ""
 
     async def conduct(self, watch: Watch | None = None) -> Outcome:
         """Run to the end. Raises InputError for a job or data that cannot be fitted."""
         self._watch = watch
-        ticker = asyncio.create_task(self._tick())
         try:
-            try:
+            with self.fleet.heard_by(self), np.errstate(all="ignore"):  # a diverging run overflows
                 async with asyncio.timeout(self._job.timeout):
-                    with np.errstate(all="ignore"):  # a diverging run overflows, and is reported as diverged
-                        ending = await self._steer()
-                        await self._publish_optimum(ending)
-            except TimeoutError:
-                ending = self._timed_out()
-            except Ended as fault:
-                ending = fault.ending
-            except InputError as error:
-                await self._finish(Ending("failed", str(error)))
-                raise
-            return await self._finish(ending)
-        finally:
-            ticker.cancel()
+                    ending = await self._steer()
+                    await self._publish_optimum(ending)
+        except TimeoutError:
+            ending = self._timed_out()
+        except Ended as fault:
+            ending = fault.ending
+        except InputError as error:
+            await self._finish(Ending("failed", str(error)))
+            raise
+        return await self._finish(ending)
 
-    async def call_off(self) -> None:
+    async def call_off(self, reason: str) -> None:
         """End a run whose `conduct` was cancelled, so that its walks do not go on unheard."""
-        if not self._state.finished:
-            await self._finish(Ending("failed", "The coordinator was stopped."))
+        if self.outcome is None:
+            await self._finish(Ending("failed", reason))
+
+    def save(self) -> None:
+        self._ledger.save()
+
+    @property
+    def latecomers(self) -> list[str]:
+        return self._roster.newcomers()
 
     async def _steer(self) -> Ending:
         steps = {
@@ -151,20 +163,20 @@ class Run:
         return turn
 
     def _begin(self) -> Transition:
-        state, resumed = self._state, bool(self._state.plans)
-        self._journal.started(self._job, resumed=resumed)
+        state, resumed = self.state, bool(self.state.plans)
+        self._journal.started(self._job, self._leader, followed=self._followed, resumed=resumed)
         self._ledger.save()
-        self.fleet.on_session, self.fleet.on_report = self._on_session, self._on_report
+        self.fleet.run, self.fleet.traffic = state.run, state.traffic
         selection = convert.to_message(pb.Selection, self._job.selection)
         describe = pb.Describe(run=state.run, selection=selection, collector=self._collector)
-        self._members.summon(describe, recall=bool(state.epochs))
+        self._members.summon(describe, recall=self._recall)
         return Transition(State.GATHERING, "the run is resumed" if resumed else "the run is new")
 
     async def _gather(self, turn: Transition) -> Transition:
         roster = self._roster
         self._descriptions = await self._members.gather()
         if (
-            not self._state.members
+            not self.state.members
             and not roster.absent
             and len(self._descriptions) == self._attendance.expect
         ):
@@ -174,12 +186,13 @@ class Run:
                 tables.agree(self._descriptions, self._job.selection)
             except InputError as error:
                 return self._leave_out_newcomers(error)
+        self._on_members(list(self._descriptions))
         if self._descent and self._members.names == list(self._descriptions) == self._descent.plan.members:
             return Transition(State.JUDGING, "the plan still holds")
         return Transition(State.PLANNING, f"{len(self._descriptions):,} members have described their rows")
 
     async def _plan(self, turn: Transition) -> Transition:
-        members, ledger, state = self._members, self._ledger, self._state
+        members, ledger, state = self._members, self._ledger, self.state
         self._moves, number = None, ledger.next_plan()
         if turn.plan:
             prepare(members, plan := replace(turn.plan, number=number))
@@ -193,6 +206,7 @@ class Run:
                 members.convene(())
                 return self._leave_out_newcomers(error)
         state.members, self._roster.planned = plan.members, set(plan.members)
+        self.versions = {name: self._roster.members[name].version for name in plan.members}
         ledger.start_clock()
         self._journal.planned(plan)
         descent = await Descent.begin(members, plan, lambda survey: self._journal.surveyed(plan, survey))
@@ -212,7 +226,7 @@ class Run:
 
     async def _judge(self, turn: Transition) -> Transition | Ending:
         descent, moves = self._held(), self._moves
-        self._state.best = descent.best_coefficients()
+        self.state.best = descent.best_coefficients()
         self._show_progress()
         if newcomers := self._roster.newcomers():
             return Transition(State.GATHERING, f"{listed(newcomers)} joined")
@@ -221,6 +235,7 @@ class Run:
                 return ending
             case Replan(plan):
                 return self._replan(plan, "the fit needs other coordinates")
+        self._on_members(descent.plan.members)
         if moves is None:
             return Transition(State.STEPPING, "the algorithm is central Newton")
         sleepers = moves.sleepers_cost_most()
@@ -233,7 +248,7 @@ class Run:
     async def _walk(self, turn: Transition) -> Transition | Ending:
         assert self._moves is not None
         trouble = await self._moves.walk()
-        self._state.walks = max(self._state.walks, self._moves.walks)
+        self.state.walks = max(self.state.walks, self._moves.walks)
         if isinstance(trouble, Ending):
             return trouble
         return Transition(
@@ -243,7 +258,7 @@ class Run:
     async def _step(self, turn: Transition) -> Transition | Ending:
         descent = self._held()
         if descent.direct_steps < _MAX_DIRECT_STEPS and await descent.step_directly():
-            self._state.best = descent.best_coefficients()
+            self.state.best = descent.best_coefficients()
             self._count_steps()
             self._ledger.save()
             return Transition(State.JUDGING, "a direct step has lowered the objective")
@@ -252,8 +267,8 @@ class Run:
         return Transition(State.WALKING, "no direct step helps")
 
     def _replan(self, plan: Plan | None, cause: str) -> Transition:
-        self._state.best = self._held().best_coefficients()
-        self._state.force_dense |= plan is None
+        self.state.best = self._held().best_coefficients()
+        self.state.force_dense |= plan is None
         return Transition(State.PLANNING, cause, plan)
 
     def _leave_out_newcomers(self, error: InputError) -> Transition:
@@ -273,7 +288,7 @@ class Run:
         return self._descent
 
     def _count_steps(self) -> None:
-        self._state.direct_steps = self._earlier_steps + (self._descent.direct_steps if self._descent else 0)
+        self.state.direct_steps = self._earlier_steps + (self._descent.direct_steps if self._descent else 0)
 
     def _recalled(self) -> dict[str, float]:
         """The mean of the estimates that walks left while there was no coordinator. It serves one plan."""
@@ -292,7 +307,7 @@ class Run:
 
     async def _publish_optimum(self, ending: Ending) -> None:
         """Give the collector x*. The run is not charged for it, and does not wait for sleepers to find it."""
-        descent, traffic = self._descent, self._state.traffic
+        descent, traffic = self._descent, self.state.traffic
         if descent is None or ending.status == "failed" or not self._journal.kept:
             return
         charged = traffic.control_bytes, traffic.control_numbers
@@ -316,25 +331,23 @@ class Run:
     async def _finish(self, ending: Ending) -> Outcome:
         self._ledger.stop_clock()
         self._count_steps()
-        self.fleet.on_session = lambda session, cause: None
-        self.fleet.on_report = lambda session, report: None
         await self.fleet.dismiss()
         unlinked = self._moves.unlinked if self._moves else []
-        outcome = outcome_of(self._job, ending, self._state, self._descent, self._roster, unlinked)
+        outcome = self.outcome = outcome_of(
+            self._job, ending, self.state, self._descent, self._roster, unlinked
+        )
         self._journal.finished(outcome)
-        self._state.finished = True
+        self.fleet.traffic = Traffic()  # nothing more is charged to it
+        self.state.finished = True
         with contextlib.suppress(Ended):  # an answer in hand is worth more than the note that it exists
             self._ledger.save()
         return outcome
 
-    async def _tick(self) -> NoReturn:
-        while True:
-            await asyncio.sleep(timing.TICK_SECONDS)
-            self.fleet.tick()
-            self._members.tick()
-            if self._moves:
-                self._moves.tick()
-            self._show_progress()
+    def on_tick(self) -> None:
+        self._members.tick()
+        if self._moves:
+            self._moves.tick()
+        self._show_progress()
 
     def _show_progress(self) -> None:
         awaited, unnamed = self._members.awaited()
@@ -344,22 +357,23 @@ class Run:
         waited = self._members.seconds_in_wait() if unnamed else max((a.seconds for a in awaited), default=0)
         self._journal.waiting(awaited, unnamed, self._waiting_for, waited)
         if self._watch:
-            state, descent = self._state, self._descent
+            state, descent = self.state, self._descent
             error, hops = descent.standing.error if descent else math.inf, state.traffic.totals()[0]
             agents = len(self.fleet.sessions)
             self._watch(
                 Progress(self._waiting_for, waited, agents, state.epochs, state.direct_steps, hops, error)
             )
 
-    def _on_session(self, session: Session, cause: str) -> None:
-        self._journal.session(session, cause, in_plan=self._descent is not None)
+    def on_session(self, session: Session, cause: str) -> None:
+        if self._descent:
+            self._journal.session(session)
         if session.live:
             self._mesh.on_return(session.name)
         elif self._moves:
             self._moves.on_session(session)
         self._members.on_session(session)
 
-    def _on_report(self, session: Session, report: pb.Report) -> None:
+    def on_report(self, session: Session, report: pb.Report) -> None:
         self._members.on_report(session, report)
         if self._moves:
             self._moves.on_report(session, report)

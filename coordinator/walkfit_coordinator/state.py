@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import secrets
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -16,6 +15,7 @@ from walkfit_coordinator.job import Job
 from walkfit_coordinator.traffic import Traffic
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
+from walkfit_core.launches import launch_of, new_launch, new_run
 
 _FORMAT = "walkfit-coordinator-state"
 #: Version 2 adds counters, which start from zero in a state of version 1.
@@ -26,10 +26,12 @@ _VERSION = 2
 class State:
     #: What is being fitted. A state serves only the same problem.
     problem: str
-    run: str = field(default_factory=lambda: secrets.token_hex(6))
+    run: str = field(default_factory=new_launch)
     finished: bool = False
     plans: int = 0
     epochs: int = 0
+    #: How many runs of a followed job came before this one.
+    refits: int = 0
     walks: int = 0
     direct_steps: int = 0
     seconds: float = 0.0
@@ -39,6 +41,17 @@ class State:
     best: dict[str, float] = field(default_factory=dict)
     force_dense: bool = False
     traffic: Traffic = field(default_factory=Traffic)
+
+    def successor(self) -> State:
+        """The next run of a followed job. It starts from this one's members and best point."""
+        return State(
+            self.problem,
+            new_run(launch_of(self.run)),
+            refits=self.refits + 1,
+            members=self.members,
+            best=self.best,
+            force_dense=self.force_dense,
+        )
 
     def dump(self) -> str:
         return json.dumps({"format": _FORMAT, "version": _VERSION, **dataclasses.asdict(self)}, indent=1)

@@ -218,8 +218,8 @@ def test_an_agent_whose_heartbeats_are_held_up_at_every_start_is_given_longer():
         device = world.devices["site2"]
         obey = device.agent.on_order
 
-        def choke_on_measure(order):
-            obey(order)
+        def choke_on_measure(order, selection=None):
+            obey(order, selection)
             if order.HasField("measure"):
                 device.freeze()
                 world.at(15, device.thaw)

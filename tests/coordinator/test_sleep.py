@@ -30,7 +30,7 @@ def test_two_halves_that_take_turns_reach_the_pooled_fit(switched_off):
     outcome = world.play(partial(take_turns, switched_off=switched_off))
     assert_right(result_of(outcome))
     assert outcome.direct_steps >= 1
-    assert world.run._state.plans == 1
+    assert world.run.state.plans == 1
 
 
 @pytest.mark.parametrize(("loss", "limit"), [("squared", 6), ("logistic", 12)])
@@ -77,7 +77,7 @@ def test_one_outage_that_has_ended_leaves_the_work_to_the_walks(caplog):
         "Judging, as a leg has ended.",
         "Ended as converged.",
     ]
-    assert {record.run for record in caplog.records} == {world.run._state.run}
+    assert {record.run for record in caplog.records} == {world.run.state.run}
 
 
 @pytest.mark.parametrize("restarts", [True, False])
@@ -118,7 +118,7 @@ def changing(change, name="site1", **attendance):
 def test_a_file_that_only_grows_goes_on_with_its_first_rows():
     world, frames = changing(File.grow)
     result = result_of(world.play(take_turns))
-    assert (result.status, result.sites["site1"].rows, world.run._state.plans) == ("converged", 60, 1)
+    assert (result.status, result.sites["site1"].rows, world.run.state.plans) == ("converged", 60, 1)
     assert pooled.error(result, frames) <= 1e-6
 
 
@@ -127,7 +127,7 @@ def test_rows_that_change_once_get_a_new_plan():
     result = play(world, (3, lambda: world.start_agent("site1")))
     frames[1] = pooled.generate([400], seed=9)[0].iloc[5:65]
     assert pooled.error(result, frames) <= 1e-6
-    assert world.run._state.plans == 2
+    assert world.run.state.plans == 2
 
 
 def test_rows_that_change_at_every_wake_fail_the_run_by_name():
@@ -156,7 +156,7 @@ def test_a_released_agent_is_known_again_by_its_moments(monkeypatch):
     monkeypatch.setattr(Agent, "report", without_version)
     world = world_of()
     assert_right(result_of(world.play(take_turns)))
-    assert world.run._state.plans == 1
+    assert world.run.state.plans == 1
     test_rows_that_change_once_get_a_new_plan()
 
 

@@ -39,6 +39,7 @@ def test_a_version_1_state_opens_whole(tmp_path):
     state = resume(folder_with(tmp_path, json.dumps(VERSION_1)), Job(target="y", tolerance=1e-3))
     assert json.loads(state.dump()) == VERSION_1 | {
         "version": 2,
+        "refits": 0,
         "walks": 0,
         "direct_steps": 0,
         "traffic": VERSION_1["traffic"] | {"relayed_bytes": 0},

@@ -55,7 +55,7 @@ def predict(
     reading: Any,
 ) -> None:
     """Print a file as CSV, with a last column of predictions."""
-    from walkfit.model import Model, write_predictions
+    from walkfit_core.model import Model, write_predictions
 
     loaded = Model.load(model)
     if loaded.status != "converged":

@@ -1,4 +1,4 @@
-"""A simulated stream between an agent and the coordinator. Like TCP, it delivers in order or it breaks."""
+"""A simulated stream between an agent and a leader. Like TCP, it delivers in order or it breaks."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from walkfit.simulator.clock import running_loop
 from walkfit.simulator.network import Network
 from walkfit_coordinator.fleet import Fleet, Session
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.security import COORDINATOR
 
 #: How long the agent's end takes to find that what it sends goes nowhere.
 _BROKEN_SECONDS = 8.0
@@ -19,6 +18,7 @@ class Connection:
     def __init__(
         self,
         network: Network,
+        leader: str,
         fleet: Fleet,
         hello: pb.Hello,
         on_order: Callable[[Connection, pb.Order], None],
@@ -26,28 +26,28 @@ class Connection:
     ) -> None:
         """The two callbacks are the agent's end."""
         self._network = network
-        self._fleet = fleet
+        self.leader, self.fleet = leader, fleet
         self._name = hello.name
         self._on_order, self._on_close = on_order, on_close
         self._loop = running_loop()
         self._session: Session | None = None
         self._broken = False
-        #: When the last message arrives at the agent, and at the coordinator.
+        #: When the last message arrives at the agent, and at the leader.
         self._due = [0.0, 0.0]
         self._joining = asyncio.create_task(self._join(hello))
 
     def report(self, report: pb.Report) -> None:
-        self._carry(1, lambda: self._fleet.receive(self._session, report) if self._session else None)
+        self._carry(1, lambda: self.fleet.receive(self._session, report) if self._session else None)
 
     def close(self) -> None:
         """Both ends learn of it, unless the way between them is cut."""
         self._joining.cancel()
-        self._carry(1, lambda: self._fleet.leave(self._session) if self._session else None)
+        self._carry(1, lambda: self.fleet.leave(self._session) if self._session else None)
         self._carry(0, lambda: self._on_close(self))
         self._broken = True
 
     async def _join(self, hello: pb.Hello) -> None:
-        self._session = await self._fleet.join(hello, self._order, self.close)
+        self._session = await self.fleet.join(hello, self._order, self.close)
 
     def _order(self, order: pb.Order) -> None:
         self._carry(0, lambda: self._on_order(self, order))
@@ -55,7 +55,7 @@ class Connection:
     def _carry(self, direction: int, arrive: Callable[[], None]) -> None:
         if self._broken:
             return
-        if not self._network.passable(self._name, COORDINATOR):
+        if not self._network.connects(self._name, self.leader):
             self._broken = True
             self._loop.after(_BROKEN_SECONDS, self._on_close, self)
             return

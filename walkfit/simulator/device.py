@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 from walkfit.simulator.clock import running_loop
 from walkfit.simulator.connection import Connection
 from walkfit.simulator.network import Network
-from walkfit_agent.agent import Agent
-from walkfit_agent.site import Site
+from walkfit_agent.liaison import Holdings, Liaison
+from walkfit_coordinator.deputy import Deputy
 from walkfit_coordinator.fleet import Fleet
+from walkfit_coordinator.journal import Sink
 from walkfit_core.wire import timing
-from walkfit_core.wire.agent_pb2 import Frame, VisitCount
+from walkfit_core.wire.agent_pb2 import Frame, Summons, SummonsAnswer, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch
-from walkfit_core.wire.coordinator_pb2 import Neighbour, Order, Report
+from walkfit_core.wire.coordinator_pb2 import Grant, Neighbour, Order, Report
 from walkfit_core.wire.security import COORDINATOR
 
 T = TypeVar("T")
@@ -27,6 +29,7 @@ class Surroundings(Protocol):
     devices: dict[str, Device]
     on_frame: Callable[[str, str, Frame], None]
     on_order: Callable[[str, Order], None]
+    sinks: list[Sink]
 
     @property
     def fleet(self) -> Fleet | None:
@@ -37,13 +40,19 @@ class Surroundings(Protocol):
 
 class Device:
     def __init__(
-        self, world: Surroundings, name: str, incarnation: str, new_site: Callable[[], Site]
+        self, world: Surroundings, name: str, incarnation: str, address: str, holdings: Holdings
     ) -> None:
         self.world = world
         self.name = name
-        self.address = "" if name in world.network.dial_only else f"{incarnation}:1"
-        self.agent = Agent(name, incarnation, new_site, self)
+        self.address = address
+        self.liaison = Liaison(name, incarnation, holdings, self)
+        self.agent = self.liaison.agent
+        #: To the coordinator, and to a deputy.
         self.connection: Connection | None = None
+        self.deputy_connection: Connection | None = None
+        #: While it leads.
+        self.deputy: Deputy | None = None
+        self._leading: asyncio.Task[bool] | None = None
         self.alive = True
         self._loop = running_loop()
         self._network = world.network
@@ -53,20 +62,26 @@ class Device:
         self._abandoned = 0
         #: While the device is frozen, what it would have done waits here.
         self._backlog: list[tuple[Callable[..., None], tuple[Any, ...]]] | None = None
+        self._network.mute.discard(name)
         self._connect()
         self._loop.after(timing.TICK_SECONDS, self.wake, self._tick)
 
     def kill(self) -> None:
         self.alive = False
-        if self.connection:
-            self.connection.close()
+        for connection in filter(None, (self.connection, self.deputy_connection)):
+            connection.close()
+        self.stand_down()
 
     def freeze(self) -> None:
+        """A deputy's own coordinator cannot be paused, but from now on it neither sends nor hears."""
         if self._backlog is None:
             self._backlog = []
+            self._network.mute.add(self.name)
 
     def thaw(self) -> None:
         backlog, self._backlog = self._backlog or [], None
+        if self.alive:
+            self._network.mute.discard(self.name)
         for action, arguments in backlog:
             self.wake(action, *arguments)
 
@@ -107,14 +122,48 @@ class Device:
         self._loop.after(max((latency() + latency() for _ in devices), default=0), self.wake, then, counts)
 
     def report(self, report: Report) -> bool:
-        if self.connection:
-            self.connection.report(report)
-        return self.connection is not None
+        if connection := self._uplink():
+            connection.report(report)
+        return connection is not None
 
     def redial(self) -> None:
-        if connection := self.connection:
+        if connection := self._uplink():
             connection.close()
             self._hang_up(connection)
+
+    def attend(self, deputy: Neighbour | None) -> None:
+        former, self.deputy_connection = self.deputy_connection, None
+        if former:
+            former.close()
+        if deputy is None:
+            return
+        device = self if deputy.name == self.name else self._dial(deputy)
+        if device and device.deputy:
+            self.deputy_connection = self._open(deputy.name, device.deputy.fleet)
+        else:
+            self._loop.after(self._network.latency(), self.wake, self._refused, deputy.name)
+
+    def lead(self, grant: Grant) -> None:
+        summons = Summons(deputy=self.name, address=self.address, grant=grant.SerializeToString())
+        deputy = self.deputy = Deputy(
+            self.name, grant, lambda card: self._summon(card, summons), self.world.sinks
+        )
+
+        def led(task: asyncio.Task[bool]) -> None:
+            if self.deputy is deputy and not task.cancelled():
+                self.deputy = None
+                self._loop.after(
+                    0, self.wake, lambda: self.liaison.on_led(deputy.launch.id, ended=task.result())
+                )
+
+        self._leading = asyncio.create_task(deputy.lead())
+        self._leading.add_done_callback(led)
+
+    def stand_down(self) -> None:
+        if self.deputy and self._leading:
+            self.deputy.fleet.close()
+            self.deputy = None
+            self._leading.cancel()
 
     def abandon_work(self) -> None:
         self._abandoned += 1
@@ -135,14 +184,26 @@ class Device:
             return None
         return device if device.alive and self._network.passable(self.name, neighbour) else None
 
+    def _dial(self, card: Neighbour) -> Device | None:
+        device = self.world.devices.get(card.name)
+        if device is None or device.address != card.address or not self._network.can_be_dialled(card.name):
+            return None
+        return device if device.alive and self._network.connects(self.name, card.name) else None
+
+    async def _summon(self, card: Neighbour, summons: Summons) -> SummonsAnswer.Verdict.ValueType:
+        await asyncio.sleep(self._network.latency())
+        device = None if self.name in self._network.mute else self._dial(card)
+        verdict = device.liaison.on_summons(summons) if device else SummonsAnswer.VERDICT_UNSPECIFIED
+        await asyncio.sleep(self._network.latency())
+        return verdict
+
     def _relay(self, neighbour: str, frame: Frame) -> None:
         """Two journeys, on streams that lose nothing for as long as both agents are connected."""
-        fleet, device, network = self.world.fleet, self.world.devices.get(neighbour), self._network
-        if not (fleet and device and fleet.may_relay(self.name, neighbour)):
+        connection, device, network = self._uplink(), self.world.devices.get(neighbour), self._network
+        if not (connection and device and (fleet := connection.fleet).may_relay(self.name, neighbour)):
             return
-        if all(
-            name in fleet.sessions and network.passable(name, COORDINATOR) for name in (self.name, neighbour)
-        ):
+        ends = (self.name, neighbour)
+        if all(name in fleet.sessions and network.connects(name, connection.leader) for name in ends):
             fleet.count_relayed(frame.ByteSize())
             delay = network.latency() + network.latency()
             self._loop.after(delay, device.wake, device.agent.on_frame, self.name, frame)
@@ -151,28 +212,43 @@ class Device:
         self._dialled = self._network.can_be_dialled(self.name)
         self.agent.on_frame(sender, frame)
 
+    def _uplink(self) -> Connection | None:
+        return self.connection if self.liaison.leader in ("", COORDINATOR) else self.deputy_connection
+
     def _connect(self) -> None:
         fleet = self.world.fleet
-        if self.connection is None and fleet and self._network.passable(self.name, COORDINATOR):
-            self.connection = Connection(
-                self._network,
-                fleet,
-                self.agent.hello(self.address),
-                lambda connection, order: self.wake(self._obey, connection, order),
-                lambda connection: self.wake(self._hang_up, connection),
-            )
+        if self.connection is None and fleet and self._network.connects(self.name, COORDINATOR):
+            self.connection = self._open(COORDINATOR, fleet)
+
+    def _open(self, leader: str, fleet: Fleet) -> Connection:
+        return Connection(
+            self._network,
+            leader,
+            fleet,
+            self.liaison.hello(self.address),
+            lambda connection, order: self.wake(self._obey, connection, order),
+            lambda connection: self.wake(self._hang_up, connection),
+        )
 
     def _obey(self, connection: Connection, order: Order) -> None:
-        if self.connection is connection:
+        if connection in (self.connection, self.deputy_connection):
             self.world.on_order(self.name, order)
-            self.agent.on_order(order)
+            self.liaison.on_order(connection.leader, order)
 
     def _hang_up(self, connection: Connection) -> None:
-        if self.connection is connection:
+        if connection is self.connection:
             self.connection = None
-            self.agent.on_coordinator_lost()
+        elif connection is self.deputy_connection:
+            self.deputy_connection = None
+        else:
+            return
+        self.liaison.on_lost(connection.leader)
+
+    def _refused(self, deputy: str) -> None:
+        if self.deputy_connection is None:
+            self.liaison.on_lost(deputy)
 
     def _tick(self) -> None:
         self._loop.after(timing.TICK_SECONDS, self.wake, self._tick)
         self._connect()
-        self.agent.tick(dialled=self._dialled)
+        self.liaison.tick(dialled=self._dialled)

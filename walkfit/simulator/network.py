@@ -30,6 +30,9 @@ class Network:
     hidden: set[str] = field(default_factory=set)
     dial_only: set[str] = field(default_factory=set)
 
+    #: Agents that are frozen, and so cannot serve as a leader.
+    mute: set[str] = field(default_factory=set)
+
     def can_be_dialled(self, name: str) -> bool:
         return name not in self.hidden and name not in self.dial_only
 
@@ -37,6 +40,9 @@ class Network:
         if not self.can_be_dialled(one) and not self.can_be_dialled(other):
             return False
         return not self.cuts or frozenset((one, other)) not in self.cuts
+
+    def connects(self, agent: str, leader: str) -> bool:
+        return leader not in self.mute and (agent == leader or self.passable(agent, leader))
 
     def latency(self) -> float:
         return self.random.uniform(*self.delay)

@@ -7,19 +7,27 @@ import itertools
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from random import Random
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from walkfit.simulator.clock import run_virtually, running_loop
 from walkfit.simulator.device import Device
 from walkfit.simulator.network import Network
-from walkfit_agent.site import Site
+from walkfit_agent.charter_store import CharterStore
+from walkfit_agent.held_model import HeldModel
+from walkfit_agent.liaison import Holdings
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
+from walkfit_coordinator.commission import Takeover
 from walkfit_coordinator.fleet import Fleet
 from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.journal import Sink
+from walkfit_coordinator.launch import Launch, Office
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch
+from walkfit_coordinator.publisher import Publisher
 from walkfit_coordinator.run import Run
+from walkfit_coordinator.submission import Submission
+from walkfit_core.model import Model
 from walkfit_core.wire.agent_pb2 import Frame
 from walkfit_core.wire.collector_pb2 import AgentBatch
 from walkfit_core.wire.coordinator_pb2 import Order
@@ -52,75 +60,112 @@ class World:
         store: Store | None = None,
         watch: Watch | None = None,
         durable: bool = False,
+        follow: float | None = None,
+        takeover: float | None = None,
     ) -> None:
-        """With `durable` the coordinator keeps its state, as it does under --state."""
+        """With `durable` the coordinator keeps its state, as it does under --state.
+
+        With `follow` or `takeover`, which are seconds as in those flags, the devices are given each model.
+        """
         self.network = Network(Random(job.seed))
         self.devices: dict[str, Device] = {}
-        self.run: Run | None = None
+        #: The coordinator's, while there is one.
+        self.fleet: Fleet | None = None
+        self.launch: Launch | None = None
+        self.sinks: list[Sink] = [store.record_run] if store else []
         #: Sees every frame that an agent sends: its sender, its recipient and the frame.
         self.on_frame: Callable[[str, str, Frame], None] = lambda sender, recipient, frame: None
         #: Sees every order as it reaches an agent, with that agent's name.
         self.on_order: Callable[[str, Order], None] = lambda name, order: None
-        self._job = job
+        #: Sees each of the coordinator's runs as it ends, and each model as a device takes it.
+        self.on_fit: Callable[[Outcome], None] = lambda outcome: None
+        self.on_model: Callable[[str, Model], None] = lambda name, model: None
+        self._submission = Submission(job, attendance or Attendance(len(sources)), follow)
+        self._takeover = None if takeover is None else Takeover(takeover)
+        self._publishes = follow is not None or takeover is not None
         self._sources = dict(sources)
-        self._attendance = attendance or Attendance(len(sources))
         self._store = store
         self._watch = watch
         self._disk = _Disk() if durable else None
         self._lives = itertools.count()
+        self._tasks: list[asyncio.Task[Any]] = []
+        self._ended: asyncio.Future[Outcome]
+        self._stays = False
 
     @property
-    def fleet(self) -> Fleet | None:
-        return self.run.fleet if self.run else None
+    def run(self) -> Run | None:
+        return self.launch.run if self.launch else None
 
     def play(self, script: Callable[[World], object] = lambda world: None) -> Outcome:
         """Start everything, call `script` at time zero so that it can set timers, and run to the end."""
 
         async def main() -> Outcome:
-            self._ended: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
-            self.start_coordinator()
-            for name, source in list(self._sources.items()):
-                self.start_agent(name, source)
-            script(self)
+            self._start(script)
             return await self._ended
 
         return run_virtually(main())
+
+    def play_until(self, condition: Callable[[], object], script: Callable[[World], object]) -> None:
+        """The same, but until `condition` holds. A coordinator that comes to its end meanwhile exits."""
+
+        async def main() -> None:
+            self._stays = True
+            self._start(script)
+            while not condition():
+                await asyncio.wait([self._ended], timeout=1)
+                if self._ended.done():
+                    self._ended.result()
+
+        run_virtually(main())
 
     def at(self, seconds: float, action: Callable[..., object], *arguments: object) -> None:
         """Call `action` after `seconds` of virtual time."""
         running_loop().after(seconds, action, *arguments)
 
     def start_agent(
-        self, name: str, source: Source | None = None, min_rows: int = 0, state: Path | None = None
+        self,
+        name: str,
+        source: Source | None = None,
+        min_rows: int = 0,
+        state: Path | None = None,
+        *,
+        settled: bool = False,
     ) -> None:
-        """Start an agent, or restart it at a new address."""
-        if name in self.devices:
-            self.devices[name].kill()
+        """Start an agent, or restart it at a new address.
+
+        One that is `settled` keeps its address and its model, as on a device with a fixed port and a disk.
+        """
+        former = self.devices.get(name)
+        if former:
+            former.kill()
         self._sources[name] = source or self._sources[name]
-        snapshots = Snapshots(self._sources[name], folder=state)
+        on_model = (lambda model: self.on_model(name, model)) if self._publishes else None
+        held = former.liaison.held if former and settled else HeldModel(on_model=on_model)
+        holdings = Holdings(Snapshots(self._sources[name], folder=state), min_rows, held, CharterStore(state))
+        life = f"life-{next(self._lives)}"
+        address = former.address if former and settled else f"{life}:1"
         self.devices[name] = Device(
-            self, name, f"life-{next(self._lives)}", lambda: Site(snapshots, min_rows)
+            self, name, life, "" if name in self.network.dial_only else address, holdings
         )
 
     def start_coordinator(self) -> None:
         """Start the coordinator, or restart it."""
         self.kill_coordinator()
-        store = self._store
-        self.run = Run(
-            self._job,
-            self._attendance,
-            keeper=self._disk,
-            collector="collector:1" if store else "",
-            sinks=[store.record_run] if store else [],
-        )
-        self._conducting = asyncio.create_task(self.run.conduct(self._watch))
-        self._conducting.add_done_callback(self._conclude)
+        fleet = self.fleet = Fleet()
+        publisher = Publisher(fleet) if self._publishes else None
+        office = Office(fleet, publisher, self._takeover, "collector:1" if self._store else "", self.sinks)
+        self.launch = Launch(office, self._submission, self._disk)
+        conducting = self.launch.conduct(self._watch, lambda outcome: self.on_fit(outcome))
+        self._tasks = [asyncio.create_task(conducting), asyncio.create_task(fleet.keep_time())]
+        for task in self._tasks:
+            task.add_done_callback(self._conclude)
 
     def kill_coordinator(self) -> None:
-        if self.run is not None:
-            self.run.fleet.on_session = lambda session, cause: None
-            self.run = None
-            self._conducting.cancel()
+        if self.fleet is not None:
+            self.fleet.listeners.clear()
+            self.fleet = self.launch = None
+            for task in self._tasks:
+                task.cancel()
             for device in self.devices.values():
                 if device.connection:
                     device.connection.close()
@@ -129,10 +174,25 @@ class World:
         if self._store:
             self._store.record_agent(batch)
 
+    def _start(self, script: Callable[[World], object]) -> None:
+        loop = asyncio.get_running_loop()
+        self._ended = loop.create_future()
+        loop.set_exception_handler(lambda loop, context: self._fail(context.get("exception")))
+        self.start_coordinator()
+        for name, source in list(self._sources.items()):
+            self.start_agent(name, source)
+        script(self)
+
     def _conclude(self, task: asyncio.Task[Outcome]) -> None:
         if task.cancelled() or self._ended.done():
             return
         if error := task.exception():
-            self._ended.set_exception(error)
+            self._fail(error)
+        elif self._stays:
+            self.kill_coordinator()
         else:
             self._ended.set_result(task.result())
+
+    def _fail(self, error: BaseException | None) -> None:
+        if error and not self._ended.done():
+            self._ended.set_exception(error)

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self, TextIO, TypeVar
 
@@ -33,7 +33,7 @@ FORMAT = "walkfit-model"
 
 #: Version 2 adds weights, offset and exposure. A model that has none is written as 1, for older readers.
 VERSION = 2
-_ROLES = tuple(field.name for field in fields(Roles))
+_ROLES = tuple(role.name for role in fields(Roles))
 
 _NUMBER = re.compile(r"[+-]([\d.,]+(e[+-]?\d+)?%?|inf|infinity|nan)", re.IGNORECASE)
 
@@ -53,6 +53,8 @@ class Model:
     rows: int
     l1: float = 0
     l2: float = 0
+    #: In a model that a device was given: how many complete rows of each member it covers.
+    sites: Mapping[str, int] = field(default_factory=dict)
 
     def predict(self, data: Any, options: ReadOptions = ReadOptions()) -> NDArray[np.float64]:  # noqa: B008
         """The expected target for each row of a file, DataFrame, mapping of arrays or 2-D array.
@@ -86,6 +88,20 @@ class Model:
             )
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        try:
+            write_atomically(Path(path), self.dump())
+        except OSError as error:
+            raise InputError(f"{path} cannot be written ({error.strerror}); choose another path.") from None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        try:
+            return cls.parse(Path(path).read_bytes(), str(path))
+        except OSError as error:
+            raise InputError(f"{path} cannot be read ({error.strerror}); check the path.") from None
+
+    def dump(self, notes: Mapping[str, int] | None = None) -> str:
+        """The text of its file, with any further keys in `notes`."""
         layout = asdict(self.layout)
         roles = {role: layout.pop(role) for role in _ROLES}
         document = {
@@ -101,14 +117,13 @@ class Model:
             "standard_errors": {term: _to_json(value) for term, value in self.standard_errors.items()},
             "layout": layout | roles if self.layout.roles else layout,
         }
-        try:
-            write_atomically(Path(path), json.dumps(document, indent=2, ensure_ascii=False) + "\n")
-        except OSError as error:
-            raise InputError(f"{path} cannot be written ({error.strerror}); choose another path.") from None
+        document |= {"sites": dict(self.sites)} if self.sites else {}
+        return json.dumps({**document, **(notes or {})}, indent=2, ensure_ascii=False) + "\n"
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        document = _read_document(Path(path))
+    def parse(cls, content: bytes, name: str = "The text") -> Self:
+        """The inverse of `dump`. An error calls the content by `name`."""
+        document = _document(content, name)
         try:
             model = cls(
                 layout=_layout(_field(document, "layout", dict), document["version"]),
@@ -120,11 +135,12 @@ class Model:
                 rows=_field(document, "rows", int),
                 l1=_number(document, "l1"),
                 l2=_number(document, "l2"),
+                sites=_counts(document, "sites") if "sites" in document else {},
             )
             if sorted(model.coefficients) != sorted(model.layout.terms):
                 raise ValueError("its coefficients do not match its features")
         except (ValueError, OverflowError) as error:
-            raise InputError(f"{path} is damaged, as {error}; copy it again, or fit again.") from None
+            raise InputError(f"{name} is damaged, as {error}; copy it again, or fit again.") from None
         return model
 
 
@@ -153,27 +169,23 @@ def _to_json(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _read_document(path: Path) -> dict[str, Any]:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}); check the path.") from None
+def _document(content: bytes, name: str) -> dict[str, Any]:
     try:
         document = json.loads(content)
     except (ValueError, RecursionError):
         if FORMAT.encode() in content[:100]:
             raise InputError(
-                f"{path} is damaged, as it is not valid JSON; copy it again, or fit again."
+                f"{name} is damaged, as it is not valid JSON; copy it again, or fit again."
             ) from None
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError(f"{path} is not a walkfit model; name a file that `walkfit fit --out` wrote.")
+        raise InputError(f"{name} is not a walkfit model; name a file that `walkfit fit --out` wrote.")
     version = document.get("version")
     if type(version) is not int or version < 1:
-        raise InputError(f"{path} is damaged, as it has no version; copy it again, or fit again.")
+        raise InputError(f"{name} is damaged, as it has no version; copy it again, or fit again.")
     if version > VERSION:
         raise InputError(
-            f"{path} has model format {version} and this walkfit reads {VERSION}; upgrade walkfit."
+            f"{name} has model format {version} and this walkfit reads {VERSION}; upgrade walkfit."
         )
     return document
 
@@ -197,6 +209,11 @@ def _number(document: dict[str, Any], key: str) -> float:
 def _numbers(document: dict[str, Any], key: str) -> dict[str, float]:
     values = _field(document, key, dict)
     return {term: _number(values, term) for term in values}
+
+
+def _counts(document: dict[str, Any], key: str) -> dict[str, int]:
+    counts = _field(document, key, dict)
+    return {name: _field(counts, name, int) for name in counts}
 
 
 def _layout(document: dict[str, Any], version: int) -> Layout:

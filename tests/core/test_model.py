@@ -11,8 +11,8 @@ from hypothesis import given, settings
 
 from tests.core.tables.forms import LEVELS, TERMS, expected_matrix, forms, tables
 from tests.fleet import walkfit
-from walkfit.model import Model, write_predictions
 from walkfit_core.errors import InputError
+from walkfit_core.model import Model, write_predictions
 from walkfit_core.tables import Feature, Layout, ReadOptions
 
 VERSION_1 = Path(__file__).with_name("model-version-1.json")

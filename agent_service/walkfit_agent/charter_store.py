@@ -1,0 +1,73 @@
+"""What an agent knows of launches: the charter of the one under way, and which have ended."""
+
+from __future__ import annotations
+
+import base64
+import json
+import logging
+from pathlib import Path
+
+from google.protobuf.message import DecodeError
+
+from walkfit_core.errors import InputError
+from walkfit_core.files import write_atomically
+from walkfit_core.wire import coordinator_pb2 as pb
+
+_FORMAT = "walkfit-agent-charter"
+_VERSION = 1
+_MAX_ENDED = 100
+
+_log = logging.getLogger(__name__)
+
+
+class CharterStore:
+    def __init__(self, folder: Path | None = None) -> None:
+        """With a `folder`, it outlives the process. Raises InputError for a file that it cannot read."""
+        self.grant: pb.Grant | None = None
+        #: Of `grant`, and empty without one.
+        self.charter = pb.Charter()
+        self.ended: list[str] = []
+        self._path = folder / "charter.json" if folder else None
+        if self._path and self._path.exists():
+            self._read(self._path)
+
+    def keep(self, grant: pb.Grant) -> None:
+        charter = pb.Charter.FromString(grant.charter)
+        if grant != self.grant:
+            self.ended = [launch for launch in self.ended if launch != charter.launch]
+            self.grant, self.charter = grant, charter
+            self._write()
+
+    def end(self, launch: str) -> None:
+        """This launch is over, so its charter must not be taken up again."""
+        if launch == self.charter.launch:
+            self.grant, self.charter = None, pb.Charter()
+        self.ended = [*self.ended, launch][-_MAX_ENDED:]
+        self._write()
+
+    def _read(self, path: Path) -> None:
+        try:
+            document = json.loads(path.read_bytes())
+            if document["format"] != _FORMAT:
+                raise ValueError
+            if document["version"] > _VERSION:
+                raise InputError(f"{path} is from a newer walkfit; upgrade this one.")
+            self.ended = [str(launch) for launch in document["ended"]]
+            if document["grant"]:
+                self.grant = pb.Grant.FromString(base64.b64decode(document["grant"]))
+                self.charter = pb.Charter.FromString(self.grant.charter)
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError, KeyError, DecodeError):
+            raise InputError(f"{path} is not an agent's charter, or cannot be read; move it away.") from None
+
+    def _write(self) -> None:
+        if self._path is None:
+            return
+        grant = base64.b64encode(self.grant.SerializeToString()).decode() if self.grant else None
+        document = {"format": _FORMAT, "version": _VERSION, "grant": grant, "ended": self.ended}
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(self._path, json.dumps(document, indent=1))
+        except OSError as error:
+            _log.warning("Cannot keep the charter in %s (%s).", self._path, error.strerror)

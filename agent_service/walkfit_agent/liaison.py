@@ -1,0 +1,164 @@
+"""An agent's dealings with whoever leads: signs of life, the charter, the model, and watching for new rows.
+
+Like the `Agent`, to which it passes the orders of a run, it does no I/O.
+"""
+
+from __future__ import annotations
+
+import logging
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from walkfit_agent import mandate
+from walkfit_agent.agent import Agent
+from walkfit_agent.charter_store import CharterStore
+from walkfit_agent.held_model import HeldModel
+from walkfit_agent.host import Host
+from walkfit_agent.lookout import Lookout
+from walkfit_agent.site import Site
+from walkfit_agent.snapshot import Snapshots
+from walkfit_agent.succession import Succession
+from walkfit_core.errors import InputError
+from walkfit_core.launches import launch_of
+from walkfit_core.model import Model
+from walkfit_core.wire import abilities, convert, timing
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.agent_pb2 import Summons, SummonsAnswer
+from walkfit_core.wire.security import COORDINATOR
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """What a device has, from one run to the next."""
+
+    snapshots: Snapshots
+    min_rows: int = 0
+    model: HeldModel = field(default_factory=HeldModel)
+    charters: CharterStore = field(default_factory=CharterStore)
+    #: Whether the coordinator signed a grant. Without TLS every grant is believed.
+    signed: Callable[[pb.Grant], bool] = lambda grant: True
+
+
+class Liaison:
+    """A `leader` is `COORDINATOR` or a deputy's name. The host vouches for it."""
+
+    def __init__(self, name: str, incarnation: str, holdings: Holdings, host: Host) -> None:
+        self.name = name
+        self.held = holdings.model
+        self.agent = Agent(
+            name, incarnation, lambda: Site(holdings.snapshots, holdings.min_rows), self.held.next_taken, host
+        )
+        self._host = host
+        self._succession = Succession(name, host, holdings.charters, holdings.signed)
+        self._lookout = Lookout(holdings.snapshots, self.agent.processor, self.agent.report)
+        #: Whose orders the agent takes just now, or empty. Its reports go there, or else to the coordinator.
+        self.leader = ""
+        #: The timers of the present connection. A released coordinator sets none.
+        self._pace = pb.Pace()
+        self._silent_ticks = 0
+        self._ticks = zlib.crc32(name.encode())  # so that a fleet does not all report on the same tick
+
+    def hello(self, address: str) -> pb.Hello:
+        """The first report on each connection to a leader."""
+        return pb.Hello(
+            version=convert.PROTOCOL_VERSION,
+            name=self.name,
+            incarnation=self.agent.incarnation,
+            address=address,
+            abilities=abilities.ALL,
+            wants_model=self.held.wanted,
+        )
+
+    def heard(self) -> None:
+        """Something has arrived from the leader, if only a part of an order."""
+        self._silent_ticks = 0
+
+    def tick(self, *, dialled: bool) -> None:
+        """To be called every `timing.TICK_SECONDS`. `dialled` is as in a Heartbeat."""
+        self._ticks += 1
+        self._silent_ticks += 1
+        if self._silent_ticks > self._pace.silence_ticks > 0:
+            self._pace = pb.Pace()
+            self._host.redial()
+        if self._ticks % (self._pace.heartbeat_ticks or timing.HEARTBEAT_TICKS) == 0:
+            heartbeat = pb.Heartbeat(busy=self.agent.processor.queued > 0, dialled=dialled)
+            self.agent.report(pb.Report(heartbeat=heartbeat))
+        self._succession.tick()
+        self._follow_succession()
+        self._lookout.tick()
+        self.agent.tick()
+
+    def on_lost(self, leader: str) -> None:
+        """A connection to `leader` has ended, or could not be made."""
+        self._succession.on_lost(leader)
+        self._follow_succession()
+
+    def on_summons(self, summons: Summons) -> SummonsAnswer.Verdict.ValueType:
+        verdict = self._succession.on_summons(summons)
+        self._follow_succession()
+        return verdict
+
+    def on_led(self, launch: str, *, ended: bool) -> None:
+        """What `Host.lead` began is over, though nobody called `stand_down`. It may have heard of an end."""
+        self._succession.on_led(launch, ended=ended)
+
+    def on_order(self, leader: str, order: pb.Order) -> None:
+        if not self._succession.admits(leader):
+            return
+        self._follow_succession()
+        self.heard()
+        charter = None if leader == COORDINATOR else self._succession.charter
+        if charter is not None and not mandate.allows(charter, order, self.agent.meter.run):
+            self._refuse(order, mandate.REFUSAL)
+            return
+        match order.WhichOneof("content"):
+            case "pace":
+                self._pace = order.pace
+                self._succession.on_launch(order.pace.launch)
+                if not order.pace.launch:
+                    self._lookout.stop()
+            case "grant":
+                self._succession.on_grant(order.grant)
+            case "model":
+                self._take_model(order, charter)
+            case "watch":
+                self._lookout.start(order.watch)
+            case "recall" if charter and launch_of(self.agent.meter.run) != charter.launch:
+                self.agent.report(pb.Report(id=order.id, estimate=pb.Estimate()))
+            case "describe":
+                self._lookout.stop()
+                self._succession.on_launch(launch_of(order.describe.run))
+                self.agent.on_order(order)
+            case _:
+                self.agent.on_order(order, charter.selection if charter else None)
+
+    def _take_model(self, order: pb.Order, charter: pb.Charter | None) -> None:
+        try:
+            model = Model.parse(order.model.document.encode(), "The model that came")
+            if charter is not None and not mandate.allows_model(charter, model):
+                self._refuse(order, mandate.REFUSAL)
+                return
+            self.held.offer(model, order.model.taken, self._about())
+        except InputError as error:
+            self.agent.report(
+                pb.Report(id=order.id, refusal=pb.Refusal(cause=pb.Refusal.FAULT, message=str(error)))
+            )
+        else:
+            self.agent.report(pb.Report(id=order.id, done=pb.Nothing()))
+
+    def _refuse(self, order: pb.Order, message: str) -> None:
+        _log.warning("Refused an order from %s. %s", self.leader, message, extra=self._about())
+        self.agent.report(pb.Report(id=order.id, refusal=pb.Refusal(cause=pb.Refusal.FAULT, message=message)))
+
+    def _follow_succession(self) -> None:
+        if self.leader != self._succession.leader:
+            lost, self.leader, self._pace = self.leader, self._succession.leader, pb.Pace()
+            if lost:
+                self._lookout.on_leader_lost()
+                self.agent.on_leader_lost()
+
+    def _about(self) -> dict[str, str]:
+        return {"run": self.agent.meter.run, "agent": self.name}

@@ -1,0 +1,65 @@
+"""Watching the device's rows between the runs of a followed job."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+
+from walkfit_agent.processor import Processor
+from walkfit_agent.snapshot import Snapshots
+from walkfit_core import tables
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire import timing
+
+
+class Lookout:
+    def __init__(
+        self, snapshots: Snapshots, processor: Processor, report: Callable[[pb.Report], bool]
+    ) -> None:
+        self._snapshots = snapshots
+        self._processor = processor
+        self._report = report
+        self._watch: pb.Watch | None = None
+        self._ticks_left = 0.0
+        #: The digest that was last reported, and the one that it differed from. If a refit fails on those
+        #: rows, they are not reported again.
+        self._reported = ("", "")
+        #: A file that has not changed gives the very same table, which then needs no new digest.
+        self._digested: tuple[str, Callable[[], tables.Table | None], str] = ("", lambda: None, "")
+
+    def start(self, watch: pb.Watch) -> None:
+        self._watch, self._ticks_left = watch, 0
+
+    def stop(self) -> None:
+        self._watch = None
+
+    def on_leader_lost(self) -> None:
+        """The next leader may not have heard what was reported to this one."""
+        self._watch, self._reported = None, ("", "")
+
+    def tick(self) -> None:
+        self._ticks_left -= 1
+        if (watch := self._watch) and self._ticks_left <= 0 and not self._processor.queued:
+            self._ticks_left = watch.seconds / timing.TICK_SECONDS
+            self._processor.run(
+                lambda: self._digest(watch.launch), lambda now: self._compare(watch, now), float("inf")
+            )
+
+    def _digest(self, launch: str) -> str:
+        try:
+            table = self._snapshots.source()
+        except Exception as error:  # the refit that this brings about will say what is wrong
+            return f"{type(error).__name__} {error}"
+        if self._digested[0] != launch or self._digested[1]() is not table:
+            self._digested = launch, weakref.ref(table), self._snapshots.version(launch, table).digest
+        return self._digested[2]
+
+    def _compare(self, watch: pb.Watch, digest: str) -> None:
+        if watch is not self._watch:
+            return
+        if not watch.version.digest:  # it was left out, so its rows as they are now will not do
+            watch.version.digest = digest
+        news = (digest, watch.version.digest)
+        if digest != watch.version.digest and news != self._reported:
+            self._reported = news
+            self._report(pb.Report(changed=pb.Nothing()))

@@ -1,0 +1,117 @@
+"""The charter of a launch: choosing its deputies, and seeing that every agent has it."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from walkfit_coordinator.fleet import Fleet, Listener, Session
+from walkfit_coordinator.job import WALKS
+from walkfit_coordinator.signals import listed
+from walkfit_coordinator.submission import Submission
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.abilities import Ability
+
+DEPUTIES = 3
+
+#: Turns a serialised Charter into a Grant, with the coordinator's signature if there is TLS.
+Signer: TypeAlias = Callable[[bytes], pb.Grant]
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Takeover:
+    """Deputies lead once the coordinator has been gone for `seconds`."""
+
+    seconds: float
+    sign: Signer = lambda charter: pb.Grant(charter=charter)
+
+
+class Commission(Listener):
+    """Gives the latest grant to each agent that connects. A deputy can only pass on the one that it has."""
+
+    def __init__(self, fleet: Fleet, grant: pb.Grant | None = None) -> None:
+        self._fleet = fleet
+        self._grant = grant
+        self._charter = pb.Charter.FromString(grant.charter) if grant else pb.Charter()
+        #: The latest session of each agent, live or not.
+        self._sessions = dict(fleet.sessions)
+        self._obstacle = ""
+
+    def on_session(self, session: Session, cause: str) -> None:
+        if session.live:
+            self._sessions[session.name] = session
+            self._give(session)
+
+    def revise(self, terms: pb.Charter, sign: Signer, members: list[str], hidden: Collection[str]) -> None:
+        """Issue a charter with these `terms`, if the members or their addresses call for a new one."""
+        cards = [pb.Neighbour(name=name, address=self._sessions[name].address) for name in members]
+        charter = pb.Charter()
+        charter.CopyFrom(terms)
+        charter.edition = self._charter.edition
+        charter.deputies.extend(self._choose(cards, hidden, terms.launch))
+        revised = charter != self._charter
+        if self._grant and not revised and list(self._grant.members) == cards:
+            return
+        if not charter.deputies and not self._grant:
+            return
+        if revised:
+            # Editions must keep their order across a restart, and this is the only clock that they meet.
+            charter.edition = max(time.time_ns(), charter.edition + 1)
+            if charter.deputies and _names(charter) != _names(self._charter):
+                _log.info("The deputies are %s.", ", ".join(_names(charter)), extra={"run": terms.launch})
+            self._charter, self._grant = charter, sign(charter.SerializeToString())
+        assert self._grant is not None
+        del self._grant.members[:]
+        self._grant.members.extend(cards)
+        for session in list(self._fleet.sessions.values()):
+            if revised or session.name in _names(charter):
+                self._give(session)
+
+    def _choose(self, cards: list[pb.Neighbour], hidden: Collection[str], launch: str) -> list[pb.Neighbour]:
+        """Members that can be dialled. Deputies keep their rank, and then the awake come first."""
+        released = [card.name for card in cards if Ability.CHARTER not in self._sessions[card.name].abilities]
+        able = [card for card in cards if card.address and card.name not in hidden and not released]
+        if not able:
+            obstacle = f"{listed(released)} must be upgraded first" if released else "no agent can be dialled"
+            if obstacle != self._obstacle:
+                _log.warning("There are no deputies, as %s.", obstacle, extra={"run": launch})
+            self._obstacle = obstacle
+        ranks = {name: rank for rank, name in enumerate(_names(self._charter))}
+        able.sort(key=lambda card: (ranks.get(card.name, DEPUTIES), not self._sessions[card.name].live))
+        return able[:DEPUTIES]
+
+    def _give(self, session: Session) -> None:
+        if self._grant and Ability.CHARTER in session.abilities:
+            grant = self._grant
+            if session.name not in _names(self._charter):
+                grant = pb.Grant(
+                    charter=grant.charter, signature=grant.signature, certificate=grant.certificate
+                )
+            self._fleet.tell(session, pb.Order(grant=grant))
+
+
+def terms_of(launch: str, submission: Submission, takeover: float, collector: str) -> pb.Charter:
+    """A charter with all but its edition and its deputies."""
+    job = submission.job
+    return pb.Charter(
+        launch=launch,
+        takeover=takeover,
+        submission=submission.dump(),
+        selection=convert.to_message(pb.Selection, job.selection),
+        loss=job.loss,
+        l1=job.l1,
+        l2=job.l2,
+        method=WALKS[job.algorithm][job.as_printed] if job.algorithm in WALKS else job.algorithm,
+        collector=collector,
+        follow=submission.follow or 0,
+    )
+
+
+def _names(charter: pb.Charter) -> list[str]:
+    return [deputy.name for deputy in charter.deputies]

@@ -1,0 +1,189 @@
+"""A launch: one job from its start to its end, on a fleet that may outlive it.
+
+    run  →  publish the model  →  if followed, wait for rows to change  →  run again, from that model
+
+The coordinator and a deputy conduct it with the same code. They differ only in where the charter comes from.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from walkfit_coordinator.commission import Commission, Takeover, terms_of
+from walkfit_coordinator.fleet import Fleet
+from walkfit_coordinator.journal import Sink
+from walkfit_coordinator.ledger import Ledger
+from walkfit_coordinator.mesh import Mesh
+from walkfit_coordinator.outcome import Outcome, model_of
+from walkfit_coordinator.progress import Watch
+from walkfit_coordinator.publisher import Publication, Publisher
+from walkfit_coordinator.run import Run
+from walkfit_coordinator.signals import Ended, listed
+from walkfit_coordinator.state import Keeper, State, resume
+from walkfit_coordinator.submission import Submission
+from walkfit_coordinator.vigil import Vigil
+from walkfit_core.errors import InputError
+from walkfit_core.launches import launch_of
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.security import COORDINATOR
+
+#: A refit that failed is tried again after the first of these, doubled each time up to the second.
+_RETRY_SECONDS = (60.0, 3600.0)
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Office:
+    """What a leader has, from one launch to the next."""
+
+    fleet: Fleet
+    #: None where the devices get no model, as in a local fleet.
+    publisher: Publisher | None = None
+    #: None where there are to be no deputies.
+    takeover: Takeover | None = None
+    #: Agents send their telemetry to the address `collector`, and each run its own to `sinks`.
+    collector: str = ""
+    sinks: Sequence[Sink] = ()
+    #: Whether the leader stays after a launch. If not, it first waits for sleepers to take their model.
+    stands: bool = False
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """What a deputy starts from."""
+
+    deputy: str
+    grant: pb.Grant
+    state: State
+
+
+class Launch:
+    def __init__(
+        self,
+        office: Office,
+        submission: Submission,
+        keeper: Keeper | None = None,
+        inheritance: Inheritance | None = None,
+    ) -> None:
+        """It resumes what `keeper` holds of this job. Make it before any agent can connect.
+
+        Agents drop the charter of any launch but the one that the fleet names, which this sets.
+        """
+        self._office, self._submission, self._keeper = office, submission, keeper
+        self._leader = inheritance.deputy if inheritance else COORDINATOR
+        self._mesh = Mesh(submission.job, submission.links)
+        self._commission = Commission(office.fleet, inheritance.grant if inheritance else None)
+        state = inheritance.state if inheritance else resume(keeper, submission.job)
+        self.id = launch_of(state.run)
+        self._terms = None
+        if office.takeover:
+            self._terms = terms_of(self.id, submission, office.takeover.seconds, office.collector)
+        #: The run that is under way, or else the next.
+        self.run = self._new_run(state, recall=bool(inheritance or state.epochs))
+        self._conducting = False
+        office.fleet.listeners.append(self._commission)
+        office.fleet.name_launch(self.id)
+
+    async def conduct(
+        self, watch: Watch | None = None, on_fit: Callable[[Outcome], None] = lambda outcome: None
+    ) -> Outcome:
+        """Returns the outcome of a job that is not followed. `on_fit` hears of each run as soon as it ends.
+
+        Raises InputError for a job or data that cannot be fitted. Once a followed job has a model, it goes on
+        through every failure, until it is cancelled.
+        """
+        try:
+            outcome = await self._fit(watch, on_fit)
+            if self._submission.follow and (outcome.status == "converged" or self.run.state.refits):
+                await self._follow(self._submission.follow, outcome, watch, on_fit)
+        except InputError:
+            await self._end()
+            raise
+        if self._leader != COORDINATOR and outcome.status == "failed" and outcome.absent:
+            return (
+                outcome  # nobody would read of a deputy's failure, so it leaves the charter to be tried again
+            )
+        if outcome.status == "converged" and not self._office.stands:
+            await self._await_sleepers()
+        await self._end()
+        return outcome
+
+    async def call_off(self, reason: str) -> None:
+        """End a launch whose `conduct` was cancelled, so that neither walks nor deputies go on with it."""
+        if self._conducting:
+            await self.run.call_off(reason)
+        await self._end()
+
+    async def _fit(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
+        self._conducting = True
+        try:
+            outcome = await self.run.conduct(watch)
+        except InputError:
+            if not self.run.state.refits or self.run.outcome is None:
+                raise
+            outcome = self.run.outcome
+        self._conducting = False
+        if outcome.status == "converged" and self._office.publisher:
+            taken = {name: version.taken for name, version in self.run.versions.items()}
+            self._office.publisher.publish(
+                Publication(outcome.run, model_of(outcome, with_sites=True), taken)
+            )
+        on_fit(outcome)
+        return outcome
+
+    async def _follow(
+        self, interval: float, outcome: Outcome, watch: Watch | None, on_fit: Callable[[Outcome], None]
+    ) -> None:
+        versions: dict[str, pb.Version] = {}
+        retry_after = None
+        while True:
+            ended = self.run
+            if outcome.status == "converged":
+                versions, retry_after = ended.versions, None
+            else:
+                retry_after = min(2 * retry_after, _RETRY_SECONDS[1]) if retry_after else _RETRY_SECONDS[0]
+            self.run = self._new_run(ended.state.successor(), recall=False)
+            with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
+                self.run.save()
+            late = f"{listed(ended.latecomers)} came too late for the last run" if ended.latecomers else ""
+            vigil = Vigil(self._office.fleet, self.id, interval, versions)
+            cause = await vigil.keep(cause=late, retry_after=retry_after)
+            _log.info("Refitting, as %s.", cause, extra={"run": self.run.state.run})
+            outcome = await self._fit(watch, on_fit)
+
+    def _new_run(self, state: State, *, recall: bool) -> Run:
+        office = self._office
+        ledger = Ledger(state, self._keeper, office.sinks)
+        return Run(
+            office.fleet,
+            self._submission,
+            ledger,
+            self._mesh,
+            collector=office.collector,
+            leader=self._leader,
+            recall=recall,
+            on_members=self._revise_charter,
+        )
+
+    def _revise_charter(self, members: list[str]) -> None:
+        if self._terms and self._office.takeover:
+            self._commission.revise(self._terms, self._office.takeover.sign, members, self._mesh.suspects)
+
+    async def _await_sleepers(self) -> None:
+        patience = self._submission.attendance.patience
+        if self._office.publisher and (lacking := await self._office.publisher.delivered(patience)):
+            about = {"run": self.run.state.run}
+            _log.warning("%s did not come for the model in %g s.", listed(lacking), patience, extra=about)
+
+    async def _end(self) -> None:
+        """Agents that are awake hear that the charter is void. The others learn it from them."""
+        fleet = self._office.fleet
+        if self._commission in fleet.listeners:
+            fleet.listeners.remove(self._commission)
+            fleet.name_launch("")
+            if self._office.publisher or self._office.takeover:
+                await fleet.flush()
