@@ -34,7 +34,7 @@ def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: flo
         names = listed([repr(plan.terms[index]) for index in survey.tied])
         warnings.append(f"The lasso's optimum is not unique: weight can move among {names}. Add --l2.")
     if job.loss in losses.BUILT_IN and not (job.l1 or job.l2) and figures.slack < math.inf:
-        if (off := _standard_errors_off(plan, figures, survey)) > GOOD:
+        if (off := _standard_errors_off(plan, figures)) > GOOD:
             warnings.append(_off_warning(plan, off))
         else:
             errors, aic = _vouched(figures), _aic(plan, figures.deviance)
@@ -69,16 +69,14 @@ def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: flo
     )
 
 
-def falls_short(plan: Plan, figures: Figures, survey: Survey) -> bool:
+def falls_short(plan: Plan, figures: Figures) -> bool:
     """Whether rounding keeps the coefficients, or their classical standard errors, from being good."""
-    scale = math.sqrt(figures.deviance.value / plan.rows) if plan.quadratic else 1.0
-    if figures.slack > GOOD * scale > 0:
+    if _slack_in_errors(plan, figures) > GOOD or _standard_errors_off(plan, figures) > GOOD:
         return True
-    if figures.errors is None:
+    if figures.errors is None or plan.job.errors != "classical":
         return False
     errors = _vouched(figures)
-    unknown = plan.job.errors == "classical" and (errors is None or bool(np.isnan(errors).any()))
-    return unknown or _standard_errors_off(plan, figures, survey) > GOOD
+    return errors is None or bool(np.isnan(errors).any())
 
 
 def _vouched(figures: Figures) -> Vector | None:
@@ -89,21 +87,24 @@ def _vouched(figures: Figures) -> Vector | None:
     return np.where(good, figures.errors.value, np.nan) if good.any() else None
 
 
-def _standard_errors_off(plan: Plan, figures: Figures, survey: Survey) -> float:
+def _slack_in_errors(plan: Plan, figures: Figures) -> float:
+    """No coefficient is off by more classical standard errors than this."""
+    if not plan.quadratic:
+        return figures.slack
+    if not figures.deviance.value:
+        return 0.0
+    # The pooled fit's deviance is lower than that of a point that is not polished.
+    least = figures.deviance.value - (0 if plan.dense else figures.slack**2)
+    return figures.slack / math.sqrt(least / plan.rows) if least > 0 else math.inf
+
+
+def _standard_errors_off(plan: Plan, figures: Figures) -> float:
     """How many standard errors any coefficient may be from the pooled fit's, beyond its own rounding."""
-    if figures.errors is not None:
-        errors = figures.errors.value
-        if plan.job.errors != "classical":  # one that is not good is left out by itself
-            errors = np.where(figures.errors.doubt <= GOOD * errors, errors, math.inf)
-    elif plan.dense:
-        return 0.0
-    else:
-        # A coefficient's standard error is least when the others are known.
-        errors = 1 / np.sqrt(plan.weight * survey.own) / plan.basis.per_term(plan.basis.scales, 1)
-        if plan.quadratic:
-            errors *= math.sqrt(figures.deviance.value / plan.rows)
-    if figures.deviance.value == 0:
-        return 0.0
+    if figures.errors is None or figures.deviance.value == 0:
+        return 0.0 if plan.dense else _slack_in_errors(plan, figures)
+    errors = figures.errors.value
+    if plan.job.errors != "classical":  # one that is not good is left out by itself
+        errors = np.where(figures.errors.doubt <= GOOD * errors, errors, math.inf)
     beyond = figures.coefficients.doubt - EPSILON * np.abs(figures.coefficients.value)
     with np.errstate(divide="ignore"):
         return float((beyond[beyond > 0] / errors[beyond > 0]).max(initial=0))

@@ -145,11 +145,11 @@ class Descent:
         await self.surveyor.finish_search(survey.point)
         self.direct_steps += polished.direct_steps
         found = polished.figures
-        if refined and falls_short(plan, found, survey):
+        if refined and falls_short(plan, found):
             return _too_rounded(
                 "Rounding leaves the coefficients or their standard errors in doubt on this data;"
             )
-        if found.error is not None and found.error > plan.job.tolerance:
+        if not survey.converged and found.error is not None and found.error > plan.job.tolerance:
             return _below_rounding(found.error)
         self._polished = survey, found
         return Ending("converged")

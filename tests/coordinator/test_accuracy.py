@@ -89,7 +89,8 @@ def test_a_method_that_is_not_polished_says_how_far_off_it_may_be(job):
     assert (result.status, result.direct_steps) == ("converged", 0)
     assert (result.standard_errors, result.aic, result.dispersion) == ({}, None, None)
     off = abs(result.coefficients["x1"] - float(expected.coefficients[2])) / expected.errors[2]
-    assert 1e-3 < off <= float(result.warnings[0].split("up to ")[1].split()[0])
+    claimed = result.warnings[0].split("may be ")[1].removeprefix("up to ").split()[0]
+    assert 1e-3 < off <= float(claimed.replace("any", "inf"))
     assert not hard_cases.misprints(result, expected, frames, {})
 
 
@@ -107,6 +108,14 @@ def test_a_penalised_fit_is_polished_too(penalty):
     result = pooled.simulate(frames, **{penalty: 1e-12})
     assert result.coefficients["x1"] == pytest.approx(float(exact.fit(frames).coefficients[2]), rel=1e-6)
     assert (result.standard_errors, result.aic) == ({}, None)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_faint_ridge_on_fewer_rows_than_features_is_borne_out(loss):
+    frames = pooled.generate([6, 5, 9], 30, loss, seed=2)
+    result, rows = pooled.simulate(frames, loss=loss, l2=1e-12), pd.concat(frames)
+    assert result.converged, result.reason
+    assert_allclose(result.predict(rows), rows["y"], atol=1e-8)
 
 
 @pytest.mark.parametrize("loss", pooled.FAMILIES)

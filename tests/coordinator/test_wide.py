@@ -25,6 +25,8 @@ def test_mildly_correlated_columns_converge_with_no_matrix_in_any_message(loss, 
     result = pooled.simulate(frames, loss=loss)
     assert result.converged
     assert pooled.error(result, frames, loss=loss) <= result.error_estimate <= 1e-6
+    assert (result.warnings, result.direct_steps) == ([], 0)
+    assert result.aic == pytest.approx(pooled.reference(frames, loss=loss).aic)
     assert max(sizes) < 8 * 5 * FEATURES
 
 

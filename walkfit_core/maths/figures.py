@@ -144,7 +144,7 @@ def surveyed(yardstick: Yardstick, survey: Survey) -> Figures:
         slack = decrement + beyond
     else:
         doubts = distance * free * basis.per_term(1 / basis.scales, math.hypot(1, norm(basis.leverage)))
-        slack = distance * math.sqrt(weight * survey.curvature.sum()) + noise
+        slack = math.sqrt(weight * distance * norm(yardstick.unbalanced(survey))) + noise
     doubts += 4 * EPSILON * basis.bulk(raw)
 
     first_order = 0.0

@@ -137,14 +137,12 @@ class Yardstick:
 
     def bound(self, survey: Survey, floor: Floor) -> Survey:
         """Judge a wide survey. A small gradient proves nothing until the least curvature is known."""
-        gradient, own, free = survey.gradient, survey.own, self._unsettled(survey)
+        own, free = survey.own, self._unsettled(survey)
         if not free.any():
             return self._judge(survey, 1.0, 0.0)
         if floor.least < SINGULAR:
             return replace(survey, error=math.inf, rounding=0.0)
-        if self.lasso is not None:
-            gradient = gradient + lasso.nearest_subgradient(self.lasso, survey.point, gradient)
-        pull = norm(gradient / np.sqrt(own))
+        pull = norm(self.unbalanced(survey) / np.sqrt(own))
         if self.lasso is not None:
             room = (self.lasso - np.abs(survey.gradient))[~free]
             if (room < np.sqrt(survey.curvature[~free] / floor.least) * pull).any():
@@ -177,6 +175,12 @@ class Yardstick:
         if self.lasso is None:
             return np.ones(len(survey.point), np.bool_)
         return np.asarray((survey.point + survey.step != 0) | (self.lasso == 0))
+
+    def unbalanced(self, survey: Survey) -> Vector:
+        """The part of the gradient that no ℓ1 penalty cancels."""
+        if self.lasso is None:
+            return survey.gradient
+        return survey.gradient + lasso.nearest_subgradient(self.lasso, survey.point, survey.gradient)
 
     def noise(self, survey: Survey) -> float:
         """About how much rounding there is in the gradient, relative to the root of its diagonal."""
