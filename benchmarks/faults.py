@@ -1,6 +1,8 @@
-"""Plays 1,000 seeded fault schedules in the simulator."""
+"""Plays 10,000 seeded fault schedules in the simulator, or `count` of them from the seed `first`."""
 
+import logging
 import sys
+import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -8,19 +10,29 @@ from multiprocessing import get_context
 from tests import schedules
 
 
-def main(count: int = 1000) -> None:
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        played = list(pool.map(schedules.play, range(count), chunksize=10))
-    endings = Counter((each.faults_end, each.result.status) for each in played)
+def play(seed: int) -> schedules.Played:
+    logging.disable()
+    try:
+        played = schedules.play(seed)
+    except Exception:
+        played = schedules.Played(None, [], set(), False, False, 0, traceback.format_exc(limit=-3))
+    if played.complaint:
+        print(f"schedule {seed}: {played.complaint}", flush=True)
+    return played
+
+
+def main(count: int = 10_000, first: int = 0, processes: int | None = None) -> None:
+    with ProcessPoolExecutor(processes, mp_context=get_context("spawn")) as pool:
+        played = list(pool.map(play, range(first, first + count), chunksize=10))
+    endings = Counter((each.faults_end, each.status or "ended with no coordinator") for each in played)
     for (faults_end, status), number in sorted(endings.items(), reverse=True):
         print(f"{'all faults end' if faults_end else 'one fault lasts'}: {number} {status}")
-    print("faults that struck in mid-run:", dict(Counter(fault for each in played for fault in each.struck)))
-    print(f"worst error of a converged run: {max(each.error or 0 for each in played):.1e}")
-    complaints = {seed: text for seed, each in enumerate(played) if (text := schedules.complaint(each))}
-    for seed, text in complaints.items():
-        print(f"schedule {seed}: {text}")
-    if complaints:
-        sys.exit(1)
+    print("faults that struck:", dict(Counter(fault for each in played for fault in each.struck)))
+    print("a deputy led in", sum(bool(each.leaders - {"coordinator"}) for each in played))
+    print("two led at once in", sum(each.rivals for each in played))
+    print(f"worst error of a result or a device's model: {max(each.error for each in played):.1e}")
+    if complaints := sum(bool(each.complaint) for each in played):
+        sys.exit(f"{complaints} schedules went wrong")
 
 
 if __name__ == "__main__":

@@ -6,9 +6,10 @@ from functools import partial
 from random import Random
 
 from tests import pooled
-from walkfit.result import Result, result_of
+from walkfit.result import result_of
 from walkfit.simulator.world import World
 from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.outcome import model_of
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.tables import as_table
 from walkfit_core.wire.security import COORDINATOR
@@ -122,6 +123,7 @@ class File:
 
     def __init__(self, frame, rows):
         self.frame, self.start, self.stop, self.read = frame, 0, rows, []
+        self._held = None, None
 
     def grow(self):
         self.stop += 5
@@ -129,13 +131,50 @@ class File:
     def roll(self):
         self.start, self.stop = self.start + 5, self.stop + 5
 
+    def now(self):
+        return self.frame.iloc[self.start : self.stop]
+
     def __call__(self):
         self.read.append(self.start)
-        return as_table(self.frame.iloc[self.start : self.stop])
+        window = (id(self.frame), self.start, self.stop)
+        if self._held[0] != window:
+            self._held = window, as_table(self.now())
+        return self._held[1]
 
     def named(self, rows):
         """The rows that a result may mean by the first `rows` of this file."""
         return [self.frame.iloc[start : start + rows] for start in sorted(set(self.read), reverse=True)]
+
+
+def abdication(world, random, names):
+    """The coordinator dies, and stays dead if every agent has a charter with a deputy that can be dialled."""
+    covered = []
+
+    def die():
+        charters = [world.charters[name].charter for name in names]
+        deputies = [[each.name for each in charter.deputies] for charter in charters]
+        covered.append(all(any(map(world.network.can_be_dialled, each)) for each in deputies))
+        world.kill_coordinator()
+
+    return die, lambda: covered[0] or world.start_coordinator()
+
+
+def regicide(world, random, names):
+    """Whichever deputies lead some seconds from now are killed."""
+    victims, ended = [], []
+
+    def strike():
+        if not ended:
+            victims.extend(name for name, device in world.devices.items() if device.deputy)
+            for name in victims:
+                world.devices[name].kill()
+
+    def end():
+        ended.append(True)
+        for name in victims:
+            world.start_agent(name)
+
+    return lambda: world.at(random.uniform(0, 8), strike), end
 
 
 FAULTS = [crash, freeze, bad_links, partition, coordinator_crash, corruption, sleep, sleep, growth, rewriting]
@@ -146,78 +185,148 @@ MAY_LAST = [crash, freeze, bad_links, partition, sleep]
 
 @dataclass
 class Played:
-    result: Result
-    #: The faults that began before the run ended.
+    #: How the coordinator's last run ended, if it lived to see one end.
+    status: str | None
+    #: The faults that began before the end, and who led a run.
     struck: list[str]
+    leaders: set[str]
+    #: Whether two deputies, or a deputy and the coordinator, ever led at once.
+    rivals: bool
     faults_end: bool
-    #: From the pooled fit of the agents that the result names. None unless it converged.
-    error: float | None
-    everyone: list[str]
-
-
-def play(seed):
-    random = Random(seed)
-    count, loss = random.randint(3, 8), random.choice(["squared", "logistic", "poisson"])
-    frames = pooled.generate([random.randint(60, 140) for _ in range(count + 1)], 2, loss, seed)
-    sources = {f"site{index}": File(frame, len(frame) - 20) for index, frame in enumerate(frames)}
-    *names, latecomer = sources
-    algorithm = random.choice(["ipw-admm"] * 6 + ["pw-admm", "w-admm", "d-admm", "coca"])
-    job = Job(
-        target="y",
-        loss=loss,
-        algorithm=algorithm,
-        walks=random.randint(1, count) if "pw" in algorithm else None,
-        topology=random.choice(list(TOPOLOGIES)),
-        seed=seed,
-    )
-    faults_end = random.random() < 0.75
-    attendance = Attendance(count, patience=120, min_agents=random.choice([None, 2]))
-    world = World(job, {name: sources[name] for name in names}, attendance, durable=True)
-    world.network.delay = DELAY
-    world.files = sources
-    if random.random() < 0.35:
-        unreachable = set(random.sample(names, random.choice([count // 3, count - 1, count])))
-        setattr(world.network, random.choice(["hidden", "dial_only"]), unreachable)
-    struck = []
-
-    def hang():
-        raise AssertionError(f"schedule {seed} hangs after {struck}")
-
-    def script(world):
-        for index in range(random.randint(1, 4)):
-            lasts = index == 0 and not faults_end
-            fault = random.choice(MAY_LAST if lasts else FAULTS)
-            begin, end = fault(world, random, names)
-            start = random.uniform(0, 12)
-            world.at(start, begin)
-            world.at(start, struck.append, fault.__name__)
-            if not lasts:
-                world.at(start + random.choice([0.1, 2, 10, 40]) * random.uniform(0.5, 1), end)
-        if random.random() < 0.2:
-            world.at(random.uniform(0, 12), world.start_agent, latecomer, sources[latecomer])
-        world.at(HANG_SECONDS, hang)
-
-    result = result_of(world.play(script))
-    error = None
-    if result.converged:
-        choices = itertools.product(*(sources[name].named(result.sites[name].rows) for name in result.agents))
-        error = min(pooled.error(result, included, loss=loss) for included in choices)
-    return Played(result, struck, faults_end, error, names)
-
-
-def complaint(played):
-    """What is wrong with how a schedule ended, or None."""
-    result = played.result
-    if result.converged and not played.error <= 1e-6:
-        return f"converged {played.error:.1e} from the pooled fit"
-    if not result.converged and not result.reason:
-        return "gave no reason"
-    if played.faults_end and not (result.converged and set(played.everyone) <= set(result.agents)):
-        return f"its faults ended, yet it is {result.status} on {result.agents}: {result.reason}"
-    return None
+    #: The greatest, over every converged result and every model that a device took.
+    error: float
+    complaint: str | None
 
 
 def model_error(model, frames):
     """Of a device's model, from the pooled fit of `frames`."""
     fitted = {"intercept": model.intercept, "coefficients": model.coefficients}
     return pooled.error(fitted, frames, loss=model.loss)
+
+
+class Schedule:
+    """A fleet, a job and some faults, all drawn from one seed."""
+
+    def __init__(self, seed):
+        random = self.random = Random(seed)
+        count, loss = random.randint(3, 8), random.choice(["squared", "logistic", "poisson"])
+        frames = pooled.generate([random.randint(60, 140) for _ in range(count + 1)], 2, loss, seed)
+        self.files = {f"site{index}": File(frame, len(frame) - 20) for index, frame in enumerate(frames)}
+        *self.names, self.latecomer = self.files
+        algorithm = random.choice(["ipw-admm"] * 14 + ["pw-admm", "w-admm"] * 2 + ["d-admm", "coca"])
+        job = Job(
+            target="y",
+            loss=loss,
+            algorithm=algorithm,
+            walks=random.randint(1, count) if "pw" in algorithm else None,
+            topology=random.choice(list(TOPOLOGIES)),
+            seed=seed,
+        )
+        self.faults_end = random.random() < 0.75
+        self.standing = random.random() < 0.6
+        self.followed = self.standing and self.faults_end and random.random() < 0.2
+        world = self.world = World(
+            job,
+            {name: self.files[name] for name in self.names},
+            Attendance(count, patience=120, min_agents=random.choice([None, 2])),
+            durable=True,
+            follow=3 if self.followed else None,
+            takeover=random.choice([2, 5]) if self.standing else None,
+        )
+        world.network.delay, world.files = DELAY, self.files
+        world.stateful = set(self.files) if self.standing else set()
+        if random.random() < 0.35:
+            unreachable = set(random.sample(self.names, random.choice([count // 3, count - 1, count])))
+            setattr(world.network, random.choice(["hidden", "dial_only"]), unreachable)
+        self.struck, self.leaders, self.rivals, self.calm_at = [], set(), False, 0
+        self.outcome, self.errors, self.complaints, self.own_rows = None, {}, [], {}
+        world.on_fit, world.on_model = self._on_fit, self._on_model
+        world.sinks.append(self._on_event)
+
+    def play(self):
+        self.world.play_until(self._is_over, self._script)
+        status = self.outcome and self.outcome.status
+        if self.faults_end and not self._has_converged():
+            self.complaints.append(
+                f"its faults ended, yet it is {status}: {self.outcome and self.outcome.reason}"
+            )
+        error, complaint = max(self.errors.values(), default=0), next(iter(self.complaints), None)
+        return Played(status, self.struck, self.leaders, self.rivals, self.faults_end, error, complaint)
+
+    def _script(self, world):
+        random = self.random
+        faults = [random.choice(FAULTS) for _ in range(random.randint(1, 4))]
+        if self.standing:
+            faults[1:] += random.choice([[], [abdication], [abdication, regicide], [abdication, partition]])
+        for index, fault in enumerate(faults):
+            lasts = index == 0 and not self.faults_end
+            fault = random.choice(MAY_LAST) if lasts else fault
+            begin, end = fault(world, random, self.names)
+            start = random.uniform(0, 12)
+            world.at(start, begin)
+            world.at(start, self.struck.append, fault.__name__)
+            if not lasts:
+                stop = start + random.choice([0.1, 2, 10, 40]) * random.uniform(0.5, 1)
+                world.at(stop, end)
+                self.calm_at = max(self.calm_at, stop)
+        if random.random() < 0.2:
+            world.at(random.uniform(0, 12), world.start_agent, self.latecomer, self.files[self.latecomer])
+
+    def _is_over(self):
+        world = self.world
+        now, leading = world.devices["site0"].now(), sum(bool(each.deputy) for each in world.devices.values())
+        self.rivals |= leading + bool(world.fleet) > 1
+        if not self.standing and self.outcome:
+            return True
+        if self.standing and now > self.calm_at and self._has_converged():
+            return True
+        # Deputies wait for a missing member for ever, so only a coordinator has to end by itself.
+        if self.standing and not self.faults_end and now > self.calm_at and not world.fleet:
+            return self.outcome or now > 400
+        if now > HANG_SECONDS:
+            self.complaints.append(f"hangs after {self.struck}")
+        return now > HANG_SECONDS or (self.outcome and not self.faults_end)
+
+    def _has_converged(self):
+        """For everyone. In a followed job, on the rows that they have now."""
+        if not self.standing:
+            return self.outcome.status == "converged" and set(self.names) <= set(self.outcome.agents)
+        models = [self.world.devices[name].liaison.held.model for name in self.names]
+        if not all(model and set(self.names) <= set(model.sites) for model in models):
+            return False
+        return not self.followed or all(self._error(model, current=True) <= 1e-6 for model in models)
+
+    def _on_event(self, batch):
+        self.leaders |= {event.started.leader for event in batch.events if event.HasField("started")}
+
+    def _on_fit(self, outcome):
+        self.outcome = outcome
+        if outcome.status == "converged":
+            self._check(model_of(outcome, with_sites=True))
+        elif not outcome.reason:
+            self.complaints.append("gave no reason")
+
+    def _on_model(self, name, model):
+        self._check(model)
+        if model.sites[name] < self.own_rows.get(name, 0):
+            self.complaints.append(f"an older model replaced a newer at {name}")
+        self.own_rows[name] = model.sites[name]
+
+    def _check(self, model):
+        key = (model.intercept, *model.sites.items())
+        if key not in self.errors:
+            self.errors[key] = self._error(model)
+        if not self.errors[key] <= 1e-6:
+            self.complaints.append(f"a model is {self.errors[key]:.1e} from the pooled fit")
+
+    def _error(self, model, *, current=False):
+        files = [(self.files[name], rows) for name, rows in model.sites.items()]
+        if current and any(file.stop - file.start != rows for file, rows in files):
+            return 1.0
+        choices = [[file.now()] if current else file.named(rows) for file, rows in files]
+        errors = (model_error(model, frames) for frames in itertools.product(*choices))
+        return next((error for error in errors if error <= 1e-6), 1.0)
+
+
+def play(seed):
+    return Schedule(seed).play()

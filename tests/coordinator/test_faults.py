@@ -247,4 +247,4 @@ def test_an_agent_that_restarts_for_ever_fails_the_run_unless_it_lives_to_answer
 
 @pytest.mark.parametrize("seed", range(60))
 def test_a_seeded_schedule_ends_right_or_fails_clearly(seed):
-    assert schedules.complaint(schedules.play(seed)) is None
+    assert schedules.play(seed).complaint is None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from random import Random
@@ -80,6 +81,9 @@ class World:
         #: Sees each of the coordinator's runs as it ends, and each model as a device takes it.
         self.on_fit: Callable[[Outcome], None] = lambda outcome: None
         self.on_model: Callable[[str, Model], None] = lambda name, model: None
+        #: Agents that are settled at every start, and keep their charters too.
+        self.stateful: set[str] = set()
+        self.charters: defaultdict[str, CharterStore] = defaultdict(CharterStore)
         self._submission = Submission(job, attendance or Attendance(len(sources)), follow)
         self._takeover = None if takeover is None else Takeover(takeover)
         self._publishes = follow is not None or takeover is not None
@@ -133,15 +137,16 @@ class World:
     ) -> None:
         """Start an agent, or restart it at a new address.
 
-        One that is `settled` keeps its address and its model, as on a device with a fixed port and a disk.
+        One that is `settled` keeps its address and its model, as with a fixed --listen and a --model-out.
         """
-        former = self.devices.get(name)
+        former, settled = self.devices.get(name), settled or name in self.stateful
         if former:
             former.kill()
         self._sources[name] = source or self._sources[name]
         on_model = (lambda model: self.on_model(name, model)) if self._publishes else None
         held = former.liaison.held if former and settled else HeldModel(on_model=on_model)
-        holdings = Holdings(Snapshots(self._sources[name], folder=state), min_rows, held, CharterStore(state))
+        charters = self.charters[name] if name in self.stateful else CharterStore(state)
+        holdings = Holdings(Snapshots(self._sources[name], folder=state), min_rows, held, charters)
         life = f"life-{next(self._lives)}"
         address = former.address if former and settled else f"{life}:1"
         self.devices[name] = Device(
