@@ -3,93 +3,25 @@
 from __future__ import annotations
 
 import asyncio
-import logging
-from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import NoReturn
-from urllib.parse import unquote
 
 import grpc
 
-from walkfit_coordinator.fleet import Fleet, NameTakenError
+from walkfit_coordinator.fleet import Fleet
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_coordinator.journal import Sink
 from walkfit_coordinator.launch import Launch, Office
+from walkfit_coordinator.reception import Reception
 from walkfit_coordinator.relay import Relay
 from walkfit_coordinator.state import Keeper
 from walkfit_coordinator.submission import Submission
 from walkfit_core import limits
-from walkfit_core.errors import InputError
-from walkfit_core.wire import addresses, causes, transport
-from walkfit_core.wire.abilities import Ability
-from walkfit_core.wire.coordinator_pb2 import Order, Report
-from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorServicer, add_CoordinatorServicer_to_server
-from walkfit_core.wire.parts import InParts
-from walkfit_core.wire.refusals import WRONG_NAME, refuse
+from walkfit_core.wire import addresses, transport
+from walkfit_core.wire.coordinator_pb2_grpc import add_CoordinatorServicer_to_server
 from walkfit_core.wire.relay_pb2_grpc import add_RelayServicer_to_server
-from walkfit_core.wire.security import Context, Security
-from walkfit_core.wire.streams import Stream, StreamError, first_message
+from walkfit_core.wire.security import Security
 from walkfit_core.wire.telemetry import Courier
-
-_log = logging.getLogger(__name__)
-
-
-class _Servicer(CoordinatorServicer):
-    def __init__(self, fleet: Fleet, security: Security) -> None:
-        self._fleet = fleet
-        self._security = security
-        #: By agent, the streams that ended just where a proxy's cap would end them.
-        self._capped: Counter[str] = Counter()
-
-    async def Attend(self, request_iterator: AsyncIterator[Report], context: Context) -> None:  # type: ignore[override]
-        if (first := await first_message(context)) is None:
-            await context.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "No hello came.")
-        if not first.HasField("hello"):
-            await refuse(context, grpc.StatusCode.INVALID_ARGUMENT, "The first report must be a hello.")
-        hello = first.hello
-        if not self._security.identify(context, hello.name):
-            await self._refuse(context, grpc.StatusCode.PERMISSION_DENIED, WRONG_NAME)
-        stream: Stream[Order] = Stream()
-        try:
-            hello.address = _as_seen(hello.address, context.peer())
-            session = await self._fleet.join(hello, stream.send, stream.close)
-        except NameTakenError as error:
-            await self._refuse(context, grpc.StatusCode.ALREADY_EXISTS, str(error))
-        except InputError as error:
-            await self._refuse(context, grpc.StatusCode.INVALID_ARGUMENT, str(error))
-        ends = InParts(context, session.heard, splitting=Ability.PARTS in session.abilities)
-        try:
-            await stream.pump(ends, lambda report: self._fleet.receive(session, report))
-        except StreamError as error:
-            _log.warning("Hung up on %s: %s.", hello.name, error, extra={"agent": hello.name})
-        finally:
-            self._fleet.leave(session)
-            if 0.85 * causes.PROXY_CAP_BYTES < ends.bytes_read <= causes.PROXY_CAP_BYTES:
-                self._capped[hello.name] += 1
-                if self._capped[hello.name] == 2:  # once may be chance
-                    _log.warning(
-                        "Lost %s again: %s.", hello.name, causes.PROXY_CAP, extra={"agent": hello.name}
-                    )
-
-    async def _refuse(self, context: Context, code: grpc.StatusCode, reason: str) -> NoReturn:
-        _log.warning("Refused the agent at %s. %s", _address_of(context.peer()), reason)
-        await refuse(context, code, reason)
-
-
-def _address_of(peer: str) -> str:
-    """`peer` is like ipv4:10.0.0.2:4711."""
-    return unquote(peer).partition(":")[2]
-
-
-def _as_seen(address: str, peer: str) -> str:
-    """Replace a wildcard host with the one that the agent dialled from."""
-    if not address:
-        return address
-    host, port = addresses.split(address)
-    if addresses.is_wildcard(host):
-        host, _ = addresses.split(_address_of(peer))
-    return addresses.join(host, port)
 
 
 @asynccontextmanager
@@ -98,7 +30,7 @@ async def serving(fleet: Fleet, listen: str, security: Security) -> AsyncIterato
     relay = Relay(security, fleet.may_relay, fleet.count_relayed)
 
     def register(server: grpc.aio.Server) -> None:
-        add_CoordinatorServicer_to_server(_Servicer(fleet, security), server)
+        add_CoordinatorServicer_to_server(Reception(fleet, security), server)
         add_RelayServicer_to_server(relay, server)
 
     async with transport.serving(
