@@ -30,8 +30,11 @@ class Snapshots:
 
     def take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
         """The rows that had the `earlier` version if they can still be had, and otherwise all there are."""
-        if self.folder and (table := stored_rows.read(self.folder, run)):
-            return table, self.version(run, table)
+        # Only the digest shows that a copy is this agent's own, and of rows that the run has accepted.
+        kept = stored_rows.read(self.folder, launch_of(run)) if self.folder and earlier.digest else None
+        if kept and (version := self.version(run, kept)).digest == earlier.digest:
+            return kept, version
+        del kept  # so that two tables are never in memory at once
         table = self.source()
         if 0 < earlier.rows < table.rows:
             first = table.take(slice(earlier.rows))
@@ -41,7 +44,7 @@ class Snapshots:
                 )
                 table = first
         if self.folder:
-            stored_rows.write(self.folder, run, table)
+            stored_rows.write(self.folder, launch_of(run), table)
         return table, self.version(run, table)
 
     def discard(self) -> None:

@@ -10,7 +10,6 @@ import dataclasses
 import json
 import logging
 import os
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
@@ -41,13 +40,13 @@ def write(folder: Path, run: str, table: Table) -> None:
 def read(folder: Path, run: str) -> Table | None:
     """The copy that was made for this run, if there is one."""
     try:
-        with np.load(folder / _FILE) as arrays:
+        with (folder / _FILE).open("rb") as file, np.load(file) as arrays:
             outline = json.loads(arrays["outline"].tobytes())
             if outline != outline | _HEADER | {"run": run}:
                 return None
             table: Table = _rebuilt(Table, outline["table"], arrays)
             return table
-    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
+    except Exception:  # zipfile and NumPy raise errors of a dozen kinds for damaged bytes
         return None
 
 

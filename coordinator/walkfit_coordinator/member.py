@@ -60,10 +60,10 @@ class Member:
         self.session, self.incarnation, self.abilities = session, session.incarnation, session.abilities
         self.sent = self.obeyed
 
-    def leave(self, now: float) -> None:
+    def leave(self, now: float, *, awaited: bool) -> None:
         if not self.restless:
             self.away_since = now
-        self._fruitless_returns += self.sent > self.obeyed
+        self._fruitless_returns += awaited and self.sent > self.obeyed
         self.session = None
 
     def answered(self) -> None:
@@ -77,7 +77,7 @@ class Member:
             same = True
             self.answered()
         elif self.version.digest and report.version.digest:
-            same = report.version == self.version
+            same = report.version.digest == self.version.digest
         else:
             same = replace(description, warnings=()) == replace(self.description, warnings=())
             same = same and not self.version.digest  # its moments were not kept

@@ -30,8 +30,6 @@ _LASTING = ("recall", "describe", "measure", "prepare")
 #: Each change of a member's rows costs everyone a new plan.
 _MAX_CHANGES = 4
 
-_START_THEM = "start the missing agents, raise --patience"
-
 
 class Members:
     """The `Totals` of a run. Each wait raises Interrupted if the plan is void, and Ended if the run is."""
@@ -138,7 +136,7 @@ class Members:
             self._awaited = set()
         self._raise_fault()
 
-    def give_up(self, excuses: dict[str, str], remedy: str, *, refused: bool = False) -> Interrupted:
+    def give_up(self, excuses: dict[str, str], remedy: str = "", *, refused: bool = False) -> Interrupted:
         """Go on without these members, and so with a new plan. Raises Ended if that is not allowed."""
         self._roster.give_up(excuses, remedy, refused=refused)
         self._drop_plan()
@@ -167,7 +165,7 @@ class Members:
             member.arrive(session)
             self._catch_up(member)
         elif (member := self._roster.members.get(session.name)) and member.session is session:
-            member.leave(_now())
+            member.leave(_now(), awaited=member.description is None or member.name in self._awaited)
             if self._gathering:
                 self._awaited.discard(member.name)
 
@@ -175,9 +173,12 @@ class Members:
         """Take an answer to a standing order, and pass over any other report."""
         member = self._roster.members.get(session.name)
         kind = next((kind for kind, order in self._standing.items() if order.id == report.id), None)
-        if member is None or member.session is not session or kind is None:
+        if member is None or member.session is not session:
             return
-        if report.HasField("refusal"):
+        if kind is None:
+            if report.id == member.sent:  # its plan is void, but the member is no longer at work on it
+                member.obeyed = member.sent
+        elif report.HasField("refusal"):
             self.on_refusal(session, report.refusal)
         elif kind != "recall" and report.tally.run != self._standing["describe"].describe.run:
             self.on_refusal(session, pb.Refusal(cause=pb.Refusal.OUT_OF_STEP))
@@ -214,7 +215,7 @@ class Members:
                 if self._question and not any(member.awake for member in members):
                     self.seconds_waited += timing.TICK_SECONDS
                 if excuses := self._excuses(members):
-                    self._fail(self.give_up(excuses, _START_THEM))
+                    self._fail(self.give_up(excuses))
         except Ended as ending:
             self._fail(ending)
 
@@ -241,7 +242,8 @@ class Members:
         if member.changes <= _MAX_CHANGES:
             self._void(f"{member.name} has come back with other rows")
             return
-        remedy = "give it --state DIR" if member.version.digest else "upgrade it and give it --state DIR"
+        remedy = "give it --state DIR, a folder of its own"
+        remedy = remedy if member.version.digest else f"upgrade it and {remedy}"
         try:
             self._fail(
                 self.give_up({member.name: "Its rows change each time that it starts."}, remedy, refused=True)
@@ -256,8 +258,8 @@ class Members:
         if unnamed and _now() - self._since < roster.patience:
             return
         if (pending or unnamed) and len(excuses) == len(pending):
-            roster.give_up(excuses, _START_THEM, unnamed)
-            self._gathering = False
+            roster.give_up(excuses, unnamed=unnamed)
+            self._gathering, self._awaited = False, set()
 
     def _excuses(self, members: list[Member]) -> dict[str, str]:
         now, describe = _now(), self._standing["describe"].id

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -150,8 +149,9 @@ class Mesh:
 
         names = [session.name for session in awake]
         graph = topology.from_links(names, [link for link in self._base.edges if works(*link)])
-        if self._allowed is None and len(hidden) < len(awake):
-            _join_parts(graph, worth_trying)
+        dialable = set(names) - hidden
+        if self._allowed is None:
+            _join_parts(graph, worth_trying, dialable - spent)
         part = {name: index for index, each in enumerate(nx.connected_components(graph)) for name in each}
         graph.add_edges_from(
             (one, other)
@@ -159,20 +159,28 @@ class Mesh:
             if relayable(one, other) and part[one] != part[other]
         )
         if self._allowed is None:
-            _join_parts(graph, lambda one, other: works(one, other) or relayable(one, other))
+            _join_parts(
+                graph, lambda one, other: works(one, other) or relayable(one, other), dialable | can_relay
+            )
         return graph, {frozenset(link) for link in graph.edges if not works(*link)}
 
 
-def _join_parts(graph: Graph, usable: Callable[[str, str], bool]) -> None:
-    """Add usable links, at the least busy agents, until the graph is connected or none is left to add."""
-    while len(parts := sorted(nx.connected_components(graph), key=len)) > 1:
-        by_degree = sorted(graph, key=lambda name: len(graph[name]))
-        bridges = (
-            (one, other)
-            for part in parts
-            for one, other in itertools.product(sorted(part), by_degree)
-            if other not in part and usable(one, other)
-        )
-        if (bridge := next(bridges, None)) is None:
-            return
-        graph.add_edge(*bridge)
+def _join_parts(graph: Graph, usable: Callable[[str, str], bool], hubs: Collection[str]) -> None:
+    """Add usable links until the graph is connected or none is left to add.
+
+    Every usable link has an end among `hubs`. They take turns, the least busy first.
+    """
+    turns = deque(sorted((name for name in graph if name in hubs), key=lambda name: len(graph[name])))
+    links = -1
+    while links < (links := graph.number_of_edges()):
+        parts = sorted(map(sorted, nx.connected_components(graph)), key=len)
+        joined: nx.utils.UnionFind[str] = nx.utils.UnionFind()
+        for part in parts:
+            joined.union(*part)
+        for part in parts:
+            outside = (hub for hub in turns if joined[hub] != joined[part[0]])
+            if bridge := next(((one, hub) for hub in outside for one in part if usable(one, hub)), None):
+                graph.add_edge(*bridge)
+                joined.union(*bridge)
+                turns.remove(bridge[1])
+                turns.append(bridge[1])

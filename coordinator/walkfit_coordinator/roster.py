@@ -18,7 +18,7 @@ WORK_LIMIT_SECONDS = 3600.0
 _MAX_EXITS = 3
 
 _MISSING = "It went missing and did not come back."
-_RESTLESS = "It keeps restarting or losing its connection, as its log will tell."
+_RESTLESS = "It keeps restarting or losing its connection."
 
 
 class Roster:
@@ -31,7 +31,7 @@ class Roster:
         self.members: dict[str, Member] = {}
         #: The agents that are out, each with the reason.
         self.absent = absent
-        #: The members of the latest plan. A newcomer does not stand in for one of them.
+        #: The members of the latest plan, or of the first while it is drawn up. Nobody stands in for one.
         self.planned = set(earlier)
         self._attendance = attendance
         self._journal = journal
@@ -91,6 +91,7 @@ class Roster:
     def close(self) -> None:
         """End a gathering. From now on, nobody is expected but those who have come."""
         self._wanted = 0
+        self.planned = self.planned or {member.name for member in self.described()}
         for member in self.described():
             self.absent.pop(member.name, None)
         if (count := len(self.described())) < (self._attendance.min_agents or 1):
@@ -108,22 +109,23 @@ class Roster:
                 return None
             return _RESTLESS if member.restless else _MISSING
         if (seconds := now - member.asked_at) > WORK_LIMIT_SECONDS:
-            return f"It spent over {WORK_LIMIT_SECONDS:.0f} s on one computation; see its log."
+            work = "reading its data" if reading else "one computation"
+            return f"It spent over {WORK_LIMIT_SECONDS:.0f} s on {work}."
         if reading and seconds > max(self.patience, 1) and self._may_go_on_without([member.name], 0):
             return f"It was still reading its data after {self.patience:g} s."
         return None
 
     def give_up(
-        self, excuses: dict[str, str], remedy: str, unnamed: int = 0, *, refused: bool = False
+        self, excuses: dict[str, str], remedy: str = "", unnamed: int = 0, *, refused: bool = False
     ) -> None:
         """Go on without these members and `unnamed` more, or raise Ended if that is not allowed."""
         if not self._may_go_on_without(excuses, unnamed):
             self.absent.update(excuses)
-            raise Ended(
-                "failed",
-                f"{self._complaint(excuses, unnamed)}; {remedy}, or allow a fit with fewer through "
-                "--min-agents.",
+            least = self._attendance.min_agents
+            fewer = (
+                f"lower --min-agents from {least}" if least else "allow a fit with fewer through --min-agents"
             )
+            raise Ended("failed", f"{self._complaint(excuses, unnamed, remedy)}, or {fewer}.")
         for name, reason in excuses.items():
             self.put_out(self.members[name], reason, refused=refused)
 
@@ -148,9 +150,10 @@ class Roster:
             return True
         return self._attendance.min_agents is not None and len(left) >= self._attendance.min_agents
 
-    def _complaint(self, excuses: dict[str, str], unnamed: int) -> str:
+    def _complaint(self, excuses: dict[str, str], unnamed: int, remedy: str) -> str:
         reason = next((reason for reason in excuses.values() if reason != _MISSING), None)
         if reason is None:
-            return f"Still missing after {self.patience:g} s: {self.shortfall(excuses, unnamed)}"
+            missing = f"Still missing after {self.patience:g} s: {self.shortfall(excuses, unnamed)}"
+            return f"{missing}; start the missing agents, raise --patience"
         names = sorted(name for name in excuses if excuses[name] == reason)
-        return f"Site {listed(names)}: {reason.removesuffix('.')}"
+        return f"Site {listed(names)}: {reason.removesuffix('.')}; {remedy or 'see its log'}"

@@ -10,6 +10,7 @@ from tests.coordinator.stories import FRAMES, NAMES, assert_right, play, world_o
 from walkfit import InputError
 from walkfit.result import result_of
 from walkfit_agent.sources import HeldSource
+from walkfit_coordinator import roster
 from walkfit_core.tables import as_table
 from walkfit_core.wire import abilities
 
@@ -108,6 +109,70 @@ def test_with_min_agents_the_rest_go_on_and_the_result_says_who_is_out():
     result = play(world, (3, lambda: world.devices["site0"].kill()))
     assert_right(result, NAMES[1:])
     assert list(result.agents_missing) == ["site0"]
+
+
+@pytest.mark.parametrize(
+    ("min_agents", "ending"),
+    [
+        (None, "or allow a fit with fewer through --min-agents."),
+        (6, "or lower --min-agents from 6."),
+        (5, ""),
+    ],
+)
+def test_an_agent_that_is_lost_before_the_first_plan_is_missed_like_any_other(min_agents, ending):
+    world = world_of(min_agents=min_agents)
+    world.on_order = lambda name, order: order.HasField("measure") and world.devices["site2"].kill()
+    result = play(world)
+    assert (result.converged, list(result.agents_missing)) == (not ending, ["site2"])
+    assert result.reason.endswith(ending)
+
+
+def test_a_bad_latecomer_does_not_end_a_run_that_has_no_plan_yet():
+    world = world_of(FRAMES[:5])
+    wrong = HeldSource(as_table(FRAMES[5].drop(columns="y")))
+    result = play(
+        world,
+        (0.25, lambda: world.devices["site0"].freeze()),
+        (1, lambda: world.start_agent("site5", wrong)),
+        (3, lambda: world.devices["site0"].thaw()),
+    )
+    assert_right(result, NAMES[:5])
+
+
+def test_an_agent_that_never_ends_its_reading_is_not_called_missing():
+    world = world_of(FRAMES[:2])
+    result = play(world, (0, lambda: setattr(world.devices["site1"], "compute", lambda *work: None)))
+    assert result.reason.startswith("Site site1: It spent over 3600 s on reading its data; see its log, or")
+
+
+def test_timers_go_on_after_an_agent_is_left_out_of_the_gathering():
+    world = world_of(patience=5, min_agents=4, timeout=100)
+    result = play(
+        world,
+        (0, lambda: setattr(world.devices["site5"], "compute", lambda *work: None)),
+        (8, lambda: world.devices["site4"].kill()),
+    )
+    assert_right(result, NAMES[:4])
+
+
+def test_an_answer_under_a_void_plan_ends_the_work_that_is_timed(monkeypatch):
+    monkeypatch.setattr(roster, "WORK_LIMIT_SECONDS", 30)
+    world, changed = world_of(FRAMES[:5]), pooled.generate([45], seed=3)[0]
+
+    def void_the_plan_while_others_work(name, order):
+        if name == "site0" and order.HasField("survey"):
+            world.on_order = lambda name, order: None
+            world.devices["site0"].freeze()
+            world.start_agent("site1", HeldSource(as_table(changed)))
+            world.start_agent("site5", HeldSource(as_table(FRAMES[5])))
+            world.devices["site5"].compute = lambda *work: None
+            world.at(2, world.devices["site0"].thaw)
+            world.at(30, setattr, world.network, "delay", (0.5, 0.5))
+
+    world.on_order = void_the_plan_while_others_work
+    result = play(world)
+    assert (result.status, result.agents) == ("converged", NAMES[:5]), result.reason
+    assert pooled.error(result, [FRAMES[0], changed, *FRAMES[2:5]]) <= 1e-6
 
 
 def test_a_newcomer_does_not_stand_in_for_a_missing_agent():

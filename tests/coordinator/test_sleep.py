@@ -146,6 +146,33 @@ def test_with_a_state_folder_they_do_not(tmp_path):
     assert pooled.error(result, frames) <= 1e-6
 
 
+def test_agents_that_share_a_state_folder_keep_to_their_own_rows(tmp_path):
+    world = world_of()
+    world.start_agent = partial(world.start_agent, state=tmp_path)
+    assert_right(result_of(world.play(take_turns)))
+
+
+def test_a_latecomer_whose_file_is_mended_is_not_held_to_its_copy(tmp_path):
+    world = world_of(FRAMES[:5])
+    wrong, right = pooled.sources([FRAMES[5].drop(columns="y"), FRAMES[5]]).values()
+    start = partial(world.start_agent, "site5", state=tmp_path)
+    assert_right(play(world, (2, partial(start, wrong)), (4, partial(start, right))))
+
+
+def test_short_wakes_count_against_a_member_only_while_it_is_awaited():
+    world = world_of(patience=30)
+
+    def hold_up_the_measure(name, order):
+        if name == "site0" and order.HasField("measure"):
+            world.on_order = lambda name, order: None
+            device = world.devices[name]
+            device._busy_until = device.now() + 60
+
+    world.on_order = hold_up_the_measure
+    restarts = [(2 + step / 8, partial(world.start_agent, "site1")) for step in range(15)]
+    assert_right(play(world, *restarts, (59, lambda: setattr(world.network, "delay", (0.5, 0.5)))))
+
+
 def test_a_released_agent_is_known_again_by_its_moments(monkeypatch):
     report = Agent.report
 
