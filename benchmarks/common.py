@@ -3,9 +3,10 @@
 import contextlib
 import json
 import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,23 @@ class Timed:
     seconds: float
     #: The greatest sum of the resident memory of the command and its workers.
     peak_bytes: int
+
+
+def run_parts(*parts: Callable[..., object]) -> None:
+    """Run the part that the command line names, with the sizes that follow it, or else every part."""
+    named = {part.__name__: part for part in parts}
+    if len(sys.argv) == 1:
+        for part in parts:
+            part()
+    elif sys.argv[1] in named:
+        named[sys.argv[1]](*map(int, sys.argv[2:]))
+    else:
+        sys.exit(f"Name one of {', '.join(named)}, and then its sizes.")
+
+
+def row(*cells: object) -> None:
+    """One line of a table."""
+    print(f"{cells[0]!s:24}", *(f"{cell!s:>13}" for cell in cells[1:]), flush=True)
 
 
 def timed_fit(*arguments: object, watch_memory: bool = False) -> Timed:

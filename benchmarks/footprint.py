@@ -1,6 +1,7 @@
-"""An agent's memory and CPU: when idle, over a million hops, and during a slow local solve."""
+"""An agent's memory and CPU: when idle, over a million hops, over 200 runs, and during a slow local solve."""
 
 import time
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -9,11 +10,14 @@ import walkfit
 from benchmarks import common
 from tests import pooled
 from tests.fleet import Service
+from walkfit.fleets.remote import RemoteFleet
 from walkfit_coordinator.fleet import Fleet
+from walkfit_coordinator.job import Attendance, Job
 from walkfit_core.maths.losses import Logistic
 from walkfit_core.wire import timing
+from walkfit_core.wire.security import Security
 
-IDLE_SECONDS, HOPS, SOLVE_SECONDS = 20, 1_000_000, 10
+IDLE_SECONDS, SOLVE_SECONDS = 20, 10
 
 
 def megabytes(agent: Service) -> float:
@@ -27,7 +31,7 @@ def idle(label: str, agent: Service) -> None:
     print(f"idle, {label}: {megabytes(agent):.0f} MB, {share:.2%} of a core")
 
 
-def walking() -> None:
+def walking(hops: int = 1_000_000) -> None:
     with common.scratch_fleet() as fleet:
         agents = common.start_agents(fleet, 2)
         assert fleet.coordinator(2, "--target", "y").result()["status"] == "converged"
@@ -37,10 +41,29 @@ def walking() -> None:
         idle("connected", agents[0])
         waiting.kill()
         common.leave_walking(fleet, 2, walks=2)
-        for mark in (HOPS // 100, HOPS // 10, HOPS // 2, HOPS):
+        for mark in (hops // 100, hops // 10, hops // 2, hops):
             while common.hops(agents) < mark:
                 time.sleep(0.5)
             print(f"after {mark:,} hops: " + ", ".join(f"{megabytes(agent):.1f} MB" for agent in agents))
+
+
+def runs(count: int = 200, agents: int = 4) -> None:
+    """Each run has a new coordinator and another graph. The figures are the greatest among the agents."""
+    with common.scratch_fleet() as fleet:
+        processes = [psutil.Process(agent.process.pid) for agent in common.start_agents(fleet, agents)]
+        remote = RemoteFleet(Attendance(agents), fleet.coordinator_address, Security())
+        common.row("after run", "sockets", "descriptors", "threads", "MB")
+        for run in range(1, count + 1):
+            outcome = remote.conduct(Job(target="y", topology="tree", seed=run), None, None)
+            assert outcome.status == "converged", outcome.reason
+            if run in (1, count // 20, count // 4, count // 2, count):
+                time.sleep(2)  # for the links to close
+                held = [
+                    (len(each.net_connections()), each.num_fds(), each.num_threads(), each.memory_info().rss)
+                    for each in processes
+                ]
+                *counts, memory = map(max, zip(*held, strict=True))
+                common.row(run, *counts, f"{memory / 1e6:.1f}")
 
 
 def slow_solve() -> None:
@@ -62,8 +85,8 @@ def slow_solve() -> None:
         tick(fleet)
         longest = max([longest, *(session.silent_ticks for session in fleet.sessions.values())])
 
-    Fleet.tick = watch_silence
-    result = walkfit.fit(pooled.generate([200] * 3, loss="logistic"), loss=Slow())
+    with mock.patch.object(Fleet, "tick", watch_silence):
+        result = walkfit.fit(pooled.generate([200] * 3, loss="logistic"), loss=Slow())
     print(
         f"with one solve of {SOLVE_SECONDS} s: {result.status} in {result.seconds:.1f} s; "
         f"the longest silence was {longest} ticks, and a heartbeat is due every {timing.HEARTBEAT_TICKS}"
@@ -71,5 +94,4 @@ def slow_solve() -> None:
 
 
 if __name__ == "__main__":
-    slow_solve()
-    walking()
+    common.run_parts(walking, runs, slow_solve)
