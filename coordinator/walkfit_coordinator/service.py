@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from functools import partial
 
 import grpc
 
+from walkfit_coordinator.commission import Takeover
 from walkfit_coordinator.fleet import Fleet
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_coordinator.journal import Sink
 from walkfit_coordinator.launch import Launch, Office
+from walkfit_coordinator.publisher import Publisher
 from walkfit_coordinator.reception import Reception
 from walkfit_coordinator.relay import Relay
 from walkfit_coordinator.state import Keeper
 from walkfit_coordinator.submission import Submission
 from walkfit_core import limits
-from walkfit_core.wire import addresses, transport
+from walkfit_core.wire import addresses, grants, transport
 from walkfit_core.wire.coordinator_pb2_grpc import add_CoordinatorServicer_to_server
 from walkfit_core.wire.relay_pb2_grpc import add_RelayServicer_to_server
 from walkfit_core.wire.security import Security
@@ -41,13 +44,52 @@ async def serving(fleet: Fleet, listen: str, security: Security) -> AsyncIterato
         max_message=limits.MAX_CONTROL_MESSAGE_BYTES,
         others=["Relay"],
     ) as address:
-        ticking = asyncio.create_task(fleet.keep_time())
         try:
-            yield address
+            with _keeping_time(fleet):
+                yield address
         finally:
-            ticking.cancel()
             fleet.close()
             relay.close()
+
+
+@contextmanager
+def _keeping_time(fleet: Fleet) -> Iterator[None]:
+    """Whatever stops the fleet's clock is raised in the block, whose waits would otherwise never end."""
+    host, ticking = asyncio.current_task(), asyncio.create_task(fleet.keep_time())
+    assert host is not None
+    ticking.add_done_callback(lambda task: task.cancelled() or host.cancel())
+    try:
+        yield
+    except asyncio.CancelledError:
+        if ticking.done():
+            host.uncancel()
+            ticking.result()
+        raise
+    finally:
+        ticking.cancel()
+
+
+@asynccontextmanager
+async def staffing(
+    security: Security, *, collector: str | None, sink: Sink | None, publish: bool, takeover: float | None
+) -> AsyncIterator[Office]:
+    """Yields an office with a new fleet. The runs' own telemetry goes to `collector` and to `sink`."""
+    courier = None
+    if collector:
+        addresses.split(collector)
+        courier = Courier(collector, security)
+    fleet = Fleet()
+    try:
+        yield Office(
+            fleet,
+            Publisher(fleet) if publish else None,
+            None if takeover is None else Takeover(takeover, partial(grants.sign, security)),
+            collector or "",
+            list(filter(None, [sink, courier.send if courier else None])),
+        )
+    finally:
+        if courier:
+            await courier.close()
 
 
 @asynccontextmanager
@@ -60,19 +102,18 @@ async def coordinating(
     collector: str | None = None,
     keeper: Keeper | None = None,
     sink: Sink | None = None,
+    follow: float | None = None,
+    publish: bool = False,
+    takeover: float | None = None,
 ) -> AsyncIterator[tuple[Launch, str]]:
     """Yields a launch that agents can attend and that is ready to be conducted, and its address.
 
-    The run's own telemetry goes to `collector` and to `sink`.
+    With `publish` the devices get the model, and with `takeover` there are deputies.
     """
-    courier = None
-    if collector:
-        addresses.split(collector)
-        courier = Courier(collector, security)
-    sinks = list(filter(None, [sink, courier.send if courier else None]))
-    office = Office(Fleet(), collector=collector or "", sinks=sinks)
-    launch = Launch(office, Submission(job, attendance), keeper)
-    try:
+    async with staffing(
+        security, collector=collector, sink=sink, publish=publish, takeover=takeover
+    ) as office:
+        launch = Launch(office, Submission(job, attendance, follow), keeper)
         async with serving(office.fleet, listen, security) as address:
             try:
                 yield launch, address
@@ -80,6 +121,3 @@ async def coordinating(
                 if keeper is None:  # with one, a restart can resume the run
                     await launch.call_off("The coordinator was stopped.")
                 raise
-    finally:
-        if courier:
-            await courier.close()

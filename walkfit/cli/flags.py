@@ -9,6 +9,8 @@ from typing import Annotated, Any, TypeVar
 
 from typer import Option
 
+from walkfit_core.errors import InputError
+
 T = TypeVar("T")
 
 ADDRESS = "HOST:PORT"
@@ -70,3 +72,18 @@ def reading(
 class Protection:
     tls: Annotated[Path | None, _flag("A folder from `walkfit certs`, for mutual TLS.", "DIR")] = None
     insecure: Annotated[bool, Option("--insecure", help="Allow plain text beyond loopback.")] = False
+
+
+@dataclass(frozen=True)
+class Following:
+    follow: Annotated[bool, Option("--follow", help="Refit whenever rows change, until stopped.")] = False
+    interval: Annotated[float | None, _flag("The least time between refits. Default: 5.", "SECONDS")] = None
+
+    def __post_init__(self) -> None:
+        if self.interval is not None and not self.follow:
+            raise InputError("--interval is the time between refits, so it needs --follow.")
+
+    @property
+    def seconds(self) -> float | None:
+        """As `Submission.follow`."""
+        return None if not self.follow else 5.0 if self.interval is None else self.interval

@@ -47,37 +47,44 @@ class Output:
             taken[path.resolve()] = f"also given as {flag}"
 
     def deliver(
-        self,
-        conduct: "Callable[[Store | None, Watch | None], Outcome]",
-        *,
-        db: Path | None = None,
-        log: bool = False,
+        self, conduct: "Callable[[Store | None, Watch | None], Outcome]", *, db: Path | None = None
     ) -> NoReturn:
-        """Conduct a run, try each output by itself, and exit. With `log`, progress is logged."""
+        """Conduct a run, write its outputs, and exit."""
         from walkfit.cli.progress import showing
         from walkfit.result import result_of
 
         attempts = Attempts()
         with recording(attempts, db=db, report=self.report) as store:
-            with showing(log=log) as watch:
+            with showing() as watch:
                 outcome = conduct(store, watch)
             result = result_of(outcome)
-            about = logging.LoggerAdapter(_log, {"run": outcome.run})
-            with attempts.at("the result"):
-                self._print(result, about)
-            if self.out and result.converged:
-                with attempts.at(str(self.out)):
-                    result.save(self.out)
-            elif self.out:
-                about.warning("%s was not written, as the fit did not converge.", self.out)
-            if self.report and store:
-                from walkfit_collector.report import write_report
-
-                with attempts.at(f"the report {self.report}"):
-                    write_report(store, self.report, outcome.run)
-                    self._point_to(self.report, about)
+            self.write(result, outcome.run, attempts, store)
         attempts.check()
         raise typer.Exit(0 if result.converged else 1)
+
+    def write(self, result: "Result", run: str, attempts: Attempts, store: "Store | None" = None) -> None:
+        """Try each output by itself."""
+        about = logging.LoggerAdapter(_log, {"run": run})
+        with attempts.at("the result"):
+            self._print(result, about)
+        if self.out and result.converged:
+            with attempts.at(str(self.out)):
+                result.save(self.out)
+        elif self.out:
+            about.warning("%s was not written, as the fit did not converge.", self.out)
+        if self.report and store:
+            from walkfit_collector.report import write_report
+
+            with attempts.at(f"the report {self.report}"):
+                write_report(store, self.report, run)
+                self._point_to(self.report, about)
+
+    def refuse_report(self, why: str) -> None:
+        if self.report:
+            raise InputError(
+                f"--report is not written {why}; leave it out, and see the curves on the dashboard of the "
+                "coordinator's --collector."
+            )
 
     def _print(self, result: "Result", log: "logging.LoggerAdapter[logging.Logger]") -> None:
         text = json.dumps(result.to_dict(), allow_nan=False) if self.as_json else result.summary()

@@ -8,8 +8,12 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from walkfit_coordinator.progress import Progress, Watch
+from walkfit_coordinator.progress import Progress
+
+if TYPE_CHECKING:
+    from rich.status import Status
 
 _LOG_SECONDS = 2.0
 
@@ -27,24 +31,47 @@ def describe(progress: Progress) -> str:
     return f"{progress.agents:,} agents{walked}{stepped}{error}"
 
 
-@contextmanager
-def showing(*, log: bool = False) -> Iterator[Watch | None]:
-    """One live line on a terminal. Elsewhere, with `log`, a new line every few seconds."""
-    if sys.stderr.isatty():
-        from rich.console import Console
-        from rich.text import Text
+class Display:
+    """One live line on a terminal. Elsewhere, with `log`, a new line every few seconds. It is a `Watch`."""
 
-        with Console(stderr=True).status("starting") as status:
-            yield lambda progress: status.update(Text(describe(progress)))
-        return
-    last, due = "", 0.0
+    def __init__(self, *, log: bool) -> None:
+        self._log = log
+        self._last, self._due = "", 0.0
+        self._live: Status | None = None
+        if sys.stderr is not None and sys.stderr.isatty():
+            from rich.console import Console
 
-    def write(progress: Progress) -> None:
-        nonlocal last, due
+            self._live = Console(stderr=True).status("starting")
+            self._live.start()
+
+    def __call__(self, progress: Progress) -> None:
+        if self._live:
+            from rich.text import Text
+
+            self._live.update(Text(describe(progress)))
+            self._live.start()
+        elif self._log:
+            self._write(progress)
+
+    def _write(self, progress: Progress) -> None:
         if progress.waiting_for and logging.getLogger(Progress.__module__).isEnabledFor(logging.INFO):
             return  # the run logs that itself
-        if (news := progress.waiting_for or describe(progress)) != last and time.monotonic() >= due:
-            last, due = news, time.monotonic() + _LOG_SECONDS
+        if (
+            news := progress.waiting_for or describe(progress)
+        ) != self._last and time.monotonic() >= self._due:
+            self._last, self._due = news, time.monotonic() + _LOG_SECONDS
             _log.info("%s", describe(progress))
 
-    yield write if log else None
+    def clear(self) -> None:
+        """Take the live line away until there is more progress. While it shows, it captures all output."""
+        if self._live:
+            self._live.stop()
+
+
+@contextmanager
+def showing(*, log: bool = False) -> Iterator[Display]:
+    display = Display(log=log)
+    try:
+        yield display
+    finally:
+        display.clear()

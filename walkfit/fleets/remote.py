@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from walkfit import background
+from walkfit.news import run_telling
 from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.launch import Launch
 from walkfit_coordinator.outcome import Outcome
-from walkfit_coordinator.progress import Watch
+from walkfit_coordinator.progress import Progress, Watch
 from walkfit_coordinator.service import coordinating
 from walkfit_coordinator.state import Keeper
 from walkfit_core.wire.security import Security
@@ -32,16 +35,46 @@ class RemoteFleet:
         """`store` gets the coordinator's own telemetry. The agents' goes only to `collector`."""
 
         async def coordinate() -> Outcome:
-            async with coordinating(
-                job,
-                self.attendance,
-                listen=self.listen,
-                security=self.security,
-                collector=self.collector,
-                keeper=self.keeper,
-                sink=store.record_run if store else None,
-            ) as (run, address):
+            async with self._coordinating(job, store) as (launch, address):
                 self.announce(address)
-                return await run.conduct(watch)
+                return await launch.conduct(watch)
 
         return background.run(coordinate())
+
+    def launch(
+        self,
+        job: Job,
+        store: Store | None,
+        hear: Callable[[Progress | Outcome], None],
+        *,
+        follow: float | None,
+        takeover: float | None,
+    ) -> None:
+        """As `conduct`, but the devices get the model, and `hear` each outcome as soon as its run ends.
+
+        `follow` is as in a Submission. Deputies lead after `takeover` seconds without the coordinator.
+        """
+
+        async def coordinate(tell: Callable[[Progress | Outcome], None]) -> None:
+            async with self._coordinating(job, store, follow=follow, publish=True, takeover=takeover) as (
+                launch,
+                address,
+            ):
+                self.announce(address)
+                await launch.conduct(tell, tell)
+
+        run_telling(coordinate, hear)
+
+    def _coordinating(
+        self, job: Job, store: Store | None, **more: Any
+    ) -> AbstractAsyncContextManager[tuple[Launch, str]]:
+        return coordinating(
+            job,
+            self.attendance,
+            listen=self.listen,
+            security=self.security,
+            collector=self.collector,
+            keeper=self.keeper,
+            sink=store.record_run if store else None,
+            **more,
+        )
