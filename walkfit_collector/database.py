@@ -1,14 +1,14 @@
-"""The SQLite file: its tables, and the checks made on opening it."""
+"""The SQLite file: its tables, their migrations, and the checks made on opening it."""
 
 import sqlite3
 from pathlib import Path
+from typing import Any
 
 from walkfit_core.errors import InputError
 
 APPLICATION_ID = int.from_bytes(b"walk")
-FORMAT_VERSION = 1
 
-_TABLES = (
+_FORMAT_1 = (
     # `began` and `heard` are Unix times by the collector's clock. Every `seconds` is the run's own.
     """CREATE TABLE runs (
         run INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, began REAL NOT NULL, heard REAL NOT NULL,
@@ -30,13 +30,35 @@ _TABLES = (
         sketched INTEGER NOT NULL, estimate BLOB NOT NULL, UNIQUE (run, slot, track))""",
 )
 
+_FORMAT_2 = (
+    # `current` and `settled` are runs: the leader's latest, which became so at the Unix time `since`, and
+    # the last to finish. `leaders` is JSON: pairs of a Unix time and the name of who led from then.
+    """CREATE TABLE launches (
+        launch INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, current INTEGER, since REAL NOT NULL,
+        settled INTEGER, followed INTEGER NOT NULL DEFAULT 0, ended INTEGER NOT NULL DEFAULT 0,
+        leaders TEXT NOT NULL DEFAULT '[]')""",
+    # A converged run in brief, which outlasts the run. `number` counts from 0, and `terms` is JSON.
+    """CREATE TABLE models (
+        launch INTEGER NOT NULL, number INTEGER NOT NULL, run TEXT NOT NULL, made REAL NOT NULL,
+        leader TEXT NOT NULL, agents INTEGER NOT NULL, row_count INTEGER NOT NULL, hops INTEGER NOT NULL,
+        terms TEXT NOT NULL, UNIQUE (launch, number), UNIQUE (launch, run))""",
+    "ALTER TABLE runs ADD COLUMN launch INTEGER",
+    "CREATE INDEX runs_by_launch ON runs (launch)",
+    "INSERT INTO launches (launch, id, current, since) SELECT run, id, run, began FROM runs",
+    "UPDATE runs SET launch = run",
+)
+
+#: For each format: what makes it from the one before, and the tables that this adds.
+_FORMATS = ((_FORMAT_1, {"runs", "events", "tracks", "samples"}), (_FORMAT_2, {"launches", "models"}))
+FORMAT_VERSION = len(_FORMATS)
+
 
 class DiskError(InputError):
     """The file is a fit place for a database, but its disk is full or failing."""
 
 
 def connect(path: Path | None) -> sqlite3.Connection:
-    """Open or create a collector's database. A file that is refused is left as it was."""
+    """Open, create or migrate a collector's database. A file that is refused is left as it was."""
     try:
         connection = sqlite3.connect(
             ":memory:" if path is None else path.absolute(), isolation_level=None, check_same_thread=False
@@ -66,25 +88,26 @@ def unwritable(path: Path | None, error: sqlite3.Error) -> str:
 
 
 def _prepare(connection: sqlite3.Connection, path: Path | None) -> None:
-    def ask(query: str) -> object:
+    def ask(query: str) -> Any:
         return connection.execute(query).fetchone()[0]
 
     with connection:
         connection.execute("BEGIN IMMEDIATE")
         application, version = ask("PRAGMA application_id"), ask("PRAGMA user_version")
         tables = ask("SELECT count(*) FROM sqlite_master WHERE type = 'table'")
-        if (application, version, tables) == (0, 0, 0):
-            for table in _TABLES:
-                connection.execute(table)
-        elif application != APPLICATION_ID:
+        new = (application, version, tables) == (0, 0, 0)
+        if not new and application != APPLICATION_ID:
             raise _foreign(path)
-        elif version != FORMAT_VERSION:
+        if not new and not 0 < version <= FORMAT_VERSION:
             raise InputError(
                 f"The database {path} has format {version}, and this walkfit reads format {FORMAT_VERSION}; "
                 "upgrade walkfit or choose another file."
             )
-        elif ask("PRAGMA quick_check(1)") != "ok" or not _has_tables(connection):
+        if ask("PRAGMA quick_check(1)") != "ok" or not _has_tables(connection, version):
             raise _damaged(path)
+        for statements, _ in _FORMATS[version:]:
+            for statement in statements:
+                connection.execute(statement)
         # Written on every opening, so that a read-only file is refused now and not at the first batch.
         connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
         connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
@@ -93,9 +116,9 @@ def _prepare(connection: sqlite3.Connection, path: Path | None) -> None:
     connection.execute(f"PRAGMA journal_size_limit = {8 * 2**20}")
 
 
-def _has_tables(connection: sqlite3.Connection) -> bool:
+def _has_tables(connection: sqlite3.Connection, version: int) -> bool:
     names = {name for (name,) in connection.execute("SELECT name FROM sqlite_master")}
-    return names >= {"runs", "events", "tracks", "samples"}
+    return all(names >= tables for _, tables in _FORMATS[:version])
 
 
 def _foreign(path: Path | None) -> InputError:

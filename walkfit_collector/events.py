@@ -22,6 +22,7 @@ collector's clock at which that wait began.
 """
 
 import math
+import sqlite3
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,6 +34,8 @@ from walkfit_core.wire import collector_pb2 as pb
 #: Kinds whose keys have no bound of their own keep this many events: the oldest half and the newest.
 MAX_KEPT = {"planned": 64, "optimum": 64, "incident": 1000, "presence": 2 * limits.MAX_AGENTS}
 MAX_SECONDS = 1e9
+#: Low enough that a sum over 65,536 incarnations fits SQLite's integers.
+MAX_COUNT = 2**47
 MAX_AWAITED = 50
 
 
@@ -69,6 +72,15 @@ def entries(event: pb.RunEvent, now: float) -> Iterator[tuple[str, str, pb.RunEv
             yield "incident", event.id or repr(event.seconds), event
             if event.incident.kind in (pb.Incident.AGENT_DOWN, pb.Incident.AGENT_UP):
                 yield "presence", event.incident.agent, event
+
+
+def newest(db: sqlite3.Connection, run: int, kind: str) -> pb.RunEvent:
+    """A run's newest stored event of a kind, or an empty one."""
+    row = db.execute(
+        "SELECT body FROM events WHERE run = ? AND kind = ? ORDER BY seconds DESC, rowid DESC LIMIT 1",
+        (run, kind),
+    ).fetchone()
+    return pb.RunEvent.FromString(row[0] if row else b"")
 
 
 def _dated(waiting: pb.Waiting, now: float) -> pb.Waiting:

@@ -1,4 +1,4 @@
-"""Prometheus metrics for the newest run.
+"""Prometheus metrics for the newest launch, and its current run.
 
 No label holds a run's id or a column's name, and only a bounded number of agents have series of their own.
 """
@@ -11,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from walkfit_collector import view
+from walkfit_collector.records import Launch
 from walkfit_collector.store import Store
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -30,14 +31,15 @@ class _NewestRun(Collector):
         self._store = store
 
     def collect(self) -> Iterator[Metric]:
-        newest = self._store.runs(limit=1)
+        launch = next((self._store.launch(run.launch) for run in self._store.runs(limit=1)), None)
         status = GaugeMetricFamily("walkfit_run_status", "1 for the newest run's status.", labels=["status"])
         for name in _STATUSES:
-            status.add_metric([name], any(run.status == name for run in newest))
+            status.add_metric([name], launch is not None and launch.current.status == name)
         yield status
-        if not newest:
+        if launch is None:
             return
-        recording = self._store.recording(newest[0].id, samples=False)
+        yield from _of_launch(launch)
+        recording = self._store.recording(launch.current.id, samples=False)
         run = recording.summary
         for name, text, count in (
             ("hops", "Visits of a token to an agent.", run.totals.hops),
@@ -50,6 +52,7 @@ class _NewestRun(Collector):
         since = min((each["since"] for each in view.waiting_for(recording)), default=None)
         for name, text, value in (
             ("run_seconds", "How long the run has lasted.", run.seconds),
+            ("run_silent", "1 if the run is unfinished, and its telemetry has stopped.", run.silent),
             ("error_estimate", "Relative distance from the optimum at the last survey.", run.error),
             ("epoch", "The number of the last epoch opened.", run.epoch),
             ("walks", "Walks in that epoch.", run.walks),
@@ -75,3 +78,17 @@ class _NewestRun(Collector):
                 up.add_metric([agent["name"]], agent["state"] == "up")
                 visits.add_metric([agent["name"]], agent["visits"])
             yield from (up, visits)
+
+
+def _of_launch(launch: Launch) -> Iterator[Metric]:
+    following = view.launch_status(launch) == "following"
+    yield GaugeMetricFamily("walkfit_following", "1 while a followed job has a model and goes on.", following)
+    made = launch.models[-1].number + 1 if launch.models else 0
+    yield CounterMetricFamily("walkfit_models", "Converged runs of the job.", made)
+    if launch.current.leader:
+        leader = GaugeMetricFamily("walkfit_leader", "1 for who leads the run.", labels=["leader"])
+        leader.add_metric([launch.current.leader], 1)
+        yield leader
+    for model in launch.models[-1:]:
+        yield GaugeMetricFamily("walkfit_model_timestamp_seconds", "When the last model came.", model.made)
+        yield GaugeMetricFamily("walkfit_model_rows", "The rows that it covers.", model.rows)

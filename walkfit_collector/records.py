@@ -34,8 +34,14 @@ class Summary:
     """A run in brief. Texts are empty, and numbers None, until the event that gives them has arrived."""
 
     id: str
-    #: "running" until the run has finished.
+    launch: str
+    #: "running" until the run has finished, or "superseded" once its launch has gone on without it.
     status: str
+    #: "coordinator", or a deputy's name.
+    leader: str
+    followed: bool
+    #: Whether it is the one run that stands for its launch just now.
+    shown: bool
     reason: str
     algorithm: str
     loss: str
@@ -60,6 +66,43 @@ class Summary:
     totals: Totals
     #: The sum of every incarnation's newest counters, with the last survey's control and relayed bytes.
     agent_totals: Totals
+
+    @property
+    def finished(self) -> bool:
+        return self.status not in ("running", "superseded")
+
+
+@dataclass(frozen=True)
+class Model:
+    """A converged run in brief."""
+
+    #: How many the launch had made before it.
+    number: int
+    run: str
+    #: The Unix time at which the collector heard of it.
+    made: float
+    leader: str
+    agents: int
+    rows: int
+    hops: int
+    #: Each coefficient and its standard error, for the largest terms. None stands for what is not finite.
+    terms: Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Launch:
+    """One job, with its refits and its runs under deputies, as it stood at the Unix time `now`."""
+
+    id: str
+    now: float
+    followed: bool
+    ended: bool
+    #: The leader's latest run.
+    current: Summary
+    #: Who led from which Unix time, in order.
+    leaders: Sequence[tuple[float, str]]
+    #: In order, and thinned.
+    models: Sequence[Model]
 
 
 @dataclass(frozen=True)
@@ -137,6 +180,18 @@ class Scaling:
         if self.intercept:
             standardised[..., 0] = coefficients[..., 0] + coefficients[..., 1:] @ self.means[1:]
         return standardised
+
+    def effects(self, coefficients: Sequence[float]) -> Floats:
+        """The slopes in standardised units. The intercept has no effect to compare, and is infinite here."""
+        with np.errstate(all="ignore"):
+            effects: Floats = np.array(coefficients) * self.scales
+        if self.intercept:
+            effects[0] = np.inf
+        return effects
+
+    def largest(self, coefficients: Sequence[float], limit: int | None) -> list[int]:
+        """The places of the intercept and the largest effects, in order."""
+        return sorted(np.argsort(-np.abs(self.effects(coefficients)), kind="stable")[:limit].tolist())
 
     def embed(self, coefficients: Iterable[float]) -> Floats:
         """One vector, in the space where distances are measured: standardised and, if wide, sketched."""

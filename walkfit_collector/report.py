@@ -13,8 +13,10 @@ MAX_RUNS = 6
 def write_report(store: Store, path: Path, run: str | None = None) -> None:
     """Write the view of `run`. By default it is of the newest run, with a few before it to overlay."""
     runs = store.runs(limit=MAX_RUNS) if run is None else [store.summary(run)]
+    launches = dict.fromkeys(summary.launch for summary in runs)
     data = {
         "runs": [view.summary(summary) for summary in runs],
+        "launches": [view.launch(store.launch(launch)) for launch in launches],
         "views": [view.build(store.recording(summary.id)) for summary in runs],
     }
     try:

@@ -9,16 +9,20 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import grpc
+from google.protobuf.message import DecodeError
 
+from walkfit_collector.access import Access
 from walkfit_collector.inbox import Inbox
+from walkfit_collector.launches import launch_id
 from walkfit_collector.store import Store
 from walkfit_core import limits
 from walkfit_core.wire import collector_pb2 as pb
 from walkfit_core.wire import collector_pb2_grpc as rpc
-from walkfit_core.wire.security import COORDINATOR, Security
+from walkfit_core.wire import grants
+from walkfit_core.wire.coordinator_pb2 import Charter, Grant
+from walkfit_core.wire.security import COORDINATOR, Context, Security
 from walkfit_core.wire.transport import serving
 
 _log = logging.getLogger(__name__)
@@ -37,7 +41,7 @@ class Endpoints:
 
 @asynccontextmanager
 async def running(
-    store: Store, *, listen: str, http: str | None, security: Security
+    store: Store, *, listen: str, http: str | None, security: Security, access: Access | None = None
 ) -> AsyncIterator[Endpoints]:
     """Serve until the block ends. By then every batch that was acknowledged is in the store."""
     inbox = Inbox(store)
@@ -57,7 +61,9 @@ async def running(
         if http is not None:
             from walkfit_collector import web  # aiohttp is slow to import, and most fits serve no page
 
-            http = await stack.enter_async_context(web.serving(store, inbox, http, security))
+            http = await stack.enter_async_context(
+                web.serving(store, inbox, http, security, access or Access())
+            )
         yield Endpoints(address, http)
 
 
@@ -67,16 +73,18 @@ class _Servicer(rpc.CollectorServicer):
         self._security = security
         self._refused_at = -math.inf
 
-    async def RecordAgent(
-        self, request: pb.AgentBatch, context: grpc.aio.ServicerContext[Any, Any]
-    ) -> pb.Recorded:
-        await self._accept(request, request.agent, context)
+    async def RecordAgent(self, request: pb.AgentBatch, context: Context) -> pb.Recorded:
+        if not self._security.identify(context, request.agent):
+            name = request.agent[: limits.MAX_NAME_LENGTH]
+            await self._refuse(request.run, f"certificate does not name {name!r}", context)
+        await self._inbox.put(request)
         return pb.Recorded()
 
-    async def RecordRun(
-        self, request: pb.RunBatch, context: grpc.aio.ServicerContext[Any, Any]
-    ) -> pb.Recorded:
-        await self._accept(request, COORDINATOR, context)
+    async def RecordRun(self, request: pb.RunBatch, context: Context) -> pb.Recorded:
+        if not (self._security.identify(context, COORDINATOR) or self._is_from_deputy(request, context)):
+            fault = "certificate names neither the coordinator nor a deputy for this run"
+            await self._refuse(request.run, fault, context)
+        await self._inbox.put(request)
         # Samples are soon superseded, but an event is sent once: it is on disk before it is acknowledged.
         await self._inbox.flush()
         if self._inbox.failure is not None:
@@ -85,23 +93,27 @@ class _Servicer(rpc.CollectorServicer):
             _log_event(request.run, event)
         return pb.Recorded()
 
-    async def _accept(
-        self, batch: pb.AgentBatch | pb.RunBatch, sender: str, context: grpc.aio.ServicerContext[Any, Any]
-    ) -> None:
-        if not self._security.identify(context, sender):
-            if time.monotonic() - self._refused_at > _REFUSAL_SECONDS:
-                self._refused_at = time.monotonic()
-                _log.warning(
-                    "Refused telemetry from %s, whose certificate does not name %r.",
-                    context.peer(),
-                    sender[: limits.MAX_NAME_LENGTH],
-                    extra={"run": batch.run[: limits.MAX_NAME_LENGTH]},
-                )
-            await context.abort(
-                grpc.StatusCode.PERMISSION_DENIED,
-                "The caller's certificate does not name the batch's sender.",
-            )
-        await self._inbox.put(batch)
+    def _is_from_deputy(self, batch: pb.RunBatch, context: Context) -> bool:
+        """A deputy leads under its own name, in its charter's launch, and never that launch's first run."""
+        try:
+            grant = Grant.FromString(batch.grant)
+            charter = Charter.FromString(grant.charter)
+        except DecodeError:
+            return False
+        caller = [each.name for each in charter.deputies if self._security.identify(context, each.name)]
+        return (
+            bool(caller)
+            and launch_id(batch.run) == charter.launch != batch.run
+            and all(event.started.leader in caller for event in batch.events if event.HasField("started"))
+            and grants.signed(self._security, grant)
+        )
+
+    async def _refuse(self, run: str, fault: str, context: Context) -> None:
+        if time.monotonic() - self._refused_at > _REFUSAL_SECONDS:
+            self._refused_at = time.monotonic()
+            about = {"run": run[: limits.MAX_NAME_LENGTH]}
+            _log.warning("Refused telemetry from %s, whose %s.", context.peer(), fault, extra=about)
+        await context.abort(grpc.StatusCode.PERMISSION_DENIED, f"The caller's {fault}.")
 
 
 def _log_event(run: str, event: pb.RunEvent) -> None:

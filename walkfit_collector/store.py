@@ -6,16 +6,21 @@ import json
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from walkfit_collector import database, thinning
-from walkfit_collector.records import Recording, Sample, Scaling, Summary, Totals, Track
+from walkfit_collector import database, events, thinning
+from walkfit_collector.records import Launch, Model, Recording, Sample, Scaling, Summary, Totals, Track
 from walkfit_collector.writing import Writer
 from walkfit_core.errors import InputError
 from walkfit_core.wire import collector_pb2 as pb
+
+#: Most refits are over before anyone could read their page. Until one has lasted this long, the run before
+#: it stands for the launch.
+BRIEF_SECONDS = 5.0
 
 
 class UnknownRunError(InputError):
@@ -62,54 +67,82 @@ class Store:
                     self._writer.run(batch, now)
 
     def runs(self, limit: int = 100) -> list[Summary]:
-        """The newest runs, newest first."""
-        with self._lock:
-            names = self._db.execute("SELECT id FROM runs ORDER BY run DESC LIMIT ?", (limit,)).fetchall()
-            return [self._summary(name)[1] for (name,) in names]
+        """The runs of the newest launches, newest first."""
+        with self._snapshot():
+            return [self._summary(name)[1] for (name,) in self._db.execute(_NEWEST, (limit,)).fetchall()]
+
+    def launch(self, launch: str) -> Launch:
+        with self._snapshot():
+            row = self._db.execute(_LAUNCH, (launch,)).fetchone()
+            if row is None:
+                raise UnknownRunError(f"The collector has no launch {launch!r}; choose one that it lists.")
+            number, current, followed, ended, leaders = row
+            return Launch(
+                id=launch,
+                now=self._clock(),
+                followed=bool(followed),
+                ended=bool(ended),
+                current=self._summary(current)[1],
+                leaders=json.loads(leaders),
+                models=[_model(row) for row in self._db.execute(_MODELS, (number,))],
+            )
 
     def summary(self, run: str) -> Summary:
-        with self._lock:
+        with self._snapshot():
             return self._summary(run)[1]
 
     def recording(self, run: str, *, samples: bool = True) -> Recording:
         """All that is kept of a run. Its samples are most of that, and can be left out."""
-        with self._lock, self._db:
-            self._db.execute("BEGIN")  # one snapshot, even if another process is writing
+        with self._snapshot():
             number, summary = self._summary(run)
             event_rows, track_rows, sample_rows = (
                 self._db.execute(query, (number,)).fetchall() if wanted else []
                 for wanted, query in ((True, _EVENTS), (True, _TRACKS), (samples, _SAMPLES))
             )
-        events: dict[str, list[pb.RunEvent]] = {}
+        by_kind: dict[str, list[pb.RunEvent]] = {}
         for kind, body in event_rows:
-            events.setdefault(kind, []).append(pb.RunEvent.FromString(body))
+            by_kind.setdefault(kind, []).append(pb.RunEvent.FromString(body))
         return Recording(
             summary=summary,
             now=self._clock(),
-            events=events,
-            plans=[Scaling.of(event) for event in events.get("planned", ())],
+            events=by_kind,
+            plans=[Scaling.of(event) for event in by_kind.get("planned", ())],
             tracks=[_track(row, summary.silence_seconds) for row in track_rows],
             samples=list(map(Sample._make, sample_rows)),
         )
+
+    @contextmanager
+    def _snapshot(self) -> Iterator[None]:
+        """One state of the database, even if another process is writing."""
+        with self._lock, self._db:
+            self._db.execute("BEGIN")
+            yield
 
     def _summary(self, name: str) -> tuple[int, Summary]:
         row = self._db.execute(_RUN, (name,)).fetchone()
         if row is None:
             raise UnknownRunError(f"The collector has no run {name!r}; choose one that it lists.")
-        run, began, heard, seconds, largest_fleet = row
+        run, began, heard, seconds, largest_fleet, launch, current, since, settled, followed = row
         start, plan, epoch, survey, end = (
-            self._newest(run, kind) for kind in ("started", "planned", "epoch", "surveyed", "finished")
+            events.newest(self._db, run, kind)
+            for kind in ("started", "planned", "epoch", "surveyed", "finished")
         )
         agents, hops, vectors, size = self._db.execute(_SUMS, (run,)).fetchone()
         agent_totals = replace(Totals.of(survey.surveyed.totals), hops=hops, vectors=vectors, bytes=size)
-        waiting = self._newest(run, "waiting").waiting
+        waiting = events.newest(self._db, run, "waiting").waiting
         silence = thinning.silence_seconds(max(largest_fleet, agents))
         # A coordinator that resumes a run which had failed starts it again.
         finished = end.HasField("finished") and end.seconds >= start.seconds
         error = end.finished.error if finished else survey.surveyed.error
+        running = not finished and run == current
+        brief = followed and settled is not None and self._clock() - since < BRIEF_SECONDS
         return run, Summary(
             id=name,
-            status=(end.finished.status or "failed") if finished else "running",
+            launch=launch,
+            status=(end.finished.status or "failed") if finished else "running" if running else "superseded",
+            leader=start.started.leader,
+            followed=bool(followed),
+            shown=run == (settled if brief else current),
             reason=end.finished.reason if finished else "",
             algorithm=start.started.algorithm,
             loss=start.started.loss,
@@ -118,32 +151,36 @@ class Store:
             began=began,
             heard=heard,
             seconds=end.seconds if finished else seconds,
-            silent=not finished and self._clock() - heard > silence,
+            silent=running and self._clock() - heard > silence,
             silence_seconds=silence,
             fleet_size=len(plan.planned.rows) or agents,
             epoch=epoch.epoch.number if epoch.HasField("epoch") else None,
             walks=epoch.epoch.walks if epoch.HasField("epoch") else None,
             direct_steps=end.finished.direct_steps if finished else None,
-            awaited=0 if finished else len(waiting.agents) + waiting.others,
+            awaited=len(waiting.agents) + waiting.others if running else 0,
             error=error if (finished or survey.HasField("surveyed")) and math.isfinite(error) else None,
             totals=Totals.of(end.finished.totals) if finished else agent_totals,
             agent_totals=agent_totals,
         )
 
-    def _newest(self, run: int, kind: str) -> pb.RunEvent:
-        row = self._db.execute(
-            "SELECT body FROM events WHERE run = ? AND kind = ? ORDER BY seconds DESC, rowid DESC LIMIT 1",
-            (run, kind),
-        ).fetchone()
-        return pb.RunEvent.FromString(row[0] if row else b"")
 
-
-_RUN = "SELECT run, began, heard, seconds, largest_fleet FROM runs WHERE id = ?"
+_NEWEST = "SELECT id FROM runs ORDER BY launch DESC, run DESC LIMIT ?"
+_RUN = """SELECT run, began, heard, seconds, largest_fleet, launches.id, current, since, settled, followed
+    FROM runs JOIN launches USING (launch) WHERE runs.id = ?"""
+_LAUNCH = """SELECT launches.launch, runs.id, followed, ended, leaders
+    FROM launches JOIN runs ON run = current WHERE launches.id = ?"""
+_MODELS = """SELECT number, run, made, leader, agents, row_count, hops, terms
+    FROM models WHERE launch = ? ORDER BY number"""
 _EVENTS = "SELECT kind, body FROM events WHERE run = ? ORDER BY seconds, rowid"
 _TRACKS = "SELECT track, agent, heard, hops, vectors, bytes, spans, links FROM tracks WHERE run = ?"
 _SAMPLES = f"SELECT {', '.join(Sample._fields)} FROM samples WHERE run = ? ORDER BY slot"
 _SUMS = """SELECT count(DISTINCT agent), ifnull(sum(hops), 0), ifnull(sum(vectors), 0), ifnull(sum(bytes), 0)
     FROM tracks WHERE run = ?"""
+
+
+def _model(row: Sequence[Any]) -> Model:
+    number, run, made, leader, agents, rows, hops, terms = row
+    return Model(number, run, made, leader, agents, rows, hops, json.loads(terms))
 
 
 def _track(row: Sequence[Any], silence: float) -> Track:

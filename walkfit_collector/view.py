@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from walkfit_collector import curves
-from walkfit_collector.records import Recording, Summary, Track
+from walkfit_collector.records import Launch, Recording, Summary, Track
 from walkfit_core.wire import collector_pb2 as pb
 
 Json = dict[str, Any]
@@ -38,6 +38,34 @@ def build(recording: Recording) -> Json:
         "graph": _graph(recording, [agent["name"] for agent in members]),
         "coefficients": coefficients(recording, MAX_COEFFICIENTS),
     }
+
+
+def launch(job: Launch) -> Json:
+    """Who leads, and the models over time. `series` has the newest model's terms, in step with `models`."""
+    facts = ("number", "made", "leader", "agents", "rows", "hops")
+
+    def series(term: str) -> Json:
+        pairs = [model.terms.get(term, (None, None)) for model in job.models]
+        return {"term": term, "value": [pair[0] for pair in pairs], "error": [pair[1] for pair in pairs]}
+
+    return {
+        "id": job.id,
+        "now": job.now,
+        "status": launch_status(job),
+        "followed": job.followed,
+        "leader": job.current.leader,
+        "run": job.current.id,
+        "leaders": [{"since": since, "name": name} for since, name in job.leaders],
+        "models": {fact: [getattr(model, fact) for model in job.models] for fact in facts},
+        "series": [series(term) for term in job.models[-1].terms] if job.models else [],
+    }
+
+
+def launch_status(job: Launch) -> str:
+    """A followed job that has a model is "following" until it has "ended". Any other has its run's status."""
+    if job.followed and job.models:
+        return "ended" if job.ended else "following"
+    return job.current.status
 
 
 def progress(recording: Recording) -> Json:
@@ -83,7 +111,7 @@ def progress(recording: Recording) -> Json:
 
 
 def warnings(recording: Recording) -> list[str]:
-    return [] if recording.summary.status == "running" else list(recording.last("finished").finished.warnings)
+    return list(recording.last("finished").finished.warnings) if recording.summary.finished else []
 
 
 def waiting_for(recording: Recording) -> list[Json]:
@@ -103,7 +131,7 @@ def agents(recording: Recording) -> list[Json]:
     rows = {name: count for plan in recording.plans for name, count in plan.rows.items()}
     presence = {event.incident.agent: event.incident.kind for event in recording.all("presence")}
     down = {name for name, kind in presence.items() if kind == pb.Incident.AGENT_DOWN}
-    if recording.summary.status != "running":
+    if recording.summary.finished:
         down.update(recording.last("finished").finished.agents_missing)
     names = {*tracks, *rows, *presence, *down, *recording.last("graph").epoch.agents} - {""}
     silent = _silent(recording, names)
@@ -125,17 +153,13 @@ def agents(recording: Recording) -> list[Json]:
 def coefficients(recording: Recording, limit: int | None = None) -> Json:
     """The result's coefficients, or the newest survey's. Past `limit`, the largest in standardised units."""
     result = recording.last("finished").finished
-    final = recording.summary.status != "running" and len(result.coefficients) > 0
+    final = recording.summary.finished and len(result.coefficients) > 0
     values = (result if final else recording.last("estimate").surveyed).coefficients
     if not recording.plans or len(values) != len(recording.plans[-1].terms):
         return {"final": False, "count": 0, "terms": []}
     plan = recording.plans[-1]
     errors = result.standard_errors if final and len(result.standard_errors) == len(values) else None
-    with np.errstate(all="ignore"):
-        effects = np.array(values) * plan.scales
-    if plan.intercept:
-        effects[0] = math.inf  # always listed, and with no effect to compare with the slopes'
-    largest = np.sort(np.argsort(-np.abs(effects), kind="stable")[:limit])
+    effects = plan.effects(values)
     terms = [
         {
             "term": plan.terms[j],
@@ -143,7 +167,7 @@ def coefficients(recording: Recording, limit: int | None = None) -> Json:
             "standard_error": _finite(errors[j]) if errors else None,
             "standardised": _finite(float(effects[j])),
         }
-        for j in largest.tolist()
+        for j in plan.largest(values, limit)
     ]
     return {"final": final, "count": len(values), "terms": terms}
 
@@ -165,7 +189,7 @@ def _silent(recording: Recording, names: set[str]) -> set[str]:
     never = run.began if running else 0.0
     if running and not run.awaited:
         due = recording.now
-    elif running or run.direct_steps:  # the last epoch may be long over
+    elif not run.finished or run.direct_steps:  # the last epoch may be long over
         due = max(heard.values(), default=never)
     else:
         due = run.seconds

@@ -1,17 +1,20 @@
 """The dashboard's HTTP server. It only reads."""
 
 import asyncio
-import re
+import logging
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
+from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler, Middleware
 
 from walkfit_collector import export, metrics, page, view
+from walkfit_collector.access import Access
 from walkfit_collector.inbox import Inbox
+from walkfit_collector.records import Summary
 from walkfit_collector.store import Store, UnknownRunError
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
@@ -21,16 +24,22 @@ from walkfit_core.wire.security import Security
 _VIEW_SHARE = 0.08
 _CACHED_VIEWS = 8
 
+_log = logging.getLogger(__name__)
+# The error for a malformed request quotes it, with any token that it holds.
+_log.addFilter(lambda line: not (line.exc_info and isinstance(line.exc_info[1], HttpProcessingError)))
+
 
 @asynccontextmanager
-async def serving(store: Store, inbox: Inbox, address: str, security: Security) -> AsyncIterator[str]:
+async def serving(
+    store: Store, inbox: Inbox, address: str, security: Security, access: Access
+) -> AsyncIterator[str]:
     """Serve the page, its data and the metrics. Yields the address that was bound."""
     addresses.check_listenable(address, exposed=security.insecure or security.identity is not None)
     host, port = addresses.split(address)
-    app = web.Application(middlewares=[_local_hosts_only] if addresses.is_loopback(host) else [])
+    app = web.Application(middlewares=[_guard(access, local=addresses.is_loopback(host))])
     app.on_response_prepare.append(_add_headers)
     app.add_routes(_Routes(store, inbox).table())
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
+    runner = web.AppRunner(app, access_log=None, logger=_log, shutdown_timeout=0.5)
     await runner.setup()
     try:
         try:
@@ -45,13 +54,22 @@ async def serving(store: Store, inbox: Inbox, address: str, security: Security) 
         await runner.cleanup()
 
 
-@web.middleware
-async def _local_hosts_only(request: web.Request, handler: Handler) -> web.StreamResponse:
-    """Otherwise a web site could read the dashboard by pointing a name of its own at 127.0.0.1."""
-    host = re.sub(r":\d+$", "", request.headers.get("Host", "")).strip("[]").lower()
-    if not addresses.is_loopback(host):
-        raise web.HTTPForbidden(text="This dashboard answers only to localhost and loopback addresses.\n")
-    return await handler(request)
+def _guard(access: Access, *, local: bool) -> Middleware:
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if not access.answers_to(request.headers.get("Host", ""), local=local):
+            raise web.HTTPForbidden(
+                text="This dashboard does not answer to that name; "
+                "use its IP address, or start the collector with --allow-host NAME.\n"
+            )
+        if request.path != "/healthz" and not access.admits(request.headers.get("Authorization", "")):
+            raise web.HTTPUnauthorized(
+                text="This dashboard needs its token, as a bearer token or as the password for any user.\n",
+                headers={"WWW-Authenticate": 'Basic realm="walkfit"'},
+            )
+        return await handler(request)
+
+    return guard
 
 
 async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
@@ -65,8 +83,7 @@ async def _add_headers(request: web.Request, response: web.StreamResponse) -> No
 @dataclass(frozen=True)
 class _CachedView:
     text: str
-    status: str
-    heard: float
+    summary: Summary
     fresh_until: float
 
 
@@ -82,6 +99,7 @@ class _Routes:
             web.get("/", self._page),
             web.get("/api/runs", self._runs),
             web.get("/api/runs/{id:.+}", self._run),
+            web.get("/api/launches/{id:.+}", self._launch),
             web.get("/runs/{id:.+}.csv", self._csv),
             web.get("/runs/{id:.+}.json", self._json),
             web.get("/metrics", self._metrics),
@@ -96,6 +114,9 @@ class _Routes:
 
     async def _run(self, request: web.Request) -> web.Response:
         return await self._read(lambda: self._view(request.match_info["id"]))
+
+    async def _launch(self, request: web.Request) -> web.Response:
+        return await self._read(lambda: view.dumps(view.launch(self._store.launch(request.match_info["id"]))))
 
     async def _csv(self, request: web.Request) -> web.Response:
         run = request.match_info["id"]
@@ -130,12 +151,12 @@ class _Routes:
         if summary.status == "running":
             fresh = cached is not None and time.monotonic() < cached.fresh_until
         else:
-            fresh = cached is not None and (cached.status, cached.heard) == (summary.status, summary.heard)
+            fresh = cached is not None and cached.summary == summary
         if cached is None or not fresh:
             before = time.thread_time()
             text = view.dumps(view.build(self._store.recording(run)))
             rest = (time.thread_time() - before) / _VIEW_SHARE
-            cached = _CachedView(text, summary.status, summary.heard, time.monotonic() + rest)
+            cached = _CachedView(text, summary, time.monotonic() + rest)
         self._views[run] = cached
         if len(self._views) > _CACHED_VIEWS:
             del self._views[next(iter(self._views))]

@@ -12,12 +12,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from walkfit_collector import events, thinning
+from walkfit_collector.launches import Launches
 from walkfit_collector.records import Scaling
 from walkfit_core import limits
 from walkfit_core.wire import collector_pb2 as pb
 
-#: Low enough that a sum over 65,536 incarnations fits SQLite's integers.
-_MAX_COUNT = 2**47
 _MAX_LINKS_PER_TRACK = 256
 _SAMPLE_OVERHEAD_BYTES = 64
 
@@ -27,6 +26,7 @@ class Writer:
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
+        self._launches = Launches(db)
         self._unweighed: Counter[int] = Counter()
         self._last_plan: tuple[bytes, Scaling] | None = None
 
@@ -61,9 +61,10 @@ class Writer:
             return
         fleet = max(len(event.planned.rows) or len(event.epoch.agents) for _, _, event in entries)
         run, _, _ = self._run(batch.run, max(event.seconds for _, _, event in entries), fleet, now)
+        news = []
         for kind, key, event in entries:
             if kind in ("started", "waiting"):
-                if event.id and event.id == self._held(run, kind).id:
+                if event.id and event.id == events.newest(self._db, run, kind).id:
                     continue
                 self._db.execute("DELETE FROM events WHERE run = ? AND kind = 'waiting'", (run,))
             self._db.execute(
@@ -71,6 +72,7 @@ class Writer:
                 SET seconds = excluded.seconds, body = excluded.body WHERE excluded.seconds >= seconds""",
                 (run, kind, key, event.seconds, event.SerializeToString()),
             )
+            news.append(event)
             if kind == "planned" and (plan := Scaling.of(event)).wide:
                 self._sketch_early_samples(run, plan)
         for kind in events.MAX_KEPT.keys() & {kind for kind, _, _ in entries}:
@@ -81,10 +83,13 @@ class Writer:
                     OFFSET :kept / 2)""",
                 {"run": run, "kind": kind, "kept": events.MAX_KEPT[kind]},
             )
+        self._forget(self._launches.note(run, news, now))
 
-    def _held(self, run: int, kind: str) -> pb.RunEvent:
-        row = self._db.execute("SELECT body FROM events WHERE run = ? AND kind = ?", (run, kind)).fetchone()
-        return pb.RunEvent.FromString(row[0] if row else b"")
+    def _forget(self, runs: Sequence[int]) -> None:
+        for run in runs:
+            self._unweighed.pop(run, None)
+            for table in ("samples", "tracks", "events", "runs"):
+                self._db.execute(f"DELETE FROM {table} WHERE run = ?", (run,))
 
     def _run(self, name: str, seconds: float, fleet: int, now: float) -> tuple[int, int, int]:
         """The run's row number, largest fleet and coarseness."""
@@ -94,8 +99,10 @@ class Writer:
                 largest_fleet = max(largest_fleet, excluded.largest_fleet)""",
             (name, now - seconds, now, seconds, fleet),
         )
-        query = "SELECT run, largest_fleet, coarseness FROM runs WHERE id = ?"
-        run, fleet, coarseness = self._db.execute(query, (name,)).fetchone()
+        query = "SELECT run, largest_fleet, coarseness, launch FROM runs WHERE id = ?"
+        run, fleet, coarseness, launch = self._db.execute(query, (name,)).fetchone()
+        if launch is None:
+            self._forget(self._launches.enrol(run, name, now))
         return run, fleet, coarseness
 
     def _track(
@@ -174,7 +181,7 @@ def _is_name(name: str) -> bool:
 def _is_usable(sample: pb.Sample) -> bool:
     return (
         0 <= sample.seconds < events.MAX_SECONDS
-        and max(sample.hops, sample.vectors, sample.bytes) < _MAX_COUNT
+        and max(sample.hops, sample.vectors, sample.bytes) < events.MAX_COUNT
     )
 
 

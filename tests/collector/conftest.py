@@ -40,8 +40,10 @@ def serve(store):
     def wait(coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, loop).result(30)
 
-    def serve(http="127.0.0.1:0", security=None):
-        service = running(store, listen="127.0.0.1:0", http=http, security=security or Security())
+    def serve(http="127.0.0.1:0", security=None, access=None):
+        service = running(
+            store, listen="127.0.0.1:0", http=http, security=security or Security(), access=access
+        )
         return wait(stack.enter_async_context(service))
 
     serve.stop = lambda: wait(stack.aclose())

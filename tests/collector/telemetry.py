@@ -9,6 +9,8 @@ MEANS = [1.0, 50.0, -2.0]
 SCALES = [1.0, 10.0, 0.5]
 OPTIMUM = np.array([3.0, 0.2, -4.0])
 
+LAUNCH = "0123456789ab"
+
 HOSTILE = [
     "</script><script>throw 1</script><!--",
     '"><img src=x onerror="throw 2">',
@@ -45,11 +47,11 @@ def plan(agents, number=1, terms=TERMS):
     )
 
 
-def opening(agents, run="run", terms=TERMS, target="y"):
+def opening(agents, run="run", terms=TERMS, target="y", **started):
     """The start of a run on a ring."""
     ring = [end for i in range(len(agents)) for end in (i, (i + 1) % len(agents))]
     return events(
-        (0, pb.Started(algorithm="ipw-admm", loss="squared", target=target, tolerance=1e-6)),
+        (0, pb.Started(algorithm="ipw-admm", loss="squared", target=target, tolerance=1e-6, **started)),
         (0, plan(agents, terms=terms)),
         (0, pb.EpochOpened(number=1, walks=2, agents=agents, links=ring)),
         run=run,
@@ -61,6 +63,21 @@ def ending(seconds, run="run", status="converged", **totals):
         status=status, coefficients=OPTIMUM, standard_errors=[0.5, 0.01, 0.2], error=1e-7, totals=totals
     )
     return events((seconds, pb.Optimum(plan=1, coefficients=OPTIMUM)), (seconds, result), run=run)
+
+
+def run_id(number):
+    return f"{LAUNCH}-{number:08x}" if number else LAUNCH
+
+
+def refit(number, leader="coordinator", terms=TERMS):
+    """A whole run of a followed job. Its last coefficient is its number."""
+    run, coefficients = run_id(number), [3, 0.2, number]
+    result = pb.Finished(status="converged", coefficients=coefficients, standard_errors=[0.5, 0.01, 0.2])
+    return [
+        opening("ab", run, terms, leader=leader, followed=True),
+        *(batch(agent, [0.5, 1], run=run) for agent in "ab"),
+        events((1, result), run=run),
+    ]
 
 
 def incident(seconds, kind, agent="", run="run"):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.collector.telemetry import batch, opening
+from tests.collector.telemetry import batch, opening, refit
 from walkfit_collector import view
 from walkfit_collector.curves import curve
 from walkfit_collector.records import Totals
@@ -44,6 +44,25 @@ def test_a_database_of_format_1_keeps_opening(path):
         assert store.summary("run").agent_totals.hops == 700
 
 
+def test_runs_of_format_1_outlast_any_number_of_refits(path):
+    execute(path, Path(__file__).with_name("format_1.sql").read_text())
+    with Store(path, clock=lambda: 2e9) as store:
+        before = [view.build(store.recording(run.id)) for run in store.runs()]
+        for number in range(30):
+            store.record(refit(number))
+    with Store(path, clock=lambda: 2e9) as store:
+        assert [view.build(store.recording(run.id)) for run in store.runs()[-2:]] == before
+        assert store.launch("run").current.status == "converged"
+
+
+def test_a_migration_that_fails_changes_nothing(path):
+    execute(path, Path(__file__).with_name("format_1.sql").read_text() + "CREATE TABLE models (mine);")
+    before = path.read_bytes()
+    with pytest.raises(InputError):
+        Store(path)
+    assert path.read_bytes() == before
+
+
 def overwrite_a_page(path):
     fill(path)
     with path.open("r+b") as file:
@@ -56,7 +75,7 @@ def overwrite_a_page(path):
     [
         (lambda path: path.write_text("x,y\n1,2\n" * 100), "not a walkfit database"),
         (lambda path: execute(path, "CREATE TABLE runs (x)"), "not a walkfit database"),
-        (lambda path: (fill(path), execute(path, "PRAGMA user_version = 2")), "upgrade walkfit"),
+        (lambda path: (fill(path), execute(path, "PRAGMA user_version = 3")), "upgrade walkfit"),
         (lambda path: (fill(path), execute(path, "DROP TABLE samples")), "damaged"),
         (lambda path: (fill(path), os.truncate(path, 6000)), "damaged"),
         (overwrite_a_page, "damaged"),

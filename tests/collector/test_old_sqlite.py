@@ -5,13 +5,13 @@ import sqlite3
 
 import numpy as np
 
-from tests.collector.telemetry import batch, ending, events, incident, opening
-from walkfit_collector import thinning, view
+from tests.collector.telemetry import batch, ending, events, incident, opening, refit
+from walkfit_collector import launches, thinning, view
 from walkfit_collector.store import Store
 from walkfit_core.wire import collector_pb2 as pb
 
 #: Add one only if SQLite 3.26 has it.
-FUNCTIONS = {"count", "ifnull", "length", "max", "sum", "total"}
+FUNCTIONS = {"count", "ifnull", "length", "max", "printf", "substr", "sum", "total"}
 
 LATER_SYNTAX = re.compile(
     r"ON CONFLICT\s+DO|ON CONFLICT.*ON CONFLICT|\bRETURNING\b|\bSTRICT\b|\bNULLS (FIRST|LAST)"
@@ -37,6 +37,7 @@ def test_the_store_uses_no_syntax_or_function_from_after_3_26(monkeypatch, tmp_p
 
     monkeypatch.setattr(sqlite3, "connect", watched)
     monkeypatch.setattr(thinning, "SAMPLE_BUDGET_BYTES", 2000)
+    monkeypatch.setattr(launches, "KEPT_MODELS", 2)
     wide = pb.Planned(number=2, terms=["x"] * 300)
     for _ in range(2):
         with Store(tmp_path / "runs.db") as store:
@@ -46,6 +47,9 @@ def test_the_store_uses_no_syntax_or_function_from_after_3_26(monkeypatch, tmp_p
             )
             store.record_run(ending(60))
             view.build(store.recording(store.runs()[0].id))
+            for number in range(12):
+                store.record(refit(number))
+            store.launch(store.runs()[0].launch)
     assert {statement.split()[0] for statement in statements} >= {"CREATE", "INSERT", "UPDATE", "DELETE"}
     assert [statement for statement in statements if LATER_SYNTAX.search(statement)] == []
     assert set() < functions <= FUNCTIONS

@@ -3,7 +3,8 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.collector.telemetry import HOSTILE, batch, ending, events, incident, opening, plan
+from tests.collector.telemetry import HOSTILE, batch, ending, events, incident, opening, plan, refit, run_id
+from walkfit_collector.access import Access
 from walkfit_collector.report import write_report
 from walkfit_core.errors import InputError
 from walkfit_core.wire import collector_pb2 as pb
@@ -49,6 +50,36 @@ def test_the_page_follows_a_run_from_nothing_to_its_result(page, serve, store, c
     expect(page.locator("#connection")).to_have_text("disconnected")
     expect(page.locator("#status")).to_have_text("converged")
     page.errors[:] = [error for error in page.errors if "net::ERR_" not in error]
+
+
+def test_a_followed_job_is_one_thing_through_refits_and_a_takeover(page, serve, store, clock):
+    for number in range(3):
+        store.record(refit(number, terms=HOSTILE[:3]))
+        clock.now += 60
+    page.goto(f"http://me:sesame@{serve(access=Access(token='sesame')).http}/")
+    figures, status = page.locator("#launch-figures"), page.locator("#status")
+    expect(figures).to_contain_text("age60 s")
+    expect(page.locator("#trends bdi")).to_have_text(HOSTILE[:3])
+    expect(page.locator("#trends strong").last).to_have_text("2.0000")
+
+    # A refit that has only just begun leaves the last one's result on the page.
+    store.record_run(opening("ab", run_id(3), leader="coordinator", followed=True))
+    expect(page.locator("#siblings tbody tr")).to_have_count(4)
+    expect(status).to_have_text("following")
+    expect(page.locator("#coefficients tbody tr")).to_have_count(3)
+
+    clock.now += 30
+    expect(status).to_have_text("followingsilent")
+
+    for number in (4, 5):
+        store.record(refit(number, "a", HOSTILE[:3]))
+        clock.now += 10
+    expect(figures).to_contain_text("a deputy, since")
+    expect(status).to_have_text("following")
+    expect(page.locator("#trends .deputy")).to_have_count(3)
+    expect(page.locator("#runs tbody tr")).to_have_count(1)
+    page.locator("#siblings tr", has_text="superseded").get_by_role("link").first.click()
+    expect(page.locator("#reason")).to_contain_text("lost its leader")
 
 
 @pytest.mark.parametrize("live", [True, False], ids=["live", "report"])

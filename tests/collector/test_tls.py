@@ -6,8 +6,11 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from tests.collector.telemetry import batch, opening
+from tests.collector.telemetry import LAUNCH, batch, opening, run_id
+from walkfit_core.launches import new_launch, new_run
+from walkfit_core.wire import grants
 from walkfit_core.wire.collector_pb2_grpc import CollectorStub
+from walkfit_core.wire.coordinator_pb2 import Charter, Grant
 from walkfit_core.wire.security import COLLECTOR, COORDINATOR, Identity, Security
 
 KEY = ec.generate_private_key(ec.SECP256R1())
@@ -40,21 +43,52 @@ def identity(name):
     return Identity(certificate("authority"), certificate(name), key)
 
 
-def test_a_caller_may_speak_only_for_the_name_in_its_certificate(serve, store):
+@pytest.fixture
+def accepts(serve):
     address = serve(http=None, security=Security(identity(COLLECTOR))).grpc
 
-    def call(caller, method, request):
+    def accepts(caller, method, request):
         own = identity(caller)
         credentials = grpc.ssl_channel_credentials(own.authority, own.key, own.certificate)
         options = [("grpc.ssl_target_name_override", COLLECTOR), ("grpc.enable_http_proxy", 0)]
         with grpc.secure_channel(address, credentials, options) as channel:
-            getattr(CollectorStub(channel), method)(request, timeout=30)
+            code = getattr(CollectorStub(channel), method).future(request, timeout=30).code()
+        return {grpc.StatusCode.OK: True, grpc.StatusCode.PERMISSION_DENIED: False}[code]
 
-    call(COORDINATOR, "RecordRun", opening(["a", "b"]))
-    call("a", "RecordAgent", batch("a", [1]))
-    for method, request in (("RecordAgent", batch("b", [1])), ("RecordRun", opening(["a"], run="forged"))):
-        with pytest.raises(grpc.RpcError) as refusal:
-            call("a", method, request)
-        assert refusal.value.code() == grpc.StatusCode.PERMISSION_DENIED
+    return accepts
+
+
+def test_a_caller_may_speak_only_for_the_name_in_its_certificate(accepts, serve, store):
+    assert accepts(COORDINATOR, "RecordRun", opening(["a", "b"]))
+    assert accepts("a", "RecordAgent", batch("a", [1]))
+    assert not accepts("a", "RecordAgent", batch("b", [1]))
+    assert not accepts("a", "RecordRun", opening(["a"], run="forged"))
     serve.stop()
     assert [(run.id, run.totals.hops) for run in store.runs()] == [("run", 100)]
+
+
+def test_a_deputy_may_record_only_what_the_coordinators_grant_covers(accepts, store):
+    def charter(*deputies):
+        return Charter(launch=LAUNCH, deputies=[{"name": name} for name in deputies]).SerializeToString()
+
+    sound = grants.sign(Security(identity(COORDINATOR)), charter("a", "b"))
+
+    def records(caller="a", run=run_id(1), leader=None, grant=sound):  # noqa: B008
+        request = opening("ab", run, leader=leader or caller)
+        request.grant = grant if isinstance(grant, bytes) else grant.SerializeToString()
+        return accepts(caller, "RecordRun", request)
+
+    altered = Grant(charter=charter("c"), signature=sound.signature, certificate=sound.certificate)
+    assert not records("c")
+    assert not records("c", grant=altered)
+    assert not records(grant=Grant(charter=sound.charter))
+    assert not records(grant=grants.sign(Security(identity("a")), sound.charter))
+    assert not records(grant=b"\xff")
+    assert not records(run=new_run(new_launch()))
+    assert not records(run=LAUNCH)
+    assert not records(run=f"{LAUNCH}-kept-for-ever")
+    assert not records(leader=COORDINATOR)
+    assert not records(leader="b")
+    assert store.runs() == []
+    assert records("b")
+    assert [run.leader for run in store.runs()] == ["b"]

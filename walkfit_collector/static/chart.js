@@ -84,7 +84,8 @@ export function drawChart(element, series, along) {
   followPointer(element, cursor, [...points, ...epochs, ...recoveries, ...faults, ...checks]);
 }
 
-function followPointer(element, cursor, targets) {
+/** A target is {x, y}, with its `tip` or else a point of a curve. */
+export function followPointer(element, cursor, targets) {
   element.onpointermove = element.onpointerdown = (event) => {
     const target = nearest(targets, event, element, 40);
     for (const [name, value] of [["cx", target?.x], ["cy", target?.y], ["r", target && 6]]) {

@@ -46,6 +46,10 @@ export function table(element, columns, rows) {
 
 export const pill = (state) => html("span", { class: "pill", "data-state": state }, state.replace("-", " "));
 
+/** One entry of a list of figures. `kind` is the class of its detail. */
+export const figure = (name, value, detail, kind, attributes = {}) =>
+  html("div", attributes, html("dt", {}, name), html("dd", {}, value), html("dd", { class: kind }, detail));
+
 /** One entry of a legend. */
 export const key = (shape, text, colour) =>
   html("li", {}, html("i", { class: `key ${shape}`, "--colour": colour }), html("bdi", {}, text));

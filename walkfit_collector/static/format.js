@@ -24,6 +24,12 @@ export function duration(seconds) {
   return seconds < 7200 ? `${threeDigits(seconds / 60)} min` : `${threeDigits(seconds / 3600)} h`;
 }
 
+/** A time that is read as it passes, so in whole units. */
+export function age(seconds) {
+  const [length, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
+  return `${count(Math.max(0, Math.floor(seconds / length)))} ${unit}`;
+}
+
 export function number(value, digits = 2) {
   if (value === null) return ABSENT;
   if (value === 0) return "0";

@@ -1,7 +1,9 @@
-// Which runs are shown, and when they are drawn again. The choice is in the address: #run=ID&overlay=ID.
+// Which runs are shown, and when they are drawn again. The choice is in the address:
+// #launch=ID or #run=ID, and &overlay=ID.
 
 import { byId, pill, update } from "./dom.js";
-import { drawCurves, drawHeading } from "./overview.js";
+import { drawLaunch } from "./launch.js";
+import { drawCurves, drawFigures, drawHeading } from "./overview.js";
 import { openSource } from "./source.js";
 import { drawAgentTable, drawCoefficients, drawIncidents, drawRuns } from "./tables.js";
 import { drawTopology } from "./topology.js";
@@ -10,21 +12,31 @@ const POLL_MILLISECONDS = 1000;
 const MAX_OVERLAYS = 5;
 
 const source = openSource();
-const shown = { runs: [], series: [], unit: "vectors" };
+const shown = { runs: [], series: [], launch: null, unit: "vectors" };
 let newestRequest = 0;
 
 const choice = () => new URLSearchParams(location.hash.slice(1));
 
-/** Without a choice, the page follows the newest run. */
+/** Without a choice, the page follows the newest launch. A refit that is forgotten gives way to its own. */
+function chosenRun(runs) {
+  const id = choice().get("run");
+  const launch = choice().get("launch") ?? id?.split("-")[0];
+  const standing = (wanted) => runs.find((run) => run.launch === wanted && run.shown);
+  return runs.find((run) => run.id === id) ?? standing(launch) ?? standing(runs[0]?.launch) ?? runs[0];
+}
+
 async function load() {
   const runs = await source.runs();
-  const main = runs.find((run) => run.id === choice().get("run")) ?? runs[0];
+  const main = chosenRun(runs);
+  const several = main && (main.followed || runs.some((run) => run.launch === main.launch && run !== main));
+  const launch = several ? await source.launch(main) : null;
   const overlays = choice()
     .getAll("overlay")
     .flatMap((id) => runs.filter((run) => run.id === id && run !== main));
   const views = await Promise.all((main ? [main, ...overlays.slice(-MAX_OVERLAYS)] : []).map(source.view));
   const name = (view) => [view.algorithm, view.id].filter(Boolean).join(" · ");
-  return { runs, series: views.map((view, i) => ({ view, name: name(view), colour: `var(--series-${i})` })) };
+  const series = views.map((view, i) => ({ view, name: name(view), colour: `var(--series-${i})` }));
+  return { runs, series, launch, pinned: main?.id === choice().get("run") };
 }
 
 async function refresh() {
@@ -40,8 +52,10 @@ async function refresh() {
   if (shown.runs.length === 0) return;
   drawRuns(shown.runs, shown.series, { downloads: source.live });
   const { view } = shown.series[0];
+  drawHeading(view, shown.launch, shown.pinned);
+  drawLaunch(shown.launch);
   if (view !== before[0]) {
-    const panels = [drawHeading, drawCoefficients, drawAgentTable, drawIncidents, drawTopology];
+    const panels = [drawFigures, drawCoefficients, drawAgentTable, drawIncidents, drawTopology];
     for (const draw of panels) draw(view);
   }
   if (before.length !== shown.series.length || shown.series.some((one, i) => one.view !== before[i])) {
@@ -53,6 +67,7 @@ function redrawPictures() {
   if (shown.series.length === 0) return;
   drawCurves(shown.series, shown.unit);
   drawTopology(shown.series[0].view);
+  drawLaunch(shown.launch);
 }
 
 async function poll() {
@@ -64,15 +79,18 @@ async function poll() {
   }
 }
 
-byId("runs").addEventListener("click", (event) => {
+function toggleOverlay(event) {
   const id = event.target.dataset.overlay;
   if (id === undefined) return;
   const chosen = choice();
   if (chosen.has("overlay", id)) chosen.delete("overlay", id);
   else chosen.append("overlay", id);
-  chosen.set("run", shown.series[0].view.id);
+  if (shown.launch && !shown.pinned) chosen.set("launch", shown.launch.id);
+  else chosen.set("run", shown.series[0].view.id);
   location.hash = chosen;
-});
+}
+
+for (const id of ["runs", "siblings"]) byId(id).addEventListener("click", toggleOverlay);
 byId("units").addEventListener("click", (event) => {
   shown.unit = event.target.value ?? shown.unit;
   drawCurves(shown.series, shown.unit);

@@ -1,7 +1,7 @@
 // The top of the page: the run's name, its figures and its curves.
 
 import { drawChart } from "./chart.js";
-import { byId, html, key, pill, update } from "./dom.js";
+import { byId, figure, html, key, pill, update } from "./dom.js";
 import { count, duration, moment, number, pause, plural, size } from "./format.js";
 
 const MODELS = {
@@ -15,11 +15,17 @@ const MEASURES = {
   surveys: ["Error estimate", "The relative distance from the optimum, at each survey"],
 };
 
-export function drawHeading(view) {
+/** `launch` is null for a job of one run. With `pinned`, the page stays on this run as others come. */
+export function drawHeading(view, launch, pinned) {
   const title = view.target ? `${MODELS[view.loss] ?? "A model"} of ${view.target}` : `Run ${view.id}`;
   document.title = `${title} · walkfit`;
   update(byId("title"), title);
-  update(byId("status"), pill(view.status), pause(view) && pill(pause(view)));
+  const states = pause(view) === "silent" ? ["silent"] : [view.status, pause(view)];
+  if (launch?.followed && launch.series.length > 0) {
+    const trouble = launch.status === "following" && view.status !== "converged" && !pinned;
+    states.splice(0, 2, launch.status, trouble && (pause(view) ?? view.status));
+  }
+  update(byId("status"), states.filter(Boolean).map(pill));
   const facts = [
     view.algorithm.toUpperCase(),
     view.walks > 0 && plural(view.walks, "walk"),
@@ -27,16 +33,25 @@ export function drawHeading(view) {
     view.direct_steps > 0 && plural(view.direct_steps, "direct step"),
     `began ${moment(view.began)}`,
     `run ${view.id}`,
-  ];
-  update(byId("subtitle"), facts.filter(Boolean).join(" · "));
-  const reason =
-    pause(view) === "silent" ? `No telemetry has come since ${moment(view.heard)}.` : view.reason;
+  ].filter(Boolean);
+  update(byId("subtitle"), launch ? `${launch.followed ? "Followed job" : "Job"} ${launch.id}` : facts.join(" · "));
+  byId("about-run").hidden = !launch;
+  if (launch) {
+    const back = html("a", { href: `#${new URLSearchParams({ launch: launch.id })}` }, "follow the latest");
+    const heading = html("strong", {}, pinned ? "The chosen run" : "The latest run");
+    update(byId("about-run"), heading, ` · ${[view.status, ...facts].join(" · ")}`, pinned && [" · ", back]);
+  }
+  const reason = whyNotConverged(view);
   byId("reason").hidden = !reason || view.status === "converged";
   update(byId("reason"), reason);
   drawWaiting(view);
   byId("warnings").hidden = view.warnings.length === 0;
   update(byId("warnings"), view.warnings.map((text) => html("li", {}, html("strong", {}, "Warning "), text)));
-  drawFigures(view);
+}
+
+function whyNotConverged(view) {
+  if (view.status === "superseded") return "This run lost its leader, and the job went on in another.";
+  return pause(view) === "silent" ? `No telemetry has come since ${moment(view.heard)}.` : view.reason;
 }
 
 function drawWaiting({ awaited, waiting_for: named, silent, heard }) {
@@ -57,14 +72,12 @@ function drawWaiting({ awaited, waiting_for: named, silent, heard }) {
   );
 }
 
-function drawFigures({ totals, agents, error, tolerance, seconds }) {
+export function drawFigures({ totals, agents, error, tolerance, seconds }) {
   const absent = ["down", "silent"]
     .map((state) => [agents.filter((agent) => agent.state === state).length, state])
     .filter(([total]) => total > 0)
     .map((part) => part.join(" "))
     .join(", ");
-  const figure = (name, value, detail, kind) =>
-    html("div", {}, html("dt", {}, name), html("dd", {}, value), html("dd", { class: kind }, detail));
   const hopsPer = (divisor, unit) =>
     divisor && totals.hops ? `${count(Math.round(totals.hops / divisor))} ${unit}` : "";
   const relayed = totals.relayed_bytes ? `, ${size(totals.relayed_bytes)} relayed` : "";

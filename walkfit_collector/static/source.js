@@ -10,6 +10,7 @@ export function openSource() {
   return {
     live: false,
     runs: async () => embedded.runs,
+    launch: async (run) => embedded.launches.find((launch) => launch.id === run.launch),
     view: async (run) => embedded.views.find((view) => view.id === run.id),
   };
 }
@@ -17,13 +18,15 @@ export function openSource() {
 function liveSource() {
   const views = new Map();
   const get = async (path) => {
-    const response = await fetch(path, { signal: AbortSignal.timeout(30_000) });
+    // Unlike the document's own address, location.href has no password in it, which fetch would refuse.
+    const response = await fetch(new URL(path, location.href), { signal: AbortSignal.timeout(30_000) });
     if (!response.ok) throw new Error(`${path}: ${response.status}`);
     return response.text();
   };
   return {
     live: true,
     runs: async () => JSON.parse(await get("api/runs")),
+    launch: async (run) => JSON.parse(await get(`api/launches/${encodeURIComponent(run.launch)}`)),
     /** The same object as last time if nothing has changed, so that the caller need not draw it again. */
     async view(run) {
       let held = views.get(run.id);

@@ -68,8 +68,21 @@ export function drawIncidents({ incidents, curve }) {
   byId("agents-card").classList.toggle("wide", rows.length === 0);
 }
 
-/** `series` is the run that is shown, followed by those laid over it. */
+/** One row for each job, and for each run of the job that is shown. `series` is what is plotted. */
 export function drawRuns(runs, series, { downloads }) {
+  const ofJob = ({ launch }) => runs.filter((run) => run.launch === launch);
+  const several = (run) => run.followed || ofJob(run).length > 1;
+  const jobs = runs.filter((run) => run === (ofJob(run).find((each) => each.shown) ?? ofJob(run)[0]));
+  const { view } = series[0];
+  const siblings = several(view) ? ofJob(view).filter((run) => run.leader || run.shown) : [];
+  listRuns(byId("runs"), jobs, series, downloads, (run) => (several(run) ? "launch" : "run"));
+  listRuns(byId("siblings"), siblings, series, downloads, () => "run");
+  byId("siblings-card").hidden = siblings.length === 0;
+  update(byId("runs-note"), jobs.length > 1 ? "Tick a run to lay its curve over this one’s" : "");
+}
+
+/** `linked` says whether a row leads to its "run" or its "launch". */
+function listRuns(element, runs, series, downloads, linked) {
   const colourOf = (run) => series.find((one) => one.view.id === run.id)?.colour;
   const isShown = (run) => run.id === series[0].view.id;
   const overlay = (run) => html("button", {
@@ -80,15 +93,17 @@ export function drawRuns(runs, series, { downloads }) {
     disabled: isShown(run) && "",
     "--colour": colourOf(run),
   });
-  const address = (run) => `#${new URLSearchParams({ run: run.id })}`;
-  const link = (run) => html("a", { href: address(run), "aria-current": isShown(run) }, nameCell(run.id));
+  const name = (run) => (linked(run) === "launch" ? run.launch : run.id);
+  const address = (run) => `#${new URLSearchParams({ [linked(run)]: name(run) })}`;
+  const link = (run) => html("a", { href: address(run), "aria-current": isShown(run) }, nameCell(name(run)));
   const log = (run, type) =>
     html("a", { href: `runs/${encodeURIComponent(run.id)}.${type}`, download: "" }, type.toUpperCase());
-  table(byId("runs"), [
+  table(element, [
     { title: "Plot", class: "narrow", cell: overlay },
     { title: "Run", cell: link },
     { title: "Status", cell: (run) => pill(pause(run) ?? run.status) },
     { title: "Began", class: "muted optional", cell: (run) => moment(run.began) },
+    runs.some((run) => run.id !== run.launch) && { title: "Leader", cell: (run) => nameCell(run.leader) },
     { title: "Algorithm", cell: (run) => run.algorithm || "–" },
     { title: "Agents", class: "number", cell: (run) => count(run.fleet_size) },
     { title: "Walks", class: "number", cell: (run) => count(run.walks) },
@@ -97,5 +112,4 @@ export function drawRuns(runs, series, { downloads }) {
     { title: "Error", class: "number", cell: (run) => number(run.error) },
     downloads && { title: "Log", class: "number", cell: (run) => [log(run, "csv"), " ", log(run, "json")] },
   ], runs);
-  update(byId("runs-note"), runs.length > 1 ? "Tick a run to lay its curve over this one’s" : "");
 }

@@ -17,7 +17,7 @@ export function drawTopology(view) {
   const { agents, graph } = view;
   // A graph of those who were awake changes with every epoch, so it cannot give the agents their places.
   const whole = graph.count > 0 && graph.members >= agents.filter((agent) => !agent.down).length;
-  const identity = JSON.stringify([view.id, whole, agents.map((agent) => agent.name)]);
+  const identity = JSON.stringify([view.launch, whole, agents.map((agent) => agent.name)]);
   if (placed.identity !== identity) {
     const names = labels(agents.map((agent) => agent.name));
     placed = { identity, names, ...layOut(agents.length, whole ? graph.links : []) };
