@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from walkfit import summary
 from walkfit.record import Communication, Inference, Margins, Record
-from walkfit_coordinator.outcome import Answer, Outcome
+from walkfit_coordinator.outcome import Answer, Outcome, model_of
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses
 from walkfit_core.model import Model
@@ -92,33 +92,20 @@ def result_of(outcome: Outcome) -> Result:
 
 def _fitted(outcome: Outcome, answer: Answer) -> dict[str, Any]:
     job, terms = outcome.job, answer.layout.terms
-    first = int(job.intercept)
-    intercept = float(answer.coefficients[0]) if job.intercept else 0.0
-    coefficients = dict(zip(terms, answer.coefficients[first:].tolist(), strict=True))
-    keys: list[str | None] = [*[None] * first, *terms]
+    model = model_of(outcome)
+    keys: list[str | None] = [*[None] * job.intercept, *terms]
     inferred = {key: pair for key, pair in zip(keys, _infer(answer), strict=False) if pair}
     inference = {term: inferred[term][0] for term in terms if term in inferred}
-    errors = {term: each.standard_error for term, each in inference.items()}
     fitted: dict[str, Any] = {
-        "intercept": intercept,
-        "coefficients": coefficients,
+        "intercept": model.intercept,
+        "coefficients": dict(model.coefficients),
         "inference": inference,
         "intercept_inference": inferred[None][0] if None in inferred else None,
         "dispersion": answer.dispersion,
         "aic": answer.aic,
         "error_estimate": answer.error,
         "sites": answer.sites,
-        "model": Model(
-            answer.layout,
-            job.loss,
-            intercept,
-            coefficients,
-            errors,
-            outcome.status,
-            outcome.rows,
-            job.l1,
-            job.l2,
-        ),
+        "model": model,
     }
     if job.loss in losses.BUILT_IN:
         fitted |= {"deviance": answer.deviance, "null_deviance": answer.null_deviance}
