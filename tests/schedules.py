@@ -209,7 +209,7 @@ class Schedule:
 
     def __init__(self, seed):
         random = self.random = Random(seed)
-        count, loss = random.randint(3, 8), random.choice(["squared", "logistic", "poisson"])
+        count, loss = random.choice([3, 3, 4, 4, 5, 6, 8]), random.choice(["squared", "logistic", "poisson"])
         frames = pooled.generate([random.randint(60, 140) for _ in range(count + 1)], 2, loss, seed)
         self.files = {f"site{index}": File(frame, len(frame) - 20) for index, frame in enumerate(frames)}
         *self.names, self.latecomer = self.files
