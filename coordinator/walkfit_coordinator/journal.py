@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import itertools
 import logging
+import math
 import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -25,6 +26,11 @@ Sink: TypeAlias = Callable[[pb.RunBatch], None]
 #: Whom the run awaits can change at every tick. The collector and the log hear of it no more often than this.
 _WAITING_EVENT_SECONDS = 1.0
 _WAITING_LOG_SECONDS = 5.0
+
+#: The log passes over a wait that is shorter than the first, and repeats a long one at the second.
+_BRIEF_SECONDS = 2.0
+_REMINDER_SECONDS = 60.0
+
 _MAX_AWAITED = 50
 
 _log = logging.getLogger(__name__)
@@ -41,9 +47,10 @@ class Journal:
         self._links: Links | None = None
         #: The transitions that have been logged under this plan.
         self._routine: set[tuple[str, str]] = set()
-        #: Whom the collector and the log last heard that the run awaits, and when they may hear again.
+        #: Whom the collector and the log last heard that the run awaits. With the first is when it may
+        #: hear again, and with the second when it did.
         self._sent_waiting: tuple[object, float] = (([], 0), 0.0)
-        self._logged_waiting: tuple[str, float] = ("", 0.0)
+        self._logged_waiting: tuple[str, float] = ("", -math.inf)
 
     @property
     def kept(self) -> bool:
@@ -81,6 +88,9 @@ class Journal:
         )
         self._note(incident=pb.Incident(kind=pb.Incident.LINK_DOWN, agent=name, neighbour=neighbour))
 
+    def launch_ended(self) -> None:
+        self._note(incident=pb.Incident(kind=pb.Incident.LAUNCH_ENDED))
+
     def stalled(self) -> None:
         self._note(incident=pb.Incident(kind=pb.Incident.WALKS_STALLED))
 
@@ -95,10 +105,13 @@ class Journal:
                 pb.Awaited(name=each.name, seconds=each.seconds, connected=each.connected) for each in shown
             ]
             self._note(waiting=pb.Waiting(agents=agents, others=others))
+        logged, since = self._logged_waiting[0], now - self._logged_waiting[1]
         if not in_words:
             self._logged_waiting = "", self._logged_waiting[1]
-        elif in_words != self._logged_waiting[0] and now >= self._logged_waiting[1]:
-            self._logged_waiting = in_words, now + _WAITING_LOG_SECONDS
+        elif since >= (_REMINDER_SECONDS if in_words == logged else _WAITING_LOG_SECONDS) and (
+            unnamed or seconds >= _BRIEF_SECONDS
+        ):
+            self._logged_waiting = in_words, now
             self._say(logging.INFO, f"The run has been waiting for {in_words} for {seconds:.0f} s.")
 
     def planned(self, plan: Plan) -> None:

@@ -148,7 +148,7 @@ class Launch:
                 retry_after = min(2 * retry_after, _RETRY_SECONDS[1]) if retry_after else _RETRY_SECONDS[0]
             self.run = self._new_run(ended.state.successor(), recall=False)
             with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
-                self.run.save()
+                self._ledger.save()
             late = f"{listed(ended.latecomers)} came too late for the last run" if ended.latecomers else ""
             vigil = Vigil(self._office.fleet, self.id, interval, versions)
             cause = await vigil.keep(cause=late, retry_after=retry_after)
@@ -157,7 +157,7 @@ class Launch:
 
     def _new_run(self, state: State, *, recall: bool) -> Run:
         office = self._office
-        ledger = Ledger(state, self._keeper, office.sinks)
+        ledger = self._ledger = Ledger(state, self._keeper, office.sinks)
         return Run(
             office.fleet,
             self._submission,
@@ -185,5 +185,7 @@ class Launch:
         if self._commission in fleet.listeners:
             fleet.listeners.remove(self._commission)
             fleet.name_launch("")
+            if self._submission.follow:
+                self._ledger.journal.launch_ended()
             if self._office.publisher or self._office.takeover:
                 await fleet.flush()

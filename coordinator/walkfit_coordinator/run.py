@@ -138,9 +138,6 @@ class Run(Listener):
         if self.outcome is None:
             await self._finish(Ending("failed", reason))
 
-    def save(self) -> None:
-        self._ledger.save()
-
     @property
     def latecomers(self) -> list[str]:
         return self._roster.newcomers()

@@ -70,7 +70,7 @@ def test_one_outage_that_has_ended_leaves_the_work_to_the_walks(caplog):
         "Walking, as the tolerance is not met.",
         "Epoch 1 opens among 6 of 6 members.",
         "site2 Away: its connection has closed.",
-        "The run has been waiting for site2 for 0 s.",
+        "The run has been waiting for site2 for 2 s.",
         "site2 Connected: it listens on life-6:1.",
         "Judging, as a leg was cut short, as site2 has left.",
         "Epoch 2 opens among 6 of 6 members.",

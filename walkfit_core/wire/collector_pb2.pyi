@@ -511,6 +511,8 @@ class Incident(_message.Message):
         LINK_DOWN: Incident._Kind.ValueType  # 3
         COORDINATOR_RESUMED: Incident._Kind.ValueType  # 4
         WALKS_STALLED: Incident._Kind.ValueType  # 5
+        LAUNCH_ENDED: Incident._Kind.ValueType  # 6
+        """A followed job is over, so no more runs of its launch will come."""
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_UNSPECIFIED: Incident.Kind.ValueType  # 0
@@ -519,6 +521,8 @@ class Incident(_message.Message):
     LINK_DOWN: Incident.Kind.ValueType  # 3
     COORDINATOR_RESUMED: Incident.Kind.ValueType  # 4
     WALKS_STALLED: Incident.Kind.ValueType  # 5
+    LAUNCH_ENDED: Incident.Kind.ValueType  # 6
+    """A followed job is over, so no more runs of its launch will come."""
 
     KIND_FIELD_NUMBER: _builtins.int
     AGENT_FIELD_NUMBER: _builtins.int

@@ -23,6 +23,10 @@ FIRST_PASSES = 6.0
 MIN_PASSES = 3.0
 MAX_PASSES = 12.0
 
+#: A fit that starts this near the optimum, as a refit does, has few digits to gain. It keeps to the shortest
+#: epochs, which gain the most from a hop at the price of one or two more surveys.
+_WARM = 0.1
+
 #: The last epoch aims at this share of the tolerance, so that it seldom falls just short.
 _AIM = 0.1
 
@@ -38,7 +42,8 @@ class SelfTuningWalks(Walks):
     def __init__(self, plan: Plan, surveyor: Surveyor, start: Survey) -> None:
         super().__init__(plan, surveyor, start)
         self._damping = 1.0
-        self._passes = FIRST_PASSES
+        self._warm = start.error < _WARM
+        self._passes = MIN_PASSES if self._warm else FIRST_PASSES
         self._setbacks = 0
         #: Passes spent, and the standing error after each epoch.
         self._history = [(0.0, start.error)]
@@ -65,7 +70,9 @@ class SelfTuningWalks(Walks):
             )
         self._history.append((self._history[-1][0] + self._passes, self.standing.error))
         longest = MAX_PASSES if self.plan.quadratic or self.standing.error < 0.01 else FIRST_PASSES
-        self._passes = min(max(self._passes_to_go(epochs=1), MIN_PASSES), longest)
+        self._passes = min(
+            max(self._passes_to_go(epochs=1), MIN_PASSES), MIN_PASSES if self._warm else longest
+        )
         return None
 
     def remedy(self) -> str:
