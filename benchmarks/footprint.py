@@ -78,14 +78,14 @@ def slow_solve() -> None:
                 pass
             return super().slope(eta, y)
 
-    longest, tick = 0, Fleet.tick
+    longest, tick = 0, Fleet._tick
 
     def watch_silence(fleet: Fleet) -> None:
         nonlocal longest
         tick(fleet)
         longest = max([longest, *(session.silent_ticks for session in fleet.sessions.values())])
 
-    with mock.patch.object(Fleet, "tick", watch_silence):
+    with mock.patch.object(Fleet, "_tick", watch_silence):
         result = walkfit.fit(pooled.generate([200] * 3, loss="logistic"), loss=Slow())
     print(
         f"with one solve of {SOLVE_SECONDS} s: {result.status} in {result.seconds:.1f} s; "
