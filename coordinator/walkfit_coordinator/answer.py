@@ -71,12 +71,12 @@ def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: flo
 
 def falls_short(plan: Plan, figures: Figures) -> bool:
     """Whether rounding keeps the coefficients, or their classical standard errors, from being good."""
-    if _slack_in_errors(plan, figures) > GOOD or _standard_errors_off(plan, figures) > GOOD:
-        return True
-    if figures.errors is None or plan.job.errors != "classical":
-        return False
     errors = _vouched(figures)
-    return errors is None or bool(np.isnan(errors).any())
+    if errors is None or np.isnan(errors).any():
+        classical = figures.errors is not None and plan.job.errors == "classical"
+        if classical or _slack_in_errors(plan, figures) > GOOD:
+            return True
+    return _standard_errors_off(plan, figures) > GOOD
 
 
 def _vouched(figures: Figures) -> Vector | None:
