@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from walkfit.api import FitWarning, fit
+    from walkfit.api import FitWarning, connect, fit
     from walkfit.embedding import RunningAgent, start_agent
     from walkfit.result import NotConvergedWarning, Result
     from walkfit_core.errors import InputError
@@ -25,6 +25,7 @@ __all__ = [
     "ReadOptions",
     "Result",
     "RunningAgent",
+    "connect",
     "fit",
     "register_loss",
     "start_agent",
@@ -39,6 +40,7 @@ _HOMES = {
     "ReadOptions": "walkfit_core.tables",
     "Result": "walkfit.result",
     "RunningAgent": "walkfit.embedding",
+    "connect": "walkfit.api",
     "fit": "walkfit.api",
     "register_loss": "walkfit_core.maths.losses",
     "start_agent": "walkfit.embedding",

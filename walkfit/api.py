@@ -1,9 +1,10 @@
-"""`walkfit.fit`."""
+"""`walkfit.fit` and `walkfit.connect`."""
 
 from __future__ import annotations
 
 import functools
 import inspect
+import logging
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,19 +12,18 @@ from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, ParamSpec, TypeVar, get_type_hints
 
+import numpy as np
+
 from walkfit import fleets
 from walkfit.outputs import Attempts, recording
 from walkfit.result import NotConvergedWarning, Result, result_of
 from walkfit.sites import gather
-from walkfit_coordinator.job import Job, JobOptions
+from walkfit_coordinator.job import OPTIONS, Job, JobOptions
 from walkfit_core.maths import losses
 from walkfit_core.tables import ReadOptions
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-#: From `fit`, past its wrapper, to the line that called it.
-_CALLER = 3
 
 
 class FitWarning(UserWarning):
@@ -50,7 +50,9 @@ class _Arguments(JobOptions):
     report: str | os.PathLike[str] | None = None
 
     def job(self) -> Job:
-        options = {field.name: getattr(self, field.name) for field in fields(JobOptions)}
+        if isinstance(self.loss, losses.Loss):
+            losses.register_loss(self.loss)
+        options = {field.name: _plain(getattr(self, field.name)) for field in fields(JobOptions)}
         return Job(
             target=self.target,
             features=_names(self.features),
@@ -97,8 +99,6 @@ def fit(given: _Arguments) -> Result:
     with a NotConvergedWarning. Each of the result's `warnings` is also issued as a FitWarning, and so is a
     failure to write the `report`.
     """
-    if isinstance(given.loss, losses.Loss):
-        losses.register_loss(given.loss)
     reading = given.reading or ReadOptions()
     job, sources = gather(given.sites, given.job(), reading, given.site_column, given.agents)
     attempts, report = Attempts(), Path(given.report) if given.report else None
@@ -109,12 +109,65 @@ def fit(given: _Arguments) -> Result:
 
             with attempts.at(f"the report {report}"):
                 write_report(store, report, outcome.run)
-    result = result_of(outcome)
+    return _warned(result_of(outcome), attempts.failures, stacklevel=4)
+
+
+class Connection:
+    """A coordinator that was started with --serve. It holds nothing open between calls."""
+
+    def __init__(self, address: str, tls: str | os.PathLike[str] | None) -> None:
+        from walkfit.client import Client
+
+        self._client = Client(address, Path(tls) if tls else None, logging.getLogger(__name__).warning)
+
+    def fit(
+        self,
+        target: str = "y",
+        *,
+        expect: int | None = None,
+        patience: float | None = None,
+        min_agents: int | None = None,
+        **options: Any,
+    ) -> Result:
+        """Submit a job and wait for it, through any restart of the coordinator.
+
+        The options, errors and warnings are those of `walkfit.fit`, less what concerns the sites. It raises
+        RuntimeError if the job is cancelled or lost. If the wait is interrupted, the job goes on.
+        """
+        from walkfit.client import check_ending, request_for
+        from walkfit.job_result import unpack
+
+        if unknown := sorted(options.keys() - OPTIONS.keys()):
+            raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
+        job = _Arguments(None, target, **options).job()
+        id = self._client.submit(request_for(job, expect=expect, patience=patience, min_agents=min_agents)).id
+        try:
+            last = self._client.watch(id)
+        except KeyboardInterrupt as interruption:
+            interruption.add_note(
+                f"Job {id} goes on; `walkfit result` shows it, and `walkfit cancel` ends it."
+            )
+            raise
+        check_ending(last)
+        return _warned(unpack(last.fit.result), (), stacklevel=3)
+
+
+def connect(address: str, tls: str | os.PathLike[str] | None = None) -> Connection:
+    """The standing fleet whose coordinator is at HOST:PORT. `tls` is an operator's folder."""
+    return Connection(address, tls)
+
+
+def _warned(result: Result, failures: Sequence[str], *, stacklevel: int) -> Result:
+    """`stacklevel` leads from here to the user's line."""
     if not result.converged:
-        warnings.warn(f"{result.status}: {result.reason}", NotConvergedWarning, stacklevel=_CALLER)
-    for sentence in (*result.warnings, *attempts.failures):
-        warnings.warn(sentence, FitWarning, stacklevel=_CALLER)
+        warnings.warn(f"{result.status}: {result.reason}", NotConvergedWarning, stacklevel=stacklevel)
+    for sentence in (*result.warnings, *failures):
+        warnings.warn(sentence, FitWarning, stacklevel=stacklevel)
     return result
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _names(names: Sequence[str]) -> tuple[str, ...]:

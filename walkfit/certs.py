@@ -7,6 +7,7 @@ DIR/NAME/             what `--tls` takes
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import secrets
@@ -31,7 +32,9 @@ from walkfit_core.wire.security import (
     COLLECTOR,
     COORDINATOR,
     KEY_FILE,
+    OPERATOR_UNIT,
     Identity,
+    is_operators,
 )
 
 AUTHORITY_KEY_FILE = "ca.key"
@@ -59,11 +62,14 @@ class Authority:
         draft = _draft(name, key.public_key(), datetime.now(UTC) + _AUTHORITY_LIFE, authority=True)
         return cls(draft.issuer_name(name).sign(key, hashes.SHA256()), key)
 
-    def certify(self, name: str, key: CertificatePublicKeyTypes, until: datetime) -> x509.Certificate:
+    def certify(
+        self, name: str, key: CertificatePublicKeyTypes, until: datetime, *, operator: bool = False
+    ) -> x509.Certificate:
         """A server reads a client's common name, and a client matches a server's DNS name."""
-        uses = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+        uses = [*([] if operator else [ExtendedKeyUsageOID.SERVER_AUTH]), ExtendedKeyUsageOID.CLIENT_AUTH]
+        subject = _subject(name, operator=operator)
         return (
-            _draft(_subject(name), key, min(until, self.certificate.not_valid_after_utc), authority=False)
+            _draft(subject, key, min(until, self.certificate.not_valid_after_utc), authority=False)
             .issuer_name(self.certificate.subject)
             .add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), critical=False)
             .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
@@ -73,10 +79,11 @@ class Authority:
             .sign(self.key, hashes.SHA256())
         )
 
-    def enrol(self, name: str, until: datetime) -> Identity:
+    def enrol(self, name: str, until: datetime, *, operator: bool = False) -> Identity:
         """A new key, and its certificate."""
         key = _new_key()
-        return Identity(_pem(self.certificate), _pem(self.certify(name, key.public_key(), until)), _pem(key))
+        certificate = self.certify(name, key.public_key(), until, operator=operator)
+        return Identity(_pem(self.certificate), _pem(certificate), _pem(key))
 
 
 @dataclass(frozen=True)
@@ -85,13 +92,21 @@ class Member:
     #: "issued", "renewed" or "kept".
     action: str
     expires: datetime
+    operator: bool
 
 
-def issue(folder: Path, names: Sequence[str], *, days: int = 365, renew: bool = False) -> list[Member]:
-    """Give each name a folder, unless it has one. `renew` replaces its certificate and keeps its key."""
+def issue(
+    folder: Path, names: Sequence[str], *, operators: Sequence[str] = (), days: int = 365, renew: bool = False
+) -> list[Member]:
+    """Give each name a folder, unless it has one. `renew` replaces its certificate, but not its key or role.
+
+    `operators` get folders too, with which they can submit jobs but be no service.
+    """
     if not 1 <= days <= _AUTHORITY_LIFE.days:
         raise InputError(f"--days must be from 1 to {_AUTHORITY_LIFE.days}, not {days}.")
-    names = list(dict.fromkeys(names))
+    if services := {COORDINATOR, COLLECTOR}.intersection(operators):
+        raise InputError(f"{min(services)!r} is a service; give the operator another name.")
+    names = list(dict.fromkeys([*names, *operators]))
     until = datetime.now(UTC) + timedelta(days=days)
     try:
         known = _known_names(folder)
@@ -100,16 +115,24 @@ def issue(folder: Path, names: Sequence[str], *, days: int = 365, renew: bool = 
             raise InputError(f"There is no {folder / absent[0]} to renew; leave out --renew to issue it.")
         authority = _open_authority(folder)
         held = {name: _held(folder / name, authority) for name in names if (folder / name).exists()}
+        roles = {
+            name: is_operators(_pem(held[name])) if name in held else name in operators for name in names
+        }
+        if mistaken := [name for name in operators if not roles[name]]:
+            raise InputError(
+                f"{folder / mistaken[0]} holds a service's certificate; give the operator another name."
+            )
         write_atomically(folder / NAMES_FILE, "".join(f"{name}\n" for name in sorted({*known, *names})))
         members = []
         for name in names:
             if name not in held:
-                _write_folder(folder / name, authority.enrol(name, until))
+                _write_folder(folder / name, authority.enrol(name, until, operator=roles[name]))
             elif renew:
-                renewed = authority.certify(name, held[name].public_key(), until)
+                renewed = authority.certify(name, held[name].public_key(), until, operator=roles[name])
                 write_atomically(folder / name / CERTIFICATE_FILE, _pem(renewed).decode())
             action = "issued" if name not in held else "renewed" if renew else "kept"
-            members.append(Member(folder / name, action, _held(folder / name, authority).not_valid_after_utc))
+            expires = _held(folder / name, authority).not_valid_after_utc
+            members.append(Member(folder / name, action, expires, roles[name]))
     except OSError as error:
         raise InputError(
             f"Cannot use {error.filename or folder} ({error.strerror}); name a folder that you can write."
@@ -130,6 +153,13 @@ def check_names(names: Sequence[str], known: Sequence[str] = ()) -> None:
             raise InputError(f"{name!r} is the name of one of the authority's files; choose another.")
         if (twin := taken.setdefault(name.lower(), name)) != name:
             raise InputError(f"{name!r} and {twin!r} differ only by case, which TLS ignores; choose another.")
+
+
+def is_new(folder: Path, name: str) -> bool:
+    """Whether this authority has never issued the name."""
+    with contextlib.suppress(OSError):
+        return name not in _known_names(folder)
+    return False
 
 
 def name_in(folder: Path) -> str:
@@ -239,8 +269,9 @@ def _new_key() -> ec.EllipticCurvePrivateKey:
     return ec.generate_private_key(ec.SECP256R1())
 
 
-def _subject(name: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
+def _subject(name: str, *, operator: bool = False) -> x509.Name:
+    role = [x509.NameAttribute(x509.NameOID.ORGANIZATIONAL_UNIT_NAME, OPERATOR_UNIT)] if operator else []
+    return x509.Name([*role, x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
 
 
 def _common_name(certificate: x509.Certificate) -> str:

@@ -10,6 +10,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from types import UnionType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
@@ -69,6 +70,7 @@ class Option:
                 raise InputError(f"{flag(self.flag_name)} {rule.complaint.format(value)}")
 
 
+@cache
 def declared(record: type) -> dict[str, Option]:
     """The options of a dataclass by name: its own first, and then those that it inherits."""
     hints = get_type_hints(record, include_extras=True)

@@ -36,6 +36,7 @@ class Publisher(Listener):
         self._given: dict[str, str] = {}
         self._keen = {session.name for session in fleet.sessions.values() if session.wants_model}
         self._owed: set[str] = set()
+        self._refused: set[str] = set()
         self._id = 0
         fleet.listeners.append(self)
 
@@ -52,6 +53,10 @@ class Publisher(Listener):
         await self._fleet.until(lambda: not self._owed or loop.time() > deadline)
         return sorted(self._owed)
 
+    def has_given(self, session: Session) -> bool:
+        """Whether the agent's present process has the latest model."""
+        return self._given.get(session.name) == session.incarnation and session.name not in self._refused
+
     def on_session(self, session: Session, cause: str) -> None:
         if session.live:
             (self._keen.add if session.wants_model else self._keen.discard)(session.name)
@@ -63,7 +68,9 @@ class Publisher(Listener):
         if self.latest and report.id == self._id:
             self._given[session.name] = session.incarnation
             self._owed.discard(session.name)
+            self._refused.discard(session.name)
             if report.HasField("refusal"):
+                self._refused.add(session.name)
                 about = {"run": self.latest.run, "agent": session.name}
                 _log.warning("It has not kept the model. %s", report.refusal.message, extra=about)
 

@@ -1,17 +1,20 @@
-"""The coordinator's gRPC service, and conducting one run over it."""
+"""The coordinator's gRPC service, and conducting one job or a queue of them over it."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from functools import partial
+from typing import NoReturn
 
 import grpc
 
 from walkfit_coordinator.commission import Takeover
+from walkfit_coordinator.dispatcher import Dispatcher
 from walkfit_coordinator.fleet import Fleet
 from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.jobs_service import Defaults, JobsService
 from walkfit_coordinator.journal import Sink
 from walkfit_coordinator.launch import Launch, Office
 from walkfit_coordinator.publisher import Publisher
@@ -20,21 +23,27 @@ from walkfit_coordinator.relay import Relay
 from walkfit_coordinator.state import Keeper
 from walkfit_coordinator.submission import Submission
 from walkfit_core import limits
+from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses, grants, transport
 from walkfit_core.wire.coordinator_pb2_grpc import add_CoordinatorServicer_to_server
+from walkfit_core.wire.jobs_pb2_grpc import add_JobsServicer_to_server
 from walkfit_core.wire.relay_pb2_grpc import add_RelayServicer_to_server
 from walkfit_core.wire.security import Security
 from walkfit_core.wire.telemetry import Courier
 
 
 @asynccontextmanager
-async def serving(fleet: Fleet, listen: str, security: Security) -> AsyncIterator[str]:
-    """Let agents attend `fleet`. Yields the address that was bound."""
+async def serving(
+    fleet: Fleet, listen: str, security: Security, jobs: JobsService | None = None
+) -> AsyncIterator[str]:
+    """Let agents attend `fleet`, and operators use `jobs`. Yields the address that was bound."""
     relay = Relay(security, fleet.may_relay, fleet.count_relayed)
 
     def register(server: grpc.aio.Server) -> None:
         add_CoordinatorServicer_to_server(Reception(fleet, security), server)
         add_RelayServicer_to_server(relay, server)
+        if jobs:
+            add_JobsServicer_to_server(jobs, server)
 
     async with transport.serving(
         "Coordinator",
@@ -42,7 +51,7 @@ async def serving(fleet: Fleet, listen: str, security: Security) -> AsyncIterato
         listen,
         security,
         max_message=limits.MAX_CONTROL_MESSAGE_BYTES,
-        others=["Relay"],
+        others=["Relay", "Jobs"] if jobs else ["Relay"],
     ) as address:
         try:
             with _keeping_time(fleet):
@@ -121,3 +130,27 @@ async def coordinating(
                 if keeper is None:  # with one, a restart can resume the run
                     await launch.call_off("The coordinator was stopped.")
                 raise
+
+
+async def stand(
+    dispatcher: Dispatcher,
+    defaults: Defaults,
+    listen: str,
+    security: Security,
+    announce: Callable[[str], None],
+) -> NoReturn:
+    """Keep a fleet and run its jobs, until cancelled. `announce` hears the address that was bound."""
+    jobs = JobsService(dispatcher.queue, dispatcher.register, defaults, security)
+    try:
+        async with serving(dispatcher.fleet, listen, security, jobs) as address:
+            announce(address)
+            try:
+                await dispatcher.work()
+            except asyncio.CancelledError:
+                await dispatcher.stop()
+                raise
+    except InputError:  # as for an address that is taken, which is no job's fault
+        raise
+    except Exception as error:
+        dispatcher.blame(error)
+        raise

@@ -5,17 +5,25 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.job import OPTIONS, Attendance, Job
 from walkfit_coordinator.mesh import read_links
-from walkfit_coordinator.options import declared, flag
+from walkfit_coordinator.options import flag
+from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.maths.topology import TOPOLOGIES
+from walkfit_core.wire.jobs_pb2 import JobRequest
 
 _VERSION = 1
+
+#: Of a JobRequest. A deputy passes the job to other agents, within their limit on a message.
+MAX_JOB_BYTES = limits.MAX_PEER_MESSAGE_BYTES // 2
 
 
 @dataclass(frozen=True)
@@ -31,42 +39,85 @@ class Submission:
         self.job.check_agents(self.attendance.expect)
         if self.follow is not None and not 0 < self.follow < math.inf:
             raise InputError(f"--interval must be above 0, not {self.follow}.")
-        if self.job.topology not in TOPOLOGIES and not self.links:
-            object.__setattr__(self, "links", tuple(read_links(Path(self.job.topology))))
+        if not self.links:
+            object.__setattr__(self, "links", links_of(self.job))
 
     def dump(self) -> str:
         """As JSON, with only the options that were given: a release that lacks the others can read it."""
-        options = {name: getattr(self.job, name) for name in declared(Job)}
-        given = {name: value for name, value in options.items() if value != declared(Job)[name].default}
         rest = {"attendance": dataclasses.asdict(self.attendance), "follow": self.follow, "links": self.links}
-        return json.dumps({"version": _VERSION, "job": given, **rest}, default=str)
+        return json.dumps({"version": _VERSION, "job": options_of(self.job), **rest})
 
     @classmethod
     def load(cls, text: str) -> Self:
         """The inverse of `dump`. It reads no file, and raises InputError for anything that is no job."""
-        try:
+        with _reading("The job cannot be read; submit it with `walkfit submit`."):
             document = json.loads(text)
             if document["version"] > _VERSION:
                 raise InputError("The job is from a newer walkfit; upgrade this one.")
-            job = Job(**{name: _typed(name, value) for name, value in document["job"].items()})
-            links = tuple((str(one), str(other)) for one, other in document["links"])
-            if job.topology not in TOPOLOGIES and not links:
-                raise InputError(
-                    f"--topology must be one of {', '.join(TOPOLOGIES)}, or come with its links."
-                )
-            return cls(job, Attendance(**document["attendance"]), document["follow"], links)
-        except InputError:
-            raise
-        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
-            raise InputError("The job cannot be read; submit it with `walkfit submit`.") from None
+            attendance = Attendance(**document["attendance"])
+            return cls._of(document["job"], attendance, document["follow"], document["links"])
+
+    @classmethod
+    def of_request(cls, request: JobRequest, attendance: Attendance) -> Self:
+        """Like `load`, it reads no file."""
+        with _reading('The job\'s options must be a JSON object in Unicode, like {"target": "y"}.'):
+            options = json.loads(request.options)
+            json.dumps(options, ensure_ascii=False).encode()  # an escape can spell half a character
+            follow = request.follow if request.HasField("follow") else None
+            return cls._of(options, attendance, follow, [(link.one, link.other) for link in request.links])
+
+    @classmethod
+    def _of(cls, options: Any, attendance: Attendance, follow: float | None, pairs: Any) -> Self:
+        job = Job(**{name: _typed(name, value) for name, value in options.items()})
+        links = tuple((str(one), str(other)) for one, other in pairs)
+        if (job.topology in TOPOLOGIES) == bool(links):
+            raise InputError(
+                f"--topology must be one of {', '.join(TOPOLOGIES)}, or else another name with its links."
+            )
+        if not all(one and other and one != other for one, other in links):
+            raise InputError("Each link of the topology must name two different agents.")
+        return cls(job, attendance, follow, links)
 
 
-def _typed(name: str, value: object) -> Any:
-    if (option := declared(Job).get(name)) is None:
-        raise InputError(f"This release of walkfit has no {flag(name)}; upgrade it.")
+def options_of(job: Job) -> dict[str, Any]:
+    """The options that differ from their defaults, as JSON has them."""
+    values = {name: getattr(job, name) for name in OPTIONS} | {"topology": str(job.topology)}
+    return {name: value for name, value in values.items() if value != OPTIONS[name].default}
+
+
+def links_of(job: Job) -> tuple[tuple[str, str], ...]:
+    """Those in the job's topology file, if it names one."""
+    return () if job.topology in TOPOLOGIES else tuple(read_links(Path(job.topology)))
+
+
+def check_size(request: JobRequest) -> None:
+    if len(request.key.encode()) > limits.MAX_NAME_LENGTH:
+        raise InputError(f"A job's key has at most {limits.MAX_NAME_LENGTH} bytes.")
+    if request.ByteSize() > MAX_JOB_BYTES:
+        raise InputError(
+            f"The job takes {request.ByteSize():,} bytes, and the limit is {MAX_JOB_BYTES:,}; "
+            "name fewer columns or links."
+        )
+
+
+@contextmanager
+def _reading(complaint: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        raise InputError(complaint) from None
+
+
+def _typed(name: str, value: Any) -> Any:
+    if (option := OPTIONS.get(name)) is None:
+        raise InputError(f"This release of walkfit has no {flag(name)}; check the name, or upgrade it.")
     if option.kind == tuple[str, ...]:
         if isinstance(value, list) and all(isinstance(each, str) for each in value):
             return tuple(value)
-    elif type(value) is option.kind or (option.kind is float and type(value) is int):
+    elif type(value) is option.kind or (value is None and option.default is None):
         return value
+    elif option.kind is float and type(value) is int and abs(value) <= sys.float_info.max:
+        return float(value)
     raise InputError(f"{flag(name)} cannot be {value!r}.")

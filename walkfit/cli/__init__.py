@@ -33,6 +33,7 @@ _COMMANDS = {
     **dict.fromkeys(("demo", "fit", "predict"), "fitting"),
     **dict.fromkeys(("reproduce", "compare"), "research"),
     **{service: service for service in _SERVICES},
+    **dict.fromkeys(("submit", "result", "jobs", "cancel", "agents"), "jobs"),
     **dict.fromkeys(("certs", "deploy", "health"), "operations"),
 }
 

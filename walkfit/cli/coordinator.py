@@ -1,5 +1,6 @@
 """`walkfit coordinator`."""
 
+import contextlib
 import logging
 import math
 from pathlib import Path
@@ -21,7 +22,8 @@ _log = logging.getLogger(__name__)
 def coordinator(
     *,
     listen: Annotated[str, Option(help="Where agents dial in.", metavar=ADDRESS)] = "127.0.0.1:7000",
-    expect: Annotated[int, Option(help="How many agents to wait for.", metavar="N")],
+    serve: Annotated[bool, Option("--serve", help="Stay, and run the jobs of `walkfit submit`.")] = False,
+    expect: Annotated[int | None, Option(help="How many agents to wait for.", metavar="N")] = None,
     collector: Annotated[str | None, Option(help="Where telemetry goes.", metavar=ADDRESS)] = None,
     state: Annotated[Path | None, Option(help="Keep what a restart needs here.", metavar="DIR")] = None,
     patience: Annotated[float, Option(help="How long to wait for a missing agent.", metavar="SECONDS")] = 120,
@@ -35,46 +37,64 @@ def coordinator(
     protection: Protection,
     log: logs.Lines,
 ) -> None:
-    """Conduct a job on a fleet, print its result and give every device the model."""
+    """Conduct one job on a fleet, or with --serve many."""
     from walkfit.cli.presenter import Presenter
     from walkfit.cli.progress import showing
     from walkfit.fleets.remote import RemoteFleet
+    from walkfit.fleets.standing import StandingFleet
     from walkfit.outputs import Attempts, recording
     from walkfit.result import result_of
     from walkfit_coordinator.job import Attendance, Job
+    from walkfit_coordinator.jobs_service import Defaults
     from walkfit_coordinator.outcome import Outcome
     from walkfit_coordinator.progress import Progress
     from walkfit_coordinator.state import StateFolder
+    from walkfit_coordinator.submission import Submission
     from walkfit_core.wire.security import COORDINATOR, Security
 
-    if following.follow:
-        output.refuse_report("under --follow")
+    if lasting := serve or following.follow:
+        output.refuse_report("under --serve" if serve else "under --follow")
     output.check()
     security = Security.load(protection.tls, COORDINATOR, insecure=protection.insecure)
-    fleet = RemoteFleet(
-        Attendance(expect, patience, min_agents),
-        listen,
-        security,
-        collector,
-        StateFolder(state) if state else None,
-        announce=lambda address: _log.info("The coordinator is listening on %s", address),
-    )
-    fit, attempts = Job(**job), Attempts()
+    seconds, attempts = _seconds(takeover), Attempts()
+
+    def attendance() -> Attendance:
+        if expect is None:
+            raise InputError("Say how many agents the job is to wait for, with --expect.")
+        return Attendance(expect, patience, min_agents)
+
+    def announce(address: str) -> None:
+        _log.info("The coordinator is listening on %s", address)
+        if serve and state is None:
+            _log.warning("With no --state, no job or result will survive a restart.")
+        if serve and security.insecure:
+            _log.warning("With no --tls, whoever can reach this port can submit jobs and read their results.")
+
+    def hear(news: Progress | Outcome) -> None:
+        if isinstance(news, Progress):
+            display(news)
+        else:
+            presenter.show(result_of(news), news.run, store)
+
     with recording(attempts, db=None, report=output.report) as store, showing(log=True) as display:
-        presenter = Presenter(output, display, attempts, lasting=following.follow)
-
-        def hear(news: Progress | Outcome) -> None:
-            if isinstance(news, Progress):
-                display(news)
+        presenter = Presenter(output, display, attempts, lasting=lasting)
+        with contextlib.suppress(KeyboardInterrupt):
+            if serve:
+                display.clear()
+                has_job = job or following.follow or output.out
+                own = Submission(Job(**job), attendance(), following.seconds) if has_job else None
+                defaults = Defaults(expect, patience, min_agents)
+                StandingFleet(defaults, listen, security, collector, state, seconds, announce).serve(
+                    own, hear
+                )
             else:
-                presenter.show(result_of(news), news.run, store)
-
-        try:
-            fleet.launch(fit, store, hear, follow=following.seconds, takeover=_seconds(takeover))
-        except KeyboardInterrupt:
-            if not presenter.fits:
-                _log.warning("Stopped before the run had ended.")
-    presenter.exit()
+                keeper = StateFolder(state) if state else None
+                fleet = RemoteFleet(attendance(), listen, security, collector, keeper, announce)
+                fleet.launch(Job(**job), store, hear, follow=following.seconds, takeover=seconds)
+    if not serve:
+        if not presenter.fits:
+            _log.warning("Stopped before the run had ended.")
+        presenter.exit()
 
 
 def _seconds(takeover: str) -> float | None:

@@ -8,23 +8,34 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from walkfit_core.errors import InputError
+
 
 def certs(
     folder: Annotated[Path, Argument(help="The authority's folder, made if it is new.", metavar="DIR")],
     names: Annotated[
-        list[str], Argument(help="coordinator, collector, and each agent's name.", metavar="NAME...")
-    ],
+        list[str] | None, Argument(help="coordinator, collector, and each agent's name.", metavar="NAME...")
+    ] = None,
+    operator: Annotated[
+        list[str] | None, Option(help="Someone who may submit jobs. It can be repeated.", metavar="NAME")
+    ] = None,
     days: Annotated[int, Option(help="How long a certificate lasts.", metavar="N")] = 365,
     renew: Annotated[
         bool, Option("--renew", help="Replace their certificates, and keep their keys.")
     ] = False,
 ) -> None:
     """Make a fleet's authority, and a folder DIR/NAME to pass as --tls for each name."""
-    from walkfit.certs import issue
+    from walkfit.certs import is_new, issue
 
-    for member in issue(folder, names, days=days, renew=renew):
+    names, operators = names or [], operator or []
+    if not names and not operators:
+        raise InputError("Give the names to make certificates for, or --operator NAME.")
+    if "operator" in names and is_new(folder, "operator"):
+        operators.append("operator")
+    for member in issue(folder, names, operators=operators, days=days, renew=renew):
+        role = " for an operator" if member.operator else ""
         advice = "; --renew replaces it" if member.action == "kept" else ""
-        print(f"{member.folder}: {member.action}, valid until {member.expires:%Y-%m-%d}{advice}")
+        print(f"{member.folder}: {member.action}{role}, valid until {member.expires:%Y-%m-%d}{advice}")
 
 
 def deploy(

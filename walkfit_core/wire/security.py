@@ -1,12 +1,14 @@
 """Who is at the other end of a connection.
 
 Under mutual TLS a peer is the common name in its certificate, whatever address it has. A server reads that
-name with `Security.identify`; a client states the name it expects when it opens a channel.
+name with `Security.identify`; a client states the name it expects when it opens a channel. An operator's
+certificate is marked as one. It passes for no service, whatever its name.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,6 +21,9 @@ Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 
 COORDINATOR = "coordinator"
 COLLECTOR = "collector"
+
+#: The organisational unit in an operator's certificate.
+OPERATOR_UNIT = "walkfit operator"
 
 AUTHORITY_FILE = "ca.pem"
 CERTIFICATE_FILE = "cert.pem"
@@ -49,8 +54,8 @@ class Security:
     insecure: bool = False
 
     @classmethod
-    def load(cls, folder: Path | None, name: str, *, insecure: bool = False) -> Security:
-        """Apply the flags --tls and --insecure to the service called `name`."""
+    def load(cls, folder: Path | None, name: str | None, *, insecure: bool = False) -> Security:
+        """Apply the flags --tls and --insecure to the service called `name`, or with None to any caller."""
         if folder is None:
             return cls(insecure=insecure)
         try:
@@ -67,10 +72,30 @@ class Security:
         """Whether the caller is who it claims to be. Without TLS every claim is believed."""
         if self.identity is None:
             return True
-        return list(context.auth_context().get("x509_common_name", ())) == [claimed.encode()]
+        return _names(context) == [claimed.encode()] and self.operator(context) is None
+
+    def operator(self, context: Context) -> str | None:
+        """The caller's name, if its certificate is an operator's."""
+        certificates = list(context.auth_context().get("x509_pem_cert", ())) if self.identity else []
+        if len(certificates) == 1 and is_operators(certificates[0]):
+            return b", ".join(_names(context)).decode(errors="replace")
+        return None
 
 
-def _check(identity: Identity, folder: Path, name: str) -> None:
+@lru_cache(maxsize=256)
+def is_operators(certificate: bytes) -> bool:
+    from cryptography import x509
+
+    subject = x509.load_pem_x509_certificate(certificate).subject
+    units = subject.get_attributes_for_oid(x509.NameOID.ORGANIZATIONAL_UNIT_NAME)
+    return any(unit.value == OPERATOR_UNIT for unit in units)
+
+
+def _names(context: Context) -> list[bytes]:
+    return list(context.auth_context().get("x509_common_name", ()))
+
+
+def _check(identity: Identity, folder: Path, name: str | None) -> None:
     """Refuse at start-up what would otherwise show only as handshakes that fail for ever."""
     from datetime import UTC, datetime
 
@@ -78,7 +103,7 @@ def _check(identity: Identity, folder: Path, name: str) -> None:
     from cryptography.exceptions import InvalidSignature
     from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-    remedy = f"make a new one with `walkfit certs DIR {name}`"
+    remedy = f"make a new one with `walkfit certs DIR {name or '--operator NAME'}`"
     try:
         certificate = x509.load_pem_x509_certificate(identity.certificate)
         authorities = x509.load_pem_x509_certificates(identity.authority)
@@ -98,14 +123,17 @@ def _check(identity: Identity, folder: Path, name: str) -> None:
     names = [str(part.value) for part in certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)]
     now = datetime.now(UTC)
     clock = f"this machine's clock says {now:{_TIME}}"
-    if names != [name]:
+    if name is not None and names != [name]:
         problem = f"is for {', '.join(names) or 'nobody'}, not {name}"
+    elif name is not None and is_operators(identity.certificate):
+        problem = "is an operator's, which no service may use"
+        remedy = "give the service another name, and a certificate from `walkfit certs DIR NAME`"
     elif now < certificate.not_valid_before_utc:
         problem = f"starts on {certificate.not_valid_before_utc:{_TIME}}, but {clock}"
         remedy = "set the clock"
     elif now > certificate.not_valid_after_utc:
         problem = f"expired on {certificate.not_valid_after_utc:{_TIME}}, and {clock}"
-        remedy = f"if that is right, renew it with `walkfit certs DIR {name} --renew`"
+        remedy = f"if that is right, renew it with `walkfit certs DIR {', '.join(names)} --renew`"
     elif key.public_key() != certificate.public_key():
         problem = f"does not belong to {KEY_FILE}"
     elif not any(map(signed_by, authorities)):

@@ -1,0 +1,175 @@
+"""Conducting the queue's jobs in turn on one fleet. No job, however it ends, ends the coordinator."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NoReturn, TypeAlias
+
+from walkfit_coordinator.fleet import Listener, Session
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.job_queue import JobQueue, logging_failure
+from walkfit_coordinator.job_store import Entry, JobStore
+from walkfit_coordinator.launch import Launch, Office
+from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.progress import Progress
+from walkfit_coordinator.register import Register
+from walkfit_coordinator.state import Keeper, State, resume
+from walkfit_coordinator.submission import Submission
+from walkfit_core.errors import InputError
+from walkfit_core.launches import launch_of, new_run
+from walkfit_core.wire import coordinator_pb2, jobs_pb2
+from walkfit_core.wire.jobs_pb2 import JobStatus
+
+#: Turns an outcome into what a client is given.
+Render: TypeAlias = Callable[[Outcome], jobs_pb2.JobResult]
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Primed:
+    """A keeper from which a launch resumes `state`, whatever `keeper` holds."""
+
+    state: State
+    keeper: Keeper | None
+
+    def __str__(self) -> str:
+        return str(self.keeper)
+
+    def read(self) -> str:
+        return self.state.dump()
+
+    def write(self, text: str) -> None:
+        if self.keeper:
+            self.keeper.write(text)
+
+
+class Dispatcher(Listener):
+    def __init__(
+        self,
+        office: Office,
+        store: JobStore,
+        render: Render,
+        own: Submission | None = None,
+        hear: Callable[[Progress | Outcome], None] = lambda news: None,
+    ) -> None:
+        """Make it before any agent can connect, as it resumes the launch that was under way.
+
+        `own` is the job on the coordinator's command line, and `hear` has the news of that one.
+        """
+        assert office.publisher is not None
+        self._office, self.fleet, self._publisher = (
+            replace(office, stands=True),
+            office.fleet,
+            office.publisher,
+        )
+        self._store, self._render, self._hear = store, render, hear
+        self.queue, self.register = JobQueue(store), Register(office.fleet, office.publisher)
+        if publication := store.publication():
+            self._publisher.publish(publication)
+        self._own = self.queue.submit_own(own) if own else None
+        self.fleet.listeners.append(self)
+        self._idle_listeners = list(self.fleet.listeners)
+        self._current = self._launch_next()
+
+    async def work(self) -> NoReturn:
+        while True:
+            if self._current:
+                await self._conduct(*self._current)
+            elif not self.queue.pending():
+                await self.queue.next_change().wait()
+            self._current = self._launch_next()
+
+    async def stop(self) -> None:
+        """After `work` was cancelled. Jobs that are stored are left to the deputies, and to a restart."""
+        if self._store.keeper is None:
+            reason = "The coordinator was stopped, and has no --state."
+            for entry in self.queue.pending():
+                self.queue.end(entry, JobStatus.CANCELLED, reason)
+            if self._current:
+                await self._current[1].call_off(reason)
+
+    def blame(self, error: Exception) -> None:
+        """The coordinator is ending with `error`. A restart must not resume a job that would repeat it."""
+        if self._current:
+            self._fail(self._current[0], error)
+
+    def on_session(self, session: Session, cause: str) -> None:
+        if session.live and self._current is None:  # it may have slept through the end of a run
+            finish = coordinator_pb2.Order(id=self.fleet.next_id(), finish=coordinator_pb2.Nothing())
+            self.fleet.tell(session, finish)
+
+    def _launch_next(self) -> tuple[Entry, Launch] | None:
+        for entry in self.queue.pending():
+            try:
+                submission = Submission.load(entry.submission)
+            except Exception as error:
+                self._fail(entry, error)
+                continue
+            keeper = _Primed(self._state_of(entry, submission.job), self._store.keeper)
+            try:
+                self.queue.start(entry)
+                return entry, Launch(self._office, submission, keeper)
+            except Exception as error:
+                self._fail(entry, error)
+        return None
+
+    def _state_of(self, entry: Entry, job: Job) -> State:
+        """Only a job that was running has a state to resume, and no run's id may serve twice."""
+        if entry.status.state == JobStatus.QUEUED:
+            return replace(resume(None, job), run=entry.id)
+        state = resume(self._store.keeper, job)
+        if launch_of(state.run) == entry.id:
+            return state
+        return replace(resume(None, job), run=new_run(entry.id), refits=entry.status.fit.number)
+
+    async def _conduct(self, entry: Entry, launch: Launch) -> None:
+        def watch(progress: Progress) -> None:
+            self.queue.show(progress)
+            if entry is self._own:
+                self._hear(progress)
+
+        conducting = asyncio.create_task(
+            launch.conduct(watch, lambda outcome: self._on_fit(entry, launch, outcome))
+        )
+        cancelled = asyncio.create_task(self._until_cancelled(entry))
+        try:
+            await asyncio.wait([conducting, cancelled], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            cancelled.cancel()
+            conducting.cancel()
+            await asyncio.wait([conducting])
+        if not conducting.cancelled() and (error := conducting.exception()):
+            self._fail(entry, error)
+        try:
+            await launch.call_off(entry.status.reason)
+        except Exception:
+            _log.exception("The job could not be ended in good order.", extra={"run": entry.id})
+            self.fleet.listeners[:] = self._idle_listeners
+            self.fleet.name_launch("")
+
+    async def _until_cancelled(self, entry: Entry) -> None:
+        while entry.status.state != JobStatus.CANCELLED:
+            await self.queue.next_change().wait()
+
+    def _on_fit(self, entry: Entry, launch: Launch, outcome: Outcome) -> None:
+        if outcome.status == "converged" and self._publisher.latest:
+            self.register.forget_the_absent()
+            with logging_failure(outcome.run):
+                self._store.save_publication(self._publisher.latest)
+        goes_on = entry.status.HasField("follow") and (
+            outcome.status == "converged" or launch.run.state.refits
+        )
+        self.queue.record(entry, outcome.run, outcome.status, self._render(outcome), last=not goes_on)
+        if entry is self._own:
+            self._hear(outcome)
+
+    def _fail(self, entry: Entry, error: BaseException) -> None:
+        if isinstance(error, InputError):
+            self.queue.end(entry, JobStatus.BAD_INPUT, str(error))
+        else:
+            _log.error("The job met an error.", exc_info=error, extra={"run": entry.id})
+            self.queue.end(entry, JobStatus.FAULT, f"The coordinator met an error ({error!r}); see its log.")

@@ -1,0 +1,187 @@
+"""The commands that use a coordinator which was started with --serve."""
+
+import json
+import logging
+import shlex
+import signal
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+
+import typer
+from typer import Argument, Option
+
+from walkfit.cli import flags, job_flags, streams
+from walkfit.cli.flags import ADDRESS, Following
+from walkfit.cli.output import Output
+from walkfit_core.errors import InputError
+
+if TYPE_CHECKING:
+    from walkfit.client import Client
+    from walkfit_core.wire.jobs_pb2 import JobStatus
+
+_INTERRUPTED = 128 + signal.SIGINT
+
+_log = logging.getLogger(__name__)
+
+Id = Annotated[str, Argument(help="A job's id, as `walkfit jobs` lists it.", metavar="ID")]
+AsJson = Annotated[bool, Option("--json", envvar="WALKFIT_JSON", help="Print it as JSON.")]
+
+
+@dataclass(frozen=True)
+class Remote:
+    coordinator: Annotated[
+        str, Option(help="A coordinator that serves.", metavar=ADDRESS, envvar="WALKFIT_COORDINATOR")
+    ] = "127.0.0.1:7000"
+    tls: Annotated[
+        Path | None,
+        Option(help="An operator's folder from `walkfit certs`.", metavar="DIR", envvar="WALKFIT_TLS"),
+    ] = None
+
+    def client(self) -> "Client":
+        from walkfit.client import Client
+
+        return Client(self.coordinator, self.tls, _log.warning)
+
+    def command(self, *words: str) -> str:
+        """Another command for the same coordinator, to paste."""
+        tls = ["--tls", str(self.tls)] if self.tls else []
+        return f"`{shlex.join(['walkfit', *words, '--coordinator', self.coordinator, *tls])}`"
+
+
+@flags.grouped(remote=Remote, job=job_flags.every, following=Following, output=Output)
+def submit(
+    *,
+    remote: Remote,
+    expect: Annotated[
+        int | None, Option(help="How many agents to wait for. Default: the coordinator's.", metavar="N")
+    ] = None,
+    patience: Annotated[
+        float | None, Option(help="How long to wait for a missing one.", metavar="SECONDS")
+    ] = None,
+    min_agents: Annotated[int | None, Option(help="After that, go on with this many.", metavar="K")] = None,
+    job: dict[str, Any],
+    following: Following,
+    detach: Annotated[bool, Option("--detach", help="Print the job's id, and do not wait.")] = False,
+    output: Output,
+) -> None:
+    """Fit a model on a standing fleet."""
+    from walkfit.cli import listing
+    from walkfit.client import request_for
+    from walkfit.summary import count
+    from walkfit_coordinator.job import Job
+
+    output.refuse_report("for a submitted job")
+    if detach and output.out:
+        raise InputError("--detach does not wait for a model; give --out to `walkfit result` instead.")
+    output.check()
+    request = request_for(
+        Job(**job), expect=expect, patience=patience, min_agents=min_agents, follow=following.seconds
+    )
+    client = remote.client()
+    try:
+        status = client.submit(request)
+    except KeyboardInterrupt:
+        _log.warning(
+            "Stopped before the coordinator answered. If it has the job, %s lists it.", remote.command("jobs")
+        )
+        raise typer.Exit(_INTERRUPTED) from None
+    _log.info("Submitted job %s, for %s.", status.id, count(status.expect, "agent"))
+    if not detach:
+        _await(remote, status.id, output, known=True, follow=following.follow)
+    if status.ahead:
+        _log.info("%s", listing.place(status))
+    _print(json.dumps(listing.job_as_json(status)) if output.as_json else status.id)
+
+
+@flags.grouped(remote=Remote, output=Output)
+def result(
+    id: Id,
+    *,
+    remote: Remote,
+    follow: Annotated[bool, Option("--follow", help="Of a followed job, show each later fit too.")] = False,
+    output: Output,
+) -> None:
+    """Wait for a submitted job, and show its result."""
+    output.refuse_report("for a submitted job")
+    output.check()
+    _await(remote, id, output, known=False, follow=follow)
+
+
+@flags.grouped(remote=Remote)
+def jobs(remote: Remote, as_json: AsJson = False) -> None:
+    """List a standing fleet's jobs."""
+    from walkfit.cli import listing
+
+    _list(remote.client().jobs(), listing.job_as_json if as_json else None, listing.jobs_table)
+
+
+@flags.grouped(remote=Remote)
+def cancel(id: Id, remote: Remote, as_json: AsJson = False) -> None:
+    """End a submitted job, or take it out of the queue."""
+    from walkfit.cli import listing
+
+    status = remote.client().cancel(id)
+    _print(json.dumps(listing.job_as_json(status)) if as_json else f"Job {status.id} is cancelled.")
+
+
+@flags.grouped(remote=Remote)
+def agents(remote: Remote, as_json: AsJson = False) -> None:
+    """List a standing fleet's agents."""
+    from walkfit.cli import listing
+
+    _list(remote.client().agents(), listing.agent_as_json if as_json else None, listing.agents_table)
+
+
+def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool) -> NoReturn:
+    """Show a job's progress and result, and exit as `fit` does. With `follow`, show every fit to its end."""
+    from walkfit.cli import listing
+    from walkfit.cli.presenter import Presenter
+    from walkfit.cli.progress import showing
+    from walkfit.client import NoResultError, check_ending
+    from walkfit.job_result import unpack
+    from walkfit.outputs import Attempts
+    from walkfit_coordinator.progress import Progress
+    from walkfit_core.wire import convert
+
+    client, place = remote.client(), ""
+    with showing(log=True) as display:
+        presenter = Presenter(output, display, Attempts(), lasting=follow)
+
+        def hear(status: "JobStatus") -> None:
+            nonlocal place
+            if status.ahead and listing.place(status) != place:
+                display.clear()
+                _log.info("%s", place := listing.place(status))
+            if status.fit.HasField("result"):
+                presenter.show(unpack(status.fit.result), status.fit.run)
+            elif status.HasField("progress"):
+                display(convert.from_message(Progress, status.progress))
+
+        try:
+            last = client.watch(
+                id, hear, known=known, enough=lambda status: status.HasField("fit") and not follow
+            )
+            check_ending(last)
+        except NoResultError as error:
+            _log.warning("%s", error)
+        except KeyboardInterrupt:
+            display.clear()
+            _log.warning(
+                "Stopped waiting, but job %s goes on. %s shows its result, and %s ends it.",
+                id,
+                remote.command("result", id),
+                remote.command("cancel", id),
+            )
+            raise typer.Exit(_INTERRUPTED) from None
+    presenter.exit()
+
+
+def _list(items: Sequence[Any], as_json: Callable[[Any], object] | None, table: Callable[[Any], str]) -> None:
+    _print(json.dumps(list(map(as_json, items))) if as_json else table(items))
+
+
+def _print(text: str) -> None:
+    with streams.standard_output("the answer") as stream:
+        print(text, file=stream)

@@ -1,0 +1,214 @@
+"""The operator's end of a serving coordinator's Jobs service. Each method blocks."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import json
+import secrets
+from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from walkfit import background
+from walkfit.news import run_telling
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.job_queue import MAX_KEPT, MAX_PENDING
+from walkfit_coordinator.jobs_service import PULSE_SECONDS
+from walkfit_coordinator.submission import MAX_JOB_BYTES, check_size, links_of, options_of
+from walkfit_core import limits
+from walkfit_core.errors import InputError
+from walkfit_core.wire import addresses, causes, transport
+from walkfit_core.wire import jobs_pb2 as pb
+from walkfit_core.wire.jobs_pb2_grpc import JobsStub
+from walkfit_core.wire.security import COORDINATOR, Security
+
+#: For a coordinator that is not there when a job is submitted, as it may be starting.
+_STARTING_SECONDS = 15.0
+_RETRY_SECONDS = 0.5
+_CALL_SECONDS = 60.0
+
+#: A list may have every job that is kept, each as large as a request.
+_MAX_ANSWER_BYTES = 3 * (MAX_PENDING + MAX_KEPT) * MAX_JOB_BYTES
+
+#: The coordinator's own answers. Any other status is trouble on the way.
+_REFUSALS = (
+    grpc.StatusCode.INVALID_ARGUMENT,
+    grpc.StatusCode.NOT_FOUND,
+    grpc.StatusCode.RESOURCE_EXHAUSTED,
+    grpc.StatusCode.FAILED_PRECONDITION,
+    grpc.StatusCode.PERMISSION_DENIED,
+)
+
+
+class NoResultError(RuntimeError):
+    """A job was cancelled, lost, or ended by an error of the coordinator's."""
+
+
+class _UnknownJobError(InputError):
+    pass
+
+
+class _UnreachableError(InputError):
+    def __init__(self, address: str, cause: str, *, connected: bool) -> None:
+        super().__init__(f"Cannot reach the coordinator at {address}: {cause}.")
+        self.cause = cause
+        #: Whether the request may have arrived.
+        self.connected = connected
+
+
+def request_for(
+    job: Job,
+    *,
+    expect: int | None,
+    patience: float | None,
+    min_agents: int | None,
+    follow: float | None = None,
+) -> pb.JobRequest:
+    """It has a key of its own, so it makes one job however often it is sent."""
+    for flag, count in (("--expect", expect), ("--min-agents", min_agents)):
+        if count is not None and not 1 <= count <= limits.MAX_AGENTS:
+            raise InputError(f"{flag} must be from 1 to {limits.MAX_AGENTS:,}, not {count:,}.")
+    request = pb.JobRequest(
+        key=secrets.token_hex(16),
+        options=json.dumps(options_of(job)),
+        expect=expect,
+        patience=patience,
+        min_agents=min_agents,
+        follow=follow,
+        links=[pb.JobLink(one=one, other=other) for one, other in links_of(job)],
+    )
+    check_size(request)
+    return request
+
+
+def check_ending(status: pb.JobStatus) -> None:
+    """Raise the error of a job that has ended in one."""
+    if status.state == status.BAD_INPUT:
+        raise InputError(status.reason)
+    if status.state in (status.FAULT, status.CANCELLED):
+        raise NoResultError(f"Job {status.id} has ended. {status.reason}")
+
+
+class Client:
+    def __init__(
+        self, address: str, tls: Path | None, say: Callable[[str], None] = lambda text: None
+    ) -> None:
+        """`say` has a sentence when the coordinator is lost, and when it is back."""
+        addresses.split(address)
+        self.address, self._say = address, say
+        self._security = Security.load(tls, None)
+
+    def submit(self, request: pb.JobRequest) -> pb.JobStatus:
+        """Once a request may have arrived, it is sent again for as long as it takes to get an answer."""
+
+        async def insist() -> pb.JobStatus:
+            loop, in_doubt, said = asyncio.get_running_loop(), False, ""
+            deadline = loop.time() + _STARTING_SECONDS
+            while True:
+                try:
+                    async with self._stub() as stub:
+                        status: pb.JobStatus = await stub.SubmitJob(request, timeout=_CALL_SECONDS)
+                        return status
+                except _UnreachableError as error:
+                    in_doubt |= error.connected
+                    if not in_doubt and (error.cause not in causes.ABSENT or loop.time() > deadline):
+                        raise
+                    if error.cause != said:
+                        said = error.cause
+                        self._say(f"Waiting for the coordinator at {self.address}: {said}.")
+                await asyncio.sleep(_RETRY_SECONDS)
+
+        return background.run(insist())
+
+    def watch(
+        self,
+        id: str,
+        hear: Callable[[pb.JobStatus], None] = lambda status: None,
+        *,
+        known: bool = True,
+        enough: Callable[[pb.JobStatus], bool] = lambda status: False,
+    ) -> pb.JobStatus:
+        """Pass each status to `hear` until the job has ended, or one is `enough`. Returns the last.
+
+        It outlasts any absence of a coordinator that has `known` the job. Each result comes once.
+        """
+
+        async def follow(tell: Callable[[pb.JobStatus], None]) -> pb.JobStatus:
+            seen, found, lost = 0, known, False
+            while True:
+                try:
+                    async with self._stub() as stub:
+                        call = stub.WatchJob(pb.WatchJobRequest(id=id, seen=seen))
+                        while status := await _next(call):
+                            if lost:
+                                self._say("The coordinator is back.")
+                            seen, found, lost = status.fit.number, True, False
+                            tell(status)
+                            if status.state not in (status.QUEUED, status.RUNNING) or enough(status):
+                                return status
+                except _UnknownJobError:
+                    if not found:
+                        raise
+                    raise NoResultError(
+                        f"The coordinator no longer has job {id}, as after a restart with no --state; "
+                        "submit it again."
+                    ) from None
+                except _UnreachableError as error:
+                    if not found:
+                        raise
+                    if not lost:
+                        self._say(f"Lost the coordinator at {self.address}: {error.cause}. Waiting for it.")
+                    lost = True
+                await asyncio.sleep(_RETRY_SECONDS)
+
+        return run_telling(follow, hear)
+
+    def jobs(self) -> list[pb.JobStatus]:
+        return list(self._ask(lambda stub: stub.ListJobs, pb.ListJobsRequest()).jobs)
+
+    def cancel(self, id: str) -> pb.JobStatus:
+        status: pb.JobStatus = self._ask(lambda stub: stub.CancelJob, pb.CancelJobRequest(id=id))
+        return status
+
+    def agents(self) -> list[pb.KnownAgent]:
+        return list(self._ask(lambda stub: stub.ListAgents, pb.ListAgentsRequest()).agents)
+
+    def _ask(self, method: Callable[[Any], Callable[..., Awaitable[Any]]], request: object) -> Any:
+        async def ask() -> Any:
+            async with self._stub() as stub:
+                return await method(stub)(request, timeout=_CALL_SECONDS)
+
+        return background.run(ask())
+
+    @contextlib.asynccontextmanager
+    async def _stub(self) -> AsyncIterator[Any]:
+        """On a channel of its own. A call that fails in the block raises some InputError."""
+        try:
+            async with transport.open_channel(
+                self.address, COORDINATOR, self._security, max_message=_MAX_ANSWER_BYTES, keepalive=True
+            ) as channel:
+                yield JobsStub(channel)
+        except grpc.aio.AioRpcError as error:
+            code, details = error.code(), error.details() or ""
+            if code == grpc.StatusCode.UNIMPLEMENTED:
+                raise InputError(
+                    f"The service at {self.address} takes no jobs; start the coordinator with --serve."
+                ) from None
+            if code in _REFUSALS:
+                raise (_UnknownJobError if code == grpc.StatusCode.NOT_FOUND else InputError)(
+                    details
+                ) from None
+            cause = causes.explain(details, tls=self._security.identity is not None)
+            connected = "failed to connect" not in details and "resol" not in details
+            raise _UnreachableError(self.address, cause, connected=connected) from None
+        except TimeoutError:
+            raise _UnreachableError(self.address, causes.SILENT, connected=True) from None
+
+
+async def _next(call: Any) -> pb.JobStatus | None:
+    async with asyncio.timeout(30 * PULSE_SECONDS):  # a large result may be on a slow link
+        status = await call.read()
+    return status if isinstance(status, pb.JobStatus) else None

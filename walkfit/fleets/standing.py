@@ -1,0 +1,45 @@
+"""A fleet whose coordinator stays, and runs the jobs that are submitted to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+
+from walkfit.job_result import pack
+from walkfit.news import run_telling
+from walkfit_coordinator.dispatcher import Dispatcher
+from walkfit_coordinator.job_store import JobStore
+from walkfit_coordinator.jobs_service import Defaults
+from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.progress import Progress
+from walkfit_coordinator.service import staffing, stand
+from walkfit_coordinator.submission import Submission
+from walkfit_core.wire.security import Security
+
+
+@dataclass(frozen=True)
+class StandingFleet:
+    defaults: Defaults
+    listen: str
+    security: Security
+    collector: str | None = None
+    state: Path | None = None
+    takeover: float | None = None
+    #: Hears the address that the coordinator has bound.
+    announce: Callable[[str], None] = lambda address: None
+
+    def serve(self, own: Submission | None, hear: Callable[[Progress | Outcome], None]) -> None:
+        """Until interrupted. `own` is submitted once across restarts, and `hear` has the news of it."""
+        import_module("scipy.special")  # or the first result would hold up every agent while that loads
+        run_telling(lambda tell: self.coordinate(own, tell), hear)
+
+    async def coordinate(
+        self, own: Submission | None = None, hear: Callable[[Progress | Outcome], None] = lambda news: None
+    ) -> None:
+        async with staffing(
+            self.security, collector=self.collector, sink=None, publish=True, takeover=self.takeover
+        ) as office:
+            dispatcher = Dispatcher(office, JobStore(self.state), pack, own, hear)
+            await stand(dispatcher, self.defaults, self.listen, self.security, self.announce)

@@ -1,0 +1,61 @@
+"""A Result as a serving coordinator stores it and sends it."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import fields, is_dataclass, replace
+from functools import cache
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+from walkfit.result import Result, result_of
+from walkfit_coordinator.outcome import Outcome
+from walkfit_core.errors import InputError
+from walkfit_core.model import Model
+from walkfit_core.wire.jobs_pb2 import JobResult
+
+
+def pack(outcome: Outcome) -> JobResult:
+    result = result_of(outcome)
+    return JobResult(
+        json=json.dumps(result.to_dict(), allow_nan=False),
+        model=result.model.dump() if result.model else "",
+        record=json.dumps(_plain(replace(result, model=None))),
+    )
+
+
+def unpack(message: JobResult) -> Result:
+    try:
+        result: Result = _typed(Result, json.loads(message.record))
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(
+            "The job's result cannot be read; use the coordinator's release of walkfit."
+        ) from None
+    model = Model.parse(message.model.encode(), "The job's model") if message.model else None
+    return replace(result, model=model)
+
+
+def _plain(value: Any) -> Any:
+    """A mapping becomes pairs, as some have None for a key."""
+    if is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, dict):
+        return [[key, _plain(item)] for key, item in value.items()]
+    return value
+
+
+def _typed(kind: Any, value: Any) -> Any:
+    """The inverse of `_plain`. It passes over the fields of a later release."""
+    if value is None:
+        return None
+    if isinstance(kind, UnionType):
+        kind = get_args(kind)[0]
+    if get_origin(kind) is dict:
+        return {key: _typed(get_args(kind)[1], item) for key, item in value}
+    if isinstance(kind, type) and is_dataclass(kind):
+        hints = _hints(kind)
+        return kind(**{name: _typed(hints[name], item) for name, item in value.items() if name in hints})
+    return value
+
+
+_hints = cache(get_type_hints)
