@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 BENCHMARKS = [
-    *("hop_cost", "peers", "latency", "scale", "footprint", "large_site", "wide"),
+    *("hop_cost", "peers", "latency", "scale", "sleepers", "footprint", "large_site", "wide"),
     *("routing", "convergence", "recovery", "telemetry", "faults", "bad_links"),
 ]
 
