@@ -3,31 +3,92 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
+import logging
 import os
+import threading
+from collections import deque
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from walkfit.background import Background
 from walkfit.sources import source_of
+from walkfit_agent.deputyship import Appoint
+from walkfit_agent.held_model import HeldModel
 from walkfit_agent.service import Settings, serve
 from walkfit_agent.sources import Source
+from walkfit_core.errors import InputError
+from walkfit_core.model import Model
 from walkfit_core.tables import ReadOptions
 from walkfit_core.wire.security import Security
+
+#: A callback that falls further behind than this misses the oldest models.
+_MAX_UNANNOUNCED = 100
+
+_log = logging.getLogger(__name__)
+
+
+def _load_deputy() -> Appoint:
+    """Most agents never lead, and are spared the coordinator's libraries."""
+    from walkfit_coordinator.deputy_service import DeputyService
+
+    return DeputyService
+
+
+class _Announcer:
+    """Calls a user's function with each model, in order, on a thread that can hold up nothing else."""
+
+    def __init__(self, name: str, callback: Callable[[Model], object]) -> None:
+        if not callable(callback) or inspect.iscoroutinefunction(callback):
+            raise InputError("on_model must be a plain function, which takes the model.")
+        self._name = name
+        self._callback = callback
+        self._waiting: deque[Model] = deque(maxlen=_MAX_UNANNOUNCED)
+        self._running = False
+        self._lock = threading.Lock()
+
+    def __call__(self, model: Model) -> None:
+        with self._lock:
+            self._waiting.append(model)
+            if not self._running:
+                self._running = True
+                threading.Thread(target=self._announce, name="walkfit-on-model", daemon=True).start()
+
+    def _announce(self) -> None:
+        while model := self._next():
+            try:
+                self._callback(model)
+            except BaseException:  # even sys.exit(), which would end only this thread
+                _log.exception("on_model has failed.", extra={"agent": self._name})
+
+    def _next(self) -> Model | None:
+        with self._lock:
+            self._running = bool(self._waiting)
+            return self._waiting.popleft() if self._running else None
 
 
 class RunningAgent:
     """An agent on a background thread. Leaving a `with` block stops it."""
 
-    def __init__(self, settings: Settings, source: Source) -> None:
+    def __init__(self, settings: Settings, source: Source, held: HeldModel | None = None) -> None:
+        self._held = held or HeldModel()
         listening: Future[str] = Future()
-        self._serving: Background[NoReturn] = Background(serve(settings, source, listening.set_result))
+        self._serving: Background[NoReturn] = Background(
+            serve(settings, source, listening.set_result, held=self._held, load=_load_deputy)
+        )
         either: list[Future[Any]] = [listening, self._serving.future]
         wait(either, return_when=FIRST_COMPLETED)
         if not listening.done():
             self.wait()
         #: The HOST:PORT that it listens on. Empty if it only dials out.
         self.address = listening.result()
+
+    @property
+    def model(self) -> Model | None:
+        """The latest converged model that it was given, or that it found in its file."""
+        return self._held.model
 
     def wait(self) -> None:
         """Block until it is stopped. Raises InputError if the coordinator refuses it."""
@@ -57,11 +118,16 @@ def start_agent(
     tls: str | os.PathLike[str] | None = None,
     insecure: bool = False,
     state: str | os.PathLike[str] | None = None,
+    model_out: str | os.PathLike[str] | None = None,
+    on_model: Callable[[Model], object] | None = None,
 ) -> RunningAgent:
     """Start an agent, as `walkfit agent` does. With `listen=None` it only dials out.
 
     `data` is a path, a DataFrame, a mapping of columns or a pair `(X, y)`, whose target is then called "y".
     It may also be a function that returns one of those. That is called at the start of each run, on another
+    thread.
+
+    Each converged model is written to `model_out`, and then passed to `on_model`, in order and on another
     thread.
     """
     options = reading or ReadOptions()
@@ -69,8 +135,25 @@ def start_agent(
     settings = Settings(
         name, coordinator, listen, advertise, collector, min_rows, security, Path(state) if state else None
     )
+    announce = None if on_model is None else _Announcer(name, on_model)
+    held = HeldModel(_model_path(model_out, settings.state, data), announce)
     if callable(data):
-        return RunningAgent(settings, lambda: source_of(data(), options)())
+        return RunningAgent(settings, lambda: source_of(data(), options)(), held)
     source = source_of(data, options)
     source()  # a file that cannot be read is reported now, and not first in a run
-    return RunningAgent(settings, source)
+    return RunningAgent(settings, source, held)
+
+
+def _model_path(model_out: str | os.PathLike[str] | None, state: Path | None, data: Any) -> Path | None:
+    if state:
+        try:
+            state.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot make {state} ({error.strerror}); give --state another folder."
+            ) from None
+    if not model_out:
+        return state / "model.json" if state else None
+    if isinstance(data, str | os.PathLike) and os.path.realpath(data) == os.path.realpath(model_out):
+        raise InputError(f"{model_out} is this agent's data; give --model-out another file.")
+    return Path(model_out)

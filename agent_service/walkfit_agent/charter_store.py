@@ -38,10 +38,14 @@ class CharterStore:
             self.grant, self.charter = grant, charter
             self._write()
 
+    def forget(self) -> None:
+        """The charter is not to be trusted, though its launch may go on."""
+        self.grant, self.charter = None, pb.Charter()
+
     def end(self, launch: str) -> None:
         """This launch is over, so its charter must not be taken up again."""
         if launch == self.charter.launch:
-            self.grant, self.charter = None, pb.Charter()
+            self.forget()
         self.ended = [*self.ended, launch][-_MAX_ENDED:]
         self._write()
 

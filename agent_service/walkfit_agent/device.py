@@ -8,10 +8,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn, TypeVar
 
 from walkfit_agent.compute_thread import ComputeThread
+from walkfit_agent.deputyship import Deputyship, Loader
 from walkfit_agent.liaison import Holdings, Liaison
 from walkfit_agent.links import Links
 from walkfit_agent.uplink import Uplink
-from walkfit_core.wire import causes, timing
+from walkfit_core.wire import addresses, causes, timing
 from walkfit_core.wire.agent_pb2 import Frame, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch
 from walkfit_core.wire.coordinator_pb2 import Grant, Neighbour, Report
@@ -22,28 +23,38 @@ T = TypeVar("T")
 
 
 class Device:
-    def __init__(self, name: str, holdings: Holdings, security: Security, collector: str | None) -> None:
+    def __init__(
+        self, name: str, holdings: Holdings, security: Security, collector: str | None, load: Loader | None
+    ) -> None:
         """`collector` overrides the address that the coordinator gives for telemetry."""
         self.liaison = Liaison(name, secrets.token_hex(4), holdings, self)
         self.agent = self.liaison.agent
         self._uplink = Uplink(self.liaison, security)
         self.links = Links(name, security, self.agent.on_frame, self._uplink)
+        self.deputyship = Deputyship(
+            name, security, load, collector, lambda launch, ended: self.liaison.on_led(launch, ended=ended)
+        )
+        #: Where it listens, and that address as others see it. Empty if it only dials out.
+        self._bound = self._address = ""
         self._security = security
         self._collector = collector
         self._loop = asyncio.get_running_loop()
         self._thread = ComputeThread()
         self._courier: Courier | None = None
 
-    async def serve(self, coordinator: str, address: str) -> NoReturn:
+    async def serve(self, coordinator: str, bound: str, advertised: str | None) -> NoReturn:
         """Stay connected to the coordinator, from one run to the next. Raises InputError if it refuses."""
+        self._bound, self._address = bound, advertised or bound
         ticker = asyncio.create_task(self._tick())
         try:
-            await self._uplink.keep(coordinator, address)
+            await self._uplink.keep(coordinator, self._address)
         finally:
             ticker.cancel()
 
     async def close(self) -> None:
+        self._uplink.leave_deputy()
         self._thread.close()
+        await self.deputyship.close()
         await self.links.close()
         if self._courier:
             await self._courier.close()
@@ -87,13 +98,23 @@ class Device:
         self._uplink.redial(causes.SILENT)
 
     def attend(self, deputy: Neighbour | None) -> None:
-        raise NotImplementedError
+        if deputy is None:
+            self._uplink.leave_deputy()
+        elif deputy.name == self.liaison.name:
+            # An advertised address may not lead back here. And a wildcard in the hello would be taken for
+            # loopback, so neighbours are given the host at which the coordinator saw this agent.
+            seen, _ = addresses.split(deputy.address)
+            self._uplink.attend(
+                deputy.name, _definite(self._bound, "127.0.0.1"), _definite(self._address, seen)
+            )
+        else:
+            self._uplink.attend(deputy.name, deputy.address, self._address)
 
     def lead(self, grant: Grant) -> None:
-        raise NotImplementedError
+        self.deputyship.lead(grant, self._address)
 
     def stand_down(self) -> None:
-        raise NotImplementedError
+        self.deputyship.stand_down()
 
     def abandon_work(self) -> None:
         self._thread.close()
@@ -109,3 +130,10 @@ class Device:
 
     def compute(self, work: Callable[[], T], then: Callable[[T], None], numbers: float) -> None:
         self._thread.compute(work, then, numbers)
+
+
+def _definite(address: str, host: str) -> str:
+    """`address`, with `host` in place of a wildcard."""
+    if address and addresses.is_wildcard((parts := addresses.split(address))[0]):
+        return addresses.join(host, parts[1])
+    return address

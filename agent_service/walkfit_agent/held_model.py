@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import logging
+import os
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,12 +17,15 @@ from walkfit_core.model import Model
 #: The key under which a device's model file has `Version.taken`.
 _TAKEN = "taken"
 
+#: No clock gives more. The room above it lets later rows outrank a model, whatever a leader claims for it.
+_MAX_TAKEN = 2**62
+
 _log = logging.getLogger(__name__)
 
 
 class HeldModel:
     def __init__(self, path: Path | None = None, on_model: Callable[[Model], None] | None = None) -> None:
-        """It starts with the model at `path`, if there is one. Raises InputError if another file is there.
+        """It starts with the model at `path`, if there is one. Raises InputError if none can be kept there.
 
         `on_model` hears of each later model, and must not block.
         """
@@ -28,9 +33,12 @@ class HeldModel:
         self._path = path
         self._on_model = on_model
         self._taken = self._latest_taken = 0
-        if path and path.is_file() and path.stat().st_size:
-            self.model = Model.load(path)
+        if path is None:
+            return
+        _check_writable(path)
+        if (model := _model_at(path)) and model.status == "converged":
             taken = json.loads(path.read_bytes()).get(_TAKEN)
+            self.model = model
             self._taken = self._latest_taken = taken if type(taken) is int and 0 <= taken < 2**63 else 0
 
     @property
@@ -46,18 +54,50 @@ class HeldModel:
         """Keep `model` if it is of newer rows. Raises InputError if it is unfit, or cannot be written."""
         if model.status != "converged":
             raise InputError("The model has not converged.")
+        if taken > max(self._latest_taken, _MAX_TAKEN):
+            raise InputError("The model is not of rows that this agent has read.")
         if self.model and taken <= self._taken:
             return
         self.model, self._taken, self._latest_taken = model, taken, max(taken, self._latest_taken)
         try:
             if self._path:
-                write_atomically(self._path, model.dump({_TAKEN: taken}))
-        except OSError as error:
-            message = f"{self._path} cannot be written ({error.strerror})."
-            _log.error("%s", message, extra=about)
-            raise InputError(message) from None
+                _write(self._path, model.dump({_TAKEN: taken}))
+        except InputError as error:
+            _log.error("%s", error, extra=about)
+            raise
         finally:
             if self._on_model:
                 self._on_model(model)
         where = f", in {self._path}" if self._path else ""
         _log.info("Holds the model of %s rows%s.", f"{model.rows:,}", where, extra=about)
+
+
+def _check_writable(path: Path) -> None:
+    try:
+        tempfile.TemporaryFile(dir=Path(os.path.realpath(path)).parent).close()
+    except OSError as error:
+        raise InputError(
+            f"The model cannot be kept in {path} ({error.strerror}); "
+            "choose a folder that exists and that the agent can write to."
+        ) from None
+
+
+def _model_at(path: Path) -> Model | None:
+    """None if there is no file, or an empty one. Raises InputError for all else that must not be replaced."""
+    if not path.exists() or (path.is_file() and not path.stat().st_size):
+        return None
+    if not path.is_file():
+        raise InputError(f"{path} is not a file; name a file for the model.")
+    try:
+        return Model.load(path)
+    except InputError as error:
+        cause = str(error).rpartition(";")[0]
+        raise InputError(f"{cause}, so it is left as it is; move it away, or name another file.") from None
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        _model_at(path)
+        write_atomically(path, text)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written ({error.strerror}).") from None

@@ -1,8 +1,7 @@
 """gRPC links to neighbours.
 
 A link is opened when there is first something to send, and either end may open it. An agent that cannot
-reach a neighbour asks it, through the coordinator, to dial instead. For a relayed link both ends dial the
-coordinator.
+reach a neighbour asks it, through the leader, to dial instead. For a relayed link both ends dial the leader.
 """
 
 from __future__ import annotations
@@ -43,11 +42,15 @@ _log = logging.getLogger(__name__)
 
 
 class Switchboard(Protocol):
-    """What links need of the connection to the coordinator."""
+    """What links need of the connection to the leader."""
 
     @property
     def channel(self) -> grpc.aio.Channel | None:
-        """None while the coordinator is away."""
+        """None while there is no leader."""
+
+    @property
+    def leader(self) -> str:
+        """Who it is, for the log."""
 
     @property
     def context(self) -> dict[str, str]:
@@ -175,7 +178,9 @@ class Peer:
         return tunnel
 
     def _complain(self, cause: str) -> None:
-        way = " through the coordinator" if self.relayed else f" at {self.address}" if self.address else ""
+        way = f" at {self.address}" if self.address else ""
+        if self.relayed:
+            way = f" through {self._links.switchboard.leader}"
         self._links.complain(self.name, f"The link to {self.name}{way} failed: {cause}.")
 
     def _stub(self) -> AgentAsyncStub:

@@ -5,18 +5,22 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
 import grpc
 
+from walkfit_agent import held_model
+from walkfit_agent.charter_store import CharterStore
+from walkfit_agent.deputyship import Loader
 from walkfit_agent.device import Device
 from walkfit_agent.liaison import Holdings
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
 from walkfit_core import limits
 from walkfit_core.errors import InputError
-from walkfit_core.wire import addresses, transport
+from walkfit_core.wire import addresses, callers, grants, transport
 from walkfit_core.wire.agent_pb2 import (
     Ack,
     Frame,
@@ -30,6 +34,8 @@ from walkfit_core.wire.agent_pb2 import (
     VisitCountRequest,
 )
 from walkfit_core.wire.agent_pb2_grpc import AgentServicer, add_AgentServicer_to_server
+from walkfit_core.wire.coordinator_pb2_grpc import add_CoordinatorServicer_to_server
+from walkfit_core.wire.relay_pb2_grpc import add_RelayServicer_to_server
 from walkfit_core.wire.security import Context, Security, check_agent_name
 from walkfit_core.wire.streams import first_message
 
@@ -44,7 +50,7 @@ class Settings:
     collector: str | None = None
     min_rows: int = 0
     security: Security = field(default_factory=Security)
-    #: Where the rows of the present run are kept, for a restart.
+    #: Where the rows of the present run and the charter are kept, for a restart.
     state: Path | None = None
 
     def __post_init__(self) -> None:
@@ -74,7 +80,12 @@ class _Servicer(AgentServicer):
         return HeldModel(document=model.dump())
 
     async def Summon(self, request: Summons, context: Context) -> SummonsAnswer:
-        return SummonsAnswer(verdict=SummonsAnswer.REFUSED)
+        await self._verify(request.deputy, context)
+        try:
+            request.address = callers.as_seen(request.address, context.peer())
+        except InputError as error:
+            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
+        return SummonsAnswer(verdict=self._device.liaison.on_summons(request))
 
     async def Link(self, request_iterator: AsyncIterator[Frame], context: Context) -> None:  # type: ignore[override]
         links = self._device.links
@@ -99,29 +110,46 @@ class _Servicer(AgentServicer):
 
 
 async def serve(
-    settings: Settings, source: Source, ready: Callable[[str], None] = lambda address: None
+    settings: Settings,
+    source: Source,
+    ready: Callable[[str], None] = lambda address: None,
+    *,
+    held: held_model.HeldModel | None = None,
+    load: Loader | None = None,
 ) -> NoReturn:
-    """Run an agent until cancelled. `ready` gets the address that it listens on, which may be empty."""
-    identity = settings.security.identity
-    snapshots = Snapshots(source, identity.key if identity else b"", settings.state)
-    device = Device(
-        settings.name, Holdings(snapshots, settings.min_rows), settings.security, settings.collector
+    """Run an agent until cancelled. `ready` gets the address that it listens on, which may be empty.
+
+    Models go to `held`. Without `load` it never leads.
+    """
+    security = settings.security
+    holdings = Holdings(
+        Snapshots(source, security.identity.key if security.identity else b"", settings.state),
+        settings.min_rows,
+        held or held_model.HeldModel(),
+        CharterStore(settings.state),
+        partial(grants.signed, security),
     )
+    device = Device(settings.name, holdings, security, settings.collector, load)
+
+    def register(server: grpc.aio.Server) -> None:
+        add_AgentServicer_to_server(_Servicer(device, security), server)
+        add_CoordinatorServicer_to_server(device.deputyship, server)
+        add_RelayServicer_to_server(device.deputyship, server)
+
     async with AsyncExitStack() as stack:
         address = ""
         try:
             if settings.listen is not None:
-                servicer = _Servicer(device, settings.security)
                 address = await stack.enter_async_context(
                     transport.serving(
                         "Agent",
-                        lambda server: add_AgentServicer_to_server(servicer, server),
+                        register,
                         settings.listen,
-                        settings.security,
+                        security,
                         max_message=limits.MAX_PEER_MESSAGE_BYTES,
                     )
                 )
             ready(address)
-            await device.serve(settings.coordinator, settings.advertise or address)
+            await device.serve(settings.coordinator, address, settings.advertise)
         finally:
             await device.close()

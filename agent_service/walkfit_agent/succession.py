@@ -3,7 +3,8 @@
 the coordinator gives an order      attend it, hang up on any deputy, and stand down
 it has been gone for the takeover   dial each deputy in turn; one that does not lead hangs up
 no leader at all for that long      the first deputy leads, and each of the others after a further gap
-a summons comes                     attend its sender, unless the present leader outranks it
+a summons comes                     attend its sender, unless the present leader outranks it, or it was
+                                    dialled in vain after its last summons
 a leader names another launch       drop the charter
 """
 
@@ -42,11 +43,17 @@ class Succession:
         self._store = store
         self._signed = signed
         self._leading = False
-        #: The deputy that is being dialled or attended, for how long, and how many have been dialled.
-        self._calling = ""
+        #: Whether its last lead came to nothing. The other deputies then have their turn first.
+        self._yielding = False
+        #: The deputies that have given no order since they summoned it. One behind NAT never will.
+        self._unreached: set[str] = set()
+        #: The deputy that is being dialled or attended, where, for how long, and how many have been dialled.
+        self._calling = self._calling_at = ""
         self._call_ticks = self._calls = 0
         #: Since the agent last had the coordinator, and since it last had any leader.
         self._bereft_ticks = self._orphan_ticks = 0
+        if store.grant and not signed(store.grant):  # it may date from before the fleet had TLS
+            store.forget()
 
     @property
     def charter(self) -> pb.Charter:
@@ -65,7 +72,8 @@ class Succession:
             self._say(logging.INFO, f"Deputy {leader} leads.")
         else:
             return False
-        self.leader, self._orphan_ticks = leader, 0
+        self.leader, self._orphan_ticks, self._yielding = leader, 0, False
+        self._unreached.discard(leader)
         return True
 
     def on_lost(self, leader: str) -> None:
@@ -93,7 +101,7 @@ class Succession:
         except DecodeError:
             return SummonsAnswer.REFUSED
         charter, deputy, held = self._verified(grant), summons.deputy, self.charter
-        if charter is None or deputy not in _names(charter) or deputy == COORDINATOR:
+        if charter is None or deputy not in _names(charter):
             return SummonsAnswer.REFUSED
         if charter.launch in self._store.ended:
             return SummonsAnswer.ENDED
@@ -107,16 +115,20 @@ class Succession:
             self._call(None)
         self._adopt(grant, charter)
         ranks, present = _names(self.charter), self._name if self._leading else self.leader
-        if deputy not in ranks or (present in ranks and ranks.index(present) < ranks.index(deputy)):
+        if deputy not in ranks:
             return SummonsAnswer.LED
-        if deputy != self._calling:
+        if present in ranks and (ranks.index(present) < ranks.index(deputy) or deputy in self._unreached):
+            return SummonsAnswer.LED
+        if deputy != self.leader and (deputy, summons.address) != (self._calling, self._calling_at):
             self._stand_down()
             self._call(pb.Neighbour(name=deputy, address=summons.address))
+        if deputy != self.leader:
+            self._unreached.add(deputy)
         return SummonsAnswer.COMING
 
     def on_led(self, launch: str, *, ended: bool) -> None:
         """This agent's own lead of `launch` has come to an end, unbidden."""
-        self._leading, self._orphan_ticks = False, 0
+        self._leading, self._orphan_ticks, self._yielding = False, 0, True
         if ended and launch == self.charter.launch:
             self._store.end(launch)
 
@@ -127,16 +139,17 @@ class Succession:
         grant, charter = self._store.grant, self.charter
         if self.leader or grant is None or not charter.deputies:
             return
-        ranks = _names(charter)
+        deputies, ranks = _deputies(charter), _names(charter)
         if not self._leading and self._name in ranks and grant.members:
-            wait = charter.takeover + ranks.index(self._name) * max(charter.takeover / 2, _MIN_GAP_SECONDS)
+            place = ranks.index(self._name) + (len(ranks) if self._yielding else 0)
+            wait = charter.takeover + place * max(charter.takeover / 2, _MIN_GAP_SECONDS)
             if self._orphan_ticks * timing.TICK_SECONDS >= wait:
                 self._leading = True
                 self._host.lead(grant)
-                self._call(charter.deputies[ranks.index(self._name)])
+                self._call(deputies[ranks.index(self._name)])
         due = self._call_ticks >= (_CALL_TICKS if self._calling else timing.HEARTBEAT_TICKS)
         if due and self._bereft_ticks * timing.TICK_SECONDS >= charter.takeover:
-            others = [each for each in charter.deputies if (each.name == self._name) == self._leading]
+            others = [each for each in deputies if (each.name == self._name) == self._leading]
             if others:
                 self._call(others[self._calls % len(others)])
 
@@ -161,6 +174,7 @@ class Succession:
         if deputy or self._calling:
             self.leader = "" if self.leader != COORDINATOR else self.leader
             self._calling, self._call_ticks = deputy.name if deputy else "", 0
+            self._calling_at = deputy.address if deputy else ""
             self._calls += 1
             self._host.attend(deputy)
 
@@ -173,5 +187,10 @@ class Succession:
         _log.log(level, "%s", message, extra={"run": self.charter.launch, "agent": self._name})
 
 
+def _deputies(charter: pb.Charter) -> list[pb.Neighbour]:
+    """Without TLS an agent can have the coordinator's name, and must not pass for it."""
+    return [deputy for deputy in charter.deputies if deputy.name != COORDINATOR]
+
+
 def _names(charter: pb.Charter) -> list[str]:
-    return [deputy.name for deputy in charter.deputies]
+    return [deputy.name for deputy in _deputies(charter)]

@@ -1,4 +1,4 @@
-"""An agent's connection to the coordinator: dialling it, dialling again, and saying why in the log."""
+"""An agent's way to its leader: dialling the coordinator for good, a deputy when told, and logging why."""
 
 from __future__ import annotations
 
@@ -6,20 +6,18 @@ import asyncio
 import logging
 import random
 import time
+from functools import partial
 from typing import NoReturn
 
 import grpc
 
+from walkfit_agent.connection import Connection
 from walkfit_agent.liaison import Liaison
-from walkfit_core import limits
 from walkfit_core.errors import InputError
-from walkfit_core.wire import causes, refusals, timing, transport
-from walkfit_core.wire.abilities import Ability
+from walkfit_core.wire import causes, timing
 from walkfit_core.wire.coordinator_pb2 import Order, Report
-from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorStub
-from walkfit_core.wire.parts import InParts
 from walkfit_core.wire.security import COORDINATOR, Security
-from walkfit_core.wire.streams import ENDED, Stream, StreamError, ending, race
+from walkfit_core.wire.streams import race
 
 #: The time of day gains this much on the monotonic clock only if the machine was suspended, or its clock set.
 _SUSPENDED_SECONDS = 5.0
@@ -48,12 +46,14 @@ def pause(failures: int, heartbeat_seconds: float) -> float:
 
 class Uplink:
     def __init__(self, liaison: Liaison, security: Security) -> None:
-        #: Relayed links share it. None until the coordinator has given an order on it.
-        self.channel: grpc.aio.Channel | None = None
         self._liaison = liaison
         self._security = security
-        self._stream: Stream[Report] | None = None
-        self._hung_up_because = ""
+        #: The latest connection to the coordinator, and to a deputy.
+        self._coordinator: Connection | None = None
+        self._deputy: Connection | None = None
+        self._attending: asyncio.Task[None] | None = None
+        #: The last deputy's refusal that was logged.
+        self._refusal = ""
         self._heartbeat_seconds = 0.0
         self._clock_offset = time.time() - time.monotonic()
         self._woken = asyncio.Event()
@@ -66,6 +66,20 @@ class Uplink:
         self._flapping = False
 
     @property
+    def channel(self) -> grpc.aio.Channel | None:
+        """To the leader, for relayed links. None while there is none."""
+        return self._present.channel if self._present else None
+
+    @property
+    def leader(self) -> str:
+        """Who that is, for the log."""
+        return "the coordinator" if self._present is self._coordinator else f"deputy {self._liaison.leader}"
+
+    @property
+    def _present(self) -> Connection | None:
+        return self._coordinator if self._liaison.leader in ("", COORDINATOR) else self._deputy
+
+    @property
     def context(self) -> dict[str, str]:
         """The run and the agent, for the log."""
         return {"agent": self._liaison.name} | ({"run": self._run} if self._run else {})
@@ -75,7 +89,13 @@ class Uplink:
         failures = 0
         while True:
             began = time.monotonic()
-            served, cause = await self._attend(coordinator, address)
+            connection = self._coordinator = Connection(
+                self._liaison, self._security, COORDINATOR, coordinator
+            )
+            cause = await connection.attend(address, partial(self._obey, connection))
+            if connection.refused:
+                raise InputError(f"The coordinator refused this agent: {cause}")
+            served = connection.served
             self._tell(coordinator, served, cause)
             fleeting = self._flapping and time.monotonic() - began < _FLEETING_SECONDS
             failures = failures + 1 if fleeting or not served else 0
@@ -84,19 +104,27 @@ class Uplink:
                 self._woken.clear()
                 failures = 0
 
+    def attend(self, deputy: str, at: str, address: str) -> None:
+        """Dial `deputy` once, as the agent at `address`, in place of any other deputy."""
+        self.leave_deputy()
+        self._deputy = Connection(self._liaison, self._security, deputy, at)
+        self._attending = asyncio.create_task(self._attend_deputy(self._deputy, address))
+
+    def leave_deputy(self) -> None:
+        if self._deputy and self._attending:
+            self._deputy.drop()
+            self._attending.cancel()
+        self._deputy = self._attending = None
+
     def send(self, report: Report) -> bool:
-        if self._stream:
-            self._stream.send(report)
-        return self._stream is not None
+        return self._present is not None and self._present.send(report)
 
     def ask_to_be_dialled(self, neighbour: str) -> None:
         self._liaison.agent.report(Report(dial_me=neighbour))
 
     def redial(self, cause: str) -> None:
-        """A dial that is under way goes on: on a slow link the next would be no quicker."""
-        if self._stream:
-            self._hung_up_because = cause
-            self._stream.close()
+        if self._present:
+            self._present.hang_up(cause)
 
     def tick(self) -> None:
         """A connection that has slept looks sound, long after the coordinator or a NAT has forgotten it."""
@@ -105,56 +133,31 @@ class Uplink:
             self.redial("this machine has been asleep")
             self._woken.set()
 
-    async def _attend(self, coordinator: str, address: str) -> tuple[bool, str]:
-        """Whether the coordinator gave any order, and why the connection ended."""
-        channel = transport.open_channel(
-            coordinator,
-            COORDINATOR,
-            self._security,
-            max_message=limits.MAX_CONTROL_MESSAGE_BYTES,
-            keepalive=True,
-        )
-        async with channel:
-            call = CoordinatorStub(channel).Attend()
-            ends = InParts(call, self._liaison.heard)
+    async def _attend_deputy(self, connection: Connection, address: str) -> None:
+        """It is no news that a deputy does not lead, or hangs up between runs. None can end the agent."""
+        deputy = f"{connection.leader} at {connection.address}"
+        try:
+            cause = await connection.attend(address, partial(self._obey, connection))
+        except InputError as error:  # its address is none
+            self._liaison.on_lost(connection.leader)
+            cause = str(error)
+        if connection.refused and cause != self._refusal:
+            self._refusal = cause
+            _log.warning("Deputy %s refused this agent: %s", deputy, cause, extra=self.context)
+        elif connection.served and (self._run or cause not in causes.ABSENT):
+            _log.warning("Lost deputy %s: %s.", deputy, cause, extra=self.context)
+        else:
+            _log.debug("Not attending deputy %s: %s.", deputy, cause, extra=self.context)
 
-            def obey(order: Order) -> None:
-                if self.channel is None:
-                    self.channel = channel
-                    level = logging.DEBUG if self._flapping else logging.INFO
-                    _log.log(level, "Connected to the coordinator at %s.", coordinator, extra=self.context)
-                self._note(order, ends)
-                self._liaison.on_order(COORDINATOR, order)
-
-            stream: Stream[Report] = Stream()
-            self._hung_up_because = ""
-            try:
-                await ends.write(Report(hello=self._liaison.hello(address)))
-                self._stream = stream
-                self._liaison.heard()  # the time that the dial took was no silence
-                await stream.pump(ends, obey)
-            except ENDED:
-                pass
-            except StreamError as error:
-                self._hung_up_because = str(error)
-            finally:
-                served, self.channel, self._stream = self.channel is not None, None, None
-                self._liaison.on_lost(COORDINATOR)
-            if self._hung_up_because:
-                return served, self._hung_up_because
-            code, details = await ending(call)
-            if refusals.is_refusal(code, details, await call.trailing_metadata()):
-                raise InputError(f"The coordinator refused this agent: {details}")
-        if code == grpc.StatusCode.INTERNAL and ends.bytes_written >= causes.PROXY_CAP_BYTES:
-            return served, causes.PROXY_CAP
-        return served, causes.explain(details, tls=self._security.identity is not None)
-
-    def _note(self, order: Order, ends: InParts) -> None:
+    def _obey(self, connection: Connection, order: Order) -> None:
+        if connection is self._coordinator and not connection.served:
+            level = logging.DEBUG if self._flapping else logging.INFO
+            _log.log(level, "Connected to the coordinator at %s.", connection.address, extra=self.context)
+        self._liaison.on_order(connection.leader, order)
         match order.WhichOneof("content"):
-            case "pace":
-                ends.splitting = Ability.PARTS in order.pace.abilities
+            case "pace" if connection is self._coordinator:
                 self._heartbeat_seconds = order.pace.heartbeat_ticks * timing.TICK_SECONDS
-            case "describe" if order.describe.run != self._run:
+            case "describe" if self._run != order.describe.run == self._liaison.agent.meter.run:
                 self._run = order.describe.run
                 _log.info("Joined run %s.", self._run, extra=self.context)
             case "finish" if self._run:

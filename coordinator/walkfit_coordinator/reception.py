@@ -6,13 +6,12 @@ import logging
 from collections import Counter
 from collections.abc import AsyncIterator
 from typing import NoReturn
-from urllib.parse import unquote
 
 import grpc
 
 from walkfit_coordinator.fleet import Fleet, NameTakenError
 from walkfit_core.errors import InputError
-from walkfit_core.wire import addresses, causes
+from walkfit_core.wire import callers, causes
 from walkfit_core.wire.abilities import Ability
 from walkfit_core.wire.coordinator_pb2 import Order, Report
 from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorServicer
@@ -41,7 +40,7 @@ class Reception(CoordinatorServicer):
             await self._refuse(context, grpc.StatusCode.PERMISSION_DENIED, WRONG_NAME)
         stream: Stream[Order] = Stream()
         try:
-            hello.address = as_seen(hello.address, context.peer())
+            hello.address = hello.address and callers.as_seen(hello.address, context.peer())
             session = await self._fleet.join(hello, stream.send, stream.close)
         except NameTakenError as error:
             await self._refuse(context, grpc.StatusCode.ALREADY_EXISTS, str(error))
@@ -62,20 +61,5 @@ class Reception(CoordinatorServicer):
                     )
 
     async def _refuse(self, context: Context, code: grpc.StatusCode, reason: str) -> NoReturn:
-        _log.warning("Refused the agent at %s. %s", _address_of(context.peer()), reason)
+        _log.warning("Refused the agent at %s. %s", callers.address_of(context.peer()), reason)
         await refuse(context, code, reason)
-
-
-def _address_of(peer: str) -> str:
-    """`peer` is like ipv4:10.0.0.2:4711."""
-    return unquote(peer).partition(":")[2]
-
-
-def as_seen(address: str, peer: str) -> str:
-    """Replace a wildcard host with the one that the agent dialled from."""
-    if not address:
-        return address
-    host, port = addresses.split(address)
-    if addresses.is_wildcard(host):
-        host, _ = addresses.split(_address_of(peer))
-    return addresses.join(host, port)

@@ -163,6 +163,25 @@ def test_agents_that_cannot_be_dialled_find_the_deputy_and_are_never_chosen():
     assert story.leaders == [COORDINATOR, "site5"]
 
 
+@pytest.mark.parametrize("hidden", [{"site0"}, {"site0", "site1"}])
+def test_a_deputy_that_nobody_can_dial_gives_way_to_one_that_they_can(hidden):
+    story = Story()
+    story.world.network.hidden = hidden
+    story.play((3, story.world.kill_coordinator))
+    story.assert_all_hold_the_fit()
+    story.assert_at_rest()
+    assert story.leaders[1] == "site0"
+    assert story.leaders[-1] not in hidden
+
+
+def test_a_deputy_that_only_some_can_reach_lets_the_next_have_a_turn():
+    story = Story()
+    story.world.network.cuts.add(frozenset(("site0", "site4")))
+    story.play((3, story.world.kill_coordinator))
+    story.assert_all_hold_the_fit()
+    story.assert_at_rest()
+
+
 def test_a_deputy_that_slept_through_the_end_is_told_by_the_others():
     story = Story(max_hops=60)
     story.world.on_order = lambda name, order: (

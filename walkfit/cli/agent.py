@@ -1,4 +1,4 @@
-"""`walkfit agent`. It must import nothing of the coordinator or the collector."""
+"""`walkfit agent`. It must import nothing of the collector, nor of the coordinator until it leads."""
 
 import contextlib
 import logging
@@ -25,9 +25,8 @@ def agent(
     dial_only: Annotated[bool, Option("--dial-only", help="Do not listen, as behind NAT.")] = False,
     collector: Annotated[str | None, Option(help="Instead of the coordinator's.", metavar=ADDRESS)] = None,
     min_rows: Annotated[int, Option(help="Take no part with fewer complete rows.", metavar="K")] = 0,
-    state: Annotated[
-        Path | None, Option(help="Keep each run's rows here, if they change.", metavar="DIR")
-    ] = None,
+    model_out: Annotated[Path | None, Option(help="Keep the latest model here.", metavar="FILE")] = None,
+    state: Annotated[Path | None, Option(help="Keep what a restart needs here.", metavar="DIR")] = None,
     demo_site: Annotated[
         int | None, Option(help="Use generated data, not --data.", metavar="I", min=0)
     ] = None,
@@ -53,6 +52,7 @@ def agent(
             collector=collector,
             min_rows=min_rows,
             state=state,
+            model_out=model_out,
             reading=reading,
             tls=protection.tls,
             insecure=protection.insecure,

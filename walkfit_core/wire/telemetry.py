@@ -31,8 +31,10 @@ _log = logging.getLogger(__name__)
 class Courier:
     """Carries one service's batches to one collector."""
 
-    def __init__(self, address: str, security: Security) -> None:
+    def __init__(self, address: str, security: Security, *, grant: bytes = b"") -> None:
+        """A deputy gives the serialised `grant` that lets it report runs."""
         self.address = address
+        self._grant = grant
         self._security = security
         self._waiting: deque[AgentBatch | RunBatch] = deque()
         self._waiting_bytes = 0
@@ -80,7 +82,7 @@ class Courier:
                         self._hurry.wait(), _RETRY_SECONDS if self._failing else _GATHER_SECONDS
                     )
             taken = [self._waiting.popleft()]
-            while self._waiting and isinstance(taken[0], RunBatch):
+            while self._waiting and isinstance(taken[0], RunBatch) and self._waiting[0].run == taken[0].run:
                 taken.append(self._waiting.popleft())
             size = sum(batch.ByteSize() for batch in taken)
             self._waiting_bytes -= size
@@ -101,7 +103,8 @@ class Courier:
                 await stub.RecordAgent(batches[0], timeout=_CALL_SECONDS)
             else:
                 events = [event for batch in batches if isinstance(batch, RunBatch) for event in batch.events]
-                await stub.RecordRun(RunBatch(run=batches[0].run, events=events), timeout=_CALL_SECONDS)
+                merged = RunBatch(run=batches[0].run, events=events, grant=self._grant)
+                await stub.RecordRun(merged, timeout=_CALL_SECONDS)
         except grpc.aio.AioRpcError as error:
             if not self._failing:
                 cause = causes.explain(error.details() or "", tls=self._security.identity is not None)

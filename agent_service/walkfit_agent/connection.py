@@ -1,0 +1,96 @@
+"""One call on a leader, from the dial to the reason why it ended."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import grpc
+
+from walkfit_agent.liaison import Liaison
+from walkfit_core import limits
+from walkfit_core.wire import causes, refusals, transport
+from walkfit_core.wire.abilities import Ability
+from walkfit_core.wire.coordinator_pb2 import Order, Report
+from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorStub
+from walkfit_core.wire.parts import InParts
+from walkfit_core.wire.security import Security
+from walkfit_core.wire.streams import ENDED, Stream, StreamError, ending
+
+
+class Connection:
+    def __init__(self, liaison: Liaison, security: Security, leader: str, address: str) -> None:
+        """Under TLS, only a certificate for the name `leader` is accepted at `address`."""
+        self.leader, self.address = leader, address
+        #: Relayed links share it. None until the leader has given an order on it, and again afterwards.
+        self.channel: grpc.aio.Channel | None = None
+        #: Whether the leader has given any order, and whether it has turned the agent away.
+        self.served = self.refused = False
+        self._liaison = liaison
+        self._security = security
+        self._stream: Stream[Report] | None = None
+        self._hung_up_because = ""
+        self._dropped = False
+
+    def send(self, report: Report) -> bool:
+        if self._stream:
+            self._stream.send(report)
+        return self._stream is not None
+
+    def hang_up(self, cause: str) -> None:
+        """A dial that is under way goes on: on a slow link the next would be no quicker."""
+        if self._stream:
+            self._hung_up_because = cause
+            self._stream.close()
+
+    def drop(self) -> None:
+        """Nothing more is heard of it, not even its end."""
+        self._dropped = True
+
+    async def attend(self, own_address: str, obey: Callable[[Order], None]) -> str:
+        """Pass each order to `obey` until the connection ends. Returns the cause."""
+        channel = transport.open_channel(
+            self.address,
+            self.leader,
+            self._security,
+            max_message=limits.MAX_CONTROL_MESSAGE_BYTES,
+            keepalive=True,
+        )
+        async with channel:
+            call = CoordinatorStub(channel).Attend()
+            ends = InParts(call, self._heard)
+
+            def receive(order: Order) -> None:
+                if order.HasField("pace"):  # it comes first, and a deputy's port takes no large message whole
+                    ends.splitting = Ability.PARTS in order.pace.abilities
+                if not self._dropped:
+                    self.channel = channel
+                    obey(order)
+                    self.served = True
+
+            stream: Stream[Report] = Stream()
+            try:
+                await ends.write(Report(hello=self._liaison.hello(own_address)))
+                self._stream = stream
+                self._heard()  # the time that the dial took was no silence
+                await stream.pump(ends, receive)
+            except ENDED:
+                pass
+            except StreamError as error:
+                self._hung_up_because = str(error)
+            finally:
+                self.channel = self._stream = None
+                if not self._dropped:
+                    self._liaison.on_lost(self.leader)
+            if self._hung_up_because:
+                return self._hung_up_because
+            code, details = await ending(call)
+            if refusals.is_refusal(code, details, await call.trailing_metadata()):
+                self.refused = True
+                return details
+        if code == grpc.StatusCode.INTERNAL and ends.bytes_written >= causes.PROXY_CAP_BYTES:
+            return causes.PROXY_CAP
+        return causes.explain(details, tls=self._security.identity is not None)
+
+    def _heard(self) -> None:
+        if self._liaison.leader in ("", self.leader):
+            self._liaison.heard()
