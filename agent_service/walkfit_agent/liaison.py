@@ -138,7 +138,7 @@ class Liaison:
     def _take_model(self, order: pb.Order, charter: pb.Charter | None) -> None:
         try:
             model = Model.parse(order.model.document.encode(), "The model that came")
-            if charter is not None and not mandate.allows_model(charter, model):
+            if charter is not None and not mandate.allows_model(charter, model, self.name):
                 self._refuse(order, mandate.REFUSAL)
                 return
             self.held.offer(model, order.model.taken, self._about())

@@ -49,10 +49,6 @@ class Switchboard(Protocol):
         """None while there is no leader."""
 
     @property
-    def leader(self) -> str:
-        """Who it is, for the log."""
-
-    @property
     def context(self) -> dict[str, str]:
         """The run and the agent, for the log."""
 
@@ -178,9 +174,7 @@ class Peer:
         return tunnel
 
     def _complain(self, cause: str) -> None:
-        way = f" at {self.address}" if self.address else ""
-        if self.relayed:
-            way = f" through {self._links.switchboard.leader}"
+        way = " through the coordinator" if self.relayed else f" at {self.address}" if self.address else ""
         self._links.complain(self.name, f"The link to {self.name}{way} failed: {cause}.")
 
     def _stub(self) -> AgentAsyncStub:

@@ -5,16 +5,22 @@ It cannot make a deputy honest: like any member, one can still spoil the answer 
 
 from __future__ import annotations
 
+import math
+from collections import Counter
+
 from walkfit_core.launches import launch_of
 from walkfit_core.model import Model
-from walkfit_core.tables.description import CATEGORY, NUMBER, TEXT
+from walkfit_core.tables.description import CATEGORY, EMPTY, NUMBER, TEXT
 from walkfit_core.tables.spelling import label_key, name_key
+from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 
 REFUSAL = "The deputy's order is not for the job in the coordinator's charter."
 
 #: Orders that concern only the connection, or that stop something. They need no charter.
 _HARMLESS = ("pace", "ping", "finish", "grant")
+
+_ROLES = ("weights", "offset", "exposure")
 
 
 def allows(charter: pb.Charter, order: pb.Order, run: str) -> bool:
@@ -46,28 +52,49 @@ def allows(charter: pb.Charter, order: pb.Order, run: str) -> bool:
 
 def allows_layout(selection: pb.Selection, description: pb.Description, layout: pb.Layout) -> bool:
     """Whether `layout` has just the columns that the agent described for `selection`, each as its kind."""
-    for role in ("weights", "offset", "exposure"):
-        if name_key(getattr(layout, role)) != name_key(getattr(selection, role)):
-            return False
-    for named, label in ((selection.positive, layout.positive), (selection.negative, layout.negative)):
-        if named and label_key(named) != label_key(label):
-            return False
+    if not _fits(selection, layout):
+        return False
     if not description.columns:  # it has no rows
         return True
-    target, *columns = description.columns
-    roles = {name_key(name) for name in (layout.weights, layout.offset, layout.exposure) if name}
-    kinds = {name_key(column.name): column.kind for column in columns}
-    used = {name_key(feature.name): bool(feature.levels) for feature in layout.features}
-    if (
-        name_key(layout.target) != name_key(target.name)
-        or not used.keys() <= kinds.keys() <= used.keys() | roles
-    ):
-        return False
-    return not any(
-        kinds[name] in ((NUMBER,) if levels else (TEXT, CATEGORY)) for name, levels in used.items()
+    roles = sum(bool(getattr(selection, role)) for role in _ROLES)
+    columns = description.columns[1 : len(description.columns) - roles]
+    described = Counter((name_key(column.name), column.kind) for column in columns)
+    for feature in layout.features:
+        # Levels for a column of numbers would count the rows that have each guessed value.
+        kinds = (TEXT, CATEGORY, EMPTY) if feature.levels else (NUMBER, EMPTY)
+        found = next((key for kind in kinds if described[key := (name_key(feature.name), kind)]), None)
+        if found is None:
+            return False
+        described[found] -= 1
+    return not described.total()
+
+
+def allows_model(charter: pb.Charter, model: Model, member: str) -> bool:
+    """Whether `model` is of the charter's job, and covers `member`, who may have restarted since the run."""
+    return (
+        (model.loss, model.l1, model.l2) == (charter.loss, charter.l1, charter.l2)
+        and _fits(charter.selection, convert.to_message(pb.Layout, model.layout))
+        and (charter.selection.intercept or model.intercept == 0)
+        and all(map(math.isfinite, (model.intercept, *model.coefficients.values())))
+        and member in model.sites
     )
 
 
-def allows_model(charter: pb.Charter, model: Model) -> bool:
-    found = (name_key(model.layout.target), model.loss, model.l1, model.l2)
-    return found == (name_key(charter.selection.target), charter.loss, charter.l1, charter.l2)
+def _fits(selection: pb.Selection, layout: pb.Layout) -> bool:
+    """All that can be told without the rows."""
+    if any(
+        name_key(getattr(layout, part)) != name_key(getattr(selection, part)) for part in ("target", *_ROLES)
+    ):
+        return False
+    if bool(layout.positive or layout.negative) != selection.binary:
+        return False
+    named, labels = (selection.positive, selection.negative), (layout.positive, layout.negative)
+    if selection.binary and any(named) and list(map(label_key, named)) != list(map(label_key, labels)):
+        return False
+    if any(feature.name in selection.exclude for feature in layout.features):
+        return False
+    used, wanted = (
+        {name_key(feature.name) for feature in layout.features},
+        set(map(name_key, selection.features)),
+    )
+    return not wanted or wanted - set(map(name_key, selection.exclude)) <= used <= wanted

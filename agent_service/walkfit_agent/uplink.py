@@ -71,11 +71,6 @@ class Uplink:
         return self._present.channel if self._present else None
 
     @property
-    def leader(self) -> str:
-        """Who that is, for the log."""
-        return "the coordinator" if self._present is self._coordinator else f"deputy {self._liaison.leader}"
-
-    @property
     def _present(self) -> Connection | None:
         return self._coordinator if self._liaison.leader in ("", COORDINATOR) else self._deputy
 

@@ -1,0 +1,124 @@
+"""The model on a device, and the charter beside it."""
+
+import json
+import shutil
+import threading
+import time
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
+
+import pytest
+
+from tests import pooled, schedules
+from tests.agent.test_mandate import MODEL
+from tests.fleet import free_address, wait_for
+from walkfit import InputError, background, start_agent
+from walkfit_agent import held_model
+from walkfit_agent.charter_store import CharterStore
+from walkfit_agent.held_model import HeldModel
+from walkfit_agent.succession import Succession
+from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.service import coordinating
+from walkfit_core.model import Model
+from walkfit_core.wire.security import Security
+
+FRAMES = pooled.generate([40, 60])
+OTHER = replace(MODEL, intercept=7.0)
+
+
+def test_an_older_model_never_replaces_a_newer_even_after_a_restart_with_the_clock_set_back(
+    tmp_path, monkeypatch
+):
+    path, heard = tmp_path / "model.json", []
+    held = HeldModel(path, heard.append)
+    older, newer = held.next_taken(), held.next_taken()
+    held.offer(MODEL, newer, {})
+    held.offer(OTHER, older, {})
+    monkeypatch.setattr(held_model, "time", SimpleNamespace(time_ns=lambda: time.time_ns() // 2))
+    held = HeldModel(path, heard.append)
+    held.offer(OTHER, older, {})
+    with pytest.raises(InputError, match="not converged"):
+        held.offer(replace(OTHER, status="diverged"), held.next_taken(), {})
+    assert [held.model] == [Model.load(path)] == heard == [MODEL]
+    held.offer(OTHER, held.next_taken(), {})
+    assert Model.load(path) == OTHER
+
+
+def test_a_file_that_has_taken_the_models_place_is_not_overwritten(tmp_path):
+    held = HeldModel(path := tmp_path / "model.json")
+    path.write_text("notes")
+    with pytest.raises(InputError, match="not a walkfit model"):
+        held.offer(MODEL, 1, {})
+    assert (path.read_text(), held.model) == ("notes", MODEL)
+
+
+@pytest.mark.parametrize(
+    ("name", "complaint"),
+    [
+        ("absent/model.json", "a folder that exists"),
+        ("/proc/model.json", "can write to"),
+        (".", "is not a file"),
+        ("site1.csv", "not a walkfit model, so it is left as it is"),
+        ("site0.csv", "is this agent's data"),
+    ],
+)
+def test_a_bad_place_for_the_model_is_refused_at_the_start(name, complaint, tmp_path):
+    files = pooled.write(FRAMES, tmp_path)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    with pytest.raises(InputError, match=complaint):
+        start_agent("site0", files["site0"], coordinator=free_address(), model_out=tmp_path / name)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+def test_a_callback_that_blocks_and_fails_holds_up_nothing_and_hears_each_model_in_order(tmp_path, caplog):
+    address, heard, release = free_address(), [], threading.Event()
+
+    def on_model(model):
+        release.wait()
+        heard.append(model.l2)
+        raise RuntimeError("the valve is stuck")
+
+    async def conduct(l2):
+        job = Job(target="y", l2=l2)
+        async with coordinating(
+            job, Attendance(2), listen=address, security=Security(), publish=True
+        ) as held:
+            await held[0].conduct()
+
+    with (
+        start_agent("site0", FRAMES[0], coordinator=address, on_model=on_model) as agent,
+        start_agent("site1", FRAMES[1], coordinator=address, state=tmp_path / "state"),
+    ):
+        assert agent.model is None
+        for l2 in (2.0, 1.0, 0.0):
+            background.run(conduct(l2))
+        assert schedules.model_error(agent.model, FRAMES) < 1e-6
+        release.set()
+        wait_for(lambda: caplog.text.count("on_model has failed") == 3)
+    assert heard == [2.0, 1.0, 0.0]
+    assert json.loads((tmp_path / "state/model.json").read_text())["sites"] == {"site0": 40, "site1": 60}
+    with start_agent("site1", FRAMES[1], coordinator=address, state=tmp_path / "state") as restarted:
+        assert restarted.model == agent.model
+
+
+def test_a_charter_of_version_1_opens_whole_and_is_believed_only_if_signed(tmp_path):
+    shutil.copy(Path(__file__).with_name("charter-version-1.json"), tmp_path / "charter.json")
+    store = CharterStore(tmp_path)
+    assert (store.charter.launch, store.charter.selection.target, store.ended) == ("0a1b2c", "y", ["9f8e7d"])
+    assert [deputy.address for deputy in store.charter.deputies] == ["127.0.0.1:7001"]
+    assert [member.name for member in store.grant.members] == ["north", "south"]
+    assert Succession("north", Mock(), store, lambda grant: True).charter.launch
+    assert not Succession("north", Mock(), store, lambda grant: False).charter.launch
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [("{", "move it away"), ('{"format": "walkfit-agent-charter", "version": 2}', "newer walkfit")],
+)
+def test_a_charter_that_cannot_be_read_is_named_and_left(text, complaint, tmp_path):
+    (tmp_path / "charter.json").write_text(text)
+    with pytest.raises(InputError, match=complaint):
+        start_agent("site0", FRAMES[0], coordinator=free_address(), state=tmp_path)
+    assert (tmp_path / "charter.json").read_text() == text
