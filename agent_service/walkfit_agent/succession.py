@@ -43,8 +43,9 @@ class Succession:
         self._store = store
         self._signed = signed
         self._leading = False
-        #: Whether its last lead came to nothing. The other deputies then have their turn first.
-        self._yielding = False
+        #: Whether the other deputies have their turn first, as its last lead came to nothing or it has
+        #: restarted. It may then have an address that those who only dial out cannot know.
+        self._yielding = store.grant is not None
         #: The deputies that have given no order since they summoned it. One behind NAT never will.
         self._unreached: set[str] = set()
         #: The deputy that is being dialled or attended, where, for how long, and how many have been dialled.

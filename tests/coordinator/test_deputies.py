@@ -182,6 +182,15 @@ def test_a_deputy_that_only_some_can_reach_lets_the_next_have_a_turn():
     story.assert_at_rest()
 
 
+def test_a_deputy_that_returns_at_another_address_does_not_unseat_one_that_all_can_find(tmp_path):
+    story = Story()
+    story.world.network.dial_only = {"site4", "site5"}
+    start = story.start("site0", state=tmp_path)
+    story.play((0, start), (3, story.world.kill_coordinator), (4, story.kill("site0")), (25, start))
+    story.assert_all_hold_the_fit()
+    assert story.leaders == [COORDINATOR, "site1"]
+
+
 def test_a_deputy_that_slept_through_the_end_is_told_by_the_others():
     story = Story(max_hops=60)
     story.world.on_order = lambda name, order: (
