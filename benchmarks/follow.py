@@ -52,8 +52,8 @@ def check(outcome: Outcome, sites: dict[str, Window], loss: str) -> None:
         raise RuntimeError(f"a fit ended as {outcome.status}, {error:.1e} from the pooled one")
 
 
-def hops(loss: str, seed: int, growing: int) -> tuple[int, int]:
-    """A refit's and a fresh fit's, after `growing` of the sites have added 1% to the fleet's rows."""
+def costs(loss: str, seed: int, growing: int) -> list[tuple[int, int]]:
+    """A refit's and a fresh fit's hops and control bytes, once `growing` sites have added 1% to all rows."""
     more = SITES * ROWS // 100 // growing
     sites, job = windows(SITES, ROWS, more, FEATURES, loss, seed), Job(target="y", loss=loss, seed=seed)
     world, fits = World(job, sites, follow=INTERVAL), []
@@ -68,19 +68,22 @@ def hops(loss: str, seed: int, growing: int) -> tuple[int, int]:
     world.play_until(lambda: len(fits) == 2, lambda world: None)
     fresh = World(job, sites).play()
     check(fresh, sites, loss)
-    return fits[1].hops, fresh.hops
+    results = (result_of(outcome).to_dict() for outcome in (fits[1], fresh))
+    return [(result["hops"], result["communication"]["control_bytes"]) for result in results]
 
 
 def compare(seeds: int) -> None:
-    print(f"Hops after 1% more rows: {SITES} sites of {ROWS} rows, {FEATURES} features, {seeds} seeds")
+    print(f"Costs after 1% more rows: {SITES} sites of {ROWS} rows, {FEATURES} features, {seeds} seeds")
     for loss in ("squared", "logistic"):
         for growing in (1, SITES):
-            refit, fresh = np.array([hops(loss, seed, growing) for seed in range(seeds)]).T
-            shares = refit / fresh
-            print(
-                f"{loss}, new rows at {growing} of them: refit {refit.mean():.0f}, fresh {fresh.mean():.0f}; "
-                f"{refit.sum() / fresh.sum():.0%} ({shares.min():.0%} to {shares.max():.0%})"
-            )
+            print(f"{loss}, with new rows at {growing} of the sites")
+            measured = np.array([costs(loss, seed, growing) for seed in range(seeds)]).T
+            for name, (refit, fresh) in zip(("hops", "control bytes"), measured, strict=True):
+                shares = refit / fresh
+                print(
+                    f"  {name}: refit {refit.mean():,.0f}, fresh {fresh.mean():,.0f}; "
+                    f"{refit.sum() / fresh.sum():.0%} ({shares.min():.0%} to {shares.max():.0%})"
+                )
 
 
 def endure(refits: int, folder: Path) -> None:

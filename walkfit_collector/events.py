@@ -68,10 +68,17 @@ def entries(event: pb.RunEvent, now: float) -> Iterator[tuple[str, str, pb.RunEv
                 "",
                 pb.RunEvent(id=event.id, seconds=event.seconds, waiting=_dated(event.waiting, now)),
             )
+        case "incident" if ends_launch(event):
+            return
         case "incident" if event.incident.kind in pb.Incident.Kind.values()[1:]:
             yield "incident", event.id or repr(event.seconds), event
             if event.incident.kind in (pb.Incident.AGENT_DOWN, pb.Incident.AGENT_UP):
                 yield "presence", event.incident.agent, event
+
+
+def ends_launch(event: pb.RunEvent) -> bool:
+    """Such an event is about no run, and may come under the id of one that never began."""
+    return event.incident.kind == pb.Incident.LAUNCH_ENDED
 
 
 def newest(db: sqlite3.Connection, run: int, kind: str) -> pb.RunEvent:

@@ -31,7 +31,7 @@ def launch_id(run: str) -> str:
 
 
 class Launches:
-    """Writes in the caller's transaction. Its methods return the runs that the caller must then delete."""
+    """Writes in the caller's transaction. The runs that a method returns are the caller's to delete."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
@@ -56,7 +56,14 @@ class Launches:
             self._make_current(launch, run, now)
         if "finished" in kinds:
             self._db.execute("UPDATE launches SET settled = ? WHERE current = ?", (run, run))
-        return self._surplus(launch) if "started" in kinds else []
+        if "started" not in kinds:
+            return []
+        self._db.execute("UPDATE launches SET ended = 0 WHERE launch = ?", (launch,))
+        return self._surplus(launch)
+
+    def end(self, name: str) -> None:
+        """No more runs are due in the launch of the run `name`."""
+        self._db.execute("UPDATE launches SET ended = 1 WHERE id = ?", (launch_id(name),))
 
     def _outlasts_current(self, launch: int, run: int, now: float) -> bool:
         """Of two leaders at once, the one that began later may be the one that stands down."""

@@ -56,6 +56,11 @@ class Writer:
             self._keep_to_budget(run, coarseness)
 
     def run(self, batch: pb.RunBatch, now: float) -> None:
+        self._events(batch, now)
+        if any(map(events.ends_launch, batch.events)):
+            self._launches.end(batch.run)
+
+    def _events(self, batch: pb.RunBatch, now: float) -> None:
         entries = [entry for event in batch.events for entry in events.entries(event, now)]
         if not (entries and _is_name(batch.run)):
             return

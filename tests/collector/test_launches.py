@@ -6,7 +6,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests import pooled
-from tests.collector.telemetry import LAUNCH, batch, ending, events, opening, refit, run_id
+from tests.collector.telemetry import LAUNCH, batch, ending, events, incident, opening, refit, run_id
 from tests.schedules import File
 from walkfit.simulator.world import World
 from walkfit_collector import launches, metrics, view
@@ -79,6 +79,12 @@ def test_a_refit_stands_for_the_job_once_it_has_finished_or_lasted(store, clock)
     assert len(store.launch(LAUNCH).models) == 1
     store.record(refit(2)[1:])
     assert shown(store) == [run_id(2)]
+
+
+def test_a_job_that_is_cancelled_between_refits_has_ended(store):
+    store.record([*refit(0), incident(0, pb.Incident.LAUNCH_ENDED, run=run_id(1))])
+    assert view.launch_status(store.launch(LAUNCH)) == "ended"
+    assert statuses(store) == {LAUNCH: "converged"}
 
 
 def test_repeated_and_late_batches_add_no_model_and_push_out_no_run(store, clock):
