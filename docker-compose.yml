@@ -8,6 +8,7 @@ x-service: &service
   read_only: true
   cap_drop: [ALL]
   dns: [127.0.0.1] # the name of a service that is down must not be looked up outside
+  dns_opt: ["timeout:1", "attempts:1"] # or giving up on it takes 10 s
   environment: [WALKFIT_LOG_LEVEL]
 
 x-agent: &agent
@@ -28,6 +29,7 @@ services:
       args:
         PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.11-slim}
     command: collector --listen 0.0.0.0:7001 --http 0.0.0.0:8000 --db walkfit.db --insecure
+    environment: [WALKFIT_ALLOW_HOST, WALKFIT_DASHBOARD_TOKEN, WALKFIT_LOG_LEVEL]
     ports: ["127.0.0.1:${WALKFIT_DASHBOARD_PORT:-8000}:8000"]
     volumes: ["collector:/var/lib/walkfit"]
     healthcheck:

@@ -2,6 +2,7 @@
 
 import shutil
 import stat
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -32,14 +33,99 @@ def deploy(tmp_path):
     return written
 
 
-@pytest.mark.parametrize(("example", "flags"), [("fleet.yml", ["--swarm"]), ("demo-fleet.yml", [])])
+@pytest.mark.parametrize(
+    ("example", "flags"), [("fleet.yml", ["--swarm"]), ("demo-fleet.yml", []), ("standing-fleet.yml", [])]
+)
 def test_the_examples_work_as_their_comments_say(tmp_path, example, flags):
     shutil.copy(EXAMPLES / example, tmp_path)
-    issue(tmp_path / "certs", ["coordinator", "collector", "north", "south", "harbour"])
+    issue(tmp_path / "certs", ["coordinator", "collector", "north", "south", "harbour"], operators=["ada"])
+    (tmp_path / "token").write_text("sesame")
     done = walkfit("deploy", example, *flags, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     (written,) = (tmp_path / "deployment").glob("*.yml")
     assert f"deployment/{written.name}" in done.stdout
+    submit = f"walkfit submit --coordinator 127.0.0.1:7000 --tls {tmp_path}/certs/ada"
+    assert (submit in done.stdout) == (example == "standing-fleet.yml")
+
+
+@pytest.mark.parametrize("flags", [[], ["--swarm"]])
+def test_a_file_of_the_last_release_gives_the_services_that_it_gave(released, tmp_path, flags):
+    issue(tmp_path / "certs", ["coordinator", "collector", "a", "b"])
+    (tmp_path / "a.csv").touch(0o644)
+    (tmp_path / "fleet.yml").write_text(
+        VERSION
+        + "tls: certs\njob: {target: y, l2: 1}\ncoordinator: {patience: 9, json: true}\n"
+        + f"agents: {{a: {{data: {tmp_path}/a.csv, node: edge, user: 1:2}}, b: {{demo-site: 1}}}}"
+    )
+    subprocess.run([*released, "deploy", "fleet.yml", "--out", "old", *flags], cwd=tmp_path, check=True)
+    writing.write((Swarm if flags else Compose)(fleet_file.read(tmp_path / "fleet.yml")), tmp_path / "new")
+    old, new = (yaml.safe_load(next(tmp_path.glob(f"{out}/*.yml")).read_text()) for out in ("old", "new"))
+    for service in new["services"].values():
+        assert list(service.pop("environment")) == ["RES_OPTIONS"]
+    assert new == old
+
+
+@pytest.mark.parametrize("target", [Compose, Swarm])
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("coordinator: {serve: true, takeover: never}", {"--serve", "--takeover=never"}),
+        ("job: {target: y, follow: true, interval: 60}", {"--follow", "--interval=60.0"}),
+    ],
+)
+def test_a_standing_fleet_restarts_and_keeps_its_models_and_addresses(deploy, target, text, wanted):
+    services = deploy(VERSION + AGENTS + text, target)["services"]
+    assert wanted | {"--state=/var/lib/walkfit"} <= set(services["coordinator"]["command"])
+    assert {
+        "--advertise=agent-a:7002",
+        "--state=/var/lib/walkfit",
+        "--model-out=/var/lib/walkfit/model.json",
+    } <= set(services["agent-a"]["command"])
+    for name, service in services.items():
+        assert f"{name}:/var/lib/walkfit" in service["volumes"]
+        assert service["logging"]["options"]["max-size"]
+        restart = service.get("restart") or service["deploy"]["restart_policy"]["condition"]
+        assert restart in ("unless-stopped", "any")
+    published = [port["host_ip"] for port in services["coordinator"].get("ports", [])]
+    assert published == ["127.0.0.1"] * (target is Compose and "--serve" in wanted)
+
+
+def test_a_serving_fleet_under_tls_needs_an_operator_whose_key_stays_out_of_it(deploy, tmp_path):
+    text = VERSION + AGENTS + "tls: certs\ncoordinator: {serve: true}"
+    issue(tmp_path / "certs", ["coordinator", "collector", "a", "b"])
+    with pytest.raises(InputError, match="--operator NAME"):
+        deploy(text)
+    issue(tmp_path / "certs", [], operators=["ada"])
+    deploy(text)
+    key = (tmp_path / "certs/ada/key.pem").read_bytes()
+    assert key not in [file.read_bytes() for file in (tmp_path / "out/walkfit-secrets").iterdir()]
+    with pytest.raises(InputError, match="give it `publish"):
+        deploy(text, Swarm)
+
+
+def test_the_model_can_go_to_a_folder_of_the_host(deploy, tmp_path):
+    text = VERSION + JOB + "agents: {a: {demo-site: 0, model-out: models/a.json}}"
+    (tmp_path / "models").mkdir(0o755)
+    with pytest.raises(InputError, match="cannot write in"):
+        deploy(text)
+    (tmp_path / "models").chmod(0o777)
+    agent = deploy(text)["services"]["agent-a"]
+    assert "--model-out=/model/a.json" in agent["command"]
+    assert agent["volumes"] == [{"type": "bind", "source": str(tmp_path / "models"), "target": "/model"}]
+
+
+def test_the_dashboards_token_is_a_secret_of_the_collector_alone(deploy, tmp_path):
+    (tmp_path / "token").write_text("sesame")
+    document = deploy(
+        VERSION + JOB + AGENTS + "collector: {dashboard-token-file: token, allow-host: [a.test, b.test]}"
+    )
+    collector = document["services"].pop("collector")
+    (secret,) = collector["secrets"]
+    flags = {f"--dashboard-token-file=/run/secrets/{secret['target']}", "--allow-host=a.test,b.test"}
+    assert flags <= set(collector["command"])
+    assert (tmp_path / "out" / document["secrets"][secret["source"]]["file"]).read_text() == "sesame"
+    assert not any("secrets" in service for service in document["services"].values())
+    assert "sesame" not in (tmp_path / "out/compose.yml").read_text()
 
 
 def test_values_reach_the_flags_as_they_were_written(deploy):
@@ -150,6 +236,14 @@ def test_a_topology_file_travels_with_the_coordinator(deploy, tmp_path):
         (VERSION + JOB + "agents: {a: {data: a.csv, state: true, user: 7:7}}", "can write the volume"),
         (VERSION + JOB + AGENTS + "log-level: loud", "line 4: `log-level` must be one of"),
         (VERSION + "job: {target: y, errors: hc3}\n" + AGENTS, "line 2: --errors must be one of"),
+        (VERSION + AGENTS + "job: {target: y, interval: 5}", "line 3: `interval` is the time"),
+        (VERSION + AGENTS + "job: {target: y, follow: true, interval: 0}", "must be above 0"),
+        (VERSION + AGENTS + "job: {follow: true}\ncoordinator: {serve: true}", "--target"),
+        (VERSION + JOB + AGENTS + "coordinator: {takeover: 0}", "line 4: `takeover` must be"),
+        (VERSION + JOB + AGENTS + "coordinator: {publish: 127.0.0.1:7000}", "needs `serve: true`"),
+        (VERSION + AGENTS + "coordinator: {serve: true, publish: 0.0.0.0:7000}", "give the fleet `tls`"),
+        (VERSION + AGENTS + "coordinator: {serve: true, restarts: 2}", "always restarts"),
+        (VERSION + JOB + AGENTS + "collector: {dashboard-token-file: a.csv}", "is empty"),
         (VERSION + JOB + "agents: {a: }", "Give a its table"),
         (VERSION + JOB + "agents: {a: {data: absent.csv}}", "There is no file"),
     ],

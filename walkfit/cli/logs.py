@@ -12,10 +12,8 @@ from typing import Annotated
 
 from typer import Option
 
+from walkfit.log_choices import FORMATS, LEVELS
 from walkfit_core.errors import InputError
-
-LEVELS = ("debug", "info", "warning", "error")
-FORMATS = ("text", "json")
 
 _SERVICES = ("walkfit_agent", "walkfit_coordinator", "walkfit_collector")
 

@@ -48,7 +48,7 @@ def deploy(
 
     target = (targets.Swarm if swarm else targets.Compose)(fleet_file.read(fleet))
     path = writing.write(target, out)
-    print(f"Wrote {path}. Start the fleet with:\n\n    {target.start_command(path)}")
+    print(f"Wrote {path}. {target.instructions(path)}")
 
 
 def health(

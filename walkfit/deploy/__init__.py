@@ -15,3 +15,6 @@ DASHBOARD_PORT = 8000
 #: As a container's only outside DNS server, it keeps the name of a service that is down from being looked up
 #: elsewhere, where a stranger could answer.
 NO_OUTSIDE_DNS = "127.0.0.1"
+
+#: A container's variables, without which its resolver waits 10 s for that server. Swarm takes no `dns_opt`.
+QUICK_DNS = {"RES_OPTIONS": "timeout:1 attempts:1"}

@@ -21,7 +21,7 @@ from docker.errors import BuildError, DockerException, ImageNotFound, NotFound
 from docker.models.containers import Container
 from docker.utils import parse_host
 
-from walkfit.deploy import DEFAULT_IMAGE, NO_OUTSIDE_DNS
+from walkfit.deploy import DEFAULT_IMAGE, NO_OUTSIDE_DNS, QUICK_DNS
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
 
@@ -63,7 +63,7 @@ class Sandbox:
             network=self.name,
             labels=self._labels,
             ports={f"{publish}/tcp": ("127.0.0.1", 0)} if publish else None,
-            environment={"OPENBLAS_NUM_THREADS": "1"},
+            environment={"OPENBLAS_NUM_THREADS": "1", **QUICK_DNS},
             dns=[NO_OUTSIDE_DNS],
             cap_drop=["ALL"],
             init=True,

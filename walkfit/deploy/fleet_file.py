@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import ipaddress
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias, get_type_hints
 
 from walkfit.certs import check_names
-from walkfit.cli import logs
-from walkfit.deploy import DEFAULT_IMAGE, USER_ID
+from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, DEFAULT_IMAGE, USER_ID
 from walkfit.deploy.section import Section
+from walkfit.log_choices import FORMATS, LEVELS
+from walkfit_collector.access import Access, read_token
 from walkfit_coordinator.job import OPTIONS, Attendance, Job
 from walkfit_coordinator.mesh import Mesh
+from walkfit_coordinator.submission import Submission
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.tables import ReadOptions
 from walkfit_core.wire import addresses
@@ -24,7 +27,7 @@ VERSION = 1
 #: Values for a service's flags, by the names of their parameters.
 Flags: TypeAlias = dict[str, Any]
 
-_LOG_CHOICES = {"log_level": logs.LEVELS, "log_format": logs.FORMATS}
+_LOG_CHOICES = {"log_level": LEVELS, "log_format": FORMATS}
 _FLEET_NAME = re.compile(r"[a-z0-9](?:[a-z0-9-]{0,28}[a-z0-9])?")
 
 
@@ -38,6 +41,8 @@ class AgentEntry:
     mount_folder: bool
     #: Whether it gets a volume of its own as --state.
     state: bool
+    #: A file on its host, as written.
+    model_out: Path | None
     user: str | None
     node: str | None
     flags: Flags
@@ -48,9 +53,20 @@ class CoordinatorEntry:
     """The sections `coordinator` and `job`."""
 
     node: str | None
-    restarts: int
+    #: None for one that stands: it serves or follows, and is restarted after every exit.
+    restarts: int | None
+    #: The host's IP address and port for operators, if the file gives them.
+    publish: tuple[str, int] | None
     topology_file: Path | None
     flags: Flags
+
+    @property
+    def serves(self) -> bool:
+        return bool(self.flags.get("serve"))
+
+    @property
+    def stands(self) -> bool:
+        return self.restarts is None
 
 
 @dataclass(frozen=True)
@@ -60,6 +76,8 @@ class CollectorEntry:
     node: str | None
     #: The host's IP address and port, if the file gives them.
     dashboard: tuple[str, int] | None
+    allowed_hosts: tuple[str, ...]
+    token_file: Path | None
 
 
 @dataclass(frozen=True)
@@ -95,17 +113,25 @@ def read(path: Path) -> FleetFile:
     file.close()
     if not _FLEET_NAME.fullmatch(name):
         raise file.error("`name` must be up to 30 small letters and digits, with '-' between them.", "name")
-    if not (agents := _agents(listed)):
+    if not (names := list(listed)):
         raise listed.error("There are no agents; list them under `agents`, as `NAME: {data: FILE}`.")
+    with listed.blamed():
+        check_names(names)
+    leader = _coordinator(coordinator, job, names, folder)
+    if leader.publish and not tls and not addresses.is_loopback(leader.publish[0]):
+        raise coordinator.error(
+            "Whoever reached that port could submit jobs; give the fleet `tls`, or publish on 127.0.0.1.",
+            "publish",
+        )
     return FleetFile(
         folder,
         name,
         image,
         folder / tls if tls else None,
         logging,
-        _coordinator(coordinator, job, [agent.name for agent in agents], folder),
-        _collector(collector),
-        agents,
+        leader,
+        _collector(collector, folder),
+        [_agent(name, listed.section(name), stands=leader.stands) for name in names],
     )
 
 
@@ -118,17 +144,11 @@ def _logging(file: Section) -> Flags:
     return flags
 
 
-def _agents(listed: Section) -> list[AgentEntry]:
-    with listed.blamed():
-        check_names(list(listed))
-    return [_agent(name, listed.section(name)) for name in listed]
-
-
-def _agent(name: str, section: Section) -> AgentEntry:
+def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
     data, reading = section.get("data", Path), _given(section, get_type_hints(ReadOptions))
     counts = _given(section, {"demo_site": int, "min_rows": int})
-    mount_folder, state = section.get("mount-folder", bool, False), section.get("state", bool, False)
-    user, node = section.get("user"), section.get("node")
+    mount_folder, state = section.get("mount-folder", bool, False), section.get("state", bool, stands)
+    model_out, user, node = section.get("model-out", Path), section.get("user"), section.get("node")
     section.close()
     if name in (COORDINATOR, COLLECTOR):
         raise section.error(f"An agent cannot be called {name}; choose another name.")
@@ -139,51 +159,79 @@ def _agent(name: str, section: Section) -> AgentEntry:
     if state and user and user.partition(":")[0] not in ("0", "root", str(USER_ID)):
         raise section.error(
             f"Only user {USER_ID} can write the volume for `state`; "
-            f'let the group read the data, and write `user: "{USER_ID}:GID"`.',
+            f'let the group read the data, and write `user: "{USER_ID}:GID"`, or else `state: false`.',
             "user",
         )
     with section.blamed():
         ReadOptions(**reading)
-    return AgentEntry(name, data, mount_folder, state, user, node, reading | counts)
+    return AgentEntry(name, data, mount_folder, state, model_out, user, node, reading | counts)
 
 
 def _coordinator(section: Section, job: Section, names: list[str], folder: Path) -> CoordinatorEntry:
+    attendance = {"expect": len(names), **_given(section, {"patience": float, "min_agents": int})}
+    flags = _given(section, {"json": bool, "serve": bool, "takeover": str})
+    node, restarts = section.get("node"), section.get("restarts", int)
+    publish = _address(section, "publish", COORDINATOR_PORT)
+    section.close()
+    with section.blamed():
+        Attendance(**attendance)
+    if flags.get("takeover", "never") != "never" and not 0 < section.get("takeover", float) < math.inf:
+        raise section.error("`takeover` must be a number of seconds above 0, or never.", "takeover")
+    if publish and not flags.get("serve"):
+        raise section.error("`publish` is for submitting jobs, so it needs `serve: true`.", "publish")
+
+    own = _job(job, names, folder) if list(job) or not flags.get("serve") else {}
+    if not (flags.get("serve") or own.get("follow")):
+        restarts = 3 if restarts is None else restarts
+        if restarts < 0:
+            raise section.error(f"`restarts` must be 0 or more, not {restarts}.", "restarts")
+    elif restarts is not None:
+        raise section.error(
+            "A coordinator that serves or follows always restarts; leave this out.", "restarts"
+        )
+    topology_file = own["topology"] if isinstance(own.get("topology"), Path) else None
+    return CoordinatorEntry(node, restarts, publish, topology_file, attendance | own | flags)
+
+
+def _job(job: Section, names: list[str], folder: Path) -> Flags:
     fields = _given(job, {name: option.kind for name, option in OPTIONS.items()})
+    following = _given(job, {"follow": bool, "interval": float})
     job.close()
-    topology_file = None
+    if "interval" in following and not following.get("follow"):
+        raise job.error("`interval` is the time between refits, so it needs `follow: true`.", "interval")
     if "topology" in fields and fields["topology"] not in TOPOLOGIES:
-        topology_file = fields["topology"] = folder / fields["topology"]
+        fields["topology"] = folder / fields["topology"]
     with job.blamed():
         checked = Job(**fields)
         checked.check_agents(len(names))
         Mesh(checked).check_covers(names)
+        Submission(checked, Attendance(len(names)), following.get("interval"))
     flags = {
         OPTIONS[name].flag_name: not value if OPTIONS[name].negated else value
         for name, value in fields.items()
     }
+    return flags | following
 
-    attendance = {"expect": len(names), **_given(section, {"patience": float, "min_agents": int})}
-    output = _given(section, {"json": bool})
-    node, restarts = section.get("node"), section.get("restarts", int, 3)
+
+def _collector(section: Section, folder: Path) -> CollectorEntry:
+    node, dashboard = section.get("node"), _address(section, "dashboard", DASHBOARD_PORT)
+    hosts, token_file = section.get("allow-host", tuple[str, ...], ()), section.get("dashboard-token-file")
     section.close()
-    if restarts < 0:
-        raise section.error(f"`restarts` must be 0 or more, not {restarts}.", "restarts")
+    token_file = folder / token_file if token_file else None
     with section.blamed():
-        Attendance(**attendance)
-    return CoordinatorEntry(node, restarts, topology_file, attendance | flags | output)
+        Access(hosts, read_token(token_file) if token_file else None)
+    return CollectorEntry(node, dashboard, hosts, token_file)
 
 
-def _collector(section: Section) -> CollectorEntry:
-    node, dashboard = section.get("node"), section.get("dashboard")
-    section.close()
-    if dashboard is None:
-        return CollectorEntry(node, None)
+def _address(section: Section, key: str, usual_port: int) -> tuple[str, int] | None:
+    if (written := section.get(key)) is None:
+        return None
     try:
-        host, port = addresses.split(dashboard)
+        host, port = addresses.split(written)
         ipaddress.ip_address(host)
     except ValueError:
-        raise section.error("`dashboard` must be IP:PORT, such as 127.0.0.1:8000.", "dashboard") from None
-    return CollectorEntry(node, (host, port))
+        raise section.error(f"`{key}` must be IP:PORT, such as 127.0.0.1:{usual_port}.", key) from None
+    return host, port
 
 
 def _given(section: Section, kinds: dict[str, Any]) -> Flags:

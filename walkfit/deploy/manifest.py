@@ -14,6 +14,7 @@ from walkfit.deploy import (
     DASHBOARD_PORT,
     HOME,
     NO_OUTSIDE_DNS,
+    QUICK_DNS,
 )
 from walkfit.deploy.fleet_file import AgentEntry, Flags
 from walkfit.deploy.targets import Target, Yaml
@@ -29,6 +30,11 @@ from walkfit_core.wire.security import (
 
 _SECRETS = "/run/secrets"
 _TOPOLOGY = "topology.txt"
+_TOKEN = "token.txt"
+_MODEL = f"{HOME}/model.json"
+
+#: Docker would otherwise keep every line of a fleet that stands for years.
+_BOUNDED_LOG = {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}}
 
 #: Swarm's limit, for the fleet's name and the service's together.
 _MAX_SERVICE_NAME = 63
@@ -58,8 +64,8 @@ class Manifest:
 
     def _coordinator(self) -> Yaml:
         settings = self._fleet.coordinator
-        flags = {"collector": f"{COLLECTOR}:{COLLECTOR_PORT}", "state": HOME, "out": f"{HOME}/model.json"}
-        flags |= settings.flags
+        flags = {"collector": f"{COLLECTOR}:{COLLECTOR_PORT}", "state": HOME}
+        flags |= ({"out": _MODEL} if "target" in settings.flags else {}) | settings.flags
         files = {}
         if settings.topology_file:
             flags["topology"], files[_TOPOLOGY] = (
@@ -69,33 +75,54 @@ class Manifest:
         return {
             **self._service(COORDINATOR, COORDINATOR, COORDINATOR_PORT, flags, files),
             "volumes": [f"{COORDINATOR}:{HOME}"],
-            # An engine cannot tell a crash from bad input or a fit that failed, so restarts are counted.
+            **(self._target.jobs_port() if settings.serves else {}),
+            # An engine cannot tell a crash from bad input or a fit that failed, so one job's are counted.
             **self._target.scheduling(settings.node, settings.restarts),
         }
 
     def _collector(self) -> Yaml:
-        flags = {"http": f"0.0.0.0:{DASHBOARD_PORT}", "db": f"{HOME}/walkfit.db"}
+        settings = self._fleet.collector
+        flags: Flags = {"http": f"0.0.0.0:{DASHBOARD_PORT}", "db": f"{HOME}/walkfit.db"}
+        flags["allow_host"] = settings.allowed_hosts or False
+        flags["dashboard_token_file"] = f"{_SECRETS}/{_TOKEN}" if settings.token_file else False
+        service = self._service(COLLECTOR, COLLECTOR, COLLECTOR_PORT, flags, {})
+        if file := settings.token_file:
+            # A digest in its name would let a reader of the manifest test guesses.
+            token = self._secret(_TOKEN, file.read_bytes(), edition=f"{file.stat().st_mtime_ns:x}")
+            service["secrets"] = [*service.get("secrets", ()), token]
         return {
-            **self._service(COLLECTOR, COLLECTOR, COLLECTOR_PORT, flags, {}),
+            **service,
             "volumes": [f"{COLLECTOR}:{HOME}"],
             **self._target.dashboard(),
-            **self._target.scheduling(self._fleet.collector.node, None),
+            **self._target.scheduling(settings.node, None),
         }
 
     def _agent(self, agent: AgentEntry, service: str) -> Yaml:
         flags = {"name": agent.name, "coordinator": f"{COORDINATOR}:{COORDINATOR_PORT}", **agent.flags}
         extras: Yaml = {"user": agent.user} if agent.user else {}
+        mounts: list[Yaml | str] = []
         if agent.data is not None:
             path = self._target.data_path(agent, agent.data)
             flags["data"] = f"/data/{path.name}"
             source, target = (path.parent, "/data") if agent.mount_folder else (path, flags["data"])
-            extras["volumes"] = [{"type": "bind", "source": str(source), "target": target, "read_only": True}]
+            mounts.append({"type": "bind", "source": str(source), "target": target, "read_only": True})
         if agent.state:
             flags["state"], self.volumes[service] = HOME, {}
-            extras["volumes"] = [*extras.get("volumes", ()), f"{service}:{HOME}"]
+            mounts.append(f"{service}:{HOME}")
+        if agent.model_out is not None:
+            path = self._target.model_path(agent, agent.model_out)
+            flags["model_out"] = f"/model/{path.name}"
+            mounts.append({"type": "bind", "source": str(path.parent), "target": "/model"})
+        if self._fleet.coordinator.stands:
+            # With no coordinator to ask, agents must find a deputy whose container has a new IP address.
+            flags["advertise"] = f"{service}:{AGENT_PORT}"
+            extras |= self._target.findable_by_name()
+            if agent.state:
+                flags.setdefault("model_out", _MODEL)
         return {
             **self._service("agent", agent.name, AGENT_PORT, flags, {}),
             **extras,
+            **({"volumes": mounts} if mounts else {}),
             **self._target.scheduling(agent.node, None),
         }
 
@@ -125,6 +152,8 @@ class Manifest:
             "read_only": True,
             "cap_drop": ["ALL"],
             "dns": [NO_OUTSIDE_DNS],
+            "environment": QUICK_DNS,
+            **({"logging": _BOUNDED_LOG} if self._fleet.coordinator.stands else {}),
             "healthcheck": {
                 "test": ["CMD", *probe],
                 "interval": f"{_CHECK_SECONDS[command]}s",
@@ -134,9 +163,9 @@ class Manifest:
         }
         return service | ({"secrets": [self._secret(*file) for file in files.items()]} if files else {})
 
-    def _secret(self, file: str, content: bytes) -> Yaml:
+    def _secret(self, file: str, content: bytes, edition: str = "") -> Yaml:
         """Swarm's secrets cannot change, so one is named for its content, and a renewal makes another."""
-        name = f"{Path(file).stem}-{hashlib.sha256(content).hexdigest()[:16]}"
+        name = f"{Path(file).stem}-{edition or hashlib.sha256(content).hexdigest()[:16]}"
         self.secrets[name] = content
         return self._target.secret(name, file)
 

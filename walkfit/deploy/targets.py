@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import shlex
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from walkfit.deploy import DASHBOARD_PORT, USER_ID
+from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, USER_ID
 from walkfit.deploy.fleet_file import AgentEntry, FleetFile
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
+from walkfit_core.wire.security import CERTIFICATE_FILE, is_operators
 
 Yaml: TypeAlias = dict[str, Any]
+
+_LOOPBACK = "127.0.0.1"
 
 
 class Target(ABC):
@@ -34,13 +38,51 @@ class Target(ABC):
         """The agent's file on its host."""
 
     @abstractmethod
+    def model_path(self, agent: AgentEntry, written: Path) -> Path:
+        """Where on its host the agent keeps the model."""
+
+    @abstractmethod
+    def findable_by_name(self) -> Yaml:
+        """What an agent needs for its service's name to lead to it from the start."""
+
+    @abstractmethod
     def dashboard(self) -> Yaml: ...
+
+    @abstractmethod
+    def jobs_port(self) -> Yaml:
+        """How operators reach a coordinator that serves."""
 
     @abstractmethod
     def secret(self, source: str, target: str) -> Yaml: ...
 
     @abstractmethod
     def start_command(self, path: Path) -> str: ...
+
+    @abstractmethod
+    def submit_command(self) -> str: ...
+
+    def instructions(self, path: Path) -> str:
+        text = f"Start the fleet with:\n\n    {self.start_command(path)}"
+        if self.fleet.coordinator.serves:
+            text += f"\n\nSubmit a job with:\n\n    {self.submit_command()} --target COLUMN"
+        return text
+
+    def operator_folder(self) -> Path | None:
+        """The first that the fleet's authority has issued, if there is TLS. No container gets its key."""
+        if (tls := self.fleet.tls) is None:
+            return None
+        for certificate in sorted(tls.glob(f"*/{CERTIFICATE_FILE}")):
+            with contextlib.suppress(OSError, ValueError):
+                if is_operators(certificate.read_bytes()):
+                    return certificate.parent
+        raise InputError(
+            f"Nobody could submit a job, as {tls} has no operator; "
+            f"make one with `walkfit certs {shlex.quote(str(tls))} --operator NAME`."
+        )
+
+    def _submitting_to(self, host: str, port: int) -> str:
+        tls = ["--tls", str(folder)] if (folder := self.operator_folder()) else []
+        return shlex.join(["walkfit", "submit", "--coordinator", addresses.join(host, port), *tls])
 
 
 class Compose(Target):
@@ -66,15 +108,41 @@ class Compose(Target):
             )
         return path
 
+    def model_path(self, agent: AgentEntry, written: Path) -> Path:
+        path = Path(os.path.normpath(self.fleet.folder / written))
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(
+                f"{path} is no place for {agent.name}'s model; name a file in a folder that exists."
+            )
+        status = path.parent.stat()
+        if not (agent.user or status.st_mode & 0o002 or USER_ID in (status.st_uid, status.st_gid)):
+            raise InputError(
+                f"The container's user cannot write in {path.parent}; give it to user {USER_ID}."
+            )
+        return path
+
+    def findable_by_name(self) -> Yaml:
+        return {}
+
     def dashboard(self) -> Yaml:
-        host, port = self.fleet.collector.dashboard or ("127.0.0.1", DASHBOARD_PORT)
-        return {"ports": [{"target": DASHBOARD_PORT, "host_ip": host, "published": str(port)}]}
+        return self._published(DASHBOARD_PORT, self.fleet.collector.dashboard)
+
+    def jobs_port(self) -> Yaml:
+        return self._published(COORDINATOR_PORT, self.fleet.coordinator.publish)
+
+    def _published(self, target: int, address: tuple[str, int] | None) -> Yaml:
+        host, port = address or (_LOOPBACK, target)
+        return {"ports": [{"target": target, "host_ip": host, "published": str(port)}]}
 
     def secret(self, source: str, target: str) -> Yaml:
         return {"source": source, "target": target}
 
     def start_command(self, path: Path) -> str:
         return shlex.join(["docker", "compose", "--file", str(path), "up", "--detach"])
+
+    def submit_command(self) -> str:
+        host, port = self.fleet.coordinator.publish or (_LOOPBACK, COORDINATOR_PORT)
+        return self._submitting_to(_LOOPBACK if addresses.is_wildcard(host) else host, port)
 
 
 class Swarm(Target):
@@ -107,19 +175,44 @@ class Swarm(Target):
             raise InputError(f"{written} is on the host {agent.node}; give {agent.name} an absolute path.")
         return written
 
+    def model_path(self, agent: AgentEntry, written: Path) -> Path:
+        return self.data_path(agent, written)
+
+    def findable_by_name(self) -> Yaml:
+        # Swarm withholds the name until a health check has passed, and an agent's are a minute apart.
+        return {"healthcheck": {"disable": True}}
+
     def dashboard(self) -> Yaml:
-        if self.fleet.collector.dashboard is None:
+        return self._published(DASHBOARD_PORT, self.fleet.collector.dashboard, "dashboard")
+
+    def jobs_port(self) -> Yaml:
+        if self.fleet.tls and not self.fleet.coordinator.publish:
+            raise InputError(
+                "Operators could not reach the coordinator; "
+                f"give it `publish: 0.0.0.0:{COORDINATOR_PORT}`, which only a certificate opens."
+            )
+        return self._published(COORDINATOR_PORT, self.fleet.coordinator.publish, "publish")
+
+    def _published(self, target: int, address: tuple[str, int] | None, key: str) -> Yaml:
+        if address is None:
             return {}
-        host, port = self.fleet.collector.dashboard
+        host, port = address
         if not addresses.is_wildcard(host):
             raise InputError(
-                f"Swarm cannot publish a port on {host} alone; leave out `dashboard`, "
-                f"or open it to all who can reach the host with `dashboard: 0.0.0.0:{port}`."
+                f"Swarm cannot publish a port on {host} alone; leave out `{key}`, "
+                f"or open it to all who can reach the host with `{key}: 0.0.0.0:{port}`."
             )
-        return {"ports": [{"target": DASHBOARD_PORT, "published": port, "mode": "host"}]}
+        return {"ports": [{"target": target, "published": port, "mode": "host"}]}
 
     def secret(self, source: str, target: str) -> Yaml:
         return {"source": source, "target": target, "mode": 0o444}
 
     def start_command(self, path: Path) -> str:
         return shlex.join(["docker", "stack", "deploy", "--compose-file", str(path), self.fleet.name])
+
+    def submit_command(self) -> str:
+        coordinator = self.fleet.coordinator
+        if coordinator.publish:
+            return self._submitting_to(coordinator.node or _LOOPBACK, coordinator.publish[1])
+        container = f"$(docker ps --quiet --filter name=^{self.fleet.name}_coordinator)"
+        return f"docker exec {container} {self._submitting_to(_LOOPBACK, COORDINATOR_PORT)}"

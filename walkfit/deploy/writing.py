@@ -19,6 +19,8 @@ _SECRETS = "walkfit-secrets"
 
 def write(target: Target, folder: Path) -> Path:
     manifest, path = Manifest(target), folder / target.file_name
+    if target.fleet.coordinator.serves:
+        target.operator_folder()
     document = {**target.preamble(), "services": manifest.services, "volumes": manifest.volumes}
     if manifest.secrets:
         document["secrets"] = {name: {"file": f"./{_SECRETS}/{name}"} for name in manifest.secrets}
