@@ -80,19 +80,22 @@ class Project:
     def result(self):
         return result_in(docker("logs", self.container("coordinator")))
 
-    def logged_run(self):
-        """The collector's only run, through the dashboard's port. Empty while it has none or is starting."""
-        (binding,) = self.inspect("collector")["NetworkSettings"]["Ports"]["8000/tcp"]
+    def published(self, service, port):
+        (binding,) = self.inspect(service)["NetworkSettings"]["Ports"][f"{port}/tcp"]
         assert binding["HostIp"] == "127.0.0.1"
+        return f"127.0.0.1:{binding['HostPort']}"
 
-        def get(path):
-            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            with opener.open(f"http://127.0.0.1:{binding['HostPort']}{path}", timeout=30) as response:
-                return json.load(response)
-
+    def dashboard(self, path):
+        """The collector's answer, through its published port. None while it is starting."""
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:
-            runs = get("/api/runs")
+            with opener.open(f"http://{self.published('collector', 8000)}{path}", timeout=30) as response:
+                return json.load(response)
         except OSError:
-            return {}
+            return None
+
+    def logged_run(self):
+        """The collector's only run. Empty while it has none or is starting."""
+        runs = self.dashboard("/api/runs") or []
         assert len(runs) <= 1
-        return get(f"/api/runs/{runs[0]['id']}") if runs else {}
+        return self.dashboard(f"/api/runs/{runs[0]['id']}") if runs else {}

@@ -1,5 +1,7 @@
 """docker-compose.yml, as a newcomer runs it."""
 
+import re
+
 from tests.docker.engine import CHECKOUT, MARKS, demo_error, docker
 from tests.fleet import wait_for
 from walkfit import demo_data
@@ -15,6 +17,9 @@ def test_compose_up_fits_the_demo_and_logs_it(project):
     assert (result["status"], len(result["agents"])) == ("converged", demo_data.SITES)
     assert demo_error(result, range(demo_data.SITES)) < 1e-6
 
+    assert [
+        line for line in demo.compose("logs").splitlines() if re.search("WARN|ERROR|Traceback", line)
+    ] == []
     services = {name: demo.inspect(name) for name in ("coordinator", "collector", *result["agents"])}
     for name, container in services.items():
         assert container["State"]["ExitCode"] == 0, f"{name} had to be killed"

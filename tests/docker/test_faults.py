@@ -1,7 +1,8 @@
 """One run of a generated Compose file, with TLS, through every kind of fault.
 
 The run has one token, and the loss in plugin/ holds it at each visit until the test lets it go. So the run
-cannot end early, and each fault strikes the agent that has the token.
+cannot end early, and each fault strikes the agent that has the token. A whole leg comes between two
+outages, or the run would take them for sleep and finish by a direct step.
 """
 
 from pathlib import Path
@@ -53,6 +54,13 @@ class Gate:
             visit = self.held(visit.epoch - 1)
         return visit
 
+    def finish_epoch(self, visit):
+        """Let the token go on from `visit` until it is held in a later epoch."""
+        epoch = visit.epoch
+        while visit.epoch == epoch:
+            visit = self.walk(visit, 1)
+        return visit
+
     def open(self):
         (self.folder / "open").touch()
 
@@ -67,8 +75,8 @@ def deploy(folder, image, gate):
         "version": 1,
         "image": image,
         "tls": "certs",
-        "job": {"target": "y", "walks": 1},
-        "coordinator": {"json": True},
+        "job": {"target": "y", "walks": 1, "tolerance": 1e-11},
+        "coordinator": {"json": True, "takeover": "never"},
         "collector": {"dashboard": "127.0.0.1:0"},
         "agents": {name: {"data": file.name} for name, file in files.items()},
     }
@@ -111,11 +119,11 @@ def test_the_answer_survives_every_fault(project, image, tmp_path):
 
     # The token dies with its agent.
     docker("start", lose(visit, "kill"))
-    visit = gate.walk(gate.held(visit.epoch))
+    visit = gate.finish_epoch(gate.held(visit.epoch))
 
     # The agent wakes with a token that the coordinator has written off.
     docker("unpause", lose(visit, "pause"))
-    visit = gate.walk(gate.held(visit.epoch))
+    visit = gate.finish_epoch(gate.held(visit.epoch))
 
     # The agent passes the token on, across a link that is cut.
     network = f"{fleet.name}_default"

@@ -1,5 +1,7 @@
 """The generated stack, on a swarm of one node."""
 
+import json
+
 import pytest
 import yaml
 
@@ -38,7 +40,7 @@ def stack(image):
             )
 
 
-def test_the_stack_converges_with_tls(stack, image, tmp_path):
+def deploy(stack, image, tmp_path, **job):
     files, node = pooled.write(FRAMES, tmp_path), docker("info", "--format", "{{.Name}}")
     for file in files.values():
         file.chmod(0o644)
@@ -48,8 +50,8 @@ def test_the_stack_converges_with_tls(stack, image, tmp_path):
         "name": stack,
         "image": docker("image", "inspect", "--format", "{{.Id}}", image),  # a tag would be looked up online
         "tls": "certs",
-        "job": {"target": "y"},
-        "coordinator": {"json": True},
+        "job": {"target": "y", **job},
+        "coordinator": {"json": True, "takeover": 5},
         "agents": {name: {"data": str(file), "node": node} for name, file in files.items()},
     }
     (tmp_path / "fleet.yml").write_text(yaml.safe_dump(fleet))
@@ -57,6 +59,11 @@ def test_the_stack_converges_with_tls(stack, image, tmp_path):
     assert done.returncode == 0, done.stderr
 
     docker("stack", "deploy", "--resolve-image", "never", "--compose-file", tmp_path / "stack.yml", stack)
+    return files
+
+
+def test_the_stack_converges_with_tls(stack, image, tmp_path):
+    files = deploy(stack, image, tmp_path)
     (coordinator,) = wait_for(
         lambda: docker(
             "ps", "--quiet", "--filter=status=exited", f"--filter=name={stack}_coordinator"
@@ -70,3 +77,18 @@ def test_the_stack_converges_with_tls(stack, image, tmp_path):
         return docker("service", "ps", "--format", "{{.CurrentState}}", f"{stack}_coordinator").splitlines()
 
     wait_for(lambda: [state.split()[0] for state in tasks()] == ["Complete"])
+
+
+def test_a_standing_stack_follows_new_rows_once_its_coordinator_is_removed(stack, image, tmp_path):
+    files = deploy(stack, image, tmp_path, follow=True, interval=1)
+
+    def holds_fit(name, frames):
+        container = docker("ps", "--quiet", f"--filter=name={stack}_agent-{name}")
+        model = container and docker("exec", container, "sh", "-c", "cat model.json || true")
+        return model and pooled.error(json.loads(model), frames) < 1e-6
+
+    wait_for(lambda: all(holds_fit(name, FRAMES) for name in files), 180)
+    docker("service", "rm", f"{stack}_coordinator")
+    wait_for(lambda: not docker("ps", "--quiet", f"--filter=name={stack}_coordinator"))
+    FRAMES[0].to_csv(files["site1"], mode="a", header=False, index=False)
+    wait_for(lambda: all(holds_fit(name, [*FRAMES, FRAMES[0]]) for name in files))
