@@ -16,6 +16,7 @@ from walkfit import background
 from walkfit.news import run_telling
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.job_queue import MAX_KEPT, MAX_PENDING
+from walkfit_coordinator.job_store import has_ended
 from walkfit_coordinator.jobs_service import PULSE_SECONDS
 from walkfit_coordinator.submission import MAX_JOB_BYTES, check_size, links_of, options_of
 from walkfit_core import limits
@@ -147,7 +148,7 @@ class Client:
                                 self._say("The coordinator is back.")
                             seen, found, lost = status.fit.number, True, False
                             tell(status)
-                            if status.state not in (status.QUEUED, status.RUNNING) or enough(status):
+                            if has_ended(status) or enough(status):
                                 return status
                 except _UnknownJobError:
                     if not found:

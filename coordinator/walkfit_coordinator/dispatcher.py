@@ -98,7 +98,8 @@ class Dispatcher(Listener):
             self._fail(self._current[0], error)
 
     def on_session(self, session: Session, cause: str) -> None:
-        if session.live and self._current is None:  # it may have slept through the end of a run
+        """An agent that connects between jobs may have slept through the end of a run."""
+        if session.live and (self._current is None or self._current[0].ended):
             finish = coordinator_pb2.Order(id=self.fleet.next_id(), finish=coordinator_pb2.Nothing())
             self.fleet.tell(session, finish)
 

@@ -83,10 +83,12 @@ class JobQueue:
         """Queue the command line's job, unless an earlier start has. It replaces that of any other."""
         key = _OWN + hashlib.sha256(submission.dump().encode()).hexdigest()
         if entry := self.with_key(key):
-            state = pb.JobStatus.State.Name(entry.status.state).lower().replace("_", " ")
-            _log.info(
-                "An earlier start submitted this job, whose state is: %s.", state, extra={"run": entry.id}
-            )
+            if entry.ended:
+                _log.warning(
+                    "The job on the command line has ended already; `walkfit result %s` shows how, "
+                    "and `walkfit submit` runs it again.",
+                    entry.id,
+                )
             return entry
         for entry in self:
             if entry.key.startswith(_OWN):

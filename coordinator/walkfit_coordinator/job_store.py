@@ -50,7 +50,11 @@ class Entry:
 
     @property
     def ended(self) -> bool:
-        return self.status.state not in (pb.JobStatus.QUEUED, pb.JobStatus.RUNNING)
+        return has_ended(self.status)
+
+
+def has_ended(status: pb.JobStatus) -> bool:
+    return status.state not in (status.QUEUED, status.RUNNING)
 
 
 class JobStore:

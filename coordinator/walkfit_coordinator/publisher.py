@@ -7,12 +7,16 @@ import logging
 from dataclasses import dataclass, replace
 
 from walkfit_coordinator.fleet import Fleet, Listener, Session
+from walkfit_coordinator.signals import listed
 from walkfit_core.model import Model
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 
 #: With more members than this, each device's copy of the model names only its own rows.
 _MAX_NAMED = 1000
+
+#: A shorter wait for members is not worth a line in the log.
+_NOTABLE_SECONDS = 2.0
 
 _log = logging.getLogger(__name__)
 
@@ -50,7 +54,12 @@ class Publisher(Listener):
         """Wait for every member that has a use for the model. Returns those who lack it after `seconds`."""
         loop = asyncio.get_running_loop()
         deadline = loop.time() + seconds
-        await self._fleet.until(lambda: not self._owed or loop.time() > deadline)
+        notice = min(deadline, loop.time() + _NOTABLE_SECONDS)
+        await self._fleet.until(lambda: not self._owed or loop.time() > notice)
+        if self._owed and self.latest and loop.time() <= deadline:
+            names, about = listed(sorted(self._owed)), {"run": self.latest.run}
+            _log.info("Waiting up to %g s for %s to take the model.", seconds, names, extra=about)
+            await self._fleet.until(lambda: not self._owed or loop.time() > deadline)
         return sorted(self._owed)
 
     def has_given(self, session: Session) -> bool:

@@ -20,6 +20,7 @@ from walkfit.result import result_of
 from walkfit.simulator.world import World
 from walkfit_coordinator import job_queue, run
 from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.job_queue import JobQueue
 from walkfit_coordinator.job_store import JobStore
 from walkfit_coordinator.jobs_service import Defaults
 from walkfit_coordinator.service import coordinating
@@ -142,6 +143,19 @@ def test_jobs_run_in_turn_and_a_request_that_is_sent_twice_makes_one(client):
         client.cancel(last.id)
     with pytest.raises(InputError, match="has no job"):
         client.cancel("../state")
+
+
+def test_a_job_whose_acknowledgement_is_lost_is_not_submitted_twice(client, monkeypatch):
+    submit, answered = JobQueue.submit, []
+
+    def cut_off(self, *arguments):
+        answered.append(submit(self, *arguments).id)
+        raise asyncio.CancelledError
+
+    monkeypatch.setattr(JobQueue, "submit", cut_off)
+    monkeypatch.setattr("walkfit.client._CALL_SECONDS", 1)
+    assert [client.submit(request(expect=3)).id] == answered
+    assert result(client, answered[0]).converged
 
 
 def test_the_queue_and_the_results_are_bounded_in_memory_and_on_disk(tmp_path, monkeypatch):

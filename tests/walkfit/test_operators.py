@@ -43,6 +43,11 @@ def test_only_an_operator_may_use_jobs_and_an_operator_is_no_agent(tmp_path, rel
                     call(*arguments)
         with pytest.raises(InputError, match="TLS"):
             Client(address, None).submit(request(expect=1))
+        issue(tmp_path / "other", [], operators=["ada"])
+        with (tmp_path / "other/ada/ca.pem").open("a") as trusted:
+            trusted.write((tmp_path / "ca.pem").read_text())
+        with pytest.raises(InputError, match="another authority"):
+            Client(address, tmp_path / "other/ada").submit(request(expect=1))
         assert len(Client(address, tmp_path / "ada").jobs()) == 1
 
         with pytest.raises(InputError, match="is an operator's"):

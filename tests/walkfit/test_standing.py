@@ -7,6 +7,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import walkfit
@@ -15,6 +16,7 @@ from tests.fleet import visit_count, wait_for
 from tests.fleet import walkfit as command
 from tests.standing import ENDLESS, connected, request, result, standing
 from walkfit.client import Client
+from walkfit_agent.liaison import Liaison
 
 FRAMES = pooled.generate([50, 80, 30])
 
@@ -118,3 +120,44 @@ def test_flags_that_would_be_ignored_are_refused(fleet, tmp_path, words, cause):
     where = "--coordinator" if words.startswith("submit") else "--listen"
     done = command(*words.split(), where, fleet.coordinator_address, cwd=tmp_path)
     assert (done.returncode, cause in done.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(("sites", "flags"), [(20, []), (2, ["--serve"])])
+def test_rows_appended_at_one_site_reach_the_model_on_every_device(fleet, tmp_path, sites, flags):
+    frames, more = pooled.generate([30] * sites), pooled.generate([25], seed=7)[0]
+    files, out = pooled.write(frames, tmp_path), tmp_path / "model.json"
+    coordinator = fleet.coordinator(
+        sites, "--target", "y", "--follow", "--interval", 0.5, "--out", out, *flags
+    )
+
+    def error(model):
+        return pooled.error({"intercept": model.intercept, "coefficients": model.coefficients}, frames)
+
+    with ExitStack() as stack:
+        agents = embed(stack, fleet.coordinator_address, files)
+        wait_for(lambda: all(agent.model for agent in agents))
+        assert max(error(agent.model) for agent in agents) <= 1e-6
+
+        with files["site1"].open("a") as file:
+            file.write(more.to_csv(header=False, index=False))
+        frames[1] = pd.concat([frames[1], more])
+        wait_for(lambda: all(agent.model.sites["site1"] == 55 for agent in agents))
+        assert max(error(agent.model) for agent in agents) <= 1e-6
+
+        wait_for(lambda: len(printed(coordinator)) == 2)
+        coordinator.process.terminate()
+        assert coordinator.process.wait(60) == 0
+    assert [fit["rows"] for fit in printed(coordinator)] == [30 * sites, 30 * sites + 25]
+    assert error(walkfit.Model.load(out)) <= 1e-6
+    assert coordinator.log.count("no job or result will survive") == len(flags)
+
+
+def test_the_result_is_out_before_a_sleeper_has_taken_its_model(fleet, tmp_path, monkeypatch):
+    monkeypatch.setattr(Liaison, "_take_model", lambda *arguments: None)
+    coordinator = fleet.coordinator(1, "--target", "y", "--out", tmp_path / "model.json")
+    with walkfit.start_agent("site0", FRAMES[0], coordinator=fleet.coordinator_address, on_model=print):
+        coordinator.says("Waiting up to 120 s for site0 to take the model")
+        wait_for((tmp_path / "model.json").exists)
+        assert pooled.error(*printed(coordinator), FRAMES[:1]) <= 1e-6
+        coordinator.process.terminate()
+        assert coordinator.process.wait(60) == 0

@@ -136,45 +136,44 @@ def agents(remote: Remote, as_json: AsJson = False) -> None:
 
 def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool) -> NoReturn:
     """Show a job's progress and result, and exit as `fit` does. With `follow`, show every fit to its end."""
-    from walkfit.cli import listing
-    from walkfit.cli.presenter import Presenter
-    from walkfit.cli.progress import showing
-    from walkfit.client import NoResultError, check_ending
-    from walkfit.job_result import unpack
-    from walkfit.outputs import Attempts
-    from walkfit_coordinator.progress import Progress
-    from walkfit_core.wire import convert
+    place, ended = "", False
 
-    client, place = remote.client(), ""
-    with showing(log=True) as display:
-        presenter = Presenter(output, display, Attempts(), lasting=follow)
-
-        def hear(status: "JobStatus") -> None:
-            nonlocal place
-            if status.ahead and listing.place(status) != place:
-                display.clear()
-                _log.info("%s", place := listing.place(status))
-            if status.fit.HasField("result"):
-                presenter.show(unpack(status.fit.result), status.fit.run)
-            elif status.HasField("progress"):
-                display(convert.from_message(Progress, status.progress))
-
-        try:
-            last = client.watch(
-                id, hear, known=known, enough=lambda status: status.HasField("fit") and not follow
-            )
-            check_ending(last)
-        except NoResultError as error:
-            _log.warning("%s", error)
-        except KeyboardInterrupt:
+    def hear(status: "JobStatus") -> None:
+        nonlocal place, ended
+        ended = has_ended(status)
+        if status.ahead and listing.place(status) != place:
             display.clear()
-            _log.warning(
-                "Stopped waiting, but job %s goes on. %s shows its result, and %s ends it.",
-                id,
-                remote.command("result", id),
-                remote.command("cancel", id),
-            )
-            raise typer.Exit(_INTERRUPTED) from None
+            _log.info("%s", place := listing.place(status))
+        if status.fit.HasField("result"):
+            presenter.show(unpack(status.fit.result), status.fit.run)
+        elif status.HasField("progress"):
+            display(convert.from_message(Progress, status.progress))
+
+    def enough(status: "JobStatus") -> bool:
+        return status.HasField("fit") and not follow
+
+    try:
+        from walkfit.cli import listing
+        from walkfit.cli.presenter import Presenter
+        from walkfit.cli.progress import showing
+        from walkfit.client import NoResultError, check_ending
+        from walkfit.job_result import unpack
+        from walkfit.outputs import Attempts
+        from walkfit_coordinator.job_store import has_ended
+        from walkfit_coordinator.progress import Progress
+        from walkfit_core.wire import convert
+
+        with showing(log=True) as display:
+            presenter = Presenter(output, display, Attempts(), lasting=follow)
+            try:
+                check_ending(remote.client().watch(id, hear, known=known, enough=enough))
+            except NoResultError as error:
+                _log.warning("%s", error)
+    except KeyboardInterrupt:
+        if not ended:
+            shows, ends = remote.command("result", id), remote.command("cancel", id)
+            _log.warning("Stopped waiting, but job %s goes on. %s shows it, and %s ends it.", id, shows, ends)
+        raise typer.Exit(_INTERRUPTED) from None
     presenter.exit()
 
 
