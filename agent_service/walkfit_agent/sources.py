@@ -42,7 +42,9 @@ class FileSource:
                 if not retries or not self._is_being_written(stamp):
                     raise
             else:
-                if not (held[1].warnings and self._is_being_written(stamp)):
+                # A file that is known to grow would end in half a line at the next reading too.
+                in_doubt = held[1].warnings and self.writing is not tables.Writing.GROWING
+                if not (in_doubt and self._is_being_written(stamp)):
                     break
         assert held is not None
         return held[1]

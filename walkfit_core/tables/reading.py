@@ -1,6 +1,5 @@
 """From a file to its table."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from enum import Enum, auto
@@ -17,8 +16,6 @@ from walkfit_core.tables.sheet import data_only
 from walkfit_core.tables.spelling import is_placeholder, spell
 from walkfit_core.tables.table import Table
 
-_log = logging.getLogger(__name__)
-
 
 class Writing(Enum):
     """What is known of a file's writer. It decides the fate of a last line that has no end."""
@@ -27,7 +24,7 @@ class Writing(Enum):
     FINISHED = auto()
     #: The line is a row if it reads as one, and there is a warning.
     UNKNOWN = auto()
-    #: The line is held back.
+    #: The line is held back, and there is a warning, as its newline may never come.
     GROWING = auto()
 
 
@@ -42,8 +39,10 @@ def read_table(
             return _read(file, options, file.size)
         if writing is Writing.UNKNOWN:
             return _read_in_doubt(file, options)
-        _log.info("%s is growing, so its unfinished last line is held back.", path)
-        return _read(file, options, file.whole_size)
+        return _read(file, options, file.whole_size).warned(
+            f"The last line of {file.name} has no newline and the file has been growing, so that line was "
+            "left out; if it is a whole row, have the file's writer end it."
+        )
 
 
 @contextmanager

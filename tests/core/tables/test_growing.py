@@ -4,7 +4,9 @@ import gzip
 
 import pytest
 
+from walkfit.simulator.world import World
 from walkfit_agent.sources import FileSource
+from walkfit_coordinator.job import Job
 from walkfit_core.errors import DataError
 from walkfit_core.tables import ReadOptions, Selection, Writing, delimited, describe, read_table
 
@@ -45,7 +47,7 @@ def test_a_growing_file_gives_its_whole_rows_wherever_it_is_cut(path, encoding, 
         path.write_bytes(content[:size])
         whole = content[:size].decode(encoding, "ignore").count(newline[0]) - 1
         table = read_table(path, writing=Writing.GROWING)
-        assert (rows(table), table.warnings) == (expected[:whole], ())
+        assert rows(table) == expected[:whole]
 
 
 def test_a_file_in_doubt_is_never_refused_or_silent_wherever_it_is_cut(path):
@@ -77,18 +79,31 @@ def test_endings_that_are_not_torn(path, content):
     assert (targets(table), table.warnings) == ([2], ())
 
 
-def test_an_agent_warns_until_it_has_seen_its_file_grow(path):
+def test_an_agent_keeps_a_line_with_no_end_until_it_has_seen_its_file_grow(path):
     path.write_text("x,y\n1,2\n3,4")
     source = FileSource(path, ReadOptions())
     assert targets(source()) == [2, 4]
     assert "no newline" in source().warnings[0]
     append(path, "00\n5,6")
-    assert (targets(source()), source().warnings) == ([2, 400], ())
+    assert targets(source()) == [2, 400]
+    assert "left out" in source().warnings[0]
     append(path, "00\n")
-    assert targets(source()) == [2, 400, 600]
+    assert (targets(source()), source().warnings) == ([2, 400, 600], ())
 
     path.write_text("x,y\n9,8\n7,6\n5,4\n3,2\n1,0\n1,1")
     assert (source().rows, len(source().warnings)) == (6, 1)
+
+
+def test_a_result_tells_of_the_last_row_of_an_exporter_that_never_ends_it(path):
+    path.write_text("x,y\n1,2\n2,5\n3,5")
+    source = FileSource(path, ReadOptions())
+    source()
+    path.write_text("x,y\n1,2\n2,5\n3,5\n4,9\n5,9")
+    outcome = World(Job(target="y"), {"till": source}).play()
+    [warning] = outcome.warnings
+    assert (outcome.status, outcome.rows) == ("converged", 4)
+    assert warning.startswith(f"Site till: The last line of {path}")
+    assert "left out" in warning
 
 
 @pytest.fixture
@@ -115,11 +130,20 @@ def test_rows_that_come_during_a_reading_wait_for_the_next(path, meanwhile):
     assert [source().rows, source().rows] == [50_000, 50_001]
 
 
+def test_a_file_that_is_known_to_grow_is_read_once(path, meanwhile):
+    path.write_text("x,y\n1,2\n")
+    source = FileSource(path, ReadOptions())
+    source()
+    append(path, "3,4\n5")
+    meanwhile(lambda: append(path, ",6\n7"))
+    assert targets(source()) == [2, 4]
+
+
 def test_growth_during_the_first_reading_shows_that_the_file_is_growing(path, meanwhile):
     path.write_text("x,y\n1,2\n3,4")
     meanwhile(lambda: append(path, "00\n5,6"))
     table = FileSource(path, ReadOptions())()
-    assert (targets(table), table.warnings) == ([2, 400], ())
+    assert (targets(table), len(table.warnings)) == ([2, 400], 1)
 
 
 @pytest.mark.parametrize("count", [10, 60_000])
