@@ -48,7 +48,8 @@ def size(number: float) -> str:
 
 
 def _headline(result: Record) -> str:
-    dropped = f" ({result.rows_dropped:,} more dropped for missing values)" if result.rows_dropped else ""
+    cause = "missing values" + (" or a weight of 0" if result.model and result.model.layout.weights else "")
+    dropped = f" ({result.rows_dropped:,} more dropped for {cause})" if result.rows_dropped else ""
     data = f"{count(result.rows, 'row')} on {count(len(result.agents), 'agent')}{dropped}"
     lines = [f"{result.status}: {result.target}, {result.loss} loss, {data}", result.reason]
     if result.model and result.model.layout.binary:

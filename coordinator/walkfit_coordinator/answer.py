@@ -126,6 +126,8 @@ def _off_warning(plan: Plan, off: float) -> str:
 
 def _error_warnings(plan: Plan, figures: Figures, errors: Vector | None) -> Iterator[str]:
     if figures.errors is None:
+        if plan.dense and plan.rows == plan.basis.size:
+            yield "There are as many coefficients as rows, so no row is left to give standard errors."
         return
     if plan.quadratic and figures.deviance.value == 0:
         yield "The model fits every row exactly, so its standard errors are 0 and p-values mean nothing."

@@ -1,7 +1,9 @@
 """Warnings about the members' data, which are known before anything is fitted."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
 
 from walkfit_coordinator.signals import listed
 from walkfit_core import tables
@@ -41,3 +43,13 @@ def twins(measured: Mapping[str, pb.Moments]) -> Iterator[str]:
         )
     if rest := [name for names in groups[_MAX_WARNINGS:] for name in names]:
         yield f"Each of {listed(rest)} is identical to another site too."
+
+
+def lone_terms(measured: Mapping[str, pb.Moments], terms: Sequence[str]) -> Iterator[str]:
+    """For errors clustered by site. The fit makes the one score that bears on such a term zero."""
+    present = np.sum([np.logical_or(site.means, site.squares) for site in measured.values()], axis=0)
+    if lone := [repr(term) for term, sites in zip(terms, present[:-1], strict=True) if sites == 1]:
+        yield (
+            f"Errors clustered by site are far too small for a term that only one site has: {listed(lone)}. "
+            "Judge such a term with --errors robust."
+        )

@@ -197,7 +197,11 @@ class Descent:
     def _null_deviance(self) -> float | None:
         if search := self.surveyor.search:
             return None if search.least is None else 2 * search.least
-        return 2 * float(self._null.losses.sum())
+        plan, null = self.plan, self._null
+        deviance = 2 * float(null.losses.sum())
+        if plan.quadratic and plan.job.intercept:  # the null point has the target's mean only as a double
+            deviance -= plan.weight * float(null.gradient[0] ** 2 / null.own[0])
+        return max(deviance, 0.0)
 
     def _note(self, survey: Survey) -> Survey:
         self._on_survey(survey)

@@ -36,6 +36,9 @@ WIDE = 128
 
 INTERCEPT = "(intercept)"
 
+#: Below this sum of a target's squares, those of its residuals can underflow, and pass for an exact fit.
+_LEAST_SQUARES = 1e-275
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -194,6 +197,8 @@ async def draw_up(
     dependence = _dependence(job, units, pooled, layout.terms)
     warnings = [*cautions.from_sites(descriptions), *cautions.twins(measured), dependence]
     warnings += tables.fleet_warnings(descriptions, job.selection, layout)
+    if job.errors == "site":
+        warnings += cautions.lone_terms(measured, layout.terms)
     plan = Plan(
         number=number,
         job=job,
@@ -262,6 +267,10 @@ def _check_columns(job: Job, layout: tables.Layout, pooled: Moments) -> None:
     if not np.isfinite(pooled.squares).all():
         names = leading(~np.isfinite(pooled.squares) * 1.0, [*layout.terms, layout.target], 1)
         raise InputError(f"The numbers in {names} are too large to square; rescale them.")
+    mean = float(pooled.means[-1])
+    if mean and pooled.squares[-1] + pooled.weight * mean * mean < _LEAST_SQUARES:
+        weights = f" or {layout.weights!r}" if layout.weights else ""
+        raise InputError(f"The numbers in {layout.target!r}{weights} are too small to square; rescale them.")
     if job.l1 or job.l2:
         return
     if (size := len(layout.terms) + job.intercept) > pooled.rows:

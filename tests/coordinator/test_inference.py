@@ -80,7 +80,7 @@ def test_a_clustered_error_that_is_only_rounding_is_left_out():
     frames = [frame[["y"]].assign(site=f"s{index}") for index, frame in enumerate(pooled.generate([20] * 3))]
     result = pooled.simulate(frames, errors="site")
     assert (result.status, result.standard_errors) == ("converged", {})
-    assert "cannot be told from rounding" in result.warnings[0]
+    assert any("cannot be told from rounding" in text for text in result.warnings)
 
 
 def test_the_same_rows_under_two_names_are_warned_of():
@@ -140,3 +140,44 @@ def test_separation_is_proved_beside_an_outlier_and_under_weights():
     assert "Perfect separation: 'x' can" in result.reason
     overlapping = frame.drop(columns="g").assign(y=lambda rows: rows["y"] ^ (rows.index < 9))
     assert pooled.simulate(pooled.split(overlapping), loss="logistic", weights="w").converged
+
+
+@pytest.mark.parametrize("job", [{}, {"curvature": "diagonal", "tolerance": 1e-9}, {"l1": 1e-12}])
+def test_a_large_target_rounds_neither_its_offset_nor_its_null_model(job):
+    x, shift, noise = np.random.default_rng(4).normal(size=(3, 45))
+    frame = pd.DataFrame({"x": x, "shift": shift / 3, "y": 4e14 + x + noise})
+    result = pooled.simulate(pooled.split(frame), offset="shift", **job)
+    fit = pooled.reference([pd.DataFrame({"x": x, "y": (frame.y - 4e14) - frame["shift"]})])
+    assert result.status == "converged"
+    assert [result.coefficients["x"], result.null_deviance, result.r_squared] == pytest.approx(
+        [fit.params["x"], fit.centered_tss, fit.rsquared], rel=1e-7
+    )
+
+
+def test_a_target_whose_squares_underflow_is_not_called_an_exact_fit():
+    frames = [frame.assign(y=frame.y * 1e-170) for frame in pooled.generate([10, 10])]
+    with pytest.raises(InputError, match="'y' are too small to square"):
+        pooled.simulate(frames)
+
+
+def test_clustered_errors_warn_of_a_term_that_one_site_has():
+    frames = [
+        frame.assign(own=float(at == 0), pair=float(at < 2))
+        for at, frame in enumerate(pooled.generate([20, 20, 20, 20]))
+    ]
+    frames.append(frames[0].iloc[:0])
+    [warning] = [text for text in pooled.simulate(frames, errors="site").warnings if "only one site" in text]
+    assert ("'own'" in warning, "'pair'" in warning) == (True, False)
+
+
+def test_a_fit_with_no_row_to_spare_says_why_it_has_no_standard_errors():
+    result = pooled.simulate(pooled.generate([2, 2]))
+    assert (result.status, result.inference) == ("converged", {})
+    assert any("as many coefficients as rows" in text for text in result.warnings)
+
+
+def test_rows_of_weight_zero_are_not_said_to_be_missing():
+    frames = [frame.assign(w=np.arange(10) % 5) for frame in pooled.generate([10, 10])]
+    assert (
+        "4 more dropped for missing values or a weight of 0" in pooled.simulate(frames, weights="w").summary()
+    )

@@ -96,18 +96,17 @@ def local_objective(
     """Express one site's rows in the fleet's `basis`.
 
     Their matrix is overwritten with the design, as a device may have no room for a copy. The site's
-    `moments` can spare a pass over it.
+    `moments` can spare a pass over it, unless an offset was rounded into them.
     """
     matrix, weights, size = rows.matrix, rows.weights, basis.size
     share = (len(matrix) if weights is None else float(weights.sum())) / fleet_weight
     ridge = basis.ridge(l2) * share if l2 else np.zeros(size)
-    target = rows.response(loss)
     if loss is SQUARED and dense:
         # Sums of squares are the same for the rows and for their QR factor, which has only n + 1 rows.
-        factor = _factor_from(moments, basis) if moments else None
+        factor = _factor_from(moments, basis) if moments and rows.offset is None else None
         if factor is None:
             pieces = (
-                np.column_stack([design, (target[part] - start).astype(float)])
+                np.column_stack([design, rows.unexplained(start, part).astype(float)])
                 * (1 if weights is None else np.sqrt(weights[part, None]))
                 for part, design, start in _in_basis(matrix, basis)
             )
@@ -119,10 +118,10 @@ def local_objective(
     for part, design_piece, offset_piece in _in_basis(matrix, basis):
         matrix[part], offset[part] = design_piece, offset_piece
     if loss is SQUARED:
-        return Objective(loss, matrix, 0.0, target - offset, 1 / fleet_weight, ridge, dense, weights)
+        return Objective(loss, matrix, 0.0, rows.unexplained(offset), 1 / fleet_weight, ridge, dense, weights)
     if rows.offset is not None:
         offset += rows.offset
-    return Objective(loss, matrix, offset, target, 1 / fleet_weight, ridge, dense, weights)
+    return Objective(loss, matrix, offset, rows.target, 1 / fleet_weight, ridge, dense, weights)
 
 
 def _in_basis(matrix: Matrix, basis: Basis) -> Iterator[tuple[slice, Matrix, Vector]]:

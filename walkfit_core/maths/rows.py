@@ -29,6 +29,13 @@ class Rows:
         """The target, less the offset where that comes to the same: for squared loss."""
         return self.target - self.offset if loss is SQUARED and self.offset is not None else self.target
 
+    def unexplained(self, fitted: Vector, part: slice = slice(None)) -> Vector:
+        """The target less the offset and `fitted`. A large target must not round a small offset away."""
+        if self.offset is None:
+            return self.target[part] - fitted
+        high, low = compensated.add(self.target[part], -self.offset[part])
+        return (high - fitted) + low
+
     def centred(self, centres: Vector) -> Iterator[tuple[slice, compensated.Pair]]:
         """Block by block: the rows' place, and exactly their values less `centres`, a row to a column."""
         step = max(_BLOCK_NUMBERS // len(centres), _MIN_BLOCK_ROWS)
