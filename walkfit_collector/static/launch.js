@@ -57,7 +57,7 @@ function drawTrends({ models, series, leaders }) {
 /** A model holds until the next one, so the line goes in steps. It is broken where a model lacks the term. */
 function drawTrend(element, { term, value: values, error: errors }, models, deputised) {
   const { width, height } = element.getBoundingClientRect();
-  const box = { left: 56, right: width - 4, top: 6, bottom: height - 20 };
+  const box = { left: 56, right: Math.max(56, width - 4), top: 6, bottom: height - 20 };
   const points = values.flatMap((value, i) => (value === null ? [] : [{ i, value, error: errors[i] ?? 0 }]));
   if (points.length === 0) return;
   const low = Math.min(...points.map(({ value, error }) => value - error));

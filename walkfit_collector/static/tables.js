@@ -95,7 +95,8 @@ function listRuns(element, runs, series, downloads, linked) {
   });
   const name = (run) => (linked(run) === "launch" ? run.launch : run.id);
   const address = (run) => `#${new URLSearchParams({ [linked(run)]: name(run) })}`;
-  const link = (run) => html("a", { href: address(run), "aria-current": isShown(run) }, nameCell(name(run)));
+  const label = (run) => nameCell(name(run).replace(`${run.launch}-`, "…"));
+  const link = (run) => html("a", { href: address(run), "aria-current": isShown(run) }, label(run));
   const log = (run, type) =>
     html("a", { href: `runs/${encodeURIComponent(run.id)}.${type}`, download: "" }, type.toUpperCase());
   table(element, [
