@@ -20,7 +20,7 @@ def complaint(address: str, tls: Path | None, name: str | None, seconds: float) 
         from walkfit.certs import name_in
 
         own = name_in(tls)
-    return asyncio.run(_ask(address, name or own, Security.load(tls, own), seconds))
+    return asyncio.run(_ask(address, name or own, Security.load(tls, None), seconds))
 
 
 async def _ask(address: str, peer: str, security: Security, seconds: float) -> str | None:
