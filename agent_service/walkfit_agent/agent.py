@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable
 
 from walkfit_agent import mandate
-from walkfit_agent.epoch import OpenEpoch, Seat
+from walkfit_agent.epoch import AgentParts, OpenEpoch
 from walkfit_agent.host import Host
 from walkfit_agent.meter import Meter
 from walkfit_agent.processor import Processor, RefusedError
@@ -141,8 +141,10 @@ class Agent:
             self.processor.run(work, then, numbers, reply)
 
         def describe() -> pb.Report:
+            self._description = None
             report = site.describe(order.describe)
-            self._description = report.description
+            if site is self._site:  # or this work was abandoned, and a later run has begun
+                self._description = report.description
             return report
 
         def described(report: pb.Report) -> None:
@@ -209,15 +211,15 @@ class Agent:
         self._close_epoch(record=False)
         self._gone = []
         closings, site = self._closings, self._site
-        seat = Seat(self.name, self._host, self.processor, self.meter, self.report, self._acknowledge)
+        parts = AgentParts(self.name, self._host, self.processor, self.meter, self.report, self._acknowledge)
         self.meter.set_clock(self._host.now(), order.seconds)
         self._telemetry_ticks = max(order.telemetry_ticks, 1)
         self._host.meet(order.neighbours)
 
         def build() -> OpenEpoch:
             if order.HasField("walks"):
-                return WalkingEpoch(seat, order, site.rule(order), site.numbers)
-            return SynchronousEpoch(seat, order, site.objective(order.plan), site.numbers)
+                return WalkingEpoch(parts, order, site.rule(order), site.numbers)
+            return SynchronousEpoch(parts, order, site.objective(order.plan), site.numbers)
 
         def built(epoch: OpenEpoch) -> None:
             if closings == self._closings:
@@ -231,7 +233,7 @@ class Agent:
     def _close_epoch(self, *, record: bool = True) -> None:
         self._closings += 1
         if self.epoch:
-            self.epoch.closed = True
+            self.epoch.close()
             self.epoch = None
             if record:
                 self._record()

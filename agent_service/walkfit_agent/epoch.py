@@ -22,7 +22,7 @@ from walkfit_core.wire.coordinator_pb2 import Checkpoint, Epoch, Go, Report, Stu
 
 
 @dataclass(frozen=True)
-class Seat:
+class AgentParts:
     """The parts of an agent that its epochs work with."""
 
     name: str
@@ -43,8 +43,8 @@ class _Unacknowledged:
 
 
 class OpenEpoch(ABC):
-    def __init__(self, seat: Seat, order: Epoch) -> None:
-        self.seat = seat
+    def __init__(self, agent: AgentParts, order: Epoch) -> None:
+        self.agent = agent
         self.number = order.number
         self.neighbours = {neighbour.name: index for index, neighbour in enumerate(order.neighbours)}
         self.visits = 0
@@ -101,8 +101,8 @@ class OpenEpoch(ABC):
                 if resends % timing.STUCK_RESENDS == 0:
                     stuck.add(key[0])
         for neighbour in sorted(stuck):
-            self.seat.host.hang_up(neighbour)
-            if self.seat.report(Report(stuck=Stuck(epoch=self.number, neighbour=neighbour))):
+            self.agent.host.hang_up(neighbour)
+            if self.agent.report(Report(stuck=Stuck(epoch=self.number, neighbour=neighbour))):
                 self.on_stuck(neighbour)
         self._rested_ticks = self._rested_ticks + 1 if self._resting else 0
         if self._rested_ticks > self._rest_ticks:
@@ -121,6 +121,11 @@ class OpenEpoch(ABC):
 
     def on_coordinator_lost(self) -> None:
         self._release()
+
+    def close(self) -> None:
+        """What rests here refers back to the epoch, and would hold the rows until a full collection."""
+        self.closed = True
+        self._resting.clear()
 
     def deliver(self, neighbour: str, walk: int, hop: int, frame: Frame, *, vector: bool = True) -> None:
         waiting = self._unacknowledged[neighbour, self.slot(walk, hop)] = _Unacknowledged(hop, frame, vector)
@@ -143,7 +148,7 @@ class OpenEpoch(ABC):
         checkpoint = Checkpoint(
             epoch=self.number, walk=walk, hop=hop, value=value.tolist(), stranded=stranded
         )
-        return self.seat.report(Report(checkpoint=checkpoint))
+        return self.agent.report(Report(checkpoint=checkpoint))
 
     def _release(self) -> None:
         resting, self._resting, self._rested_ticks = self._resting, [], 0
@@ -151,5 +156,5 @@ class OpenEpoch(ABC):
             proceed()
 
     def _transmit(self, neighbour: str, waiting: _Unacknowledged) -> None:
-        self.seat.meter.sent(neighbour, waiting.frame.ByteSize(), vector=waiting.vector)
-        self.seat.host.send(neighbour, waiting.frame)
+        self.agent.meter.sent(neighbour, waiting.frame.ByteSize(), vector=waiting.vector)
+        self.agent.host.send(neighbour, waiting.frame)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from walkfit_agent.epoch import OpenEpoch, Seat
+from walkfit_agent.epoch import AgentParts, OpenEpoch
 from walkfit_core.maths.arrays import Matrix, Vector, is_finite
 from walkfit_core.maths.baselines import BASELINES
 from walkfit_core.maths.baselines.node import Node, metropolis
@@ -17,8 +17,8 @@ from walkfit_core.wire.coordinator_pb2 import Epoch, Go
 class SynchronousEpoch(OpenEpoch):
     """Here a hop is one agent's part in one exchange, so `visits` counts the exchanges that are complete."""
 
-    def __init__(self, seat: Seat, order: Epoch, objective: Objective, numbers: float) -> None:
-        super().__init__(seat, order)
+    def __init__(self, agent: AgentParts, order: Epoch, objective: Objective, numbers: float) -> None:
+        super().__init__(agent, order)
         self._numbers = numbers
         start = vector(order.point)
         weights = metropolis([neighbour.degree for neighbour in order.neighbours])
@@ -52,7 +52,7 @@ class SynchronousEpoch(OpenEpoch):
         self._sent += 1
         value = [] if self._outgoing is None else self._outgoing.tolist()
         frame = Frame(
-            share=Share(run=self.seat.meter.run, epoch=self.number, exchange=self._sent, value=value)
+            share=Share(run=self.agent.meter.run, epoch=self.number, exchange=self._sent, value=value)
         )
         for neighbour in self.neighbours:
             self.deliver(neighbour, 0, self._sent, frame, vector=bool(value))
@@ -70,14 +70,14 @@ class SynchronousEpoch(OpenEpoch):
                     self._heard[self.neighbours[sender]] = value
             return self._method.send(self._heard), self._node.estimate
 
-        self.seat.processor.run(step, self._stepped, self._numbers)
+        self.agent.processor.run(step, self._stepped, self._numbers)
 
     def _stepped(self, result: tuple[Vector | None, Vector]) -> None:
         if self.closed:
             return
         self._outgoing, estimate = result
         self.visits += 1
-        self.seat.meter.visited(self.seat.host.now(), estimate)
+        self.agent.meter.visited(self.agent.host.now(), estimate)
         if is_finite(estimate) and (self._outgoing is None or is_finite(self._outgoing)):
             self.after_hop(0, self.visits, estimate, self._send)
         else:

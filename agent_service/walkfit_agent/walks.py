@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from random import Random
 
-from walkfit_agent.epoch import OpenEpoch, Seat
+from walkfit_agent.epoch import AgentParts, OpenEpoch
 from walkfit_core import limits
 from walkfit_core.maths.arrays import Vector, is_finite
 from walkfit_core.maths.routing import ROUTERS
@@ -16,15 +16,15 @@ from walkfit_core.wire.coordinator_pb2 import Epoch, Go
 
 
 class WalkingEpoch(OpenEpoch):
-    def __init__(self, seat: Seat, order: Epoch, rule: Rule, numbers: float) -> None:
-        super().__init__(seat, order)
+    def __init__(self, agent: AgentParts, order: Epoch, rule: Rule, numbers: float) -> None:
+        super().__init__(agent, order)
         self.rule = rule
         self._numbers = numbers
         self._walks = order.walks.walks
         #: Whether the coordinator makes do with a leg that some tokens do not finish.
         self._may_strand = order.rest_until_go and order.walks.self_tuning
         self._first_token = rule.resident
-        random = Random(f"{order.seed}/{order.number}/{seat.name}")
+        random = Random(f"{order.seed}/{order.number}/{agent.name}")
         self._router = ROUTERS[order.walks.routing](list(self.neighbours), random)
         #: A walk's hops come in order, so the newest one seen is enough to recognise every repeat.
         self._newest_hop: dict[int, int] = {}
@@ -46,13 +46,13 @@ class WalkingEpoch(OpenEpoch):
         for neighbour, hops in owed.items():
             for walk, hop in hops.items():
                 ack = Ack(
-                    verdict=Ack.ACCEPTED, run=self.seat.meter.run, epoch=self.number, walk=walk, hop=hop
+                    verdict=Ack.ACCEPTED, run=self.agent.meter.run, epoch=self.number, walk=walk, hop=hop
                 )
                 ack.visits = self.visits
-                self.seat.acknowledge(neighbour, ack)
+                self.agent.acknowledge(neighbour, ack)
 
     def on_token(self, token: Token, *, on_link: bool) -> Ack.Verdict.ValueType:
-        if token.recipient != self.seat.name:
+        if token.recipient != self.agent.name:
             return Ack.WRONG_RECIPIENT
         walk, hop, value = token.walk, token.hop, vector(token.value)
         if len(value) != self.size or not is_finite(value):
@@ -61,7 +61,7 @@ class WalkingEpoch(OpenEpoch):
             return Ack.MALFORMED
         if hop <= self._newest_hop.get(walk, 0):
             return Ack.REPEAT
-        if self.seat.processor.queued >= limits.MAX_QUEUE:
+        if self.agent.processor.queued >= limits.MAX_QUEUE:
             return Ack.BUSY
         sender, accepted = token.sender, token.accepted
         self._router.hear(sender, token.sender_visits)
@@ -102,21 +102,21 @@ class WalkingEpoch(OpenEpoch):
             if self.closed:
                 return
             token, estimate = result
-            self.seat.meter.visited(self.seat.host.now(), estimate)
+            self.agent.meter.visited(self.agent.host.now(), estimate)
             if is_finite(token):
                 self._route(walk, hop + 1, token)
             else:
                 self.report_checkpoint(walk, hop, token)
 
         # An agent with no neighbour visits itself, and must not do so by endless recursion.
-        self.seat.processor.run(update, updated, self._numbers if self._router.choices else float("inf"))
+        self.agent.processor.run(update, updated, self._numbers if self._router.choices else float("inf"))
 
     def _route(self, walk: int, hop: int, value: Vector) -> None:
         def polled(counts: Mapping[str, VisitCount]) -> None:
             if self.closed:
                 return
             for neighbour, count in counts.items():
-                self.seat.meter.bytes += count.ByteSize()  # the request has no bytes
+                self.agent.meter.bytes += count.ByteSize()  # the request has no bytes
                 if count.epoch == self.number:
                     self._router.hear(neighbour, count.epoch_visits)
             self._pass_on(walk, hop, value)
@@ -124,7 +124,7 @@ class WalkingEpoch(OpenEpoch):
         if not self._router.choices:
             self._arrive(walk, hop, value)
         elif self._router.polls:
-            self.seat.host.poll(polled)
+            self.agent.host.poll(polled)
         else:
             self._pass_on(walk, hop, value)
 
@@ -132,8 +132,8 @@ class WalkingEpoch(OpenEpoch):
         recipient = self._router.choose()
         frame = Frame()
         token = frame.token
-        token.run, token.epoch, token.walk, token.hop = self.seat.meter.run, self.number, walk, hop
-        token.sender, token.recipient, token.sender_visits = self.seat.name, recipient, self.visits
+        token.run, token.epoch, token.walk, token.hop = self.agent.meter.run, self.number, walk, hop
+        token.sender, token.recipient, token.sender_visits = self.agent.name, recipient, self.visits
         token.value.extend(value.tolist())
         for earlier, accepted in self._owed.pop(recipient, {}).items():
             token.accepted[earlier] = accepted

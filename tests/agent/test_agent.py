@@ -1,6 +1,9 @@
 """What an agent accepts from its neighbours, and what it lets out."""
 
+import gc
 import re
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,11 +12,15 @@ from tests import pooled
 from walkfit import Loss, register_loss
 from walkfit.result import result_of
 from walkfit.simulator.world import World
+from walkfit_agent import mandate
+from walkfit_agent.agent import Agent
+from walkfit_agent.epoch import OpenEpoch
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.site import Site
 from walkfit_agent.snapshot import Snapshots
 from walkfit_coordinator.job import Job
 from walkfit_core import limits
+from walkfit_core.errors import DataError
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Ack, Token
@@ -94,3 +101,34 @@ def test_an_agent_that_declines_answers_no_later_question_either():
         site.measure(
             pb.Measure(layout=pb.Layout(target="y", features=[pb.Feature(name="x0")]), loss="squared")
         )
+
+
+def test_a_deputy_cannot_measure_an_earlier_jobs_columns_after_a_description_has_failed():
+    reports, source = [], pooled.sources(FRAMES)["site0"]
+    host = SimpleNamespace(report=reports.append, compute=lambda work, then, numbers: then(work()))
+    agent = Agent("a", "1", lambda: Site(Snapshots(source), 1), lambda: 1, host)
+    selection = convert.to_message(pb.Selection, Job(target="y").selection)
+    layout = pb.Layout(target="y", features=[pb.Feature(name=name) for name in FRAMES[0] if name != "y"])
+
+    def measure_after(run):
+        agent.on_order(pb.Order(describe=pb.Describe(run=run, selection=selection)))
+        agent.on_order(pb.Order(measure=pb.Measure(layout=layout, loss="squared")), selection)
+        return reports[-1]
+
+    assert measure_after("first").HasField("moments")
+    source = mock.Mock(side_effect=DataError("The file has gone."))
+    assert measure_after("second").refusal.message == mandate.REFUSAL
+
+
+def test_a_finished_run_frees_its_epochs_without_the_garbage_collector():
+    def epochs():
+        return sum(OpenEpoch in type(each).__mro__ for each in gc.get_objects())
+
+    world = World(Job(target="y"), pooled.sources(FRAMES))
+    gc.disable()
+    try:
+        before = epochs()
+        assert world.play(lambda world: None).status == "converged"
+        assert epochs() == before
+    finally:
+        gc.enable()
