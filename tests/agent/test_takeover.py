@@ -1,11 +1,12 @@
-"""Deputies over gRPC, with real processes."""
+"""Deputies over gRPC."""
 
 import json
 import urllib.request
 
-from tests import pooled, schedules
+from tests import pooled
 from tests.fleet import free_address, wait_for
-from walkfit import certs
+from walkfit import certs, start_agent
+from walkfit_core import limits
 from walkfit_core.model import Model
 
 FRAMES = pooled.generate([60, 40, 80, 50])
@@ -18,7 +19,7 @@ def hold_the_fit(files, frames):
         return len(models) == len(files) and all(model.sites == rows for model in models) and models
 
     for model in wait_for(current):
-        assert schedules.model_error(model, frames) < 1e-6
+        assert pooled.error(vars(model), frames) < 1e-6
 
 
 def test_a_followed_job_outlives_the_coordinator_and_then_the_first_deputy(fleet, tmp_path):
@@ -83,3 +84,20 @@ def test_a_released_agent_rules_out_deputies_and_the_others_get_the_model(fleet,
     assert coordinator.result()["status"] == "converged"
     assert "There are no deputies, as site1 must be upgraded first" in coordinator.log
     hold_the_fit([tmp_path / "model.json"], FRAMES[:2])
+
+
+def test_a_deputy_takes_reports_that_are_larger_than_its_ports_limit(fleet, tmp_path):
+    frames = pooled.generate([450, 450], features=370)
+    assert limits.MAX_PEER_MESSAGE_BYTES < 8 * 370**2  # a site's moments
+    job = ["--target", "y", "--algorithm", "central-newton"]
+    coordinator = fleet.coordinator(2, *job, "--takeover", 1, "--follow", "--interval", 1)
+    rows, models = [frames[0].iloc[:440], frames[1]], [tmp_path / "0.json", tmp_path / "1.json"]
+    address = fleet.coordinator_address
+    with (
+        start_agent("site0", lambda: rows[0], coordinator=address, model_out=models[0]),
+        start_agent("site1", rows[1], coordinator=address, model_out=models[1]),
+    ):
+        wait_for(lambda: all(model.exists() for model in models))
+        coordinator.kill()
+        rows[0] = frames[0]
+        hold_the_fit(models, rows)

@@ -191,6 +191,26 @@ def test_a_deputy_that_returns_at_another_address_does_not_unseat_one_that_all_c
     assert story.leaders == [COORDINATOR, "site1"]
 
 
+@pytest.mark.parametrize(
+    "job",
+    [
+        {"loss": "logistic", "positive": "HIGH", "weights": "w", "exclude": ("X2",), "categorical": ("k",)},
+        {"loss": "logistic", "negative": "low", "features": ("K", "x0"), "l1": 0.01},
+        {"loss": "logistic", "intercept": False, "categorical": ("k",), "offset": "w", "l2": 0.1},
+    ],
+)
+def test_agents_refuse_nothing_of_an_honest_deputy_whatever_the_columns(job, caplog):
+    frames = [
+        frame.assign(y=frame.y.map({0: "low", 1: "high"}), k=frame.index % 3, w=1 + frame.index % 2)
+        for frame in pooled.generate([90] * 4, loss="logistic")
+    ]
+    story = Story(pooled.sources(frames), **job)
+    story.play((1.5, story.world.kill_coordinator))
+    assert story.leaders == [COORDINATOR, "site0"]
+    assert len(story.models) == 4
+    assert "Refused" not in caplog.text
+
+
 def test_a_deputy_that_slept_through_the_end_is_told_by_the_others():
     story = Story(max_hops=60)
     story.world.on_order = lambda name, order: (
