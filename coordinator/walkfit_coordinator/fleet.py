@@ -130,22 +130,15 @@ class Fleet:
         return session
 
     def leave(self, session: Session, cause: str = "its connection has closed") -> None:
-        if not session.live:
-            return
-        session.live = False
-        del self.sessions[session.name]
-        for reply in session.replies.values():
-            if not reply.done():
-                reply.set_result(False)
-        session.close()
-        self._tell_of(session, cause)
-        self._changed.set()
+        if session.live:
+            self._hang_up(session)
+            self._tell_of(session, cause)
 
     def close(self) -> None:
-        """Hang up on every agent, which is no fault of theirs."""
+        """Hang up on every agent. That is no fault of theirs, so none is said to be away."""
         self.listeners.clear()
         for session in list(self.sessions.values()):
-            self.leave(session)
+            self._hang_up(session)
 
     def receive(self, session: Session, report: pb.Report) -> None:
         if not session.live:
@@ -262,6 +255,15 @@ class Fleet:
         else:
             reply.set_result(False)
         return reply
+
+    def _hang_up(self, session: Session) -> None:
+        session.live = False
+        del self.sessions[session.name]
+        for reply in session.replies.values():
+            if not reply.done():
+                reply.set_result(False)
+        session.close()
+        self._changed.set()
 
     def _tell_of(self, session: Session, cause: str) -> None:
         news = "Connected" if session.live else "Away"
