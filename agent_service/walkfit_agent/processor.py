@@ -37,19 +37,20 @@ class Processor:
         self.queued = 0
         #: How long the piece of work at its head has taken.
         self._busy_ticks = 0
+        #: A new run's work, which the host gets only once an earlier run's has ended or been dropped.
+        self._held: list[Callable[[], None]] | None = None
         # A diverging run overflows, and is reported as diverged. numpy need not warn of it as well.
         self._quiet = contextvars.copy_context()
         self._quiet.run(np.seterr, all="ignore")
 
     def tick(self) -> None:
         self._busy_ticks += bool(self.queued)
+        self._admit_held()
 
     def abandon(self) -> None:
-        """Drop the work of an earlier run, if it has taken long: it may be stuck in a user's function."""
-        if self._busy_ticks >= _STUCK_TICKS:
-            self._host.abandon_work()
-            self.queued = self._busy_ticks = 0
-            self._quiet = self._quiet.copy()  # stuck work has entered the old one
+        """Drop the work of an earlier run, once it has taken long: it may be stuck in a user's function."""
+        self._held = []
+        self._admit_held()
 
     def run(
         self,
@@ -59,7 +60,9 @@ class Processor:
         refuse: Callable[[Report], object] | None = None,
     ) -> None:
         """As `Host.compute`. If `work` raises, a refusal goes to `refuse`, or else to the coordinator."""
-
+        if self._held is not None:
+            self._held.append(lambda: self.run(work, then, numbers, refuse))
+            return
         quiet = self._quiet
 
         def guarded() -> T | Refusal:
@@ -81,6 +84,18 @@ class Processor:
                 (refuse or self._report)(Report(refusal=result))
             else:
                 then(result)
+            self._admit_held()
 
         self.queued += 1
         self._host.compute(guarded, finish, numbers)
+
+    def _admit_held(self) -> None:
+        if self._held is None or (self.queued and self._busy_ticks < _STUCK_TICKS):
+            return
+        if self.queued:
+            self._host.abandon_work()
+            self.queued = self._busy_ticks = 0
+            self._quiet = self._quiet.copy()  # stuck work has entered the old one
+        held, self._held = self._held, None
+        for start in held:
+            start()

@@ -15,7 +15,7 @@ from walkfit.simulator.world import World
 from walkfit_agent import mandate
 from walkfit_agent.agent import Agent
 from walkfit_agent.epoch import OpenEpoch
-from walkfit_agent.processor import RefusedError
+from walkfit_agent.processor import Processor, RefusedError
 from walkfit_agent.site import Site
 from walkfit_agent.snapshot import Snapshots
 from walkfit_coordinator.job import Job
@@ -132,3 +132,22 @@ def test_a_finished_run_frees_its_epochs_without_the_garbage_collector():
         assert epochs() == before
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("stuck", [True, False])
+def test_a_run_that_begins_just_after_a_computation_waits_for_it_only_briefly(stuck):
+    jobs, done = [], []
+    host = SimpleNamespace(
+        compute=lambda work, then, numbers: jobs.append(lambda: then(work())), abandon_work=jobs.clear
+    )
+    processor = Processor(host, done.append)
+    processor.run(lambda: "earlier", done.append, 0)
+    processor.abandon()
+    for name in ("first", "second"):
+        processor.run(lambda name=name: name, done.append, 0)
+    for _ in range(10 if stuck else 1):
+        processor.tick()
+    while jobs:
+        jobs.pop(0)()
+    assert done == ["earlier"] * (not stuck) + ["first", "second"]
+    assert processor.queued == 0
