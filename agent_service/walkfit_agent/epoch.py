@@ -52,6 +52,8 @@ class OpenEpoch(ABC):
         self.closed = False
         self.size = len(order.point)
         self.last_hop = order.last_hop
+        #: Once a neighbour is lost, walking on past the leg would only use up the hop limit.
+        self.spoilt = False
         self._leg = order.leg
         self._resend_ticks = order.resend_ticks or timing.RESEND_TICKS
         self._rest_ticks = math.inf if order.rest_until_go else timing.REST_TICKS
@@ -120,6 +122,8 @@ class OpenEpoch(ABC):
         return [self._unacknowledged.pop(key).frame for key in keys]
 
     def on_coordinator_lost(self) -> None:
+        if self.spoilt:
+            self._resting.clear()
         self._release()
 
     def close(self) -> None:
@@ -137,7 +141,7 @@ class OpenEpoch(ABC):
         Resting saves hops that the next epoch would discard. It is never required: with the coordinator
         away, the walks go on.
         """
-        if hop >= self.last_hop:
+        if hop >= self.last_hop or (self.spoilt and hop % self._leg == 0):
             self.report_checkpoint(walk, hop, value)
         elif hop % self._leg == 0 and self.report_checkpoint(walk, hop, value):
             self._resting.append(proceed)

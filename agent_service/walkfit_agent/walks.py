@@ -79,6 +79,7 @@ class WalkingEpoch(OpenEpoch):
     def on_gone(self, neighbour: str) -> None:
         """Go round it. A token that was sent there may have arrived, so it must not be sent elsewhere."""
         if self._may_strand:
+            self.spoilt = True
             self._router.avoid(neighbour)
             for frame in self.withdraw(neighbour):
                 token = frame.token

@@ -49,6 +49,9 @@ class Epoch:
         self._walkers = self._walks or len(self._sessions)
         order.last_hop = hops_left // self._walkers
         order.leg = max(1, round(passes * len(self._sessions) / self._walkers))
+        if order.walks.agents > len(self._sessions):
+            # Walks among some of the members lead nowhere by themselves, so they must not go on unheard.
+            order.last_hop = min(order.last_hop, order.leg)
         order.telemetry_ticks = timing.telemetry_ticks(len(self._sessions))
         order.resend_ticks = timing.resend_ticks(max(each.round_trip for each in self._sessions.values()))
         order.rest_until_go = True

@@ -240,3 +240,19 @@ def test_links_that_take_seconds_are_not_taken_for_broken():
     result = play(world)
     assert_right(result)
     assert result.communication.vectors == result.hops
+
+
+def test_walks_among_some_members_do_not_use_up_the_hop_limit_while_the_coordinator_is_away():
+    world = world_of(FRAMES[:2], curvature="diagonal", max_hops=2000)
+
+    def leave_and_crash(name, order):
+        if name == "site0" and order.HasField("survey"):
+            world.at(0.15, world.devices["site1"].kill)
+        if name == "site0" and order.HasField("go"):
+            world.on_order = lambda name, order: None
+            world.kill_coordinator()
+            world.at(20, world.start_agent, "site1")
+            world.at(20, world.start_coordinator)
+
+    world.on_order = leave_and_crash
+    assert_right(play(world), NAMES[:2])
