@@ -29,7 +29,10 @@ services:
       args:
         PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.11-slim}
     command: collector --listen 0.0.0.0:7001 --http 0.0.0.0:8000 --db walkfit.db --insecure
-    environment: [WALKFIT_ALLOW_HOST, WALKFIT_DASHBOARD_TOKEN, WALKFIT_LOG_LEVEL]
+    environment:
+      WALKFIT_ALLOW_HOST: ${WALKFIT_ALLOW_HOST:-localhost} # with none, it would answer to any name
+      WALKFIT_DASHBOARD_TOKEN:
+      WALKFIT_LOG_LEVEL:
     ports: ["127.0.0.1:${WALKFIT_DASHBOARD_PORT:-8000}:8000"]
     volumes: ["collector:/var/lib/walkfit"]
     healthcheck:

@@ -2,6 +2,7 @@
 
 A web site can point a name of its own at the dashboard's address, and then read it through a visitor's
 browser. So the dashboard answers only to hosts that no stranger can register, and to those that it is given.
+The first release answered to any, so one that is exposed with that release's flags alone still does.
 """
 
 import base64
@@ -44,6 +45,10 @@ class Access:
                 "The dashboard's token must be up to 1,024 ASCII characters with no spaces; "
                 "make one with `openssl rand -hex 16`."
             )
+
+    def is_strict(self, *, local: bool) -> bool:
+        """Whether a host that it does not answer to is refused, and not only warned of."""
+        return local or bool(self.hosts) or self.token is not None
 
     def answers_to(self, header: str, *, local: bool) -> bool:
         """Whether a Host header will do. A dashboard that is `local` listens on loopback alone."""

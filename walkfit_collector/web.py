@@ -55,13 +55,24 @@ async def serving(
 
 
 def _guard(access: Access, *, local: bool) -> Middleware:
+    warned = False
+
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if not access.answers_to(request.headers.get("Host", ""), local=local):
-            raise web.HTTPForbidden(
-                text="This dashboard does not answer to that name; "
-                "use its IP address, or start the collector with --allow-host NAME.\n"
-            )
+        nonlocal warned
+        if not access.answers_to(host := request.headers.get("Host", ""), local=local):
+            if access.is_strict(local=local):
+                raise web.HTTPForbidden(
+                    text="This dashboard does not answer to that name; "
+                    "use its IP address, or start the collector with --allow-host NAME.\n"
+                )
+            if not warned:
+                warned = True
+                _log.warning(
+                    "The dashboard answers to any name, such as %.100r, so a web site could read it through "
+                    "a visitor's browser; list its own names with --allow-host.",
+                    host,
+                )
         if request.path != "/healthz" and not access.admits(request.headers.get("Authorization", "")):
             raise web.HTTPUnauthorized(
                 text="This dashboard needs its token, as a bearer token or as the password for any user.\n",

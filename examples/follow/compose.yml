@@ -38,7 +38,7 @@ services:
       context: ../..
       args:
         PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.11-slim}
-    command: collector --listen 0.0.0.0:7001 --http 0.0.0.0:8000 --db walkfit.db --insecure
+    command: collector --listen 0.0.0.0:7001 --http 0.0.0.0:8000 --allow-host localhost --db walkfit.db --insecure
     environment: {WALKFIT_LOG_LEVEL: "${WALKFIT_LOG_LEVEL:-warning}"}
     ports: ["127.0.0.1:${WALKFIT_DASHBOARD_PORT:-8000}:8000"]
     volumes: [/var/lib/walkfit]

@@ -44,6 +44,20 @@ def test_in_a_container_it_answers_to_addresses_and_dockers_names_but_to_no_stra
         assert status(address, "/metrics", Host=host) in (400, 403), host
 
 
+def test_with_the_first_releases_flags_it_answers_to_any_name_and_warns_once(serve, caplog):
+    address = serve("0.0.0.0:0", Security(insecure=True)).http
+    assert status(address, Host="collector") == 200
+    assert "--allow-host" not in caplog.text
+    assert [status(address, Host=host) for host in ("hub.example.com", "example.org")] == [200, 200]
+    assert caplog.text.count("--allow-host") == 1
+
+
+@pytest.mark.parametrize(("http", "token"), [("127.0.0.1:0", None), ("0.0.0.0:0", TOKEN)])
+def test_on_loopback_or_with_a_token_it_refuses_a_strangers_name(serve, http, token):
+    address = serve(http, Security(insecure=True), Access(token=token)).http
+    assert status(address, Host="hub.example.com", Authorization=f"Bearer {TOKEN}") == 403
+
+
 def test_on_loopback_a_name_must_be_allowed():
     assert not Access().answers_to("collector", local=True)
     assert Access(("collector",)).answers_to("collector:80", local=True)

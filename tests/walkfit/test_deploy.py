@@ -60,6 +60,7 @@ def test_a_file_of_the_last_release_gives_the_services_that_it_gave(released, tm
     subprocess.run([*released, "deploy", "fleet.yml", "--out", "old", *flags], cwd=tmp_path, check=True)
     writing.write((Swarm if flags else Compose)(fleet_file.read(tmp_path / "fleet.yml")), tmp_path / "new")
     old, new = (yaml.safe_load(next(tmp_path.glob(f"{out}/*.yml")).read_text()) for out in ("old", "new"))
+    assert new["services"]["collector"]["environment"].pop("WALKFIT_ALLOW_HOST") == "localhost"
     for service in new["services"].values():
         assert list(service.pop("environment")) == ["RES_OPTIONS"]
     assert new == old
@@ -126,6 +127,15 @@ def test_the_dashboards_token_is_a_secret_of_the_collector_alone(deploy, tmp_pat
     assert (tmp_path / "out" / document["secrets"][secret["source"]]["file"]).read_text() == "sesame"
     assert not any("secrets" in service for service in document["services"].values())
     assert "sesame" not in (tmp_path / "out/compose.yml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("section", "host"),
+    [("{}", "localhost"), ("{dashboard: 127.0.0.1:81}", "localhost"), ("{dashboard: 0.0.0.0:81}", None)],
+)
+def test_only_a_dashboard_that_is_published_beyond_loopback_answers_to_any_name(deploy, section, host):
+    services = deploy(VERSION + JOB + AGENTS + f"collector: {section}")["services"]
+    assert services["collector"]["environment"].get("WALKFIT_ALLOW_HOST") == host
 
 
 def test_values_reach_the_flags_as_they_were_written(deploy):

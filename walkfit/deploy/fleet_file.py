@@ -79,6 +79,11 @@ class CollectorEntry:
     allowed_hosts: tuple[str, ...]
     token_file: Path | None
 
+    @property
+    def is_exposed(self) -> bool:
+        """Whether the dashboard is published beyond loopback, and so may be reached by any name."""
+        return self.dashboard is not None and not addresses.is_loopback(self.dashboard[0])
+
 
 @dataclass(frozen=True)
 class FleetFile:

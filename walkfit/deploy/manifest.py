@@ -86,6 +86,9 @@ class Manifest:
         flags["allow_host"] = settings.allowed_hosts or False
         flags["dashboard_token_file"] = f"{_SECRETS}/{_TOKEN}" if settings.token_file else False
         service = self._service(COLLECTOR, COLLECTOR, COLLECTOR_PORT, flags, {})
+        if not settings.allowed_hosts and not settings.is_exposed:
+            # Any name makes it refuse a stranger's. Unlike the flag, this suits an older image too.
+            service["environment"] = {**service["environment"], "WALKFIT_ALLOW_HOST": "localhost"}
         if file := settings.token_file:
             # A digest in its name would let a reader of the manifest test guesses.
             token = self._secret(_TOKEN, file.read_bytes(), edition=f"{file.stat().st_mtime_ns:x}")
