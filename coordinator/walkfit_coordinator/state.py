@@ -5,8 +5,11 @@ Only the counters matter for correctness: an epoch's number must never be used t
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
+import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -83,6 +86,29 @@ class StateFolder:
 
     def write(self, text: str) -> None:
         write_atomically(self._path, text)
+
+
+@contextlib.contextmanager
+def claiming(folder: Path | None, *, alone: bool) -> Iterator[None]:
+    """Raises InputError if another coordinator has `folder`, and either of them must have it `alone`.
+
+    Coordinators of one fit may share it, as in the first release. Where there are no locks, all may.
+    """
+    with contextlib.ExitStack() as stack:
+        try:
+            if folder:
+                import fcntl
+
+                folder.mkdir(parents=True, exist_ok=True)
+                stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+                fcntl.flock(descriptor, (fcntl.LOCK_EX if alone else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"Another coordinator is using {folder}; stop it, or give --state another folder."
+            ) from None
+        except (ImportError, OSError):
+            pass  # a folder that cannot be used is reported when it is read
+        yield
 
 
 def resume(keeper: Keeper | None, job: Job) -> State:

@@ -6,7 +6,7 @@ import pytest
 
 from walkfit import InputError
 from walkfit_coordinator.job import Job
-from walkfit_coordinator.state import StateFolder, resume
+from walkfit_coordinator.state import StateFolder, claiming, resume
 
 #: As the first release writes it. It must open for ever.
 VERSION_1 = {
@@ -66,3 +66,20 @@ def test_a_state_that_cannot_be_used_is_named_and_left_alone(tmp_path, text, cau
     with pytest.raises(InputError, match=cause):
         resume(folder_with(tmp_path, text), Job(target="y"))
     assert (tmp_path / "state.json").read_text() == text
+
+
+@pytest.mark.parametrize(("first", "second"), [(True, True), (True, False), (False, True)])
+def test_a_coordinator_that_stays_has_its_folder_to_itself(tmp_path, first, second):
+    with (
+        claiming(tmp_path / "new", alone=first),
+        pytest.raises(InputError, match="Another coordinator"),
+        claiming(tmp_path / "new", alone=second),
+    ):
+        pass
+    with claiming(tmp_path / "new", alone=second):
+        pass
+
+
+def test_coordinators_of_one_fit_can_share_a_folder(tmp_path):
+    with claiming(tmp_path, alone=False), claiming(tmp_path, alone=False):
+        assert not list(tmp_path.iterdir())

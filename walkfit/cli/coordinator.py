@@ -48,7 +48,7 @@ def coordinator(
     from walkfit_coordinator.jobs_service import Defaults
     from walkfit_coordinator.outcome import Outcome
     from walkfit_coordinator.progress import Progress
-    from walkfit_coordinator.state import StateFolder
+    from walkfit_coordinator.state import StateFolder, claiming
     from walkfit_coordinator.submission import Submission
     from walkfit_core.wire.security import COORDINATOR, Security
 
@@ -76,7 +76,11 @@ def coordinator(
         else:
             presenter.show(result_of(news), news.run, store)
 
-    with recording(attempts, db=None, report=output.report) as store, showing(log=True) as display:
+    with (
+        claiming(state, alone=lasting),
+        recording(attempts, db=None, report=output.report) as store,
+        showing(log=True) as display,
+    ):
         presenter = Presenter(output, display, attempts, lasting=lasting)
         with contextlib.suppress(KeyboardInterrupt):
             if serve:
