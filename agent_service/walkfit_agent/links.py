@@ -174,7 +174,7 @@ class Peer:
         return tunnel
 
     def _complain(self, cause: str) -> None:
-        way = " through the coordinator" if self.relayed else f" at {self.address}" if self.address else ""
+        way = " through the relay" if self.relayed else f" at {self.address}" if self.address else ""
         self._links.complain(self.name, f"The link to {self.name}{way} failed: {cause}.")
 
     def _stub(self) -> AgentAsyncStub:

@@ -20,6 +20,10 @@ from walkfit_core.wire.refusals import WRONG_NAME, refuse
 from walkfit_core.wire.security import Context, Security
 from walkfit_core.wire.streams import Stream, StreamError, first_message
 
+_OPERATOR = (
+    "Its certificate is an operator's; make an agent's, under another name, with `walkfit certs DIR NAME`."
+)
+
 _log = logging.getLogger(__name__)
 
 
@@ -36,6 +40,8 @@ class Reception(CoordinatorServicer):
         if not first.HasField("hello"):
             await refuse(context, grpc.StatusCode.INVALID_ARGUMENT, "The first report must be a hello.")
         hello = first.hello
+        if self._security.operator(context) is not None:
+            await self._refuse(context, grpc.StatusCode.PERMISSION_DENIED, _OPERATOR)
         if not self._security.identify(context, hello.name):
             await self._refuse(context, grpc.StatusCode.PERMISSION_DENIED, WRONG_NAME)
         stream: Stream[Order] = Stream()

@@ -53,7 +53,7 @@ def test_only_an_operator_may_use_jobs_and_an_operator_is_no_agent(tmp_path, rel
         with pytest.raises(InputError, match="is an operator's"):
             walkfit.start_agent("ada", FRAMES[0], coordinator=address, tls=tmp_path / "ada")
         unchecked = replace(Settings("ada", address, None), security=Security.load(tmp_path / "ada", None))
-        with pytest.raises(InputError, match="certificate"):
+        with pytest.raises(InputError, match="refused this agent: Its certificate is an operator's"):
             RunningAgent(unchecked, pooled.sources(FRAMES)["site0"]).wait()
 
 

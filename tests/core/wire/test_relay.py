@@ -178,7 +178,7 @@ def test_nobody_else_can_stand_at_the_far_end(honest, other, pose, cause, caplog
         end, impostor = await hub.end(honest, other), await hub.end(other, honest, pose(other))
         end.peer.send(TOKEN)
         impostor.peer.send(TOKEN)
-        await until(lambda: f"The link to {other} through the coordinator failed: {cause}" in caplog.text)
+        await until(lambda: f"The link to {other} through the relay failed: {cause}" in caplog.text)
         assert end.received == impostor.received == []
 
     play(secured, story)
