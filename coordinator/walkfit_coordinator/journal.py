@@ -45,6 +45,7 @@ class Journal:
         life = secrets.token_hex(4)
         self._ids = (f"{life}-{number}" for number in itertools.count())
         self._links: Links | None = None
+        self._planned_at = 0.0
         #: The transitions that have been logged under this plan.
         self._routine: set[tuple[str, str]] = set()
         #: Whom the collector and the log last heard that the run awaits. With the first is when it may
@@ -116,6 +117,11 @@ class Journal:
 
     def planned(self, plan: Plan) -> None:
         self._routine.clear()
+        self._planned_at = self._clock()
+        self.starts_from(plan, plan.start)
+
+    def starts_from(self, plan: Plan, point: Vector) -> None:
+        """The collector keeps the last word on a plan, so a better start can take the place of the first."""
         units = plan.units
         planned = pb.Planned(
             number=plan.number,
@@ -123,10 +129,10 @@ class Journal:
             intercept=units.intercept,
             means=units.per_term(units.centres, 1).tolist(),
             scales=units.per_term(units.scales, 1).tolist(),
-            start=plan.basis.raw(plan.start).tolist(),
+            start=plan.basis.raw(point).tolist(),
             rows={name: description.rows for name, description in plan.descriptions.items()},
         )
-        self._note(planned=planned)
+        self._note(self._planned_at, planned=planned)
 
     def opened(self, number: int, walks: int, links: Links, members: int) -> None:
         opened, graph = pb.EpochOpened(number=number, walks=walks), links.graph
@@ -187,7 +193,7 @@ class Journal:
     def _say(self, level: int, message: str, agent: str = "") -> None:
         _log.log(level, "%s", message, extra={"run": self._run, "agent": agent})
 
-    def _note(self, **what: Any) -> None:
-        event = pb.RunEvent(id=next(self._ids), seconds=self._clock(), **what)
+    def _note(self, seconds: float | None = None, **what: Any) -> None:
+        event = pb.RunEvent(id=next(self._ids), seconds=self._clock() if seconds is None else seconds, **what)
         for sink in self._sinks:
             sink(pb.RunBatch(run=self._run, events=[event]))

@@ -123,7 +123,7 @@ class Launch:
         try:
             outcome = await self.run.conduct(watch)
         except InputError:
-            if not self.run.state.refits or self.run.outcome is None:
+            if not (self._submission.follow and self.run.state.refits) or self.run.outcome is None:
                 raise
             outcome = self.run.outcome
         self._conducting = False

@@ -115,15 +115,17 @@ class Run(Listener):
         self._earlier_steps = self.state.direct_steps
         self._awaited: list[Awaited] = []
         self._waiting_for = ""
+        #: Agents outside the plan that connected while the run was being ended.
+        self._unheard: list[str] = []
 
     async def conduct(self, watch: Watch | None = None) -> Outcome:
         """Run to the end. Raises InputError for a job or data that cannot be fitted."""
         self._watch = watch
         try:
             with self.fleet.heard_by(self), np.errstate(all="ignore"):  # a diverging run overflows
-                async with asyncio.timeout(self._job.timeout):
+                async with asyncio.timeout(self._job.timeout) as limit:
                     ending = await self._steer()
-                    await self._publish_optimum(ending)
+                await self._publish_optimum(ending, limit.when())
         except TimeoutError:
             ending = self._timed_out()
         except Ended as fault:
@@ -140,7 +142,7 @@ class Run(Listener):
 
     @property
     def latecomers(self) -> list[str]:
-        return self._roster.newcomers()
+        return self._roster.newcomers() + self._unheard
 
     async def _steer(self) -> Ending:
         steps = {
@@ -214,6 +216,8 @@ class Run(Listener):
         if plan.resume is None:
             await descent.consider(state.best)
             await descent.consider(self._recalled())
+        if number == 1 and descent.best is not descent.standing:
+            self._journal.starts_from(plan, descent.best.point)
         descent.standing = descent.best
         if self._job.algorithm != CENTRAL_NEWTON:
             self._moves = Moves(self.fleet, members, self._mesh, ledger, descent)
@@ -302,16 +306,17 @@ class Run(Listener):
         ]
         return dict(zip(terms, np.mean(alike, axis=0).tolist(), strict=True)) if alike else {}
 
-    async def _publish_optimum(self, ending: Ending) -> None:
+    async def _publish_optimum(self, ending: Ending, deadline: float | None) -> None:
         """Give the collector x*. The run is not charged for it, and does not wait for sleepers to find it."""
         descent, traffic = self._descent, self.state.traffic
         if descent is None or ending.status == "failed" or not self._journal.kept:
             return
         charged = traffic.control_bytes, traffic.control_numbers
-        with contextlib.suppress(Interrupted, Ended):
+        with contextlib.suppress(Interrupted, Ended, TimeoutError):
             at_hand = ending.status == "converged" or len(self._members.awake()) == len(descent.plan.members)
-            if at_hand and (optimum := await descent.optimum()) is not None:
-                self._journal.optimum(descent.plan, optimum)
+            async with asyncio.timeout_at(deadline):
+                if at_hand and (optimum := await descent.optimum()) is not None:
+                    self._journal.optimum(descent.plan, optimum)
         traffic.control_bytes, traffic.control_numbers = charged
 
     def _timed_out(self) -> Ending:
@@ -321,14 +326,18 @@ class Run(Listener):
             if not self._awaited or not self._awaited[0].connected:
                 return Ending("failed", reason + "start the missing agents.")
             reason += "see the log there, or raise it."
-        else:
+        elif self._descent:
             reason += "before the tolerance was met; raise it."
+        else:
+            reason += "before the agents had read their data; raise it."
         return Ending("not-converged" if self._descent else "failed", reason)
 
     async def _finish(self, ending: Ending) -> Outcome:
         self._ledger.stop_clock()
         self._count_steps()
+        known = self.fleet.sessions.keys() | self.versions
         await self.fleet.dismiss()
+        self._unheard = sorted(self.fleet.sessions.keys() - known)
         unlinked = self._moves.unlinked if self._moves else []
         outcome = self.outcome = outcome_of(
             self._job, ending, self.state, self._descent, self._roster, unlinked
@@ -356,7 +365,7 @@ class Run(Listener):
         if self._watch:
             state, descent = self.state, self._descent
             error, hops = descent.standing.error if descent else math.inf, state.traffic.totals()[0]
-            agents = len(self.fleet.sessions)
+            agents = len(descent.plan.members if descent else self.fleet.sessions)
             self._watch(
                 Progress(self._waiting_for, waited, agents, state.epochs, state.direct_steps, hops, error)
             )

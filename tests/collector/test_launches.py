@@ -9,7 +9,7 @@ from tests import pooled
 from tests.collector.telemetry import LAUNCH, batch, ending, events, incident, opening, refit, run_id
 from tests.schedules import File
 from walkfit.simulator.world import World
-from walkfit_collector import launches, metrics, view
+from walkfit_collector import curves, launches, metrics, view
 from walkfit_collector.store import BRIEF_SECONDS, Store
 from walkfit_coordinator.job import Job
 from walkfit_core.wire import collector_pb2 as pb
@@ -46,6 +46,17 @@ def test_the_history_of_a_real_followed_job_has_each_pooled_fit_and_who_made_it(
         expected = [fits[index] for index in (0, 1, 1, 2)]
         assert series["value"] == pytest.approx([fit.params[term] for fit in expected], rel=1e-6)
         assert series["error"] == pytest.approx([fit.bse[term] for fit in expected], rel=1e-6)
+
+
+def test_a_refits_accuracy_is_measured_from_the_last_model(store):
+    files = {f"site{index}": File(frame, 50) for index, frame in enumerate(pooled.generate([60] * 3))}
+    world, fits = World(Job(target="y"), files, store=store, follow=2), []
+    world.on_fit = fits.append
+    world.play_until(lambda: len(fits) == 2, lambda world: world.at(10, files["site1"].grow))
+    recording = store.recording(fits[1].run)
+    (plan,) = recording.plans
+    assert plan.start == pytest.approx(fits[0].answer.coefficients)
+    assert 0.3 < curves.measure(recording).value[0] < 3
 
 
 def test_a_run_is_superseded_by_a_deputys_until_its_coordinator_resumes_it(store):

@@ -23,12 +23,10 @@ _log = logging.getLogger(__name__)
 def describe(progress: Progress) -> str:
     if progress.waiting_for:
         return f"waiting for {progress.waiting_for}, for {progress.waited:.0f} s now"
-    if not progress.epoch and not progress.direct_steps:
-        return f"{progress.agents:,} agents are reading their data"
     error = f", error {progress.error:.1e}" if math.isfinite(progress.error) else ""
     walked = f", epoch {progress.epoch:,}, {progress.hops:,} hops" if progress.epoch else ""
     stepped = f", direct step {progress.direct_steps:,}" if progress.direct_steps else ""
-    return f"{progress.agents:,} agents{walked}{stepped}{error}"
+    return f"{progress.agents:,} agents" + (walked + stepped + error or " are reading their data")
 
 
 class Display:
