@@ -124,8 +124,8 @@ def start_agent(
     """Start an agent, as `walkfit agent` does. With `listen=None` it only dials out.
 
     `data` is a path, a DataFrame, a mapping of columns or a pair `(X, y)`, whose target is then called "y".
-    It may also be a function that returns one of those. That is called at the start of each run, on another
-    thread.
+    It may also be a function that returns one of those. That is called on another thread, at the start of
+    each run, and at each interval of a followed job.
 
     Each converged model is written to `model_out`, and then passed to `on_model`, in order and on another
     thread.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import logging
 import os
@@ -33,6 +34,8 @@ class HeldModel:
         self._path = path
         self._on_model = on_model
         self._taken = self._latest_taken = 0
+        #: Whether the file lacks the model, as after a full disk.
+        self._behind = False
         if path is None:
             return
         _check_writable(path)
@@ -60,14 +63,25 @@ class HeldModel:
             return
         self.model, self._taken, self._latest_taken = model, taken, max(taken, self._latest_taken)
         try:
-            if self._path:
-                _write(self._path, model.dump({_TAKEN: taken}))
+            self._keep(model, about)
         except InputError as error:
             _log.error("%s", error, extra=about)
             raise
         finally:
             if self._on_model:
                 self._on_model(model)
+
+    def catch_up(self, about: dict[str, str]) -> None:
+        """Try again to write a model that could not be. Nobody will send it a second time."""
+        if self._behind and self.model:
+            with contextlib.suppress(InputError):
+                self._keep(self.model, about)
+
+    def _keep(self, model: Model, about: dict[str, str]) -> None:
+        if self._path:
+            self._behind = True
+            _write(self._path, model.dump({_TAKEN: self._taken}))
+            self._behind = False
         where = f", in {self._path}" if self._path else ""
         _log.info("Holds the model of %s rows%s.", f"{model.rows:,}", where, extra=about)
 

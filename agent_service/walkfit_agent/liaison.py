@@ -27,6 +27,9 @@ from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Summons, SummonsAnswer
 from walkfit_core.wire.security import COORDINATOR
 
+#: A model that could not be written is tried again this often.
+_REWRITE_TICKS = 20
+
 _log = logging.getLogger(__name__)
 
 
@@ -86,6 +89,8 @@ class Liaison:
         if self._ticks % (self._pace.heartbeat_ticks or timing.HEARTBEAT_TICKS) == 0:
             heartbeat = pb.Heartbeat(busy=self.agent.processor.queued > 0, dialled=dialled)
             self.agent.report(pb.Report(heartbeat=heartbeat))
+        if self._ticks % _REWRITE_TICKS == 0:
+            self.held.catch_up(self._about())
         self._succession.tick()
         self._follow_succession()
         self._lookout.tick()

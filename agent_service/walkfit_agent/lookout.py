@@ -21,9 +21,9 @@ class Lookout:
         self._report = report
         self._watch: pb.Watch | None = None
         self._ticks_left = 0.0
-        #: The digest that was last reported, and the one that it differed from. If a refit fails on those
-        #: rows, they are not reported again.
-        self._reported = ("", "")
+        #: The rows in the model, and the digest that was last seen while they were. Each change from that is
+        #: reported once, even a change back: a refit may have failed on the rows in between.
+        self._seen: tuple[pb.Version, str] | None = None
         #: A file that has not changed gives the very same table, which then needs no new digest.
         self._digested: tuple[str, Callable[[], tables.Table | None], str] = ("", lambda: None, "")
 
@@ -35,7 +35,7 @@ class Lookout:
 
     def on_leader_lost(self) -> None:
         """The next leader may not have heard what was reported to this one."""
-        self._watch, self._reported = None, ("", "")
+        self._watch = self._seen = None
 
     def tick(self) -> None:
         self._ticks_left -= 1
@@ -59,7 +59,7 @@ class Lookout:
             return
         if not watch.version.digest:  # it was left out, so its rows as they are now will not do
             watch.version.digest = digest
-        news = (digest, watch.version.digest)
-        if digest != watch.version.digest and news != self._reported:
-            self._reported = news
+        last = self._seen[1] if self._seen and self._seen[0] == watch.version else watch.version.digest
+        self._seen = watch.version, digest
+        if digest != last:
             self._report(pb.Report(changed=pb.Nothing()))

@@ -10,7 +10,9 @@ from tests import pooled, schedules
 from tests.coordinator.stories import FRAMES, NAMES
 from tests.schedules import File
 from walkfit.simulator.world import World
+from walkfit_agent.held_model import HeldModel
 from walkfit_coordinator.job import Attendance, Job
+from walkfit_core.model import Model
 from walkfit_core.wire.security import COORDINATOR
 
 
@@ -70,6 +72,17 @@ def test_every_member_gets_the_model_and_no_deputy_stirs_after_a_job_that_has_en
     assert story.models["site0"][0].coefficients == dict(
         zip(["x0", "x1", "x2"], story.fits[0].answer.coefficients[1:], strict=True)
     )
+
+
+def test_a_model_that_cannot_be_written_reaches_its_file_once_it_can(tmp_path):
+    story, path = Story(), tmp_path / "model.json"
+
+    def keep_a_file():
+        story.world.devices["site0"].liaison.held = HeldModel(path)
+        path.mkdir()
+
+    story.play((0, keep_a_file), (0, story.start("site0", settled=True)), (100, path.rmdir), seconds=120)
+    assert schedules.model_error(Model.load(path), FRAMES) <= 1e-6
 
 
 def test_a_fit_that_does_not_converge_reaches_no_device():
@@ -280,6 +293,51 @@ def test_a_bad_row_leaves_the_last_model_in_place_until_it_is_mended():
     story.play((50, spoil), (90, mend))
     assert [fit.status for fit in story.fits] == ["converged", "failed", "converged"]
     assert "site2" in story.fits[1].reason
+    story.assert_all_hold_the_fit(now_held(files))
+
+
+def test_a_bad_row_that_is_taken_out_again_no_longer_holds_up_the_new_rows_of_others():
+    story, files = followed()
+    sound = files["site2"].frame
+    story.play(
+        (50, lambda: setattr(files["site2"], "frame", sound.assign(x0=float("inf")))),
+        (60, files["site4"].grow),
+        (80, lambda: setattr(files["site2"], "frame", sound)),
+        seconds=120,
+    )
+    story.assert_all_hold_the_fit(now_held(files))
+
+
+def test_a_change_is_followed_though_the_same_was_once_undone_before_its_refit():
+    story, files = followed()
+    rows = files["site2"].stop
+
+    def undo(name, order):
+        if name == "site2" and order.HasField("describe") and len(story.fits) == 1:
+            files["site2"].stop = rows
+
+    def on_fit(outcome):
+        story.fits.append(outcome)
+        if len(story.fits) <= 2:
+            files["site2"].grow()
+
+    story.world.on_order, story.world.on_fit = undo, on_fit
+    story.play(seconds=100)
+    story.assert_all_hold_the_fit(now_held(files))
+
+
+def test_a_followed_job_takes_in_an_agent_that_connects_just_as_a_run_ends():
+    story, files = followed()
+    files["site6"] = File(pooled.generate([50], seed=3)[0], 50)
+
+    def join(name, order):
+        if order.HasField("finish") and name == "site0" and not story.fits:
+            story.world.devices["site1"].freeze()  # so that the end takes a while
+            story.world.at(2, story.world.devices["site1"].thaw)
+            story.world.at(0, story.start("site6", source=files["site6"]))
+
+    story.world.on_order = join
+    story.play(seconds=100)
     story.assert_all_hold_the_fit(now_held(files))
 
 
