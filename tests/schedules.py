@@ -269,8 +269,7 @@ class Schedule:
                 stop = start + random.choice([0.1, 2, 10, 40]) * random.uniform(0.5, 1)
                 world.at(stop, end)
                 self.calm_at = max(self.calm_at, stop)
-        if random.random() < 0.2:
-            world.at(random.uniform(0, 12), world.start_agent, self.latecomer, self.files[self.latecomer])
+        self.joins_after = random.uniform(0, 10) if random.random() < 0.2 else None
 
     def _is_over(self):
         world = self.world
@@ -298,6 +297,12 @@ class Schedule:
 
     def _on_event(self, batch):
         self.leaders |= {event.started.leader for event in batch.events if event.HasField("started")}
+        # Any sooner, and it could rightly be taken for one of the expected agents.
+        if self.joins_after is not None and batch.events[0].HasField("epoch"):
+            self.world.at(
+                self.joins_after, self.world.start_agent, self.latecomer, self.files[self.latecomer]
+            )
+            self.joins_after = None
 
     def _on_fit(self, outcome):
         self.outcome = outcome

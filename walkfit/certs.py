@@ -87,7 +87,7 @@ class Authority:
 
 
 @dataclass(frozen=True)
-class Member:
+class Issued:
     folder: Path
     #: "issued", "renewed" or "kept".
     action: str
@@ -97,7 +97,7 @@ class Member:
 
 def issue(
     folder: Path, names: Sequence[str], *, operators: Sequence[str] = (), days: int = 365, renew: bool = False
-) -> list[Member]:
+) -> list[Issued]:
     """Give each name a folder, unless it has one. `renew` replaces its certificate, but not its key or role.
 
     `operators` get folders too, with which they can submit jobs but be no service.
@@ -132,7 +132,7 @@ def issue(
                 write_atomically(folder / name / CERTIFICATE_FILE, _pem(renewed).decode())
             action = "issued" if name not in held else "renewed" if renew else "kept"
             expires = _held(folder / name, authority).not_valid_after_utc
-            members.append(Member(folder / name, action, expires, roles[name]))
+            members.append(Issued(folder / name, action, expires, roles[name]))
     except OSError as error:
         raise InputError(
             f"Cannot use {error.filename or folder} ({error.strerror}); name a folder that you can write."

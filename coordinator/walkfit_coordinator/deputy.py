@@ -13,11 +13,11 @@ import logging
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeAlias
 
+from walkfit_coordinator.event_log import Sink
 from walkfit_coordinator.fleet import Fleet
-from walkfit_coordinator.journal import Sink
 from walkfit_coordinator.launch import Inheritance, Launch, Office
 from walkfit_coordinator.publisher import Publisher
-from walkfit_coordinator.state import State
+from walkfit_coordinator.state import RunState
 from walkfit_coordinator.submission import Submission
 from walkfit_core.errors import InputError
 from walkfit_core.launches import new_run
@@ -41,7 +41,7 @@ class Deputy:
         self._name, self._grant, self._summon = name, grant, summon
         self._about = {"run": charter.launch, "agent": name}
         submission = Submission.load(charter.submission)
-        state = State("", new_run(charter.launch), members=[member.name for member in grant.members])
+        state = RunState("", new_run(charter.launch), members=[member.name for member in grant.members])
         state.refits = int(bool(submission.follow))  # a followed job must not end with a deputy's failure
         office = Office(self.fleet, Publisher(self.fleet), collector=charter.collector, sinks=sinks)
         self.launch = Launch(office, submission, inheritance=Inheritance(name, grant, state))

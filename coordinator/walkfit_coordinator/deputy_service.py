@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from walkfit_coordinator.deputy import Deputy, Summon
-from walkfit_coordinator.journal import Sink
+from walkfit_coordinator.event_log import Sink
 from walkfit_coordinator.reception import Reception
 from walkfit_coordinator.relay import Relay
 from walkfit_core.wire.coordinator_pb2 import Grant

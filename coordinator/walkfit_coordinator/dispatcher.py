@@ -16,7 +16,7 @@ from walkfit_coordinator.launch import Launch, Office
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Progress
 from walkfit_coordinator.register import Register
-from walkfit_coordinator.state import Keeper, State, resume
+from walkfit_coordinator.state import RunState, StateStore, resume
 from walkfit_coordinator.submission import Submission
 from walkfit_core.errors import InputError
 from walkfit_core.launches import launch_of, new_run
@@ -31,20 +31,20 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Primed:
-    """A keeper from which a launch resumes `state`, whatever `keeper` holds."""
+    """A store from which a launch resumes `state`, whatever `state_store` holds."""
 
-    state: State
-    keeper: Keeper | None
+    state: RunState
+    state_store: StateStore | None
 
     def __str__(self) -> str:
-        return str(self.keeper)
+        return str(self.state_store)
 
     def read(self) -> str:
         return self.state.dump()
 
     def write(self, text: str) -> None:
-        if self.keeper:
-            self.keeper.write(text)
+        if self.state_store:
+            self.state_store.write(text)
 
 
 class Dispatcher(Listener):
@@ -85,7 +85,7 @@ class Dispatcher(Listener):
 
     async def stop(self) -> None:
         """After `work` was cancelled. Jobs that are stored are left to the deputies, and to a restart."""
-        if self._store.keeper is None:
+        if self._store.state_store is None:
             reason = "The coordinator was stopped, and has no --state."
             for entry in self.queue.pending():
                 self.queue.end(entry, JobStatus.CANCELLED, reason)
@@ -110,19 +110,19 @@ class Dispatcher(Listener):
             except Exception as error:
                 self._fail(entry, error)
                 continue
-            keeper = _Primed(self._state_of(entry, submission.job), self._store.keeper)
+            state_store = _Primed(self._state_of(entry, submission.job), self._store.state_store)
             try:
                 self.queue.start(entry)
-                return entry, Launch(self._office, submission, keeper)
+                return entry, Launch(self._office, submission, state_store)
             except Exception as error:
                 self._fail(entry, error)
         return None
 
-    def _state_of(self, entry: Entry, job: Job) -> State:
+    def _state_of(self, entry: Entry, job: Job) -> RunState:
         """Only a job that was running has a state to resume, and no run's id may serve twice."""
         if entry.status.state == JobStatus.QUEUED:
             return replace(resume(None, job), run=entry.id)
-        state = resume(self._store.keeper, job)
+        state = resume(self._store.state_store, job)
         if launch_of(state.run) == entry.id:
             return state
         return replace(resume(None, job), run=new_run(entry.id), refits=entry.status.fit.number)

@@ -9,11 +9,11 @@ from walkfit_coordinator.job import Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.roster import Roster
 from walkfit_coordinator.signals import Ending, listed
-from walkfit_coordinator.state import State
+from walkfit_coordinator.state import RunState
 
 
 def outcome_of(
-    job: Job, ending: Ending, state: State, descent: Descent | None, roster: Roster, unlinked: list[str]
+    job: Job, ending: Ending, state: RunState, descent: Descent | None, roster: Roster, unlinked: list[str]
 ) -> Outcome:
     """`unlinked` names the members that were surveyed, but that the last walks could not reach."""
     sites = descent.plan.descriptions if descent else {}

@@ -9,7 +9,7 @@ from random import Random
 import numpy as np
 
 from walkfit_coordinator.fleet import Fleet, Session
-from walkfit_coordinator.mesh import Links
+from walkfit_coordinator.mesh import EpochGraph
 from walkfit_coordinator.roster import WORK_LIMIT_SECONDS
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -35,7 +35,14 @@ class Epoch:
     """Nothing here waits. Whoever drives it calls `open`, waits for `opened`, and so on for each leg."""
 
     def __init__(
-        self, fleet: Fleet, links: Links, order: pb.Epoch, passes: float, hops_left: int, *, tolerant: bool
+        self,
+        fleet: Fleet,
+        links: EpochGraph,
+        order: pb.Epoch,
+        passes: float,
+        hops_left: int,
+        *,
+        tolerant: bool,
     ) -> None:
         """A `tolerant` epoch goes on when a member or a token is lost. Any other ends its leg at once."""
         self.number = order.number

@@ -16,7 +16,7 @@ from walkfit_coordinator.options import (
     PER_ALGORITHM,
     POSITIVE,
     Help,
-    Rule,
+    Requirement,
     declared,
     flag,
 )
@@ -38,7 +38,7 @@ CENTRAL_NEWTON = "central-newton"
 
 ALGORITHMS = (*WALKS, *BASELINES, CENTRAL_NEWTON)
 
-_SHARE = Rule(lambda value: value <= 1, "is a share of all possible links, so at most 1, not {}.")
+_SHARE = Requirement(lambda value: value <= 1, "is a share of all possible links, so at most 1, not {}.")
 
 
 @dataclass(frozen=True, kw_only=True)

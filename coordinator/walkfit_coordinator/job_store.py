@@ -62,7 +62,7 @@ class JobStore:
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
-        self.keeper = StateFolder(folder) if folder else None
+        self.state_store = StateFolder(folder) if folder else None
 
     def entries(self) -> list[Entry]:
         if self._folder is None:

@@ -13,16 +13,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from walkfit_coordinator.commission import Commission, Takeover, terms_of
+from walkfit_coordinator.event_log import Sink
 from walkfit_coordinator.fleet import Fleet
-from walkfit_coordinator.journal import Sink
-from walkfit_coordinator.ledger import Ledger
 from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.outcome import Outcome, model_of
 from walkfit_coordinator.progress import Watch
 from walkfit_coordinator.publisher import Publication, Publisher
 from walkfit_coordinator.run import Run
+from walkfit_coordinator.run_record import RunRecord
 from walkfit_coordinator.signals import Ended, listed
-from walkfit_coordinator.state import Keeper, State, resume
+from walkfit_coordinator.state import RunState, StateStore, resume
 from walkfit_coordinator.submission import Submission
 from walkfit_coordinator.vigil import Vigil
 from walkfit_core.errors import InputError
@@ -58,7 +58,7 @@ class Inheritance:
 
     deputy: str
     grant: pb.Grant
-    state: State
+    state: RunState
 
 
 class Launch:
@@ -66,18 +66,18 @@ class Launch:
         self,
         office: Office,
         submission: Submission,
-        keeper: Keeper | None = None,
+        state_store: StateStore | None = None,
         inheritance: Inheritance | None = None,
     ) -> None:
-        """It resumes what `keeper` holds of this job. Make it before any agent can connect.
+        """It resumes what `state_store` holds of this job. Make it before any agent can connect.
 
         Agents drop the charter of any launch but the one that the fleet names, which this sets.
         """
-        self._office, self._submission, self._keeper = office, submission, keeper
+        self._office, self._submission, self._state_store = office, submission, state_store
         self._leader = inheritance.deputy if inheritance else COORDINATOR
         self._mesh = Mesh(submission.job, submission.links)
         self._commission = Commission(office.fleet, inheritance.grant if inheritance else None)
-        state = inheritance.state if inheritance else resume(keeper, submission.job)
+        state = inheritance.state if inheritance else resume(state_store, submission.job)
         self.id = launch_of(state.run)
         self._terms = None
         if office.takeover:
@@ -148,20 +148,20 @@ class Launch:
                 retry_after = min(2 * retry_after, _RETRY_SECONDS[1]) if retry_after else _RETRY_SECONDS[0]
             self.run = self._new_run(ended.state.successor(), recall=False)
             with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
-                self._ledger.save()
+                self._record.save()
             late = f"{listed(ended.latecomers)} came too late for the last run" if ended.latecomers else ""
             vigil = Vigil(self._office.fleet, self.id, interval, versions)
             cause = await vigil.keep(cause=late, retry_after=retry_after)
             _log.info("Refitting, as %s.", cause, extra={"run": self.run.state.run})
             outcome = await self._fit(watch, on_fit)
 
-    def _new_run(self, state: State, *, recall: bool) -> Run:
+    def _new_run(self, state: RunState, *, recall: bool) -> Run:
         office = self._office
-        ledger = self._ledger = Ledger(state, self._keeper, office.sinks)
+        record = self._record = RunRecord(state, self._state_store, office.sinks)
         return Run(
             office.fleet,
             self._submission,
-            ledger,
+            record,
             self._mesh,
             collector=office.collector,
             leader=self._leader,
@@ -186,6 +186,6 @@ class Launch:
             fleet.listeners.remove(self._commission)
             fleet.name_launch("")
             if self._submission.follow:
-                self._ledger.journal.launch_ended()
+                self._record.events.launch_ended()
             if self._office.publisher or self._office.takeover:
                 await fleet.flush()

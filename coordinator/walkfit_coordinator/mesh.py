@@ -30,7 +30,7 @@ Link = frozenset[str]
 
 
 @dataclass(frozen=True)
-class Links:
+class EpochGraph:
     """A connected graph, and those of its links that go through the coordinator."""
 
     graph: Graph
@@ -77,7 +77,7 @@ class Mesh:
         self._allowed = None if job.topology in TOPOLOGIES else list(links) or read_links(Path(job.topology))
         self._base = topology.from_links([], [])
         #: The latest answer of `links`, with the sessions that it was for.
-        self._latest: tuple[list[Session], Links] | None = None
+        self._latest: tuple[list[Session], EpochGraph] | None = None
         self._broken: set[Link] = set()
         #: Agents at both ends of a broken link that nobody has ever dialled. They may be behind NAT.
         self.suspects: set[str] = set()
@@ -108,7 +108,7 @@ class Mesh:
     def on_progress(self) -> None:
         self._retrials = 0
 
-    def links(self, members: list[str], awake: list[Session]) -> Links:
+    def links(self, members: list[str], awake: list[Session]) -> EpochGraph:
         """The graph among the `awake`, or the most of them that can be joined. It seldom is a new object."""
         if members != list(self._base):
             self._base, self._latest = self._build(members), None
@@ -121,7 +121,10 @@ class Mesh:
                 graph = topology.from_links([name for name in graph if name in largest], list(graph.edges))
             if self._job.self_tuning and self._job.algorithm == "ipw-admm":
                 graph = topology.thin(graph, WORKING_DEGREE, self._job.seed)
-            self._latest = awake, Links(graph, frozenset(link for link in relayed if graph.has_edge(*link)))
+            self._latest = (
+                awake,
+                EpochGraph(graph, frozenset(link for link in relayed if graph.has_edge(*link))),
+            )
         return self._latest[1]
 
     def _build(self, names: list[str]) -> Graph:

@@ -11,9 +11,9 @@ from walkfit_coordinator import methods
 from walkfit_coordinator.descent import Descent
 from walkfit_coordinator.epoch import STALLED, Epoch, Leg
 from walkfit_coordinator.fleet import Fleet, Session
-from walkfit_coordinator.ledger import Ledger
 from walkfit_coordinator.members import Members
-from walkfit_coordinator.mesh import Links, Mesh
+from walkfit_coordinator.mesh import EpochGraph, Mesh
+from walkfit_coordinator.run_record import RunRecord
 from walkfit_coordinator.signals import Ending
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire import timing
@@ -26,14 +26,16 @@ _MAX_SHORT_LEGS = 100
 
 
 class Moves:
-    def __init__(self, fleet: Fleet, members: Members, mesh: Mesh, ledger: Ledger, descent: Descent) -> None:
+    def __init__(
+        self, fleet: Fleet, members: Members, mesh: Mesh, record: RunRecord, descent: Descent
+    ) -> None:
         self.walks = 0
         #: Members that were awake, but that no link joined to the latest epoch.
         self.unlinked: list[str] = []
         self._fleet = fleet
         self._members = members
         self._mesh = mesh
-        self._ledger = ledger
+        self._record = record
         self._descent = descent
         self._plan = plan = descent.plan
         self._method = methods.choose(plan, descent.surveyor, descent.standing)
@@ -125,12 +127,12 @@ class Moves:
         def blame(answered: asyncio.Future[bool]) -> None:
             prompt = not answered.cancelled() and answered.result() and loop.time() <= due
             if prompt and self._mesh.on_stuck(session, neighbour):
-                self._ledger.journal.link_down(session.name, name)
+                self._record.events.link_down(session.name, name)
 
         self._fleet.ping(neighbour).add_done_callback(blame)
 
     async def _open(self) -> Ending | None:
-        plan, ledger = self._plan, self._ledger
+        plan, record = self._plan, self._record
         if isinstance(links := await self._links(), Ending):
             return links
         opening = self._method.open(links.graph)
@@ -143,17 +145,17 @@ class Moves:
         hops_left = self._hop_limit - self._fleet.traffic.totals()[0]
         if hops_left < (order.walks.walks or agents):
             return self._out_of_hops()
-        order.plan, order.number, order.seed = plan.number, ledger.next_epoch(), plan.job.seed
-        order.seconds = ledger.age()
+        order.plan, order.number, order.seed = plan.number, record.next_epoch(), plan.job.seed
+        order.seconds = record.age()
         self.walks = max(self.walks, order.walks.walks)
-        ledger.journal.opened(order.number, order.walks.walks, links, len(plan.members))
+        record.events.opened(order.number, order.walks.walks, links, len(plan.members))
         self._epoch = Epoch(
             self._fleet, links, order, opening.passes, hops_left, tolerant=plan.job.self_tuning
         )
         self._epoch.open(self._total_penalty, self._holders)
         return None
 
-    async def _links(self) -> Links | Ending:
+    async def _links(self) -> EpochGraph | Ending:
         """Self-tuning walks go among whoever is awake and can be joined. Other methods need everyone."""
         members, job, names = self._members, self._plan.job, self._plan.members
         if job.self_tuning:
@@ -190,7 +192,7 @@ class Moves:
         elif len(self._members.awake()) < len(self._plan.members):
             self._wasted += loop.time() - began
         if leg.trouble == STALLED:
-            self._ledger.journal.stalled()
+            self._record.events.stalled()
         return leg
 
     async def _review(self, leg: Leg) -> Ending | None:

@@ -1,4 +1,4 @@
-"""How an option is declared: as a dataclass's field, annotated with a `Help` and the `Rule`s for its value.
+"""How an option is declared: as a dataclass's field, annotated with a `Help` and its `Requirement`s.
 
 The flag, the keyword of `walkfit.fit`, the key of a fleet file and the checks all come from that one line.
 Every option is text, a number, a switch or a list of names, so that it can be written down and read back.
@@ -25,17 +25,17 @@ class Help:
 
 
 @dataclass(frozen=True)
-class Rule:
+class Requirement:
     holds: Callable[[Any], bool]
     #: What follows the flag in a refusal. `{}` is the value.
     complaint: str
 
 
-POSITIVE = Rule(lambda value: 0 < value < math.inf, "must be above 0, not {}.")
-NOT_NEGATIVE = Rule(lambda value: 0 <= value < math.inf, "must be 0 or more, not {}.")
-BELOW_ONE = Rule(lambda value: value < 1, "must be below 1, not {}.")
-FITS_64_BITS = Rule(lambda value: value < 2**63, "must be below 2^63.")
-COLUMN = Rule(lambda value: isinstance(value, str) and value != "", "takes the name of a column.")
+POSITIVE = Requirement(lambda value: 0 < value < math.inf, "must be above 0, not {}.")
+NOT_NEGATIVE = Requirement(lambda value: 0 <= value < math.inf, "must be 0 or more, not {}.")
+BELOW_ONE = Requirement(lambda value: value < 1, "must be below 1, not {}.")
+FITS_64_BITS = Requirement(lambda value: value < 2**63, "must be below 2^63.")
+COLUMN = Requirement(lambda value: isinstance(value, str) and value != "", "takes the name of a column.")
 
 #: Marks an option that can differ between the algorithms of one comparison.
 PER_ALGORITHM = "per algorithm"
@@ -50,7 +50,7 @@ class Option:
     kind: Any
     default: Any
     help: Help
-    rules: tuple[Rule, ...]
+    rules: tuple[Requirement, ...]
     marks: frozenset[str]
 
     @property
@@ -82,12 +82,12 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _option(name: str, default: object, kind: Any, help: Help, *notes: Rule | str) -> Option:
-    rules = [note for note in notes if isinstance(note, Rule)]
+def _option(name: str, default: object, kind: Any, help: Help, *notes: Requirement | str) -> Option:
+    rules = [note for note in notes if isinstance(note, Requirement)]
     if isinstance(kind, UnionType):
         kind = get_args(kind)[0]
     if get_origin(kind) is Literal:
         kind, choices = str, get_args(kind)
-        rules.append(Rule(lambda value: value in choices, f"must be one of {', '.join(choices)}."))
+        rules.append(Requirement(lambda value: value in choices, f"must be one of {', '.join(choices)}."))
     marks = frozenset(note for note in notes if isinstance(note, str))
     return Option(name, kind, default, help, tuple(rules), marks)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterable
 
+from walkfit_coordinator.event_log import EventLog
 from walkfit_coordinator.fleet import Session
 from walkfit_coordinator.job import Attendance
-from walkfit_coordinator.journal import Journal
 from walkfit_coordinator.member import Member
 from walkfit_coordinator.signals import Ended, listed
 
@@ -23,7 +23,7 @@ _RESTLESS = "It keeps restarting or losing its connection."
 
 class Roster:
     def __init__(
-        self, attendance: Attendance, journal: Journal, earlier: Iterable[str], absent: dict[str, str]
+        self, attendance: Attendance, events: EventLog, earlier: Iterable[str], absent: dict[str, str]
     ) -> None:
         """`earlier` names the members of a run that is being resumed, and `absent` is kept up to date."""
         self.patience, self.expected = attendance.patience, attendance.expect
@@ -34,7 +34,7 @@ class Roster:
         #: The members of the latest plan, or of the first while it is drawn up. Nobody stands in for one.
         self.planned = set(earlier)
         self._attendance = attendance
-        self._journal = journal
+        self._events = events
         #: How many agents must turn up before the first plan.
         self._wanted = len(self.planned) or attendance.expect
         #: The process that was refused, by name. One that restarts gets another chance.
@@ -62,7 +62,7 @@ class Roster:
         self._exits[member.name] += 1
         if refused:
             self._refused[member.name] = member.incarnation
-        self._journal.left_out(member.name, reason)
+        self._events.left_out(member.name, reason)
 
     def present(self) -> list[str]:
         return sorted(

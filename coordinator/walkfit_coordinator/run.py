@@ -35,7 +35,6 @@ from walkfit_coordinator.descent import Descent, Replan
 from walkfit_coordinator.ending import outcome_of
 from walkfit_coordinator.fleet import Fleet, Listener, Session
 from walkfit_coordinator.job import CENTRAL_NEWTON
-from walkfit_coordinator.ledger import Ledger
 from walkfit_coordinator.members import Members
 from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.moves import Moves
@@ -43,6 +42,7 @@ from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.plan import INTERCEPT, Plan, draw_up, prepare
 from walkfit_coordinator.progress import Awaited, Progress, Watch
 from walkfit_coordinator.roster import Roster
+from walkfit_coordinator.run_record import RunRecord
 from walkfit_coordinator.signals import Ended, Ending, Interrupted, listed
 from walkfit_coordinator.submission import Submission
 from walkfit_coordinator.traffic import Traffic
@@ -82,7 +82,7 @@ class Run(Listener):
         self,
         fleet: Fleet,
         submission: Submission,
-        ledger: Ledger,
+        record: RunRecord,
         mesh: Mesh,
         *,
         collector: str,
@@ -94,7 +94,7 @@ class Run(Listener):
 
         `on_members` hears who the members are after each gathering and each move.
         """
-        self.fleet, self.state = fleet, ledger.state
+        self.fleet, self.state = fleet, record.state
         #: How it ended, even if `conduct` raised InputError.
         self.outcome: Outcome | None = None
         #: The rows of each member of the latest plan.
@@ -102,8 +102,8 @@ class Run(Listener):
         self._job = job = submission.job
         self._attendance, self._followed = submission.attendance, submission.follow is not None
         self._collector, self._leader, self._recall, self._on_members = collector, leader, recall, on_members
-        self._mesh, self._ledger, self._journal = mesh, ledger, ledger.journal
-        self._roster = Roster(self._attendance, self._journal, self.state.members, self.state.absent)
+        self._mesh, self._record, self._events = mesh, record, record.events
+        self._roster = Roster(self._attendance, self._events, self.state.members, self.state.absent)
         weighted = job.weights or job.offset or job.exposure
         needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if weighted else {}
         needs |= {Ability.WATCH: "--follow"} if self._followed else {}
@@ -154,7 +154,7 @@ class Run(Listener):
         }
         turn: Transition | Ending = self._begin()
         while isinstance(turn, Transition):
-            self._journal.entered(turn.to, turn.cause)
+            self._events.entered(turn.to, turn.cause)
             try:
                 turn = await steps[turn.to](turn)
             except Interrupted as interruption:
@@ -163,8 +163,8 @@ class Run(Listener):
 
     def _begin(self) -> Transition:
         state, resumed = self.state, bool(self.state.plans)
-        self._journal.started(self._job, self._leader, followed=self._followed, resumed=resumed)
-        self._ledger.save()
+        self._events.started(self._job, self._leader, followed=self._followed, resumed=resumed)
+        self._record.save()
         self.fleet.run, self.fleet.traffic = state.run, state.traffic
         selection = convert.to_message(pb.Selection, self._job.selection)
         describe = pb.Describe(run=state.run, selection=selection, collector=self._collector)
@@ -191,8 +191,8 @@ class Run(Listener):
         return Transition(State.PLANNING, f"{len(self._descriptions):,} members have described their rows")
 
     async def _plan(self, turn: Transition) -> Transition:
-        members, ledger, state = self._members, self._ledger, self.state
-        self._moves, number = None, ledger.next_plan()
+        members, record, state = self._members, self._record, self.state
+        self._moves, number = None, record.next_plan()
         if turn.plan:
             prepare(members, plan := replace(turn.plan, number=number))
         else:
@@ -206,21 +206,21 @@ class Run(Listener):
                 return self._leave_out_newcomers(error)
         state.members, self._roster.planned = plan.members, set(plan.members)
         self.versions = {name: self._roster.members[name].version for name in plan.members}
-        ledger.start_clock()
-        self._journal.planned(plan)
-        descent = await Descent.begin(members, plan, lambda survey: self._journal.surveyed(plan, survey))
+        record.start_clock()
+        self._events.planned(plan)
+        descent = await Descent.begin(members, plan, lambda survey: self._events.surveyed(plan, survey))
         self._count_steps()
         self._descent, self._earlier_steps = descent, state.direct_steps
         if plan.quadratic and plan.dense and descent.standing.certain:
-            self._journal.optimum(plan, descent.standing.point + descent.standing.step)
+            self._events.optimum(plan, descent.standing.point + descent.standing.step)
         if plan.resume is None:
             await descent.consider(state.best)
             await descent.consider(self._recalled())
         if number == 1 and descent.best is not descent.standing:
-            self._journal.starts_from(plan, descent.best.point)
+            self._events.starts_from(plan, descent.best.point)
         descent.standing = descent.best
         if self._job.algorithm != CENTRAL_NEWTON:
-            self._moves = Moves(self.fleet, members, self._mesh, ledger, descent)
+            self._moves = Moves(self.fleet, members, self._mesh, record, descent)
         return Transition(
             State.JUDGING, f"plan {number} has {plan.rows:,} rows and {len(plan.terms):,} terms"
         )
@@ -261,7 +261,7 @@ class Run(Listener):
         if descent.direct_steps < _MAX_DIRECT_STEPS and await descent.step_directly():
             self.state.best = descent.best_coefficients()
             self._count_steps()
-            self._ledger.save()
+            self._record.save()
             return Transition(State.JUDGING, "a direct step has lowered the objective")
         if self._moves is None:
             return Ending("not-converged", "Newton's method has stopped making progress; raise --tolerance.")
@@ -309,14 +309,14 @@ class Run(Listener):
     async def _publish_optimum(self, ending: Ending, deadline: float | None) -> None:
         """Give the collector x*. The run is not charged for it, and does not wait for sleepers to find it."""
         descent, traffic = self._descent, self.state.traffic
-        if descent is None or ending.status == "failed" or not self._journal.kept:
+        if descent is None or ending.status == "failed" or not self._events.kept:
             return
         charged = traffic.control_bytes, traffic.control_numbers
         with contextlib.suppress(Interrupted, Ended, TimeoutError):
             at_hand = ending.status == "converged" or len(self._members.awake()) == len(descent.plan.members)
             async with asyncio.timeout_at(deadline):
                 if at_hand and (optimum := await descent.optimum()) is not None:
-                    self._journal.optimum(descent.plan, optimum)
+                    self._events.optimum(descent.plan, optimum)
         traffic.control_bytes, traffic.control_numbers = charged
 
     def _timed_out(self) -> Ending:
@@ -333,7 +333,7 @@ class Run(Listener):
         return Ending("not-converged" if self._descent else "failed", reason)
 
     async def _finish(self, ending: Ending) -> Outcome:
-        self._ledger.stop_clock()
+        self._record.stop_clock()
         self._count_steps()
         known = self.fleet.sessions.keys() | self.versions
         await self.fleet.dismiss()
@@ -342,11 +342,11 @@ class Run(Listener):
         outcome = self.outcome = outcome_of(
             self._job, ending, self.state, self._descent, self._roster, unlinked
         )
-        self._journal.finished(outcome)
+        self._events.finished(outcome)
         self.fleet.traffic = Traffic()  # nothing more is charged to it
         self.state.finished = True
         with contextlib.suppress(Ended):  # an answer in hand is worth more than the note that it exists
-            self._ledger.save()
+            self._record.save()
         return outcome
 
     def on_tick(self) -> None:
@@ -361,7 +361,7 @@ class Run(Listener):
         self._awaited = awaited
         self._waiting_for = self._roster.shortfall([each.name for each in awaited], unnamed)
         waited = self._members.seconds_in_wait() if unnamed else max((a.seconds for a in awaited), default=0)
-        self._journal.waiting(awaited, unnamed, self._waiting_for, waited)
+        self._events.waiting(awaited, unnamed, self._waiting_for, waited)
         if self._watch:
             state, descent = self.state, self._descent
             error, hops = descent.standing.error if descent else math.inf, state.traffic.totals()[0]
@@ -372,7 +372,7 @@ class Run(Listener):
 
     def on_session(self, session: Session, cause: str) -> None:
         if self._descent:
-            self._journal.session(session)
+            self._events.session(session)
         if session.live:
             self._mesh.on_return(session.name)
         elif self._moves:

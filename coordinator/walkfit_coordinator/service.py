@@ -12,15 +12,15 @@ import grpc
 
 from walkfit_coordinator.commission import Takeover
 from walkfit_coordinator.dispatcher import Dispatcher
+from walkfit_coordinator.event_log import Sink
 from walkfit_coordinator.fleet import Fleet
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_coordinator.jobs_service import Defaults, JobsService
-from walkfit_coordinator.journal import Sink
 from walkfit_coordinator.launch import Launch, Office
 from walkfit_coordinator.publisher import Publisher
 from walkfit_coordinator.reception import Reception
 from walkfit_coordinator.relay import Relay
-from walkfit_coordinator.state import Keeper
+from walkfit_coordinator.state import StateStore
 from walkfit_coordinator.submission import Submission
 from walkfit_core import limits
 from walkfit_core.errors import InputError
@@ -109,7 +109,7 @@ async def coordinating(
     listen: str,
     security: Security,
     collector: str | None = None,
-    keeper: Keeper | None = None,
+    state_store: StateStore | None = None,
     sink: Sink | None = None,
     follow: float | None = None,
     publish: bool = False,
@@ -122,12 +122,12 @@ async def coordinating(
     async with staffing(
         security, collector=collector, sink=sink, publish=publish, takeover=takeover
     ) as office:
-        launch = Launch(office, Submission(job, attendance, follow), keeper)
+        launch = Launch(office, Submission(job, attendance, follow), state_store)
         async with serving(office.fleet, listen, security) as address:
             try:
                 yield launch, address
             except asyncio.CancelledError:
-                if keeper is None:  # with one, a restart can resume the run
+                if state_store is None:  # with one, a restart can resume the run
                     await launch.call_off("The coordinator was stopped.")
                 raise
 

@@ -26,7 +26,7 @@ _VERSION = 2
 
 
 @dataclass
-class State:
+class RunState:
     #: What is being fitted. A state serves only the same problem.
     problem: str
     run: str = field(default_factory=new_launch)
@@ -45,9 +45,9 @@ class State:
     force_dense: bool = False
     traffic: Traffic = field(default_factory=Traffic)
 
-    def successor(self) -> State:
+    def successor(self) -> RunState:
         """The next run of a followed job. It starts from this one's members and best point."""
-        return State(
+        return RunState(
             self.problem,
             new_run(launch_of(self.run)),
             refits=self.refits + 1,
@@ -60,7 +60,7 @@ class State:
         return json.dumps({"format": _FORMAT, "version": _VERSION, **dataclasses.asdict(self)}, indent=1)
 
 
-class Keeper(Protocol):
+class StateStore(Protocol):
     """Where a state outlives its coordinator."""
 
     def read(self) -> str | None: ...
@@ -111,8 +111,8 @@ def claiming(folder: Path | None, *, alone: bool) -> Iterator[None]:
         yield
 
 
-def resume(keeper: Keeper | None, job: Job) -> State:
-    """The unfinished run of this job that `keeper` holds, or else a new one."""
+def resume(state_store: StateStore | None, job: Job) -> RunState:
+    """The unfinished run of this job that `state_store` holds, or else a new one."""
     model = [
         job.target,
         job.features,
@@ -124,19 +124,21 @@ def resume(keeper: Keeper | None, job: Job) -> State:
     ]
     weighting = [job.weights, job.offset, job.exposure]
     problem = json.dumps([*model, job.loss, job.l1, job.l2, job.algorithm, *weighting * any(weighting)])
-    if keeper is None or (text := keeper.read()) is None:
-        return State(problem)
+    if state_store is None or (text := state_store.read()) is None:
+        return RunState(problem)
     try:
         stored = json.loads(text)
         if stored.pop("format") != _FORMAT:
             raise ValueError
         if (version := stored.pop("version")) > _VERSION:
             raise InputError(
-                f"{keeper} has format version {version}, from a newer walkfit; upgrade this one."
+                f"{state_store} has format version {version}, from a newer walkfit; upgrade this one."
             )
-        state = State(**{**stored, "traffic": Traffic(**stored["traffic"])})
+        state = RunState(**{**stored, "traffic": Traffic(**stored["traffic"])})
     except InputError:
         raise
     except (ValueError, TypeError, KeyError, AttributeError):
-        raise InputError(f"{keeper} is not a coordinator's state; move it away to start afresh.") from None
-    return state if state.problem == problem and not state.finished else State(problem)
+        raise InputError(
+            f"{state_store} is not a coordinator's state; move it away to start afresh."
+        ) from None
+    return state if state.problem == problem and not state.finished else RunState(problem)

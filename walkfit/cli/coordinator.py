@@ -92,8 +92,8 @@ def coordinator(
                     own, hear
                 )
             else:
-                keeper = StateFolder(state) if state else None
-                fleet = RemoteFleet(attendance(), listen, security, collector, keeper, announce)
+                state_store = StateFolder(state) if state else None
+                fleet = RemoteFleet(attendance(), listen, security, collector, state_store, announce)
                 fleet.launch(Job(**job), store, hear, follow=following.seconds, takeover=seconds)
     if not serve:
         if not presenter.fits:

@@ -14,7 +14,7 @@ from walkfit_coordinator.launch import Launch
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Progress, Watch
 from walkfit_coordinator.service import coordinating
-from walkfit_coordinator.state import Keeper
+from walkfit_coordinator.state import StateStore
 from walkfit_core.wire.security import Security
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class RemoteFleet:
     listen: str
     security: Security
     collector: str | None = None
-    keeper: Keeper | None = None
+    state_store: StateStore | None = None
     #: Hears the address that the coordinator has bound.
     announce: Callable[[str], None] = lambda address: None
 
@@ -74,7 +74,7 @@ class RemoteFleet:
             listen=self.listen,
             security=self.security,
             collector=self.collector,
-            keeper=self.keeper,
+            state_store=self.state_store,
             sink=store.record_run if store else None,
             **more,
         )

@@ -11,8 +11,8 @@ from walkfit.simulator.connection import Connection
 from walkfit.simulator.network import Network
 from walkfit_agent.liaison import Holdings, Liaison
 from walkfit_coordinator.deputy import Deputy
+from walkfit_coordinator.event_log import Sink
 from walkfit_coordinator.fleet import Fleet
-from walkfit_coordinator.journal import Sink
 from walkfit_core.wire import timing
 from walkfit_core.wire.agent_pb2 import Frame, Summons, SummonsAnswer, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch

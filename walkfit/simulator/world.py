@@ -19,9 +19,9 @@ from walkfit_agent.liaison import Holdings
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
 from walkfit_coordinator.commission import Takeover
+from walkfit_coordinator.event_log import Sink
 from walkfit_coordinator.fleet import Fleet
 from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.journal import Sink
 from walkfit_coordinator.launch import Launch, Office
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from walkfit_coordinator.fleet import Session
 from walkfit_coordinator.job import Job
-from walkfit_coordinator.mesh import Links
+from walkfit_coordinator.mesh import EpochGraph
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.progress import Awaited
@@ -36,7 +36,7 @@ _MAX_AWAITED = 50
 _log = logging.getLogger(__name__)
 
 
-class Journal:
+class EventLog:
     def __init__(self, run: str, traffic: Traffic, clock: Callable[[], float], sinks: Sequence[Sink]) -> None:
         self._run = run
         self._traffic = traffic
@@ -44,7 +44,7 @@ class Journal:
         self._sinks = sinks
         life = secrets.token_hex(4)
         self._ids = (f"{life}-{number}" for number in itertools.count())
-        self._links: Links | None = None
+        self._links: EpochGraph | None = None
         self._planned_at = 0.0
         #: The transitions that have been logged under this plan.
         self._routine: set[tuple[str, str]] = set()
@@ -134,7 +134,7 @@ class Journal:
         )
         self._note(self._planned_at, planned=planned)
 
-    def opened(self, number: int, walks: int, links: Links, members: int) -> None:
+    def opened(self, number: int, walks: int, links: EpochGraph, members: int) -> None:
         opened, graph = pb.EpochOpened(number=number, walks=walks), links.graph
         level = logging.DEBUG if links is self._links else logging.INFO
         relays = f"; {len(links.relayed):,} of its links are relayed" if links.relayed else ""

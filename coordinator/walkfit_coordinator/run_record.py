@@ -1,20 +1,20 @@
-"""A run's books: its saved state, its clock and its telemetry."""
+"""What a run keeps as it goes: its saved state, its clock and its telemetry."""
 
 from __future__ import annotations
 
 import asyncio
 from collections.abc import Sequence
 
-from walkfit_coordinator.journal import Journal, Sink
+from walkfit_coordinator.event_log import EventLog, Sink
 from walkfit_coordinator.signals import Ended
-from walkfit_coordinator.state import Keeper, State
+from walkfit_coordinator.state import RunState, StateStore
 
 
-class Ledger:
-    def __init__(self, state: State, keeper: Keeper | None, sinks: Sequence[Sink]) -> None:
+class RunRecord:
+    def __init__(self, state: RunState, state_store: StateStore | None, sinks: Sequence[Sink]) -> None:
         self.state = state
-        self.journal = Journal(self.state.run, self.state.traffic, self.age, sinks)
-        self._keeper = keeper
+        self.events = EventLog(self.state.run, self.state.traffic, self.age, sinks)
+        self._state_store = state_store
         self._born: float | None = None
 
     def start_clock(self) -> None:
@@ -40,12 +40,13 @@ class Ledger:
         return self.state.epochs
 
     def save(self) -> None:
-        if self._keeper is not None:
+        if self._state_store is not None:
             self.state.seconds = self.age()
             try:
-                self._keeper.write(self.state.dump())
+                self._state_store.write(self.state.dump())
             except OSError as error:
-                keeper, self._keeper = self._keeper, None
+                state_store, self._state_store = self._state_store, None
                 raise Ended(
-                    "failed", f"Cannot write {keeper} ({error.strerror}); give --state a writable folder."
+                    "failed",
+                    f"Cannot write {state_store} ({error.strerror}); give --state a writable folder.",
                 ) from None
