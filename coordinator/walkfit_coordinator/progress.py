@@ -20,7 +20,9 @@ class Progress:
     #: Whom the run is waiting for, or empty, and for how many seconds it has waited.
     waiting_for: str
     waited: float
+    #: The members or, before the first survey, those connected.
     agents: int
+    connected: int
     epoch: int
     direct_steps: int
     hops: int

@@ -365,10 +365,10 @@ class Run(Listener):
         if self._watch:
             state, descent = self.state, self._descent
             error, hops = descent.standing.error if descent else math.inf, state.traffic.totals()[0]
-            agents = len(descent.plan.members if descent else self.fleet.sessions)
-            self._watch(
-                Progress(self._waiting_for, waited, agents, state.epochs, state.direct_steps, hops, error)
-            )
+            connected = len(self.fleet.sessions)
+            agents = len(descent.plan.members) if descent else connected
+            counts = (agents, connected, state.epochs, state.direct_steps, hops)
+            self._watch(Progress(self._waiting_for, waited, *counts, error))
 
     def on_session(self, session: Session, cause: str) -> None:
         if self._descent:

@@ -132,8 +132,8 @@ def iterates(monkeypatch):
     """Runs a fleet in this process, and gives its outcome and its estimates by exchange and agent."""
     seen, names, visited, on_order = defaultdict(list), {}, Meter.visited, Agent.on_order
 
-    def name(agent, order):
-        on_order(agent, order)
+    def name(agent, *order):
+        on_order(agent, *order)
         names[agent.meter] = agent.name
 
     def record(meter, now, estimate):

@@ -11,7 +11,7 @@ from walkfit_coordinator.job import Job
 
 
 def session(index, *, dialable, relays=True):
-    return Session(f"s{index}", "", "host:1" * dialable, frozenset(["relay"] * relays), print, print)
+    return Session(f"s{index}", "", "host:1" * dialable, frozenset(["relay"] * relays), False, print, print)
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -43,14 +43,14 @@ class Turns:
                 self._agents[name] = self._start(name)
 
     def _watch(self, progress):
-        self.most_connected = max(self.most_connected, progress.agents)
+        self.most_connected = max(self.most_connected, progress.connected)
         agents, awaited = (
             [self._agents[name] for name in self._shift],
             re.findall(r"\w+", progress.waiting_for),
         )
         if not awaited or set(awaited) & set(self._shift) or not all("Joined run" in a.log for a in agents):
             return
-        if self.count == 1 and progress.agents > len(agents):
+        if self.count == 1 and progress.connected > len(agents):
             return  # so that one sleep outlasts its connections, while the others need not
         for agent in agents:
             agent.process.send_signal(signal.SIGSTOP) if self._frozen else agent.kill()

@@ -210,6 +210,7 @@ class JobProgress(_message.Message):
     DIRECT_STEPS_FIELD_NUMBER: _builtins.int
     HOPS_FIELD_NUMBER: _builtins.int
     ERROR_FIELD_NUMBER: _builtins.int
+    CONNECTED_FIELD_NUMBER: _builtins.int
     waiting_for: _builtins.str
     """Whom the run is waiting for, in words, or empty, and for how many seconds it has waited."""
     waited: _builtins.float
@@ -219,6 +220,7 @@ class JobProgress(_message.Message):
     hops: _builtins.int
     error: _builtins.float
     """Infinite before the first survey."""
+    connected: _builtins.int
     def __init__(
         self,
         *,
@@ -229,10 +231,11 @@ class JobProgress(_message.Message):
         direct_steps: _builtins.int = ...,
         hops: _builtins.int = ...,
         error: _builtins.float = ...,
+        connected: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "direct_steps", b"direct_steps", "epoch", b"epoch", "error", b"error", "hops", b"hops", "waited", b"waited", "waiting_for", b"waiting_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "connected", b"connected", "direct_steps", b"direct_steps", "epoch", b"epoch", "error", b"error", "hops", b"hops", "waited", b"waited", "waiting_for", b"waiting_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
