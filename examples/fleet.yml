@@ -27,3 +27,5 @@ agents:
     data: /srv/turbine/export/latest.parquet
     mount-folder: true # the file is replaced each night, and a mount of the file alone would keep the old one
     min-rows: 100
+    min-cell: 5
+    audit: /var/log/walkfit/audit.jsonl

@@ -8,15 +8,17 @@ import logging
 import os
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from walkfit.background import Background
 from walkfit.sources import source_of
+from walkfit_agent.allowed_columns import AllowedColumns
 from walkfit_agent.deputyship import Appoint
 from walkfit_agent.held_model import HeldModel
+from walkfit_agent.rules import Rules
 from walkfit_agent.service import Settings, serve
 from walkfit_agent.sources import Source
 from walkfit_core.errors import InputError
@@ -114,6 +116,9 @@ def start_agent(
     advertise: str | None = None,
     collector: str | None = None,
     min_rows: int = 0,
+    min_cell: int = 0,
+    allow_columns: Sequence[str] | None = None,
+    audit: str | os.PathLike[str] | None = None,
     reading: ReadOptions | None = None,
     tls: str | os.PathLike[str] | None = None,
     insecure: bool = False,
@@ -129,19 +134,35 @@ def start_agent(
 
     Each converged model is written to `model_out`, and then passed to `on_model`, in order and on another
     thread.
+
+    `min_rows`, `min_cell` and `allow_columns` are the site's rules, which hold whoever asks. Each answer is
+    recorded in the file `audit` before it leaves.
     """
     options = reading or ReadOptions()
     security = Security.load(Path(tls) if tls else None, name, insecure=insecure)
-    settings = Settings(
-        name, coordinator, listen, advertise, collector, min_rows, security, Path(state) if state else None
-    )
+    allowed = None if allow_columns is None else AllowedColumns(allow_columns)
+    rules, folder = Rules(min_rows, min_cell, allowed), Path(state) if state else None
+    # The program may change its working folder, and the file is opened for each line.
+    audit_path = None if audit is None else Path(audit).absolute()
+    settings = Settings(name, coordinator, listen, advertise, collector, rules, security, folder, audit_path)
     announce = None if on_model is None else _Announcer(name, on_model)
-    held = HeldModel(_model_path(model_out, settings.state, data), announce)
+    model_path = _model_path(model_out, folder, data)
+    if audit_path and (_is_file(data, audit_path) or _is_file(model_path, audit_path)):
+        raise InputError(f"{audit} is this agent's data or model; give --audit another file.")
+    held = HeldModel(model_path, announce)
     if callable(data):
         return RunningAgent(settings, lambda: source_of(data(), options)(), held)
     source = source_of(data, options)
-    source()  # a file that cannot be read is reported now, and not first in a run
+    # A file that cannot be read, or that the rules do not suit, is reported now, and not first in a run.
+    if allowed:
+        allowed.view(source())
+    else:
+        source()
     return RunningAgent(settings, source, held)
+
+
+def _is_file(data: Any, path: str | os.PathLike[str]) -> bool:
+    return isinstance(data, str | os.PathLike) and os.path.realpath(data) == os.path.realpath(path)
 
 
 def _model_path(model_out: str | os.PathLike[str] | None, state: Path | None, data: Any) -> Path | None:
@@ -154,6 +175,6 @@ def _model_path(model_out: str | os.PathLike[str] | None, state: Path | None, da
             ) from None
     if not model_out:
         return state / "model.json" if state else None
-    if isinstance(data, str | os.PathLike) and os.path.realpath(data) == os.path.realpath(model_out):
+    if _is_file(data, model_out):
         raise InputError(f"{model_out} is this agent's data; give --model-out another file.")
     return Path(model_out)

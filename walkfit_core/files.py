@@ -24,11 +24,11 @@ def write_atomically(path: Path, text: str) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-    _sync_folder(path.parent)
+    sync_folder(path.parent)
 
 
-def _sync_folder(folder: Path) -> None:
-    """Make a rename durable. Windows cannot open a folder, and journals the rename itself."""
+def sync_folder(folder: Path) -> None:
+    """Make a rename, or a new file, durable. Windows cannot open a folder, and journals the rename itself."""
     if os.name != "posix":
         return
     try:

@@ -8,8 +8,10 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable
+from typing import TypeVar
 
 from walkfit_agent import mandate
+from walkfit_agent.auditor import Auditor
 from walkfit_agent.epoch import AgentParts, OpenEpoch
 from walkfit_agent.host import Host
 from walkfit_agent.meter import Meter
@@ -20,6 +22,8 @@ from walkfit_agent.walks import WalkingEpoch
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
+
+T = TypeVar("T")
 
 Reply = Callable[[pb.Report], None]
 
@@ -32,10 +36,13 @@ class Agent:
         new_site: Callable[[], Site],
         next_taken: Callable[[], int],
         host: Host,
+        auditor: Auditor | None = None,
     ) -> None:
         """`new_site` is called for each run, and `next_taken` each time that it describes other rows."""
         self.name = name
         self.incarnation = incarnation
+        #: Whose orders it takes just now, or empty. Its reports go there, or else to the coordinator.
+        self.leader = ""
         self.meter = Meter("")
         self.epoch: OpenEpoch | None = None
         self._new_site = new_site
@@ -44,6 +51,7 @@ class Agent:
         self._description: pb.Description | None = None
         self._site = new_site()
         self._host = host
+        self._auditor = auditor
         self.processor = Processor(host, self.report)
         self._collector = ""
         self._telemetry_ticks = 1
@@ -59,6 +67,22 @@ class Agent:
     def report(self, report: pb.Report) -> bool:
         report.tally.CopyFrom(self.meter.tally())
         return self._host.report(report)
+
+    def disclose(self, order: pb.Order, report: pb.Report, then: Reply) -> None:
+        """Pass on a ready `report` for `order` once the audit has it, or else the audit's refusal."""
+        if self._auditor:
+            self._work_on(order, lambda: report, then, 0, then)
+        else:
+            then(report)
+
+    def _work_on(
+        self, order: pb.Order, work: Callable[[], T], then: Callable[[T], None], numbers: float, refuse: Reply
+    ) -> None:
+        """As `Processor.run`. All that is drawn from the rows comes this way, or from an epoch that did."""
+        if auditor := self._auditor:
+            site, asked = self._site, auditor.asked(self.leader, self.meter.run, order, self._collector)
+            work, numbers = auditor.cover(asked, work, lambda: site.question), math.inf
+        self.processor.run(work, then, numbers, refuse)
 
     def tick(self) -> None:
         """To be called every `timing.TICK_SECONDS`."""
@@ -138,7 +162,7 @@ class Agent:
                 self.report(report)
 
         def answer(work: Callable[[], pb.Report], numbers: float = math.inf, then: Reply = reply) -> None:
-            self.processor.run(work, then, numbers, reply)
+            self._work_on(order, work, then, numbers, reply)
 
         def describe() -> pb.Report:
             self._description = None
@@ -157,7 +181,7 @@ class Agent:
         def measure() -> pb.Report:
             held, layout = self._description, order.measure.layout
             if selection is not None and (held is None or not mandate.allows_layout(selection, held, layout)):
-                raise RefusedError(pb.Refusal.FAULT, mandate.REFUSAL)
+                raise RefusedError(pb.Refusal.FAULT, mandate.REFUSAL, mandate.RULE)
             return site.measure(order.measure)
 
         def prepared(report: pb.Report) -> None:
@@ -186,13 +210,14 @@ class Agent:
             case "check":
                 answer(lambda: site.check(order.check))
             case "epoch":
-                self._open_epoch(order.epoch, reply)
+                self._open_epoch(order, reply)
             case "go" if self.epoch and order.go.epoch == self.epoch.number:
                 self.epoch.on_go(order.go)
             case "recall":
                 self._close_epoch()
                 coefficients = self.meter.coefficients(self.meter.estimate)
-                reply(pb.Report(estimate=pb.Estimate(terms=self._terms, coefficients=coefficients)))
+                estimate = pb.Estimate(terms=self._terms, coefficients=coefficients)
+                self.disclose(order, pb.Report(estimate=estimate), reply)
             case "finish":
                 self._close_epoch()
                 self._host.meet([])
@@ -207,7 +232,8 @@ class Agent:
             case "dial":
                 self._host.dial(order.dial)
 
-    def _open_epoch(self, order: pb.Epoch, reply: Reply) -> None:
+    def _open_epoch(self, whole: pb.Order, reply: Reply) -> None:
+        order = whole.epoch
         self._close_epoch(record=False)
         self._gone = []
         closings, site = self._closings, self._site
@@ -228,7 +254,7 @@ class Agent:
                     epoch.on_gone(neighbour)
             reply(pb.Report(done=pb.Nothing()))
 
-        self.processor.run(build, built, site.numbers * len(order.point), reply)
+        self._work_on(whole, build, built, site.numbers * len(order.point), reply)
 
     def _close_epoch(self, *, record: bool = True) -> None:
         self._closings += 1

@@ -6,16 +6,19 @@ Like the `Agent`, to which it passes the orders of a run, it does no I/O.
 from __future__ import annotations
 
 import logging
+import math
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from walkfit_agent import mandate
 from walkfit_agent.agent import Agent
+from walkfit_agent.auditor import Auditor
 from walkfit_agent.charter_store import CharterStore
 from walkfit_agent.held_model import HeldModel
 from walkfit_agent.host import Host
 from walkfit_agent.lookout import Lookout
+from walkfit_agent.rules import Rules
 from walkfit_agent.site import Site
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.succession import Succession
@@ -38,11 +41,12 @@ class Holdings:
     """What a device has, from one run to the next."""
 
     snapshots: Snapshots
-    min_rows: int = 0
+    rules: Rules = field(default_factory=Rules)
     model: HeldModel = field(default_factory=HeldModel)
     charters: CharterStore = field(default_factory=CharterStore)
     #: Whether the coordinator signed a grant. Without TLS every grant is believed.
     signed: Callable[[pb.Grant], bool] = lambda grant: True
+    auditor: Auditor | None = None
 
 
 class Liaison:
@@ -51,18 +55,21 @@ class Liaison:
     def __init__(self, name: str, incarnation: str, holdings: Holdings, host: Host) -> None:
         self.name = name
         self.held = holdings.model
+        snapshots, rules, self._auditor = holdings.snapshots, holdings.rules, holdings.auditor
         self.agent = Agent(
-            name, incarnation, lambda: Site(holdings.snapshots, holdings.min_rows), self.held.next_taken, host
+            name, incarnation, lambda: Site(snapshots, rules), self.held.next_taken, host, self._auditor
         )
         self._host = host
         self._succession = Succession(name, host, holdings.charters, holdings.signed)
-        self._lookout = Lookout(holdings.snapshots, self.agent.processor, self.agent.report)
-        #: Whose orders the agent takes just now, or empty. Its reports go there, or else to the coordinator.
-        self.leader = ""
+        self._lookout = Lookout(rules.applied_to(snapshots), self.agent)
         #: The timers of the present connection. A released coordinator sets none.
         self._pace = pb.Pace()
         self._silent_ticks = 0
         self._ticks = zlib.crc32(name.encode())  # so that a fleet does not all report on the same tick
+
+    @property
+    def leader(self) -> str:
+        return self.agent.leader
 
     def hello(self, address: str) -> pb.Hello:
         """The first report on each connection to a leader."""
@@ -117,7 +124,7 @@ class Liaison:
         self.heard()
         charter = None if leader == COORDINATOR else self._succession.charter
         if charter is not None and not mandate.allows(charter, order, self.agent.meter.run):
-            self._refuse(order, mandate.REFUSAL)
+            self._refuse_deputy(order)
             return
         match order.WhichOneof("content"):
             case "pace":
@@ -144,7 +151,7 @@ class Liaison:
         try:
             model = Model.parse(order.model.document.encode(), "The model that came")
             if charter is not None and not mandate.allows_model(charter, model, self.name):
-                self._refuse(order, mandate.REFUSAL)
+                self._refuse_deputy(order)
                 return
             self.held.offer(model, order.model.taken, self._about())
         except InputError as error:
@@ -154,13 +161,18 @@ class Liaison:
         else:
             self.agent.report(pb.Report(id=order.id, done=pb.Nothing()))
 
-    def _refuse(self, order: pb.Order, message: str) -> None:
-        _log.warning("Refused an order from %s. %s", self.leader, message, extra=self._about())
-        self.agent.report(pb.Report(id=order.id, refusal=pb.Refusal(cause=pb.Refusal.FAULT, message=message)))
+    def _refuse_deputy(self, order: pb.Order) -> None:
+        _log.warning("Refused an order from %s. %s", self.leader, mandate.REFUSAL, extra=self._about())
+        refusal = pb.Refusal(cause=pb.Refusal.FAULT, message=mandate.REFUSAL)
+        self.agent.report(pb.Report(id=order.id, refusal=refusal))
+        if auditor := self._auditor:  # the refusal owes nothing to the rows, so it need not wait for its line
+            entry = auditor.asked(self.leader, self.agent.meter.run, order)
+            entry |= {"event": "refusal", "rule": mandate.RULE}
+            self.agent.processor.run(lambda: auditor.write(entry), lambda _: None, math.inf, lambda _: None)
 
     def _follow_succession(self) -> None:
         if self.leader != self._succession.leader:
-            lost, self.leader, self._pace = self.leader, self._succession.leader, pb.Pace()
+            lost, self.agent.leader, self._pace = self.leader, self._succession.leader, pb.Pace()
             if lost:
                 self._lookout.on_leader_lost()
                 self.agent.on_leader_lost()

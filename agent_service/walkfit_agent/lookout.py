@@ -5,7 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable
 
-from walkfit_agent.processor import Processor
+from walkfit_agent.agent import Agent
 from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -13,12 +13,10 @@ from walkfit_core.wire import timing
 
 
 class Lookout:
-    def __init__(
-        self, snapshots: Snapshots, processor: Processor, report: Callable[[pb.Report], bool]
-    ) -> None:
+    def __init__(self, snapshots: Snapshots, agent: Agent) -> None:
         self._snapshots = snapshots
-        self._processor = processor
-        self._report = report
+        self._agent = agent
+        self._processor = agent.processor
         self._watch: pb.Watch | None = None
         self._ticks_left = 0.0
         #: The rows in the model, and the digest that was last seen while they were. Each change from that is
@@ -47,7 +45,7 @@ class Lookout:
 
     def _digest(self, launch: str) -> str:
         try:
-            table = self._snapshots.source()
+            table = self._snapshots.read()
         except Exception as error:  # the refit that this brings about will say what is wrong
             return f"{type(error).__name__} {error}"
         if self._digested[0] != launch or self._digested[1]() is not table:
@@ -60,6 +58,14 @@ class Lookout:
         if not watch.version.digest:  # it was left out, so its rows as they are now will not do
             watch.version.digest = digest
         last = self._seen[1] if self._seen and self._seen[0] == watch.version else watch.version.digest
-        self._seen = watch.version, digest
-        if digest != last:
-            self._report(pb.Report(changed=pb.Nothing()))
+        if digest == last:
+            self._seen = watch.version, digest
+            return
+
+        def tell(report: pb.Report) -> None:
+            """A change that the audit has withheld is found again at the next look."""
+            if watch is self._watch and report.HasField("changed"):
+                self._seen = watch.version, digest
+                self._agent.report(report)
+
+        self._agent.disclose(pb.Order(watch=watch), pb.Report(changed=pb.Nothing()), tell)

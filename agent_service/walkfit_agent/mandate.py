@@ -17,6 +17,9 @@ from walkfit_core.wire import coordinator_pb2 as pb
 
 REFUSAL = "The deputy's order is not for the job in the coordinator's charter."
 
+#: What the audit calls it.
+RULE = "charter"
+
 #: Orders that concern only the connection, or that stop something. They need no charter.
 _HARMLESS = ("pace", "ping", "finish", "grant")
 

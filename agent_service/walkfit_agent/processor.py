@@ -23,9 +23,11 @@ _log = logging.getLogger(__name__)
 class RefusedError(Exception):
     """Raised by a computation that answers its order with a refusal."""
 
-    def __init__(self, cause: Refusal.Cause.ValueType, message: str) -> None:
+    def __init__(self, cause: Refusal.Cause.ValueType, message: str, rule: str = "") -> None:
+        """`rule` is the name of the site's rule that refuses, if one does."""
         super().__init__(message)
         self.cause = cause
+        self.rule = rule
 
 
 class Processor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
@@ -12,10 +13,14 @@ from typing import NoReturn
 import grpc
 
 from walkfit_agent import held_model
+from walkfit_agent.audit_file import AuditFile
+from walkfit_agent.auditor import Auditor
 from walkfit_agent.charter_store import CharterStore
 from walkfit_agent.deputyship import Loader
 from walkfit_agent.device import Device
 from walkfit_agent.liaison import Holdings
+from walkfit_agent.processor import RefusedError
+from walkfit_agent.rules import Rules
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
 from walkfit_core import limits
@@ -48,10 +53,11 @@ class Settings:
     listen: str | None = "127.0.0.1:0"
     advertise: str | None = None
     collector: str | None = None
-    min_rows: int = 0
+    rules: Rules = field(default_factory=Rules)
     security: Security = field(default_factory=Security)
     #: Where the rows of the present run and the charter are kept, for a restart.
     state: Path | None = None
+    audit: Path | None = None
 
     def __post_init__(self) -> None:
         check_agent_name(self.name)
@@ -63,8 +69,9 @@ class Settings:
 
 
 class _Servicer(AgentServicer):
-    def __init__(self, device: Device, security: Security) -> None:
+    def __init__(self, device: Device, security: Security, auditor: Auditor | None) -> None:
         self._device = device
+        self._auditor = auditor
         self._security = security
 
     async def ReceiveToken(self, request: Token, context: Context) -> Ack:
@@ -77,6 +84,11 @@ class _Servicer(AgentServicer):
     async def GetModel(self, request: ModelRequest, context: Context) -> HeldModel:
         if (model := self._device.liaison.held.model) is None:
             await context.abort(grpc.StatusCode.NOT_FOUND, "This agent holds no model yet.")
+        if self._auditor:
+            try:
+                await asyncio.to_thread(self._auditor.write_model, self._security.caller(context), model)
+            except RefusedError as error:
+                await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
         return HeldModel(document=model.dump())
 
     async def Summon(self, request: Summons, context: Context) -> SummonsAnswer:
@@ -122,17 +134,23 @@ async def serve(
     Models go to `held`. Without `load` it never leads.
     """
     security = settings.security
+    auditor = None
+    if settings.audit:
+        certified = security.identity is not None
+        auditor = Auditor(AuditFile(settings.audit), settings.name, certified, settings.collector)
+        await asyncio.to_thread(auditor.begin, settings.rules)
     holdings = Holdings(
         Snapshots(source, security.identity.key if security.identity else b"", settings.state),
-        settings.min_rows,
+        settings.rules,
         held or held_model.HeldModel(),
         CharterStore(settings.state),
         partial(grants.signed, security),
+        auditor,
     )
     device = Device(settings.name, holdings, security, settings.collector, load)
 
     def register(server: grpc.aio.Server) -> None:
-        add_AgentServicer_to_server(_Servicer(device, security), server)
+        add_AgentServicer_to_server(_Servicer(device, security, auditor), server)
         add_CoordinatorServicer_to_server(device.deputyship, server)
         add_RelayServicer_to_server(device.deputyship, server)
 

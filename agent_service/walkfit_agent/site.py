@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
 
 from walkfit_agent.processor import RefusedError
+from walkfit_agent.rules import Rules
 from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
 from walkfit_core.maths import arrays, findings, losses, moments, null_model, separation
@@ -13,6 +17,7 @@ from walkfit_core.maths.basis import Basis
 from walkfit_core.maths.objective import Objective, local_objective
 from walkfit_core.maths.rows import Rows
 from walkfit_core.maths.rule import Rule, Terms
+from walkfit_core.tables.column import Codes
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
@@ -21,9 +26,9 @@ from walkfit_core.wire.convert import vector
 class Site:
     """One agent's data in one run."""
 
-    def __init__(self, snapshots: Snapshots, min_rows: int) -> None:
-        self._snapshots = snapshots
-        self._min_rows = min_rows
+    def __init__(self, snapshots: Snapshots, rules: Rules) -> None:
+        self._snapshots = rules.applied_to(snapshots)
+        self._rules = rules
         #: The table is fixed for a run, so that all of its surveys are of the same rows.
         self._table: tables.Table | None = None
         self._version: pb.Version | None = None
@@ -47,11 +52,19 @@ class Site:
         size: int = objective.design.shape[1]
         return (1 if objective.quadratic and objective.dense else 10) * (objective.design.size + size**2)
 
+    @property
+    def question(self) -> tuple[tables.Layout, str] | None:
+        """The layout and the name of the loss that its answers are about."""
+        return (self._question[0], self._question[1].name) if self._question else None
+
     def describe(self, order: pb.Describe) -> pb.Report:
+        selection = convert.from_message(tables.Selection, order.selection)
+        self._check_columns(selection.columns)
         if self._table is None:
             self._table, self._version = self._snapshots.take(order.run, order.version)
         self._intercept = order.selection.intercept
-        description = tables.describe(self._table, convert.from_message(tables.Selection, order.selection))
+        with self._declining_small_cells():
+            description = tables.describe(self._table, selection, self._rules.min_cell)
         self._check_rows(description.rows)
         return pb.Report(description=convert.to_message(pb.Description, description), version=self._version)
 
@@ -112,17 +125,21 @@ class Site:
         return pb.Report(product=pb.Product(value=product.tolist()))
 
     def check(self, order: pb.Check) -> pb.Report:
-        loss, rows = self.objective(order.plan).loss, self._encode()
+        loss = self.objective(order.plan).loss
+        rows, groupings = self._encode_with_cells()
         match order.WhichOneof("question"):
             case "examine":
                 return pb.Report(findings=pb.Findings(examined=self._examine(loss, rows, order.examine)))
             case "sift":
-                return pb.Report(findings=pb.Findings(uncertain=self._sift(loss, rows, order.sift)))
+                return pb.Report(findings=self._sift(loss, rows, groupings, order.sift))
             case "direction":
                 way = separation.Direction(
                     vector(order.direction.coefficients), vector(order.direction.centres)
                 )
-                gaining, losing = separation.tally(loss, rows, way)
+                # A proof needs to know only whether there are any.
+                gaining, losing = (
+                    count and max(count, self._rules.min_cell) for count in separation.tally(loss, rows, way)
+                )
                 return pb.Report(findings=pb.Findings(moved=pb.Moved(gaining=gaining, losing=losing)))
         raise RefusedError(pb.Refusal.FAULT, "It was asked for a check that it does not know; upgrade it.")
 
@@ -171,23 +188,46 @@ class Site:
         )
         return convert.findings_message(found)
 
-    def _sift(self, loss: losses.Loss, rows: Rows, order: pb.Sift) -> pb.Moments:
+    def _sift(self, loss: losses.Loss, rows: Rows, groupings: Sequence[Codes], order: pb.Sift) -> pb.Findings:
         left = separation.uncertain(loss, rows, vector(order.coefficients), order.margin)
-        if left.sum() < self._min_rows:  # holding them back can lose a proof, but cannot make a false one
+        least = self._rules.min_cell
+        withheld = least > 1 and tables.singles_out(left, groupings, least)
+        # Holding them back can lose a proof, but cannot make a false one.
+        if withheld or left.sum() < self._rules.min_rows:
             left[:] = False
         features, target = rows.matrix[left, int(self._intercept) :], rows.target[left]
-        return convert.moments_message(moments.measure(features, target, with_factor=order.with_factor))
+        uncertain = moments.measure(features, target, with_factor=order.with_factor)
+        return pb.Findings(uncertain=convert.moments_message(uncertain), withheld=withheld)
 
     def _encode(self) -> Rows:
+        return self._encode_with_cells()[0]
+
+    def _encode_with_cells(self) -> tuple[Rows, Sequence[Codes]]:
+        """Every rule is applied again, as a layout need not have the description's columns, kinds or rows."""
         if self._table is None or self._question is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
-        design = tables.encode(self._table, self._question[0], intercept=self._intercept)
-        self._check_rows(len(design.target))  # a layout can leave fewer rows than the description had
-        return Rows(design.matrix, design.target, design.weights, design.offset)
+        layout, least = self._question[0], self._rules.min_cell
+        self._check_columns(layout.columns)
+        with self._declining_small_cells():
+            design = tables.encode(self._table, layout, intercept=self._intercept, min_cell=least)
+        self._check_rows(len(design.target))
+        return Rows(design.matrix, design.target, design.weights, design.offset), design.groupings
+
+    def _check_columns(self, names: Sequence[str]) -> None:
+        if self._rules.columns:
+            self._rules.columns.check(names)
 
     def _check_rows(self, rows: int) -> None:
-        if rows < self._min_rows:
-            self.release()
-            raise RefusedError(
-                pb.Refusal.DECLINED, f"It has fewer rows than its minimum of {self._min_rows}."
-            )
+        if rows < (least := self._rules.min_rows):
+            self._decline("min-rows", f"It has fewer rows than its minimum of {least}.")
+
+    @contextmanager
+    def _declining_small_cells(self) -> Iterator[None]:
+        try:
+            yield
+        except tables.SmallCellError as error:
+            self._decline("min-cell", str(error))
+
+    def _decline(self, rule: str, message: str) -> NoReturn:
+        self.release()
+        raise RefusedError(pb.Refusal.DECLINED, message, rule)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from walkfit_agent import stored_rows
+from walkfit_agent.allowed_columns import AllowedColumns
 from walkfit_agent.sources import Source
 from walkfit_core import tables
 from walkfit_core.launches import launch_of
@@ -27,15 +28,23 @@ class Snapshots:
     key: bytes = b""
     #: Where a copy of the rows is kept during a run, for a source that does more than grow.
     folder: Path | None = None
+    #: Every table that comes from here has only these columns, so no digest or copy depends on another.
+    allowed: AllowedColumns | None = None
+
+    def read(self) -> tables.Table:
+        """The rows as they are now."""
+        return self.allowed.read(self.source) if self.allowed else self.source()
 
     def take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
         """The rows that had the `earlier` version if they can still be had, and otherwise all there are."""
         # Only the digest shows that a copy is this agent's own, and of rows that the run has accepted.
         kept = stored_rows.read(self.folder, launch_of(run)) if self.folder and earlier.digest else None
+        if kept and self.allowed:  # it may have been made under other rules
+            kept = self.allowed.view(kept)
         if kept and (version := self.version(run, kept)).digest == earlier.digest:
             return kept, version
         del kept  # so that two tables are never in memory at once
-        table = self.source()
+        table = self.read()
         if 0 < earlier.rows < table.rows:
             first = table.take(slice(earlier.rows))
             if self.version(run, first).digest == earlier.digest:

@@ -62,24 +62,32 @@ class Diagnosis:
             flatness >= self._suspect and not (surveys >= self._slow and plan.steps_directly)
         ):
             return None
-        direction = await self._prove(plan.basis.raw(best.point), min(math.sqrt(flatness), _MARGIN))
+        direction = await self._prove(best, min(math.sqrt(flatness), _MARGIN))
         self._suspect = min(self._suspect, _FURTHER * flatness)
         self._slow = max(self._slow, 2 * surveys)
         return None if direction is None else self._ending(direction)
 
-    async def _prove(self, raw: Vector, margin: float) -> Vector | None:
-        plan = self._plan
+    async def _prove(self, best: Survey, margin: float) -> Vector | None:
+        plan, raw = self._plan, self._plan.basis.raw(best.point)
         dense = plan.dense or len(plan.layout.terms) <= WIDE
         sift = pb.Sift(coefficients=raw.tolist(), margin=margin, with_factor=dense)
-        left = await self._members.total(
+        left, withheld = await self._members.total(
             Question(pb.Order(check=pb.Check(plan=plan.number, sift=sift)), _pool)
         )
-        if (direction := separation.open_direction(left, plan.units, raw)) is None:
-            return None
-        way = pb.Direction(coefficients=direction.coefficients.tolist(), centres=direction.centres.tolist())
-        order = pb.Order(check=pb.Check(plan=plan.number, direction=way))
-        gaining, losing = await self._members.total(Question(order, _count))
-        return direction.coefficients if gaining and not losing else None
+        directions = [separation.open_direction(left, plan.units, raw)]
+        if withheld and plan.whitened:
+            flattest = np.linalg.eigh(best.curvature)[1][:, 0]
+            onward = flattest * math.copysign(1, flattest @ best.point)
+            directions.append(separation.by_labels(plan.basis.unscale(plan.basis.transform @ onward)))
+        for direction in filter(None, directions):
+            way = pb.Direction(
+                coefficients=direction.coefficients.tolist(), centres=direction.centres.tolist()
+            )
+            order = pb.Order(check=pb.Check(plan=plan.number, direction=way))
+            gaining, losing = await self._members.total(Question(order, _count))
+            if gaining and not losing:
+                return direction.coefficients
+        return None
 
     def _ending(self, direction: Vector, *, proved: bool = True) -> Ending:
         plan = self._plan
@@ -93,9 +101,11 @@ class Diagnosis:
         )
 
 
-def _pool(reports: Mapping[str, pb.Report]) -> Moments | None:
+def _pool(reports: Mapping[str, pb.Report]) -> tuple[Moments | None, bool]:
+    """The uncertain rows, and whether a site withheld its own."""
     sites = [convert.moments(report.findings.uncertain) for report in reports.values()]
-    return moments.pool(sites) if any(site.rows for site in sites) else None
+    pooled = moments.pool(sites) if any(site.rows for site in sites) else None
+    return pooled, any(report.findings.withheld for report in reports.values())
 
 
 def _count(reports: Mapping[str, pb.Report]) -> tuple[int, int]:

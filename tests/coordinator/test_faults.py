@@ -9,6 +9,7 @@ from tests import pooled, schedules
 from tests.coordinator.stories import FRAMES, NAMES, assert_right, play, world_of
 from walkfit import InputError
 from walkfit.result import result_of
+from walkfit_agent.rules import Rules
 from walkfit_agent.sources import HeldSource
 from walkfit_coordinator import roster
 from walkfit_core.tables import as_table
@@ -206,7 +207,8 @@ def test_a_late_joiner_with_the_wrong_columns_is_left_out_with_the_reason():
 
 def test_an_agent_below_its_minimum_rows_takes_no_part():
     world = world_of()
-    result = play(world, (0, lambda: world.start_agent("site2", min_rows=31)))
+    world.rules["site2"] = Rules(min_rows=31)
+    result = play(world)
     assert_right(result, [name for name in NAMES if name != "site2"])
     assert "minimum of 31" in result.agents_missing["site2"]
 

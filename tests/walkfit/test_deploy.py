@@ -115,6 +115,23 @@ def test_the_model_can_go_to_a_folder_of_the_host(deploy, tmp_path):
     assert agent["volumes"] == [{"type": "bind", "source": str(tmp_path / "models"), "target": "/model"}]
 
 
+def test_a_site_has_its_rules_and_an_audit_in_a_folder_of_the_host(deploy, tmp_path):
+    text = VERSION + JOB + "agents: {a: {demo-site: 0, %s}}"
+    (tmp_path / "log").mkdir()
+    (tmp_path / "log").chmod(0o777)
+    services = deploy(text % "allow-columns: [y, 'a,b'], min-cell: 5, audit: log/a.jsonl")["services"]
+    agent = services["agent-a"]
+    assert {'--allow-columns=y,"a,b"', "--min-cell=5", "--audit=/audit/a.jsonl"} <= set(agent["command"])
+    assert agent["volumes"] == [{"type": "bind", "source": str(tmp_path / "log"), "target": "/audit"}]
+    for entry, message in [
+        ("allow-columns: []", "one or more columns"),
+        ("min-cell: -1", "0 or more"),
+        ("audit: log", "no place for a's audit"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            deploy(text % entry)
+
+
 def test_the_dashboards_token_is_a_secret_of_the_collector_alone(deploy, tmp_path):
     (tmp_path / "token").write_text("sesame")
     document = deploy(

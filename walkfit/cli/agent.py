@@ -25,6 +25,11 @@ def agent(
     dial_only: Annotated[bool, Option("--dial-only", help="Do not listen, as behind NAT.")] = False,
     collector: Annotated[str | None, Option(help="Instead of the coordinator's.", metavar=ADDRESS)] = None,
     min_rows: Annotated[int, Option(help="Take no part with fewer complete rows.", metavar="K")] = 0,
+    min_cell: Annotated[int, Option(help="Nor if a label or class has fewer.", metavar="K")] = 0,
+    allow_columns: Annotated[
+        str | None, Option(help="Let jobs use only these columns.", metavar="A,B,...")
+    ] = None,
+    audit: Annotated[Path | None, Option(help="Record here each answer that leaves.", metavar="FILE")] = None,
     model_out: Annotated[Path | None, Option(help="Keep the latest model here.", metavar="FILE")] = None,
     state: Annotated[Path | None, Option(help="Keep what a restart needs here.", metavar="DIR")] = None,
     demo_site: Annotated[
@@ -51,6 +56,9 @@ def agent(
             advertise=advertise,
             collector=collector,
             min_rows=min_rows,
+            min_cell=min_cell,
+            allow_columns=None if allow_columns is None else flags.names(allow_columns),
+            audit=audit,
             state=state,
             model_out=model_out,
             reading=reading,

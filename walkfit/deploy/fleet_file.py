@@ -13,6 +13,7 @@ from walkfit.certs import check_names
 from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, DEFAULT_IMAGE, USER_ID
 from walkfit.deploy.section import Section
 from walkfit.log_choices import FORMATS, LEVELS
+from walkfit_agent.allowed_columns import AllowedColumns
 from walkfit_collector.access import Access, read_token
 from walkfit_coordinator.job import OPTIONS, Attendance, Job
 from walkfit_coordinator.mesh import Mesh
@@ -41,8 +42,9 @@ class AgentEntry:
     mount_folder: bool
     #: Whether it gets a volume of its own as --state.
     state: bool
-    #: A file on its host, as written.
+    #: Files on its host, as written.
     model_out: Path | None
+    audit: Path | None
     user: str | None
     node: str | None
     flags: Flags
@@ -151,7 +153,8 @@ def _logging(file: Section) -> Flags:
 
 def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
     data, reading = section.get("data", Path), _given(section, get_type_hints(ReadOptions))
-    counts = _given(section, {"demo_site": int, "min_rows": int})
+    counts = _given(section, {"demo_site": int, "min_rows": int, "min_cell": int})
+    allowed, audit = _given(section, {"allow_columns": tuple[str, ...]}), section.get("audit", Path)
     mount_folder, state = section.get("mount-folder", bool, False), section.get("state", bool, stands)
     model_out, user, node = section.get("model-out", Path), section.get("user"), section.get("node")
     section.close()
@@ -160,7 +163,7 @@ def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
     if (data is None) != ("demo_site" in counts):
         raise section.error(f"Give {name} its table with `data: FILE`, or else `demo-site`.")
     if any(count < 0 for count in counts.values()):
-        raise section.error("`min-rows` and `demo-site` must be 0 or more.")
+        raise section.error("`min-rows`, `min-cell` and `demo-site` must be 0 or more.")
     if state and user and user.partition(":")[0] not in ("0", "root", str(USER_ID)):
         raise section.error(
             f"Only user {USER_ID} can write the volume for `state`; "
@@ -169,7 +172,11 @@ def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
         )
     with section.blamed():
         ReadOptions(**reading)
-    return AgentEntry(name, data, mount_folder, state, model_out, user, node, reading | counts)
+        if allowed:
+            AllowedColumns(allowed["allow_columns"])
+    return AgentEntry(
+        name, data, mount_folder, state, model_out, audit, user, node, reading | counts | allowed
+    )
 
 
 def _coordinator(section: Section, job: Section, names: list[str], folder: Path) -> CoordinatorEntry:

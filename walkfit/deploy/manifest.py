@@ -112,10 +112,11 @@ class Manifest:
         if agent.state:
             flags["state"], self.volumes[service] = HOME, {}
             mounts.append(f"{service}:{HOME}")
-        if agent.model_out is not None:
-            path = self._target.model_path(agent, agent.model_out)
-            flags["model_out"] = f"/model/{path.name}"
-            mounts.append({"type": "bind", "source": str(path.parent), "target": "/model"})
+        for flag, what, written in (("model_out", "model", agent.model_out), ("audit", "audit", agent.audit)):
+            if written is not None:  # its folder is mounted, as the file is replaced or rotated
+                path = self._target.output_path(agent, written, what)
+                flags[flag] = f"/{what}/{path.name}"
+                mounts.append({"type": "bind", "source": str(path.parent), "target": f"/{what}"})
         if self._fleet.coordinator.stands:
             # With no coordinator to ask, agents must find a deputy whose container has a new IP address.
             flags["advertise"] = f"{service}:{AGENT_PORT}"

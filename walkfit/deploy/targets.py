@@ -38,8 +38,8 @@ class Target(ABC):
         """The agent's file on its host."""
 
     @abstractmethod
-    def model_path(self, agent: AgentEntry, written: Path) -> Path:
-        """Where on its host the agent keeps the model."""
+    def output_path(self, agent: AgentEntry, written: Path, what: str) -> Path:
+        """Where on its host the agent keeps `what`: its model, or its audit."""
 
     @abstractmethod
     def findable_by_name(self) -> Yaml:
@@ -108,11 +108,11 @@ class Compose(Target):
             )
         return path
 
-    def model_path(self, agent: AgentEntry, written: Path) -> Path:
+    def output_path(self, agent: AgentEntry, written: Path, what: str) -> Path:
         path = Path(os.path.normpath(self.fleet.folder / written))
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(
-                f"{path} is no place for {agent.name}'s model; name a file in a folder that exists."
+                f"{path} is no place for {agent.name}'s {what}; name a file in a folder that exists."
             )
         status = path.parent.stat()
         if not (agent.user or status.st_mode & 0o002 or USER_ID in (status.st_uid, status.st_gid)):
@@ -175,7 +175,7 @@ class Swarm(Target):
             raise InputError(f"{written} is on the host {agent.node}; give {agent.name} an absolute path.")
         return written
 
-    def model_path(self, agent: AgentEntry, written: Path) -> Path:
+    def output_path(self, agent: AgentEntry, written: Path, what: str) -> Path:
         return self.data_path(agent, written)
 
     def findable_by_name(self) -> Yaml:

@@ -29,6 +29,7 @@ class Surroundings(Protocol):
     devices: dict[str, Device]
     on_frame: Callable[[str, str, Frame], None]
     on_order: Callable[[str, Order], None]
+    on_report: Callable[[str, Report], None]
     sinks: list[Sink]
 
     @property
@@ -123,6 +124,7 @@ class Device:
 
     def report(self, report: Report) -> bool:
         if connection := self._uplink():
+            self.world.on_report(self.name, report)
             connection.report(report)
         return connection is not None
 

@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 from walkfit.simulator.clock import run_virtually, running_loop
 from walkfit.simulator.device import Device
 from walkfit.simulator.network import Network
+from walkfit_agent.auditor import Auditor
 from walkfit_agent.charter_store import CharterStore
 from walkfit_agent.held_model import HeldModel
 from walkfit_agent.liaison import Holdings
+from walkfit_agent.rules import Rules
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
 from walkfit_coordinator.commission import Takeover
@@ -31,7 +33,7 @@ from walkfit_coordinator.submission import Submission
 from walkfit_core.model import Model
 from walkfit_core.wire.agent_pb2 import Frame
 from walkfit_core.wire.collector_pb2 import AgentBatch
-from walkfit_core.wire.coordinator_pb2 import Order
+from walkfit_core.wire.coordinator_pb2 import Order, Report
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store
@@ -78,12 +80,17 @@ class World:
         self.on_frame: Callable[[str, str, Frame], None] = lambda sender, recipient, frame: None
         #: Sees every order as it reaches an agent, with that agent's name.
         self.on_order: Callable[[str, Order], None] = lambda name, order: None
+        #: Sees every report that an agent sends, with that agent's name.
+        self.on_report: Callable[[str, Report], None] = lambda name, report: None
         #: Sees each of the coordinator's runs as it ends, and each model as a device takes it.
         self.on_fit: Callable[[Outcome], None] = lambda outcome: None
         self.on_model: Callable[[str, Model], None] = lambda name, model: None
         #: Agents that are settled at every start, and keep their charters too.
         self.stateful: set[str] = set()
         self.charters: defaultdict[str, CharterStore] = defaultdict(CharterStore)
+        #: What each agent is started with.
+        self.rules: defaultdict[str, Rules] = defaultdict(Rules)
+        self.auditors: dict[str, Auditor] = {}
         self._submission = Submission(job, attendance or Attendance(len(sources)), follow)
         self._takeover = None if takeover is None else Takeover(takeover)
         self._publishes = follow is not None or takeover is not None
@@ -130,7 +137,6 @@ class World:
         self,
         name: str,
         source: Source | None = None,
-        min_rows: int = 0,
         state: Path | None = None,
         *,
         settled: bool = False,
@@ -146,7 +152,8 @@ class World:
         on_model = (lambda model: self.on_model(name, model)) if self._publishes else None
         held = former.liaison.held if former and settled else HeldModel(on_model=on_model)
         charters = self.charters[name] if name in self.stateful else CharterStore(state)
-        holdings = Holdings(Snapshots(self._sources[name], folder=state), min_rows, held, charters)
+        snapshots = Snapshots(self._sources[name], folder=state)
+        holdings = Holdings(snapshots, self.rules[name], held, charters, auditor=self.auditors.get(name))
         life = f"life-{next(self._lives)}"
         address = former.address if former and settled else f"{life}:1"
         self.devices[name] = Device(

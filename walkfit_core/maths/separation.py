@@ -48,6 +48,11 @@ def open_direction(left: Moments | None, units: Basis, raw: Vector) -> Direction
     return Direction(units.per_term(free @ shares, 0), units.per_term(centres, 0))
 
 
+def by_labels(rough: Vector) -> Direction:
+    """A guess that needs no moments: a direction that moves whole labels alike has entries of 0 and ±1."""
+    return Direction(np.round(rough / np.abs(rough).max()), np.zeros(len(rough)))
+
+
 def tally(loss: Loss, rows: Rows, direction: Direction) -> tuple[int, int]:
     """How many rows gain for ever along `direction`, and how many lose in the end."""
     gaining = losing = 0

@@ -11,6 +11,7 @@ rules.
 
 from walkfit_core.tables.agreement import agree
 from walkfit_core.tables.cautions import fleet_warnings
+from walkfit_core.tables.cells import SmallCellError, singles_out
 from walkfit_core.tables.description import ColumnDescription, Description, describe
 from walkfit_core.tables.design import Design, encode, linear_predictor
 from walkfit_core.tables.frames import as_table
@@ -32,6 +33,7 @@ __all__ = [
     "ReadOptions",
     "Roles",
     "Selection",
+    "SmallCellError",
     "Table",
     "Writing",
     "agree",
@@ -42,6 +44,7 @@ __all__ = [
     "linear_predictor",
     "read_table",
     "read_with_cells",
+    "singles_out",
     "split_blocks",
     "split_by",
 ]

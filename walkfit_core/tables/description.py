@@ -7,6 +7,7 @@ import numpy as np
 
 from walkfit_core.errors import DataError
 from walkfit_core.limits import MAX_FEATURES
+from walkfit_core.tables.cells import checked_cells
 from walkfit_core.tables.column import Column, Mask
 from walkfit_core.tables.options import Selection
 from walkfit_core.tables.roles import read_role
@@ -64,8 +65,11 @@ class _Reading:
 
 
 @within_memory("the columns of this site")
-def describe(table: Table, selection: Selection) -> Description:
-    """Check the columns that the job uses, and say what the fleet must know to agree on a layout."""
+def describe(table: Table, selection: Selection, min_cell: int = 0) -> Description:
+    """Check the columns that the job uses, and say what the fleet must know to agree on a layout.
+
+    Raises SmallCellError if its complete rows have a cell of fewer than `min_cell`.
+    """
     names_found = tuple(name for name in (*selection.exclude, *selection.categorical) if table.matches(name))
     if not table.rows:
         return Description(0, table.rows_unplaced, names_found=names_found, warnings=table.all_warnings)
@@ -96,6 +100,8 @@ def describe(table: Table, selection: Selection) -> Description:
         complete &= ~weightless
         count = np.count_nonzero(weightless)
         warnings.append(f"The weight is 0 in {count:,} of {table.rows:,} rows, which count as dropped.")
+
+    checked_cells(table, ((each.column, bool(each.labels)) for each in readings), complete, min_cell)
 
     columns = []
     for reading in readings:

@@ -1,10 +1,12 @@
 """From a table and a layout to numbers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from walkfit_core.errors import DataError
+from walkfit_core.tables.cells import checked_cells
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
 from walkfit_core.tables.layout import Feature, Layout
 from walkfit_core.tables.roles import read_offset, read_role
@@ -29,11 +31,16 @@ class Design:
     weights: Floats | None = None
     #: The offset plus the logarithm of the exposure.
     offset: Floats | None = None
+    #: For each column that has cells, the cell of each row. They are found only under a `min_cell`.
+    groupings: tuple[Codes, ...] = ()
 
 
 @within_memory("the design matrix of this site")
-def encode(table: Table, layout: Layout, *, intercept: bool = False) -> Design:
-    """The table as new arrays. The matrix has a column of ones if `intercept`, and one for each term."""
+def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: int = 0) -> Design:
+    """The table as new arrays. The matrix has a column of ones if `intercept`, and one for each term.
+
+    Raises SmallCellError if those rows have a cell of fewer than `min_cell`.
+    """
     if not table.rows:
         return Design(
             np.empty((0, intercept + len(layout.terms))),
@@ -49,6 +56,9 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False) -> Design:
     if (offset := read_offset(table, layout)) is not None:
         wanted &= ~np.isnan(offset)
     values, complete = _read_features(table, layout, columns, wanted)
+    # First, as the error for an unseen label would tell a right guess at a rare one from a wrong guess.
+    groupings = checked_cells(table, _readings(table, layout), complete, min_cell)
+    _check_seen(table, layout, columns, values, complete)
 
     rows = np.flatnonzero(complete)
     widths = [len(feature.terms) for feature in layout.features]
@@ -65,7 +75,8 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False) -> Design:
             else:
                 block[:, first] = cells[chosen]
             first += width
-    return Design(matrix, y[rows], *(None if part is None else part[rows] for part in (weights, offset)))
+    weights, offset = (None if part is None else part[rows] for part in (weights, offset))
+    return Design(matrix, y[rows], weights, offset, groupings)
 
 
 def linear_predictor(table: Table, layout: Layout, coefficients: Floats) -> Floats:
@@ -75,6 +86,7 @@ def linear_predictor(table: Table, layout: Layout, coefficients: Floats) -> Floa
         return total
     columns = table.select([feature.name for feature in layout.features])
     values, complete = _read_features(table, layout, columns, wanted=np.ones(table.rows, np.bool_))
+    _check_seen(table, layout, columns, values, complete)
     first = 0
     for feature, cells in zip(layout.features, values, strict=True):
         own = coefficients[first : first + len(feature.terms)]
@@ -98,14 +110,26 @@ def _read_features(
         cells = _level_positions(table, column, feature) if feature.levels else as_numbers(table, column)
         complete &= cells != _MISSING if feature.levels else ~np.isnan(cells)
         values.append(cells)
-    # Levels come from complete rows, so the others may hold any label.
+    return values, complete
+
+
+def _check_seen(
+    table: Table, layout: Layout, columns: list[Column], values: list[Floats | Codes], complete: Mask
+) -> None:
+    """Levels come from complete rows, so the others may hold any label."""
     for feature, column, cells in zip(layout.features, columns, values, strict=True):
         if feature.levels and (unseen := complete & (cells == _UNSEEN)).any():
             raise DataError(
                 f"{table.place(column, unseen)}: the label is none of the model's {len(feature.levels):,} "
                 "levels; correct it, empty the cell, or fit again with rows that have it."
             )
-    return values, complete
+
+
+def _readings(table: Table, layout: Layout) -> Iterator[tuple[Column, bool]]:
+    """Each column of the layout, and whether it is read as labels."""
+    yield table.column(layout.target), layout.binary
+    yield from ((table.column(feature.name), bool(feature.levels)) for feature in layout.features)
+    yield from ((table.column(name), False) for name in layout.roles.values())
 
 
 def _level_positions(table: Table, column: Column, feature: Feature) -> Codes:

@@ -33,6 +33,11 @@ class Layout(Roles):
         return bool(self.positive or self.negative)
 
     @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that it names: the target, the features, then those with a role."""
+        return (self.target, *(feature.name for feature in self.features), *self.roles.values())
+
+    @property
     def terms(self) -> tuple[str, ...]:
         """The names of the design matrix's columns. The intercept is not one of them."""
         return tuple(term for feature in self.features for term in feature.terms)

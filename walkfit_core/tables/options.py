@@ -60,3 +60,8 @@ class Selection(Roles):
             raise InputError("--positive and --negative name the classes of a target; add --loss logistic.")
         if self.positive and self.negative and label_key(self.positive) == label_key(self.negative):
             raise InputError("--positive and --negative name the same label; give only one of them.")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it asks for by name: the target, any features, then those with a role."""
+        return (self.target, *self.features, *self.roles.values())

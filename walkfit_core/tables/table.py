@@ -1,7 +1,7 @@
 """A site's data in memory, with the origin of each row for error messages."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -16,6 +16,18 @@ from walkfit_core.tables.spelling import NameIndex, listing
 
 
 @dataclass(frozen=True)
+class Formulas:
+    """The formulas in one column of a workbook: how many, and how many were saved as 0 or with no value."""
+
+    column: str
+    count: int = 0
+    zeros: int = 0
+    unsaved: int = 0
+    #: The row of the first with no value.
+    first_unsaved: int = 0
+
+
+@dataclass(frozen=True)
 class Origin:
     """A file, or data that came from memory."""
 
@@ -24,9 +36,24 @@ class Origin:
     unit: str = "line"
     #: Whether its text was taken for Western European because it is not Unicode.
     encoding_guessed: bool = False
+    formulas: tuple[Formulas, ...] = ()
 
     def at(self, line: int) -> str:
         return f"{self.name}, {self.unit} {line}"
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """A program that writes formulas does not work them out. It saves no values, or else zeros."""
+        remedy = "open the workbook in a spreadsheet, recalculate it and save it."
+        if unsaved := sum(each.unsaved for each in self.formulas):
+            first = min(each.first_unsaved for each in self.formulas if each.unsaved)
+            return (
+                f"{self.at(first)}: formulas with no saved value ({unsaved:,} in all) "
+                f"count as missing; {remedy}",
+            )
+        if sum(each.zeros for each in self.formulas) == sum(each.count for each in self.formulas) > 1:
+            return (f"Every formula in {self.name} is saved as 0, as if never worked out; {remedy}",)
+        return ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,6 +153,24 @@ class Table:
         return replace(
             taken, origins=tuple(self.origins[i] for i in used), origin_codes=origin_codes.astype(np.int32)
         )
+
+    def only(self, chosen: Container[Column]) -> Self:
+        """The table as if it had never had its other columns. Not even its warnings tell of them."""
+        columns = tuple(column for column in self.columns if column in chosen)
+        names = {column.name for column in columns}
+        accents = any(not text.isascii() for column in columns for text in (column.name, *column.words))
+        origins = tuple(
+            replace(
+                origin,
+                encoding_guessed=origin.encoding_guessed and accents,
+                formulas=tuple(each for each in origin.formulas if each.column in names),
+            )
+            for origin in self.origins
+        )
+        outdated = {warning for origin in self.origins for warning in origin.warnings}
+        kept = tuple(warning for warning in self.warnings if warning not in outdated)
+        narrow = replace(self, columns=columns, origins=origins, warnings=kept)
+        return narrow.warned(*(warning for origin in origins for warning in origin.warnings))
 
     def _advice(self, name: str) -> str:
         if self.encoding_guessed and not name.isascii():

@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 from typing import IO, Any
 
@@ -17,7 +18,7 @@ from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
 from walkfit_core.tables.size import check_expansion
 from walkfit_core.tables.spelling import listing
-from walkfit_core.tables.table import Origin, Table
+from walkfit_core.tables.table import Formulas, Origin, Table
 
 _FORMULA = re.compile(rb"[<:]f[ />]")
 
@@ -57,33 +58,33 @@ class WorkbookSheet:
         # Only numbers stored as text have a notation.
         columns = zip(*(cells for _, cells in records), strict=True)
         notation = detect_notation(columns, decimal=self._decimal)
-        builder = TableBuilder(self._header.names, self._origin, notation)
-        builder.add_records(records)
         with self._parsing():
-            return builder.finish().warned(*self._warnings_of_formulas())
+            origin = replace(self._origin, formulas=self._count_formulas())
+        builder = TableBuilder(self._header.names, origin, notation)
+        builder.add_records(records)
+        return builder.finish().warned(*origin.warnings)
 
-    def _warnings_of_formulas(self) -> Iterator[str]:
-        """A program that writes formulas does not work them out. It saves no values, or else zeros."""
+    def _count_formulas(self) -> tuple[Formulas, ...]:
         if self._formulas is None:
-            return
+            return ()
         written = self._formulas[self._sheet.title]
         written.reset_dimensions()
-        formulas = zeros = unsaved = first_unsaved = 0
+        names = dict(enumerate(self._header.names))
+        counts: dict[int, Formulas] = {}
         for line, (values, cells) in enumerate(zip(self._sheet.rows, written.rows, strict=True), start=1):
-            for saved in (value for value, cell in zip(values, cells, strict=True) if cell.data_type == "f"):
-                formulas += 1
-                zeros += saved.value == 0
-                # A formula that gave empty text has no value either, but it has a type.
-                if saved.value is None and saved.data_type == "n":
-                    unsaved, first_unsaved = unsaved + 1, first_unsaved or line
-        remedy = "open the workbook in a spreadsheet, recalculate it and save it."
-        if unsaved:
-            yield (
-                f"{self._origin.at(first_unsaved)}: formulas with no saved value ({unsaved:,} in all) "
-                f"count as missing; {remedy}"
-            )
-        elif zeros == formulas > 1:
-            yield f"Every formula in {self._origin.name} is saved as 0, as if never worked out; {remedy}"
+            for position, (saved, cell) in enumerate(zip(values, cells, strict=True)):
+                if cell.data_type == "f":
+                    # A formula that gave empty text has no value either, but it has a type.
+                    unsaved = saved.value is None and saved.data_type == "n"
+                    before = counts.get(position) or Formulas(names.get(position, ""))
+                    counts[position] = Formulas(
+                        before.column,
+                        before.count + 1,
+                        before.zeros + (saved.value == 0),
+                        before.unsaved + unsaved,
+                        before.first_unsaved or line * unsaved,
+                    )
+        return tuple(counts.values())
 
     def _sample_of(self, sheet: Any) -> list[Record]:
         sheet.reset_dimensions()  # some programs declare a smaller sheet than they write

@@ -961,6 +961,9 @@ class Findings(_message.Message):
     EXAMINED_FIELD_NUMBER: _builtins.int
     UNCERTAIN_FIELD_NUMBER: _builtins.int
     MOVED_FIELD_NUMBER: _builtins.int
+    WITHHELD_FIELD_NUMBER: _builtins.int
+    withheld: _builtins.bool
+    """`uncertain` is empty because it would single out too few rows for the site's --min-cell."""
     @_builtins.property
     def examined(self) -> Global___Examined: ...
     @_builtins.property
@@ -973,10 +976,11 @@ class Findings(_message.Message):
         examined: Global___Examined | None = ...,
         uncertain: Global___Moments | None = ...,
         moved: Global___Moved | None = ...,
+        withheld: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "examined", b"examined", "moved", b"moved", "uncertain", b"uncertain"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "examined", b"examined", "moved", b"moved", "uncertain", b"uncertain"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "examined", b"examined", "moved", b"moved", "uncertain", b"uncertain", "withheld", b"withheld"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_answer: _TypeAlias = _typing.Literal["examined", "uncertain", "moved"]  # noqa: Y015
     _WhichOneofArgType_answer: _TypeAlias = _typing.Literal["answer", b"answer"]  # noqa: Y015

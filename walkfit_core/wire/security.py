@@ -74,11 +74,15 @@ class Security:
             return True
         return _names(context) == [claimed.encode()] and self.operator(context) is None
 
+    def caller(self, context: Context) -> str | None:
+        """The name in the caller's certificate. None without TLS."""
+        return b", ".join(_names(context)).decode(errors="replace") if self.identity else None
+
     def operator(self, context: Context) -> str | None:
         """The caller's name, if its certificate is an operator's."""
         certificates = list(context.auth_context().get("x509_pem_cert", ())) if self.identity else []
         if len(certificates) == 1 and is_operators(certificates[0]):
-            return b", ".join(_names(context)).decode(errors="replace")
+            return self.caller(context)
         return None
 
 
