@@ -38,7 +38,7 @@ def complaints(result, frames, **job):
     return hard_cases.measure(result, exact.fit(frames, **job), frames, job).complaints
 
 
-@pytest.mark.parametrize("seed", [1397, *range(10_000, 10_035)])
+@pytest.mark.parametrize("seed", [641, 1397, *range(10_000, 10_035)])
 def test_hard_regressions_hold_the_bounds(seed):
     trial = hard_cases.play(seed)
     assert trial.ending in ("converged", "separation")

@@ -92,6 +92,7 @@ class SelfTuningWalks(Walks):
 
     def _retreat(self) -> None:
         self._setbacks += 1
+        self._warm = False  # a short epoch may have gained too little to show above rounding
         if self.walks == 1 or self._setbacks > 1:
             self._damping *= 2
         self.walks = (self.walks + 1) // 2
