@@ -82,8 +82,9 @@ class Epoch:
         return self._surveyed_hop >= self._order.last_hop
 
     @property
-    def broken(self) -> bool:
-        return bool(self._trouble)
+    def broken(self) -> str:
+        """What has gone wrong in it, during a leg or between two. Empty if nothing has."""
+        return self._trouble
 
     def has(self, session: Session) -> bool:
         return self._sessions.get(session.name) is session

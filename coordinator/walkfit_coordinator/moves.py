@@ -77,14 +77,15 @@ class Moves:
         leg = await self._run_leg(self._epoch)
         if ending := await self._review(leg):
             return ending
-        self._short_legs += bool(leg.trouble)
+        self._short_legs += bool(self._epoch.broken)
         if descent.best is not best and descent.best.error <= self._halved_error:
             self._short_legs, self._halved_error = 0, descent.best.error / 2
             self._mesh.on_progress()
         if self._short_legs > _MAX_SHORT_LEGS:
+            cause = self._epoch.broken
             return Ending(
                 "failed",
-                f"{_MAX_SHORT_LEGS} legs were cut short with little progress, the last as {leg.trouble}; "
+                f"{_MAX_SHORT_LEGS} legs were cut short with little progress, the last as {cause}; "
                 "look for an agent that keeps sleeping, restarting or losing its links.",
             )
         return leg.trouble

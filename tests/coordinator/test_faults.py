@@ -312,6 +312,7 @@ def test_an_agent_that_restarts_for_ever_fails_the_run_unless_it_lives_to_answer
         assert "Site site0: It keeps restarting" in result.reason
 
 
-@pytest.mark.parametrize("seed", [*range(50), 385])  # in 385, an agent with a token loses everyone
+# In 385 an agent with a token loses everyone, and in 9998 a sleeper always leaves between two legs.
+@pytest.mark.parametrize("seed", [*range(50), 385, 9998])
 def test_a_seeded_schedule_ends_right_or_fails_clearly(seed):
     assert schedules.play(seed).complaint is None
