@@ -70,6 +70,9 @@ class Peer:
         self._dialling: asyncio.Task[None] | None = None
         self._asking: asyncio.TimerHandle | None = None
         self._poll_after = 0.0
+        #: Whether it turned the last dial down. Two agents never change epochs at the same instant, so that
+        #: is a fault only if it lasts until `hang_up`.
+        self._disowned = False
 
     def send(self, frame: Frame) -> None:
         if self._streams:
@@ -89,6 +92,7 @@ class Peer:
     async def carry(self, ends: Ends) -> None:
         """Use a stream on which both ends have greeted, until it ends."""
         stream: Stream[Frame] = Stream()
+        self._disowned = False
         for superseded in self._streams[:-1]:
             superseded.close()
         self._streams.append(stream)
@@ -114,6 +118,8 @@ class Peer:
         """End the streams. A dial that is under way goes on: on a slow link the next would be no quicker."""
         if self._streams:
             self._complain("it has stopped acknowledging")
+        elif self._disowned:
+            self._complain(causes.NOT_A_NEIGHBOUR)
         elif not self._links.has_complained(self.name):
             self._complain(causes.NO_ANSWER if self.address else "it has not dialled, though it was asked to")
         for stream in self._streams:
@@ -139,8 +145,10 @@ class Peer:
             elif channel := self._links.switchboard.channel:
                 await self._use(RelayStub(channel).Join(), self._open_tunnel)
         except (TimeoutError, StreamError, InputError) as error:
-            if not self._streams:  # or the neighbour has dialled meanwhile, and the link works
-                self._complain(str(error).rstrip(".") or causes.NO_ANSWER)
+            cause = str(error).rstrip(".") or causes.NO_ANSWER
+            self._disowned = cause == causes.NOT_A_NEIGHBOUR
+            if not (self._disowned or self._streams):  # a stream is one that the neighbour has dialled
+                self._complain(cause)
         finally:
             # A cancelled task holds its call, and a call its socket, until nothing refers to the task.
             self._dialling = None

@@ -25,7 +25,7 @@ from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
 from walkfit_core import limits
 from walkfit_core.errors import InputError
-from walkfit_core.wire import addresses, callers, grants, transport
+from walkfit_core.wire import addresses, callers, causes, grants, transport
 from walkfit_core.wire.agent_pb2 import (
     Ack,
     Frame,
@@ -109,7 +109,7 @@ class _Servicer(AgentServicer):
         sender = first.greeting.sender
         await self._verify(sender, context)
         if (peer := links.peers.get(sender)) is None:
-            await context.abort(grpc.StatusCode.PERMISSION_DENIED, "Only a neighbour may open a link.")
+            await context.abort(grpc.StatusCode.PERMISSION_DENIED, f"{causes.NOT_A_NEIGHBOUR}.")
         links.dialled = True
         await context.write(Frame(greeting=Greeting(sender=links.name, recipient=sender)))
         await peer.carry(context)

@@ -2,6 +2,9 @@
 
 import re
 
+#: An agent's answer to a link that is not of its epoch. The first release words it the same.
+NOT_A_NEIGHBOUR = "Only a neighbour may open a link"
+
 ANOTHER_NAME = "its certificate is for another name; check that the address is the right one"
 
 _NOT_LISTENING = "nothing is listening there"

@@ -201,6 +201,9 @@ def test_a_link_that_keeps_failing_is_logged_once_with_its_cause(pose, cause, ca
         for _ in range(3):
             links.peers["site1"].dial()
             await links.peers["site1"]._dialling
+            # A neighbour that has merely left the epoch first is no fault, until its silence has lasted.
+            assert (cause in caplog.text) == (pose is foreign)
+        links.peers["site1"].hang_up()
         await links.close()
 
     with agent("site1", pose("site1"), free_address()) as neighbour:
