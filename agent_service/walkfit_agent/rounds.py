@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from walkfit_agent.epoch import AgentParts, OpenEpoch
+from walkfit_core.maths.algorithm import generator_of
 from walkfit_core.maths.arrays import Matrix, Vector, is_finite
 from walkfit_core.maths.baselines import BASELINES
-from walkfit_core.maths.baselines.node import Node, metropolis
+from walkfit_core.maths.node import Node, metropolis
 from walkfit_core.maths.objective import Objective
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share
 from walkfit_core.wire.convert import vector
@@ -22,8 +23,12 @@ class SynchronousEpoch(OpenEpoch):
         self._numbers = numbers
         start = vector(order.point)
         weights = metropolis([neighbour.degree for neighbour in order.neighbours])
-        self._node = Node(objective, weights, start, order.rounds.tangent)
-        self._method = BASELINES[order.rounds.algorithm].method(self._node, **order.rounds.parameters)
+        self._node = Node(objective, weights, start, agents=0, tangent=order.rounds.tangent)
+        parameters = {
+            name: int(value) if name == "series_terms" else value
+            for name, value in order.rounds.parameters.items()
+        }
+        self._method = generator_of(BASELINES[order.rounds.algorithm])(self._node, **parameters)
         self._outgoing = next(self._method)
         self._heard: Matrix = np.tile(start, (len(self.neighbours), 1))
         #: The last exchange that was sent, and the last that was heard in full.

@@ -14,8 +14,9 @@ from walkfit.experiments import sizes
 from walkfit.experiments.problem import Instance
 from walkfit.experiments.trace import Budget, Point, Trace, thinned
 from walkfit.simulator.network import Network
+from walkfit_core.maths.algorithm import generator_of
 from walkfit_core.maths.baselines import BASELINES
-from walkfit_core.maths.baselines.node import Node, metropolis
+from walkfit_core.maths.node import Node, metropolis
 
 
 def run(instance: Instance, algorithm: str, parameters: Mapping[str, float], budget: Budget) -> Trace:
@@ -37,10 +38,16 @@ def _exchanges(instance: Instance, algorithm: str, parameters: Mapping[str, floa
     index = {name: place for place, name in enumerate(graph)}
     neighbours = [sorted(graph[name]) for name in graph]
     nodes = [
-        Node(instance.objectives[name], metropolis([len(graph[n]) for n in around]), instance.start, True)
+        Node(
+            instance.objectives[name],
+            metropolis([len(graph[n]) for n in around]),
+            instance.start,
+            agents=len(graph),
+            tangent=True,
+        )
         for name, around in zip(graph, neighbours, strict=True)
     ]
-    methods = [BASELINES[algorithm].method(node, **parameters) for node in nodes]
+    methods = [generator_of(BASELINES[algorithm])(node, **parameters) for node in nodes]
     outgoing = [next(method) for method in methods]
 
     # One row for each direction of each link, grouped by recipient.

@@ -9,9 +9,9 @@ from walkfit_coordinator.methods.method import Method, Opening
 from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey
 from walkfit_core.errors import InputError
+from walkfit_core.maths.algorithm import Conditions
 from walkfit_core.maths.arrays import norm
 from walkfit_core.maths.baselines import BASELINES
-from walkfit_core.maths.baselines.node import Conditions
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
 
@@ -75,6 +75,8 @@ class Synchronous(Method):
         weights = adjacency / (1 + np.maximum.outer(degrees, degrees))
         mean_curvatures = np.linalg.eigvalsh(self.standing.curvature) / len(graph)
         return Conditions(
+            agents=len(graph),
+            walks=0,
             steepest=self.surveyor.steepest,
             flattest_mean=max(float(mean_curvatures[0]), 1e-12 * float(mean_curvatures[-1])),
             steepest_mean=float(mean_curvatures[-1]),

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from walkfit_core.maths.baselines.node import Baseline, Conditions, Exchanges, Node
+from walkfit_core.maths.algorithm import Algorithm, Conditions, Steps
+from walkfit_core.maths.node import Node
 
 
-def extra(node: Node, step: float) -> Exchanges:
-    # Summing the recursion gives DGD plus a running correction, which gathers less rounding.
-    correction = np.zeros_like(node.estimate)
-    while True:
-        estimate = node.estimate
-        mixed = node.mix(estimate, (yield estimate))
-        node.estimate = mixed - step * node.objective.gradient(estimate) + correction
-        correction += (mixed - estimate) / 2
+class Extra(Algorithm):
+    name = "extra"
 
+    def defaults(self, conditions: Conditions) -> dict[str, float]:
+        """Just inside the step for which EXTRA is proved to converge."""
+        return {"step": 0.9 * (1 + conditions.least_mixing) / conditions.steepest}
 
-def _defaults(conditions: Conditions) -> dict[str, float]:
-    """Just inside the step for which EXTRA is proved to converge."""
-    return {"step": 0.9 * (1 + conditions.least_mixing) / conditions.steepest}
-
-
-EXTRA = Baseline(extra, ("step",), _defaults)
+    def exchanges(self, node: Node, step: float) -> Steps:
+        # Summing the recursion gives DGD plus a running correction, which gathers less rounding.
+        correction = np.zeros_like(node.estimate)
+        while True:
+            estimate = node.estimate
+            mixed = node.mix(estimate, (yield estimate))
+            node.estimate = mixed - step * node.gradient(estimate) + correction
+            correction += (mixed - estimate) / 2

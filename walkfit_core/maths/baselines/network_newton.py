@@ -5,28 +5,29 @@ A step takes K + 1 exchanges, and the method settles at the same biased point as
 
 import numpy as np
 
-from walkfit_core.maths.baselines import dgd
-from walkfit_core.maths.baselines.node import Baseline, Conditions, Exchanges, Node
+from walkfit_core.maths.algorithm import Algorithm, Conditions, Steps
+from walkfit_core.maths.baselines.dgd import Dgd
+from walkfit_core.maths.node import Node
 
 
-def network_newton(node: Node, step: float, series_terms: float) -> Exchanges:
-    outward = 1 - node.own_weight
-    coupling = 2 * outward * np.eye(len(node.estimate))
-    inverse = None
-    while True:
-        estimate = node.estimate
-        gradient = estimate - node.mix(estimate, (yield estimate)) + step * node.objective.gradient(estimate)
-        if inverse is None or not node.objective.quadratic:
-            inverse = np.linalg.inv(step * node.objective.curvature(estimate) + coupling)
-        direction = -inverse.dot(gradient)
-        for _ in range(int(series_terms)):
-            heard = yield direction
-            direction = inverse.dot(outward * direction + node.weights.dot(heard) - gradient)
-        node.estimate = estimate + direction
+class NetworkNewton(Algorithm):
+    name = "nn-k"
+    exact = False
 
+    def defaults(self, conditions: Conditions) -> dict[str, float]:
+        return Dgd().defaults(conditions) | {"series_terms": 2}
 
-def _defaults(conditions: Conditions) -> dict[str, float]:
-    return {**dgd.defaults(conditions), "series_terms": 2}
-
-
-NN_K = Baseline(network_newton, ("step", "series_terms"), _defaults, exact=False)
+    def exchanges(self, node: Node, step: float, series_terms: int) -> Steps:
+        outward = 1 - node.own_weight
+        coupling = 2 * outward * np.eye(len(node.estimate))
+        inverse = None
+        while True:
+            estimate = node.estimate
+            gradient = estimate - node.mix(estimate, (yield estimate)) + step * node.gradient(estimate)
+            if inverse is None or not node.quadratic:
+                inverse = np.linalg.inv(step * node.hessian(estimate) + coupling)
+            direction = -inverse.dot(gradient)
+            for _ in range(series_terms):
+                heard = yield direction
+                direction = inverse.dot(outward * direction + node.weights.dot(heard) - gradient)
+            node.estimate = estimate + direction

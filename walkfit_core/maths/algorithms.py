@@ -1,0 +1,35 @@
+"""The algorithms by name: those that are built in, and users' own."""
+
+from walkfit_core.errors import InputError
+from walkfit_core.maths.algorithm import Algorithm, check
+from walkfit_core.maths.baselines import BASELINES
+from walkfit_core.maths.catalogue import Catalogue
+
+#: Each kind of walk, with its routing under the self-tuning rule and under the paper's.
+WALKS = {
+    "ipw-admm": ("rotor", "polling"),
+    "pw-admm": ("uniform", "uniform"),
+    "w-admm": ("uniform", "uniform"),
+}
+
+#: Not decentralized: the coordinator takes every step. It is the reference for accuracy and cost.
+CENTRAL_NEWTON = "central-newton"
+
+BUILT_IN = (*WALKS, *BASELINES, CENTRAL_NEWTON)
+
+_CATALOGUE = Catalogue("algorithm", "walkfit.algorithms", BASELINES, check=check, reserved=BUILT_IN)
+
+is_local = _CATALOGUE.is_local
+
+
+def register_algorithm(algorithm: Algorithm) -> None:
+    """Make `algorithm` available under its name, in this process."""
+    name = getattr(algorithm, "name", None)
+    if not (isinstance(algorithm, Algorithm) and isinstance(name, str) and name):
+        raise InputError("Give an instance of a subclass of walkfit.Algorithm, which has a `name`.")
+    _CATALOGUE.register(name, algorithm)
+
+
+def find(name: str) -> Algorithm | None:
+    """None for the built-in walks and references, whose coordinator does more than an `Algorithm` can."""
+    return None if name in BUILT_IN and name not in BASELINES else _CATALOGUE.find(name)
