@@ -12,36 +12,47 @@ if TYPE_CHECKING:
     from walkfit.embedding import RunningAgent, start_agent
     from walkfit.result import NotConvergedWarning, Result
     from walkfit_core.errors import InputError
+    from walkfit_core.maths.algorithm import Algorithm, Conditions
+    from walkfit_core.maths.algorithms import register_algorithm
     from walkfit_core.maths.losses import Loss, register_loss
+    from walkfit_core.maths.node import Node
     from walkfit_core.model import Model
     from walkfit_core.tables import ReadOptions
 
 __all__ = [
+    "Algorithm",
+    "Conditions",
     "FitWarning",
     "InputError",
     "Loss",
     "Model",
+    "Node",
     "NotConvergedWarning",
     "ReadOptions",
     "Result",
     "RunningAgent",
     "connect",
     "fit",
+    "register_algorithm",
     "register_loss",
     "start_agent",
 ]
 
 _HOMES = {
+    "Algorithm": "walkfit_core.maths.algorithm",
+    "Conditions": "walkfit_core.maths.algorithm",
     "FitWarning": "walkfit.api",
     "InputError": "walkfit_core.errors",
     "Loss": "walkfit_core.maths.losses",
     "Model": "walkfit_core.model",
+    "Node": "walkfit_core.maths.node",
     "NotConvergedWarning": "walkfit.result",
     "ReadOptions": "walkfit_core.tables",
     "Result": "walkfit.result",
     "RunningAgent": "walkfit.embedding",
     "connect": "walkfit.api",
     "fit": "walkfit.api",
+    "register_algorithm": "walkfit_core.maths.algorithms",
     "register_loss": "walkfit_core.maths.losses",
     "start_agent": "walkfit.embedding",
 }

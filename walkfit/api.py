@@ -7,7 +7,7 @@ import inspect
 import logging
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, ParamSpec, TypeVar, get_type_hints
@@ -19,7 +19,8 @@ from walkfit.outputs import Attempts, recording
 from walkfit.result import NotConvergedWarning, Result, result_of
 from walkfit.sites import gather
 from walkfit_coordinator.job import OPTIONS, Job, JobOptions
-from walkfit_core.maths import losses
+from walkfit_core.maths import algorithms, losses
+from walkfit_core.maths.algorithm import Algorithm
 from walkfit_core.tables import ReadOptions
 
 P = ParamSpec("P")
@@ -43,6 +44,8 @@ class _Arguments(JobOptions):
     loss: str | losses.Loss = "squared"
     positive: object = None
     negative: object = None
+    algorithm: str | Algorithm = "ipw-admm"
+    parameters: Mapping[str, float] | Sequence[str] = ()
     site_column: str | None = None
     agents: int | None = None
     reading: ReadOptions | None = None
@@ -52,6 +55,9 @@ class _Arguments(JobOptions):
     def job(self) -> Job:
         if isinstance(self.loss, losses.Loss):
             losses.register_loss(self.loss)
+        algorithm = "ipw-admm" if self.algorithm is None else self.algorithm
+        if not isinstance(algorithm, str):
+            algorithms.register_algorithm(algorithm)
         options = {field.name: _plain(getattr(self, field.name)) for field in fields(JobOptions)}
         return Job(
             target=self.target,
@@ -61,6 +67,8 @@ class _Arguments(JobOptions):
             loss=self.loss if isinstance(self.loss, str) else self.loss.name,
             positive=None if self.positive is None else str(self.positive),
             negative=None if self.negative is None else str(self.negative),
+            algorithm=algorithm if isinstance(algorithm, str) else algorithm.name,
+            parameters=_settings(self.parameters or ()),
             **{name: value for name, value in options.items() if value is not None},
         )
 
@@ -168,6 +176,12 @@ def _warned(result: Result, failures: Sequence[str], *, stacklevel: int) -> Resu
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _settings(parameters: Mapping[str, float] | Sequence[str]) -> tuple[str, ...]:
+    if isinstance(parameters, Mapping):
+        return tuple(f"{name}={_plain(value)}" for name, value in parameters.items())
+    return _names(parameters)
 
 
 def _names(names: Sequence[str]) -> tuple[str, ...]:

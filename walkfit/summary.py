@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from walkfit.digits import decimals, to_resolve, vouched
 from walkfit.record import Inference, Record
-from walkfit_coordinator.job import CENTRAL_NEWTON
+from walkfit_core.maths.algorithms import CENTRAL_NEWTON
 
 #: With more sites than this, only those with the highest loss are listed.
 _MAX_SITES = 12

@@ -13,11 +13,12 @@ from typing import TypeVar
 from walkfit_agent import mandate
 from walkfit_agent.auditor import Auditor
 from walkfit_agent.epoch import AgentParts, OpenEpoch
-from walkfit_agent.host import Host
+from walkfit_agent.host import AtLeast, Host
 from walkfit_agent.meter import Meter
 from walkfit_agent.processor import Processor, RefusedError
 from walkfit_agent.rounds import SynchronousEpoch
 from walkfit_agent.site import Site
+from walkfit_agent.stepper import Stepper, named_in, runs_users_code
 from walkfit_agent.walks import WalkingEpoch
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -241,11 +242,13 @@ class Agent:
         self.meter.set_clock(self._host.now(), order.seconds)
         self._telemetry_ticks = max(order.telemetry_ticks, 1)
         self._host.meet(order.neighbours)
+        size = AtLeast if runs_users_code(order) else float
 
         def build() -> OpenEpoch:
-            if order.HasField("walks"):
+            if named_in(order) is None:
                 return WalkingEpoch(parts, order, site.rule(order), site.numbers)
-            return SynchronousEpoch(parts, order, site.objective(order.plan), site.numbers)
+            kind = WalkingEpoch if order.HasField("walks") else SynchronousEpoch
+            return kind(parts, order, Stepper(order, site.objective(order.plan)), size(site.numbers))
 
         def built(epoch: OpenEpoch) -> None:
             if closings == self._closings:
@@ -254,7 +257,7 @@ class Agent:
                     epoch.on_gone(neighbour)
             reply(pb.Report(done=pb.Nothing()))
 
-        self._work_on(whole, build, built, site.numbers * len(order.point), reply)
+        self._work_on(whole, build, built, size(site.numbers * len(order.point)), reply)
 
     def _close_epoch(self, *, record: bool = True) -> None:
         self._closings += 1

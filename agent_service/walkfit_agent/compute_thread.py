@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
+from walkfit_agent.host import AtLeast
+
 T = TypeVar("T")
 _Job = tuple[Callable[[], Any], Callable[[Any], None]]
 
@@ -53,7 +55,7 @@ class ComputeThread:
         self._starting = threading.Lock()
 
     def compute(self, work: Callable[[], T], then: Callable[[T], None], numbers: float) -> None:
-        if numbers < _SMALL and not self._unfinished:
+        if numbers < _SMALL and not self._unfinished and not isinstance(numbers, AtLeast):
             then(work())
             return
         self._unfinished += 1

@@ -38,7 +38,7 @@ class AgentParts:
 class _Unacknowledged:
     hop: int
     frame: Frame
-    vector: bool
+    vectors: int
     ticks: int = 0
 
 
@@ -131,8 +131,8 @@ class OpenEpoch(ABC):
         self.closed = True
         self._resting.clear()
 
-    def deliver(self, neighbour: str, walk: int, hop: int, frame: Frame, *, vector: bool = True) -> None:
-        waiting = self._unacknowledged[neighbour, self.slot(walk, hop)] = _Unacknowledged(hop, frame, vector)
+    def deliver(self, neighbour: str, walk: int, hop: int, frame: Frame, vectors: int) -> None:
+        waiting = self._unacknowledged[neighbour, self.slot(walk, hop)] = _Unacknowledged(hop, frame, vectors)
         self._transmit(neighbour, waiting)
 
     def after_hop(self, walk: int, hop: int, value: Vector, proceed: Callable[[], None]) -> None:
@@ -160,5 +160,5 @@ class OpenEpoch(ABC):
             proceed()
 
     def _transmit(self, neighbour: str, waiting: _Unacknowledged) -> None:
-        self.agent.meter.sent(neighbour, waiting.frame.ByteSize(), vector=waiting.vector)
+        self.agent.meter.sent(neighbour, waiting.frame.ByteSize(), waiting.vectors)
         self.agent.host.send(neighbour, waiting.frame)

@@ -12,6 +12,10 @@ from walkfit_core.wire.coordinator_pb2 import Grant, Neighbour, Report
 T = TypeVar("T")
 
 
+class AtLeast(float):
+    """The size of work that runs a user's code. It is charged for so many numbers, but may take any time."""
+
+
 class Host(Protocol):
     """No method blocks, and none promises delivery."""
 

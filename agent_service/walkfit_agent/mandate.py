@@ -46,7 +46,7 @@ def allows(charter: pb.Charter, order: pb.Order, run: str) -> bool:
             same = (order.prepare.l2, order.prepare.intercept) == (charter.l2, charter.selection.intercept)
         case "epoch":
             walks = order.epoch.walks
-            method = order.epoch.rounds.algorithm or walks.routing
+            method = order.epoch.rounds.algorithm or walks.rule.algorithm or walks.routing
             same = method == charter.method and bool(walks.lasso) == bool(charter.l1)
         case _:
             same = True

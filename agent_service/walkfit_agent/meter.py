@@ -40,11 +40,11 @@ class Meter:
     def set_clock(self, now: float, age: float) -> None:
         self._started = now - age
 
-    def sent(self, neighbour: str, size: int, *, vector: bool) -> None:
+    def sent(self, neighbour: str, size: int, vectors: int) -> None:
         self.bytes += size
-        if vector:
-            self.vectors += 1
-            self.link_vectors[neighbour] += 1
+        if vectors:
+            self.vectors += vectors
+            self.link_vectors[neighbour] += vectors
 
     def visited(self, now: float, estimate: Vector) -> None:
         self.hops += 1

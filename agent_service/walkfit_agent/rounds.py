@@ -5,11 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from walkfit_agent.epoch import AgentParts, OpenEpoch
-from walkfit_core.maths.algorithm import generator_of
+from walkfit_agent.stepper import Stepper
 from walkfit_core.maths.arrays import Matrix, Vector, is_finite
-from walkfit_core.maths.baselines import BASELINES
-from walkfit_core.maths.node import Node, metropolis
-from walkfit_core.maths.objective import Objective
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share
 from walkfit_core.wire.convert import vector
 from walkfit_core.wire.coordinator_pb2 import Epoch, Go
@@ -18,19 +15,11 @@ from walkfit_core.wire.coordinator_pb2 import Epoch, Go
 class SynchronousEpoch(OpenEpoch):
     """Here a hop is one agent's part in one exchange, so `visits` counts the exchanges that are complete."""
 
-    def __init__(self, agent: AgentParts, order: Epoch, objective: Objective, numbers: float) -> None:
+    def __init__(self, agent: AgentParts, order: Epoch, stepper: Stepper, numbers: float) -> None:
         super().__init__(agent, order)
-        self._numbers = numbers
-        start = vector(order.point)
-        weights = metropolis([neighbour.degree for neighbour in order.neighbours])
-        self._node = Node(objective, weights, start, agents=0, tangent=order.rounds.tangent)
-        parameters = {
-            name: int(value) if name == "series_terms" else value
-            for name, value in order.rounds.parameters.items()
-        }
-        self._method = generator_of(BASELINES[order.rounds.algorithm])(self._node, **parameters)
-        self._outgoing = next(self._method)
-        self._heard: Matrix = np.tile(start, (len(self.neighbours), 1))
+        self._stepper, self._numbers = stepper, numbers
+        self._outgoing = stepper.first
+        self._heard: Matrix = np.tile(vector(order.point), (len(self.neighbours), stepper.vectors))
         #: The last exchange that was sent, and the last that was heard in full.
         self._sent = self._gathered = 0
         #: By exchange, then by sender. No neighbour can be more than one exchange ahead.
@@ -45,7 +34,8 @@ class SynchronousEpoch(OpenEpoch):
 
     def on_share(self, sender: str, share: Share) -> Ack.Verdict.ValueType:
         value = vector(share.value)
-        if len(value) not in (0, self.size) or not is_finite(value) or share.exchange > self._sent + 1:
+        sized = len(value) in (0, self._heard.shape[1])
+        if not sized or not is_finite(value) or share.exchange > self._sent + 1:
             return Ack.MALFORMED
         if share.exchange <= self._gathered or sender in self._inbox.get(share.exchange, ()):
             return Ack.REPEAT
@@ -60,7 +50,7 @@ class SynchronousEpoch(OpenEpoch):
             share=Share(run=self.agent.meter.run, epoch=self.number, exchange=self._sent, value=value)
         )
         for neighbour in self.neighbours:
-            self.deliver(neighbour, 0, self._sent, frame, vector=bool(value))
+            self.deliver(neighbour, 0, self._sent, frame, len(value) // self.size)
         self._gather()
 
     def _gather(self) -> None:
@@ -73,7 +63,7 @@ class SynchronousEpoch(OpenEpoch):
             for sender, value in shares.items():
                 if len(value):
                     self._heard[self.neighbours[sender]] = value
-            return self._method.send(self._heard), self._node.estimate
+            return self._stepper.exchange(self._heard), self._stepper.estimate
 
         self.agent.processor.run(step, self._stepped, self._numbers)
 

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from random import Random
 
+import numpy as np
+
 from walkfit_agent.epoch import AgentParts, OpenEpoch
+from walkfit_agent.stepper import Stepper
 from walkfit_core import limits
 from walkfit_core.maths.arrays import Vector, is_finite
 from walkfit_core.maths.routing import ROUTERS
@@ -16,14 +19,16 @@ from walkfit_core.wire.coordinator_pb2 import Epoch, Go
 
 
 class WalkingEpoch(OpenEpoch):
-    def __init__(self, agent: AgentParts, order: Epoch, rule: Rule, numbers: float) -> None:
+    def __init__(self, agent: AgentParts, order: Epoch, rule: Rule | Stepper, numbers: float) -> None:
         super().__init__(agent, order)
         self.rule = rule
         self._numbers = numbers
         self._walks = order.walks.walks
         #: Whether the coordinator makes do with a leg that some tokens do not finish.
         self._may_strand = order.rest_until_go and order.walks.self_tuning
-        self._first_token = rule.resident
+        first = rule.resident if isinstance(rule, Rule) else rule.first
+        assert first is not None
+        self._first_token = first
         random = Random(f"{order.seed}/{order.number}/{agent.name}")
         self._router = ROUTERS[order.walks.routing](list(self.neighbours), random)
         #: A walk's hops come in order, so the newest one seen is enough to recognise every repeat.
@@ -55,7 +60,7 @@ class WalkingEpoch(OpenEpoch):
         if token.recipient != self.agent.name:
             return Ack.WRONG_RECIPIENT
         walk, hop, value = token.walk, token.hop, vector(token.value)
-        if len(value) != self.size or not is_finite(value):
+        if len(value) != len(self._first_token) or not is_finite(value):
             return Ack.MALFORMED
         if walk >= self._walks or not 2 <= hop <= self.last_hop + 1:
             return Ack.MALFORMED
@@ -87,6 +92,11 @@ class WalkingEpoch(OpenEpoch):
 
     def on_stuck(self, neighbour: str) -> None:
         self.on_gone(neighbour)
+
+    def report_checkpoint(self, walk: int, hop: int, value: Vector, *, stranded: bool = False) -> bool:
+        """Of a token's vectors only the first is an estimate, but an overflow in any must show."""
+        estimate = value[: self.size] if is_finite(value) else np.full(self.size, np.inf)
+        return super().report_checkpoint(walk, hop, estimate, stranded=stranded)
 
     def _arrive(self, walk: int, hop: int, value: Vector) -> None:
         """A hop is a visit and the journey that follows it, so the previous one ends here."""
@@ -138,4 +148,4 @@ class WalkingEpoch(OpenEpoch):
         token.value.extend(value.tolist())
         for earlier, accepted in self._owed.pop(recipient, {}).items():
             token.accepted[earlier] = accepted
-        self.deliver(recipient, walk, hop, frame)
+        self.deliver(recipient, walk, hop, frame, len(value) // self.size)

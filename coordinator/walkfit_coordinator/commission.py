@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from walkfit_coordinator.fleet import Fleet, Listener, Session
-from walkfit_coordinator.job import WALKS
 from walkfit_coordinator.signals import listed
 from walkfit_coordinator.submission import Submission
+from walkfit_core.maths.algorithms import WALKS
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability

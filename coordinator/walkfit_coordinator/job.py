@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
+from walkfit_coordinator import parameters
 from walkfit_coordinator.options import (
     BELOW_ONE,
     COLUMN,
@@ -22,21 +23,10 @@ from walkfit_coordinator.options import (
 )
 from walkfit_core import limits
 from walkfit_core.errors import InputError
-from walkfit_core.maths import losses
-from walkfit_core.maths.baselines import BASELINES
+from walkfit_core.maths import algorithms, losses
+from walkfit_core.maths.algorithm import has_tokens, parameters_of
+from walkfit_core.maths.algorithms import WALKS
 from walkfit_core.tables import Selection
-
-#: Each kind of walk, with its routing under the self-tuning rule and under the paper's.
-WALKS = {
-    "ipw-admm": ("rotor", "polling"),
-    "pw-admm": ("uniform", "uniform"),
-    "w-admm": ("uniform", "uniform"),
-}
-
-#: Not decentralized: the coordinator takes every step. It is the reference for accuracy and cost.
-CENTRAL_NEWTON = "central-newton"
-
-ALGORITHMS = (*WALKS, *BASELINES, CENTRAL_NEWTON)
 
 _SHARE = Requirement(lambda value: value <= 1, "is a share of all possible links, so at most 1, not {}.")
 
@@ -58,12 +48,6 @@ class JobOptions:
         Help("Standard errors: classical (default), robust (HC0), or site (clustered).", "KIND"),
     ] = "classical"
 
-    algorithm: Annotated[
-        str,
-        Help(
-            "ipw-admm (default), pw-admm, w-admm, d-admm, coca, extra, dgd, nn-k or central-newton.", "NAME"
-        ),
-    ] = "ipw-admm"
     walks: Annotated[int | None, Help("How many tokens walk at once.", "M"), POSITIVE, PER_ALGORITHM] = None
     topology: Annotated[
         str | Path, Help("random (default), ring, star, complete, grid, tree, geometric, or a file.", "KIND")
@@ -121,8 +105,13 @@ class Job(JobOptions):
     )
     positive: Annotated[str | None, Help("The positive class; all else is negative.", "LABEL")] = None
     negative: Annotated[str | None, Help("The negative class; all else is positive.", "LABEL")] = None
+    algorithm: Annotated[
+        str, Help(f"{', '.join(algorithms.BUILT_IN)}, or an installed one. Default: ipw-admm.", "NAME")
+    ] = "ipw-admm"
+    parameters: Annotated[tuple[str, ...], Help("Those of an installed algorithm.", "A=X,B=Y")] = ()
 
     def __post_init__(self) -> None:
+        self._move_parameters_to_flags()
         for name, option in OPTIONS.items():
             option.check(getattr(self, name))
         self._check_model()
@@ -130,10 +119,16 @@ class Job(JobOptions):
         self._check_errors()
 
     @property
-    def parameters(self) -> dict[str, float]:
-        """The algorithm's parameters that were given."""
-        values = {name: getattr(self, name) for name, option in OPTIONS.items() if PARAMETER in option.marks}
-        return {name: value for name, value in values.items() if value is not None}
+    def given(self) -> dict[str, float]:
+        """The algorithm's parameters that were given, by flags of their own or in `parameters`."""
+        flagged = {name: getattr(self, name) for name in _FLAGGED if getattr(self, name) is not None}
+        return flagged | parameters.read(self.parameters)
+
+    @property
+    def local_code(self) -> list[str]:
+        """What the job runs that was registered in this process, so that another may not find it."""
+        loss = [f"loss {self.loss!r}"] * losses.is_local(self.loss)
+        return loss + [f"algorithm {self.algorithm!r}"] * algorithms.is_local(self.algorithm)
 
     @property
     def as_printed(self) -> bool:
@@ -171,6 +166,16 @@ class Job(JobOptions):
             f"There are more walks ({self.walks}) than agents ({agents}); give --walks {agents} or fewer.",
         )
 
+    def _move_parameters_to_flags(self) -> None:
+        """A parameter that has a flag of its own means the same in `parameters`."""
+        values = parameters.read(self.parameters)
+        for name in values.keys() & _FLAGGED:
+            kind, value = OPTIONS[name].kind, values.pop(name)
+            _require(getattr(self, name) is None, f"Give {flag(name)}, or {name} in --parameters, not both.")
+            _require(kind(value) == value, f"{flag(name)} must be a whole number, not {value}.")
+            object.__setattr__(self, name, kind(value))
+        object.__setattr__(self, "parameters", tuple(f"{name}={value}" for name, value in values.items()))
+
     def _check_model(self) -> None:
         _require(bool(self.target), "Name the column to predict with --target.")
         _require(not (self.features and self.exclude), "Give --features or --exclude, not both.")
@@ -203,19 +208,18 @@ class Job(JobOptions):
         )
 
     def _check_algorithm(self) -> None:
-        name = self.algorithm
-        _require(name in ALGORITHMS, f"There is no algorithm {name!r}; choose from {', '.join(ALGORITHMS)}.")
-        accepted = (
-            ("rho", "tau") if name in WALKS else BASELINES[name].parameters if name in BASELINES else ()
-        )
-        for parameter in self.parameters:
-            instead = f"it takes {', '.join(map(flag, accepted))}" if accepted else "leave it out"
-            _require(parameter in accepted, f"{name} has no {flag(parameter)}; {instead}.")
+        name, algorithm = self.algorithm, algorithms.find(self.algorithm)
+        accepted = ["rho", "tau"] * (name in WALKS) if algorithm is None else list(parameters_of(algorithm))
+        for parameter in self.given:
+            instead = f"it takes {', '.join(map(_spelled, accepted))}" if accepted else "leave it out"
+            _require(parameter in accepted, f"{name} has no {_spelled(parameter)}; {instead}.")
         _require(
-            self.tau is None or self.rho is not None, "--tau belongs to the paper's rule, so give --rho too."
+            name not in WALKS or self.tau is None or self.rho is not None,
+            "--tau belongs to the paper's rule, so give --rho too.",
         )
-        _require(name in WALKS or self.walks is None, f"{name} has no walks; leave out --walks.")
-        _require(name not in BASELINES or not self.l1, f"{name} cannot take --l1; use ipw-admm.")
+        walking = name in WALKS if algorithm is None else has_tokens(algorithm)
+        _require(walking or self.walks is None, f"{name} has no walks; leave out --walks.")
+        _require(algorithm is None or not self.l1, f"{name} cannot take --l1; use ipw-admm.")
         _require(
             name != "w-admm" or ((self.walks or 1) == 1 and not self.tau),
             "w-admm has one walk and no --tau; use pw-admm for more.",
@@ -227,6 +231,8 @@ class Job(JobOptions):
 
 
 OPTIONS = declared(Job)
+
+_FLAGGED = [name for name, option in OPTIONS.items() if PARAMETER in option.marks]
 
 
 @dataclass(frozen=True)
@@ -244,6 +250,10 @@ class Attendance:
             self.min_agents is None or 1 <= self.min_agents <= self.expect,
             f"--min-agents must be from 1 to --expect ({self.expect}), not {self.min_agents}.",
         )
+
+
+def _spelled(parameter: str) -> str:
+    return flag(parameter) if parameter in _FLAGGED else f"parameter {parameter}"
 
 
 def _require(condition: bool, message: str) -> None:

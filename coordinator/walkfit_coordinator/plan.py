@@ -9,12 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from walkfit_coordinator import cautions
-from walkfit_coordinator.job import CENTRAL_NEWTON, Job
+from walkfit_coordinator.job import Job
 from walkfit_coordinator.signals import listed
 from walkfit_coordinator.totals import Question, Totals
 from walkfit_core import limits, tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses, moments
+from walkfit_core.maths.algorithms import CENTRAL_NEWTON
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import (
     Basis,

@@ -34,7 +34,6 @@ import numpy as np
 from walkfit_coordinator.descent import Descent, Replan
 from walkfit_coordinator.ending import outcome_of
 from walkfit_coordinator.fleet import Fleet, Listener, Session
-from walkfit_coordinator.job import CENTRAL_NEWTON
 from walkfit_coordinator.members import Members
 from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.moves import Moves
@@ -48,6 +47,7 @@ from walkfit_coordinator.submission import Submission
 from walkfit_coordinator.traffic import Traffic
 from walkfit_core import tables
 from walkfit_core.errors import InputError
+from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_NEWTON
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
@@ -107,6 +107,7 @@ class Run(Listener):
         weighted = job.weights or job.offset or job.exposure
         needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if weighted else {}
         needs |= {Ability.WATCH: "--follow"} if self._followed else {}
+        needs |= {} if job.algorithm in BUILT_IN else {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
         self._members = Members(self.fleet, self._roster, needs)
         self._descriptions: dict[str, tables.Description] = {}
         self._descent: Descent | None = None

@@ -12,7 +12,6 @@ from scipy.special import expit
 
 from tests import pooled
 from walkfit import fleets, sites
-from walkfit.fleets import processes
 from walkfit.simulator.world import World
 from walkfit_agent.agent import Agent
 from walkfit_agent.links import Peer
@@ -154,7 +153,7 @@ def iterates(monkeypatch):
 @pytest.fixture
 def _agents_in_this_process(monkeypatch):
     """They still talk over gRPC on loopback, but can be watched."""
-    monkeypatch.setattr(processes.losses, "is_local", lambda name: True)
+    monkeypatch.setattr(Job, "local_code", ["anything"])
 
 
 @each_baseline

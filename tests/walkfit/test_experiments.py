@@ -21,9 +21,9 @@ from walkfit.experiments.search import Search, parameters_at
 from walkfit.experiments.studies import PRINTED
 from walkfit.experiments.trace import Budget, Point, Trace
 from walkfit.simulator.world import World
-from walkfit_coordinator.job import ALGORITHMS, WALKS
 from walkfit_core.errors import InputError
 from walkfit_core.maths import synthetic
+from walkfit_core.maths.algorithms import BUILT_IN, WALKS
 
 PNG = b"\x89PNG"
 
@@ -113,7 +113,7 @@ def test_quick_mode_writes_every_figure_and_table(tmp_path):
     images = ["summary", "figure-3", *(f"figure-{n}-{kind}" for n in (2, 4) for kind in ("printed", "tuned"))]
     assert all((folder / f"{name}.png").read_bytes().startswith(PNG) for name in images)
     for number in (2, 4):
-        assert {row["algorithm"] for row in rows(folder / f"figure-{number}.csv")} == set(ALGORITHMS)
+        assert {row["algorithm"] for row in rows(folder / f"figure-{number}.csv")} == set(BUILT_IN)
     assert {row["walks"] for row in rows(folder / "figure-3.csv")} == {"1", "3"}
     costs = {(row["figure"], row["algorithm"], row["regime"]): row for row in rows(folder / "costs.csv")}
     assert costs["2", "ipw-admm", "printed"]["status"] == "diverged"
@@ -160,7 +160,7 @@ def test_compare_runs_one_algorithm_after_another_on_a_running_fleet(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--algorithms", "extra,sgd"], "no algorithm 'sgd'"),
+        (["--algorithms", "extra,sgd"], "No algorithm called 'sgd'"),
         (["--algorithms", "extra:rho=1"], "extra has no --rho"),
         (["--algorithms", "extra:step=long"], "Cannot read 'step=long'"),
         (["--expect", 3], "leave out the data"),

@@ -22,6 +22,16 @@ from walkfit.deploy.targets import Compose
 from walkfit_coordinator.job import OPTIONS, Job
 from walkfit_coordinator.options import flag
 
+
+class Leaky(walkfit.Algorithm):
+    name = "leaky"
+
+    def exchanges(self, node, leak, turns: int):
+        yield
+
+
+walkfit.register_algorithm(Leaky())
+
 #: Between them, they give every option a value other than its default.
 JOBS = [
     Job(target="y", features=("a,b", "07"), categorical=("07",), intercept=False, l1=0.5, l2=1e-3, seed=3),
@@ -30,6 +40,7 @@ JOBS = [
     Job(target="y", loss="logistic", negative="0", curvature="diagonal", topology="geometric", density=1.0),
     Job(target="y", algorithm="coca", censor_scale=0.0, censor_decay=0.5, tolerance=1e-3, max_hops=9),
     Job(target="y", algorithm="nn-k", step=0.25, series_terms=0, timeout=2.5),
+    Job(target="y", algorithm=Leaky.name, parameters=("leak=0.5", "turns=2")),
 ]
 
 

@@ -10,6 +10,8 @@ from walkfit.cli import flags
 from walkfit_coordinator.job import OPTIONS
 from walkfit_coordinator.options import PARAMETER, PER_ALGORITHM, Option, flag
 from walkfit_core.errors import InputError
+from walkfit_core.maths import algorithms
+from walkfit_core.maths.algorithm import parameters_of
 
 _NAMES = tuple[str, ...]
 
@@ -19,17 +21,22 @@ _OWN = {name: option for name, option in OPTIONS.items() if option.marks & {PER_
 
 def of_algorithm(text: str) -> dict[str, Any]:
     """The fields of a Job for a name like pw-admm:walks=5:rho=0.5."""
-    algorithm, *settings = text.split(":")
-    fields: dict[str, Any] = {"algorithm": algorithm}
+    name, *settings = text.split(":")
+    algorithm = algorithms.find(name)
+    others = [each for each in parameters_of(algorithm) if each not in _OWN] if algorithm else []
+    fields: dict[str, Any] = {"algorithm": name}
     for setting in settings:
         key, _, value = setting.partition("=")
+        key = key.replace("-", "_")
         try:
-            option = _OWN[key.replace("-", "_")]
-            fields[option.name] = option.kind(value)
+            if key in others:
+                fields["parameters"] = (*fields.get("parameters", ()), f"{key}={float(value)}")
+            else:
+                fields[key] = _OWN[key].kind(value)
         except (KeyError, ValueError):
             raise InputError(
                 f"Cannot read {setting!r} in {text!r}; write it like pw-admm:walks=5:rho=0.5, "
-                f"with any of {', '.join(_OWN).replace('_', '-')}."
+                f"with any of {', '.join([*others, *_OWN]).replace('_', '-')}."
             ) from None
     return fields
 
@@ -68,4 +75,4 @@ def _field(option: Option, value: Any) -> Any:
 every = _group(OPTIONS.values())
 
 #: Those that all the algorithms of a comparison have in common.
-shared = _group(option for name, option in OPTIONS.items() if name not in {"algorithm", *_OWN})
+shared = _group(option for name, option in OPTIONS.items() if name not in {"algorithm", "parameters", *_OWN})

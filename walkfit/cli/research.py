@@ -85,7 +85,7 @@ def compare(
     *,
     data: Data,
     algorithms: Annotated[
-        str | None, Option(help="Like ipw-admm,extra,d-admm:rho=0.1. Default: all.", metavar="A,B")
+        str | None, Option(help="Like ipw-admm,extra,d-admm:rho=0.1. Default: all built in.", metavar="A,B")
     ] = None,
     out: Annotated[Path, Option(help="The folder for the table and plot.", metavar="DIR")] = Path(
         "comparison"

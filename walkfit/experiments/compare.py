@@ -6,14 +6,16 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 from pathlib import Path
 
 from walkfit.experiments import tables
 from walkfit.experiments.tables import Row
 from walkfit_collector.store import Store
-from walkfit_coordinator.job import ALGORITHMS, CENTRAL_NEWTON, Job
+from walkfit_coordinator.job import Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_core.files import write_atomically
+from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_NEWTON
 from walkfit_core.maths.baselines import BASELINES
 
 
@@ -55,8 +57,8 @@ class Entry:
 
 
 def usable(job: Job) -> list[str]:
-    """The algorithms that can fit this model."""
-    return [name for name in ALGORITHMS if not (job.l1 and name in BASELINES)]
+    """The built-in algorithms that can fit this model."""
+    return [name for name in BUILT_IN if not (job.l1 and name in BASELINES)]
 
 
 def write(entries: Sequence[Entry], folder: Path, *, simulated: bool) -> None:
@@ -91,8 +93,10 @@ def _plot(entries: Sequence[Entry], path: Path, *, simulated: bool) -> None:
 
     costs = ("Bytes, with control traffic", "Simulated time (s)" if simulated else "Time (s)")
     pens: list[drawing.Pen] = []
+    names = dict.fromkeys(entry.outcome.job.algorithm for entry in entries)
+    users = dict(zip((name for name in names if name not in drawing.PENS), cycle(drawing.USERS_PENS)))
     for entry in entries:
-        pen = drawing.PENS[entry.outcome.job.algorithm]
+        pen = (drawing.PENS | users)[entry.outcome.job.algorithm]
         while pen in pens:  # the same algorithm with other parameters
             pen = replace(pen, dashes=(*(pen.dashes or (7, 1.5)), 0.5, 1.5))
         pens.append(pen)

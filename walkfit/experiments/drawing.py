@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
-from walkfit_coordinator.job import CENTRAL_NEWTON
+from walkfit_core.maths.algorithms import CENTRAL_NEWTON
 
 _STYLE = {
     "font.size": 8,
@@ -58,6 +58,9 @@ PENS = {
     "nn-k": Pen("#999999", (3, 1, 1, 1, 1, 1)),
     CENTRAL_NEWTON: Pen("black", width=0.9),
 }
+
+#: For users' algorithms, in turn.
+USERS_PENS = tuple(Pen(colour, width=2.0) for colour in ("#882255", "#999933", "#332288", "#44AA99"))
 
 #: How a curve ends. One that was stopped at the target by a look at x* has no mark.
 _MARKS = {"converged": "v", "diverged": "X", "not-converged": "o", "failed": "s"}

@@ -11,9 +11,9 @@ from walkfit.experiments import certified, lockstep, walking
 from walkfit.experiments.problem import Instance, Setting
 from walkfit.experiments.search import Parameters, Place, Search, parameters_at
 from walkfit.experiments.trace import Budget, Trace
-from walkfit_coordinator.job import CENTRAL_NEWTON, WALKS
 from walkfit_coordinator.mesh import WORKING_DEGREE
 from walkfit_core.maths import synthetic, topology
+from walkfit_core.maths.algorithms import CENTRAL_NEWTON, WALKS
 from walkfit_core.maths.baselines import BASELINES
 
 #: From the captions of Figures 2 and 4.

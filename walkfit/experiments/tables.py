@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from walkfit.experiments.studies import Study, Trial
 from walkfit.experiments.trace import Trace
-from walkfit_coordinator.job import CENTRAL_NEWTON
+from walkfit_core.maths.algorithms import CENTRAL_NEWTON
 
 Row: TypeAlias = dict[str, Any]
 

@@ -15,7 +15,7 @@ from walkfit.experiments import sizes
 from walkfit.experiments.problem import Instance
 from walkfit.experiments.trace import Budget, Point, Trace, thinned
 from walkfit.simulator.network import Network
-from walkfit_coordinator.job import WALKS
+from walkfit_core.maths.algorithms import WALKS
 from walkfit_core.maths.routing import ROUTERS
 from walkfit_core.maths.rule import Rule, Terms
 from walkfit_core.wire import timing

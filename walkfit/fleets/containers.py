@@ -19,7 +19,6 @@ from walkfit_coordinator.job import Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch
 from walkfit_core.errors import InputError
-from walkfit_core.maths import losses
 from walkfit_core.wire.security import Security
 
 if TYPE_CHECKING:
@@ -31,9 +30,9 @@ _CHECK_SECONDS = 1.0
 
 
 def conduct(job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None) -> Outcome:
-    if losses.is_local(job.loss):
+    if job.local_code:
         raise InputError(
-            f"The loss {job.loss!r} exists only in this process; install it here and in the image."
+            f"The {job.local_code[0]} exists only in this process; install it here and in the image."
         )
     # An agent's name need not be one that a container can have.
     names = {f"agent-{number}": name for number, name in enumerate(sources)}

@@ -18,7 +18,6 @@ from walkfit_coordinator.job import Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch
 from walkfit_core.errors import InputError
-from walkfit_core.maths import losses
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store
@@ -33,7 +32,7 @@ _EXIT_SECONDS = 5.0
 
 def conduct(job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None) -> Outcome:
     def hosts(coordinator: str, collector: str | None) -> list[Coroutine[Any, Any, NoReturn]]:
-        if losses.is_local(job.loss):
+        if job.local_code:
             return [worker.host(coordinator, sources)]
         count = min(len(sources), max(2, os.cpu_count() or 1), _MAX_WORKERS)
         shares = (dict(list(sources.items())[start::count]) for start in range(count))

@@ -68,10 +68,6 @@ class Algorithm:
         """Values for the parameters that a job does not give. They override those in the signature."""
         return {}
 
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        return tuple(parameters_of(self))
-
 
 def has_tokens(algorithm: Algorithm) -> bool:
     return hasattr(algorithm, "visits")

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from functools import cache
 
 import numpy as np
 
 from walkfit_core.errors import DataError, InputError
 from walkfit_core.maths.arrays import Vector
-
-ENTRY_POINT_GROUP = "walkfit.losses"
+from walkfit_core.maths.catalogue import Catalogue
 
 
 class Loss(ABC):
@@ -123,7 +121,9 @@ SQUARED = Squared()
 #: Each of these is half a deviance, which is what standard errors rest on.
 BUILT_IN: dict[str, Loss] = {loss.name: loss for loss in (SQUARED, Logistic(), Poisson())}
 
-_registered: dict[str, Loss] = {}
+_CATALOGUE = Catalogue("loss", "walkfit.losses", BUILT_IN)
+
+find, is_local = _CATALOGUE.find, _CATALOGUE.is_local
 
 
 def saturated(loss: Loss, y: Vector, weights: Vector | None) -> float:
@@ -158,28 +158,4 @@ def check_derivatives(loss: Loss, y: Vector) -> None:
 
 def register_loss(loss: Loss) -> None:
     """Make `loss` available under its name, in this process."""
-    if loss.name in BUILT_IN:
-        raise InputError(f"{loss.name!r} is a built-in loss; give yours another name.")
-    _registered[loss.name] = loss
-
-
-def find(name: str) -> Loss:
-    """The loss that is built in, registered or installed under `name`."""
-    return BUILT_IN.get(name) or _registered.get(name) or _installed(name)
-
-
-@cache
-def _installed(name: str) -> Loss:
-    from importlib.metadata import entry_points
-
-    installed = entry_points(group=ENTRY_POINT_GROUP)
-    if name not in installed.names:
-        known = ", ".join(sorted({*BUILT_IN, *_registered, *installed.names}))
-        raise InputError(f"No loss called {name!r} is installed; install it or choose from {known}.")
-    loss: Loss = installed[name].load()()
-    return loss
-
-
-def is_local(name: str) -> bool:
-    """Whether `name` was registered in this process, so that another process may not find it."""
-    return name in _registered
+    _CATALOGUE.register(loss.name, loss)

@@ -64,7 +64,7 @@ class Token(_message.Message):
     """The sender's visits in this epoch."""
     @_builtins.property
     def value(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """z, in the coordinates of the run's plan."""
+        """z, in the coordinates of the run's plan. A user's algorithm may have several vectors, one after another."""
 
     @_builtins.property
     def accepted(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
@@ -107,7 +107,7 @@ class Share(_message.Message):
     """From 1."""
     @_builtins.property
     def value(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Empty when the method holds its value back."""
+        """As in a Token. Empty when the method holds its value back."""
 
     def __init__(
         self,

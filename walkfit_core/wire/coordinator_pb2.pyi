@@ -425,7 +425,7 @@ class Charter(_message.Message):
     l1: _builtins.float
     l2: _builtins.float
     method: _builtins.str
-    """The algorithm of a synchronous method, or the routing of walks."""
+    """The name of an algorithm, as in Rounds, or the routing of the built-in walks."""
     collector: _builtins.str
     follow: _builtins.float
     """The seconds of a Watch, or 0 for a job that is not followed."""
@@ -1284,6 +1284,7 @@ class Walks(_message.Message):
     TOKEN_FIELD_NUMBER: _builtins.int
     IMBALANCE_FIELD_NUMBER: _builtins.int
     LASSO_FIELD_NUMBER: _builtins.int
+    RULE_FIELD_NUMBER: _builtins.int
     agents: _builtins.int
     walks: _builtins.int
     routing: _builtins.str
@@ -1302,6 +1303,10 @@ class Walks(_message.Message):
 
     @_builtins.property
     def lasso(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def rule(self) -> Global___Rounds:
+        """A user's token method, in place of that rule. Of the fields above it has only the first three."""
+
     def __init__(
         self,
         *,
@@ -1315,10 +1320,11 @@ class Walks(_message.Message):
         token: _abc.Iterable[_builtins.float] | None = ...,
         imbalance: _abc.Iterable[_builtins.float] | None = ...,
         lasso: _abc.Iterable[_builtins.float] | None = ...,
+        rule: Global___Rounds | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["rule", b"rule"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "damping", b"damping", "floor", b"floor", "imbalance", b"imbalance", "lasso", b"lasso", "routing", b"routing", "self_tuning", b"self_tuning", "token", b"token", "total_penalty", b"total_penalty", "walks", b"walks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "damping", b"damping", "floor", b"floor", "imbalance", b"imbalance", "lasso", b"lasso", "routing", b"routing", "rule", b"rule", "self_tuning", b"self_tuning", "token", b"token", "total_penalty", b"total_penalty", "walks", b"walks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1326,6 +1332,8 @@ Global___Walks: _TypeAlias = Walks  # noqa: Y015
 
 @_typing.final
 class Rounds(_message.Message):
+    """An algorithm by name. walkfit_core/maths/algorithm.py has its interface."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     @_typing.final
@@ -1351,8 +1359,17 @@ class Rounds(_message.Message):
     ALGORITHM_FIELD_NUMBER: _builtins.int
     PARAMETERS_FIELD_NUMBER: _builtins.int
     TANGENT_FIELD_NUMBER: _builtins.int
+    AGENTS_FIELD_NUMBER: _builtins.int
+    VECTORS_FIELD_NUMBER: _builtins.int
+    SCALE_FIELD_NUMBER: _builtins.int
     algorithm: _builtins.str
     tangent: _builtins.bool
+    agents: _builtins.int
+    """The rest are set only for a user's algorithm."""
+    vectors: _builtins.int
+    """In each message. 0 stands for 1."""
+    scale: _builtins.float
+    """What f_i is multiplied by. 0 stands for 1."""
     @_builtins.property
     def parameters(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]: ...
     def __init__(
@@ -1361,10 +1378,13 @@ class Rounds(_message.Message):
         algorithm: _builtins.str = ...,
         parameters: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         tangent: _builtins.bool = ...,
+        agents: _builtins.int = ...,
+        vectors: _builtins.int = ...,
+        scale: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "parameters", b"parameters", "tangent", b"tangent"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "algorithm", b"algorithm", "parameters", b"parameters", "scale", b"scale", "tangent", b"tangent", "vectors", b"vectors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

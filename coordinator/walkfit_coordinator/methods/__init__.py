@@ -3,13 +3,14 @@
 from walkfit_coordinator.methods.method import Method
 from walkfit_coordinator.methods.synchronous import Synchronous
 from walkfit_coordinator.methods.tuning import SelfTuningWalks
-from walkfit_coordinator.methods.walks import PaperWalks
+from walkfit_coordinator.methods.walks import PaperWalks, UsersWalks
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_core.maths.baselines import BASELINES
+from walkfit_core.maths import algorithms
+from walkfit_core.maths.algorithm import has_tokens
 
 
 def choose(plan: Plan, surveyor: Surveyor, start: Survey) -> Method:
-    if plan.job.algorithm in BASELINES:
-        return Synchronous(plan, surveyor, start)
+    if (algorithm := algorithms.find(plan.job.algorithm)) is not None:
+        return (UsersWalks if has_tokens(algorithm) else Synchronous)(plan, surveyor, start, algorithm)
     return (PaperWalks if plan.job.as_printed else SelfTuningWalks)(plan, surveyor, start)

@@ -1,14 +1,15 @@
-"""Epochs of walks, and the paper's way of running them."""
+"""Epochs of walks: the paper's way of running them, and a user's."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from walkfit_coordinator.job import WALKS
 from walkfit_coordinator.methods.method import Method, Opening
+from walkfit_coordinator.methods.plugged import Plugged
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.survey import Survey, Surveyor
 from walkfit_core.maths import arrays, lasso, rule
+from walkfit_core.maths.algorithms import WALKS
 from walkfit_core.maths.arrays import Metric, Vector
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -18,6 +19,11 @@ from walkfit_core.wire.convert import to_bytes
 def default_walks(agents: int) -> int:
     """Up to about here more walks cost few more hops, and beyond it they save little time."""
     return max(1, round(agents / 3))
+
+
+def _watched_passes(agents: int) -> float:
+    """The length of a leg whose survey only watches."""
+    return max(5, 100 / agents)
 
 
 class Walks(Method):
@@ -64,10 +70,24 @@ class PaperWalks(Walks):
         assert job.rho is not None
         # Dividing ρ and τ gives the same x and z as multiplying every f_i.
         total_penalty = agents * job.rho / self.plan.paper_scale * np.eye(self.plan.basis.size)
-        return self.opening(total_penalty, max(5, 100 / agents), damping=(job.tau or 0) / job.rho)
+        return self.opening(total_penalty, _watched_passes(agents), damping=(job.tau or 0) / job.rho)
 
     def remedy(self) -> str:
         tuning = "leave out --rho and --tau so that the walks tune themselves"
         return (
             f"raise --tau, use fewer --walks, or {tuning}" if self.walks > 1 else f"raise --rho, or {tuning}"
+        )
+
+
+class UsersWalks(Plugged):
+    """A user's token method. It has one token unless the job asks for more, as few methods allow several."""
+
+    def open(self, graph: Graph) -> Opening:
+        agents = len(graph)
+        count = min(self.plan.job.walks or 1, agents)
+        walks = pb.Walks(
+            agents=agents, walks=count, routing=self.algorithm.routing, rule=self.named(graph, count)
+        )
+        return Opening(
+            pb.Epoch(point=self.standing.point.tolist(), walks=walks), count, _watched_passes(agents)
         )
