@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -67,16 +68,18 @@ class ColumnBuilder:
         self._numbers = array("d")
         self._codes = array("i")
         self._words: dict[str, int] = {}
-
-    @property
-    def has_words(self) -> bool:
-        return bool(self._words)
+        #: Whether no cell that came as text has been a word or missing.
+        self.is_all_numbers = True
 
     def add_numbers(self, numbers: Floats) -> None:
         self._numbers.frombytes(np.ascontiguousarray(numbers).view(np.uint8).data)
 
     def add_cells(self, cells: Sequence[Cell]) -> None:
         if (numbers := self._notation.parse_plain(cells)) is not None:
+            self.add_numbers(numbers)
+            return
+        self.is_all_numbers = False
+        if not self._words and (numbers := self._with_gaps(cells)) is not None:
             self.add_numbers(numbers)
             return
         distinct = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
@@ -116,6 +119,15 @@ class ColumnBuilder:
             dashes = column.where([word in DASHES for word in column.words])
             return replace(column, codes=np.where(dashes, np.int32(-1), codes)).take(slice(None))
         return column
+
+    def _with_gaps(self, cells: Sequence[Cell]) -> Floats | None:
+        """The cells, if each is a plain number or missing."""
+        present = ~np.fromiter(map(MISSING.__contains__, cells), np.bool_, len(cells))
+        if (values := self._notation.parse_plain(list(compress(cells, present.tolist())))) is None:
+            return None
+        numbers = np.full(len(cells), np.nan)
+        numbers[present] = values
+        return numbers
 
     def _code(self, word: str) -> int:
         return self._words.setdefault(word, len(self._words))

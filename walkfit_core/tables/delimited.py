@@ -1,7 +1,7 @@
 """CSV and its relatives.
 
-The csv module defines how a file is read. In a large file, each block is first offered to Arrow's much
-faster reader, which declines any block that is not perfectly regular.
+The csv module defines how a file is read. Each block is first offered to the much faster `bulk`,
+which declines any block that is not perfectly regular.
 """
 
 import io
@@ -12,6 +12,7 @@ from itertools import chain, islice
 from typing import IO, TypeVar
 
 from walkfit_core.errors import DataError
+from walkfit_core.tables.bulk import add_block
 from walkfit_core.tables.decoding import WESTERN, detect_encoding
 from walkfit_core.tables.dialect import WHITESPACE, declared_separator, detect_separator, split
 from walkfit_core.tables.header import SAMPLE_ROWS, Header, Record, find_header, is_blank
@@ -22,9 +23,6 @@ from walkfit_core.tables.size import check_shape, count_lines
 from walkfit_core.tables.table import Origin, Table
 
 BLOCK_CHARACTERS = 2**21
-
-#: Below this size, importing Arrow takes longer than reading the file without it.
-BULK_CHARACTERS = 2**20
 
 #: Long rows end a sample early.
 _SAMPLE_CHARACTERS = 2**22
@@ -79,12 +77,10 @@ class DelimitedSheet:
     def _read(self, notation: Notation) -> Table:
         builder = TableBuilder(self._header.names, self._origin, notation)
         with self._text() as text:
-            # The first block holds the header, and shows Arrow which columns are text.
+            # The first block holds the header, and shows which columns are text.
             line = self._add_block(builder, "".join(islice(text, self._sample_end)), text, 1)
-            is_large = False
             while block := text.read(BLOCK_CHARACTERS) + text.readline():
-                is_large = is_large or len(block) >= BULK_CHARACTERS
-                rows = self._add_in_bulk(builder, block, notation) if is_large else 0
+                rows = add_block(builder.columns, block, self._separator, notation.decimal)
                 builder.add_lines(line, rows)
                 line = line + rows if rows else self._add_block(builder, block, text, line)
         return builder.finish()
@@ -108,17 +104,6 @@ class DelimitedSheet:
 
         builder.add_records(self._header.conform(records(), self._origin))
         return first_line + lines_read
-
-    def _add_in_bulk(self, builder: TableBuilder, block: str, notation: Notation) -> int:
-        from walkfit_core.tables.arrow import add_csv_block
-
-        if not self._separator.isascii() or (notation.decimal is None and ("." in block or "," in block)):
-            return 0
-        # Arrow takes each space for a separator, so it would see padding as an empty field.
-        padding = ("\t", "  ", " \n", "\n ")
-        if self._separator == WHITESPACE and any(map(f"\n{block}\n".__contains__, padding)):
-            return 0
-        return add_csv_block(builder.columns, block, self._separator, notation.decimal or ".")
 
     def _has_row_names(self, header: Header, body: Sequence[Record], head: Sequence[str]) -> bool:
         """R's write.table begins each row with its name, and gives that field no place in the header."""

@@ -11,6 +11,7 @@ from typing import IO, cast
 
 from walkfit_core import limits
 from walkfit_core.errors import DataError
+from walkfit_core.installs import needing_full_install
 from walkfit_core.tables.delimited import DelimitedSheet
 from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.prefix import Extent, Prefix, rewritten, whole_lines
@@ -48,7 +49,8 @@ class OpenFile:
             file = cast(IO[bytes], _Unpacked(file, size, self.name))
         head = _head(file)
         if head.startswith(_PARQUET):
-            from walkfit_core.tables.arrow import ParquetSheet
+            with needing_full_install(f"The Parquet file {self.name}", DataError):
+                from walkfit_core.tables.parquet import ParquetSheet
 
             return ParquetSheet(file, size, self.name, options)
         if head.startswith(_ZIP):

@@ -31,7 +31,8 @@ class WorkbookSheet:
             import openpyxl
         except ImportError:
             raise DataError(
-                f"{name} is a workbook, which needs openpyxl; install walkfit[xlsx], or save it as CSV."
+                f"{name} is a workbook, which needs the extra walkfit[xlsx]; "
+                "run `pip install openpyxl`, or save it as CSV."
             ) from None
         self._origin = Origin(name, "row")
         self._decimal = options.decimal

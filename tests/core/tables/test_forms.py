@@ -1,8 +1,6 @@
 """However a table is written, it gives the same numbers, bit for bit."""
 
 import pickle
-import subprocess
-import sys
 from unittest import mock
 
 import numpy as np
@@ -13,12 +11,17 @@ from hypothesis import strategies as st
 from tests.core.tables.forms import NAMES, expected_matrix, forms, pooled, tables
 from walkfit_core.errors import DataError
 from walkfit_core.tables import delimited, read_table
+from walkfit_core.tables.spelling import MISSING
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=70)
 
 
 def in_bulk(characters):
-    return mock.patch.multiple(delimited, SAMPLE_ROWS=8, BULK_CHARACTERS=0, BLOCK_CHARACTERS=characters)
+    return mock.patch.multiple(delimited, SAMPLE_ROWS=8, BLOCK_CHARACTERS=characters)
+
+
+def row_by_row():
+    return mock.patch.multiple(delimited, SAMPLE_ROWS=8, add_block=lambda *_: 0)
 
 
 @seeded
@@ -63,22 +66,24 @@ _AWKWARD += [
     "1d2",
     "1e",
 ]
+_AWKWARD += ["nAn", "+NaN", "1e999", "-0", "a.b", '"1,5"', '""', "1\0", "\x1a", "\xa01", "１", "1\u20282"]
 _cells = st.sampled_from(["1", "2"]) | st.sampled_from(_AWKWARD)
 _rows = st.lists(_cells, min_size=3, max_size=3) | st.lists(_cells, max_size=4)
 
 
-@settings(seeded, max_examples=200)
+@settings(seeded, max_examples=300)
 @given(
     rows=st.lists(_rows, max_size=5),
     dialect=st.sampled_from([(",", "."), (";", ","), ("\t", "."), (" ", "."), (";", "")]),
     characters=st.sampled_from([1, 12, 1000]),
+    group=st.sampled_from(["a", "4"]),
 )
-def test_the_bulk_reader_agrees_with_the_csv_module(tmp_path_factory, rows, dialect, characters):
+def test_the_bulk_reader_agrees_with_the_csv_module(tmp_path_factory, rows, dialect, characters, group):
     separator, decimal = dialect
-    lines = [["x", "y", "group"], *[[f"0{decimal}5", "3", "a"]] * 9, *rows]
+    lines = [["x", "y", "group"], *[[f"0{decimal}5", "3", group]] * 9, *rows]
     path = tmp_path_factory.getbasetemp() / "bulk.csv"
     path.write_text("\n".join(separator.join(line) for line in lines))
-    with mock.patch.object(delimited, "SAMPLE_ROWS", 8):
+    with row_by_row():
         expected = outcome(path)
     with in_bulk(characters):
         assert outcome(path) == expected
@@ -108,15 +113,17 @@ def test_a_typo_deep_in_a_large_file_is_reported_with_its_line(read):
         pooled({"site": read("x,group,y\n" + "\n".join(rows))})
 
 
-def test_small_files_need_no_arrow_and_large_ones_no_pandas(tmp_path):
-    (tmp_path / "small.csv").write_text("x,g,y\n" + "1.5,a,\n" * 1000)
-    (tmp_path / "large.csv").write_text("x,g,y\n" + "1.5,a,\n" * 200_000)
-    script = """
-import sys
-from walkfit_core.tables import read_table
-read_table("small.csv")
-assert not {"pyarrow", "openpyxl"} & set(sys.modules)
-read_table("large.csv")
-assert "pyarrow" in sys.modules and "pandas" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+@pytest.mark.parametrize("row", ["1.5,2,3", "1.5,NA,", '1.5,"a, b",3', "1,5;a.b;3", "1.5 a 3"])
+def test_regular_rows_do_not_go_through_the_csv_module(read, row):
+    separator = ";" if ";" in row else "," if "," in row else " "
+    content = separator.join("xgy") + f"\n{row}" * 5000
+    with mock.patch.object(delimited, "split", wraps=delimited.split) as split:
+        assert read(content).column("x").numbers.tolist() == [1.5] * 5000
+    assert split.call_count == 2  # the sample, and the first block
+
+
+def test_a_gap_among_numbers_is_missing_whatever_its_spelling(read):
+    cells = [cell for gap in sorted(MISSING) for cell in ("1.5", gap)]
+    column = read("x,y\n" + "".join(f"{cell},1\n" for cell in cells)).column("x")
+    np.testing.assert_array_equal(column.numbers, [1.5, np.nan] * len(MISSING))
+    assert not column.words

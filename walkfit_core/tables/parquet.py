@@ -1,93 +1,31 @@
-"""The work that Arrow does: large blocks of CSV, and Parquet. Import this module only when it is needed.
+"""Parquet files. Import this module only when it is needed, as an agent's install has no Arrow.
 
 Arrays are read from their buffers, because Arrow's own conversions import pandas where it is installed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
+from pyarrow import parquet
 
 from walkfit_core import limits
 from walkfit_core.errors import DataError
-from walkfit_core.tables.column import Codes, ColumnBuilder, Floats, Mask
+from walkfit_core.tables.column import Floats, Mask
 from walkfit_core.tables.frames import as_cell
-from walkfit_core.tables.header import SAMPLE_ROWS, Record, is_blank, text_of
+from walkfit_core.tables.header import SAMPLE_ROWS, Record, text_of
 from walkfit_core.tables.levels import merged_order
 from walkfit_core.tables.notation import Cell, detect_notation
 from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
 from walkfit_core.tables.size import check_cells, check_expansion, check_shape
-from walkfit_core.tables.spelling import MISSING, tidy
+from walkfit_core.tables.spelling import tidy
 from walkfit_core.tables.table import Origin, Table
 
-_TEXT = pa.dictionary(pa.int32(), pa.string())
 _STRINGS = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
-
-
-def add_csv_block(columns: Sequence[ColumnBuilder], block: str, separator: str, decimal: str) -> int:
-    """Add `block` if it has exactly one regular row on each line. Returns the rows added: all or none."""
-    has_quotes = '"' in block
-    if has_quotes and not _quotes_enclose_fields(block, separator):
-        return 0
-    names = [str(position) for position in range(len(columns))]
-    types = [_TEXT if column.has_words else pa.float64() for column in columns]
-    # Arrow's threads must not own Python memory: releasing it while the interpreter exits aborts the process.
-    data = pa.BufferOutputStream()
-    data.write(block.encode())
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(data.getvalue()),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=max(2**19, 2**11 * len(names))),
-            pyarrow.csv.ParseOptions(
-                delimiter=separator, newlines_in_values=has_quotes, ignore_empty_lines=False
-            ),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict(zip(names, types, strict=True)),
-                null_values=sorted(MISSING),
-                decimal_point=decimal,
-            ),
-            memory_pool=pa.system_memory_pool(),
-        )
-    except pa.ArrowInvalid:
-        return 0
-    rows: int = table.num_rows
-    if has_quotes and rows != block.count("\n") + (not block.endswith("\n")):
-        return 0
-    batches = [batch.columns for batch in table.to_batches() if batch.num_rows]
-    if any(map(_may_have_blank_row, batches)):
-        return 0
-    for arrays in batches:
-        for column, array in zip(columns, arrays, strict=True):
-            if array.type == _TEXT:
-                column.add_coded(array.dictionary.to_pylist(), _codes(array))
-            else:
-                column.add_numbers(_floats(array))
-    return rows
-
-
-def _quotes_enclose_fields(block: str, separator: str) -> bool:
-    """Arrow makes what it can of any other quote, where the csv module reads it differently or refuses."""
-    text = np.frombuffer(f"\n{block}\n".encode(), np.uint8)
-    quotes = np.flatnonzero(text == ord('"'))
-    outside = np.concatenate([text[quotes[::2] - 1], text[quotes[1::2] + 1]])
-    return len(quotes) % 2 == 0 and bool(np.isin(outside, list(f'{separator}\n"'.encode())).all())
-
-
-def _may_have_blank_row(arrays: Sequence[Any]) -> bool:
-    blank = np.ones(len(arrays[0]), np.bool_)
-    for array in arrays:
-        if array.type == _TEXT:
-            blank &= np.array([is_blank([word]) for word in array.dictionary.to_pylist()])[_codes(array)]
-        else:
-            blank &= _nulls(array)
-        if not blank.any():
-            return False
-    return True
 
 
 class ParquetSheet:
@@ -129,8 +67,6 @@ class ParquetSheet:
         return TableBuilder([tidy(name) for name in first.schema.names], self._origin, notation)
 
     def _batches(self) -> Iterator[Any]:
-        from pyarrow import parquet
-
         try:
             file = parquet.ParquetFile(self._file)
             self._check_size(file.metadata)
@@ -177,7 +113,3 @@ def _nulls(array: Any) -> Mask:
 def _floats(array: Any) -> Floats:
     values = np.frombuffer(array.buffers()[1], np.float64, len(array), 8 * array.offset)
     return np.where(_nulls(array), np.nan, values) if array.null_count else values
-
-
-def _codes(array: Any) -> Codes:
-    return np.frombuffer(array.indices.buffers()[1], np.int32, len(array), 4 * array.offset)
