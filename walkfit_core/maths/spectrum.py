@@ -32,19 +32,39 @@ class Lanczos:
 
     def absorb(self, product: Vector) -> float | None:
         """Take the matrix times `vector`. Returns the lower bound once there is one."""
-        from scipy.linalg import eigvalsh_tridiagonal
-
         self._diagonal.append(float(self.vector @ product))
         self._basis = np.vstack([self._basis, self.vector])
         for _ in range(2):  # once leaves too much rounding when the product is nearly in the span
             product = product - (self._basis @ product) @ self._basis
-        ritz = eigvalsh_tridiagonal(np.array(self._diagonal), np.array(self._beside))
-        self.least_seen = float(ritz[0])
         self._beside.append(norm(product))
+        self.least_seen = self._least_ritz_value()
         bound = self.least_seen / 2
         if bound <= 0 or self._beside[-1] == 0 or len(self._basis) == len(product):
             return max(bound, 0.0)
-        if np.log(ritz - bound).sum() - np.log(self._beside).sum() > math.log(math.sqrt(len(product)) / RISK):
+        growth = np.log(self._pivots(bound)).sum() - np.log(self._beside).sum()
+        if growth > math.log(math.sqrt(len(product)) / RISK):
             return bound
         self.vector = product / self._beside[-1]
         return None
+
+    def _least_ritz_value(self) -> float:
+        """By bisection, from above. It is 0 for one that is not positive."""
+        if self._pivots(0.0)[-1] <= 0:
+            return 0.0
+        low, high = 0.0, min(self.least_seen, self._diagonal[-1])
+        for _ in range(64):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._pivots(middle)[-1] > 0 else (low, middle)
+        return high
+
+    def _pivots(self, shift: float) -> list[float]:
+        """Those of the tridiagonal matrix less `shift`, up to the first that is not positive.
+
+        Below every Ritz value all are positive, and their product is |χ(shift)|.
+        """
+        pivots = [self._diagonal[0] - shift]
+        for diagonal, beside in zip(self._diagonal[1:], self._beside, strict=False):
+            if pivots[-1] <= 0:
+                break
+            pivots.append(diagonal - shift - beside * beside / pivots[-1])
+        return pivots
