@@ -19,6 +19,7 @@ import typer
 from walkfit.cli.logs import log_plainly
 from walkfit.cli.streams import drop_unwritten_errors, escape_unencodable
 from walkfit_core.errors import InputError
+from walkfit_core.installs import needing_full_install
 
 _log = logging.getLogger(__name__)
 
@@ -80,7 +81,8 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
     try:
-        _app()(prog_name="walkfit")
+        with needing_full_install("This command"):
+            _app()(prog_name="walkfit")
     except InputError as error:
         _log.error("%s", error)
         sys.exit(BAD_INPUT)

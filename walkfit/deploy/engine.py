@@ -14,16 +14,18 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
-import docker
-from docker.context import Context
-from docker.context.config import get_current_context_name
-from docker.errors import BuildError, DockerException, ImageNotFound, NotFound
-from docker.models.containers import Container
-from docker.utils import parse_host
-
 from walkfit.deploy import DEFAULT_IMAGE, NO_OUTSIDE_DNS, QUICK_DNS
 from walkfit_core.errors import InputError
+from walkfit_core.installs import needing_full_install
 from walkfit_core.wire import addresses
+
+with needing_full_install("--on docker"):
+    import docker
+    from docker.context import Context
+    from docker.context.config import get_current_context_name
+    from docker.errors import BuildError, DockerException, ImageNotFound, NotFound
+    from docker.models.containers import Container
+    from docker.utils import parse_host
 
 T = TypeVar("T")
 
