@@ -15,7 +15,7 @@ def two_sided_tail(sizes: Vector, freedom: float | None) -> Vector:
 
     It is (2/π) ∫ (1 + t² / (ν sin²θ))^(−ν/2) dθ from 0 to π/2, whose terms are positive: nothing cancels.
     """
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         squares = np.multiply.outer(sizes**2, _INVERSE_SQUARED_SINES)
         exponents = squares if freedom is None else freedom * np.log1p(squares / freedom)
     return np.asarray(np.where(sizes == 0, 1, np.minimum(np.exp(-exponents / 2) @ _WEIGHTS, 1)))

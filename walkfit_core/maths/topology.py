@@ -9,6 +9,9 @@ from random import Random
 from typing import TypeAlias
 
 import networkx as nx
+import numpy as np
+
+from walkfit_core.maths.arrays import Matrix
 
 Graph: TypeAlias = "nx.Graph[str]"
 _Numbered: TypeAlias = "nx.Graph[int]"
@@ -32,6 +35,10 @@ def from_links(names: Sequence[str], links: Sequence[tuple[str, str]]) -> Graph:
     graph.add_nodes_from(names)
     graph.add_edges_from(link for link in links if link[0] in graph and link[1] in graph)
     return graph
+
+
+def adjacency(graph: Graph) -> Matrix:
+    return np.array([[other in graph[one] for other in graph] for one in graph], np.float64)
 
 
 def thin(graph: Graph, degree: int, seed: int) -> Graph:

@@ -36,7 +36,7 @@ def marks(word: str) -> list[str]:
 
 
 def looks_numeric(cell: Cell) -> bool:
-    return not isinstance(cell, str) or bool(marks(tidy(cell)))
+    return not isinstance(cell, str) or bool(_GRAMMAR["."].fullmatch(cell) or marks(tidy(cell)))
 
 
 @dataclass(frozen=True)
