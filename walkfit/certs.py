@@ -2,6 +2,7 @@
 
 DIR/ca.pem, ca.key    the authority; its key is in no member's folder
 DIR/names.txt         every name issued, as a member's folder may have been moved to its device
+DIR/revoked.pem       the revocation list, once there is one; each member's folder has a copy
 DIR/NAME/             what `--tls` takes
 """
 
@@ -12,8 +13,8 @@ import os
 import re
 import secrets
 import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -26,6 +27,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
+from walkfit_core.wire.revocation_list import LIST_FILE, RevocationList
 from walkfit_core.wire.security import (
     AUTHORITY_FILE,
     CERTIFICATE_FILE,
@@ -54,6 +56,7 @@ _MAX_NAME_LENGTH = 63
 class Authority:
     certificate: x509.Certificate
     key: ec.EllipticCurvePrivateKey
+    revoked: RevocationList = field(default_factory=RevocationList)
 
     @classmethod
     def create(cls) -> Authority:
@@ -68,10 +71,11 @@ class Authority:
         """A server reads a client's common name, and a client matches a server's DNS name."""
         uses = [*([] if operator else [ExtendedKeyUsageOID.SERVER_AUTH]), ExtendedKeyUsageOID.CLIENT_AUTH]
         subject = _subject(name, operator=operator)
+        dns_names = map(x509.DNSName, [name, *self.revoked.aliases(name)])
         return (
             _draft(subject, key, min(until, self.certificate.not_valid_after_utc), authority=False)
             .issuer_name(self.certificate.subject)
-            .add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), critical=False)
+            .add_extension(x509.SubjectAlternativeName(dns_names), critical=False)
             .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
             .add_extension(
                 x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key()), critical=False
@@ -84,6 +88,10 @@ class Authority:
         key = _new_key()
         certificate = self.certify(name, key.public_key(), until, operator=operator)
         return Identity(_pem(self.certificate), _pem(certificate), _pem(key))
+
+    def revoking(self, names: Sequence[str], serials: Sequence[int] = ()) -> Authority:
+        """The same authority, with a list that revokes all that it has issued to `names`."""
+        return replace(self, revoked=self.revoked.extended(names, serials, self.certificate, self.key))
 
 
 @dataclass(frozen=True)
@@ -100,7 +108,8 @@ def issue(
 ) -> list[Issued]:
     """Give each name a folder, unless it has one. `renew` replaces its certificate, but not its key or role.
 
-    `operators` get folders too, with which they can submit jobs but be no service.
+    `operators` get folders too, with which they can submit jobs but be no service. A folder whose
+    certificate is revoked gets a new key and certificate.
     """
     if not 1 <= days <= _AUTHORITY_LIFE.days:
         raise InputError(f"--days must be from 1 to {_AUTHORITY_LIFE.days}, not {days}.")
@@ -108,7 +117,7 @@ def issue(
         raise InputError(f"{min(services)!r} is a service; give the operator another name.")
     names = list(dict.fromkeys([*names, *operators]))
     until = datetime.now(UTC) + timedelta(days=days)
-    try:
+    with _using(folder):
         known = _known_names(folder)
         check_names(names, known)
         if renew and (absent := [name for name in names if not (folder / name).exists()]):
@@ -122,22 +131,49 @@ def issue(
             raise InputError(
                 f"{folder / mistaken[0]} holds a service's certificate; give the operator another name."
             )
+        revoked = [name for name in held if authority.revoked.revokes(_pem(held[name]))]
+        if renew and revoked:
+            raise InputError(
+                f"The certificate in {folder / revoked[0]} is revoked, and renewal would keep its key; "
+                "leave out --renew to issue a new one."
+            )
         write_atomically(folder / NAMES_FILE, "".join(f"{name}\n" for name in sorted({*known, *names})))
         members = []
         for name in names:
             if name not in held:
                 _write_folder(folder / name, authority.enrol(name, until, operator=roles[name]))
+            elif name in revoked:
+                _rekey(folder / name, authority.enrol(name, until, operator=roles[name]))
             elif renew:
                 renewed = authority.certify(name, held[name].public_key(), until, operator=roles[name])
                 write_atomically(folder / name / CERTIFICATE_FILE, _pem(renewed).decode())
-            action = "issued" if name not in held else "renewed" if renew else "kept"
+            _write_list(folder / name, authority.revoked)
+            action = "issued" if name not in held or name in revoked else "renewed" if renew else "kept"
             expires = _held(folder / name, authority).not_valid_after_utc
             members.append(Issued(folder / name, action, expires, roles[name]))
-    except OSError as error:
-        raise InputError(
-            f"Cannot use {error.filename or folder} ({error.strerror}); name a folder that you can write."
-        ) from None
     return members
+
+
+def revoke(folder: Path, names: Sequence[str]) -> list[Path]:
+    """Revoke every certificate issued so far to `names`. Returns the members' folders that got the list."""
+    with _using(folder):
+        known = _known_names(folder)
+        if unknown := [name for name in names if name not in known]:
+            raise InputError(
+                f"{folder} has issued no certificate to {unknown[0]!r}; "
+                f"give the authority's folder, and a name from its {NAMES_FILE}."
+            )
+        authority = _open_authority(folder)
+        held = _members(folder, authority)
+        serials = [held[name].serial_number for name in names if name in held]
+        revoked = authority.revoking(names, serials).revoked
+        _write_list(folder, revoked)
+        informed = []
+        for name in held:
+            with contextlib.suppress(OSError):  # it gets the list from its peers
+                _write_list(folder / name, revoked)
+                informed.append(folder / name)
+    return informed
 
 
 def check_names(names: Sequence[str], known: Sequence[str] = ()) -> None:
@@ -149,7 +185,7 @@ def check_names(names: Sequence[str], known: Sequence[str] = ()) -> None:
                 f"{name!r} is not like a host name; use up to {_MAX_NAME_LENGTH} ASCII letters and digits, "
                 "with '-', '_' or '.' between them, and not an IP address."
             )
-        if name.lower() in (AUTHORITY_FILE, AUTHORITY_KEY_FILE, NAMES_FILE):
+        if name.lower() in (AUTHORITY_FILE, AUTHORITY_KEY_FILE, NAMES_FILE, LIST_FILE):
             raise InputError(f"{name!r} is the name of one of the authority's files; choose another.")
         if (twin := taken.setdefault(name.lower(), name)) != name:
             raise InputError(f"{name!r} and {twin!r} differ only by case, which TLS ignores; choose another.")
@@ -165,6 +201,16 @@ def is_new(folder: Path, name: str) -> bool:
 def name_in(folder: Path) -> str:
     """Whose folder this is."""
     return _common_name(_read_certificate(folder / CERTIFICATE_FILE))
+
+
+@contextlib.contextmanager
+def _using(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot use {error.filename or folder} ({error.strerror}); name a folder that you can write."
+        ) from None
 
 
 def _known_names(folder: Path) -> list[str]:
@@ -197,7 +243,30 @@ def _open_authority(folder: Path) -> Authority:
         )
     if certificate.not_valid_after_utc < datetime.now(UTC):
         raise InputError(f"{certificate_file} has expired; start a new fleet in an empty folder.")
-    return Authority(certificate, key)
+    authority = Authority(certificate, key)
+    return replace(authority, revoked=_latest_list(folder, authority))
+
+
+def _latest_list(folder: Path, authority: Authority) -> RevocationList:
+    """The members' copies count too, so that the loss of the authority's own forgets nothing."""
+    own, trusted = folder / LIST_FILE, _pem(authority.certificate)
+    lists = [RevocationList()]
+    for content in {copy.read_bytes() for copy in folder.glob(f"*/{LIST_FILE}") if os.access(copy, os.R_OK)}:
+        with contextlib.suppress(InputError):
+            lists.append(RevocationList.parse(content, trusted, own))
+    if own.exists():
+        remedy = "replace it with the copy in the coordinator's --tls folder"
+        lists.append(RevocationList.parse(own.read_bytes(), trusted, own, remedy))
+    return max(lists, key=lambda each: each.number)
+
+
+def _members(folder: Path, authority: Authority) -> dict[str, x509.Certificate]:
+    """The certificates in the folders that are this authority's."""
+    members = {}
+    for path in sorted(folder.glob(f"*/{CERTIFICATE_FILE}")):
+        with contextlib.suppress(InputError):
+            members[path.parent.name] = _held(path.parent, authority)
+    return members
 
 
 def _held(folder: Path, authority: Authority) -> x509.Certificate:
@@ -230,6 +299,18 @@ def _write_folder(folder: Path, identity: Identity) -> None:
         _write_new(draft / CERTIFICATE_FILE, identity.certificate, 0o644)
         _write_new(draft / KEY_FILE, identity.key, 0o600)
         draft.rename(folder)
+
+
+def _rekey(folder: Path, identity: Identity) -> None:
+    """The certificate goes last, so that a folder which is left half done still counts as revoked."""
+    (folder / KEY_FILE).unlink(missing_ok=True)
+    _write_new(folder / KEY_FILE, identity.key, 0o600)
+    write_atomically(folder / CERTIFICATE_FILE, identity.certificate.decode())
+
+
+def _write_list(folder: Path, revoked: RevocationList) -> None:
+    if revoked.number:
+        write_atomically(folder / LIST_FILE, revoked.pem.decode())
 
 
 def _write_new(path: Path, content: bytes, mode: int) -> None:

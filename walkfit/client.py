@@ -24,6 +24,7 @@ from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses, causes, transport
 from walkfit_core.wire import jobs_pb2 as pb
 from walkfit_core.wire.jobs_pb2_grpc import JobsStub
+from walkfit_core.wire.revocations import RevokedError
 from walkfit_core.wire.security import COORDINATOR, Security
 
 #: For a coordinator that is not there when a job is submitted, as it may be starting.
@@ -187,11 +188,16 @@ class Client:
     @contextlib.asynccontextmanager
     async def _stub(self) -> AsyncIterator[Any]:
         """On a channel of its own. A call that fails in the block raises some InputError."""
+        channel = transport.open_channel(
+            self.address, COORDINATOR, self._security, max_message=_MAX_ANSWER_BYTES, keepalive=True
+        )
         try:
-            async with transport.open_channel(
-                self.address, COORDINATOR, self._security, max_message=_MAX_ANSWER_BYTES, keepalive=True
-            ) as channel:
-                yield JobsStub(channel)
+            async with channel:
+                await channel.confer()
+                async with channel.guarded():
+                    yield JobsStub(channel)
+        except RevokedError:
+            raise _UnreachableError(self.address, causes.REVOKED, connected=True) from None
         except grpc.aio.AioRpcError as error:
             code, details = error.code(), error.details() or ""
             if code == grpc.StatusCode.UNIMPLEMENTED:
@@ -202,7 +208,7 @@ class Client:
                 raise (_UnknownJobError if code == grpc.StatusCode.NOT_FOUND else InputError)(
                     details
                 ) from None
-            cause = causes.explain(details, tls=self._security.identity is not None)
+            cause = channel.explain(details)
             connected = "failed to connect" not in details and "resol" not in details
             raise _UnreachableError(self.address, cause, connected=connected) from None
         except TimeoutError:

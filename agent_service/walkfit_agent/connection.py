@@ -10,6 +10,7 @@ from walkfit_agent.liaison import Liaison
 from walkfit_core import limits
 from walkfit_core.wire import causes, refusals, transport
 from walkfit_core.wire.abilities import Ability
+from walkfit_core.wire.channel import Channel
 from walkfit_core.wire.coordinator_pb2 import Order, Report
 from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorStub
 from walkfit_core.wire.parts import InParts
@@ -22,7 +23,7 @@ class Connection:
         """Under TLS, only a certificate for the name `leader` is accepted at `address`."""
         self.leader, self.address = leader, address
         #: Relayed links share it. None until the leader has given an order on it, and again afterwards.
-        self.channel: grpc.aio.Channel | None = None
+        self.channel: Channel | None = None
         #: Whether the leader has given any order, and whether it has turned the agent away.
         self.served = self.refused = False
         self._liaison = liaison
@@ -56,6 +57,7 @@ class Connection:
             keepalive=True,
         )
         async with channel:
+            await channel.confer()  # an agent that has slept learns who is revoked before it takes an order
             call = CoordinatorStub(channel).Attend()
             ends = InParts(call, self._heard)
 
@@ -69,10 +71,11 @@ class Connection:
 
             stream: Stream[Report] = Stream()
             try:
-                await ends.write(Report(hello=self._liaison.hello(own_address)))
-                self._stream = stream
-                self._heard()  # the time that the dial took was no silence
-                await stream.pump(ends, receive)
+                async with channel.guarded():
+                    await ends.write(Report(hello=self._liaison.hello(own_address)))
+                    self._stream = stream
+                    self._heard()  # the time that the dial took was no silence
+                    await stream.pump(ends, receive)
             except ENDED:
                 pass
             except StreamError as error:
@@ -89,7 +92,7 @@ class Connection:
                 return details
         if code == grpc.StatusCode.INTERNAL and ends.bytes_written >= causes.PROXY_CAP_BYTES:
             return causes.PROXY_CAP
-        return causes.explain(details, tls=self._security.identity is not None)
+        return channel.explain(details)
 
     def _heard(self) -> None:
         if self._liaison.leader in ("", self.leader):

@@ -11,7 +11,7 @@ import contextlib
 import logging
 from collections import deque
 from collections.abc import Callable, Coroutine, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import grpc
 
@@ -20,15 +20,13 @@ from walkfit_core.errors import InputError
 from walkfit_core.wire import causes, transport
 from walkfit_core.wire.agent_pb2 import Frame, Greeting, VisitCount, VisitCountRequest
 from walkfit_core.wire.agent_pb2_grpc import AgentStub
+from walkfit_core.wire.channel import Channel
 from walkfit_core.wire.coordinator_pb2 import Neighbour
 from walkfit_core.wire.relay_pb2 import Packet, Route
 from walkfit_core.wire.relay_pb2_grpc import RelayStub
 from walkfit_core.wire.security import Security
 from walkfit_core.wire.streams import ENDED, GREETING_SECONDS, Ends, Stream, StreamError, ending
 from walkfit_core.wire.tunnel import Tunnel
-
-if TYPE_CHECKING:
-    from walkfit_core.wire.agent_pb2_grpc import AgentAsyncStub
 
 #: A firewall gives no answer, so after this long the neighbour is asked to dial as well.
 _CALL_BACK_SECONDS = 0.5
@@ -45,7 +43,7 @@ class Switchboard(Protocol):
     """What links need of the connection to the leader."""
 
     @property
-    def channel(self) -> grpc.aio.Channel | None:
+    def channel(self) -> Channel | None:
         """None while there is no leader."""
 
     @property
@@ -66,7 +64,7 @@ class Peer:
         self._links = links
         self._streams: list[Stream[Frame]] = []
         self._unsent: deque[Frame] = deque(maxlen=limits.MAX_QUEUE)
-        self._channel: grpc.aio.Channel | None = None
+        self._channel: Channel | None = None
         self._dialling: asyncio.Task[None] | None = None
         self._asking: asyncio.TimerHandle | None = None
         self._poll_after = 0.0
@@ -108,7 +106,8 @@ class Peer:
         if not self.address or now < self._poll_after:
             return None
         try:
-            count: VisitCount = await self._stub().GetVisitCount(VisitCountRequest(), timeout=_POLL_SECONDS)
+            stub = AgentStub(self._open_channel())
+            count: VisitCount = await stub.GetVisitCount(VisitCountRequest(), timeout=_POLL_SECONDS)
         except (*ENDED, InputError):
             self._poll_after = now + _POLL_PAUSE_SECONDS
             return None
@@ -141,9 +140,11 @@ class Peer:
     async def _dial(self) -> None:
         try:
             if not self.relayed:
-                await self._use(self._stub().Link(), self._greet)
+                direct = self._open_channel()
+                async with direct.guarded():
+                    await self._use(AgentStub(direct).Link(), self._greet, direct.explain)
             elif channel := self._links.switchboard.channel:
-                await self._use(RelayStub(channel).Join(), self._open_tunnel)
+                await self._use(RelayStub(channel).Join(), self._open_tunnel, channel.explain)
         except (TimeoutError, StreamError, InputError) as error:
             cause = str(error).rstrip(".") or causes.NO_ANSWER
             self._disowned = cause == causes.NOT_A_NEIGHBOUR
@@ -154,8 +155,14 @@ class Peer:
             self._dialling = None
             self._drop_channel()
 
-    async def _use(self, call: Any, open_link: Callable[[Ends], Coroutine[Any, Any, Ends | None]]) -> None:
+    async def _use(
+        self,
+        call: Any,
+        open_link: Callable[[Ends], Coroutine[Any, Any, Ends | None]],
+        explain: Callable[[str], str],
+    ) -> None:
         """Open a link on `call`, and carry it until it ends. Raises if it does not open."""
+        security = self._links.security
         try:
             ends = None
             with contextlib.suppress(*ENDED):
@@ -163,8 +170,12 @@ class Peer:
                     ends = await open_link(call)
             if ends is None:
                 _, details = await ending(call)
-                raise StreamError(causes.explain(details, tls=self._links.security.identity is not None))
-            await self.carry(ends)
+                raise StreamError(explain(details))
+            # The relay may not know of a revocation, or not care.
+            async with security.revocations.unless(
+                lambda: isinstance(ends, Tunnel) and security.is_revoked(ends.certificate)
+            ):
+                await self.carry(ends)
         finally:
             call.cancel()
 
@@ -185,11 +196,11 @@ class Peer:
         way = " through the relay" if self.relayed else f" at {self.address}" if self.address else ""
         self._links.complain(self.name, f"The link to {self.name}{way} failed: {cause}.")
 
-    def _stub(self) -> AgentAsyncStub:
+    def _open_channel(self) -> Channel:
         self._channel = self._channel or transport.open_channel(
             self.address, self.name, self._links.security, max_message=limits.MAX_PEER_MESSAGE_BYTES
         )
-        return AgentStub(self._channel)
+        return self._channel
 
     def _drop_channel(self) -> None:
         if self._channel:

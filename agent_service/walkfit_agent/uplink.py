@@ -9,12 +9,11 @@ import time
 from functools import partial
 from typing import NoReturn
 
-import grpc
-
 from walkfit_agent.connection import Connection
 from walkfit_agent.liaison import Liaison
 from walkfit_core.errors import InputError
 from walkfit_core.wire import causes, timing
+from walkfit_core.wire.channel import Channel
 from walkfit_core.wire.coordinator_pb2 import Order, Report
 from walkfit_core.wire.security import COORDINATOR, Security
 from walkfit_core.wire.streams import race
@@ -66,7 +65,7 @@ class Uplink:
         self._flapping = False
 
     @property
-    def channel(self) -> grpc.aio.Channel | None:
+    def channel(self) -> Channel | None:
         """To the leader, for relayed links. None while there is none."""
         return self._present.channel if self._present else None
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import AsyncIterator
+from functools import partial
 from typing import NoReturn
 
 import grpc
@@ -53,12 +54,16 @@ class Reception(CoordinatorServicer):
         except InputError as error:
             await self._refuse(context, grpc.StatusCode.INVALID_ARGUMENT, str(error))
         ends = InParts(context, session.heard, splitting=Ability.PARTS in session.abilities)
+        revoked = partial(self._security.is_revoked, self._security.certificate(context))
         try:
             await stream.pump(ends, lambda report: self._fleet.receive(session, report))
         except StreamError as error:
             _log.warning("Hung up on %s: %s.", hello.name, error, extra={"agent": hello.name})
         finally:
-            self._fleet.leave(session)
+            if revoked():
+                self._fleet.leave(session, causes.REVOKED)
+            else:
+                self._fleet.leave(session)
             if 0.85 * causes.PROXY_CAP_BYTES < ends.bytes_read <= causes.PROXY_CAP_BYTES:
                 self._capped[hello.name] += 1
                 if self._capped[hello.name] == 2:  # once may be chance

@@ -28,7 +28,7 @@ from walkfit_core.wire import addresses, grants, transport
 from walkfit_core.wire.coordinator_pb2_grpc import add_CoordinatorServicer_to_server
 from walkfit_core.wire.jobs_pb2_grpc import add_JobsServicer_to_server
 from walkfit_core.wire.relay_pb2_grpc import add_RelayServicer_to_server
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.security import COLLECTOR, Security
 from walkfit_core.wire.telemetry import Courier
 
 
@@ -83,10 +83,11 @@ async def staffing(
     security: Security, *, collector: str | None, sink: Sink | None, publish: bool, takeover: float | None
 ) -> AsyncIterator[Office]:
     """Yields an office with a new fleet. The runs' own telemetry goes to `collector` and to `sink`."""
-    courier = None
+    courier = informing = None
     if collector:
         addresses.split(collector)
         courier = Courier(collector, security)
+        informing = asyncio.create_task(transport.keep_informed(collector, COLLECTOR, security))
     fleet = Fleet()
     try:
         yield Office(
@@ -97,6 +98,8 @@ async def staffing(
             list(filter(None, [sink, courier.send if courier else None])),
         )
     finally:
+        if informing:
+            informing.cancel()
         if courier:
             await courier.close()
 

@@ -1,5 +1,6 @@
 import shutil
 import stat
+import subprocess
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -7,7 +8,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.fleet import walkfit
-from walkfit.certs import issue
+from walkfit.certs import issue, revoke
 from walkfit_core.errors import InputError
 from walkfit_core.wire.security import Security
 
@@ -126,3 +127,69 @@ def test_a_folder_that_cannot_be_made_gets_one_sentence(tmp_path):
     (tmp_path / "file").touch()
     done = walkfit("certs", tmp_path / "file", "a")
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
+
+
+def test_revocation_covers_what_the_first_release_issued_renewed_and_forgot(tmp_path, released):
+    assert walkfit("certs", tmp_path, "North", "south", program=released).returncode == 0
+    first = (tmp_path / "North/cert.pem").read_bytes()
+    issue(tmp_path, ["North"], renew=True)
+    second = (tmp_path / "North/cert.pem").read_bytes()
+    shutil.rmtree(tmp_path / "North")
+    done = walkfit("certs", tmp_path, "North", "--revoke", "North")
+    assert done.returncode == 0, done.stderr
+    third = (tmp_path / "North/cert.pem").read_bytes()
+    issue(tmp_path, ["North"], renew=True)
+    fourth = (tmp_path / "North/cert.pem").read_bytes()
+    for name in ("North", "south"):
+        revoked = Security.load(tmp_path / name, name).is_revoked
+        assert list(map(revoked, [first, second, third, fourth, b"?"])) == [True, True, False, False, True]
+
+
+def test_a_revoked_key_is_neither_used_nor_renewed(tmp_path):
+    issue(tmp_path, [], operators=["ada"])
+    key = (tmp_path / "ada/key.pem").read_bytes()
+    revoke(tmp_path, ["ada"])
+    with pytest.raises(InputError, match="has been revoked"):
+        Security.load(tmp_path / "ada", None)
+    with pytest.raises(InputError, match="leave out --renew"):
+        issue(tmp_path, ["ada"], renew=True)
+    (fresh,) = issue(tmp_path, ["ada"])
+    assert (fresh.action, fresh.operator) == ("issued", True)
+    assert Security.load(tmp_path / "ada", None).identity.key != key
+    assert stat.S_IMODE((tmp_path / "ada/key.pem").stat().st_mode) == 0o600
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+def test_openssl_reads_the_list_as_it_grows_and_outlives_the_authoritys_copy(tmp_path):
+    def verdict(name):
+        flags = ["-crl_check", "-CAfile", "ca.pem", "-CRLfile", "revoked.pem", f"{name}/cert.pem"]
+        done = subprocess.run(["openssl", "verify", *flags], cwd=tmp_path, capture_output=True, text=True)
+        return done.stdout + done.stderr
+
+    names, numbers = [letter * 40 for letter in "abcdef"], []
+    issue(tmp_path, names)
+    for name in names[1:]:
+        (tmp_path / "revoked.pem").unlink(missing_ok=True)
+        revoke(tmp_path, [name])
+        numbers.append(Security.load(tmp_path / names[0], names[0]).revocations.held.number)
+    assert numbers == sorted(set(numbers))
+    assert ": OK" in verdict(names[0])
+    assert all("certificate revoked" in verdict(name) for name in names[1:])
+
+
+def test_a_mistake_in_revoking_changes_nothing(tmp_path):
+    issue(tmp_path, ["a", "b"])
+    revoke(tmp_path, ["b"])
+    for folder in (tmp_path, tmp_path / "a"):
+        (folder / "revoked.pem").write_bytes(b"")
+    before = contents(tmp_path)
+    for folder, names, cause in [
+        (tmp_path, ["a", "c"], "no certificate to 'c'"),
+        (tmp_path / "elsewhere", ["a"], "no certificate to 'a'"),
+        (tmp_path, ["a"], "is damaged"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            revoke(folder, names)
+    with pytest.raises(InputError, match="is damaged"):
+        Security.load(tmp_path / "a", "a")
+    assert contents(tmp_path) == before

@@ -23,19 +23,40 @@ def certs(
     renew: Annotated[
         bool, Option("--renew", help="Replace their certificates, and keep their keys.")
     ] = False,
+    revoke: Annotated[
+        list[str] | None,
+        Option(help="Shut out all issued to this name so far. It can be repeated.", metavar="NAME"),
+    ] = None,
 ) -> None:
     """Make a fleet's authority, and a folder DIR/NAME to pass as --tls for each name."""
     from walkfit.certs import is_new, issue
 
     names, operators = names or [], operator or []
-    if not names and not operators:
-        raise InputError("Give the names to make certificates for, or --operator NAME.")
+    if not (names or operators or revoke):
+        raise InputError("Give the names to make certificates for, --operator NAME or --revoke NAME.")
+    if revoke:
+        if renew:
+            raise InputError("--renew keeps a key, and --revoke ends one; give them in separate commands.")
+        _revoke(folder, list(dict.fromkeys(revoke)))
+    if not (names or operators):
+        return
     if "operator" in names and is_new(folder, "operator"):
         operators.append("operator")
     for member in issue(folder, names, operators=operators, days=days, renew=renew):
         role = " for an operator" if member.operator else ""
         advice = "; --renew replaces it" if member.action == "kept" else ""
         print(f"{member.folder}: {member.action}{role}, valid until {member.expires:%Y-%m-%d}{advice}")
+
+
+def _revoke(folder: Path, names: list[str]) -> None:
+    from walkfit.certs import revoke
+    from walkfit_core.wire.revocation_list import LIST_FILE
+
+    informed = revoke(folder, names)
+    print(f"{folder / LIST_FILE}: revokes every certificate issued so far to {', '.join(names)}")
+    if informed:
+        print(f"Services that run from the folders in {folder} take the list now, and pass it on.")
+    print("If the fleet runs from other folders, copy the list into the coordinator's --tls folder.")
 
 
 def deploy(

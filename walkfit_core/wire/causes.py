@@ -7,6 +7,10 @@ NOT_A_NEIGHBOUR = "Only a neighbour may open a link"
 
 ANOTHER_NAME = "its certificate is for another name; check that the address is the right one"
 
+REVOKED = "its certificate has been revoked"
+REVOKED_OR_ANOTHER = f"{REVOKED}, or is for another name"
+REISSUE = "make a new one with `walkfit certs DIR NAME`, and replace the whole --tls folder"
+
 _NOT_LISTENING = "nothing is listening there"
 _NOT_FOUND = "its host name is not found"
 _NO_ROUTE = "there is no route to it"

@@ -6,9 +6,11 @@ from typing import NoReturn
 
 import grpc
 
+from walkfit_core.wire import causes
 from walkfit_core.wire.security import Context
 
 WRONG_NAME = "Its name is not the one in its certificate."
+REVOKED_CALLER = f"The caller's certificate has been revoked; {causes.REISSUE}."
 
 _MARK = "walkfit-refusal"
 

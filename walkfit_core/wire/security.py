@@ -8,7 +8,7 @@ certificate is marked as one. It passes for no service, whatever its name.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -16,6 +16,8 @@ import grpc
 
 from walkfit_core import limits
 from walkfit_core.errors import InputError
+from walkfit_core.wire import causes
+from walkfit_core.wire.revocations import Revocations
 
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 
@@ -52,9 +54,14 @@ class Security:
 
     identity: Identity | None = None
     insecure: bool = False
+    #: The --tls folder, and another of the service's own. The revocation list is kept in both.
+    folder: Path | None = None
+    state: Path | None = None
 
     @classmethod
-    def load(cls, folder: Path | None, name: str | None, *, insecure: bool = False) -> Security:
+    def load(
+        cls, folder: Path | None, name: str | None, *, insecure: bool = False, state: Path | None = None
+    ) -> Security:
         """Apply the flags --tls and --insecure to the service called `name`, or with None to any caller."""
         if folder is None:
             return cls(insecure=insecure)
@@ -66,7 +73,23 @@ class Security:
             ) from None
         identity = Identity(*files)
         _check(identity, folder, name)
-        return cls(identity)
+        security = cls(identity, folder=folder, state=state)
+        if security.revocations.shut_out:
+            raise InputError(f"The certificate in {folder} has been revoked; {causes.REISSUE}.")
+        return security
+
+    @cached_property
+    def revocations(self) -> Revocations:
+        own = self.identity or Identity(b"", b"", b"")
+        return Revocations(own.authority, own.certificate, self.folder, self.state)
+
+    def is_revoked(self, certificate: bytes) -> bool:
+        """Whether the newest list known here revokes a certificate, in PEM. Its issuer is not checked."""
+        return self.revocations.held.revokes(certificate)
+
+    def certificate(self, context: Context) -> bytes:
+        """The caller's, in PEM. Empty without TLS."""
+        return b"".join(context.auth_context().get("x509_pem_cert", ())) if self.identity else b""
 
     def identify(self, context: Context, claimed: str) -> bool:
         """Whether the caller is who it claims to be. Without TLS every claim is believed."""
@@ -80,10 +103,8 @@ class Security:
 
     def operator(self, context: Context) -> str | None:
         """The caller's name, if its certificate is an operator's."""
-        certificates = list(context.auth_context().get("x509_pem_cert", ())) if self.identity else []
-        if len(certificates) == 1 and is_operators(certificates[0]):
-            return self.caller(context)
-        return None
+        certificate = self.certificate(context)
+        return self.caller(context) if certificate and is_operators(certificate) else None
 
 
 @lru_cache(maxsize=256)

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import asyncio
 import os
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from typing import NoReturn
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
+from walkfit_core.wire.channel import Channel
+from walkfit_core.wire.gate import Gate
+from walkfit_core.wire.revocations_pb2_grpc import add_RevocationsServicer_to_server
 from walkfit_core.wire.security import Security
 
 # gRPC's own resolver skips mDNS and the system's other sources of names. It reads this when first used.
@@ -19,6 +25,7 @@ os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
 
 _STOP_GRACE_SECONDS = 0.5
 _CONNECT_MS = 20_000
+_INFORM_SECONDS = 2.0
 
 #: A ping, even one that only probes the bandwidth, waits behind all that is queued. This is time for the
 #: largest socket buffers to drain at 64 kbit/s.
@@ -35,8 +42,8 @@ _KEEPALIVE = [
 
 def open_channel(
     address: str, peer: str, security: Security, *, max_message: int, keepalive: bool = False
-) -> grpc.aio.Channel:
-    """A channel to `address`. Under TLS it accepts only a certificate for the name `peer`.
+) -> Channel:
+    """A channel to `address`. Under TLS it accepts only an unrevoked certificate for the name `peer`.
 
     With `keepalive`, calls that go on writing fail about 20 s after the link is cut. A channel caches DNS
     answers, so open a new one after a failure.
@@ -55,11 +62,27 @@ def open_channel(
         *(_KEEPALIVE if keepalive else ()),
     ]
     target = f"dns:///{address}"  # so that no host name is taken for a scheme such as unix:
-    if security.identity is None:
-        return grpc.aio.insecure_channel(target, options)
-    own = security.identity
-    credentials = grpc.ssl_channel_credentials(own.authority, own.key, own.certificate)
-    return grpc.aio.secure_channel(target, credentials, [*options, ("grpc.ssl_target_name_override", peer)])
+
+    def dial(name: str) -> grpc.aio.Channel:
+        if (own := security.identity) is None:
+            return grpc.aio.insecure_channel(target, options)
+        credentials = grpc.ssl_channel_credentials(own.authority, own.key, own.certificate)
+        return grpc.aio.secure_channel(
+            target, credentials, [*options, ("grpc.ssl_target_name_override", name)]
+        )
+
+    return Channel(dial, peer, security)
+
+
+async def keep_informed(address: str, peer: str, security: Security) -> NoReturn:
+    """Bring each revocation list to a server that dials nobody, though there be no other call to make."""
+    await security.revocations.wait_for_list()
+    while True:
+        async with open_channel(
+            address, peer, security, max_message=limits.MAX_PEER_MESSAGE_BYTES, keepalive=True
+        ) as channel:
+            await channel.share()
+        await asyncio.sleep(_INFORM_SECONDS)
 
 
 @asynccontextmanager
@@ -74,7 +97,9 @@ async def serving(
 ) -> AsyncIterator[str]:
     """Serve `walkfit.v1.<service>` and any `others`, with health and reflection. Yields the bound address."""
     addresses.check_listenable(listen, exposed=security.insecure or security.identity is not None)
+    gate = Gate(security)
     server = grpc.aio.server(
+        interceptors=[gate] if security.identity else [],
         options=[
             ("grpc.so_reuseport", 0),  # or two servers silently share a port
             ("grpc.max_receive_message_length", max_message),
@@ -82,9 +107,12 @@ async def serving(
             ("grpc.keepalive_permit_without_calls", 1),
             ("grpc.max_connection_idle_ms", 300_000),  # the first release leaves its finished links open
             _PATIENT_PINGS,
-        ]
+        ],
     )
     register(server)
+    if security.identity:
+        add_RevocationsServicer_to_server(gate, server)
+        others = [*others, "Revocations"]
     names = [f"walkfit.v1.{name}" for name in (service, *others)]
     status = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(status, server)
@@ -103,7 +131,9 @@ async def serving(
     for name in names:
         await status.set(name, health_pb2.HealthCheckResponse.SERVING)
     try:
-        yield addresses.join(addresses.split(listen)[0], port)
+        with security.revocations.watching():
+            yield addresses.join(addresses.split(listen)[0], port)
     finally:
+        gate.close()
         await status.enter_graceful_shutdown()
         await server.stop(_STOP_GRACE_SECONDS)

@@ -38,6 +38,8 @@ class Tunnel:
         self._arrived = bytearray()
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = None
+        #: The neighbour's, in PEM, once the tunnel is open. Empty without TLS.
+        self.certificate = b""
         if identity:
             server = name > neighbour
             self._tls = _context(identity, server).wrap_bio(self._incoming, self._outgoing, server)
@@ -61,6 +63,7 @@ class Tunnel:
         subject: Any = (self._tls.getpeercert() or {}).get("subject", ())
         if [value for part in subject for key, value in part if key == "commonName"] != [self._neighbour]:
             raise StreamError(causes.ANOTHER_NAME)
+        self.certificate = ssl.DER_cert_to_PEM_cert(self._tls.getpeercert(binary_form=True) or b"").encode()
         await self._send(self._outgoing.read())
         self._take(b"")  # frames may have come with the end of the handshake
 
