@@ -1,13 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+DEMO_READY := .venv/.demo-ready
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 
 # Python compiles only what is imported, which is far quicker than having pip compile everything.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench protos constraints
 
-demo: $(READY)
+demo: $(or $(wildcard $(READY)),$(DEMO_READY))
 	$(BIN)/walkfit demo
 
 test: $(READY)
@@ -32,5 +34,12 @@ constraints: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+# The demo needs only an agent's dependencies. Every other target adds the rest.
+$(DEMO_READY): pyproject.toml agent_service/pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) editables $$($(BIN)/python .ci/requirements agent_service/pyproject.toml)
+	$(INSTALL) --no-deps --no-build-isolation --editable .
 	touch $@

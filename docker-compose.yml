@@ -13,6 +13,7 @@ x-service: &service
 
 x-agent: &agent
   <<: *service
+  image: ${WALKFIT_IMAGE:-walkfit:latest}-agent
   environment:
     WALKFIT_COORDINATOR: coordinator:7000
     WALKFIT_LISTEN: 0.0.0.0:7002
@@ -22,9 +23,9 @@ x-agent: &agent
 services:
   collector:
     <<: *service
-    # Only one service builds the image, as several would race for its tag.
+    # Only one service builds each image, as several would race for its tag.
     pull_policy: build
-    build:
+    build: &build
       context: .
       args:
         PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.11-slim}
@@ -52,7 +53,11 @@ services:
     depends_on:
       collector: {condition: service_healthy} # the fit is over too soon for a late collector to log it
 
-  building-0: {<<: *agent, command: agent --name building-0 --demo-site 0}
+  building-0:
+    <<: *agent
+    pull_policy: build
+    build: {<<: *build, target: agent}
+    command: agent --name building-0 --demo-site 0
   building-1: {<<: *agent, command: agent --name building-1 --demo-site 1}
   building-2: {<<: *agent, command: agent --name building-2 --demo-site 2}
   building-3: {<<: *agent, command: agent --name building-3 --demo-site 3}

@@ -1,4 +1,4 @@
-# The smallest fleet file. It needs no data, only the image that `docker compose build` makes.
+# The smallest fleet file. It needs no data, only the images that `docker compose build` makes.
 #
 #   walkfit deploy examples/demo-fleet.yml
 version: 1

@@ -5,6 +5,7 @@
 version: 1
 name: turbines
 image: registry.example.com/walkfit:0.1.0
+agent-image: registry.example.com/walkfit:0.1.0-agent
 tls: certs
 
 job:

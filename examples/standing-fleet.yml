@@ -1,4 +1,4 @@
-# A fleet that stays up and takes jobs, under TLS. It needs only the image that `docker compose build` makes.
+# A fleet that stays up and takes jobs, under TLS. It needs only the images that `docker compose build` makes.
 #
 #   walkfit certs examples/certs coordinator collector north south harbour --operator ada
 #   openssl rand -hex 16 > examples/token

@@ -7,13 +7,12 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import networkx as nx
-
 from walkfit_coordinator.fleet import Session
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.signals import listed
 from walkfit_core.errors import InputError
 from walkfit_core.maths import topology
+from walkfit_core.maths.graph import Partition
 from walkfit_core.maths.topology import TOPOLOGIES, Graph
 from walkfit_core.wire.abilities import Ability
 
@@ -54,7 +53,7 @@ def read_links(path: Path) -> list[tuple[str, str]]:
             links.append((names[0], names[1]))
     if not links:
         raise InputError(f"{path} has no links; write two agents' names on each line.")
-    _require_connected(nx.Graph(links), path)
+    _require_connected(Graph(edges=links), path)
     return links
 
 
@@ -66,7 +65,7 @@ def _require_connected(graph: Graph, path: str | Path) -> None:
 
 
 def _largest_part(graph: Graph) -> set[str]:
-    return max(nx.connected_components(graph), key=len)
+    return max(graph.parts(), key=len)
 
 
 class Mesh:
@@ -114,11 +113,11 @@ class Mesh:
             self._base, self._latest = self._build(members), None
         if self._latest is None or self._latest[0] != awake:
             graph, relayed = self._repaired(awake)
-            if self._broken and self._retrials < _MAX_RETRIALS and not nx.is_connected(graph):
+            if self._broken and self._retrials < _MAX_RETRIALS and not graph.is_connected():
                 self._broken, self.suspects, self._retrials = set(), set(), self._retrials + 1
                 graph, relayed = self._repaired(awake)
             if len(largest := _largest_part(graph)) < len(graph):
-                graph = topology.from_links([name for name in graph if name in largest], list(graph.edges))
+                graph = topology.from_links([name for name in graph if name in largest], graph.edges)
             if self._job.self_tuning and self._job.algorithm == "ipw-admm":
                 graph = topology.thin(graph, WORKING_DEGREE, self._job.seed)
             self._latest = (
@@ -155,7 +154,7 @@ class Mesh:
         dialable = set(names) - hidden
         if self._allowed is None:
             _join_parts(graph, worth_trying, dialable - spent)
-        part = {name: index for index, each in enumerate(nx.connected_components(graph)) for name in each}
+        part = {name: index for index, each in enumerate(graph.parts()) for name in each}
         graph.add_edges_from(
             (one, other)
             for one, other in self._base.edges
@@ -176,14 +175,14 @@ def _join_parts(graph: Graph, usable: Callable[[str, str], bool], hubs: Collecti
     turns = deque(sorted((name for name in graph if name in hubs), key=lambda name: len(graph[name])))
     links = -1
     while links < (links := graph.number_of_edges()):
-        parts = sorted(map(sorted, nx.connected_components(graph)), key=len)
-        joined: nx.utils.UnionFind[str] = nx.utils.UnionFind()
+        parts = sorted(map(sorted, graph.parts()), key=len)
+        joined = Partition[str]()
         for part in parts:
-            joined.union(*part)
+            joined.join(*part)
         for part in parts:
             outside = (hub for hub in turns if joined[hub] != joined[part[0]])
             if bridge := next(((one, hub) for hub in outside for one in part if usable(one, hub)), None):
                 graph.add_edge(*bridge)
-                joined.union(*bridge)
+                joined.join(*bridge)
                 turns.remove(bridge[1])
                 turns.append(bridge[1])

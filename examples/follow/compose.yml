@@ -19,6 +19,7 @@ x-service: &service
 
 x-agent: &agent
   <<: *service
+  image: ${WALKFIT_IMAGE:-walkfit:latest}-agent
   environment:
     WALKFIT_COORDINATOR: coordinator:7000
     WALKFIT_LISTEN: 0.0.0.0:7002
@@ -34,7 +35,7 @@ services:
   collector:
     <<: *service
     pull_policy: build
-    build:
+    build: &build
       context: ../..
       args:
         PYTHON_IMAGE: ${PYTHON_IMAGE:-python:3.11-slim}
@@ -53,6 +54,9 @@ services:
 
   meters:
     <<: *service
+    image: ${WALKFIT_IMAGE:-walkfit:latest}-agent
+    pull_policy: build
+    build: {<<: *build, target: agent}
     entrypoint: [python, /meters.py, library, school, town-hall, workshop]
     volumes: ["readings:/var/lib/walkfit", "./meters.py:/meters.py:ro"]
     healthcheck: {test: [CMD, test, -f, workshop.csv], interval: 2s, start_period: 60s}

@@ -6,10 +6,13 @@ import pytest
 
 from tests.docker.engine import CHECKOUT, Project, docker, succeeds, unavailable
 
+#: This tag stays, and keeps the slow layers for the next run.
+DEPENDENCIES = "walkfit-test:dependencies"
+
 
 @pytest.fixture(scope="session")
 def image():
-    """The checkout's image, under a tag of its own."""
+    """The checkout's full image, under a tag of its own. The agents' has `-agent` after it."""
     base = os.environ.get("PYTHON_IMAGE", "python:3.11-slim")
     if not shutil.which("docker") or not succeeds("info"):
         unavailable("there is no usable Docker engine")
@@ -18,9 +21,15 @@ def image():
     if not succeeds("image", "inspect", base):
         unavailable(f"there is no image {base}: pull it, or `export PYTHON_IMAGE=$(.ci/docker-setup)`")
     tag = f"walkfit-test:{secrets.token_hex(4)}"
-    docker("compose", "build", cwd=CHECKOUT, env={"WALKFIT_IMAGE": tag})
+
+    def build(*flags):
+        docker("build", "--build-arg", f"PYTHON_IMAGE={base}", *flags, CHECKOUT)
+
+    build("--target", "agent", "--tag", f"{tag}-agent")
+    build("--target", "dependencies", "--tag", DEPENDENCIES)
+    build("--tag", tag)
     yield tag
-    docker("image", "rm", "--force", tag)
+    docker("image", "rm", "--force", tag, f"{tag}-agent")
 
 
 @pytest.fixture

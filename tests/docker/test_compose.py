@@ -9,7 +9,7 @@ from walkfit import demo_data
 pytestmark = MARKS
 
 
-def test_compose_up_fits_the_demo_and_logs_it(project):
+def test_compose_up_fits_the_demo_and_logs_it(project, image):
     demo = project(CHECKOUT / "docker-compose.yml", WALKFIT_JSON="true", WALKFIT_DASHBOARD_PORT="0")
     demo.compose("up", "--build", "--exit-code-from", "coordinator")
 
@@ -23,6 +23,7 @@ def test_compose_up_fits_the_demo_and_logs_it(project):
     services = {name: demo.inspect(name) for name in ("coordinator", "collector", *result["agents"])}
     for name, container in services.items():
         assert container["State"]["ExitCode"] == 0, f"{name} had to be killed"
+        assert container["Config"]["Image"] == (f"{image}-agent" if name in result["agents"] else image)
         assert container["Config"]["User"] == "10001:10001"
         assert bool(container["HostConfig"]["PortBindings"]) == (name == "collector")
 

@@ -74,6 +74,7 @@ def deploy(folder, image, gate):
     fleet = {
         "version": 1,
         "image": image,
+        "agent-image": f"{image}-agent",
         "tls": "certs",
         "job": {"target": "y", "walks": 1, "tolerance": 1e-11},
         "coordinator": {"json": True, "takeover": "never"},

@@ -32,6 +32,11 @@ def containers(image, *filters):
 
 
 @pytest.fixture
+def image(image):
+    return f"{image}-agent"
+
+
+@pytest.fixture
 def environment(image):
     """Variables for a fit, which must leave nothing behind."""
     before = networks()

@@ -63,7 +63,27 @@ def test_a_file_of_the_last_release_gives_the_services_that_it_gave(released, tm
     assert new["services"]["collector"]["environment"].pop("WALKFIT_ALLOW_HOST") == "localhost"
     for service in new["services"].values():
         assert list(service.pop("environment")) == ["RES_OPTIONS"]
+    for agent in ("agent-a", "agent-b"):
+        old["services"][agent]["image"] += "-agent"
     assert new == old
+
+
+@pytest.mark.parametrize(
+    ("keys", "full", "small"),
+    [
+        ("", "walkfit:latest", "walkfit:latest-agent"),
+        ("image: mine\n", "mine", "mine"),
+        ("image: mine\nagent-image: tiny\n", "mine", "tiny"),
+    ],
+)
+def test_agents_get_the_small_image_unless_their_file_may_be_parquet(deploy, keys, full, small):
+    files = {"a": "a.CSV.gz", "b": "b.parquet", "c": "latest"}
+    agents = {name: {"data": f"/srv/{file}", "node": "edge"} for name, file in files.items()}
+    services = deploy(VERSION + keys + JOB + yaml.safe_dump({"agents": agents}), Swarm)["services"]
+    assert {name: service["image"] for name, service in services.items()} == {
+        **dict.fromkeys(("coordinator", "collector", "agent-b", "agent-c"), full),
+        "agent-a": small,
+    }
 
 
 @pytest.mark.parametrize("target", [Compose, Swarm])

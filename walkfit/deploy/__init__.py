@@ -1,7 +1,8 @@
 """walkfit in containers: Compose and Swarm files, the health probe, and the parts of `fit --on docker`."""
 
-#: The tag that docker-compose.yml builds.
+#: The tags that docker-compose.yml builds: the full image, and the small one for agents.
 DEFAULT_IMAGE = "walkfit:latest"
+DEFAULT_AGENT_IMAGE = f"{DEFAULT_IMAGE}-agent"
 
 #: The user and group that the Dockerfile makes, and the one folder that they can write.
 USER_ID = 10001

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
-from walkfit.deploy import DEFAULT_IMAGE, NO_OUTSIDE_DNS, QUICK_DNS
+from walkfit.deploy import DEFAULT_AGENT_IMAGE, DEFAULT_IMAGE, NO_OUTSIDE_DNS, QUICK_DNS
 from walkfit_core.errors import InputError
 from walkfit_core.installs import needing_full_install
 from walkfit_core.wire import addresses
@@ -160,18 +160,22 @@ def _check_local(host: str, remedy: str) -> None:
 def _image(client: docker.DockerClient) -> str:
     """No image is ever pulled, as on a registry the default name may be a stranger's."""
     image = os.environ.get("WALKFIT_IMAGE") or DEFAULT_IMAGE
-    with contextlib.suppress(ImageNotFound):
-        client.images.get(image)
-        return image
+    for candidate in (image, DEFAULT_AGENT_IMAGE) if image == DEFAULT_IMAGE else (image,):
+        with contextlib.suppress(ImageNotFound):
+            client.images.get(candidate)
+            return candidate
     if image != DEFAULT_IMAGE or not (_CHECKOUT / "Dockerfile").is_file():
         raise InputError(
             f"The Docker engine has no image {image}; pull it, run `docker build --tag {image} .` in a "
             "checkout of walkfit, or name another in WALKFIT_IMAGE."
         )
-    print(f"Building the image {image}, which takes a few minutes.", file=sys.stderr, flush=True)
+    image = DEFAULT_AGENT_IMAGE
+    print(f"Building the image {image}, which takes about a minute.", file=sys.stderr, flush=True)
     arguments = {"PYTHON_IMAGE": base} if (base := os.environ.get("PYTHON_IMAGE")) else {}
     try:
-        client.images.build(path=str(_CHECKOUT), tag=image, buildargs=arguments, rm=True, forcerm=True)
+        client.images.build(
+            path=str(_CHECKOUT), tag=image, target="agent", buildargs=arguments, rm=True, forcerm=True
+        )
     except BuildError as error:
         raise InputError(
             f"Cannot build {image} ({error.msg}); run `docker compose build` in {_CHECKOUT} to see why."

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, get_type_hints
 
 from walkfit.certs import check_names
-from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, DEFAULT_IMAGE, USER_ID
+from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, DEFAULT_AGENT_IMAGE, DEFAULT_IMAGE, USER_ID
 from walkfit.deploy.section import Section
 from walkfit.log_choices import FORMATS, LEVELS
 from walkfit_agent.allowed_columns import AllowedColumns
@@ -95,6 +95,7 @@ class FleetFile:
     folder: Path
     name: str
     image: str
+    agent_image: str
     tls: Path | None
     #: For every service.
     logging: Flags
@@ -110,11 +111,9 @@ def read(path: Path) -> FleetFile:
         raise file.error(f"Version {version} is for a newer walkfit; upgrade this one.", "version")
     if version != VERSION:
         raise file.error(f"Begin the file with `version: {VERSION}`.", "version")
-    name, image, tls = (
-        file.get("name", str, "walkfit"),
-        file.get("image", str, DEFAULT_IMAGE),
-        file.get("tls"),
-    )
+    name, image, tls = file.get("name", str, "walkfit"), file.get("image"), file.get("tls")
+    # An image of the user's own may hold a loss that the agents need, and may have no small twin.
+    agent_image = file.get("agent-image", str, image or DEFAULT_AGENT_IMAGE)
     job, coordinator, collector, listed = map(file.section, ("job", COORDINATOR, COLLECTOR, "agents"))
     logging = _logging(file)
     file.close()
@@ -133,7 +132,8 @@ def read(path: Path) -> FleetFile:
     return FleetFile(
         folder,
         name,
-        image,
+        image or DEFAULT_IMAGE,
+        agent_image,
         folder / tls if tls else None,
         logging,
         leader,

@@ -33,6 +33,10 @@ _TOPOLOGY = "topology.txt"
 _TOKEN = "token.txt"
 _MODEL = f"{HOME}/model.json"
 
+#: Any other file may be Parquet, which only the full image reads. It may be on another host, so its name
+#: must tell.
+_SMALL_IMAGE_READS = (".csv", ".tsv", ".txt", ".dat", ".data", ".xlsx")
+
 #: Docker would otherwise keep every line of a fleet that stands for years.
 _BOUNDED_LOG = {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}}
 
@@ -103,6 +107,8 @@ class Manifest:
     def _agent(self, agent: AgentEntry, service: str) -> Yaml:
         flags = {"name": agent.name, "coordinator": f"{COORDINATOR}:{COORDINATOR_PORT}", **agent.flags}
         extras: Yaml = {"user": agent.user} if agent.user else {}
+        if agent.data is None or agent.data.name.lower().removesuffix(".gz").endswith(_SMALL_IMAGE_READS):
+            extras["image"] = self._fleet.agent_image
         mounts: list[Yaml | str] = []
         if agent.data is not None:
             path = self._target.data_path(agent, agent.data)

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import heapq
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from itertools import combinations, pairwise
 from random import Random
 from typing import TypeAlias
 
-import networkx as nx
 import numpy as np
 
 from walkfit_core.maths.arrays import Matrix
+from walkfit_core.maths.graph import Partition, Undirected
 
-Graph: TypeAlias = "nx.Graph[str]"
-_Numbered: TypeAlias = "nx.Graph[int]"
+Graph: TypeAlias = Undirected[str]
+_Numbered: TypeAlias = Undirected[int]
 
 #: The mean degree of a random or geometric graph whose density is not given.
 DEFAULT_DEGREE = 8
@@ -25,14 +27,13 @@ def build(kind: str, names: Sequence[str], density: float | None, seed: int) -> 
     count = len(names)
     pairs = count * (count - 1) // 2
     links = min(pairs, count * DEFAULT_DEGREE // 2) if density is None else round(density * pairs)
-    numbered = TOPOLOGIES[kind](count, links, Random(seed)) if count > 2 else nx.path_graph(count)
+    numbered = TOPOLOGIES[kind](count, links, Random(seed)) if count > 2 else _complete(count)
     return from_links(names, [(names[one], names[other]) for one, other in numbered.edges])
 
 
 def from_links(names: Sequence[str], links: Sequence[tuple[str, str]]) -> Graph:
     """The graph on `names` with those of `links` that join two of them."""
-    graph: Graph = nx.Graph()
-    graph.add_nodes_from(names)
+    graph = Graph(names)
     graph.add_edges_from(link for link in links if link[0] in graph and link[1] in graph)
     return graph
 
@@ -46,15 +47,15 @@ def thin(graph: Graph, degree: int, seed: int) -> Graph:
 
     Such a graph mixes about as well as a dense one, and each of its links is a connection worth opening.
     """
-    links = list(graph.edges)
+    links = graph.edges
     Random(seed).shuffle(links)
-    kept = from_links(list(graph), [])
+    kept = Graph(graph)
     room = dict.fromkeys(graph, degree)
-    parts: nx.utils.UnionFind[str] = nx.utils.UnionFind()
+    parts = Partition[str]()
 
     def keep(one: str, other: str) -> None:
         kept.add_edge(one, other)
-        parts.union(one, other)
+        parts.join(one, other)
         room[one] -= 1
         room[other] -= 1
 
@@ -68,7 +69,18 @@ def thin(graph: Graph, degree: int, seed: int) -> Graph:
 
 
 def _tree(count: int, links: int, random: Random) -> _Numbered:
-    tree: _Numbered = nx.random_labeled_tree(count, seed=random.getrandbits(32))
+    """Each is as likely as any other, being decoded from a random Prüfer sequence."""
+    random = Random(random.getrandbits(32))
+    parents = [random.randrange(count) for _ in range(count - 2)]
+    children = Counter(parents)
+    leaves = [node for node in range(count) if not children[node]]
+    tree = _Numbered(range(count))
+    for parent in parents:
+        tree.add_edge(heapq.heappop(leaves), parent)
+        children[parent] -= 1
+        if not children[parent]:
+            heapq.heappush(leaves, parent)
+    tree.add_edge(*leaves)
     return tree
 
 
@@ -89,11 +101,14 @@ def _random(count: int, links: int, random: Random) -> _Numbered:
 
 def _geometric(count: int, links: int, random: Random) -> _Numbered:
     """Random places in a square, each joined to those within the least radius that gives enough links."""
-    places = {node: (random.random(), random.random()) for node in range(count)}
+    places = np.array([complex(random.random(), random.random()) for _ in range(count)])
     radius = math.sqrt(2 * max(links, count) / (math.pi * count * (count - 1)))
     while True:
-        graph: _Numbered = nx.random_geometric_graph(count, radius, pos=places)
-        if graph.number_of_edges() >= links and nx.is_connected(graph):
+        graph = _Numbered(range(count))
+        for one in range(count):
+            near = np.flatnonzero(np.abs(places - places[one]) <= radius)
+            graph.add_edges_from((one, other) for other in near.tolist() if other > one)
+        if graph.number_of_edges() >= links and graph.is_connected():
             return graph
         radius *= 1.05
 
@@ -101,14 +116,18 @@ def _geometric(count: int, links: int, random: Random) -> _Numbered:
 def _grid(count: int, links: int, random: Random) -> _Numbered:
     width = math.isqrt(count - 1) + 1
     across = [(node - 1, node) for node in range(count) if node % width]
-    return nx.Graph(across + [(node - width, node) for node in range(width, count)])
+    return _Numbered(edges=across + [(node - width, node) for node in range(width, count)])
+
+
+def _complete(count: int, *_: object) -> _Numbered:
+    return _Numbered(range(count), combinations(range(count), 2))
 
 
 TOPOLOGIES: dict[str, Callable[[int, int, Random], _Numbered]] = {
     "random": _random,
-    "ring": lambda count, *_: nx.cycle_graph(count),
-    "star": lambda count, *_: nx.star_graph(count - 1),
-    "complete": lambda count, *_: nx.complete_graph(count),
+    "ring": lambda count, *_: _Numbered(edges=pairwise([*range(count), 0])),
+    "star": lambda count, *_: _Numbered(edges=((0, node) for node in range(1, count))),
+    "complete": _complete,
     "grid": _grid,
     "tree": _tree,
     "geometric": _geometric,
