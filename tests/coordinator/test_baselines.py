@@ -4,7 +4,6 @@ from collections import defaultdict
 from dataclasses import replace
 from itertools import cycle
 
-import networkx as nx
 import numpy as np
 import pytest
 from scipy.optimize import fsolve
@@ -53,7 +52,7 @@ class Stacked:
         self.features, self.targets = map(
             np.array, zip(*synthetic.generate(problem, AGENTS, SEED), strict=True)
         )
-        self.adjacency = nx.to_numpy_array(
+        self.adjacency = topology.adjacency(
             topology.build("random", list(sources_for(problem)), DENSITY, SEED)
         )
         self.degrees = self.adjacency.sum(axis=1)

@@ -6,14 +6,13 @@ import logging
 import math
 from numbers import Real
 
-import networkx as nx
 import numpy as np
 
 from walkfit_coordinator.methods.method import Method
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.survey import Survey, Surveyor
 from walkfit_core.errors import InputError
-from walkfit_core.maths import algorithms
+from walkfit_core.maths import algorithms, topology
 from walkfit_core.maths.algorithm import Algorithm, Conditions, is_whole, parameters_of
 from walkfit_core.maths.arrays import norm
 from walkfit_core.maths.topology import Graph
@@ -76,7 +75,7 @@ class Plugged(Method):
         return {key: float(value) for key, value in values.items()}
 
     def _conditions(self, graph: Graph, walks: int, scale: float) -> Conditions:
-        adjacency = nx.to_numpy_array(graph)
+        adjacency = topology.adjacency(graph)
         degrees = adjacency.sum(axis=1)
         weights = adjacency / (1 + np.maximum.outer(degrees, degrees))
         mean_curvatures = scale * np.linalg.eigvalsh(self.standing.curvature) / len(graph)
