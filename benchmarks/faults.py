@@ -1,19 +1,23 @@
-"""Plays 10,000 seeded fault schedules in the simulator, or `count` of them from the seed `first`."""
+"""Plays 10,000 seeded fault schedules in the simulator, or `count` of them from the seed `first`.
+
+With --private as the last argument, the jobs are private.
+"""
 
 import logging
 import sys
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
-from tests import schedules
+from tests import private_schedules, schedules
 
 
-def play(seed: int) -> schedules.Played:
+def play(seed: int, *, private: bool) -> schedules.Played:
     logging.disable()
     try:
-        played = schedules.play(seed)
+        played = (private_schedules if private else schedules).play(seed)
     except Exception:
         played = schedules.Played(None, [], set(), False, False, 0, traceback.format_exc(limit=-3))
     if played.complaint:
@@ -21,9 +25,9 @@ def play(seed: int) -> schedules.Played:
     return played
 
 
-def main(count: int = 10_000, first: int = 0, processes: int | None = None) -> None:
+def main(count: int = 10_000, first: int = 0, processes: int | None = None, *, private: bool = False) -> None:
     with ProcessPoolExecutor(processes, mp_context=get_context("spawn")) as pool:
-        played = list(pool.map(play, range(first, first + count), chunksize=10))
+        played = list(pool.map(partial(play, private=private), range(first, first + count), chunksize=10))
     endings = Counter((each.faults_end, each.status or "ended with no coordinator") for each in played)
     for (faults_end, status), number in sorted(endings.items(), reverse=True):
         print(f"{'all faults end' if faults_end else 'one fault lasts'}: {number} {status}")
@@ -36,4 +40,4 @@ def main(count: int = 10_000, first: int = 0, processes: int | None = None) -> N
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*(int(word) for word in sys.argv[1:] if word != "--private"), private="--private" in sys.argv)

@@ -11,6 +11,7 @@ from tests.fleet import free_address
 from walkfit import background, sites
 from walkfit.fleets import worker
 from walkfit.fleets.remote import RemoteFleet
+from walkfit_agent.service import Settings
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_core.wire.security import Security
 from walkfit_core.wire.streams import Stream
@@ -26,7 +27,7 @@ def delay_streams() -> None:
 def host(address: str, half: int) -> None:
     delay_streams()
     sources = list(sites.generated("least-squares", AGENTS, seed=0).items())
-    background.run(worker.host(address, dict(sources[half::2])))
+    background.run(worker.host([(Settings(name, address), source) for name, source in sources[half::2]]))
 
 
 def main() -> None:

@@ -13,6 +13,7 @@ from walkfit.background import Background
 from walkfit.fleets import worker
 from walkfit.result import result_of
 from walkfit.simulator.world import World
+from walkfit_agent.service import Settings
 from walkfit_coordinator.job import Attendance, Job
 
 
@@ -34,7 +35,8 @@ def idle(agents: int = 1000, seconds: int = 30) -> None:
         coordinator = fleet.coordinator(agents + 1, "--target", "y", "--patience", 3600)
         address, process = coordinator.address, psutil.Process(coordinator.process.pid)
         empty = process.memory_info().rss
-        hosted = Background(worker.host(address, sites.generated("least-squares", agents, seed=0)))
+        sources = sites.generated("least-squares", agents, seed=0)
+        hosted = Background(worker.host([(Settings(name, address), sources[name]) for name in sources]))
         coordinator.says(f"waiting for 1 of {agents + 1}")
         before = cpu_seconds([process.pid])
         time.sleep(seconds)

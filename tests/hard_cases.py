@@ -74,10 +74,12 @@ class Trial:
     left_out: int = 0
 
 
-def play(seed):
+def play(seed, *, private=False):
     frames, job = draw(seed)
+    if private and len(frames) < 3:
+        frames = pooled.split(pd.concat(frames))
     try:
-        result = pooled.simulate(frames, seed=seed, **job)
+        result = pooled.simulate(frames, seed=seed, private=private, **job)
     except InputError as error:
         true = "combinations" in str(error) and _nearly_dependent(frames)
         return Trial("refused", complaints=[] if true else [str(error)])
@@ -125,7 +127,7 @@ def misprints(result, expected, frames, job):
         pairs += zip(
             lines[term].split()[1:], [value, error, p_value, value - width, value + width], strict=False
         )
-    for index, loss in enumerate(expected.site_losses):
+    for index, loss in enumerate(expected.site_losses if result.sites else ()):
         pairs.append((lines[f"site{index}"].split()[3], loss))
     quality = (lines.get("R²") or lines["deviance"]).replace(";", " ").replace(",", " ").split()
     figures = {

@@ -207,9 +207,11 @@ def model_error(model, frames):
 class Schedule:
     """A fleet, a job and some faults, all drawn from one seed."""
 
+    SIZES, PRIVATE = (3, 3, 4, 4, 5, 6, 8), False
+
     def __init__(self, seed):
         random = self.random = Random(seed)
-        count, loss = random.choice([3, 3, 4, 4, 5, 6, 8]), random.choice(["squared", "logistic", "poisson"])
+        count, loss = random.choice(self.SIZES), random.choice(["squared", "logistic", "poisson"])
         frames = pooled.generate([random.randint(60, 140) for _ in range(count + 1)], 2, loss, seed)
         self.files = {f"site{index}": File(frame, len(frame) - 20) for index, frame in enumerate(frames)}
         *self.names, self.latecomer = self.files
@@ -220,6 +222,7 @@ class Schedule:
             algorithm=algorithm,
             walks=random.randint(1, count) if "pw" in algorithm else None,
             topology=random.choice(list(TOPOLOGIES)),
+            private=self.PRIVATE,
             seed=seed,
         )
         self.faults_end = random.random() < 0.75
@@ -246,7 +249,7 @@ class Schedule:
     def play(self):
         self.world.play_until(self._is_over, self._script)
         status = self.outcome and self.outcome.status
-        if self.faults_end and not self._has_converged():
+        if self.faults_end and not self._has_converged() and not self._is_excused():
             self.complaints.append(
                 f"its faults ended, yet it is {status}: {self.outcome and self.outcome.reason}"
             )
@@ -277,7 +280,7 @@ class Schedule:
         self.rivals |= leading + bool(world.fleet) > 1
         if not self.standing and self.outcome:
             return True
-        if self.standing and now > self.calm_at and self._has_converged():
+        if self.standing and now > self.calm_at and (self._has_converged() or self._is_excused()):
             return True
         # Deputies wait for a missing member for ever, so only a coordinator has to end by itself.
         if self.standing and not self.faults_end and now > self.calm_at and not world.fleet:
@@ -294,6 +297,10 @@ class Schedule:
         if not all(model and set(self.names) <= set(model.sites) for model in models):
             return False
         return not self.followed or all(self._error(model, current=True) <= 1e-6 for model in models)
+
+    def _is_excused(self):
+        """Whether the job may fail though its faults have ended."""
+        return False
 
     def _on_event(self, batch):
         self.leaders |= {event.started.leader for event in batch.events if event.HasField("started")}

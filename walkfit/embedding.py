@@ -116,8 +116,9 @@ def start_agent(
     advertise: str | None = None,
     collector: str | None = None,
     min_rows: int = 0,
-    min_cell: int = 0,
+    min_cell: int | None = None,
     allow_columns: Sequence[str] | None = None,
+    private: bool = False,
     audit: str | os.PathLike[str] | None = None,
     reading: ReadOptions | None = None,
     tls: str | os.PathLike[str] | None = None,
@@ -135,13 +136,13 @@ def start_agent(
     Each converged model is written to `model_out`, and then passed to `on_model`, in order and on another
     thread.
 
-    `min_rows`, `min_cell` and `allow_columns` are the site's rules, which hold whoever asks. Each answer is
-    recorded in the file `audit` before it leaves.
+    `min_rows`, `min_cell`, `allow_columns` and `private` are the site's rules, which hold whoever asks. Each
+    answer is recorded in the file `audit` before it leaves.
     """
     options = reading or ReadOptions()
     security = Security.load(Path(tls) if tls else None, name, insecure=insecure)
     allowed = None if allow_columns is None else AllowedColumns(allow_columns)
-    rules, folder = Rules(min_rows, min_cell, allowed), Path(state) if state else None
+    rules, folder = Rules(min_rows, min_cell, allowed, bool(private)), Path(state) if state else None
     # The program may change its working folder, and the file is opened for each line.
     audit_path = None if audit is None else Path(audit).absolute()
     settings = Settings(name, coordinator, listen, advertise, collector, rules, security, folder, audit_path)

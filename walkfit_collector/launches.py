@@ -103,9 +103,7 @@ class Launches:
         query = "SELECT ifnull(max(number) + 1, 0) FROM models WHERE launch = ?"
         (number,) = self._db.execute(query, (launch,)).fetchone()
         leader = start.started.leader[: limits.MAX_NAME_LENGTH]
-        counts = (
-            min(n, events.MAX_COUNT) for n in (len(plan.rows), sum(plan.rows.values()), result.totals.hops)
-        )
+        counts = (min(n, events.MAX_COUNT) for n in (len(plan.rows), plan.all_rows, result.totals.hops))
         added = self._db.execute(
             "INSERT OR IGNORE INTO models VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (launch, number, name, now, leader, *counts, json.dumps(_terms(plan, result))),

@@ -150,7 +150,9 @@ class Scaling:
     means: Floats
     scales: Floats
     start: Floats
-    rows: Mapping[str, int]
+    #: None for each member of a private run.
+    rows: Mapping[str, int | None]
+    all_rows: int
 
     @classmethod
     def of(cls, event: pb.RunEvent) -> Scaling:
@@ -167,7 +169,8 @@ class Scaling:
             means=vector(plan.means, 0.0),
             scales=vector(plan.scales, 1.0),
             start=vector(plan.start, 0.0),
-            rows=dict(plan.rows),
+            rows=dict.fromkeys(plan.rows) if plan.private_rows else dict(plan.rows),
+            all_rows=plan.private_rows or sum(plan.rows.values()),
         )
 
     @property

@@ -7,6 +7,10 @@ MAX_FEATURES = 10_000
 #: Full curvature takes n² numbers, so it has a lower limit than the model itself.
 MAX_DENSE_FEATURES = 2_000
 
+#: A masked number takes three times the room, and each member of a private plan is sent the list of them all.
+MAX_PRIVATE_DENSE_FEATURES = 1_000
+MAX_PRIVATE_AGENTS = 2_000
+
 #: Between agents a message holds one vector.
 MAX_PEER_MESSAGE_BYTES = 2**20
 

@@ -53,8 +53,9 @@ class Model:
     rows: int
     l1: float = 0
     l2: float = 0
-    #: In a model that a device was given: how many complete rows of each member it covers.
-    sites: Mapping[str, int] = field(default_factory=dict)
+    #: In a model that a device was given: how many complete rows of each member it covers, or None for
+    #: each after a private job.
+    sites: Mapping[str, int | None] = field(default_factory=dict)
 
     def predict(self, data: Any, options: ReadOptions = ReadOptions()) -> NDArray[np.float64]:  # noqa: B008
         """The expected target for each row of a file, DataFrame, mapping of arrays or 2-D array.
@@ -211,9 +212,9 @@ def _numbers(document: dict[str, Any], key: str) -> dict[str, float]:
     return {term: _number(values, term) for term in values}
 
 
-def _counts(document: dict[str, Any], key: str) -> dict[str, int]:
+def _counts(document: dict[str, Any], key: str) -> dict[str, int | None]:
     counts = _field(document, key, dict)
-    return {name: _field(counts, name, int) for name in counts}
+    return {name: None if counts[name] is None else _field(counts, name, int) for name in counts}
 
 
 def _layout(document: dict[str, Any], version: int) -> Layout:

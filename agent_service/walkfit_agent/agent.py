@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from walkfit_agent import mandate
 from walkfit_agent.auditor import Auditor
@@ -24,6 +24,9 @@ from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
 
+if TYPE_CHECKING:
+    from walkfit_agent.veil import Veil
+
 T = TypeVar("T")
 
 Reply = Callable[[pb.Report], None]
@@ -38,8 +41,9 @@ class Agent:
         next_taken: Callable[[], int],
         host: Host,
         auditor: Auditor | None = None,
+        new_veil: Callable[[pb.Describe], Veil | None] = lambda order: None,
     ) -> None:
-        """`new_site` is called for each run, and `next_taken` each time that it describes other rows."""
+        """`new_site` and `new_veil` are called for each run, and `next_taken` when it has other rows."""
         self.name = name
         self.incarnation = incarnation
         #: Whose orders it takes just now, or empty. Its reports go there, or else to the coordinator.
@@ -51,6 +55,9 @@ class Agent:
         #: The last answer to a Describe. Like the site, only computations touch it.
         self._description: pb.Description | None = None
         self._site = new_site()
+        self._new_veil = new_veil
+        #: In a private run, all that it says to a leader passes through this.
+        self._veil: Veil | None = None
         self._host = host
         self._auditor = auditor
         self.processor = Processor(host, self.report)
@@ -66,6 +73,8 @@ class Agent:
         self._closings = 0
 
     def report(self, report: pb.Report) -> bool:
+        if self._veil and report.HasField("checkpoint"):
+            self._veil.hold(report.checkpoint)
         report.tally.CopyFrom(self.meter.tally())
         return self._host.report(report)
 
@@ -155,7 +164,9 @@ class Agent:
 
     def on_order(self, order: pb.Order, selection: pb.Selection | None = None) -> None:
         """A deputy's order comes with the `selection` that it must keep to."""
-        site, connection = self._site, self._connection
+        if order.HasField("describe"):
+            self._enter(order.describe)
+        site, veil, connection = self._site, self._veil, self._connection
 
         def reply(report: pb.Report) -> None:
             if connection == self._connection:
@@ -163,10 +174,12 @@ class Agent:
                 self.report(report)
 
         def answer(work: Callable[[], pb.Report], numbers: float = math.inf, then: Reply = reply) -> None:
-            self._work_on(order, work, then, numbers, reply)
+            self._work_on(order, (lambda: veil.cover(order, work())) if veil else work, then, numbers, reply)
 
         def describe() -> pb.Report:
             self._description = None
+            if order.describe.selection.private != (veil is not None):
+                raise RefusedError(pb.Refusal.FAULT, "A run cannot change between private and open.")
             report = site.describe(order.describe)
             if site is self._site:  # or this work was abandoned, and a later run has begun
                 self._description = report.description
@@ -191,13 +204,13 @@ class Agent:
 
         match order.WhichOneof("content"):
             case "describe":
-                self._close_epoch()
-                if order.describe.run != self.meter.run:
-                    self.meter = Meter(order.describe.run)
-                    site = self._site = self._new_site()
-                    self.processor.abandon()
-                self._collector = order.describe.collector
                 answer(describe, then=described)
+            case "circle" if veil:
+                answer(lambda: veil.join(order.circle))
+            case "pool" if veil:
+                answer(lambda: veil.pool(order.pool))
+            case "gather" if veil:
+                answer(lambda: veil.gather(order.gather), order.gather.size)
             case "measure":
                 self._terms, self.meter.estimate = convert.terms(order.measure.layout), None
                 answer(measure)
@@ -233,11 +246,22 @@ class Agent:
             case "dial":
                 self._host.dial(order.dial)
 
+    def _enter(self, order: pb.Describe) -> None:
+        """A run is private or open from its start."""
+        self._close_epoch()
+        if order.run != self.meter.run:
+            self._site, self._veil = self._new_site(), self._new_veil(order)
+            self.meter = Meter(order.run, private=self._veil is not None)
+            self.processor.abandon()
+        self._collector = order.collector
+
     def _open_epoch(self, whole: pb.Order, reply: Reply) -> None:
         order = whole.epoch
         self._close_epoch(record=False)
         self._gone = []
-        closings, site = self._closings, self._site
+        closings, site, veil = self._closings, self._site, self._veil
+        if veil:
+            veil.drop()
         parts = AgentParts(self.name, self._host, self.processor, self.meter, self.report, self._acknowledge)
         self.meter.set_clock(self._host.now(), order.seconds)
         self._telemetry_ticks = max(order.telemetry_ticks, 1)
@@ -245,6 +269,8 @@ class Agent:
         size = AtLeast if runs_users_code(order) else float
 
         def build() -> OpenEpoch:
+            if veil:
+                veil.check_neighbours(order)
             if named_in(order) is None:
                 return WalkingEpoch(parts, order, site.rule(order), site.numbers)
             kind = WalkingEpoch if order.HasField("walks") else SynchronousEpoch

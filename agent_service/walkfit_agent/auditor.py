@@ -39,7 +39,8 @@ class Auditor:
     def begin(self, rules: Rules) -> None:
         """Record a start, with its rules. Raises InputError if the file will not do."""
         columns = rules.columns.names if rules.columns else None
-        held = {"allow-columns": columns, "min-cell": int(rules.min_cell), "min-rows": int(rules.min_rows)}
+        held = {"allow-columns": columns, "min-cell": rules.least_cell, "min-rows": int(rules.min_rows)}
+        held |= {"private": rules.private}
         self.file.begin({"agent": self.agent, "event": "start", "rules": held})
 
     def asked(self, leader: str, run: str, order: pb.Order, collector: str = "") -> Entry:
@@ -52,6 +53,9 @@ class Auditor:
                 named = (selection.weights, selection.offset, selection.exposure)
                 columns = [selection.target, *selection.features, *filter(None, named)]
                 entry |= {"run": order.describe.run, "target": selection.target, "columns": columns}
+                entry["private"] = selection.private
+            case "circle":
+                entry["members"] = sorted(order.circle.members)
             case "measure":
                 entry |= _subject(convert.from_message(Layout, order.measure.layout), order.measure.loss)
             case "watch":

@@ -10,11 +10,14 @@ import math
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING
 
 from walkfit_agent import mandate
 from walkfit_agent.agent import Agent
 from walkfit_agent.auditor import Auditor
 from walkfit_agent.charter_store import CharterStore
+from walkfit_agent.circle_store import CircleStore
 from walkfit_agent.held_model import HeldModel
 from walkfit_agent.host import Host
 from walkfit_agent.lookout import Lookout
@@ -28,7 +31,10 @@ from walkfit_core.model import Model
 from walkfit_core.wire import abilities, convert, timing
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Summons, SummonsAnswer
-from walkfit_core.wire.security import COORDINATOR
+from walkfit_core.wire.security import COORDINATOR, Security
+
+if TYPE_CHECKING:
+    from walkfit_agent.veil import Veil
 
 #: A model that could not be written is tried again this often.
 _REWRITE_TICKS = 20
@@ -47,6 +53,9 @@ class Holdings:
     #: Whether the coordinator signed a grant. Without TLS every grant is believed.
     signed: Callable[[pb.Grant], bool] = lambda grant: True
     auditor: Auditor | None = None
+    #: What a private run needs.
+    security: Security = field(default_factory=Security)
+    circles: CircleStore = field(default_factory=CircleStore)
 
 
 class Liaison:
@@ -56,9 +65,9 @@ class Liaison:
         self.name = name
         self.held = holdings.model
         snapshots, rules, self._auditor = holdings.snapshots, holdings.rules, holdings.auditor
-        self.agent = Agent(
-            name, incarnation, lambda: Site(snapshots, rules), self.held.next_taken, host, self._auditor
-        )
+        self._holdings = holdings
+        new_site = partial(Site, snapshots, rules)
+        self.agent = Agent(name, incarnation, new_site, self.held.next_taken, host, self._auditor, self._veil)
         self._host = host
         self._succession = Succession(name, host, holdings.charters, holdings.signed)
         self._lookout = Lookout(rules.applied_to(snapshots), self.agent)
@@ -137,7 +146,8 @@ class Liaison:
             case "model":
                 self._take_model(order, charter)
             case "watch":
-                self._lookout.start(order.watch)
+                if order.watch.private or not self._holdings.rules.private:
+                    self._lookout.start(order.watch)
             case "recall" if charter and launch_of(self.agent.meter.run) != charter.launch:
                 self.agent.report(pb.Report(id=order.id, estimate=pb.Estimate()))
             case "describe":
@@ -146,6 +156,13 @@ class Liaison:
                 self.agent.on_order(order)
             case _:
                 self.agent.on_order(order, charter.selection if charter else None)
+
+    def _veil(self, order: pb.Describe) -> Veil | None:
+        if not order.selection.private:
+            return None
+        from walkfit_agent.veil import Veil  # only a private run loads the ciphers
+
+        return Veil(self.name, order.run, self._holdings.security, self._holdings.circles)
 
     def _take_model(self, order: pb.Order, charter: pb.Charter | None) -> None:
         try:

@@ -18,8 +18,9 @@ _SAMPLE_RATIO = 1.05
 
 
 class Meter:
-    def __init__(self, run: str) -> None:
+    def __init__(self, run: str, *, private: bool = False) -> None:
         self.run = run
+        self._private = private
         self.hops = self.vectors = self.bytes = 0
         self.link_vectors: Counter[str] = Counter()
         #: x_i as a point, with the plan that gives it meaning.
@@ -54,8 +55,8 @@ class Meter:
             self._sample(now)
 
     def coefficients(self, point: Vector | None) -> list[float]:
-        """`point` in the columns' own units. Empty if it is missing or not finite."""
-        if point is None or self.plan is None:
+        """`point` in the columns' own units. Empty if it is missing or not finite, or the run is private."""
+        if point is None or self.plan is None or self._private:
             return []
         with np.errstate(all="ignore"):
             raw = self.plan[1].raw(point)

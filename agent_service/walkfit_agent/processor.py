@@ -11,7 +11,7 @@ import numpy as np
 
 from walkfit_agent.host import Host
 from walkfit_core.errors import InputError
-from walkfit_core.wire.coordinator_pb2 import Refusal, Report
+from walkfit_core.wire.coordinator_pb2 import Circle, Refusal, Report
 
 T = TypeVar("T")
 
@@ -23,9 +23,12 @@ _log = logging.getLogger(__name__)
 class RefusedError(Exception):
     """Raised by a computation that answers its order with a refusal."""
 
-    def __init__(self, cause: Refusal.Cause.ValueType, message: str, rule: str = "") -> None:
+    def __init__(
+        self, cause: Refusal.Cause.ValueType, message: str, rule: str = "", earlier: Circle | None = None
+    ) -> None:
         """`rule` is the name of the site's rule that refuses, if one does."""
         super().__init__(message)
+        self.refusal = Refusal(cause=cause, message=message, earlier=earlier)
         self.cause = cause
         self.rule = rule
 
@@ -71,7 +74,7 @@ class Processor:
             try:
                 return quiet.run(work)
             except RefusedError as error:
-                return Refusal(cause=error.cause, message=str(error))
+                return error.refusal
             except InputError as error:
                 return Refusal(cause=Refusal.BAD_INPUT, message=str(error))
             except Exception as error:

@@ -16,6 +16,7 @@ from walkfit_agent import held_model
 from walkfit_agent.audit_file import AuditFile
 from walkfit_agent.auditor import Auditor
 from walkfit_agent.charter_store import CharterStore
+from walkfit_agent.circle_store import CircleStore
 from walkfit_agent.deputyship import Loader
 from walkfit_agent.device import Device
 from walkfit_agent.liaison import Holdings
@@ -25,7 +26,7 @@ from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
 from walkfit_core import limits
 from walkfit_core.errors import InputError
-from walkfit_core.wire import addresses, callers, causes, grants, transport
+from walkfit_core.wire import addresses, callers, causes, circles, grants, transport
 from walkfit_core.wire.agent_pb2 import (
     Ack,
     Frame,
@@ -66,6 +67,8 @@ class Settings:
                 addresses.split(address)
         if self.advertise and self.listen is None:
             raise InputError("An agent that only dials out has no address; leave out --advertise.")
+        if self.rules.private:
+            circles.require_tls(self.security)
 
 
 class _Servicer(AgentServicer):
@@ -146,6 +149,8 @@ async def serve(
         CharterStore(settings.state),
         partial(grants.signed, security),
         auditor,
+        security,
+        CircleStore(settings.state),
     )
     device = Device(settings.name, holdings, security, settings.collector, load)
 

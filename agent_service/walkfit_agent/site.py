@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
 
+_log = logging.getLogger(__name__)
+
 
 class Site:
     """One agent's data in one run."""
@@ -31,9 +34,11 @@ class Site:
         self._rules = rules
         #: The table is fixed for a run, so that all of its surveys are of the same rows.
         self._table: tables.Table | None = None
-        self._version: pb.Version | None = None
+        self._version = pb.Version()
         self._question: tuple[tables.Layout, losses.Loss] | None = None
-        self._intercept = True
+        self._intercept, self._private = True, False
+        #: By column, the labels that were too rare to leave in a private run.
+        self._withheld: dict[str, list[str]] = {}
         self._encoded: Rows | None = None
         self._moments: moments.Moments | None = None
         self._plan = 0
@@ -59,14 +64,24 @@ class Site:
 
     def describe(self, order: pb.Describe) -> pb.Report:
         selection = convert.from_message(tables.Selection, order.selection)
+        if self._rules.private and not selection.private:
+            self._decline("private", "It answers only private jobs; give the job --private.")
         self._check_columns(selection.columns)
-        if self._table is None:
+        if self._table is None or order.version.digest not in ("", self._version.digest):
+            self._table = None  # so that two tables are never in memory at once
             self._table, self._version = self._snapshots.take(order.run, order.version)
-        self._intercept = order.selection.intercept
+        self._intercept, self._private = selection.intercept, selection.private
         with self._declining_small_cells():
-            description = tables.describe(self._table, selection, self._rules.min_cell)
-        self._check_rows(description.rows)
-        return pb.Report(description=convert.to_message(pb.Description, description), version=self._version)
+            inventory = tables.take_inventory(self._table, selection, self._rules.least_cell)
+        self._check_rows(inventory.description.rows)
+        report, description = pb.Report(version=self._version), inventory.description
+        if selection.private:
+            for warning in description.warnings:
+                _log.warning("%s", warning, extra={"run": order.run})
+            description, self._withheld = tables.reticent(inventory, selection, self._rules.least_shown)
+            report.version.used = self._snapshots.version(order.run, inventory.used(self._table)).digest
+        report.description.CopyFrom(convert.to_message(pb.Description, description))
+        return report
 
     def measure(self, order: pb.Measure) -> pb.Report:
         loss = losses.find(order.loss)
@@ -138,7 +153,8 @@ class Site:
                 )
                 # A proof needs to know only whether there are any.
                 gaining, losing = (
-                    count and max(count, self._rules.min_cell) for count in separation.tally(loss, rows, way)
+                    count and max(count, self._rules.least_cell)
+                    for count in separation.tally(loss, rows, way)
                 )
                 return pb.Report(findings=pb.Findings(moved=pb.Moved(gaining=gaining, losing=losing)))
         raise RefusedError(pb.Refusal.FAULT, "It was asked for a check that it does not know; upgrade it.")
@@ -190,7 +206,7 @@ class Site:
 
     def _sift(self, loss: losses.Loss, rows: Rows, groupings: Sequence[Codes], order: pb.Sift) -> pb.Findings:
         left = separation.uncertain(loss, rows, vector(order.coefficients), order.margin)
-        least = self._rules.min_cell
+        least = self._rules.least_cell
         withheld = least > 1 and tables.singles_out(left, groupings, least)
         # Holding them back can lose a proof, but cannot make a false one.
         if withheld or left.sum() < self._rules.min_rows:
@@ -206,10 +222,13 @@ class Site:
         """Every rule is applied again, as a layout need not have the description's columns, kinds or rows."""
         if self._table is None or self._question is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
-        layout, least = self._question[0], self._rules.min_cell
+        layout, least = self._question[0], self._rules.least_cell
         self._check_columns(layout.columns)
         with self._declining_small_cells():
-            design = tables.encode(self._table, layout, intercept=self._intercept, min_cell=least)
+            tables.check_withheld(self._table, layout, self._withheld, self._rules.least_shown)
+            design = tables.encode(
+                self._table, layout, intercept=self._intercept, min_cell=least, private=self._private
+            )
         self._check_rows(len(design.target))
         return Rows(design.matrix, design.target, design.weights, design.offset), design.groupings
 
@@ -220,6 +239,8 @@ class Site:
     def _check_rows(self, rows: int) -> None:
         if rows < (least := self._rules.min_rows):
             self._decline("min-rows", f"It has fewer rows than its minimum of {least}.")
+        if self._private and not rows:
+            self._decline("private", "It has no complete row, so it would hide no other site in a total.")
 
     @contextmanager
     def _declining_small_cells(self) -> Iterator[None]:

@@ -45,8 +45,8 @@ class Snapshots:
             return kept, version
         del kept  # so that two tables are never in memory at once
         table = self.read()
-        if 0 < earlier.rows < table.rows:
-            first = table.take(slice(earlier.rows))
+        if earlier.digest and 0 < (rows := self._enciphered(earlier.rows, earlier.digest)) < table.rows:
+            first = table.take(slice(rows))
             if self.version(run, first).digest == earlier.digest:
                 _log.info(
                     "Going on with the first %d of %d rows.", first.rows, table.rows, extra={"run": run}
@@ -71,4 +71,9 @@ class Snapshots:
                 # Words are numbered as they were met, which need not be the same at each reading.
                 rank = {word: place for place, word in enumerate(sorted(column.words))}
                 digest.update(np.array([*map(rank.get, column.words), -1], "<i4")[column.codes].data)
-        return pb.Version(rows=table.rows, digest=digest.hexdigest()[:32])
+        name = digest.hexdigest()[:32]
+        return pb.Version(rows=self._enciphered(table.rows, name), digest=name)
+
+    def _enciphered(self, rows: int, digest: str) -> int:
+        """A count under a pad that only its own rows have. Doing it twice undoes it."""
+        return rows ^ int.from_bytes(hmac.digest(self.key, f"walkfit count {digest}".encode(), "sha256")[:8])

@@ -51,19 +51,14 @@ def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: flo
         null_deviance=null_deviance,
         dispersion=dispersion.value if math.isfinite(dispersion.value) else None,
         aic=aic.value if math.isfinite(aic.value) else None,
-        sites={
-            name: SiteFit(
-                site.rows, site.rows_dropped, float(loss) / plan.weights[name] if site.rows else None
-            )
-            for (name, site), loss in zip(plan.descriptions.items(), figures.losses, strict=True)
-        },
+        sites={} if job.private else _site_fits(plan, figures),
         doubts=Doubts(
             coefficients=figures.coefficients.doubt,
             standard_errors=None if figures.errors is None else figures.errors.doubt,
             deviance=figures.deviance.doubt,
             dispersion=dispersion.doubt,
             aic=aic.doubt,
-            sites=_site_doubts(plan, figures),
+            sites={} if job.private else _site_doubts(plan, figures),
         ),
         warnings=tuple(warnings),
     )
@@ -160,6 +155,13 @@ def _aic(plan: Plan, deviance: Bounded[float]) -> Bounded[float]:
         doubt = 2 * plan.rows * deviance.doubt / deviance.value
     rounding = 1e-12 * (abs(misfit) + abs(plan.saturated))
     return Bounded(misfit - 2 * plan.saturated + 2 * plan.basis.size, doubt + rounding)
+
+
+def _site_fits(plan: Plan, figures: Figures) -> dict[str, SiteFit]:
+    return {
+        name: SiteFit(site.rows, site.rows_dropped, float(loss) / plan.weights[name] if site.rows else None)
+        for (name, site), loss in zip(plan.descriptions.items(), figures.losses, strict=True)
+    }
 
 
 def _site_doubts(plan: Plan, figures: Figures) -> dict[str, float]:

@@ -15,6 +15,11 @@ _MAX_WARNINGS = 10
 #: Sites with fewer rows than this can be alike by chance.
 _MIN_TWIN_ROWS = 3
 
+UNSEEN_LONE_TERMS = (
+    "Errors clustered by site are far too small for a term that only one site has, and a private run cannot "
+    "tell whether there is one. Compare them with --errors robust."
+)
+
 
 def from_sites(descriptions: Mapping[str, tables.Description]) -> Iterator[str]:
     """The sites' own warnings, each once, with the names of those that gave it."""

@@ -71,9 +71,9 @@ class Diagnosis:
         plan, raw = self._plan, self._plan.basis.raw(best.point)
         dense = plan.dense or len(plan.layout.terms) <= WIDE
         sift = pb.Sift(coefficients=raw.tolist(), margin=margin, with_factor=dense)
-        left, withheld = await self._members.total(
-            Question(pb.Order(check=pb.Check(plan=plan.number, sift=sift)), _pool)
-        )
+        question = Question(pb.Order(check=pb.Check(plan=plan.number, sift=sift)), _pool)
+        # The uncertain rows may be very few, and all at one site, so a private run does not ask for them.
+        left, withheld = (None, True) if plan.job.private else await self._members.total(question)
         directions = [separation.open_direction(left, plan.units, raw)]
         if withheld and plan.whitened:
             flattest = np.linalg.eigh(best.curvature)[1][:, 0]

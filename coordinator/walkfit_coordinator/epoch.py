@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from random import Random
 
@@ -25,10 +26,12 @@ STALLED = "the walks have stalled"
 
 @dataclass(frozen=True)
 class Leg:
-    #: Of the checkpoints that came, or None if none did. It is not finite if one overflowed.
+    #: Of the checkpoints that came, or None if none did or they are private. Not finite if one overflowed.
     mean: Vector | None
     #: What cut it short. Empty for a whole leg.
     trouble: str
+    #: Those that came, each with the name of its sender.
+    checkpoints: Sequence[tuple[str, pb.Checkpoint]] = ()
 
 
 class Epoch:
@@ -43,19 +46,20 @@ class Epoch:
         hops_left: int,
         *,
         tolerant: bool,
+        private: bool,
     ) -> None:
         """A `tolerant` epoch goes on when a member or a token is lost. Any other ends its leg at once."""
         self.number = order.number
         self.links = links
         self._fleet = fleet
-        self._tolerant = tolerant
+        self._tolerant, self._private = tolerant, private
         self._sessions = {name: fleet.sessions[name] for name in links.graph}
         self._order = order
         self._walks = order.walks.walks
         #: The tokens or, in a synchronous method, the agents.
-        self._walkers = self._walks or len(self._sessions)
-        order.last_hop = hops_left // self._walkers
-        order.leg = max(1, round(passes * len(self._sessions) / self._walkers))
+        self.walkers = self._walks or len(self._sessions)
+        order.last_hop = hops_left // self.walkers
+        order.leg = max(1, round(passes * len(self._sessions) / self.walkers))
         if order.walks.agents > len(self._sessions):
             # Walks among some of the members lead nowhere by themselves, so they must not go on unheard.
             order.last_hop = min(order.last_hop, order.leg)
@@ -66,7 +70,7 @@ class Epoch:
         self._id = fleet.next_id()
         self._opening: set[Session] = set()
         #: The newest checkpoint of each walker, and those that have not been surveyed yet.
-        self._checkpoints: dict[int | str, tuple[Session, int, Vector]] = {}
+        self._checkpoints: dict[int | str, tuple[Session, pb.Checkpoint]] = {}
         self._fresh: set[int | str] = set()
         self._surveyed_hop = 0
         self._trouble = ""
@@ -118,7 +122,7 @@ class Epoch:
         if self._cut_short:
             return
         if self._started:
-            launches = {session: [] for session, _, _ in self._checkpoints.values()}
+            launches = {session: [] for session, _ in self._checkpoints.values()}
         elif self._walks:
             random = Random(f"{self._order.seed}/{self.number}")
             starts = random.sample(sessions, min(self._walks, len(sessions)))
@@ -131,17 +135,22 @@ class Epoch:
             self._fleet.tell(session, pb.Order(go=pb.Go(epoch=self.number, launch=launch)))
 
     def leg_is_over(self) -> bool:
-        return len(self._fresh) == self._walkers or self._cut_short
+        return len(self._fresh) == self.walkers or self._cut_short
 
     def end_leg(self) -> Leg:
-        checkpoints = [self._checkpoints[walker] for walker in sorted(self._fresh, key=str)]
-        if not checkpoints:
+        came = [self._checkpoints[walker] for walker in sorted(self._fresh, key=str)]
+        if not came:
             return Leg(None, self._trouble)
         self._fresh = {
-            walker for walker in self._fresh if self._checkpoints[walker][1] >= self._order.last_hop
+            walker for walker in self._fresh if self._checkpoints[walker][1].hop >= self._order.last_hop
         }
-        self._surveyed_hop = min(hop for _, hop, _ in checkpoints)
-        return Leg(np.mean([value for _, _, value in checkpoints], axis=0), self._trouble)
+        self._surveyed_hop = min(checkpoint.hop for _, checkpoint in came)
+        mean = None
+        if not self._private:
+            mean = np.mean([vector(checkpoint.value) for _, checkpoint in came], axis=0)
+        elif any(checkpoint.overflowed for _, checkpoint in came):
+            mean = np.full(len(self._order.point), np.inf)
+        return Leg(mean, self._trouble, [(session.name, checkpoint) for session, checkpoint in came])
 
     def on_lost(self, session: Session) -> None:
         """Only its neighbours hear that a member has left."""
@@ -168,18 +177,18 @@ class Epoch:
 
     def on_checkpoint(self, session: Session, checkpoint: pb.Checkpoint) -> None:
         value = vector(checkpoint.value)
-        if len(value) != len(self._order.point) or checkpoint.walk >= self._walkers:
+        if len(value) != (0 if self._private else len(self._order.point)) or checkpoint.walk >= self.walkers:
             return
         walker = checkpoint.walk if self._walks else session.name
         # A token that walks on reports from several agents, and those reports may arrive in any order.
-        if walker not in self._checkpoints or checkpoint.hop > self._checkpoints[walker][1]:
-            self._checkpoints[walker] = (session, checkpoint.hop, value)
+        if walker not in self._checkpoints or checkpoint.hop > self._checkpoints[walker][1].hop:
+            self._checkpoints[walker] = session, checkpoint
             self._fresh.add(walker)
             self._checkpoint_ticks = self._ticks
         if checkpoint.stranded:
             self.on_trouble(f"a token is stranded at {session.name}")
-        if not np.isfinite(value).all():
-            self._checkpoints[walker], self._cut_short = (session, checkpoint.hop, value), True
+        if checkpoint.overflowed or not np.isfinite(value).all():
+            self._checkpoints[walker], self._cut_short = (session, checkpoint), True
             self._fresh.add(walker)
         elif checkpoint.hop > self._surveyed_hop + _MAX_LAG * self._order.leg and not self.leg_is_over():
             self._stall()
@@ -199,7 +208,7 @@ class Epoch:
         ):
             self._stall()
         # Once most walks are in, those that have taken twice as long are taken to be the ones that were lost.
-        most = len(self._fresh) >= math.ceil(self._walkers / 2)
+        most = len(self._fresh) >= math.ceil(self.walkers / 2)
         if self._trouble and most and self._ticks > 2 * self._checkpoint_ticks + self._order.resend_ticks:
             self._stall()
 

@@ -131,6 +131,7 @@ class EventLog:
             scales=units.per_term(units.scales, 1).tolist(),
             start=plan.basis.raw(point).tolist(),
             rows={name: description.rows for name, description in plan.descriptions.items()},
+            private_rows=plan.rows if plan.job.private else 0,
         )
         self._note(self._planned_at, planned=planned)
 

@@ -290,5 +290,5 @@ class Fleet:
         seconds = asyncio.get_running_loop().time() - session.asked.pop(answer.id)
         if not session.asked:
             del self._lapses[session.name]
-        if answer.HasField("reading"):
+        if answer.HasField("reading") or "reading.loss" in answer.masked.fields:
             session.round_trips = (*session.round_trips[-1:], seconds)

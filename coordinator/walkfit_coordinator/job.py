@@ -27,6 +27,7 @@ from walkfit_core.maths import algorithms, losses
 from walkfit_core.maths.algorithm import has_tokens, parameters_of
 from walkfit_core.maths.algorithms import WALKS
 from walkfit_core.tables import Selection
+from walkfit_core.wire.circles import LEAST
 
 _SHARE = Requirement(lambda value: value <= 1, "is a share of all possible links, so at most 1, not {}.")
 
@@ -47,6 +48,7 @@ class JobOptions:
         Literal["classical", "robust", "site"],
         Help("Standard errors: classical (default), robust (HC0), or site (clustered).", "KIND"),
     ] = "classical"
+    private: Annotated[bool, Help("Let no leader or collector learn more than totals.")] = False
 
     walks: Annotated[int | None, Help("How many tokens walk at once.", "M"), POSITIVE, PER_ALGORITHM] = None
     topology: Annotated[
@@ -153,13 +155,22 @@ class Job(JobOptions):
             weights=self.weights or "",
             offset=self.offset or "",
             exposure=self.exposure or "",
+            private=self.private,
         )
+
+    @property
+    def max_dense_features(self) -> int:
+        return limits.MAX_PRIVATE_DENSE_FEATURES if self.private else limits.MAX_DENSE_FEATURES
 
     def check_agents(self, agents: int) -> None:
         """Refuse a fleet of this size, if the job cannot run on it."""
         _require(
             1 <= agents <= limits.MAX_AGENTS,
             f"A fleet has from 1 to {limits.MAX_AGENTS:,} agents, not {agents:,}.",
+        )
+        _require(
+            not self.private or LEAST <= agents <= limits.MAX_PRIVATE_AGENTS,
+            f"A private job needs from {LEAST} to {limits.MAX_PRIVATE_AGENTS:,} agents, not {agents:,}.",
         )
         _require(
             (self.walks or 1) <= agents,

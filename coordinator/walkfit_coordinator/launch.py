@@ -140,18 +140,21 @@ class Launch:
     ) -> None:
         versions: dict[str, pb.Version] = {}
         retry_after = None
+        order = pb.Watch(launch=self.id, seconds=interval, private=self._submission.job.private)
+        news: set[str] = set()
         while True:
             ended = self.run
             if outcome.status == "converged":
+                digests = {name: version.digest for name, version in versions.items()}
+                news -= {name for name, now in ended.versions.items() if now.digest != digests.get(name)}
                 versions, retry_after = ended.versions, None
             else:
                 retry_after = min(2 * retry_after, _RETRY_SECONDS[1]) if retry_after else _RETRY_SECONDS[0]
             self.run = self._new_run(ended.state.successor(), recall=False)
             with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
                 self._record.save()
-            late = f"{listed(ended.latecomers)} came too late for the last run" if ended.latecomers else ""
-            vigil = Vigil(self._office.fleet, self.id, interval, versions)
-            cause = await vigil.keep(cause=late, retry_after=retry_after)
+            vigil = Vigil(self._office.fleet, order, versions, news)
+            cause = await vigil.keep(ended.latecomers, retry_after=retry_after)
             _log.info("Refitting, as %s.", cause, extra={"run": self.run.state.run})
             outcome = await self._fit(watch, on_fit)
 

@@ -27,6 +27,8 @@ class Member:
     #: None until it has described its rows.
     description: tables.Description | None = None
     version: pb.Version = field(default_factory=pb.Version)
+    #: In a private run, the key that its partners need.
+    card: pb.Card = field(default_factory=pb.Card)
     #: How often it has come back with other rows.
     changes: int = 0
     #: Where its walks had got to, if they went on without a coordinator.
@@ -73,6 +75,7 @@ class Member:
     def describes_same_rows(self, report: pb.Report) -> bool:
         """Take in its description. False if an earlier one was of other rows."""
         description = convert.from_message(tables.Description, report.description)
+        self.card = report.card
         if self.description is None:
             same = True
             self.answered()

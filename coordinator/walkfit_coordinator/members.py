@@ -19,13 +19,13 @@ from walkfit_coordinator.signals import Ended, Interrupted, listed
 from walkfit_coordinator.totals import Question, T
 from walkfit_core import tables
 from walkfit_core.errors import InputError
+from walkfit_core.wire import circles, timing
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire import timing
 from walkfit_core.wire.abilities import Ability
 
 #: The orders that change what an agent holds, in the order in which each builds on the last. A probe also
 #: needs the survey before it.
-_LASTING = ("recall", "describe", "measure", "prepare")
+_LASTING = ("recall", "describe", "circle", "measure", "prepare")
 
 #: Each change of a member's rows costs everyone a new plan.
 _MAX_CHANGES = 4
@@ -40,6 +40,9 @@ class Members:
         self.names: list[str] = []
         #: How long totals have been held up by nobody but sleepers.
         self.seconds_waited = 0.0
+        #: The circles that members have answered in under other leaders, as their refusals show.
+        self.refused_circles: list[circles.Circle] = []
+        self._ring: list[str] = []
         self._fleet = fleet
         self._roster = roster
         self._needs = needs
@@ -87,6 +90,14 @@ class Members:
         self._raise_fault()
         self._drop_plan()
         self.names = sorted(names)
+        self._ring = circles.ring(names)
+
+    def describe_again(self, name: str, version: pb.Version) -> None:
+        """Have a member go back to these rows, if it still has them. The next gathering waits for it."""
+        member = self._roster.members[name]
+        member.description, member.version, member.obeyed, member.sent = None, version, 0, 0
+        self._drop_plan()
+        self._catch_up(member)
 
     # The Totals protocol.
 
@@ -191,6 +202,9 @@ class Members:
         if refusal.cause == pb.Refusal.OUT_OF_STEP:
             member.obeyed = 0
             self._fleet.leave(session, "it does not hold the plan")
+        elif refusal.HasField("earlier"):
+            self.refused_circles.append(circles.from_message(refusal.earlier))
+            self._void(f"{member.name} has answered in a circle that is too like this one")
         elif refusal.cause == pb.Refusal.DECLINED:
             self.refuse(member.name, refusal.message)
         elif self._roster.planned and member.name not in self._roster.planned:
@@ -300,13 +314,21 @@ class Members:
             wanted = kind in _LASTING[:2] or (planned and (kind in _LASTING or owes))
             if not wanted or order.id <= member.sent:
                 continue
-            if kind == "describe" and member.version.digest:
-                order = pb.Order(id=order.id, describe=order.describe)
-                order.describe.version.CopyFrom(member.version)
             if member.sent == member.obeyed:
                 member.asked_at = _now()
             member.sent = order.id
-            self._fleet.tell(session, order)
+            self._fleet.tell(session, self._addressed(order, member))
+
+    def _addressed(self, order: pb.Order, member: Member) -> pb.Order:
+        """A standing order, with what is for this member alone."""
+        if order.HasField("describe") and member.version.digest:
+            order = pb.Order(id=order.id, describe=order.describe)
+            order.describe.version.CopyFrom(member.version)
+        elif order.HasField("circle"):
+            order = pb.Order(id=order.id, circle=order.circle)
+            for partner in circles.partners(self._ring, member.name):
+                order.circle.cards[partner].CopyFrom(self._roster.members[partner].card)
+        return order
 
     def _drop_plan(self) -> None:
         """Answers that are still to come under it then match no standing order, and count for nothing."""

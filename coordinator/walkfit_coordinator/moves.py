@@ -13,8 +13,10 @@ from walkfit_coordinator.epoch import STALLED, Epoch, Leg
 from walkfit_coordinator.fleet import Fleet, Session
 from walkfit_coordinator.members import Members
 from walkfit_coordinator.mesh import EpochGraph, Mesh
+from walkfit_coordinator.private_legs import PrivateLeg
 from walkfit_coordinator.run_record import RunRecord
 from walkfit_coordinator.signals import Ending
+from walkfit_coordinator.totals import Totals
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire import timing
 
@@ -27,13 +29,14 @@ _MAX_SHORT_LEGS = 100
 
 class Moves:
     def __init__(
-        self, fleet: Fleet, members: Members, mesh: Mesh, record: RunRecord, descent: Descent
+        self, fleet: Fleet, members: Members, totals: Totals, mesh: Mesh, record: RunRecord, descent: Descent
     ) -> None:
         self.walks = 0
         #: Members that were awake, but that no link joined to the latest epoch.
         self.unlinked: list[str] = []
         self._fleet = fleet
         self._members = members
+        self._totals = totals
         self._mesh = mesh
         self._record = record
         self._descent = descent
@@ -151,7 +154,13 @@ class Moves:
         self.walks = max(self.walks, order.walks.walks)
         record.events.opened(order.number, order.walks.walks, links, len(plan.members))
         self._epoch = Epoch(
-            self._fleet, links, order, opening.passes, hops_left, tolerant=plan.job.self_tuning
+            self._fleet,
+            links,
+            order,
+            opening.passes,
+            hops_left,
+            tolerant=plan.job.self_tuning,
+            private=plan.job.private,
         )
         self._epoch.open(self._total_penalty, self._holders)
         return None
@@ -181,6 +190,7 @@ class Moves:
     async def _run_leg(self, epoch: Epoch) -> Leg:
         loop = asyncio.get_running_loop()
         began, self._under_way = loop.time(), True
+        private = PrivateLeg(self._fleet, self._totals, self._plan, epoch) if self._plan.job.private else None
         try:
             await self._members.until(epoch.opened)
             epoch.begin_leg()
@@ -194,7 +204,7 @@ class Moves:
             self._wasted += loop.time() - began
         if leg.trouble == STALLED:
             self._record.events.stalled()
-        return leg
+        return await private.end(leg) if private else leg
 
     async def _review(self, leg: Leg) -> Ending | None:
         """Survey the leg's end. The method learns only from whole legs: a short one is not its doing."""

@@ -53,6 +53,7 @@ class Answer:
     #: Pearson's χ² over the degrees of freedom, and Akaike's criterion. None where they are not known.
     dispersion: float | None
     aic: float | None
+    #: Empty in a private run.
     sites: dict[str, SiteFit]
     doubts: Doubts
     #: About the numbers, for whatever went on but needs a look.
@@ -93,6 +94,7 @@ def model_of(outcome: Outcome, *, with_sites: bool = False) -> Model:
     assert answer is not None
     terms, first = answer.layout.terms, int(job.intercept)
     errors = [] if answer.standard_errors is None else answer.standard_errors[first:].tolist()
+    rows = {name: site.rows for name, site in answer.sites.items()}
     return Model(
         answer.layout,
         job.loss,
@@ -103,5 +105,5 @@ def model_of(outcome: Outcome, *, with_sites: bool = False) -> Model:
         outcome.rows,
         job.l1,
         job.l2,
-        {name: site.rows for name, site in answer.sites.items()} if with_sites else {},
+        dict.fromkeys(outcome.agents) | rows if with_sites else {},
     )

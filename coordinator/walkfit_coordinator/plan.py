@@ -12,7 +12,7 @@ from walkfit_coordinator import cautions
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.signals import listed
 from walkfit_coordinator.totals import Question, Totals
-from walkfit_core import limits, tables
+from walkfit_core import tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses, moments
 from walkfit_core.maths.algorithms import CENTRAL_NEWTON
@@ -55,13 +55,14 @@ class Plan:
     layout: tables.Layout
     loss: losses.Loss
     rows: int
+    rows_dropped: int
     dense: bool
     #: The coordinates of points, and the standardised units that errors are measured in.
     basis: Basis
     units: Basis
     #: The size of the linear predictor that the target calls for, which sets what counts as nothing.
     spread: float
-    #: Each member's sum of its rows' weights.
+    #: The sum of the rows' weights in each answer to a question: each member's, or in a private run all.
     weights: dict[str, float]
     #: The part of the log-likelihood that no coefficient changes. None if a member cannot say.
     saturated: float | None
@@ -97,7 +98,7 @@ class Plan:
 
     @property
     def sites_with_rows(self) -> int:
-        return sum(weight > 0 for weight in self.weights.values())
+        return len(self.members) if self.job.private else sum(weight > 0 for weight in self.weights.values())
 
     @cached_property
     def yardstick(self) -> Yardstick:
@@ -134,7 +135,7 @@ class Plan:
         return (
             not self.dense
             and self.job.curvature == "auto"
-            and len(self.layout.terms) <= limits.MAX_DENSE_FEATURES
+            and len(self.layout.terms) <= self.job.max_dense_features
         )
 
     @property
@@ -173,9 +174,9 @@ async def draw_up(
         raise InputError("There is nothing to fit; name a column with --features, or allow an intercept.")
     dense = force_dense or not job.self_tuning or job.curvature == "full" or job.errors != "classical"
     dense = dense or (job.curvature == "auto" and features <= WIDE)
-    if dense and features > limits.MAX_DENSE_FEATURES:
+    if dense and features > job.max_dense_features:
         raise InputError(
-            f"Full curvature is limited to {limits.MAX_DENSE_FEATURES:,} features, and this model has "
+            f"Full curvature is limited to {job.max_dense_features:,} features, and this model has "
             f"{features:,}; use self-tuning walks with the default --curvature and --errors."
         )
 
@@ -199,7 +200,9 @@ async def draw_up(
     warnings = [*cautions.from_sites(descriptions), *cautions.twins(measured), dependence]
     warnings += tables.fleet_warnings(descriptions, job.selection, layout)
     if job.errors == "site":
-        warnings += cautions.lone_terms(measured, layout.terms)
+        warnings += (
+            [cautions.UNSEEN_LONE_TERMS] if job.private else cautions.lone_terms(measured, layout.terms)
+        )
     plan = Plan(
         number=number,
         job=job,
@@ -207,6 +210,8 @@ async def draw_up(
         layout=layout,
         loss=loss,
         rows=pooled.rows,
+        rows_dropped=sum(site.rows_dropped for site in descriptions.values())
+        + sum(site.rows_dropped for site in measured.values()),
         dense=dense,
         basis=basis,
         units=units,
@@ -234,7 +239,7 @@ def _check_errors(job: Job, descriptions: Mapping[str, tables.Description], lack
             f"--errors {job.errors} needs a later release of walkfit on {listed(lacking)}; upgrade, or leave "
             "out --errors."
         )
-    if job.errors == "site" and sum(site.rows > 0 for site in descriptions.values()) < 2:
+    if job.errors == "site" and not job.private and sum(site.rows > 0 for site in descriptions.values()) < 2:
         raise InputError("--errors site needs rows at two sites or more; use --errors robust.")
 
 
@@ -269,6 +274,11 @@ def _check_columns(job: Job, layout: tables.Layout, pooled: Moments) -> None:
         names = leading(~np.isfinite(pooled.squares) * 1.0, [*layout.terms, layout.target], 1)
         raise InputError(f"The numbers in {names} are too large to square; rescale them.")
     mean = float(pooled.means[-1])
+    if job.private and layout.binary and not pooled.squares[-1]:  # which its descriptions cannot show
+        raise InputError(
+            f"The target {layout.target!r} has one class in every complete row of the fleet; check the "
+            "spelling of --positive or --negative, or choose another --target."
+        )
     if mean and pooled.squares[-1] + pooled.weight * mean * mean < _LEAST_SQUARES:
         weights = f" or {layout.weights!r}" if layout.weights else ""
         raise InputError(f"The numbers in {layout.target!r}{weights} are too small to square; rescale them.")

@@ -95,8 +95,11 @@ class Roster:
         for member in self.described():
             self.absent.pop(member.name, None)
         if (count := len(self.described())) < (self._attendance.min_agents or 1):
-            reasons = " ".join(f"{name}: {reason}" for name, reason in sorted(self.absent.items())[:3])
-            raise Ended("failed", f"Only {count} agents can take part, which is too few. {reasons}")
+            raise Ended("failed", f"Only {count} agents can take part, which is too few. {self.reasons()}")
+
+    def reasons(self) -> str:
+        """Why the first few of those who are out are."""
+        return " ".join(f"{name}: {reason}" for name, reason in sorted(self.absent.items())[:3])
 
     def excuse(self, member: Member, now: float, *, reading: bool) -> str | None:
         """Why to give up on a member that owes an answer, or None while there is patience left.

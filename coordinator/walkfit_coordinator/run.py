@@ -3,6 +3,7 @@
     from        to          when
     GATHERING   PLANNING    every member has described its rows, or patience has run out
                 JUDGING     the same, and the plan still holds, as no newcomer could be included
+                GATHERING   in a private run, they differ too little from the members of an earlier total
     PLANNING    JUDGING     the members have agreed columns and coordinates, and answered a first survey
                 GATHERING   a newcomer does not fit in, and is left out
     JUDGING     ENDED       the standing survey shows convergence, or that there can be none
@@ -32,6 +33,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from walkfit_coordinator.descent import Descent, Replan
+from walkfit_coordinator.enclosure import Enclosure
 from walkfit_coordinator.ending import outcome_of
 from walkfit_coordinator.fleet import Fleet, Listener, Session
 from walkfit_coordinator.members import Members
@@ -44,6 +46,7 @@ from walkfit_coordinator.roster import Roster
 from walkfit_coordinator.run_record import RunRecord
 from walkfit_coordinator.signals import Ended, Ending, Interrupted, listed
 from walkfit_coordinator.submission import Submission
+from walkfit_coordinator.totals import Totals
 from walkfit_coordinator.traffic import Traffic
 from walkfit_core import tables
 from walkfit_core.errors import InputError
@@ -108,7 +111,13 @@ class Run(Listener):
         needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if weighted else {}
         needs |= {Ability.WATCH: "--follow"} if self._followed else {}
         needs |= {} if job.algorithm in BUILT_IN else {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
+        needs |= {Ability.PRIVATE: "--private"} if job.private else {}
         self._members = Members(self.fleet, self._roster, needs)
+        self._enclosure = None
+        if job.private:
+            self._enclosure = Enclosure(self._members, self._roster, record, self._attendance.min_agents)
+        #: How the present plan's members are asked.
+        self._totals: Totals = self._members
         self._descriptions: dict[str, tables.Description] = {}
         self._descent: Descent | None = None
         self._moves: Moves | None = None
@@ -169,7 +178,7 @@ class Run(Listener):
         self.fleet.run, self.fleet.traffic = state.run, state.traffic
         selection = convert.to_message(pb.Selection, self._job.selection)
         describe = pb.Describe(run=state.run, selection=selection, collector=self._collector)
-        self._members.summon(describe, recall=self._recall)
+        self._members.summon(describe, recall=self._recall and not self._job.private)
         return Transition(State.GATHERING, "the run is resumed" if resumed else "the run is new")
 
     async def _gather(self, turn: Transition) -> Transition:
@@ -186,6 +195,8 @@ class Run(Listener):
                 tables.agree(self._descriptions, self._job.selection)
             except InputError as error:
                 return self._leave_out_newcomers(error)
+        if self._enclosure:
+            self._enclosure.check(self._descriptions)
         self._on_members(list(self._descriptions))
         if self._descent and self._members.names == list(self._descriptions) == self._descent.plan.members:
             return Transition(State.JUDGING, "the plan still holds")
@@ -198,9 +209,11 @@ class Run(Listener):
             prepare(members, plan := replace(turn.plan, number=number))
         else:
             members.convene(self._descriptions)
+            if self._enclosure:
+                self._totals = self._enclosure.open(self._descriptions)
             try:
                 plan = await draw_up(
-                    members, self._job, number, self._descriptions, force_dense=state.force_dense
+                    self._totals, self._job, number, self._descriptions, force_dense=state.force_dense
                 )
             except InputError as error:
                 members.convene(())
@@ -209,7 +222,7 @@ class Run(Listener):
         self.versions = {name: self._roster.members[name].version for name in plan.members}
         record.start_clock()
         self._events.planned(plan)
-        descent = await Descent.begin(members, plan, lambda survey: self._events.surveyed(plan, survey))
+        descent = await Descent.begin(self._totals, plan, lambda survey: self._events.surveyed(plan, survey))
         self._count_steps()
         self._descent, self._earlier_steps = descent, state.direct_steps
         if plan.quadratic and plan.dense and descent.standing.certain:
@@ -221,7 +234,7 @@ class Run(Listener):
             self._events.starts_from(plan, descent.best.point)
         descent.standing = descent.best
         if self._job.algorithm != CENTRAL_NEWTON:
-            self._moves = Moves(self.fleet, members, self._mesh, record, descent)
+            self._moves = Moves(self.fleet, members, self._totals, self._mesh, record, descent)
         return Transition(
             State.JUDGING, f"plan {number} has {plan.rows:,} rows and {len(plan.terms):,} terms"
         )

@@ -19,9 +19,11 @@ from walkfit_coordinator.traffic import Traffic
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
 from walkfit_core.launches import launch_of, new_launch, new_run
+from walkfit_core.wire import circles
+from walkfit_core.wire.circles import Circle
 
 _FORMAT = "walkfit-coordinator-state"
-#: Version 2 adds counters, which start from zero in a state of version 1.
+#: Version 2 adds counters and circles, which start empty in a state of version 1.
 _VERSION = 2
 
 
@@ -43,6 +45,8 @@ class RunState:
     #: The best coefficients so far, by name, in the columns' own units.
     best: dict[str, float] = field(default_factory=dict)
     force_dense: bool = False
+    #: In a private launch, the latest circles that have been asked for a total.
+    circles: list[Circle] = field(default_factory=list)
     traffic: Traffic = field(default_factory=Traffic)
 
     def successor(self) -> RunState:
@@ -54,6 +58,7 @@ class RunState:
             members=self.members,
             best=self.best,
             force_dense=self.force_dense,
+            circles=self.circles,
         )
 
     def dump(self) -> str:
@@ -123,7 +128,10 @@ def resume(state_store: StateStore | None, job: Job) -> RunState:
         job.intercept,
     ]
     weighting = [job.weights, job.offset, job.exposure]
-    problem = json.dumps([*model, job.loss, job.l1, job.l2, job.algorithm, *weighting * any(weighting)])
+    privacy = ["private"] * job.private
+    problem = json.dumps(
+        [*model, job.loss, job.l1, job.l2, job.algorithm, *weighting * any(weighting), *privacy]
+    )
     if state_store is None or (text := state_store.read()) is None:
         return RunState(problem)
     try:
@@ -135,6 +143,7 @@ def resume(state_store: StateStore | None, job: Job) -> RunState:
                 f"{state_store} has format version {version}, from a newer walkfit; upgrade this one."
             )
         state = RunState(**{**stored, "traffic": Traffic(**stored["traffic"])})
+        state.circles = circles.from_json(stored.get("circles", ()))
     except InputError:
         raise
     except (ValueError, TypeError, KeyError, AttributeError):

@@ -33,7 +33,7 @@ class Surveyor:
         self._plan = plan
         self._curvature: Metric | None = None
         self._floor: Floor | None = None
-        #: The greatest curvature of any one member at the first survey, where a baseline needs it.
+        #: Bounds the curvature of any one member at the first survey, where a baseline needs it.
         self.steepest = 0.0
         #: For the null model's intercept, where an offset calls for one. It rides on the surveys.
         self.search = LevelSearch(plan.loss, float(plan.units.origin[0])) if plan.seeks_level else None
@@ -85,7 +85,7 @@ class Surveyor:
 
     def _sum(self, parts: Sequence[Vector], size: int) -> Vector:
         total = np.zeros(size)
-        for name, part in zip(self._plan.members, parts, strict=True):
+        for name, part in zip(self._plan.weights, parts, strict=True):
             if len(part) != size:
                 raise Ended("failed", f"Site {name} answered a survey with the wrong number of values.")
             total += part

@@ -20,7 +20,8 @@ class Question(Generic[T]):
     """An order that every member answers, and how their answers add up."""
 
     order: pb.Order
-    #: Gets each member's answer by name, in the order of the names.
+    #: Gets each member's answer by name, in the order of the names. In a private run it gets only their sum,
+    #: as if from one site with all the rows.
     add: Callable[[Mapping[str, pb.Report]], T]
 
 

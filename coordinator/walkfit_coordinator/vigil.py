@@ -3,37 +3,47 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 
 from walkfit_coordinator.fleet import Fleet, Listener, Session
+from walkfit_coordinator.signals import listed
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.circles import LEAST
+
+_log = logging.getLogger(__name__)
 
 
 class Vigil(Listener):
     def __init__(
-        self, fleet: Fleet, launch: str, interval: float, versions: Mapping[str, pb.Version]
+        self, fleet: Fleet, watch: pb.Watch, versions: Mapping[str, pb.Version], news: set[str]
     ) -> None:
-        """`versions` has the rows of each member of the latest model."""
+        """`versions` has the rows of each member of the latest model.
+
+        `news` gains the agents whose rows that model lacks. A private job waits until they are several.
+        """
         self._fleet = fleet
-        self._launch = launch
-        self._interval = interval
+        self._watch = watch
         self._versions = versions
+        self._news = news
         self._cause = ""
         self._any_return_counts = False
 
-    async def keep(self, *, cause: str = "", retry_after: float | None = None) -> str:
+    async def keep(self, latecomers: Sequence[str], *, retry_after: float | None = None) -> str:
         """Wait for a cause to refit, and at least for the interval. Returns the cause.
 
         After a run that failed, so is any agent's return, and the passing of `retry_after` seconds.
         """
-        self._cause, self._any_return_counts = cause, retry_after is not None
+        self._any_return_counts = retry_after is not None
+        if latecomers:
+            self._hear(latecomers, f"{listed(latecomers)} came too late for the last run")
         loop = asyncio.get_running_loop()
         began = loop.time()
 
         def due() -> bool:
             if retry_after is not None and loop.time() - began >= retry_after:
                 self._cause = self._cause or "the last run failed"
-            return bool(self._cause) and loop.time() - began >= self._interval
+            return bool(self._cause) and loop.time() - began >= self._watch.seconds
 
         with self._fleet.heard_by(self):
             for session in list(self._fleet.sessions.values()):
@@ -43,16 +53,29 @@ class Vigil(Listener):
 
     def on_session(self, session: Session, cause: str) -> None:
         if session.live:
-            if session.name not in self._versions or self._any_return_counts:
+            if self._any_return_counts:
                 self._cause = self._cause or f"{session.name} has connected"
+            elif session.name not in self._versions:
+                self._hear([session.name], f"{session.name} has connected")
             self._post(session)
 
     def on_report(self, session: Session, report: pb.Report) -> None:
         if report.HasField("changed"):
-            self._cause = self._cause or f"the rows of {session.name} have changed"
+            self._hear([session.name], f"the rows of {session.name} have changed")
+
+    def _hear(self, names: Sequence[str], cause: str) -> None:
+        self._news.update(names)
+        if not self._watch.private or len(self._news) >= LEAST:
+            self._cause = self._cause or cause
+        else:
+            _log.info(
+                "No refit yet, though %s: a private job waits for news from %d sites.",
+                cause,
+                LEAST,
+                extra={"run": self._watch.launch},
+            )
 
     def _post(self, session: Session) -> None:
-        watch = pb.Watch(
-            launch=self._launch, seconds=self._interval, version=self._versions.get(session.name)
-        )
+        watch = pb.Watch(version=self._versions.get(session.name))
+        watch.MergeFrom(self._watch)
         self._fleet.tell(session, pb.Order(watch=watch))

@@ -25,7 +25,10 @@ def agent(
     dial_only: Annotated[bool, Option("--dial-only", help="Do not listen, as behind NAT.")] = False,
     collector: Annotated[str | None, Option(help="Instead of the coordinator's.", metavar=ADDRESS)] = None,
     min_rows: Annotated[int, Option(help="Take no part with fewer complete rows.", metavar="K")] = 0,
-    min_cell: Annotated[int, Option(help="Nor if a label or class has fewer.", metavar="K")] = 0,
+    min_cell: Annotated[
+        int | None, Option(help="Nor if a label or class has fewer. Default: 3 if private.", metavar="K")
+    ] = None,
+    private: Annotated[bool, Option("--private", help="Answer only private jobs.")] = False,
     allow_columns: Annotated[
         str | None, Option(help="Let jobs use only these columns.", metavar="A,B,...")
     ] = None,
@@ -58,6 +61,7 @@ def agent(
             min_rows=min_rows,
             min_cell=min_cell,
             allow_columns=None if allow_columns is None else flags.names(allow_columns),
+            private=private,
             audit=audit,
             state=state,
             model_out=model_out,

@@ -50,12 +50,15 @@ def coordinator(
     from walkfit_coordinator.progress import Progress
     from walkfit_coordinator.state import StateFolder, claiming
     from walkfit_coordinator.submission import Submission
+    from walkfit_core.wire import circles
     from walkfit_core.wire.security import COORDINATOR, Security
 
     if lasting := serve or following.follow:
         output.refuse_report("under --serve" if serve else "under --follow")
     output.check()
     security = Security.load(protection.tls, COORDINATOR, insecure=protection.insecure)
+    if job.get("private"):
+        circles.require_tls(security)
     seconds, attempts = _seconds(takeover), Attempts()
 
     def attendance() -> Attendance:

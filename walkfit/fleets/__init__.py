@@ -31,5 +31,9 @@ def conduct(
     if on not in PLACES:
         raise InputError(f"--on must be one of {', '.join(PLACES)}, not {on!r}.")
     job.check_agents(len(sources))
+    if job.private:
+        from walkfit.credentials import certifiable
+
+        sources = certifiable(sources)
     place: Conduct = import_module(f"{__name__}.{PLACES[on]}").conduct
     return place(job, sources, store, watch)

@@ -11,6 +11,7 @@ from collections.abc import Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from walkfit import background
+from walkfit.credentials import throwaway
 from walkfit.deploy import AGENT_PORT, COLLECTOR_PORT, COORDINATOR_PORT, engine, guest, relay
 from walkfit.fleets import local
 from walkfit_agent.service import Settings
@@ -36,30 +37,32 @@ def conduct(job: Job, sources: Mapping[str, Source], store: Store | None, watch:
         )
     # An agent's name need not be one that a container can have.
     names = {f"agent-{number}": name for number, name in enumerate(sources)}
+    credentials = throwaway(tls=job.private, insecure=True)
     with engine.sandbox() as box:
 
         def start(role: str) -> None:
             if role == _RELAY:
                 box.start(role, ["-m", relay.__name__], publish=relay.SPARE_PORT)
             else:
-                brief = (_settings(box, role, names[role]), HeldSource(sources[names[role]]()))
+                name = names[role]
+                brief = (_settings(box, role, name, credentials(name)), HeldSource(sources[name]()))
                 box.start(role, ["-m", guest.__name__, _BRIEF], files={_BRIEF: pickle.dumps(brief)})
 
         def hosts(coordinator: str, collector: str | None) -> list[Coroutine[Any, Any, NoReturn]]:
             return [_tunnel(box, list(names), coordinator, collector), _supervise(box)]
 
         box.each(start, [_RELAY, *names])
-        return background.run(local.conduct(job, len(names), hosts, store, watch))
+        return background.run(local.conduct(job, len(names), credentials, hosts, store, watch))
 
 
-def _settings(box: engine.Sandbox, role: str, name: str) -> Settings:
+def _settings(box: engine.Sandbox, role: str, name: str, security: Security) -> Settings:
     return Settings(
         name,
         coordinator=f"{box.host(_RELAY)}:{COORDINATOR_PORT}",
         collector=f"{box.host(_RELAY)}:{COLLECTOR_PORT}",
         listen=f"0.0.0.0:{AGENT_PORT}",
         advertise=f"{box.host(role)}:{AGENT_PORT}",  # the coordinator sees only the tunnel's address
-        security=Security(insecure=True),
+        security=security,
     )
 
 

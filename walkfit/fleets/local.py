@@ -7,11 +7,12 @@ import contextlib
 from collections.abc import Callable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
+from walkfit.credentials import Credentials
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch
 from walkfit_coordinator.service import coordinating
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.security import COLLECTOR, COORDINATOR
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store
@@ -23,16 +24,25 @@ _ANY_PORT = "127.0.0.1:0"
 Hosts: TypeAlias = Callable[[str, str | None], Sequence[Coroutine[Any, Any, NoReturn]]]
 
 
-async def conduct(job: Job, agents: int, hosts: Hosts, store: Store | None, watch: Watch | None) -> Outcome:
+async def conduct(
+    job: Job, agents: int, credentials: Credentials, hosts: Hosts, store: Store | None, watch: Watch | None
+) -> Outcome:
     async with contextlib.AsyncExitStack() as stack:
         collector = None
         if store is not None:
             from walkfit_collector.service import running
 
-            serving = running(store, listen=_ANY_PORT, http=None, security=Security())
+            serving = running(store, listen=_ANY_PORT, http=None, security=credentials(COLLECTOR))
             collector = (await stack.enter_async_context(serving)).grpc
+        security = credentials(COORDINATOR)
         run, address = await stack.enter_async_context(
-            coordinating(job, Attendance(agents), listen=_ANY_PORT, security=Security(), collector=collector)
+            coordinating(
+                job,
+                Attendance(agents),
+                listen=_ANY_PORT,
+                security=security,
+                collector=collector,
+            )
         )
         conducting = asyncio.create_task(run.conduct(watch))
         tasks: list[asyncio.Task[Outcome]] = [

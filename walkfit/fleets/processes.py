@@ -12,7 +12,9 @@ from collections.abc import Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from walkfit import background
+from walkfit.credentials import throwaway
 from walkfit.fleets import local, worker
+from walkfit_agent.service import Settings
 from walkfit_agent.sources import Source
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.outcome import Outcome
@@ -31,17 +33,21 @@ _EXIT_SECONDS = 5.0
 
 
 def conduct(job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None) -> Outcome:
+    credentials = throwaway(tls=job.private)
+
     def hosts(coordinator: str, collector: str | None) -> list[Coroutine[Any, Any, NoReturn]]:
+        briefs = [
+            (Settings(name, coordinator, security=credentials(name)), sources[name]) for name in sources
+        ]
         if job.local_code:
-            return [worker.host(coordinator, sources)]
+            return [worker.host(briefs)]
         count = min(len(sources), max(2, os.cpu_count() or 1), _MAX_WORKERS)
-        shares = (dict(list(sources.items())[start::count]) for start in range(count))
-        return [_supervise(coordinator, share, gently=collector is not None) for share in shares]
+        return [_supervise(briefs[start::count], gently=collector is not None) for start in range(count)]
 
-    return background.run(local.conduct(job, len(sources), hosts, store, watch))
+    return background.run(local.conduct(job, len(sources), credentials, hosts, store, watch))
 
 
-async def _supervise(coordinator: str, sources: Mapping[str, Source], *, gently: bool) -> NoReturn:
+async def _supervise(briefs: worker.Briefs, *, gently: bool) -> NoReturn:
     """Keep one worker running until cancelled. A worker exits when its input closes, so none outlives us."""
     environment = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", **os.environ}
     for _ in range(1 + _MAX_RESTARTS):
@@ -50,7 +56,7 @@ async def _supervise(coordinator: str, sources: Mapping[str, Source], *, gently:
         process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, env=environment, start_new_session=True
         )
-        feeding = asyncio.create_task(asyncio.to_thread(_feed, process, pickle.dumps((coordinator, sources))))
+        feeding = asyncio.create_task(asyncio.to_thread(_feed, process, pickle.dumps(briefs)))
         try:
             await asyncio.shield(feeding)
             while process.poll() is None:

@@ -8,31 +8,33 @@ import os
 import pickle
 import sys
 import traceback
-from collections.abc import Mapping
+from collections.abc import Sequence
 from concurrent.futures import CancelledError, Future
-from typing import NoReturn
+from typing import NoReturn, TypeAlias
 
 from walkfit.background import Background
 from walkfit_agent.service import Settings, serve
 from walkfit_agent.sources import Source
 
+Briefs: TypeAlias = Sequence[tuple[Settings, Source]]
 
-async def host(coordinator: str, sources: Mapping[str, Source]) -> NoReturn:
+
+async def host(briefs: Briefs) -> NoReturn:
     """Each agent has its own server, port and connections, as it would on a device."""
     async with asyncio.TaskGroup() as agents:
-        for name, source in sources.items():
-            agents.create_task(serve(Settings(name, coordinator), source))
+        for settings, source in briefs:
+            agents.create_task(serve(settings, source))
     raise AssertionError("an agent serves until it is cancelled")
 
 
 def main() -> None:
     try:
-        coordinator, sources = pickle.load(sys.stdin.buffer)
+        briefs = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):
         return  # the parent has gone already
     gc.freeze()
     gc.set_threshold(20_000)  # links make many objects that last, and searching them finds nothing
-    agents = Background(host(coordinator, sources))
+    agents = Background(host(briefs))
 
     def exit_with_agents(future: Future[NoReturn]) -> None:
         if not isinstance(error := future.exception(), CancelledError):

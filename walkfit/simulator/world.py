@@ -10,11 +10,13 @@ from pathlib import Path
 from random import Random
 from typing import TYPE_CHECKING, Any
 
+from walkfit.credentials import throwaway
 from walkfit.simulator.clock import run_virtually, running_loop
 from walkfit.simulator.device import Device
 from walkfit.simulator.network import Network
 from walkfit_agent.auditor import Auditor
 from walkfit_agent.charter_store import CharterStore
+from walkfit_agent.circle_store import CircleStore
 from walkfit_agent.held_model import HeldModel
 from walkfit_agent.liaison import Holdings
 from walkfit_agent.rules import Rules
@@ -85,12 +87,13 @@ class World:
         #: Sees each of the coordinator's runs as it ends, and each model as a device takes it.
         self.on_fit: Callable[[Outcome], None] = lambda outcome: None
         self.on_model: Callable[[str, Model], None] = lambda name, model: None
-        #: Agents that are settled at every start, and keep their charters too.
+        #: Agents that are settled at every start, and keep their charters and circles too.
         self.stateful: set[str] = set()
         self.charters: defaultdict[str, CharterStore] = defaultdict(CharterStore)
         #: What each agent is started with.
         self.rules: defaultdict[str, Rules] = defaultdict(Rules)
         self.auditors: dict[str, Auditor] = {}
+        self.credentials = throwaway(tls=job.private)
         self._submission = Submission(job, attendance or Attendance(len(sources)), follow)
         self._takeover = None if takeover is None else Takeover(takeover)
         self._publishes = follow is not None or takeover is not None
@@ -98,6 +101,7 @@ class World:
         self._store = store
         self._watch = watch
         self._disk = _Disk() if durable else None
+        self._circles: defaultdict[str, CircleStore] = defaultdict(CircleStore)
         self._lives = itertools.count()
         self._tasks: list[asyncio.Task[Any]] = []
         self._ended: asyncio.Future[Outcome]
@@ -153,7 +157,15 @@ class World:
         held = former.liaison.held if former and settled else HeldModel(on_model=on_model)
         charters = self.charters[name] if name in self.stateful else CharterStore(state)
         snapshots = Snapshots(self._sources[name], folder=state)
-        holdings = Holdings(snapshots, self.rules[name], held, charters, auditor=self.auditors.get(name))
+        holdings = Holdings(
+            snapshots,
+            self.rules[name],
+            held,
+            charters,
+            auditor=self.auditors.get(name),
+            security=self.credentials(name),
+            circles=self._circles[name] if name in self.stateful else CircleStore(state),
+        )
         life = f"life-{next(self._lives)}"
         address = former.address if former and settled else f"{life}:1"
         self.devices[name] = Device(

@@ -12,13 +12,14 @@ rules.
 from walkfit_core.tables.agreement import agree
 from walkfit_core.tables.cautions import fleet_warnings
 from walkfit_core.tables.cells import SmallCellError, singles_out
-from walkfit_core.tables.description import ColumnDescription, Description, describe
+from walkfit_core.tables.description import ColumnDescription, Description, describe, take_inventory
 from walkfit_core.tables.design import Design, encode, linear_predictor
 from walkfit_core.tables.frames import as_table
 from walkfit_core.tables.layout import Feature, Layout
 from walkfit_core.tables.options import ReadOptions, Selection
 from walkfit_core.tables.prefix import Extent
 from walkfit_core.tables.reading import Writing, read_table, read_with_cells
+from walkfit_core.tables.reticence import check_withheld, reticent
 from walkfit_core.tables.roles import Roles
 from walkfit_core.tables.splitting import split_blocks, split_by
 from walkfit_core.tables.table import Table
@@ -38,13 +39,16 @@ __all__ = [
     "Writing",
     "agree",
     "as_table",
+    "check_withheld",
     "describe",
     "encode",
     "fleet_warnings",
     "linear_predictor",
     "read_table",
     "read_with_cells",
+    "reticent",
     "singles_out",
     "split_blocks",
     "split_by",
+    "take_inventory",
 ]

@@ -34,7 +34,7 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
     _check_names_exist(descriptions, selection)
     columns = _match_columns(sites, len(selection.roles))
     rows = sum(description.rows for description in sites.values())
-    if not rows:
+    if not rows and not selection.private:
         raise DataError(_no_complete_rows(columns) + _hint(descriptions))
     guessed = {site for site, description in sites.items() if description.encoding_guessed}
     for views in columns:
@@ -149,7 +149,7 @@ def _check_code_pages(views: _Views, guessed: set[str]) -> None:
 
 def _feature(views: _Views, rows: int) -> Feature:
     levels = fleet_levels(views.values())
-    if is_identifier(len(levels), rows) and all(view.kind != CATEGORY for view in views.values()):
+    if rows and is_identifier(len(levels), rows) and all(view.kind != CATEGORY for view in views.values()):
         raise DataError(
             f"Column {_name(views)!r} looks like an identifier, with {len(levels):,} different values in the "
             f"fleet's {rows:,} rows; leave it out with --exclude, or keep it with --categorical."
@@ -161,6 +161,14 @@ def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
     """The positive and the negative label."""
     target, labels = _name(views), fleet_levels(views.values())
     spellings = {label_key(label): label for label in labels}
+    if selection.private:  # a class may be too rare at every site for its label to leave
+        named = {label_key(label): label for label in (selection.positive, selection.negative) if label}
+        spellings = named | spellings
+        if not named and len(labels) < 2:
+            raise DataError(
+                f"The target {target!r} has only one class that is common enough at any site for its label "
+                "to leave in a private run; name the other with --positive or --negative."
+            )
     for flag, label in (("--positive", selection.positive), ("--negative", selection.negative)):
         if label and label_key(label) not in spellings:
             raise InputError(
@@ -173,7 +181,7 @@ def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
             f"At site {with_others[0]} the target {target!r} has values other than the two named; "
             "give only --positive or only --negative, which sets that label against the rest."
         )
-    if len(labels) == 1 and not with_others:
+    if len(labels) == 1 and not with_others and not selection.private:
         raise DataError(
             f"The target {target!r} has one class in every complete row of the fleet, and logistic loss "
             "needs two; add sites that have the other, or choose another --target."

@@ -1,6 +1,7 @@
 """What a site tells the coordinator about its table: names, counts and the levels of categories."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
@@ -64,15 +65,36 @@ class _Reading:
     labels: Labels | None = None
 
 
-@within_memory("the columns of this site")
+@dataclass(frozen=True)
+class Inventory:
+    """A description, with what it was drawn from."""
+
+    description: Description
+    #: For each of its columns: the table's own, and how many complete rows have each of its labels.
+    columns: tuple[tuple[Column, Mapping[str, int]], ...] = ()
+    complete: Mask = field(default_factory=lambda: np.zeros(0, np.bool_))
+
+    def used(self, table: Table) -> Table:
+        """Just the rows and the columns that the job uses."""
+        columns = tuple(column for column, _ in self.columns)
+        return replace(table, columns=columns).take(np.flatnonzero(self.complete))
+
+
 def describe(table: Table, selection: Selection, min_cell: int = 0) -> Description:
+    return take_inventory(table, selection, min_cell).description
+
+
+@within_memory("the columns of this site")
+def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inventory:
     """Check the columns that the job uses, and say what the fleet must know to agree on a layout.
 
     Raises SmallCellError if its complete rows have a cell of fewer than `min_cell`.
     """
     names_found = tuple(name for name in (*selection.exclude, *selection.categorical) if table.matches(name))
     if not table.rows:
-        return Description(0, table.rows_unplaced, names_found=names_found, warnings=table.all_warnings)
+        return Inventory(
+            Description(0, table.rows_unplaced, names_found=names_found, warnings=table.all_warnings)
+        )
 
     _check_parts_differ(table, selection)
     target, *features = _used_columns(table, selection)
@@ -101,11 +123,14 @@ def describe(table: Table, selection: Selection, min_cell: int = 0) -> Descripti
         count = np.count_nonzero(weightless)
         warnings.append(f"The weight is 0 in {count:,} of {table.rows:,} rows, which count as dropped.")
 
-    checked_cells(table, ((each.column, bool(each.labels)) for each in readings), complete, min_cell)
+    read_as = ((each.column, bool(each.labels)) for each in readings)
+    checked_cells(table, read_as, complete, min_cell, private=selection.private)
 
-    columns = []
+    columns, counted = [], []
     for reading in readings:
-        levels = found = reading.labels.among(complete) if reading.labels else []
+        counts = _counts(reading.labels, complete) if reading.labels else {}
+        counted.append((reading.column, counts))
+        levels = found = list(counts)
         if reading.column is target and reading.labels:
             levels = _classes_to_share(table, target, found, selection)
         order = () if reading.column is target else reading.column.order
@@ -121,9 +146,10 @@ def describe(table: Table, selection: Selection, min_cell: int = 0) -> Descripti
         )
     rows = int(np.count_nonzero(complete))
     rows_dropped = table.rows - rows + table.rows_unplaced
-    return Description(
+    description = Description(
         rows, rows_dropped, tuple(columns), names_found, table.encoding_guessed, tuple(warnings)
     )
+    return Inventory(description, tuple(counted), complete)
 
 
 def still_used(name: str, flag: str) -> str:
@@ -133,6 +159,11 @@ def still_used(name: str, flag: str) -> str:
 def is_identifier(levels: int, rows: int) -> bool:
     """Whether labels name rows rather than group them. A few rows prove nothing either way."""
     return (levels >= 10 and levels == rows) or (levels > 20 and 2 * levels > rows)
+
+
+def _counts(labels: Labels, rows: Mask) -> dict[str, int]:
+    counts = np.bincount(labels.codes[rows])
+    return dict(zip(labels.among(rows), counts[counts > 0].tolist(), strict=True))
 
 
 def _in_order(labels: list[str], order: tuple[str, ...]) -> tuple[str, ...]:

@@ -36,7 +36,9 @@ class Design:
 
 
 @within_memory("the design matrix of this site")
-def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: int = 0) -> Design:
+def encode(
+    table: Table, layout: Layout, *, intercept: bool = False, min_cell: int = 0, private: bool = False
+) -> Design:
     """The table as new arrays. The matrix has a column of ones if `intercept`, and one for each term.
 
     Raises SmallCellError if those rows have a cell of fewer than `min_cell`.
@@ -57,7 +59,7 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: i
         wanted &= ~np.isnan(offset)
     values, complete = _read_features(table, layout, columns, wanted)
     # First, as the error for an unseen label would tell a right guess at a rare one from a wrong guess.
-    groupings = checked_cells(table, _readings(table, layout), complete, min_cell)
+    groupings = checked_cells(table, _readings(table, layout), complete, min_cell, private=private)
     _check_seen(table, layout, columns, values, complete)
 
     rows = np.flatnonzero(complete)

@@ -54,6 +54,8 @@ class Selection(Roles):
     positive: str | None = None
     negative: str | None = None
     intercept: bool = True
+    #: Whether the sites keep their counts and their rare labels to themselves.
+    private: bool = False
 
     def __post_init__(self) -> None:
         if (self.positive or self.negative) and not self.binary:

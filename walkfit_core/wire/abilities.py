@@ -23,6 +23,8 @@ class Ability(StrEnum):
     WATCH = "watch"
     #: Keeps a charter, attends a deputy and can be one.
     CHARTER = "charter"
+    #: Masks its answers.
+    PRIVATE = "private"
     #: Runs a user's algorithm, if it has that.
     ALGORITHMS = "algorithms"
 

@@ -298,8 +298,10 @@ class Planned(_message.Message):
     SCALES_FIELD_NUMBER: _builtins.int
     START_FIELD_NUMBER: _builtins.int
     ROWS_FIELD_NUMBER: _builtins.int
+    PRIVATE_ROWS_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     intercept: _builtins.bool
+    private_rows: _builtins.int
     @_builtins.property
     def terms(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names of the coefficients. With an intercept, the first is "(intercept)"."""
@@ -317,7 +319,9 @@ class Planned(_message.Message):
         """Where the agents start, which is x⁰ in the paper's accuracy."""
 
     @_builtins.property
-    def rows(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]: ...
+    def rows(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """By member. In a private run each is 0, and `private_rows` is their sum."""
+
     def __init__(
         self,
         *,
@@ -328,10 +332,11 @@ class Planned(_message.Message):
         scales: _abc.Iterable[_builtins.float] | None = ...,
         start: _abc.Iterable[_builtins.float] | None = ...,
         rows: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        private_rows: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["intercept", b"intercept", "means", b"means", "number", b"number", "rows", b"rows", "scales", b"scales", "start", b"start", "terms", b"terms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["intercept", b"intercept", "means", b"means", "number", b"number", "private_rows", b"private_rows", "rows", b"rows", "scales", b"scales", "start", b"start", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

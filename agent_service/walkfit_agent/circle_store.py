@@ -1,0 +1,59 @@
+"""The circles that an agent has answered in, during its latest private launch."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+from walkfit_agent.processor import RefusedError
+from walkfit_core.errors import InputError
+from walkfit_core.files import write_atomically
+from walkfit_core.wire import circles
+from walkfit_core.wire.circles import Circle
+from walkfit_core.wire.coordinator_pb2 import Refusal
+
+_FORMAT = "walkfit-agent-circles"
+_VERSION = 1
+
+
+class CircleStore:
+    def __init__(self, folder: Path | None = None) -> None:
+        """With a `folder`, it outlives the process. Raises InputError for a file that it cannot read."""
+        self._launch = ""
+        self._circles: list[Circle] = []
+        self._path = folder / "circles.json" if folder else None
+        if self._path and self._path.exists():
+            self._read(self._path)
+
+    def of(self, launch: str) -> list[Circle]:
+        return self._circles if launch == self._launch else []
+
+    def keep(self, launch: str, circle: Circle) -> None:
+        """To be called before an answer leaves. Raises RefusedError if a restart would forget it."""
+        if self.of(launch)[-1:] == [circle]:
+            return
+        kept = circles.remembering(self.of(launch), circle)
+        if self._path:
+            document = {"format": _FORMAT, "version": _VERSION, "launch": launch, "circles": kept}
+            try:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                write_atomically(self._path, json.dumps(document))
+            except OSError as error:
+                raise RefusedError(
+                    Refusal.FAULT,
+                    f"Its --state cannot be written ({error.strerror}); have the site's owner mend that.",
+                ) from None
+        self._launch, self._circles = launch, kept
+
+    def _read(self, path: Path) -> None:
+        try:
+            document = json.loads(path.read_bytes())
+            if document["format"] != _FORMAT:
+                raise ValueError
+            if document["version"] > _VERSION:
+                raise InputError(f"{path} is from a newer walkfit; upgrade this one.")
+            self._launch, self._circles = str(document["launch"]), circles.from_json(document["circles"])
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+            raise InputError(f"{path} is not an agent's circles, or cannot be read; move it away.") from None

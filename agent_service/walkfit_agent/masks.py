@@ -1,0 +1,90 @@
+"""The keys of a private run, and the streams of random integers that they give.
+
+Each pair of partners agrees a secret by X25519. For each question, one of them adds a ChaCha20 stream to its
+answer and the other subtracts it, so only the total of the whole circle can be read.
+"""
+
+from __future__ import annotations
+
+import hmac
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from walkfit_core.wire import signatures
+from walkfit_core.wire.coordinator_pb2 import Card
+from walkfit_core.wire.security import Security
+
+_CONTEXT = b"walkfit mask key 1\0"
+
+
+class ForgedCardError(Exception):
+    """The message is the name of a partner whose certificate does not vouch for its card."""
+
+
+class Keys:
+    """They follow from the agent's TLS key, so masks still cancel after a restart."""
+
+    def __init__(self, name: str, security: Security) -> None:
+        assert security.identity is not None
+        own = serialization.load_pem_private_key(security.identity.key, password=None).private_bytes(
+            serialization.Encoding.DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        )
+        self._name, self._security = name, security
+        self._key = X25519PrivateKey.from_private_bytes(_derive(own, _CONTEXT))
+        self._noise_key = _derive(own, b"walkfit noise key 1\0")
+        public = self._key.public_key().public_bytes_raw()
+        signature, certificate = signatures.sign(security, _CONTEXT, public)
+        self.card = Card(key=public, signature=signature, certificate=certificate)
+        #: The secrets that it adds, and those that it subtracts.
+        self._secrets: tuple[list[bytes], list[bytes]] = [], []
+
+    def agree(self, cards: Mapping[str, Card], binding: bytes) -> None:
+        """Share a secret with each of these partners, which serves only where `binding` is the same."""
+        secrets: tuple[list[bytes], list[bytes]] = [], []
+        for name, card in cards.items():
+            if not signatures.verify(
+                self._security, name, _CONTEXT, card.key, card.signature, card.certificate
+            ):
+                raise ForgedCardError(name)
+            try:
+                shared = self._key.exchange(X25519PublicKey.from_public_bytes(card.key))
+            except ValueError:
+                raise ForgedCardError(name) from None
+            secrets[name < self._name].append(_derive(shared, b"walkfit masks 1\0" + binding))
+        self._secrets = secrets
+
+    def masks(self, question: bytes, sizes: Sequence[int]) -> list[int]:
+        """One integer of each size in bytes. `question` must differ wherever the answer can."""
+        # Limbs of 32 bits add up in 64 with no carry, and NumPy adds them faster than Python adds integers.
+        ends = np.cumsum([0, *((size + 3) // 4 for size in sizes)]).tolist()
+        zeros, masks = bytes(4 * ends[-1]), [0] * len(sizes)
+        for sign, secrets in zip((1, -1), self._secrets, strict=True):
+            limbs = np.zeros(ends[-1], "<u8")
+            for secret in secrets:
+                limbs += np.frombuffer(_stream(secret, question, zeros), "<u4")
+            low, high = limbs.view("<u4").reshape(-1, 2).T
+            for index, (start, end) in enumerate(pairwise(ends)):
+                parts = (int.from_bytes(half[start:end].tobytes(), "little") for half in (low, high))
+                masks[index] += sign * (next(parts) + (next(parts) << 32))
+        return masks
+
+    def noise(self, question: bytes, size: int) -> bytes:
+        """Bytes that nobody else can know."""
+        return _stream(self._noise_key, question, bytes(size))
+
+
+def _derive(secret: bytes, purpose: bytes) -> bytes:
+    return HKDF(SHA256(), 32, salt=None, info=purpose).derive(secret)
+
+
+def _stream(secret: bytes, question: bytes, zeros: bytes) -> bytes:
+    """Each question has a key of its own, so the nonce can be zero."""
+    cipher = algorithms.ChaCha20(hmac.digest(secret, question, "sha256"), bytes(16))
+    return Cipher(cipher, None).encryptor().update(zeros)

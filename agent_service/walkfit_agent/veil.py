@@ -1,0 +1,184 @@
+"""What lets an answer leave in a private run: as a masked summand, or not at all.
+
+A mask is bound to the run, the circle, the standing orders and the question. Those fix the answer, so no mask
+ever covers two different ones.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from functools import partial
+from typing import NoReturn
+
+import numpy as np
+
+from walkfit_agent.circle_store import CircleStore
+from walkfit_agent.masks import ForgedCardError, Keys
+from walkfit_agent.processor import RefusedError
+from walkfit_core import limits
+from walkfit_core.launches import launch_of
+from walkfit_core.maths import arrays, fixed_point, pooling
+from walkfit_core.maths.arrays import Matrix
+from walkfit_core.wire import circles, convert, summands
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.circles import LEAST, Circle
+from walkfit_core.wire.security import COLLECTOR, COORDINATOR, Security
+
+#: What the audit calls its refusals.
+RULE = "private"
+
+#: The orders that a later answer can depend on. Each outdates those after it.
+_STANDING = ("measure", "prepare", "survey")
+
+
+class Veil:
+    """One agent's, in one run. Like the site, only computations touch it, but for `hold` and `drop`."""
+
+    def __init__(self, name: str, run: str, security: Security, store: CircleStore) -> None:
+        self._name, self._run, self._security, self._store = name, run, security, store
+        self._keys: Keys | None = None
+        self._rows: circles.Rows | None = None
+        self._rows_dropped = 0
+        self._circle: Circle | None = None
+        self._standing: dict[str, bytes] = {}
+        self._moments: pb.Moments | None = None
+        #: The checkpoints of the open epoch, by walk.
+        self._checkpoints: dict[int, pb.Checkpoint] = {}
+
+    def cover(self, order: pb.Order, report: pb.Report) -> pb.Report:
+        """What may leave of the `report` that answers `order`."""
+        kind = order.WhichOneof("content") or ""
+        if kind == "describe":
+            return self._introduce(report)
+        if kind in _STANDING:
+            earlier = _STANDING[: _STANDING.index(kind)]
+            self._standing = {each: self._standing.get(each, b"") for each in earlier}
+            self._standing[kind] = _digest(getattr(order, kind))
+        if kind == "measure":
+            self._moments, report = report.moments, pb.Report(done=pb.Nothing())
+        if report.HasField("done"):
+            return pb.Report(done=pb.Nothing())
+        if (addends := summands.of(report)) is None:
+            _refuse("It was asked for what cannot be masked.")
+        return pb.Report(masked=self._mask(order, addends))
+
+    def join(self, order: pb.Circle) -> pb.Report:
+        """Agree masks with its partners, if the circle keeps this site hidden."""
+        self._circle, self._standing, self._moments = None, {}, None
+        circle = circles.from_message(order)
+        if self._keys is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not described its rows.")
+        if circle.get(self._name) != self._rows:
+            _refuse("Its rows are not those that the circle names.")
+        if len(circle) < LEAST or not {COORDINATOR, COLLECTOR}.isdisjoint(circle):
+            _refuse(f"A private total needs {LEAST} sites or more, none of which is a service.")
+        self._check_apart(circle)
+        partners = circles.partners(circles.ring(circle), self._name)
+        cards = {name: order.cards.get(name, pb.Card()) for name in sorted(partners)}
+        try:
+            self._keys.agree(cards, circles.digest(circle) + self._run.encode())
+        except ForgedCardError as partner:
+            _refuse(f"No valid certificate of {partner} vouches for the key that came in its name.")
+        self._circle = circle
+        return pb.Report(done=pb.Nothing())
+
+    def check_neighbours(self, order: pb.Epoch) -> None:
+        if not {neighbour.name for neighbour in order.neighbours} <= self._joined().keys():
+            _refuse("Its tokens may go only to members of the circle.")
+
+    def pool(self, order: pb.Pool) -> pb.Report:
+        if (measured := self._moments) is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not measured its rows.")
+        site, centres = convert.moments(measured), convert.vector(order.centres)
+        if order.scales:
+            transform = convert.from_bytes(order.transform).reshape(-1, len(centres))
+            gram = pooling.gram(
+                site, centres, convert.vector(order.scales), transform if len(transform) else None
+            )
+            return pb.Report(pooled=pb.Pooled(gram=convert.to_bytes(arrays.pack(gram))))
+        if len(centres):
+            pooled = pb.Pooled(squares=pooling.squares(site, centres).tolist())
+        else:
+            centres = np.zeros(len(site.means))
+            pooled = pb.Pooled(rows=site.rows, rows_dropped=self._rows_dropped, weight=site.weight)
+            pooled.offset, pooled.saturated = measured.offset, measured.saturated
+        pooled.sums.extend(pooling.sums(site, centres).tolist())
+        return pb.Report(pooled=pooled)
+
+    def hold(self, checkpoint: pb.Checkpoint) -> None:
+        """Take its value out, and keep that for a Gather."""
+        kept = self._checkpoints[checkpoint.walk] = pb.Checkpoint()
+        kept.CopyFrom(checkpoint)
+        checkpoint.overflowed = not all(map(math.isfinite, kept.value))
+        checkpoint.ClearField("value")
+
+    def drop(self) -> None:
+        """A new epoch opens."""
+        self._checkpoints = {}
+
+    def gather(self, order: pb.Gather) -> pb.Report:
+        """One that it has lost spoils the sum, as it may have given that under the same mask before."""
+        place, total = list(self._joined()).index(self._name), np.zeros(order.size)
+        for holder, walk, hop in zip(order.holders, order.walks, order.hops, strict=True):
+            if holder == place:
+                held = self._checkpoints.get(walk, pb.Checkpoint())
+                same = (held.epoch, held.hop, len(held.value)) == (order.epoch, hop, order.size)
+                total += convert.vector(held.value) if same else math.nan
+        return pb.Report(gathered=pb.Gathered(sum=total.tolist()))
+
+    def _introduce(self, report: pb.Report) -> pb.Report:
+        self._circle = self._moments = None
+        circles.require_tls(self._security)
+        self._keys = self._keys or Keys(self._name, self._security)
+        self._rows, self._rows_dropped = circles.rows_of(report.version), report.description.rows_dropped
+        report.description.rows = report.description.rows_dropped = 0
+        report.card.CopyFrom(self._keys.card)
+        return report
+
+    def _mask(self, order: pb.Order, addends: dict[str, Matrix]) -> pb.Masked:
+        circle, keys = self._joined(), self._keys
+        assert keys is not None
+        self._check_apart(circle)  # another leader's may have come between
+        self._store.keep(launch_of(self._run), circle)
+        windows = {name: summands.window(order, name) for name in sorted(addends)}
+        if not all(fixed_point.WHOLE.lowest <= each.lowest <= 0 < each.words for each in windows.values()):
+            _refuse("It was asked for digits that no double has.")
+        sizes = [window.size(addends[name].shape[1]) for name, window in windows.items()]
+        if sum(sizes) > limits.MAX_CONTROL_MESSAGE_BYTES - 2**10:
+            _refuse("A masked answer would be too large for one message; use fewer --features.")
+        # Only a probe rests on the survey before it, and a member that has restarted is not told any other.
+        basis = _STANDING if order.HasField("probe") else _STANDING[:-1]
+        asked = pb.Order()
+        asked.CopyFrom(order)
+        asked.id = 0
+        question = b"".join([*(self._standing.get(kind, b"").ljust(32) for kind in basis), _digest(asked)])
+        masked = pb.Masked()
+        for (name, window), size, mask in zip(
+            windows.items(), sizes, keys.masks(question, sizes), strict=True
+        ):
+            part = fixed_point.encode(addends[name], window, partial(self._noise, question + name.encode()))
+            masked.fields[name] = fixed_point.wrapped(part + mask, size)
+        return masked
+
+    def _noise(self, question: bytes, size: int) -> bytes:
+        assert self._keys is not None
+        return self._keys.noise(circles.digest(self._joined()) + self._run.encode() + question, size)
+
+    def _joined(self) -> Circle:
+        if self._circle is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no circle.")
+        return self._circle
+
+    def _check_apart(self, circle: Circle) -> None:
+        if (earlier := circles.too_close(circle, self._store.of(launch_of(self._run)))) is not None:
+            message = f"It has answered in a circle that differs from this one by fewer than {LEAST} sites."
+            raise RefusedError(pb.Refusal.FAULT, message, RULE, circles.to_message(earlier))
+
+
+def _digest(message: pb.Order | pb.Measure | pb.Prepare | pb.Survey) -> bytes:
+    return hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
+
+
+def _refuse(message: str) -> NoReturn:
+    raise RefusedError(pb.Refusal.FAULT, message, RULE)

@@ -1,0 +1,47 @@
+"""What a site says of its table in a private run: the columns' names and kinds, and the common labels.
+
+Labels do not add, so they leave as they are. A rare one stays. The site can still take part if the fleet has
+that label from another site, as its rows are then hidden among those.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from walkfit_core.tables.cells import SmallCellError
+from walkfit_core.tables.description import Description, Inventory
+from walkfit_core.tables.layout import Layout
+from walkfit_core.tables.options import Selection
+from walkfit_core.tables.spelling import label_key
+from walkfit_core.tables.table import Table
+
+_WARNED = "Something in its data needs a look. In a private run only the agent's own log says what."
+
+
+def reticent(
+    inventory: Inventory, selection: Selection, least: int
+) -> tuple[Description, dict[str, list[str]]]:
+    """The description with no count for any column, and by column the labels that have under `least` rows."""
+    description, columns, withheld = inventory.description, [], {}
+    for described, (column, counts) in zip(description.columns, inventory.columns, strict=True):
+        withheld[column.name] = [label for label, count in counts.items() if count < least]
+        levels = tuple(label for label in described.levels if counts[label] >= least)
+        # A job that names both classes fails on any other. One that names only one has no need to know.
+        others = described.has_other_levels and bool(selection.positive and selection.negative)
+        ordered = described.ordered and bool(levels)
+        columns.append(replace(described, missing=0, levels=levels, has_other_levels=others, ordered=ordered))
+    return replace(
+        description, columns=tuple(columns), warnings=(_WARNED,) * bool(description.warnings)
+    ), withheld
+
+
+def check_withheld(table: Table, layout: Layout, withheld: Mapping[str, Sequence[str]], least: int) -> None:
+    """Raises SmallCellError if the layout has no place for a label that stayed."""
+    if not any(withheld.values()):
+        return
+    known = {feature.name: feature.levels for feature in layout.features}
+    if layout.positive and layout.negative:
+        known[layout.target] = layout.positive, layout.negative
+    for name, levels in known.items():
+        column = table.column(name).name
+        if not set(map(label_key, withheld.get(column, ()))) <= set(map(label_key, levels)):
+            raise SmallCellError(column, least)

@@ -1,0 +1,76 @@
+"""Signing with a service's TLS key, so that a message keeps its author wherever it is passed on.
+
+Each kind of message has its own `context`, which keeps a signature of one kind, or one from a TLS handshake,
+from serving for another.
+"""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+from walkfit_core.wire.security import Security, is_operators
+
+if TYPE_CHECKING:
+    from cryptography.x509 import Certificate
+
+
+def sign(security: Security, context: bytes, content: bytes) -> tuple[bytes, bytes]:
+    """The signature, and the signer's certificate as PEM. It needs TLS."""
+    from cryptography import x509
+    from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
+
+    identity = security.identity
+    assert identity is not None
+    key: Any = load_pem_private_key(identity.key, password=None)
+    # The user's file may hold more than the certificate, even the key.
+    certificate = x509.load_pem_x509_certificate(identity.certificate).public_bytes(Encoding.PEM)
+    return key.sign(context + content, *_scheme(key.public_key())), certificate
+
+
+def verify(
+    security: Security, signer: str, context: bytes, content: bytes, signature: bytes, certificate: bytes
+) -> bool:
+    """Whether the service `signer` of this fleet signed it. A signature lapses with its certificate."""
+    from cryptography import x509
+    from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+
+    identity = security.identity
+    assert identity is not None
+    try:
+        shown = x509.load_pem_x509_certificate(certificate)
+        names = shown.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
+        if not (
+            any(_issued(shown, by) for by in x509.load_pem_x509_certificates(identity.authority))
+            and [name.value for name in names] == [signer]
+            and shown.not_valid_before_utc <= datetime.now(UTC) <= shown.not_valid_after_utc
+            and not is_operators(certificate)
+        ):
+            return False
+        key: Any = shown.public_key()
+        key.verify(signature, context + content, *_scheme(key))
+    except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm, x509.InvalidVersion):
+        return False
+    return True
+
+
+def _issued(certificate: Certificate, authority: Certificate) -> bool:
+    from cryptography.exceptions import InvalidSignature
+
+    try:
+        certificate.verify_directly_issued_by(authority)
+    except (ValueError, TypeError, InvalidSignature):
+        return False
+    return True
+
+
+def _scheme(public_key: object) -> tuple[object, ...]:
+    """What this kind of key takes after the data, to sign or to verify. Edwards keys take nothing."""
+    from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+    from cryptography.hazmat.primitives.hashes import SHA256
+
+    if isinstance(public_key, ec.EllipticCurvePublicKey):
+        return (ec.ECDSA(SHA256()),)
+    if isinstance(public_key, rsa.RSAPublicKey):
+        return padding.PSS(padding.MGF1(SHA256()), padding.PSS.DIGEST_LENGTH), SHA256()
+    return ()
