@@ -14,7 +14,7 @@ from walkfit import summary
 from walkfit.record import Communication, Inference, Margins, Record
 from walkfit_coordinator.outcome import Answer, Outcome, model_of
 from walkfit_core.errors import InputError
-from walkfit_core.maths import losses
+from walkfit_core.maths import losses, student
 from walkfit_core.model import Model
 from walkfit_core.tables import ReadOptions
 
@@ -129,16 +129,13 @@ def _infer(answer: Answer) -> list[tuple[Inference, Inference] | None]:
     errors, unsure, off = answer.standard_errors, answer.doubts.standard_errors, answer.doubts.coefficients
     if errors is None or unsure is None:
         return []
-    from scipy import special
-
-    freedom, tail = answer.degrees_of_freedom, (1 + CONFIDENCE) / 2
-    width = special.ndtri(tail) if freedom is None else special.stdtrit(freedom, tail)
+    freedom = answer.degrees_of_freedom
+    width = student.critical_value(1 - CONFIDENCE, freedom)
     values, unsure = answer.coefficients, unsure * (errors > 0)
 
     def p_values(sizes: NDArray[np.float64], scales: NDArray[np.float64]) -> NDArray[np.float64]:
         with np.errstate(divide="ignore", invalid="ignore"):  # an exact fit has no error
-            against = -np.maximum(sizes, 0) / scales
-        return np.asarray(2 * (special.ndtr(against) if freedom is None else special.stdtr(freedom, against)))
+            return student.two_sided_tail(np.maximum(sizes, 0) / scales, freedom)
 
     sizes = np.abs(values)
     figures = np.column_stack(

@@ -1,15 +1,20 @@
 """The commands that fit and predict on this machine."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
 from walkfit.cli.output import Output
+
+if TYPE_CHECKING:
+    from walkfit_agent.sources import Source
+    from walkfit_coordinator.job import Job
 
 _log = logging.getLogger(__name__)
 
@@ -26,26 +31,34 @@ def fit(
     db: Annotated[Path | None, Option(help="Add the run to a collector's database.", metavar="FILE")] = None,
 ) -> None:
     """Fit a model, with the whole fleet on this machine."""
-    from walkfit import fleets
-
     output.check(data.files or (), db)
     checked, sources = data.load(job, reading)
-    output.deliver(lambda store, watch: fleets.conduct(on, checked, sources, store, watch), db=db)
+    _deliver(on, checked, sources, output, db)
 
 
 @flags.grouped(output=Output)
 def demo(output: Output, on: Place = "processes") -> None:
     """Fit generated data on a local fleet, and leave a report."""
-    from walkfit import demo_data, fleets
+    from walkfit import demo_data
     from walkfit_agent.sources import HeldSource
     from walkfit_coordinator.job import Job
 
     output = replace(output, report=output.report or Path("walkfit-demo.html"))
     output.check()
     sources = {f"building-{index}": HeldSource(demo_data.site(index)) for index in range(demo_data.SITES)}
-    output.deliver(
-        lambda store, watch: fleets.conduct(on, Job(target=demo_data.TARGET), sources, store, watch)
-    )
+    _deliver(on, Job(target=demo_data.TARGET), sources, output)
+
+
+def _deliver(
+    on: str, job: "Job", sources: "Mapping[str, Source]", output: Output, db: Path | None = None
+) -> None:
+    from walkfit import fleets
+
+    if on == "processes":
+        from walkfit.fleets import workers
+
+        workers.fork_ahead(len(sources))  # now, as the progress line and the store have threads
+    output.deliver(lambda store, watch: fleets.conduct(on, job, sources, store, watch), db=db)
 
 
 @flags.grouped(reading=flags.reading)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 
 from walkfit.job_result import pack
@@ -32,7 +31,6 @@ class StandingFleet:
 
     def serve(self, own: Submission | None, hear: Callable[[Progress | Outcome], None]) -> None:
         """Until interrupted. `own` is submitted once across restarts, and `hear` has the news of it."""
-        import_module("scipy.special")  # or the first result would hold up every agent while that loads
         run_telling(lambda tell: self.coordinate(own, tell), hear)
 
     async def coordinate(

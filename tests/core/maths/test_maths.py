@@ -104,8 +104,8 @@ def test_every_topology_is_connected_and_so_is_its_thinning(kind, count):
     graph = topology.build(kind, names, 0.05, seed=count)
     thinned = topology.thin(graph, 4, seed=0)
     assert list(graph) == list(thinned) == names
-    assert nx.is_connected(graph)
-    assert nx.is_connected(thinned)
+    for each in (graph, thinned):
+        assert nx.is_connected(nx.Graph({name: list(each[name]) for name in names}))
     assert all(graph.has_edge(*link) for link in thinned.edges)
 
 
