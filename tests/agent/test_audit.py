@@ -178,7 +178,12 @@ def test_the_rules_and_the_audit_hold_under_either_coordinator(fleet, released, 
         assert prying.process.wait(90) == 2
         wait_for(lambda: lines(path)[-1].get("rule") == "allow-columns")
     start, *rest = lines(path)
-    assert start["rules"] == {"allow-columns": ["x0", "x1", "x2", "y"], "min-cell": 3, "min-rows": 0}
+    assert start["rules"] == {
+        "allow-columns": ["x0", "x1", "x2", "y"],
+        "min-cell": 3,
+        "min-rows": 0,
+        "private": False,
+    }
     assert len({line["run"] for line in rest if line.get("neighbours") == ["site1"]}) == 2
 
     with grpc.insecure_channel(guarded.address, [("grpc.enable_http_proxy", 0)]) as channel:

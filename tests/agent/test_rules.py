@@ -64,7 +64,7 @@ def test_a_fit_sends_the_same_reports_as_if_the_other_columns_were_not_there():
         reports = recorded(world, "site0")
         result = play(world)
         # These differ from run to run.
-        return [re.sub(r"(run|digest|taken): .*", "", report) for report in reports], result
+        return [re.sub(r"(run|digest|taken|version {\n *rows): .*", "", report) for report in reports], result
 
     wider = [frame.assign(salary=np.where(frame.index % 3, frame.index, np.nan)) for frame in FRAMES]
     guarded, result = reports_of(wider, allowing())

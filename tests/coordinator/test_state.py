@@ -42,6 +42,7 @@ def test_a_version_1_state_opens_whole(tmp_path):
         "refits": 0,
         "walks": 0,
         "direct_steps": 0,
+        "circles": [],
         "traffic": VERSION_1["traffic"] | {"relayed_bytes": 0},
     }
     assert state.traffic.totals() == (19, 19, 1700)

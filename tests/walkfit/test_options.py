@@ -39,7 +39,7 @@ JOBS = [
     Job(target="y", loss="logistic", positive="no", algorithm="pw-admm", walks=2, rho=0.1, tau=0.0),
     Job(target="y", loss="logistic", negative="0", curvature="diagonal", topology="geometric", density=1.0),
     Job(target="y", algorithm="coca", censor_scale=0.0, censor_decay=0.5, tolerance=1e-3, max_hops=9),
-    Job(target="y", algorithm="nn-k", step=0.25, series_terms=0, timeout=2.5),
+    Job(target="y", algorithm="nn-k", step=0.25, series_terms=0, timeout=2.5, private=True),
     Job(target="y", algorithm=Leaky.name, parameters=("leak=0.5", "turns=2")),
 ]
 

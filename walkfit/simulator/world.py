@@ -156,14 +156,15 @@ class World:
         on_model = (lambda model: self.on_model(name, model)) if self._publishes else None
         held = former.liaison.held if former and settled else HeldModel(on_model=on_model)
         charters = self.charters[name] if name in self.stateful else CharterStore(state)
-        snapshots = Snapshots(self._sources[name], folder=state)
+        security = self.credentials(name)
+        snapshots = Snapshots(self._sources[name], security.identity.key if security.identity else b"", state)
         holdings = Holdings(
             snapshots,
             self.rules[name],
             held,
             charters,
             auditor=self.auditors.get(name),
-            security=self.credentials(name),
+            security=security,
             circles=self._circles[name] if name in self.stateful else CircleStore(state),
         )
         life = f"life-{next(self._lives)}"
