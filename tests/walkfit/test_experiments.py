@@ -4,6 +4,7 @@ import csv
 import json
 from contextlib import ExitStack
 from dataclasses import replace
+from random import Random
 
 import numpy as np
 import pytest
@@ -18,8 +19,9 @@ from walkfit.embedding import start_agent
 from walkfit.experiments import certified, lockstep, walking
 from walkfit.experiments.problem import Instance, Setting
 from walkfit.experiments.search import Search, parameters_at
-from walkfit.experiments.studies import PRINTED
+from walkfit.experiments.studies import FIGURE_3, PARALLEL, PRINTED
 from walkfit.experiments.trace import Budget, Point, Trace
+from walkfit.simulator.network import Network
 from walkfit.simulator.world import World
 from walkfit_core.errors import InputError
 from walkfit_core.maths import synthetic
@@ -72,6 +74,66 @@ def test_a_light_driver_agrees_with_the_simulator(problem, algorithm):
     assert (trace.end.hops, trace.end.vectors) == (outcome.hops, outcome.vectors)
     assert trace.bytes == pytest.approx(outcome.bytes, rel=0.02)
     assert trace.end.seconds == pytest.approx(times[-1] - times[0], rel=0.2)  # the delays are drawn afresh
+
+
+def several_walks(problem, algorithm, walks, hops):
+    """A world whose walks never rest for a survey, and the time and accuracy after each of its visits."""
+    instance = Instance.draw(Setting(problem, 12, 0.4), 1)
+    job = replace(instance.setting.job(1), algorithm=algorithm, walks=walks, max_hops=hops, **FIGURE_3)
+    world, visits = World(job, sites.generated(problem, 12, 1)), []
+
+    def note(sender, recipient, frame):
+        if frame.HasField("token"):
+            estimates = [device.agent.meter.estimate for device in world.devices.values()]
+            visits.append((world.devices[sender].now(), instance.accuracy(estimates)))
+
+    world.on_frame = note
+    return instance, world, visits
+
+
+@pytest.fixture
+def _no_rests(monkeypatch):
+    monkeypatch.setattr("walkfit_coordinator.methods.walks._watched_passes", lambda agents: 10**6)
+
+
+@pytest.mark.parametrize("walks", [2, 5, 12])
+@pytest.mark.parametrize("algorithm", PARALLEL)
+@pytest.mark.parametrize("problem", PRINTED)
+@pytest.mark.usefixtures("_no_rests")
+def test_given_the_same_delays_several_walks_meet_in_the_simulators_order(problem, algorithm, walks):
+    instance, world, visits = several_walks(problem, algorithm, walks, hops=240)
+    trace = walking.run(instance, algorithm, {**FIGURE_3, "walks": walks}, Budget(10))
+
+    # Tokens draw their delays from the driver's stream. Polls and orders take no time, as in the driver.
+    drivers, note = Network(Random(instance.seed)), world.on_frame
+
+    def delay(sender, recipient, frame):
+        note(sender, recipient, frame)
+        world.network.arrivals = drivers.arrivals if frame.HasField("token") else lambda: [0]
+
+    world.network.delay, world.on_frame = (0, 0), delay
+    world.play()
+
+    later = [point for point in trace.points if point.hops >= walks]  # the first visits end all at once
+    seconds, accuracy = np.array([visits[point.hops - 1] for point in later]).T
+    first = trace.points[0].seconds - visits[0][0]
+    assert later[-1].hops >= 120
+    np.testing.assert_allclose([point.accuracy for point in later], accuracy, rtol=1e-10)
+    # In least squares, a simulated agent's factor has one more row to read: 2 ns in a hop of 65 µs.
+    np.testing.assert_allclose([point.seconds for point in later], seconds + first, rtol=2e-4)
+
+
+@pytest.mark.parametrize("algorithm", PARALLEL)
+@pytest.mark.usefixtures("_no_rests")
+def test_with_delays_of_their_own_several_walks_cost_what_they_do_in_the_simulator(algorithm):
+    instance, world, visits = several_walks("least-squares", algorithm, 3, hops=1203)
+    trace = walking.run(instance, algorithm, {**FIGURE_3, "walks": 3}, Budget(100), timed_polls=True)
+    outcome = world.play()
+
+    assert (trace.end.hops, trace.end.vectors) == (outcome.hops, outcome.vectors)
+    assert trace.bytes == pytest.approx(outcome.bytes, rel=0.02)
+    assert trace.end.seconds == pytest.approx(visits[-1][0] - visits[0][0], rel=0.1)
+    assert np.log(trace.end.accuracy) == pytest.approx(np.log(visits[-1][1]), rel=0.2)
 
 
 @pytest.mark.parametrize("algorithm", ["pw-admm", "ipw-admm"])
