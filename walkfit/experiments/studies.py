@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeAlias
 
 from walkfit.experiments import certified, lockstep, walking
 from walkfit.experiments.problem import Instance, Setting
@@ -88,6 +89,9 @@ class Trial:
     searched: list[tuple[Parameters, Trace]] = field(default_factory=list)
 
 
+Attempt: TypeAlias = Callable[[Study, Instance, Mapping[str, float], Budget], Trace]
+
+
 def studies(suite: Suite) -> Iterator[Study]:
     for figure, problem in ((2, "least-squares"), (4, "logistic")):
         for setting in suite.settings(problem):
@@ -113,7 +117,7 @@ def conduct(study: Study, suite: Suite) -> list[Trial]:
         return [_printed(study, instance, suite.budget) for instance in instances]
     if study.regime == "thinned":
         instances = [replace(i, graph=topology.thin(i.graph, WORKING_DEGREE, i.seed)) for i in instances]
-    return list(_tuned(study, instances, suite.budget))
+    return list(tuned(study, instances, suite.budget, _attempt))
 
 
 def _walks(setting: Setting) -> int:
@@ -134,14 +138,14 @@ def _printed(study: Study, instance: Instance, budget: Budget) -> Trial:
     return Trial(study, instance.seed, _completed(study, parameters), trace)
 
 
-def _tuned(study: Study, instances: list[Instance], budget: Budget) -> Iterator[Trial]:
+def tuned(study: Study, instances: list[Instance], budget: Budget, attempt: Attempt) -> Iterator[Trial]:
     """The first seed tunes every parameter. The others start from its best, and tune ρ or the step."""
     algorithm = study.algorithm
     if algorithm in BASELINES and not BASELINES[algorithm].exact:
         budget = replace(budget, passes=_BIASED_EXCHANGES)
     names, start = _grid(algorithm, instances[0])
     for instance in instances:
-        search = Search(names, partial(_attempt, study, instance), budget)
+        search = Search(names, partial(attempt, study, instance), budget)
         best = search.descend(start, thorough=instance is instances[0])
         start = best if instance is instances[0] else start
         tried = {
