@@ -50,13 +50,15 @@ def test_a_submitted_job_has_its_parameters_and_names_an_agent_that_cannot_run_i
     environment, fleet, tmp_path
 ):
     files = pooled.write(FRAMES, tmp_path)
-    fleet.start("coordinator", "--serve", "--listen", fleet.coordinator_address, env=environment)
+    coordinator = fleet.start(
+        "coordinator", "--serve", "--listen", fleet.coordinator_address, env=environment
+    )
     for name in ("site0", "site1"):
         fleet.agent(name, files[name], env=environment)
 
     def submit(expect):
         job = ["--target", "y", "--algorithm", "token-sag", "--parameters", "rate=0.5", "--json"]
-        where = ["--coordinator", fleet.coordinator_address, "--expect", expect]
+        where = ["--coordinator", coordinator.address, "--expect", expect]
         return command("submit", *where, *job, env=environment)
 
     assert pooled.error(json.loads(submit(2).stdout), FRAMES[:2]) < 1e-6
