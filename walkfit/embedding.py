@@ -140,9 +140,9 @@ def start_agent(
     answer is recorded in the file `audit` before it leaves.
     """
     options = reading or ReadOptions()
-    security = Security.load(Path(tls) if tls else None, name, insecure=insecure)
     allowed = None if allow_columns is None else AllowedColumns(allow_columns)
     rules, folder = Rules(min_rows, min_cell, allowed, bool(private)), Path(state) if state else None
+    security = Security.load(Path(tls) if tls else None, name, insecure=insecure, state=folder)
     # The program may change its working folder, and the file is opened for each line.
     audit_path = None if audit is None else Path(audit).absolute()
     settings = Settings(name, coordinator, listen, advertise, collector, rules, security, folder, audit_path)

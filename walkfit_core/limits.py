@@ -11,6 +11,9 @@ MAX_DENSE_FEATURES = 2_000
 MAX_PRIVATE_DENSE_FEATURES = 1_000
 MAX_PRIVATE_AGENTS = 2_000
 
+#: With fewer, a member could tell another's part from a total.
+MIN_PRIVATE_AGENTS = 3
+
 #: Between agents a message holds one vector.
 MAX_PEER_MESSAGE_BYTES = 2**20
 

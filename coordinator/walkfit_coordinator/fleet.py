@@ -38,6 +38,8 @@ class Session:
     send: Callable[[pb.Order], None]
     #: Ends the connection, so that the agent dials again.
     close: Callable[[], None]
+    #: Whether its certificate has been revoked. The answer may change after the session has ended.
+    revoked: Callable[[], bool] = lambda: False
     live: bool = True
     busy: bool = False
     dialled: bool = False

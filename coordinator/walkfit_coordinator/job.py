@@ -27,7 +27,6 @@ from walkfit_core.maths import algorithms, losses
 from walkfit_core.maths.algorithm import has_tokens, parameters_of
 from walkfit_core.maths.algorithms import WALKS
 from walkfit_core.tables import Selection
-from walkfit_core.wire.circles import LEAST
 
 _SHARE = Requirement(lambda value: value <= 1, "is a share of all possible links, so at most 1, not {}.")
 
@@ -168,9 +167,10 @@ class Job(JobOptions):
             1 <= agents <= limits.MAX_AGENTS,
             f"A fleet has from 1 to {limits.MAX_AGENTS:,} agents, not {agents:,}.",
         )
+        least, most = limits.MIN_PRIVATE_AGENTS, limits.MAX_PRIVATE_AGENTS
         _require(
-            not self.private or LEAST <= agents <= limits.MAX_PRIVATE_AGENTS,
-            f"A private job needs from {LEAST} to {limits.MAX_PRIVATE_AGENTS:,} agents, not {agents:,}.",
+            not self.private or least <= agents <= most,
+            f"A private job needs from {least} to {most:,} agents, not {agents:,}.",
         )
         _require(
             (self.walks or 1) <= agents,

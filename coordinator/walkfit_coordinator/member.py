@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from walkfit_coordinator.fleet import Session
@@ -23,6 +24,8 @@ class Member:
     #: The process that last connected under this name, and what that can do.
     incarnation: str = ""
     abilities: frozenset[str] = frozenset()
+    #: Whether the certificate with which it last left has been revoked.
+    revoked: Callable[[], bool] = lambda: False
 
     #: None until it has described its rows.
     description: tables.Description | None = None
@@ -66,6 +69,8 @@ class Member:
         if not self.restless:
             self.away_since = now
         self._fruitless_returns += awaited and self.sent > self.obeyed
+        if self.session:
+            self.revoked = self.session.revoked
         self.session = None
 
     def answered(self) -> None:

@@ -54,13 +54,13 @@ class Reception(CoordinatorServicer):
         except InputError as error:
             await self._refuse(context, grpc.StatusCode.INVALID_ARGUMENT, str(error))
         ends = InParts(context, session.heard, splitting=Ability.PARTS in session.abilities)
-        revoked = partial(self._security.is_revoked, self._security.certificate(context))
+        session.revoked = partial(self._security.is_revoked, self._security.certificate(context))
         try:
             await stream.pump(ends, lambda report: self._fleet.receive(session, report))
         except StreamError as error:
             _log.warning("Hung up on %s: %s.", hello.name, error, extra={"agent": hello.name})
         finally:
-            if revoked():
+            if session.revoked():
                 self._fleet.leave(session, causes.REVOKED)
             else:
                 self._fleet.leave(session)

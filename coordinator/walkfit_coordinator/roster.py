@@ -18,6 +18,7 @@ WORK_LIMIT_SECONDS = 3600.0
 _MAX_EXITS = 3
 
 _MISSING = "It went missing and did not come back."
+_REVOKED = "Its certificate has been revoked."
 _RESTLESS = "It keeps restarting or losing its connection."
 
 
@@ -110,6 +111,8 @@ class Roster:
         if (away := member.seconds_away(now)) is not None:
             if away < self.patience:
                 return None
+            if member.revoked():
+                return _REVOKED
             return _RESTLESS if member.restless else _MISSING
         if (seconds := now - member.asked_at) > WORK_LIMIT_SECONDS:
             work = "reading its data" if reading else "one computation"
@@ -159,4 +162,6 @@ class Roster:
             missing = f"Still missing after {self.patience:g} s: {self.shortfall(excuses, unnamed)}"
             return f"{missing}; start the missing agents, raise --patience"
         names = sorted(name for name in excuses if excuses[name] == reason)
+        if reason == _REVOKED:
+            remedy = "start it with a new one"
         return f"Site {listed(names)}: {reason.removesuffix('.')}; {remedy or 'see its log'}"

@@ -65,7 +65,7 @@ def test_every_option_survives_a_fleet_file_and_the_command_line(tmp_path):
     job_flag_names = {flag(option.flag_name) for option in OPTIONS.values()}
     for job in JOBS:
         keys = {name.replace("_", "-"): value for name, value in json.loads(json.dumps(given(job))).items()}
-        agents = {name: {"demo-site": 0} for name in "ab"}
+        agents = {name: {"demo-site": 0} for name in "abc"}
         (tmp_path / "fleet.yml").write_text(yaml.safe_dump({"version": 1, "job": keys, "agents": agents}))
         words = Manifest(Compose(fleet_file.read(tmp_path / "fleet.yml"))).services["coordinator"]["command"]
         assert parsed([word for word in words if word.partition("=")[0] in job_flag_names]) == job

@@ -1,4 +1,4 @@
-"""Public data sets, through the command line and real gRPC, with no tuning flag."""
+"""Public data sets, through the command line and real gRPC, with no tuning flag, private and open."""
 
 import json
 
@@ -13,6 +13,11 @@ HEART_COLUMNS = "age,sex,cp,trestbps,chol,fbs,restecg,thalach,exang,oldpeak,slop
 
 
 def check(arguments, rows, target, loss, agents):
+    _check([*arguments, "--private"], rows, target, loss, agents)
+    return _check(arguments, rows, target, loss, agents)
+
+
+def _check(arguments, rows, target, loss, agents):
     finished = walkfit("fit", *arguments, "--target", target, "--loss", loss, "--json")
     assert finished.returncode == 0, finished.stderr
     result, complete = json.loads(finished.stdout), rows.dropna()

@@ -40,7 +40,7 @@ def collector(
     from walkfit_collector.store import Store
     from walkfit_core.wire.security import COLLECTOR, Security
 
-    security = Security.load(protection.tls, COLLECTOR, insecure=protection.insecure)
+    security = Security.load(protection.tls, COLLECTOR, insecure=protection.insecure, state=db.parent)
     if dashboard_token_file is not None:
         if dashboard_token is not None:
             raise InputError("Give --dashboard-token or --dashboard-token-file, not both.")

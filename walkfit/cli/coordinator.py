@@ -56,7 +56,7 @@ def coordinator(
     if lasting := serve or following.follow:
         output.refuse_report("under --serve" if serve else "under --follow")
     output.check()
-    security = Security.load(protection.tls, COORDINATOR, insecure=protection.insecure)
+    security = Security.load(protection.tls, COORDINATOR, insecure=protection.insecure, state=state)
     if job.get("private"):
         circles.require_tls(security)
     seconds, attempts = _seconds(takeover), Attempts()

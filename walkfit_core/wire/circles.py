@@ -11,12 +11,13 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
+from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.security import Security
 
 #: The fewest sites in a total, and in the difference of two.
-LEAST = 3
+LEAST = limits.MIN_PRIVATE_AGENTS
 
 #: How many of a launch's latest circles are kept in mind.
 REMEMBERED = 16

@@ -10,7 +10,8 @@ from collections import deque
 import grpc
 
 from walkfit_core import limits
-from walkfit_core.wire import causes, transport
+from walkfit_core.wire import transport
+from walkfit_core.wire.channel import Channel
 from walkfit_core.wire.collector_pb2 import AgentBatch, RunBatch
 from walkfit_core.wire.collector_pb2_grpc import CollectorStub
 from walkfit_core.wire.security import COLLECTOR, Security
@@ -38,7 +39,7 @@ class Courier:
         self._security = security
         self._waiting: deque[AgentBatch | RunBatch] = deque()
         self._waiting_bytes = 0
-        self._channel: grpc.aio.Channel | None = None
+        self._channel: Channel | None = None
         self._task: asyncio.Task[None] | None = None
         self._hurry = asyncio.Event()
         self._failing = False
@@ -107,7 +108,7 @@ class Courier:
                 await stub.RecordRun(merged, timeout=_CALL_SECONDS)
         except grpc.aio.AioRpcError as error:
             if not self._failing:
-                cause = causes.explain(error.details() or "", tls=self._security.identity is not None)
+                cause = self._channel.explain(error.details() or "")
                 _log.warning("The collector at %s is not taking telemetry: %s.", self.address, cause)
             self._failing, channel, self._channel = True, self._channel, None
             await channel.close()

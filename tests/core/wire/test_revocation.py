@@ -106,11 +106,11 @@ def test_a_run_loses_a_revoked_agent_and_the_name_comes_back_with_a_new_key(tls,
         agents = [stack.enter_context(tls.agent(name, address)) for name in SITES]
         client = Client(address, tls["ada"])
         job = client.submit(request(expect=3, patience=0.5, **ENDLESS))
-        wait_for(lambda: caplog.text.count("Joined run") == 3)
+        wait_for(lambda: "Epoch 1 opens" in caplog.text)
         tls.revoke("site2", at=COORDINATOR)
         with pytest.raises(InputError, match="certificate has been revoked"):
             agents[2].wait()
-        assert "site2" in result(client, job.id).reason
+        assert "site2: Its certificate has been revoked" in result(client, job.id).reason
         assert "Shut out site2" in caplog.text
         assert f"Away: {causes.REVOKED}" in caplog.text
         wait_for(lambda: all(map(tls.informed, ["site0", "site1", "ada"])))

@@ -1,0 +1,285 @@
+"""An agent in a private run, under a leader that does not keep to the protocol."""
+
+import json
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+
+from tests import pooled
+from walkfit.certs import Authority
+from walkfit.credentials import throwaway
+from walkfit_agent.audit_file import AuditFile
+from walkfit_agent.auditor import Auditor
+from walkfit_agent.circle_store import CircleStore
+from walkfit_agent.liaison import Holdings, Liaison
+from walkfit_agent.masks import Keys
+from walkfit_agent.rules import Rules
+from walkfit_agent.snapshot import Snapshots
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.private_totals import unmask
+from walkfit_core.errors import InputError
+from walkfit_core.maths.fixed_point import GarbledError
+from walkfit_core.tables import Feature, Layout, as_table
+from walkfit_core.wire import circles, convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.security import COORDINATOR, Security
+
+CREDENTIALS = throwaway(tls=True)
+FRAMES = dict(zip("abcdefg", pooled.generate([20] * 7, 1), strict=True))
+MEASURE = pb.Measure(layout=convert.to_message(pb.Layout, Layout("y", (Feature("x0"),))), loss="squared")
+PREPARE = pb.Prepare(
+    plan=1, intercept=True, centres=[0], scales=[1], origin=[0, 0], fleet_rows=60, dense=True
+)
+
+
+class Device:
+    """An agent whose computations take no time."""
+
+    def __init__(self, name, frame=None, *, state=None, **holdings):
+        self.name, self.reports, security = name, [], holdings.pop("security", CREDENTIALS(name))
+        table = as_table(FRAMES[name] if frame is None else frame)
+        snapshots = Snapshots(lambda: table, security.identity.key if security.identity else b"")
+        host = Mock(
+            report=self.reports.append, compute=lambda work, then, numbers: then(work()), now=lambda: 0
+        )
+        holdings = Holdings(snapshots, security=security, circles=CircleStore(state), **holdings)
+        self.liaison = Liaison(name, "life", holdings, host)
+
+    def ask(self, **order):
+        self.liaison.on_order(COORDINATOR, pb.Order(id=len(self.reports) + 1, **order))
+        return self.reports[-1]
+
+    def describe(self, run="launch", *, private=True):
+        selection = convert.to_message(pb.Selection, Job(target="y", private=private).selection)
+        self.described = self.ask(describe=pb.Describe(run=run, selection=selection))
+        return self.described
+
+    def join(self, circle):
+        answer = self.ask(circle=circle)
+        self.ask(measure=MEASURE)
+        return answer
+
+
+def circle_of(devices):
+    return pb.Circle(
+        members={each.name: each.described.version for each in devices},
+        cards={each.name: each.described.card for each in devices},
+    )
+
+
+def fleet(names, **holdings):
+    devices = [Device(name, **holdings) for name in names]
+    for device in devices:
+        device.describe()
+    return devices
+
+
+def rows_in(devices, circle=None):
+    for device in devices if circle else ():
+        assert device.join(circle).HasField("done")
+    answers = {device.name: device.ask(pool=pb.Pool()) for device in devices}
+    return unmask(pb.Order(), answers)["pooled.rows"].nearest().item()
+
+
+def assert_refuses(device, circle, words):
+    assert words in device.join(circle).refusal.message
+    assert device.ask(pool=pb.Pool()).HasField("refusal")
+
+
+def test_only_the_total_of_the_whole_circle_can_be_read():
+    devices = fleet("abcd")
+    assert rows_in(devices, circle_of(devices)) == 80
+    for some in (devices[:1], devices[:3]):
+        with pytest.raises(GarbledError):
+            rows_in(some)
+
+
+def card_of(name, authority, *, days=1, operator=False):
+    until = datetime.now(UTC) + timedelta(days=days)
+    return Keys(name, Security(authority.enrol(name, until, operator=operator))).card
+
+
+@pytest.mark.parametrize(
+    "forge",
+    [
+        lambda true, _: pb.Card(key=bytes(range(32)), signature=true.signature, certificate=true.certificate),
+        lambda *_: Keys(COORDINATOR, CREDENTIALS(COORDINATOR)).card,
+        lambda *_: Keys("c", CREDENTIALS("c")).card,
+        lambda *_: card_of("b", Authority.create()),
+        lambda _, authority: card_of("b", authority, days=-0.5),
+        lambda _, authority: card_of("b", authority, operator=True),
+        lambda *_: pb.Card(),
+    ],
+    ids=["bare key", "coordinator's", "another member's", "foreign", "expired", "operator's", "none"],
+)
+def test_a_swapped_key_is_refused(forge):
+    authority, until = Authority.create(), datetime.now(UTC) + timedelta(days=1)
+    devices = [Device(name, security=Security(authority.enrol(name, until))) for name in "abc"]
+    for device in devices:
+        device.describe()
+    circle = circle_of(devices)
+    assert devices[0].join(circle).HasField("done")
+    circle.cards["b"].CopyFrom(forge(circle.cards["b"], authority))
+    assert_refuses(devices[0], circle, "No valid certificate of b vouches")
+
+
+def test_a_circle_needs_three_sites_and_the_coordinator_is_none():
+    devices = [*fleet("ab"), Device(COORDINATOR, FRAMES["c"])]
+    devices[2].describe()
+    for members in (devices[:2], devices):
+        assert_refuses(devices[0], circle_of(members), "needs 3 sites or more")
+
+
+def test_a_shrunken_circle_is_refused_even_in_another_run_and_after_a_restart(tmp_path):
+    first, *others = devices = [Device("a", state=tmp_path), *fleet("bcdefg")]
+    first.describe()
+    assert first.join(circle_of(devices[:6])).HasField("done")  # in which nothing is then answered
+    assert rows_in(devices, circle_of(devices)) == 140
+    for device in (first, Device("a", state=tmp_path)):
+        device.describe("launch-2")
+        for dropped in (1, 2):
+            assert_refuses(device, circle_of([device, *others[dropped:]]), "by fewer than 3 sites")
+        assert device.join(circle_of([device, *others[3:]])).HasField("done")
+    assert circles.from_message(first.reports[-5].refusal.earlier).keys() == set("abcdefg")
+
+
+def test_a_repeated_question_is_refused_on_changed_rows_and_gets_the_same_bytes_on_the_same():
+    devices = fleet("abc")
+    circle = circle_of(devices)
+    rows_in(devices, circle)
+    (restarted,) = fleet("a")
+    restarted.join(circle)
+    assert restarted.ask(pool=pb.Pool()).masked == devices[0].reports[-1].masked
+
+    changed = Device("a", FRAMES["a"][:-1])
+    changed.describe()
+    assert_refuses(changed, circle, "not those that the circle names")
+    assert_refuses(devices[1], circle_of([changed, *devices[1:]]), "by fewer than 3 sites")
+
+
+def test_a_change_in_rows_that_the_job_does_not_use_counts_for_none():
+    devices = fleet("abcd")
+    rows_in(devices, circle_of(devices))
+    gappy = [Device(name, FRAMES[name].reindex(range(21))) for name in "bc"]
+    grown = Device("d", FRAMES["d"].iloc[[*range(20), 0]])
+    for device in (*gappy, grown):
+        device.describe()
+    assert_refuses(devices[0], circle_of([devices[0], *gappy, grown]), "by fewer than 3 sites")
+
+
+def test_no_mask_serves_two_questions():
+    """The weight is the same in each answer, so equal bytes would mean an equal mask."""
+    devices, seen = fleet("abc"), []
+    device = devices[0]
+
+    def note():
+        seen.append(device.ask(pool=pb.Pool()).masked.fields["pooled.weight"])
+
+    device.join(circle_of(devices))
+    note()
+    device.ask(prepare=PREPARE)
+    note()
+    device.ask(measure=pb.Measure(layout=MEASURE.layout, loss="squared", with_factor=True))
+    note()
+    device.describe("launch-2")
+    device.join(circle_of(devices))
+    note()
+    device.join(circle_of([*devices, *fleet("def")]))
+    note()
+    device.ask(prepare=PREPARE)
+    for point in ([0, 0], [0, 1]):
+        device.ask(survey=pb.Survey(plan=1, point=point))
+        seen.append(device.ask(probe=pb.Probe(plan=1, direction=[1, 0])).masked.fields["product.value"])
+    assert len(set(seen)) == 7
+    assert all(seen)
+
+
+def test_partners_follow_from_the_names_and_are_mutual():
+    for count, each in [(3, 2), (41, 40), (200, 40)]:
+        names = [f"site{index}" for index in range(count)]
+        ring = circles.ring(names)
+        assert ring == circles.ring(reversed(names))
+        partners = {name: circles.partners(ring, name) for name in names}
+        assert {len(some) for some in partners.values()} == {each}
+        assert all(name in partners[other] for name in names for other in partners[name])
+
+
+def test_nothing_leaves_that_does_not_add_up():
+    devices = fleet("abc")
+    device = devices[0]
+    device.join(circle_of(devices))
+    device.ask(prepare=PREPARE)
+    sift = pb.Check(plan=1, sift=pb.Sift(coefficients=[0, 0], margin=0.1))
+    assert "cannot be masked" in device.ask(check=sift).refusal.message
+    walks = pb.Walks(
+        agents=3, walks=1, routing="rotor", total_penalty=convert.to_bytes(np.array([1.0, 0, 1]))
+    )
+    epoch = pb.Epoch(plan=1, number=1, point=[1, 2], leg=3, last_hop=3, walks=walks)
+    epoch.neighbours.add(name=COORDINATOR, address="127.0.0.1:1")
+    assert "only to members" in device.ask(epoch=epoch).refusal.message
+    epoch.neighbours[0].name = "b"
+    assert device.ask(epoch=epoch).HasField("done")
+    assert not device.ask(recall=pb.Nothing()).estimate.coefficients
+    assert "cannot change" in device.describe(private=False).refusal.message
+    assert device.ask(survey=pb.Survey(plan=1, point=[0, 0])).HasField("masked")
+
+
+def test_a_private_agent_answers_no_open_job_and_the_audit_says_so(tmp_path):
+    path = tmp_path / "audit.jsonl"
+    device = Device("a", rules=Rules(private=True), auditor=Auditor(AuditFile(path), "a"))
+    assert device.describe("open", private=False).refusal.cause == pb.Refusal.DECLINED
+    for order in ({"measure": MEASURE}, {"prepare": PREPARE}, {"survey": pb.Survey(plan=1, point=[0, 0])}):
+        assert device.ask(**order).HasField("refusal")
+    device.ask(watch=pb.Watch(launch="open", seconds=1, version=pb.Version(digest="other")))
+    device.liaison.tick(dialled=False)
+    assert not any(report.HasField("changed") for report in device.reports)
+
+    device.describe()
+    device.join(circle_of([device, *fleet("bc")]))
+    device.ask(pool=pb.Pool())
+    first, *_, described, joined, measured, pooled = map(json.loads, path.read_text().splitlines())
+    assert (first["rule"], first["private"], described["private"]) == ("private", False, True)
+    assert (joined["members"], measured["answer"], pooled["answer"]) == (["a", "b", "c"], "done", "masked")
+
+
+def test_without_tls_a_private_job_is_refused():
+    assert "needs --tls" in Device("a", security=Security()).describe().refusal.message
+
+
+def test_rules_under_private():
+    rare = FRAMES["a"].assign(ward=["north"] * 18 + ["isolation"] * 2, flag=[1] + [0] * 19)
+    assert "isolation" not in str(plain := Device("a", rare).describe())
+    assert "north" in str(plain)
+    strict = Rules(private=True)
+    assert "--min-cell is 3" in Device("a", rare, rules=strict).describe().refusal.message
+    assert Device("a", rare.drop(columns="ward"), rules=strict).describe().HasField("description")
+    assert "isolation" in str(Device("a", rare, rules=replace(strict, min_cell=2)).describe())
+
+
+VERSION_1 = {
+    "format": "walkfit-agent-circles",
+    "version": 1,
+    "launch": "l",
+    "circles": [{"a": [9, "d", "u"]}],
+}
+
+
+def test_stored_circles_open_and_a_damaged_file_is_named(tmp_path):
+    path = tmp_path / "circles.json"
+    path.write_text(json.dumps(VERSION_1))
+    assert CircleStore(tmp_path).of("l") == [{"a": (9, "d", "u")}]
+    for text, words in [(json.dumps(VERSION_1 | {"version": 2}), "newer"), ("[1", "move it away")]:
+        path.write_text(text)
+        with pytest.raises(InputError, match=words):
+            CircleStore(tmp_path)
+
+
+def test_no_answer_leaves_that_a_restart_would_forget(tmp_path):
+    device = Device("a", state=tmp_path / "state")
+    (tmp_path / "state").touch()
+    device.describe()
+    device.join(circle_of([device, *fleet("bc")]))
+    assert "--state cannot be written" in device.ask(pool=pb.Pool()).refusal.message
