@@ -24,10 +24,8 @@ ENVIRONMENT = {**os.environ, "PIP_NO_CACHE_DIR": "1", "PYTHONDONTWRITEBYTECODE":
 
 def seconds_of(*command: object, folder: Path, **variables: str) -> float:
     started = time.perf_counter()
-    environment = ENVIRONMENT | variables
-    subprocess.run(
-        list(map(str, command)), cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL
-    )
+    arguments, environment = list(map(str, command)), ENVIRONMENT | variables
+    subprocess.run(arguments, cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL)
     return time.perf_counter() - started
 
 
