@@ -21,6 +21,7 @@ from walkfit_core.wire.coordinator_pb2 import Charter, Grant, Neighbour, Report
 from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorServicer
 from walkfit_core.wire.relay_pb2 import Packet
 from walkfit_core.wire.relay_pb2_grpc import RelayServicer
+from walkfit_core.wire.revocations import RevokedError
 from walkfit_core.wire.security import Context, Security
 from walkfit_core.wire.streams import ENDED, race
 from walkfit_core.wire.telemetry import Courier
@@ -114,27 +115,32 @@ class Deputyship(CoordinatorServicer, RelayServicer):
 
     async def _take(self, turn: _Turn, grant: Grant, address: str) -> None:
         charter, ended = Charter.FromString(grant.charter), False
+        security = self._security
         about = {"run": charter.launch, "agent": self._name}
         # The members may be too many for a summons, and a deputy is given them when it attends.
         proof = Grant(charter=grant.charter, signature=grant.signature, certificate=grant.certificate)
         summons = Summons(deputy=self._name, address=address, grant=proof.SerializeToString())
         courier = None
         if charter.collector:
-            courier = Courier(self._collector or charter.collector, self._security, grant=summons.grant)
+            courier = Courier(self._collector or charter.collector, security, grant=summons.grant)
 
         async def lead(load: Loader) -> None:
             nonlocal ended
             appoint = await asyncio.to_thread(load)
             sinks: _Sinks = [courier.send] if courier else []
             turn.leadership = appoint(
-                self._name, grant, self._security, lambda member: self._summon(member, summons), sinks
+                self._name, grant, security, lambda member: self._summon(member, summons), sinks
             )
             turn.begun.set()
             ended = await turn.leadership.lead()
 
         try:
             if self._load and address:
-                await race(lead(self._load), turn.over.wait())
+                async with security.revocations.unless(lambda: security.is_revoked(grant.certificate)):
+                    await race(lead(self._load), turn.over.wait())
+        except RevokedError:
+            ended = True
+            _log.warning("%s gives up its charter, whose signer has been revoked.", self._name, extra=about)
         except InputError as error:
             _log.error("%s cannot lead. %s", self._name, error, extra=about)
         except Exception:
