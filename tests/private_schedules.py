@@ -4,6 +4,7 @@ from collections import defaultdict
 from itertools import combinations
 
 from tests.schedules import Schedule, growth, model_error
+from walkfit_core.launches import launch_of
 
 
 def growth_at_several(world, random, names):
@@ -17,8 +18,9 @@ class PrivateSchedule(Schedule):
 
     def __init__(self, seed):
         super().__init__(seed)
-        #: What each total that can be opened is of: a set of names, each with its window on its file.
-        self.opened = set()
+        #: By launch, what each total that can be opened is of: names, each with its window on its file. A
+        #: coordinator that is started after its job has ended begins another, which nothing compares.
+        self.opened = defaultdict(set)
         self._asked, self._circles, self._answers, self._refusals = {}, {}, defaultdict(dict), []
         self.world.on_order, self.world.on_report = self._on_order, self._on_report
 
@@ -41,11 +43,11 @@ class PrivateSchedule(Schedule):
             return
         circle, table = self._asked[name, report.id], self.world.devices[name].agent._site._table
         start = self.files[name].frame["x0"].tolist().index(table.column("x0").numbers[0])
-        answers = self._answers[circle]
+        answers, opened = self._answers[circle], self.opened[launch_of(report.tally.run)]
         answers[name] = (name, start, table.rows)
-        if len(answers) == len(circle) and (total := frozenset(answers.values())) not in self.opened:
-            self.opened.add(total)
-            for one, other in combinations(self.opened, 2):
+        if len(answers) == len(circle) and (total := frozenset(answers.values())) not in opened:
+            opened.add(total)
+            for one, other in combinations(opened, 2):
                 if len(differing := {name for name, _, _ in one ^ other}) < 3:
                     self.complaints.append(f"two totals differ by only {sorted(differing)}")
             if len(total) < 3:
@@ -75,7 +77,7 @@ class PrivateSchedule(Schedule):
         super()._check(model)
 
     def _error(self, model, *, current=False):
-        for total in self.opened:
+        for total in set().union(*self.opened.values()):
             if {name for name, _, _ in total} == set(model.sites) and sum(t[2] for t in total) == model.rows:
                 frames = [self.files[name].frame.iloc[start : start + rows] for name, start, rows in total]
                 if (error := model_error(model, frames)) <= 1e-6:

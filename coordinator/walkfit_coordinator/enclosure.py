@@ -76,7 +76,7 @@ class Enclosure:
             )
             raise Ended(
                 "failed",
-                f"Only {gone} left or changed, and {_WHY}; restore that, {lower}or start another job, which "
+                f"Only {gone} left or changed, and {_WHY}; bring back what was there, {lower}or start another job, which "
                 "shows the difference to whoever saw both.",
             )
         for name in others:
