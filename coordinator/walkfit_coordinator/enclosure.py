@@ -70,14 +70,13 @@ class Enclosure:
         others = sorted(circle.keys() - differing)[-(LEAST - len(differing)) :]
         gone = listed(sorted(differing.union(changed)))
         left = len(circle) - len(others)
-        if self._record.state.refits or self._min_agents is None or left < max(self._min_agents, LEAST):
-            lower = f"allow a fit on {left} through --min-agents, " * (
-                left >= LEAST and not self._record.state.refits
-            )
+        possible = left >= LEAST and not self._record.state.refits
+        if not possible or self._min_agents is None or left < self._min_agents:
+            fewer = f"allow a fit on {left} agents through --min-agents, " * possible
             raise Ended(
                 "failed",
-                f"Only {gone} left or changed, and {_WHY}; bring back what was there, {lower}or start another job, which "
-                "shows the difference to whoever saw both.",
+                f"Only {gone} left or changed, and {_WHY}; bring back what was there, {fewer}"
+                "or start another job, which shows the difference to whoever saw both.",
             )
         for name in others:
             self._members.refuse(name, f"It is left out to hide the change at {gone}, as {_WHY}.")
