@@ -31,7 +31,7 @@ def sign(security: Security, context: bytes, content: bytes) -> tuple[bytes, byt
 def verify(
     security: Security, signer: str, context: bytes, content: bytes, signature: bytes, certificate: bytes
 ) -> bool:
-    """Whether the service `signer` of this fleet signed it. A signature lapses with its certificate."""
+    """Whether the service `signer` of this fleet signed it. It lapses on expiry or revocation."""
     from cryptography import x509
     from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 
@@ -45,6 +45,7 @@ def verify(
             and [name.value for name in names] == [signer]
             and shown.not_valid_before_utc <= datetime.now(UTC) <= shown.not_valid_after_utc
             and not is_operators(certificate)
+            and not security.is_revoked(certificate)
         ):
             return False
         key: Any = shown.public_key()

@@ -25,7 +25,7 @@ from walkfit_collector.store import Store
 from walkfit_coordinator.relay import Relay
 from walkfit_coordinator.service import staffing
 from walkfit_core.errors import InputError
-from walkfit_core.wire import causes, revocations, transport
+from walkfit_core.wire import causes, grants, revocations, transport
 from walkfit_core.wire.agent_pb2 import Frame, ModelRequest, Summons, Token, VisitCountRequest
 from walkfit_core.wire.agent_pb2_grpc import AgentStub, add_AgentServicer_to_server
 from walkfit_core.wire.collector_pb2 import AgentBatch
@@ -244,6 +244,15 @@ def test_an_agent_ends_its_open_link_to_a_revoked_neighbour_though_nobody_else_h
             await server.stop(None)
 
     background.run(story())
+
+
+def test_a_signature_lapses_when_its_certificate_is_revoked(tls):
+    grant = grants.sign(tls.security(COORDINATOR), b"terms")
+    assert grants.signed(tls.security("site0"), grant)
+    tls.revoke(COORDINATOR, at="site0")
+    assert not grants.signed(tls.security("site0"), grant)
+    successor = Security.load(tls.fresh(COORDINATOR), COORDINATOR)
+    assert grants.signed(tls.security("site0"), grants.sign(successor, b"terms"))
 
 
 def test_an_idle_coordinator_tells_the_collector(tls):
