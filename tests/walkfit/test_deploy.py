@@ -242,6 +242,36 @@ def test_a_service_gets_its_own_key_and_no_other(deploy, tmp_path):
     assert stat.S_IMODE((tmp_path / "out" / "walkfit-secrets").stat().st_mode) == 0o700
 
 
+def test_every_service_gets_the_revoked_list_and_a_revoked_operator_is_passed_over(deploy, tmp_path):
+    certs, text = tmp_path / "certs", VERSION + AGENTS + "tls: certs\ncoordinator: {serve: true}"
+    issue(certs, ["coordinator", "collector", "a", "b"], operators=["ada", "bob"])
+    assert walkfit("certs", certs, "--revoke", "ada").returncode == 0
+    document = deploy(text)
+    for service in document["services"].values():
+        (secret,) = (each["source"] for each in service["secrets"] if each["target"] == "revoked.pem")
+        held = tmp_path / "out" / document["secrets"][secret]["file"]
+        assert held.read_bytes() == (certs / "revoked.pem").read_bytes()
+    assert Compose(fleet_file.read(tmp_path / "fleet.yml")).operator_folder() == certs / "bob"
+
+
+def test_privacy_needs_tls_and_a_private_agent_needs_a_private_job(deploy, tmp_path):
+    issue(tmp_path / "certs", ["coordinator", "collector", *"abc"])
+    agents = "agents: {a: {demo-site: 0, private: true}, b: {demo-site: 1}, c: {demo-site: 2}}\n"
+    job, tls = "job: {target: y, private: true}\n", "tls: certs\n"
+    services = deploy(VERSION + tls + job + agents)["services"]
+    assert [name for name in services if "--private" in services[name]["command"]] == [
+        "coordinator",
+        "agent-a",
+    ]
+    for text, remedy in {
+        JOB + agents: "give the fleet `tls`",
+        job + agents.replace("true", "false"): "give the fleet `tls`",
+        tls + JOB + agents: "under `job` too",
+    }.items():
+        with pytest.raises(InputError, match=remedy):
+            deploy(VERSION + text)
+
+
 def test_a_renewed_certificate_is_a_new_secret(deploy, tmp_path):
     issue(tmp_path / "certs", ["coordinator", "collector", "a", "b"])
     before = deploy(VERSION + JOB + AGENTS + "tls: certs", Swarm)["secrets"]

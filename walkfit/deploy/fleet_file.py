@@ -129,6 +129,16 @@ def read(path: Path) -> FleetFile:
             "Whoever reached that port could submit jobs; give the fleet `tls`, or publish on 127.0.0.1.",
             "publish",
         )
+    agents = [_agent(name, listed.section(name), stands=leader.stands) for name in names]
+    private = [agent.name for agent in agents if agent.flags.get("private")]
+    if not tls and (private or leader.flags.get("private")):
+        raise (listed.section(private[0]) if private else job).error(
+            "`private` rests on certificates; give the fleet `tls`, a folder from `walkfit certs`.", "private"
+        )
+    if private and not (leader.serves or leader.flags.get("private")):
+        raise listed.section(private[0]).error(
+            f"{private[0]} would refuse this job; write `private: true` under `job` too.", "private"
+        )
     return FleetFile(
         folder,
         name,
@@ -138,7 +148,7 @@ def read(path: Path) -> FleetFile:
         logging,
         leader,
         _collector(collector, folder),
-        [_agent(name, listed.section(name), stands=leader.stands) for name in names],
+        agents,
     )
 
 
@@ -154,7 +164,8 @@ def _logging(file: Section) -> Flags:
 def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
     data, reading = section.get("data", Path), _given(section, get_type_hints(ReadOptions))
     counts = _given(section, {"demo_site": int, "min_rows": int, "min_cell": int})
-    allowed, audit = _given(section, {"allow_columns": tuple[str, ...]}), section.get("audit", Path)
+    rules = _given(section, {"allow_columns": tuple[str, ...], "private": bool})
+    audit = section.get("audit", Path)
     mount_folder, state = section.get("mount-folder", bool, False), section.get("state", bool, stands)
     model_out, user, node = section.get("model-out", Path), section.get("user"), section.get("node")
     section.close()
@@ -172,11 +183,9 @@ def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
         )
     with section.blamed():
         ReadOptions(**reading)
-        if allowed:
-            AllowedColumns(allowed["allow_columns"])
-    return AgentEntry(
-        name, data, mount_folder, state, model_out, audit, user, node, reading | counts | allowed
-    )
+        if "allow_columns" in rules:
+            AllowedColumns(rules["allow_columns"])
+    return AgentEntry(name, data, mount_folder, state, model_out, audit, user, node, reading | counts | rules)
 
 
 def _coordinator(section: Section, job: Section, names: list[str], folder: Path) -> CoordinatorEntry:

@@ -19,6 +19,7 @@ from walkfit.deploy import (
 from walkfit.deploy.fleet_file import AgentEntry, Flags
 from walkfit.deploy.targets import Target, Yaml
 from walkfit_core.errors import InputError
+from walkfit_core.wire.revocation_list import LIST_FILE
 from walkfit_core.wire.security import (
     AUTHORITY_FILE,
     CERTIFICATE_FILE,
@@ -139,13 +140,15 @@ class Manifest:
     def _service(self, command: str, name: str, port: int, flags: Flags, files: dict[str, bytes]) -> Yaml:
         tls: Flags = {}
         if self._fleet.tls:
-            identity = Security.load(self._fleet.tls / name, name).identity
+            security = Security.load(self._fleet.tls / name, name)
+            identity, revoked = security.identity, security.revocations.held
             assert identity is not None
             tls["tls"] = _SECRETS
             files = files | {
                 AUTHORITY_FILE: identity.authority,
                 CERTIFICATE_FILE: identity.certificate,
                 KEY_FILE: identity.key,
+                **({LIST_FILE: revoked.pem} if revoked.number else {}),
             }
         probe = ["walkfit", "health", f"127.0.0.1:{port}", *_arguments(tls)]
         if command == COLLECTOR:
