@@ -80,6 +80,13 @@ class HeldSource:
     """A table that is already in memory."""
 
     table: tables.Table
+    #: Whether it holds code that another process could not import.
+    local: bool = False
 
     def __call__(self) -> tables.Table:
         return self.table
+
+
+def is_local(source: Source) -> bool:
+    """Whether its agent must run in this process."""
+    return isinstance(source, HeldSource) and source.local

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from walkfit_core.maths.arrays import Metric, Vector, solve, times
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.local import LocalObjective
 
 _MAX_NEWTON_STEPS = 30
 _MAX_HALVINGS = 40
@@ -29,7 +29,7 @@ class Solver(Protocol):
 class Tangent:
     """The paper's shortcut for logistic loss: f_i is replaced by its tangent at x."""
 
-    def __init__(self, objective: Objective, stiffness: Metric) -> None:
+    def __init__(self, objective: LocalObjective, stiffness: Metric) -> None:
         self._objective = objective
         self._stiffness = stiffness
 
@@ -44,7 +44,7 @@ class Newton:
     never correctness: it is zero only where the exact one is.
     """
 
-    def __init__(self, objective: Objective, stiffness: Metric, start: Vector, accuracy: float) -> None:
+    def __init__(self, objective: LocalObjective, stiffness: Metric, start: Vector, accuracy: float) -> None:
         self._objective = objective
         self._stiffness = stiffness
         self._accuracy = accuracy

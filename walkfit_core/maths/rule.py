@@ -22,7 +22,7 @@ import numpy as np
 
 from walkfit_core.maths import lasso
 from walkfit_core.maths.arrays import Metric, Vector, identity_like, solve, times
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.local import LocalObjective
 from walkfit_core.maths.proximal import Newton, Solver, Tangent
 
 #: ε: how much of the fleet's curvature goes into each penalty, so that a site with few rows has one.
@@ -74,7 +74,7 @@ def consensus(terms: Terms, token: Vector, guess: Vector) -> Vector:
 class Rule:
     """One agent's state in one epoch: `estimate` is x_i, `dual` is λ_i and `resident` is r_i."""
 
-    def __init__(self, objective: Objective, terms: Terms) -> None:
+    def __init__(self, objective: LocalObjective, terms: Terms) -> None:
         self._terms = terms
         even = terms.total_penalty / terms.agents
         if terms.self_tuning:

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from walkfit_core.maths import arrays, lasso, losses, moments, topology
 from walkfit_core.maths.basis import raw_basis
-from walkfit_core.maths.objective import local_objective
 from walkfit_core.maths.proximal import Newton
+from walkfit_core.maths.regression import local_objective
 from walkfit_core.maths.routing import Rotor
 from walkfit_core.maths.rows import Rows
 from walkfit_core.maths.spectrum import Lanczos

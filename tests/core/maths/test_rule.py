@@ -12,7 +12,7 @@ from walkfit.simulator.world import World
 from walkfit_coordinator.job import Job
 from walkfit_core.maths import arrays, losses, synthetic
 from walkfit_core.maths.basis import raw_basis
-from walkfit_core.maths.objective import local_objective
+from walkfit_core.maths.regression import local_objective
 from walkfit_core.maths.rows import Rows
 from walkfit_core.maths.rule import Rule, Terms, opening
 
