@@ -13,8 +13,8 @@ from walkfit_coordinator.job import Job
 from walkfit_core.maths import losses, synthetic, topology
 from walkfit_core.maths.arrays import Matrix, Vector, norm
 from walkfit_core.maths.basis import raw_basis
-from walkfit_core.maths.objective import Objective, local_objective
 from walkfit_core.maths.proximal import Newton
+from walkfit_core.maths.regression import RegressionObjective, local_objective
 from walkfit_core.maths.rows import Rows
 from walkfit_core.maths.topology import Graph
 
@@ -44,7 +44,7 @@ class Instance:
     seed: int
     graph: Graph
     #: The paper's f_i, by agent: a mean over the agent's rows, with no ½ on the square.
-    objectives: dict[str, Objective]
+    objectives: dict[str, RegressionObjective]
     optimum: Vector
 
     @classmethod
@@ -80,7 +80,7 @@ class Instance:
         return float(np.linalg.norm(np.array(estimates) - self.optimum, axis=1).mean()) / norm(self.optimum)
 
 
-class _LeastSquares(Objective):
+class _LeastSquares(RegressionObjective):
     """With two features, numpy's overhead is most of a run. These two get the gradient in fewer calls."""
 
     @cached_property
@@ -92,7 +92,7 @@ class _LeastSquares(Objective):
         return gradient
 
 
-class _Logistic(Objective):
+class _Logistic(RegressionObjective):
     @cached_property
     def _signed(self) -> tuple[Matrix, Matrix]:
         rows = (1 - 2 * self.target)[:, None] * self.design
@@ -104,7 +104,7 @@ class _Logistic(Objective):
         return gradient
 
 
-def _mean_loss(loss: losses.Loss, features: Matrix, target: Vector) -> Objective:
+def _mean_loss(loss: losses.Loss, features: Matrix, target: Vector) -> RegressionObjective:
     basis = raw_basis(features.shape[1], intercept=False)
     objective = local_objective(
         loss, Rows(features, target), basis, fleet_weight=len(target), l2=0, dense=True
@@ -114,7 +114,7 @@ def _mean_loss(loss: losses.Loss, features: Matrix, target: Vector) -> Objective
     return _Logistic(**vars(objective))
 
 
-def _minimiser(objective: Objective) -> Vector:
+def _minimiser(objective: RegressionObjective) -> Vector:
     size = objective.design.shape[1]
     point = np.zeros(size)
     for _ in range(_NEWTON_RESTARTS):

@@ -9,7 +9,7 @@ import numpy as np
 
 from walkfit_core.errors import InputError
 from walkfit_core.maths.arrays import Matrix, Vector
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.local import LocalObjective
 from walkfit_core.maths.proximal import Newton
 
 _PROX_ACCURACY = 1e-8
@@ -20,7 +20,7 @@ class Node:
 
     def __init__(
         self,
-        objective: Objective,
+        objective: LocalObjective,
         weights: Vector,
         start: Vector,
         *,
