@@ -34,6 +34,11 @@ def norm(vector: Vector) -> float:
     return math.sqrt(vector.dot(vector))
 
 
+def median(vector: Vector) -> float:
+    """As np.median, whose first call spends a tenth of a small fit's solve on importing numpy.ma."""
+    return float(np.sort(vector)[[(len(vector) - 1) // 2, len(vector) // 2]].mean())
+
+
 def condition(matrix: Matrix) -> float:
     """Of a symmetric matrix. Infinite unless it is positive definite."""
     values = np.linalg.eigvalsh(matrix)

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from walkfit_coordinator.methods.method import Opening
 from walkfit_coordinator.methods.walks import Walks
 from walkfit_coordinator.plan import Plan
@@ -51,7 +49,7 @@ class SelfTuningWalks(Walks):
     def open(self, graph: Graph) -> Opening:
         curvature = self.standing.curvature
         share = _FLOOR if self.plan.job.l1 else 1e-14
-        floor = share * (float(np.median(arrays.diagonal(curvature))) or 1.0)
+        floor = share * (arrays.median(arrays.diagonal(curvature)) or 1.0)
         total_penalty = curvature + floor * arrays.identity_like(curvature)
         return self.opening(total_penalty, self._passes, damping=self._damping, floor=floor)
 
