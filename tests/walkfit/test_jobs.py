@@ -87,7 +87,7 @@ BAD = {
     f'{{"target": "y", "l2": 1{"0" * 400}}}': "--l2 cannot be",
     '{"target": "y", "walks": 9}': "more walks",
     f'{{"target": "y", "topology": {json.dumps(__file__)}}}': "--topology must be one of",
-    f'{{"target": "y", "algorithm": "{"é" * 50_000}"}}': "choose from ipw-admm",
+    f'{{"target": "y", "algorithm": "{"é" * 50_000}"}}': "choose from .*ipw-admm",
     f'{{"target": "{"y" * 2**20}"}}': "the limit is",
     '{"target": "\\ud800"}': "JSON object in Unicode",
     "[" * 100_000: "JSON object",

@@ -15,6 +15,7 @@ import yaml
 
 import walkfit
 from tests.fleet import walkfit as command
+from walkfit import certs
 from walkfit.cli import flags, job_flags
 from walkfit.deploy import fleet_file
 from walkfit.deploy.manifest import Manifest
@@ -63,10 +64,12 @@ def parsed(arguments):
 def test_every_option_survives_a_fleet_file_and_the_command_line(tmp_path):
     assert {name for job in JOBS for name in given(job)} == OPTIONS.keys()
     job_flag_names = {flag(option.flag_name) for option in OPTIONS.values()}
+    certs.issue(tmp_path / "certs", ["coordinator", "collector", *"abc"])
     for job in JOBS:
         keys = {name.replace("_", "-"): value for name, value in json.loads(json.dumps(given(job))).items()}
         agents = {name: {"demo-site": 0} for name in "abc"}
-        (tmp_path / "fleet.yml").write_text(yaml.safe_dump({"version": 1, "job": keys, "agents": agents}))
+        document = {"version": 1, "job": keys, "agents": agents, "tls": "certs"}
+        (tmp_path / "fleet.yml").write_text(yaml.safe_dump(document))
         words = Manifest(Compose(fleet_file.read(tmp_path / "fleet.yml"))).services["coordinator"]["command"]
         assert parsed([word for word in words if word.partition("=")[0] in job_flag_names]) == job
 
