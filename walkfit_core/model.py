@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self, TextIO, TypeVar
@@ -15,14 +15,16 @@ from numpy.typing import NDArray
 
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
-from walkfit_core.maths import losses
+from walkfit_core.maths import losses, multinomial, objective
 from walkfit_core.tables import (
+    INTERCEPT,
     Feature,
     Layout,
     ReadOptions,
     Roles,
     Table,
     as_table,
+    class_term,
     linear_predictor,
     read_table,
     read_with_cells,
@@ -31,8 +33,9 @@ from walkfit_core.tables.spelling import tidy
 
 FORMAT = "walkfit-model"
 
-#: Version 2 adds weights, offset and exposure. A model that has none is written as 1, for older readers.
-VERSION = 2
+#: Version 2 adds weights, offset and exposure, and 3 adds classes and the minimum of an objective. A model is
+#: written in the first version that can hold it, for older readers.
+VERSION = 3
 _ROLES = tuple(role.name for role in fields(Roles))
 
 _NUMBER = re.compile(r"[+-]([\d.,]+(e[+-]?\d+)?%?|inf|infinity|nan)", re.IGNORECASE)
@@ -45,7 +48,8 @@ class Model:
     layout: Layout
     loss: str
     intercept: float
-    #: One for each of the layout's terms, in the columns' own units.
+    #: One for each of the layout's terms, in the columns' own units. With classes there is one for each
+    #: `class_term`, intercepts included, but none for a reference class. A minimum has one for each unknown.
     coefficients: Mapping[str, float]
     #: Empty for a penalised fit.
     standard_errors: Mapping[str, float]
@@ -57,22 +61,63 @@ class Model:
     #: each after a private job.
     sites: Mapping[str, int | None] = field(default_factory=dict)
 
+    @classmethod
+    def of_minimum(cls, x: Sequence[float], status: str, sites: Iterable[str] = ()) -> Self:
+        """Where the sum of the sites' own objectives is least. It has no columns and no rows."""
+        unknowns = dict(zip(objective.names(len(x)), x, strict=True))
+        return cls(Layout("", ()), losses.OBJECTIVE, 0.0, unknowns, {}, status, 0, sites=dict.fromkeys(sites))
+
+    @property
+    def x(self) -> NDArray[np.float64]:
+        """The unknowns of an objective, or else the `coefficients`, as an array."""
+        return np.array(list(self.coefficients.values()), np.float64)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """Those of multinomial loss, in the order of the columns that `predict` gives."""
+        return self.layout.classes
+
     def predict(self, data: Any, options: ReadOptions = ReadOptions()) -> NDArray[np.float64]:  # noqa: B008
         """The expected target for each row of a file, DataFrame, mapping of arrays or 2-D array.
 
-        For logistic loss that is the probability of the positive class. The rows need the model's offset and
-        exposure, but not its weights. It is NaN where one of those or a feature is missing.
+        For logistic loss that is the probability of the positive class, and for multinomial loss a row with
+        that of each class. The rows need the model's offset and exposure, but not its weights. It is NaN
+        where one of those or a feature is missing.
         """
+        if self.loss == losses.OBJECTIVE:
+            raise InputError("The model is the minimum of an objective, and predicts nothing; read its `x`.")
         table = read_table(Path(data), options) if isinstance(data, str | os.PathLike) else as_table(data)
         if isinstance(data, np.ndarray | list):
             self._check_width(table)
-        slopes = np.array([self.coefficients[term] for term in self.layout.terms], np.float64)
-        if not (math.isfinite(self.intercept) and np.isfinite(slopes).all()):
+        if not (math.isfinite(self.intercept) and np.isfinite(self.x).all()):
             raise InputError(f"The fit ended as {self.status!r} with no usable coefficients; fit it again.")
+        if self.classes:
+            return multinomial.probabilities(np.column_stack([self._eta(table, c) for c in self.classes]))
+        slopes = np.array([self.coefficients[term] for term in self.layout.terms], np.float64)
         eta = self.intercept + linear_predictor(table, self.layout, slopes)
         known = ~np.isnan(eta)
         eta[known] = losses.find(self.loss).mean(eta[known])
         return eta
+
+    def classify(self, data: Any, options: ReadOptions = ReadOptions()) -> list[str | None]:  # noqa: B008
+        """The likeliest class of each row under multinomial loss, or None where a feature is missing."""
+        if not self.classes:
+            raise InputError(f"A model with {self.loss} loss has no list of classes; use `predict`.")
+        return _likeliest(self.classes, self.predict(data, options))
+
+    def _eta(self, table: Table, label: str) -> NDArray[np.float64]:
+        own = [self.coefficients.get(class_term(label, term), 0.0) for term in (INTERCEPT, *self.layout.terms)]
+        return own[0] + linear_predictor(table, self.layout, np.array(own[1:]))
+
+    def _has_its_terms(self) -> bool:
+        terms, classes = self.layout.terms, self.classes
+        if not classes:
+            return sorted(self.coefficients) == sorted(terms) and self.loss != losses.MULTINOMIAL
+        return any(
+            self.coefficients.keys() == {class_term(label, term) for label in labels for term in each}
+            for labels in (classes, classes[1:])
+            for each in (terms, (INTERCEPT, *terms))
+        )
 
     def _check_width(self, table: Table) -> None:
         """An array's columns are known only by position, so one too many may have shifted the others."""
@@ -103,29 +148,35 @@ class Model:
 
     def dump(self, notes: Mapping[str, int] | None = None) -> str:
         """The text of its file, with any further keys in `notes`."""
+        minimum = self.loss == losses.OBJECTIVE
+        version = 3 if minimum or self.classes else 2 if self.layout.roles else 1
+        document: dict[str, Any] = {"format": FORMAT, "version": version, "loss": self.loss, "status": self.status}
+        document |= {"x": list(map(_to_json, self.x))} if minimum else self._fitted(version)
+        document |= {"sites": dict(self.sites)} if self.sites else {}
+        return json.dumps({**document, **(notes or {})}, indent=2, ensure_ascii=False) + "\n"
+
+    def _fitted(self, version: int) -> dict[str, Any]:
         layout = asdict(self.layout)
-        roles = {role: layout.pop(role) for role in _ROLES}
-        document = {
-            "format": FORMAT,
-            "version": VERSION if self.layout.roles else 1,
-            "loss": self.loss,
-            "status": self.status,
+        roles, classes = {role: layout.pop(role) for role in _ROLES}, {"classes": layout.pop("classes")}
+        return {
             "rows": int(self.rows),
             "l1": float(self.l1),
             "l2": float(self.l2),
             "intercept": _to_json(self.intercept),
             "coefficients": {term: _to_json(value) for term, value in self.coefficients.items()},
             "standard_errors": {term: _to_json(value) for term, value in self.standard_errors.items()},
-            "layout": layout | roles if self.layout.roles else layout,
+            "layout": layout | (roles if version > 1 else {}) | (classes if version > 2 else {}),
         }
-        document |= {"sites": dict(self.sites)} if self.sites else {}
-        return json.dumps({**document, **(notes or {})}, indent=2, ensure_ascii=False) + "\n"
 
     @classmethod
     def parse(cls, content: bytes, name: str = "The text") -> Self:
         """The inverse of `dump`. An error calls the content by `name`."""
         document = _document(content, name)
         try:
+            sites = _counts(document, "sites") if "sites" in document else {}
+            if document.get("loss") == losses.OBJECTIVE:
+                x = [_number({"x": value}, "x") for value in _field(document, "x", list)]
+                return cls.of_minimum(x, _field(document, "status", str), sites)
             model = cls(
                 layout=_layout(_field(document, "layout", dict), document["version"]),
                 loss=_field(document, "loss", str),
@@ -136,9 +187,9 @@ class Model:
                 rows=_field(document, "rows", int),
                 l1=_number(document, "l1"),
                 l2=_number(document, "l2"),
-                sites=_counts(document, "sites") if "sites" in document else {},
+                sites=sites,
             )
-            if sorted(model.coefficients) != sorted(model.layout.terms):
+            if not model._has_its_terms():
                 raise ValueError("its coefficients do not match its features")
         except (ValueError, OverflowError) as error:
             raise InputError(f"{name} is damaged, as {error}; copy it again, or fit again.") from None
@@ -146,13 +197,24 @@ class Model:
 
 
 def write_predictions(model: Model, path: Path, options: ReadOptions, out: TextIO) -> None:
-    """Write the file's rows as standard CSV, with a last column `prediction`. An error writes nothing."""
+    """Write the file's rows as standard CSV, with a last column `prediction`. An error writes nothing.
+
+    With classes that is the likeliest, and a column with the probability of each follows it.
+    """
     with read_with_cells(path, options) as (table, rows):
         predictions = model.predict(table)
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow([*map(_inert, next(rows)), "prediction"])
-        for cells, prediction in zip(rows, predictions.tolist(), strict=True):
-            writer.writerow([*map(_inert, cells), "" if math.isnan(prediction) else repr(prediction)])
+        writer.writerow([*map(_inert, next(rows)), "prediction", *(f"P({c})" for c in model.classes)])
+        labels = _likeliest(model.classes, predictions) if model.classes else None
+        for index, cells in enumerate(rows):
+            label = [_inert(labels[index] or "")] if labels else []
+            numbers = ["" if math.isnan(p) else repr(p) for p in np.ravel(predictions[index]).tolist()]
+            writer.writerow([*map(_inert, cells), *label, *numbers])
+
+
+def _likeliest(classes: Sequence[str], probabilities: NDArray[np.float64]) -> list[str | None]:
+    places, missing = probabilities.argmax(axis=1).tolist(), np.isnan(probabilities[:, 0]).tolist()
+    return [None if unknown else classes[place] for place, unknown in zip(places, missing, strict=True)]
 
 
 def _inert(cell: str) -> str:
@@ -220,10 +282,16 @@ def _counts(document: dict[str, Any], key: str) -> dict[str, int | None]:
 def _layout(document: dict[str, Any], version: int) -> Layout:
     features = []
     for entry in _field(document, "features", list):
-        levels = tuple(_field(entry, "levels", list))
-        if not all(isinstance(level, str) for level in levels):
-            raise ValueError("a level is not text")
+        levels = _labels(entry, "levels")
         features.append(Feature(_field(entry, "name", str), levels, _field(entry, "all_levels", bool)))
     target, positive, negative = (_field(document, key, str) for key in ("target", "positive", "negative"))
     roles = {role: _field(document, role, str) for role in _ROLES} if version > 1 else {}
-    return Layout(target, tuple(features), positive, negative, **roles)
+    classes = _labels(document, "classes") if version > 2 else ()
+    return Layout(target, tuple(features), positive, negative, classes, **roles)
+
+
+def _labels(document: object, key: str) -> tuple[str, ...]:
+    labels = tuple(_field(document, key, list))
+    if not all(isinstance(label, str) for label in labels):
+        raise ValueError("a level is not text")
+    return labels

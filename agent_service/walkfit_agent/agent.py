@@ -20,6 +20,7 @@ from walkfit_agent.rounds import SynchronousEpoch
 from walkfit_agent.site import Site
 from walkfit_agent.stepper import Stepper, named_in, runs_users_code
 from walkfit_agent.walks import WalkingEpoch
+from walkfit_core.maths.local import LocalObjective
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
@@ -37,7 +38,7 @@ class Agent:
         self,
         name: str,
         incarnation: str,
-        new_site: Callable[[], Site],
+        new_site: Callable[[pb.Selection], Site[LocalObjective]],
         next_taken: Callable[[], int],
         host: Host,
         auditor: Auditor | None = None,
@@ -54,7 +55,7 @@ class Agent:
         self._next_taken = next_taken
         #: The last answer to a Describe. Like the site, only computations touch it.
         self._description: pb.Description | None = None
-        self._site = new_site()
+        self._site = new_site(pb.Selection())
         self._new_veil = new_veil
         #: In a private run, all that it says to a leader passes through this.
         self._veil: Veil | None = None
@@ -199,7 +200,7 @@ class Agent:
             return site.measure(order.measure)
 
         def prepared(report: pb.Report) -> None:
-            self.meter.adopt(order.prepare.plan, convert.basis(order.prepare))
+            self.meter.adopt(order.prepare.plan, convert.coordinates(order.prepare))
             reply(report)
 
         match order.WhichOneof("content"):
@@ -250,7 +251,7 @@ class Agent:
         """A run is private or open from its start."""
         self._close_epoch()
         if order.run != self.meter.run:
-            self._site, self._veil = self._new_site(), self._new_veil(order)
+            self._site, self._veil = self._new_site(order.selection), self._new_veil(order)
             self.meter = Meter(order.run, private=self._veil is not None)
             self.processor.abandon()
         self._collector = order.collector

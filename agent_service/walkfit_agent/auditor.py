@@ -51,9 +51,10 @@ class Auditor:
             case "describe":
                 selection = order.describe.selection
                 named = (selection.weights, selection.offset, selection.exposure)
-                columns = [selection.target, *selection.features, *filter(None, named)]
+                columns = list(filter(None, (selection.target, *selection.features, *named)))
                 entry |= {"run": order.describe.run, "target": selection.target, "columns": columns}
                 entry["private"] = selection.private
+                entry |= {"unknowns": len(selection.start)} if selection.start else {}
             case "circle":
                 entry["members"] = sorted(order.circle.members)
             case "measure":

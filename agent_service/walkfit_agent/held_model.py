@@ -13,6 +13,7 @@ from pathlib import Path
 
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
+from walkfit_core.maths import losses
 from walkfit_core.model import Model
 
 #: The key under which a device's model file has `Version.taken`.
@@ -83,7 +84,8 @@ class HeldModel:
             _write(self._path, model.dump({_TAKEN: self._taken}))
             self._behind = False
         where = f", in {self._path}" if self._path else ""
-        _log.info("Holds the model of %s rows%s.", f"{model.rows:,}", where, extra=about)
+        what = "the minimum" if model.loss == losses.OBJECTIVE else f"the model of {model.rows:,} rows"
+        _log.info("Holds %s%s.", what, where, extra=about)
 
 
 def _check_writable(path: Path) -> None:

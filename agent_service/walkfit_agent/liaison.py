@@ -22,7 +22,7 @@ from walkfit_agent.held_model import HeldModel
 from walkfit_agent.host import Host
 from walkfit_agent.lookout import Lookout
 from walkfit_agent.rules import Rules
-from walkfit_agent.site import Site
+from walkfit_agent.problems import site_for
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.succession import Succession
 from walkfit_core.errors import InputError
@@ -66,7 +66,7 @@ class Liaison:
         self.held = holdings.model
         snapshots, rules, self._auditor = holdings.snapshots, holdings.rules, holdings.auditor
         self._holdings = holdings
-        new_site = partial(Site, snapshots, rules)
+        new_site = partial(site_for, snapshots, rules)
         self.agent = Agent(name, incarnation, new_site, self.held.next_taken, host, self._auditor, self._veil)
         self._host = host
         self._succession = Succession(name, host, holdings.charters, holdings.signed)

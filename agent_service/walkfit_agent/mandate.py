@@ -77,6 +77,7 @@ def allows_model(charter: pb.Charter, model: Model, member: str) -> bool:
     return (
         (model.loss, model.l1, model.l2) == (charter.loss, charter.l1, charter.l2)
         and _fits(charter.selection, convert.to_message(pb.Layout, model.layout))
+        and len(charter.selection.start) in (0, len(model.coefficients))
         and (charter.selection.intercept or model.intercept == 0)
         and all(map(math.isfinite, (model.intercept, *model.coefficients.values())))
         and member in model.sites
@@ -89,7 +90,7 @@ def _fits(selection: pb.Selection, layout: pb.Layout) -> bool:
         name_key(getattr(layout, part)) != name_key(getattr(selection, part)) for part in ("target", *_ROLES)
     ):
         return False
-    if bool(layout.positive or layout.negative) != selection.binary:
+    if bool(layout.positive or layout.negative) != selection.binary or bool(layout.classes) != selection.multiclass:
         return False
     named, labels = (selection.positive, selection.negative), (layout.positive, layout.negative)
     if selection.binary and any(named) and list(map(label_key, named)) != list(map(label_key, labels)):

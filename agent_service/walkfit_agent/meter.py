@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.basis import Basis
+from walkfit_core.maths.basis import Coordinates
 from walkfit_core.wire.collector_pb2 import AgentBatch, Sample
 from walkfit_core.wire.coordinator_pb2 import Tally
 
@@ -25,7 +25,7 @@ class Meter:
         self.link_vectors: Counter[str] = Counter()
         #: x_i as a point, with the plan that gives it meaning.
         self.estimate: Vector | None = None
-        self.plan: tuple[int, Basis] | None = None
+        self.plan: tuple[int, Coordinates] | None = None
         self._started = 0.0
         self._next_sample = 0.0
         self._samples: list[tuple[float, int, int, int, Vector | None]] = []
@@ -33,7 +33,7 @@ class Meter:
     def tally(self) -> Tally:
         return Tally(run=self.run, hops=self.hops, vectors=self.vectors, bytes=self.bytes)
 
-    def adopt(self, number: int, basis: Basis) -> None:
+    def adopt(self, number: int, basis: Coordinates) -> None:
         """Start on a new plan. Samples in the old coordinates that were not sent are dropped."""
         self.plan, self.estimate = (number, basis), None
         self._samples.clear()

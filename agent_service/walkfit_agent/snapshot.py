@@ -12,8 +12,10 @@ import numpy as np
 
 from walkfit_agent import stored_rows
 from walkfit_agent.allowed_columns import AllowedColumns
-from walkfit_agent.sources import Source
+from walkfit_agent.sources import Source, table_of
 from walkfit_core import tables
+from walkfit_core.errors import InputError
+from walkfit_core.maths.objective import Objective
 from walkfit_core.launches import launch_of
 from walkfit_core.wire import coordinator_pb2 as pb
 
@@ -33,7 +35,16 @@ class Snapshots:
 
     def read(self) -> tables.Table:
         """The rows as they are now."""
-        return self.allowed.read(self.source) if self.allowed else self.source()
+        return self.allowed.read(self.source) if self.allowed else table_of(self.source)
+
+    def objective(self) -> Objective:
+        if not isinstance(held := self.source(), Objective):
+            raise InputError("It has a table, and serves no objective; start it with --objective.")
+        return held
+
+    def digest(self, run: str, content: bytes) -> str:
+        """As that of a `version`, for what is not a table."""
+        return hmac.digest(self.key, f"walkfit objective {launch_of(run)}".encode() + content, "sha256").hex()[:32]
 
     def take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
         """The rows that had the `earlier` version if they can still be had, and otherwise all there are."""

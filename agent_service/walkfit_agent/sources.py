@@ -1,4 +1,4 @@
-"""Where an agent's table comes from."""
+"""Where an agent's table, or its objective, comes from."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ from typing import TypeAlias
 
 from walkfit_core import tables
 from walkfit_core.errors import DataError
+from walkfit_core.maths.objective import Objective
 
-#: Gives the device's table as it is now. It is called once a run, and between those of a followed job.
-Source: TypeAlias = Callable[[], tables.Table]
+#: Gives what the device has just now. It is called once a run, and between those of a followed job.
+Source: TypeAlias = Callable[[], tables.Table | Objective]
 
 _READINGS = 3
 
@@ -77,14 +78,20 @@ class FileSource:
 
 @dataclass(frozen=True)
 class HeldSource:
-    """A table that is already in memory."""
+    """A table or an objective that is already in memory."""
 
-    table: tables.Table
+    held: tables.Table | Objective
     #: Whether it holds code that another process could not import.
     local: bool = False
 
-    def __call__(self) -> tables.Table:
-        return self.table
+    def __call__(self) -> tables.Table | Objective:
+        return self.held
+
+
+def table_of(source: Source) -> tables.Table:
+    if isinstance(held := source(), Objective):
+        raise DataError("It serves an objective, and has no table; give the job --start in place of --target.")
+    return held
 
 
 def is_local(source: Source) -> bool:

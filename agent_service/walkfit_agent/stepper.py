@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 
 from walkfit_agent.processor import RefusedError
+from walkfit_agent.users_code import place
 from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms
 from walkfit_core.maths.algorithm import generator_of, has_tokens, is_whole, parameters_of
 from walkfit_core.maths.arrays import Vector, is_finite
 from walkfit_core.maths.node import Node, metropolis
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.local import LocalObjective
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
 
@@ -42,7 +43,7 @@ def runs_users_code(order: pb.Epoch) -> bool:
 class Stepper:
     """A message is flat here: its vectors, one after another."""
 
-    def __init__(self, order: pb.Epoch, objective: Objective) -> None:
+    def __init__(self, order: pb.Epoch, objective: LocalObjective) -> None:
         """Runs the algorithm as far as its `first` message."""
         named = named_in(order)
         assert named is not None
@@ -110,9 +111,9 @@ class Stepper:
         except (Exception, SystemExit) as error:
             # Its text could quote the data, so only the device's own log gets that.
             _log.exception("A step of %s failed", self._name)
-            complaint = f"met {type(error).__name__}{_place(error)}; see the agent's log"
+            complaint = f"met {type(error).__name__}{place(error)}; see the agent's log"
             if isinstance(error, ValueError) and "read-only" in str(error):
-                complaint = f"changed an array that it was handed{_place(error)}; change a copy"
+                complaint = f"changed an array that it was handed{place(error)}; change a copy"
         raise self._fault(complaint)
 
     def _checked(self, value: object, shape: tuple[int, ...], act: str) -> Vector:
@@ -137,11 +138,3 @@ class Stepper:
 def _frozen(array: Vector) -> Vector:
     array.flags.writeable = False
     return array
-
-
-def _place(error: BaseException) -> str:
-    """The last line of a user's code on the way to `error`."""
-    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
-        if not frame.f_globals.get("__name__", "").startswith(("walkfit_core.", "walkfit_agent.", "numpy.")):
-            return f" at line {line} of {Path(frame.f_code.co_filename).name}"
-    return ""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from walkfit_coordinator.fleet import Fleet, Listener, Session
+from walkfit_coordinator.problems import problem_of
 from walkfit_coordinator.signals import listed
 from walkfit_coordinator.submission import Submission
 from walkfit_core.maths.algorithms import WALKS
@@ -103,7 +104,7 @@ def terms_of(launch: str, submission: Submission, takeover: float, collector: st
         launch=launch,
         takeover=takeover,
         submission=submission.dump(),
-        selection=convert.to_message(pb.Selection, job.selection),
+        selection=problem_of(job).selection,
         loss=job.loss,
         l1=job.l1,
         l2=job.l2,

@@ -16,9 +16,8 @@ def outcome_of(
     job: Job, ending: Ending, state: RunState, descent: Descent | None, roster: Roster, unlinked: list[str]
 ) -> Outcome:
     """`unlinked` names the members that were surveyed, but that the last walks could not reach."""
-    sites = descent.plan.descriptions if descent else {}
     answer = descent.answer() if descent and ending.status in ("converged", "not-converged") else None
-    agents = list(sites) if answer else roster.present()
+    agents = descent.plan.members if descent and answer else roster.present()
     absent, traffic = roster.others(agents), state.traffic
     unseen = roster.expected - len(agents) - len(absent) if answer else 0
     shortage = f"{unseen} of the {roster.expected} expected agents never connected." if unseen > 0 else ""

@@ -122,7 +122,7 @@ class EventLog:
 
     def starts_from(self, plan: Plan, point: Vector) -> None:
         """The collector keeps the last word on a plan, so a better start can take the place of the first."""
-        units = plan.units
+        units = plan.term_units
         planned = pb.Planned(
             number=plan.number,
             terms=plan.terms,
@@ -130,7 +130,7 @@ class EventLog:
             means=units.per_term(units.centres, 1).tolist(),
             scales=units.per_term(units.scales, 1).tolist(),
             start=plan.basis.raw(point).tolist(),
-            rows={name: description.rows for name, description in plan.descriptions.items()},
+            rows=plan.counts,
             private_rows=plan.rows if plan.job.private else 0,
         )
         self._note(self._planned_at, planned=planned)

@@ -101,7 +101,7 @@ class Job(JobOptions):
     features: Annotated[tuple[str, ...], Help("The columns to use. Default: all others.", "A,B")] = ()
     exclude: Annotated[tuple[str, ...], Help("Columns to leave out.", "A,B")] = ()
     categorical: Annotated[tuple[str, ...], Help("Columns to treat as categories.", "A,B")] = ()
-    loss: Annotated[str, Help("squared (default), logistic, poisson, or an installed one.", "NAME")] = (
+    loss: Annotated[str, Help("squared (default), logistic, poisson, multinomial, or an installed one.", "NAME")] = (
         "squared"
     )
     positive: Annotated[str | None, Help("The positive class; all else is negative.", "LABEL")] = None
@@ -110,12 +110,16 @@ class Job(JobOptions):
         str, Help(f"{', '.join(algorithms.BUILT_IN)}, or an installed one. Default: ipw-admm.", "NAME")
     ] = "ipw-admm"
     parameters: Annotated[tuple[str, ...], Help("Those of an installed algorithm.", "A=X,B=Y")] = ()
+    start: Annotated[tuple[str, ...], Help("Minimise the agents' own objectives, from here.", "X,Y")] = ()
 
     def __post_init__(self) -> None:
         self._move_parameters_to_flags()
         for name, option in OPTIONS.items():
             option.check(getattr(self, name))
-        self._check_model()
+        if self.start:
+            self._check_minimisation()
+        else:
+            self._check_model()
         self._check_algorithm()
         self._check_errors()
 
@@ -124,6 +128,15 @@ class Job(JobOptions):
         """The algorithm's parameters that were given, by flags of their own or in `parameters`."""
         flagged = {name: getattr(self, name) for name in _FLAGGED if getattr(self, name) is not None}
         return flagged | parameters.read(self.parameters)
+
+    @property
+    def x0(self) -> list[float]:
+        """`start`, as numbers."""
+        return [float(number) for number in self.start]
+
+    @property
+    def binary(self) -> bool:
+        return self.loss != losses.MULTINOMIAL and losses.find(self.loss).binary
 
     @property
     def local_code(self) -> list[str]:
@@ -147,7 +160,7 @@ class Job(JobOptions):
             features=self.features,
             exclude=self.exclude,
             categorical=self.categorical,
-            binary=losses.find(self.loss).binary,
+            binary=self.binary,
             positive=self.positive,
             negative=self.negative,
             intercept=self.intercept,
@@ -155,6 +168,7 @@ class Job(JobOptions):
             offset=self.offset or "",
             exposure=self.exposure or "",
             private=self.private,
+            multiclass=self.loss == losses.MULTINOMIAL,
         )
 
     @property
@@ -187,18 +201,40 @@ class Job(JobOptions):
             object.__setattr__(self, name, kind(value))
         object.__setattr__(self, "parameters", tuple(f"{name}={value}" for name, value in values.items()))
 
+    def _check_minimisation(self) -> None:
+        if self.loss == OPTIONS["loss"].default:
+            object.__setattr__(self, "loss", losses.OBJECTIVE)
+        for name in OF_TABLES:
+            _require(
+                getattr(self, name) == (losses.OBJECTIVE if name == "loss" else OPTIONS[name].default),
+                f"{flag(OPTIONS[name].flag_name)} is for a model of a table, and --start for the agents' own "
+                "objectives; leave one out.",
+            )
+        try:
+            finite = all(map(math.isfinite, self.x0))
+        except ValueError:
+            finite = False
+        _require(finite, "--start takes a finite number for each unknown, like 0,1.5.")
+        _require(
+            len(self.start) <= limits.MAX_FEATURES,
+            f"The start has {len(self.start):,} unknowns, and the limit is {limits.MAX_FEATURES:,}.",
+        )
+
     def _check_model(self) -> None:
         _require(bool(self.target), "Name the column to predict with --target.")
         _require(not (self.features and self.exclude), "Give --features or --exclude, not both.")
         _require(self.positive is None or self.negative is None, "Give --positive or --negative, not both.")
         _require(
-            losses.find(self.loss).binary or (self.positive is None and self.negative is None),
+            self.binary or (self.positive is None and self.negative is None),
             "--positive and --negative name a class, so they need --loss logistic.",
         )
         _require(
             self.exposure is None or self.loss == "poisson",
             "--exposure scales a count, so it needs --loss poisson; for another loss, give --offset.",
         )
+        if self.loss == losses.MULTINOMIAL:
+            _require(not self.l1, "Multinomial loss cannot take --l1; use --l2.")
+            _require(not self.offset, "One offset for all the classes would change nothing; leave out --offset.")
 
     def _check_errors(self) -> None:
         """A fit that has no standard errors must not seem to have the kind that was asked for."""
@@ -210,7 +246,7 @@ class Job(JobOptions):
             f"A penalised fit has no standard errors; leave out {asked}, or --l1 and --l2.",
         )
         _require(
-            self.loss in losses.BUILT_IN,
+            self.loss in losses.LIKELIHOODS,
             f"The loss {self.loss!r} is not built in, so it has no standard errors; leave out {asked}.",
         )
         _require(
@@ -242,6 +278,12 @@ class Job(JobOptions):
 
 
 OPTIONS = declared(Job)
+
+#: The options that mean nothing to a job with a `start`.
+OF_TABLES = (
+    *("target", "features", "exclude", "categorical", "loss", "positive", "negative"),
+    *("l1", "l2", "intercept", "weights", "offset", "exposure", "errors"),
+)
 
 _FLAGGED = [name for name, option in OPTIONS.items() if PARAMETER in option.marks]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from walkfit_coordinator.job import Job
@@ -33,20 +34,40 @@ class Doubts:
     sites: dict[str, float]
 
 
-@dataclass(frozen=True)
-class Answer:
-    """The model at a run's last good survey, polished if that has converged."""
+@dataclass(frozen=True, kw_only=True)
+class Answer(ABC):
+    """The point of a run's last good survey, polished if that has converged."""
 
-    layout: tables.Layout
-    #: In the columns' own units, after the intercept if there is one.
+    #: The raw numbers, one for each of the plan's terms.
     coefficients: Vector
     #: None unless the fit has converged, is unpenalised, has full curvature and has a built-in loss.
     #: NaN for one that cannot be vouched for.
-    standard_errors: Vector | None
+    standard_errors: Vector | None = None
+    #: The relative distance from the optimum. None if nothing bounds it.
+    error: float | None
+    #: About the numbers, for whatever went on but needs a look.
+    warnings: tuple[str, ...] = ()
+
+    @abstractmethod
+    def model(self, outcome: Outcome, *, with_sites: bool) -> Model: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Minimum(Answer):
+    #: The sum of the objectives there.
+    value: float
+
+    def model(self, outcome: Outcome, *, with_sites: bool) -> Model:
+        return Model.of_minimum(self.coefficients.tolist(), outcome.status, outcome.agents * with_sites)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableAnswer(Answer):
+    layout: tables.Layout
+    #: The name of each coefficient. None stands for the one intercept of a model that has it.
+    terms: list[str | None]
     #: Of the t distribution for the coefficients, or None where the normal one applies.
     degrees_of_freedom: int | None
-    #: None if diagonal curvature was never enough to bound it.
-    error: float | None
     #: Twice the summed loss: of this model, and of the best one with no slopes.
     deviance: float
     null_deviance: float | None
@@ -56,8 +77,23 @@ class Answer:
     #: Empty in a private run.
     sites: dict[str, SiteFit]
     doubts: Doubts
-    #: About the numbers, for whatever went on but needs a look.
-    warnings: tuple[str, ...] = ()
+
+    def model(self, outcome: Outcome, *, with_sites: bool) -> Model:
+        job, values = outcome.job, dict(zip(self.terms, self.coefficients.tolist(), strict=True))
+        errors = zip(self.terms, [] if self.standard_errors is None else self.standard_errors.tolist(), strict=False)
+        rows = {name: site.rows for name, site in self.sites.items()}
+        return Model(
+            self.layout,
+            job.loss,
+            values.get(None, 0.0),
+            {term: value for term, value in values.items() if term is not None},
+            {term: error for term, error in errors if term is not None and not math.isnan(error)},
+            outcome.status,
+            outcome.rows,
+            job.l1,
+            job.l2,
+            dict.fromkeys(outcome.agents) | rows if with_sites else {},
+        )
 
 
 @dataclass(frozen=True)
@@ -90,20 +126,5 @@ class Outcome:
 
 def model_of(outcome: Outcome, *, with_sites: bool = False) -> Model:
     """The model of an outcome that has an answer."""
-    job, answer = outcome.job, outcome.answer
-    assert answer is not None
-    terms, first = answer.layout.terms, int(job.intercept)
-    errors = [] if answer.standard_errors is None else answer.standard_errors[first:].tolist()
-    rows = {name: site.rows for name, site in answer.sites.items()}
-    return Model(
-        answer.layout,
-        job.loss,
-        float(answer.coefficients[0]) if job.intercept else 0.0,
-        dict(zip(terms, answer.coefficients[first:].tolist(), strict=True)),
-        {term: error for term, error in zip(terms, errors, strict=False) if not math.isnan(error)},
-        outcome.status,
-        outcome.rows,
-        job.l1,
-        job.l2,
-        dict.fromkeys(outcome.agents) | rows if with_sites else {},
-    )
+    assert outcome.answer is not None
+    return outcome.answer.model(outcome, with_sites=with_sites)

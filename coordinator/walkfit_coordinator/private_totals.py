@@ -25,7 +25,7 @@ class PrivateTotals:
     def __init__(self, members: Totals, on_opening: Callable[[], None]) -> None:
         """`members` have been told their circle. `on_opening` is called before any is asked for a summand."""
         self._members = members
-        self._on_opening = on_opening
+        self._on_opening: Callable[[], None] | None = on_opening
         #: By kind of order, the windows that have had to be widened.
         self._windows: defaultdict[str, dict[str, Window]] = defaultdict(dict)
 
@@ -43,7 +43,6 @@ class PrivateTotals:
     async def _measure(self, order: pb.Order) -> pb.Report:
         # Its answers are empty. Whoever is going to refuse does so now, while the circle can still change.
         await self._members.total(Question(order, lambda reports: None))
-        self._on_opening()
         counted = await self._pool(pb.Pool())
         centres = np.nan_to_num(convert.vector(counted.sums) / counted.weight)
         about = await self._pool(pb.Pool(centres=centres.tolist()))
@@ -65,6 +64,9 @@ class PrivateTotals:
         return (await self._sum(pb.Order(pool=pool))).pooled
 
     async def _sum(self, order: pb.Order) -> pb.Report:
+        if on_opening := self._on_opening:
+            self._on_opening = None
+            on_opening()
         windows = self._windows[order.WhichOneof("content") or ""]
         while True:
             asked = pb.Order(windows={name: convert.to_message(pb.Window, w) for name, w in windows.items()})

@@ -4,7 +4,7 @@
     GATHERING   PLANNING    every member has described its rows, or patience has run out
                 JUDGING     the same, and the plan still holds, as no newcomer could be included
                 GATHERING   in a private run, they differ too little from the members of an earlier total
-    PLANNING    JUDGING     the members have agreed columns and coordinates, and answered a first survey
+    PLANNING    JUDGING     the members have agreed a plan, and answered a first survey
                 GATHERING   a newcomer does not fit in, and is left out
     JUDGING     ENDED       the standing survey shows convergence, or that there can be none
                 GATHERING   an agent has joined
@@ -32,7 +32,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from walkfit_coordinator.descent import Descent, Replan
+from walkfit_coordinator.descent import Descent
 from walkfit_coordinator.enclosure import Enclosure
 from walkfit_coordinator.ending import outcome_of
 from walkfit_coordinator.fleet import Fleet, Listener, Session
@@ -40,7 +40,9 @@ from walkfit_coordinator.members import Members
 from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.moves import Moves
 from walkfit_coordinator.outcome import Outcome
-from walkfit_coordinator.plan import INTERCEPT, Plan, draw_up, prepare
+from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.problem import Replan, Stall
+from walkfit_coordinator.problems import problem_of
 from walkfit_coordinator.progress import Awaited, Progress, Watch
 from walkfit_coordinator.roster import Roster
 from walkfit_coordinator.run_record import RunRecord
@@ -48,7 +50,7 @@ from walkfit_coordinator.signals import Ended, Ending, Interrupted, listed
 from walkfit_coordinator.submission import Submission
 from walkfit_coordinator.totals import Totals
 from walkfit_coordinator.traffic import Traffic
-from walkfit_core import tables
+from walkfit_core.tables import Description
 from walkfit_core.errors import InputError
 from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_NEWTON
 from walkfit_core.wire import convert
@@ -107,8 +109,8 @@ class Run(Listener):
         self._collector, self._leader, self._recall, self._on_members = collector, leader, recall, on_members
         self._mesh, self._record, self._events = mesh, record, record.events
         self._roster = Roster(self._attendance, self._events, self.state.members, self.state.absent)
-        weighted = job.weights or job.offset or job.exposure
-        needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if weighted else {}
+        self._problem = problem_of(job)
+        needs = self._problem.needs
         needs |= {Ability.WATCH: "--follow"} if self._followed else {}
         needs |= {} if job.algorithm in BUILT_IN else {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
         needs |= {Ability.PRIVATE: "--private"} if job.private else {}
@@ -118,7 +120,7 @@ class Run(Listener):
             self._enclosure = Enclosure(self._members, self._roster, record, self._attendance.min_agents)
         #: How the present plan's members are asked.
         self._totals: Totals = self._members
-        self._descriptions: dict[str, tables.Description] = {}
+        self._descriptions: dict[str, Description] = {}
         self._descent: Descent | None = None
         self._moves: Moves | None = None
         self._watch: Watch | None = None
@@ -176,8 +178,7 @@ class Run(Listener):
         self._events.started(self._job, self._leader, followed=self._followed, resumed=resumed)
         self._record.save()
         self.fleet.run, self.fleet.traffic = state.run, state.traffic
-        selection = convert.to_message(pb.Selection, self._job.selection)
-        describe = pb.Describe(run=state.run, selection=selection, collector=self._collector)
+        describe = pb.Describe(run=state.run, selection=self._problem.selection, collector=self._collector)
         self._members.summon(describe, recall=self._recall and not self._job.private)
         return Transition(State.GATHERING, "the run is resumed" if resumed else "the run is new")
 
@@ -192,7 +193,7 @@ class Run(Listener):
             self._mesh.check_covers(list(self._descriptions))
         if roster.planned and self._descriptions.keys() - roster.planned:
             try:
-                tables.agree(self._descriptions, self._job.selection)
+                self._problem.check(self._descriptions)
             except InputError as error:
                 return self._leave_out_newcomers(error)
         if self._enclosure:
@@ -206,38 +207,39 @@ class Run(Listener):
         members, record, state = self._members, self._record, self.state
         self._moves, number = None, record.next_plan()
         if turn.plan:
-            prepare(members, plan := replace(turn.plan, number=number))
+            plan = replace(turn.plan, number=number)
         else:
             members.convene(self._descriptions)
             if self._enclosure:
                 self._totals = self._enclosure.open(self._descriptions)
             try:
-                plan = await draw_up(
-                    self._totals, self._job, number, self._descriptions, force_dense=state.force_dense
+                plan = await self._problem.draw_up(
+                    self._totals, number, self._descriptions, force_dense=state.force_dense
                 )
             except InputError as error:
                 members.convene(())
                 return self._leave_out_newcomers(error)
+        members.tell(pb.Order(prepare=plan.order))
         state.members, self._roster.planned = plan.members, set(plan.members)
         self.versions = {name: self._roster.members[name].version for name in plan.members}
         record.start_clock()
         self._events.planned(plan)
-        descent = await Descent.begin(self._totals, plan, lambda survey: self._events.surveyed(plan, survey))
+        judge = await self._problem.begin(self._totals, plan)
+        descent = await Descent.begin(judge, lambda survey: self._events.surveyed(plan, survey))
         self._count_steps()
         self._descent, self._earlier_steps = descent, state.direct_steps
         if plan.quadratic and plan.dense and descent.standing.certain:
             self._events.optimum(plan, descent.standing.point + descent.standing.step)
         if plan.resume is None:
             await descent.consider(state.best)
-            await descent.consider(self._recalled())
+            await descent.consider(self._recalled(plan))
         if number == 1 and descent.best is not descent.standing:
             self._events.starts_from(plan, descent.best.point)
         descent.standing = descent.best
         if self._job.algorithm != CENTRAL_NEWTON:
             self._moves = Moves(self.fleet, members, self._totals, self._mesh, record, descent)
-        return Transition(
-            State.JUDGING, f"plan {number} has {plan.rows:,} rows and {len(plan.terms):,} terms"
-        )
+        rows = f"{plan.rows:,} rows and " * bool(plan.rows)
+        return Transition(State.JUDGING, f"plan {number} has {rows}{len(plan.terms):,} terms")
 
     async def _judge(self, turn: Transition) -> Transition | Ending:
         descent, moves = self._held(), self._moves
@@ -265,7 +267,7 @@ class Run(Listener):
         trouble = await self._moves.walk()
         self.state.walks = max(self.state.walks, self._moves.walks)
         if isinstance(trouble, Ending):
-            return trouble
+            return await self._held().explain(trouble)
         return Transition(
             State.JUDGING, f"a leg was cut short, as {trouble}" if trouble else "a leg has ended"
         )
@@ -278,7 +280,8 @@ class Run(Listener):
             self._record.save()
             return Transition(State.JUDGING, "a direct step has lowered the objective")
         if self._moves is None:
-            return Ending("not-converged", "Newton's method has stopped making progress; raise --tolerance.")
+            reason = "Newton's method has stopped making progress; raise --tolerance."
+            return await descent.explain(Stall("not-converged", reason))
         return Transition(State.WALKING, "no direct step helps")
 
     def _replan(self, plan: Plan | None, cause: str) -> Transition:
@@ -305,14 +308,14 @@ class Run(Listener):
     def _count_steps(self) -> None:
         self.state.direct_steps = self._earlier_steps + (self._descent.direct_steps if self._descent else 0)
 
-    def _recalled(self) -> dict[str, float]:
+    def _recalled(self, plan: Plan) -> dict[str, float]:
         """The mean of the estimates that walks left while there was no coordinator. It serves one plan."""
         estimates = [member.estimate for member in self._roster.described() if member.estimate.coefficients]
         for member in self._roster.described():
             member.estimate = pb.Estimate()
         if not estimates:
             return {}
-        terms = [INTERCEPT] * self._job.intercept + list(estimates[0].terms)
+        terms = plan.terms_for(estimates[0].terms)
         alike = [
             each.coefficients[:]
             for each in estimates

@@ -130,7 +130,7 @@ def resume(state_store: StateStore | None, job: Job) -> RunState:
     weighting = [job.weights, job.offset, job.exposure]
     privacy = ["private"] * job.private
     problem = json.dumps(
-        [*model, job.loss, job.l1, job.l2, job.algorithm, *weighting * any(weighting), *privacy]
+        [*model, job.loss, job.l1, job.l2, job.algorithm, *weighting * any(weighting), *privacy, *job.x0]
     )
     if state_store is None or (text := state_store.read()) is None:
         return RunState(problem)

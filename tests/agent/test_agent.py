@@ -17,7 +17,7 @@ from walkfit_agent.agent import Agent
 from walkfit_agent.epoch import OpenEpoch
 from walkfit_agent.processor import Processor, RefusedError
 from walkfit_agent.rules import Rules
-from walkfit_agent.site import Site
+from walkfit_agent.problems.regression import RegressionSite
 from walkfit_agent.snapshot import Snapshots
 from walkfit_coordinator.job import Job
 from walkfit_core import limits
@@ -95,7 +95,7 @@ def test_an_exception_in_a_loss_fails_the_run_without_quoting_the_data():
 
 
 def test_an_agent_that_declines_answers_no_later_question_either():
-    site, job = Site(Snapshots(pooled.sources(FRAMES)["site0"]), Rules(min_rows=41)), Job(target="y")
+    site, job = RegressionSite(Snapshots(pooled.sources(FRAMES)["site0"]), Rules(min_rows=41)), Job(target="y")
     with pytest.raises(RefusedError, match="minimum of 41"):
         site.describe(pb.Describe(run="r", selection=convert.to_message(pb.Selection, job.selection)))
     with pytest.raises(RefusedError):
@@ -107,7 +107,7 @@ def test_an_agent_that_declines_answers_no_later_question_either():
 def test_a_deputy_cannot_measure_an_earlier_jobs_columns_after_a_description_has_failed():
     reports, source = [], pooled.sources(FRAMES)["site0"]
     host = SimpleNamespace(report=reports.append, compute=lambda work, then, numbers: then(work()))
-    agent = Agent("a", "1", lambda: Site(Snapshots(source), Rules()), lambda: 1, host)
+    agent = Agent("a", "1", lambda _: RegressionSite(Snapshots(source), Rules()), lambda: 1, host)
     selection = convert.to_message(pb.Selection, Job(target="y").selection)
     layout = pb.Layout(target="y", features=[pb.Feature(name=name) for name in FRAMES[0] if name != "y"])
 

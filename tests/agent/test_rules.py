@@ -14,7 +14,7 @@ from tests.coordinator.test_deputies import Story
 from walkfit_agent.allowed_columns import AllowedColumns
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
-from walkfit_agent.site import Site
+from walkfit_agent.problems.regression import RegressionSite
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import FileSource, HeldSource
 from walkfit_core.errors import InputError
@@ -31,7 +31,7 @@ def allowing(names=PUBLIC):
 
 def site_of(data, rules, **settings):
     source = data if callable(data) else HeldSource(as_table(data))
-    return Site(Snapshots(source, **settings), rules)
+    return RegressionSite(Snapshots(source, **settings), rules)
 
 
 def outcome(work, order):

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -24,6 +25,18 @@ _MAX_CONDITION = 1e12
 
 #: Below this share of the largest, an eigenvalue of a Hessian is mostly rounding.
 _TRUSTED = 1e-14
+
+
+class Coordinates(Protocol):
+    """Between the points that tokens carry, and the raw numbers that a user is given."""
+
+    @property
+    def size(self) -> int:
+        """Of a point."""
+
+    def raw(self, point: Vector) -> Vector: ...
+
+    def point(self, raw: Vector) -> Vector: ...
 
 
 @dataclass(frozen=True)
@@ -66,6 +79,10 @@ class Basis:
     def point(self, raw: Vector) -> Vector:
         return solve(self.transform, self.scale(raw) - self.origin)
 
+    def raw_steps(self, steps: Matrix) -> Matrix:
+        """The change in the raw coefficients for each column of `steps`."""
+        return self.unscale(self.transform @ steps if self.whitened else steps)
+
     def bulk(self, raw: Vector) -> Vector:
         """The size of what is summed to give each raw coefficient, which its rounding is in proportion to."""
         bulk = np.abs(raw)
@@ -101,6 +118,11 @@ def raw_basis(features: int, *, intercept: bool) -> Basis:
     """The columns as they are, which is what the paper's algorithms work on."""
     size = features + intercept
     return Basis(intercept, np.zeros(features), np.ones(features), np.zeros(size), np.ones(size))
+
+
+def scaled_basis(scales: Vector) -> Basis:
+    """A point is the raw numbers times `scales`."""
+    return replace(raw_basis(len(scales), intercept=False), scales=scales)
 
 
 def standard_basis(moments: Moments, *, intercept: bool, level: float) -> Basis:

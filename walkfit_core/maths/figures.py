@@ -11,7 +11,9 @@ import numpy as np
 from walkfit_core.maths import arrays
 from walkfit_core.maths.arrays import Matrix, Vector, norm
 from walkfit_core.maths.basis import EPSILON, Basis
-from walkfit_core.maths.judging import SINGULAR, Survey, Yardstick
+from walkfit_core.maths.judging import SINGULAR, Survey
+from walkfit_core.maths.multinomial import Contrasts
+from walkfit_core.maths.regression_judging import RegressionYardstick
 
 T = TypeVar("T", float, Vector)
 
@@ -69,14 +71,14 @@ class Inverse:
     fuzz: float
 
     @classmethod
-    def of(cls, basis: Basis, hessian: Matrix) -> Inverse:
+    def of(cls, basis: Basis | Contrasts, hessian: Matrix) -> Inverse:
         """Directions with no curvature are left out, and make `least` zero."""
         own = np.diagonal(hessian)
         roots = np.sqrt(np.where(own > 0, own, 1.0))
         values, directions = np.linalg.eigh(hessian / roots / roots[:, None])
         kept = values >= SINGULAR
         root = directions[:, kept] / np.sqrt(values[kept]) / roots[:, None]
-        factor = basis.unscale(basis.transform @ root if basis.whitened else root)
+        factor = basis.raw_steps(root)
         if not kept.any():
             return cls(root, factor, 0.0, 0.0)
         least, most = float(values[kept][0] * own[own > 0].min()), float(values[-1] * own.max())
@@ -114,15 +116,13 @@ class Inverse:
         return Bounded(errors, slack * self.reach + (self.fuzz + drift) * ceiling + rounding)
 
 
-def unfinished(yardstick: Yardstick, survey: Survey) -> Figures:
-    """Those of a point that is not the answer, for which nothing is vouched."""
-    raw = yardstick.basis.raw(survey.point) + 0.0  # adding zero turns −0.0 into 0.0
-    coefficients, deviance = Bounded(raw, np.full(len(raw), math.inf)), 2 * float(survey.losses.sum())
-    error = survey.error if survey.certain else None
-    return Figures(coefficients, None, survey.losses, Bounded(deviance, math.inf), None, math.inf, error)
+def unvouched(raw: Vector, losses: Vector) -> Figures:
+    """Those of a point that is not the answer."""
+    coefficients = Bounded(raw + 0.0, np.full(len(raw), math.inf))  # adding zero turns −0.0 into 0.0
+    return Figures(coefficients, None, losses, Bounded(2 * float(losses.sum()), math.inf), None, math.inf, None)
 
 
-def surveyed(yardstick: Yardstick, survey: Survey) -> Figures:
+def surveyed(yardstick: RegressionYardstick, survey: Survey) -> Figures:
     """What a survey that has converged can vouch for by itself."""
     basis, weight, step = yardstick.basis, yardstick.weight, survey.step
     raw, deviance = basis.raw(survey.point) + 0.0, 2 * float(survey.losses.sum())
@@ -166,7 +166,7 @@ def deviance_doubt(deviance: float, slack: float, noise: float) -> float:
     return 2 * slack**2 + 2 * math.sqrt(abs(deviance)) * noise + 64 * EPSILON * abs(deviance)
 
 
-def _origin_size(yardstick: Yardstick, survey: Survey) -> float:
+def _origin_size(yardstick: RegressionYardstick, survey: Survey) -> float:
     """What the origin adds to the rounded part of η. Squared loss takes its level off the target exactly."""
     origin = yardstick.basis.origin[int(yardstick.quadratic and yardstick.basis.intercept) :]
     return (norm(origin) + (not yardstick.quadratic)) * math.sqrt(survey.own.max())

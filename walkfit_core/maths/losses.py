@@ -121,7 +121,13 @@ SQUARED = Squared()
 #: Each of these is half a deviance, which is what standard errors rest on.
 BUILT_IN: dict[str, Loss] = {loss.name: loss for loss in (SQUARED, Logistic(), Poisson())}
 
-_CATALOGUE = Catalogue("loss", "walkfit.losses", BUILT_IN)
+#: What a job has for its loss if it is not of one linear predictor, and so has no `Loss`.
+MULTINOMIAL, OBJECTIVE = "multinomial", "objective"
+
+#: The losses that are half a deviance.
+LIKELIHOODS = (*BUILT_IN, MULTINOMIAL)
+
+_CATALOGUE = Catalogue("loss", "walkfit.losses", BUILT_IN, reserved=[MULTINOMIAL])
 
 find, is_local = _CATALOGUE.find, _CATALOGUE.is_local
 
@@ -158,4 +164,6 @@ def check_derivatives(loss: Loss, y: Vector) -> None:
 
 def register_loss(loss: Loss) -> None:
     """Make `loss` available under its name, in this process."""
+    if loss.name == OBJECTIVE:
+        raise InputError(f"{OBJECTIVE!r} stands for a user's objective; give your loss another name.")
     _CATALOGUE.register(loss.name, loss)

@@ -86,7 +86,10 @@ class Newton:
     def _inverse_at(self, point: Vector) -> Callable[[Vector], Vector]:
         system = self._objective.curvature(point) + self._stiffness
         if system.ndim == 2:
-            return np.linalg.inv(system).dot
+            try:
+                return np.linalg.inv(system).dot
+            except np.linalg.LinAlgError:  # far from the optimum, the stiffness can be lost in rounding
+                return np.linalg.pinv(np.nan_to_num(system), hermitian=True).dot
         hessian = self._objective.hessian(point)
         return lambda residual: _conjugate_gradients(
             lambda vector: hessian(vector) + self._stiffness * vector, residual, system, self._accuracy / 2

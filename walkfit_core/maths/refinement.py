@@ -19,7 +19,8 @@ from walkfit_core.maths.basis import EPSILON, reframed
 from walkfit_core.maths.compensated import Pair
 from walkfit_core.maths.figures import Bounded, Figures, Inverse, deviance_doubt
 from walkfit_core.maths.findings import Clusters, Findings
-from walkfit_core.maths.judging import Survey, Yardstick
+from walkfit_core.maths.judging import Survey
+from walkfit_core.maths.regression_judging import RegressionYardstick
 
 #: Refinement ends within this share of every standard error, and of the curvature.
 _AIM = 1e-6
@@ -44,7 +45,7 @@ class Appraisal:
 class Refinement:
     """A point held without rounding. Check `coefficients` in `basis`, and `absorb` the findings."""
 
-    def __init__(self, yardstick: Yardstick, survey: Survey, clusters: Clusters, sites: int) -> None:
+    def __init__(self, yardstick: RegressionYardstick, survey: Survey, clusters: Clusters, sites: int) -> None:
         """It starts from the survey's own Newton step. `sites` counts those that have rows."""
         self.basis = basis = yardstick.basis
         self._yardstick = yardstick

@@ -108,14 +108,14 @@ def local_objective(
             pieces = (
                 np.column_stack([design, rows.unexplained(start, part).astype(float)])
                 * (1 if weights is None else np.sqrt(weights[part, None]))
-                for part, design, start in _in_basis(matrix, basis)
+                for part, design, start in in_basis(matrix, basis)
             )
             factor = triangle(pieces, size + 1)
         return RegressionObjective(
             loss, factor[:, :-1].copy(), 0.0, factor[:, -1].copy(), 1 / fleet_weight, ridge, dense
         )
     offset = np.empty(len(matrix))
-    for part, design_piece, offset_piece in _in_basis(matrix, basis):
+    for part, design_piece, offset_piece in in_basis(matrix, basis):
         matrix[part], offset[part] = design_piece, offset_piece
     if loss is SQUARED:
         return RegressionObjective(
@@ -126,7 +126,7 @@ def local_objective(
     return RegressionObjective(loss, matrix, offset, rows.target, 1 / fleet_weight, ridge, dense, weights)
 
 
-def _in_basis(matrix: Matrix, basis: Basis) -> Iterator[tuple[slice, Matrix, Vector]]:
+def in_basis(matrix: Matrix, basis: Basis) -> Iterator[tuple[slice, Matrix, Vector]]:
     """Block by block: the rows' place, their design, and their linear predictor at the origin."""
     precision: type[np.floating] = np.longdouble if _needs_extended_precision(basis) else np.float64
     centres, scales = basis.per_term(basis.centres, 0), basis.per_term(basis.scales, 1)

@@ -15,7 +15,7 @@ from walkfit_core.tables.cells import SmallCellError, singles_out
 from walkfit_core.tables.description import ColumnDescription, Description, describe, take_inventory
 from walkfit_core.tables.design import Design, encode, linear_predictor
 from walkfit_core.tables.frames import as_table
-from walkfit_core.tables.layout import Feature, Layout
+from walkfit_core.tables.layout import INTERCEPT, Feature, Layout, class_term
 from walkfit_core.tables.options import ReadOptions, Selection
 from walkfit_core.tables.prefix import Extent
 from walkfit_core.tables.reading import Writing, read_table, read_with_cells
@@ -25,6 +25,7 @@ from walkfit_core.tables.splitting import split_blocks, split_by
 from walkfit_core.tables.table import Table
 
 __all__ = [
+    "INTERCEPT",
     "ColumnDescription",
     "Description",
     "Design",
@@ -40,6 +41,7 @@ __all__ = [
     "agree",
     "as_table",
     "check_withheld",
+    "class_term",
     "describe",
     "encode",
     "fleet_warnings",

@@ -9,6 +9,7 @@ from walkfit_core.errors import DataError, InputError
 from walkfit_core.limits import MAX_FEATURES
 from walkfit_core.tables.description import (
     CATEGORY,
+    MAX_CLASSES,
     NUMBER,
     TEXT,
     ColumnDescription,
@@ -49,7 +50,8 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
         features[categories[0]] = replace(features[categories[0]], all_levels=True)
     positive, negative = _classes(columns[0], selection) if selection.binary else ("", "")
     roles = dict(zip(selection.roles, map(_name, columns[first_role:]), strict=True))
-    layout = Layout(_name(columns[0]), tuple(features), positive, negative, **roles)
+    classes = _all_classes(columns[0], selection) if selection.multiclass else ()
+    layout = Layout(_name(columns[0]), tuple(features), positive, negative, classes, **roles)
     _check_terms(layout, selection)
     return layout
 
@@ -197,6 +199,16 @@ def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
             "needs two; use the same two everywhere, or single one out with --positive or --negative."
         )
     return labels[1], labels[0]
+
+
+def _all_classes(views: _Views, selection: Selection) -> tuple[str, ...]:
+    if not 2 <= len(labels := fleet_levels(views.values())) <= MAX_CLASSES:
+        seen = " that are common enough at some site to leave it in a private run" * selection.private
+        raise DataError(
+            f"Multinomial loss needs from 2 to {MAX_CLASSES} classes, and the target {_name(views)!r} has "
+            f"{len(labels):,} in the fleet{seen}; add or merge classes, or choose another --target."
+        )
+    return labels
 
 
 def _check_terms(layout: Layout, selection: Selection) -> None:

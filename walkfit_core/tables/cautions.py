@@ -42,7 +42,7 @@ def _of_exclude(selection: Selection, layout: Layout) -> Iterator[str]:
 
 def _of_categorical(selection: Selection, layout: Layout) -> Iterator[str]:
     categories = [feature.name for feature in layout.features if feature.levels]
-    heeded = NameIndex([*categories, layout.target] if layout.binary else categories)
+    heeded = NameIndex([*categories, layout.target] if layout.labelled else categories)
     parts = {"target": layout.target, **layout.roles}
     for name in dict.fromkeys(selection.categorical):
         if heeded.find(name):

@@ -24,6 +24,8 @@ from walkfit_core.tables.values import (
     holds_numbers,
 )
 
+MAX_CLASSES = 200
+
 #: The kinds of column. TEXT is a category by its looks, CATEGORY by declaration. EMPTY has no values.
 NUMBER, TEXT, CATEGORY, EMPTY = "number", "text", "category", "empty"
 
@@ -100,7 +102,7 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
     target, *features = _used_columns(table, selection)
     declared = {column for name in selection.categorical for column in table.matches(name)}
     readings = [
-        _read_target(table, target, selection.binary, target in declared),
+        _read_target(table, target, selection.labelled, target in declared),
         *(_read_feature(table, column, column in declared or column.categorical) for column in features),
     ]
     roles = {role: read_role(table, role, name) for role, name in selection.roles.items()}
@@ -132,8 +134,11 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
         counted.append((reading.column, counts))
         levels = found = list(counts)
         if reading.column is target and reading.labels:
-            levels = _classes_to_share(table, target, found, selection)
-        order = () if reading.column is target else reading.column.order
+            if selection.multiclass:
+                _check_classes(table, target, counts, target in declared)
+            else:
+                levels = _classes_to_share(table, target, found, selection)
+        order = () if reading.column is target and selection.binary else reading.column.order
         columns.append(
             ColumnDescription(
                 reading.column.name,
@@ -230,22 +235,37 @@ def _read_feature(table: Table, column: Column, declared: bool) -> _Reading:
     return _Reading(column, CATEGORY if declared else TEXT, present, labels)
 
 
-def _read_target(table: Table, column: Column, binary: bool, declared: bool) -> _Reading:
+def _read_target(table: Table, column: Column, labelled: bool, declared: bool) -> _Reading:
     if column.is_empty:
         return _Reading(column, EMPTY, np.zeros(table.rows, np.bool_))
-    kind = CATEGORY if declared and binary else NUMBER if holds_numbers(column) else TEXT
-    if kind == TEXT and not binary:
+    kind = CATEGORY if declared and labelled else NUMBER if holds_numbers(column) else TEXT
+    if kind == TEXT and not labelled:
         check_words_are_labels(table, column)
         raise DataError(
             f"{table.label}: the target {column.name!r} holds text; "
-            "use --loss logistic if it names two classes, or choose another --target."
+            "use --loss logistic if it names two classes, --loss multinomial for more, or another --target."
         )
     if kind == NUMBER:
         numbers = as_numbers(table, column)  # which also keeps a typo from passing as a class
-        if not binary:
+        if not labelled:
             return _Reading(column, kind, ~np.isnan(numbers))
     classes = as_classes(table, column)
     return _Reading(column, kind, classes.codes >= 0, classes)
+
+
+def _check_classes(table: Table, target: Column, counts: Mapping[str, int], declared: bool) -> None:
+    """Every class leaves the device as a label, so a measurement must not pass for classes."""
+    rows, declared = sum(counts.values()), declared or target.categorical
+    if len(counts) > MAX_CLASSES:
+        cause, remedy = f"and multinomial loss takes {MAX_CLASSES:,} classes at most", "merge them"
+    elif not declared and (is_identifier(len(counts), rows) or (np.nan_to_num(target.numbers) % 1).any()):
+        cause, remedy = "which do not look like classes", "name it in --categorical if they are"
+    else:
+        return
+    raise DataError(
+        f"{table.label}: the target {target.name!r} has {len(counts):,} different values, {cause}; "
+        f"{remedy}, or choose another --loss."
+    )
 
 
 def _classes_to_share(table: Table, target: Column, labels: list[str], selection: Selection) -> list[str]:
@@ -262,6 +282,7 @@ def _classes_to_share(table: Table, target: Column, labels: list[str], selection
     if len(labels) > 2:
         raise DataError(
             f"{table.label}: the target {target.name!r} has {len(labels):,} different values, and logistic "
-            "loss needs two; set one against the rest with --positive or --negative."
+            "loss needs two; set one against the rest with --positive or --negative, or use --loss "
+            "multinomial."
         )
     return labels

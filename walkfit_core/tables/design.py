@@ -26,6 +26,7 @@ class Design:
     """The rows that take part in a fit: those that are complete, and whose weight is not 0."""
 
     matrix: Floats
+    #: For classes: 0 and 1, or else each row's place among those of the layout.
     target: Floats
     #: All above 0.
     weights: Floats | None = None
@@ -51,7 +52,7 @@ def encode(
             np.empty(0) if layout.offset or layout.exposure else None,
         )
     target, *columns = table.select([layout.target, *(feature.name for feature in layout.features)])
-    y = _classes(table, target, layout) if layout.binary else as_numbers(table, target)
+    y = _classes(table, target, layout) if layout.labelled else as_numbers(table, target)
     wanted = ~np.isnan(y)
     if (weights := read_role(table, "weights", layout.weights) if layout.weights else None) is not None:
         wanted &= weights > 0
@@ -61,6 +62,8 @@ def encode(
     # First, as the error for an unseen label would tell a right guess at a rare one from a wrong guess.
     groupings = checked_cells(table, _readings(table, layout), complete, min_cell, private=private)
     _check_seen(table, layout, columns, values, complete)
+    if layout.classes and (unseen := complete & (y == _UNSEEN)).any():
+        raise DataError(f"{table.place(target, unseen)}: the label is none of the fleet's classes.")
 
     rows = np.flatnonzero(complete)
     widths = [len(feature.terms) for feature in layout.features]
@@ -129,7 +132,7 @@ def _check_seen(
 
 def _readings(table: Table, layout: Layout) -> Iterator[tuple[Column, bool]]:
     """Each column of the layout, and whether it is read as labels."""
-    yield table.column(layout.target), layout.binary
+    yield table.column(layout.target), layout.labelled
     yield from ((table.column(feature.name), bool(feature.levels)) for feature in layout.features)
     yield from ((table.column(name), False) for name in layout.roles.values())
 
@@ -144,7 +147,11 @@ def _level_positions(table: Table, column: Column, feature: Feature) -> Codes:
 def _classes(table: Table, column: Column, layout: Layout) -> Floats:
     labels = as_classes(table, column)
     keys = [label_key(label) for label in labels.spellings]
-    if layout.positive:
+    classes: list[int]
+    if layout.classes:
+        places = {label_key(label): place for place, label in enumerate(layout.classes)}
+        classes = [places.get(key, _UNSEEN) for key in keys]
+    elif layout.positive:
         classes = [key == label_key(layout.positive) for key in keys]
     else:
         classes = [key != label_key(layout.negative) for key in keys]

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from walkfit_core.tables.roles import Roles
 
+INTERCEPT = "(intercept)"
+
 
 @dataclass(frozen=True)
 class Feature:
@@ -27,10 +29,17 @@ class Layout(Roles):
     #: The labels of a binary target. One may be empty, and then stands for every other value.
     positive: str = ""
     negative: str = ""
+    #: The labels of a multiclass target, in their declared order or else sorted.
+    classes: tuple[str, ...] = ()
 
     @property
     def binary(self) -> bool:
         return bool(self.positive or self.negative)
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the target is read as labels."""
+        return self.binary or bool(self.classes)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -41,3 +50,8 @@ class Layout(Roles):
     def terms(self) -> tuple[str, ...]:
         """The names of the design matrix's columns. The intercept is not one of them."""
         return tuple(term for feature in self.features for term in feature.terms)
+
+
+def class_term(label: str, term: str) -> str:
+    """The name of one class's coefficient for a term."""
+    return f"{label}: {term}"

@@ -56,12 +56,19 @@ class Selection(Roles):
     intercept: bool = True
     #: Whether the sites keep their counts and their rare labels to themselves.
     private: bool = False
+    #: Whether the target has any number of classes, each with coefficients of its own.
+    multiclass: bool = False
 
     def __post_init__(self) -> None:
         if (self.positive or self.negative) and not self.binary:
             raise InputError("--positive and --negative name the classes of a target; add --loss logistic.")
         if self.positive and self.negative and label_key(self.positive) == label_key(self.negative):
             raise InputError("--positive and --negative name the same label; give only one of them.")
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the target is read as labels."""
+        return self.binary or self.multiclass
 
     @property
     def columns(self) -> tuple[str, ...]:

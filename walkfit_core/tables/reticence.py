@@ -41,6 +41,8 @@ def check_withheld(table: Table, layout: Layout, withheld: Mapping[str, Sequence
     known = {feature.name: feature.levels for feature in layout.features}
     if layout.positive and layout.negative:
         known[layout.target] = layout.positive, layout.negative
+    if layout.classes:
+        known[layout.target] = layout.classes
     for name, levels in known.items():
         column = table.column(name).name
         if not set(map(label_key, withheld.get(column, ()))) <= set(map(label_key, levels)):

@@ -27,6 +27,10 @@ class Ability(StrEnum):
     PRIVATE = "private"
     #: Runs a user's algorithm, if it has that.
     ALGORITHMS = "algorithms"
+    #: Fits multinomial loss.
+    MULTINOMIAL = "multinomial"
+    #: Serves a user's objective, if it has one.
+    OBJECTIVE = "objective"
 
 
 #: Those of this release.

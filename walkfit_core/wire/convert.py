@@ -12,7 +12,8 @@ from google.protobuf.message import Message
 
 from walkfit_core import tables
 from walkfit_core.maths.arrays import Matrix, Vector, pack, unpack
-from walkfit_core.maths.basis import Basis
+from walkfit_core.maths.basis import Basis, Coordinates
+from walkfit_core.maths.multinomial import Contrasts
 from walkfit_core.maths.findings import Clusters, Findings
 from walkfit_core.maths.moments import Moments
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -134,6 +135,14 @@ def basis(message: pb.Prepare) -> Basis:
     return Basis(
         message.intercept, vector(message.centres), vector(message.scales), vector(message.origin), transform
     )
+
+
+def contrasts(message: pb.Prepare) -> Contrasts:
+    return Contrasts(basis(message), message.classes, reference=not message.l2)
+
+
+def coordinates(message: pb.Prepare) -> Coordinates:
+    return contrasts(message) if message.classes else basis(message)
 
 
 def count_numbers(message: Message) -> int:

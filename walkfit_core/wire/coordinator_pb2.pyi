@@ -846,6 +846,8 @@ class Prepare(_message.Message):
     L2_FIELD_NUMBER: _builtins.int
     DENSE_FIELD_NUMBER: _builtins.int
     FLEET_WEIGHT_FIELD_NUMBER: _builtins.int
+    CLASSES_FIELD_NUMBER: _builtins.int
+    LENGTHS_FIELD_NUMBER: _builtins.int
     plan: _builtins.int
     intercept: _builtins.bool
     transform: _builtins.bytes
@@ -856,12 +858,18 @@ class Prepare(_message.Message):
     """Whether a curvature is an upper triangle, row by row, or a diagonal."""
     fleet_weight: _builtins.float
     """The sum of the weights of all the fleet's rows. 0 stands for `fleet_rows`."""
+    classes: _builtins.int
+    """For multinomial loss. A point then has one such v for each of `classes` − 1 contrasts."""
     @_builtins.property
     def centres(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
     def scales(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
     def origin(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def lengths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For a user's objective: how far each unknown can move before it changes notably. Differences start there."""
+
     def __init__(
         self,
         *,
@@ -875,10 +883,12 @@ class Prepare(_message.Message):
         l2: _builtins.float = ...,
         dense: _builtins.bool = ...,
         fleet_weight: _builtins.float = ...,
+        classes: _builtins.int = ...,
+        lengths: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "dense", b"dense", "fleet_rows", b"fleet_rows", "fleet_weight", b"fleet_weight", "intercept", b"intercept", "l2", b"l2", "origin", b"origin", "plan", b"plan", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "classes", b"classes", "dense", b"dense", "fleet_rows", b"fleet_rows", "fleet_weight", b"fleet_weight", "intercept", b"intercept", "l2", b"l2", "lengths", b"lengths", "origin", b"origin", "plan", b"plan", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -996,7 +1006,7 @@ Global___Product: _TypeAlias = Product  # noqa: Y015
 
 @_typing.final
 class Check(_message.Message):
-    """Has the agent go back to its raw rows. It changes nothing there, and rests on no order but the Prepare."""
+    """Tests what surveys cannot show. It changes nothing at the agent, and rests on no order but the Prepare."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1004,6 +1014,8 @@ class Check(_message.Message):
     EXAMINE_FIELD_NUMBER: _builtins.int
     SIFT_FIELD_NUMBER: _builtins.int
     DIRECTION_FIELD_NUMBER: _builtins.int
+    SOUND_FIELD_NUMBER: _builtins.int
+    TRACE_FIELD_NUMBER: _builtins.int
     plan: _builtins.int
     @_builtins.property
     def examine(self) -> Global___Examine:
@@ -1017,6 +1029,14 @@ class Check(_message.Message):
     def direction(self) -> Global___Direction:
         """moved"""
 
+    @_builtins.property
+    def sound(self) -> Global___Sound:
+        """sounded"""
+
+    @_builtins.property
+    def trace(self) -> Global___Trace:
+        """traced"""
+
     def __init__(
         self,
         *,
@@ -1024,12 +1044,14 @@ class Check(_message.Message):
         examine: Global___Examine | None = ...,
         sift: Global___Sift | None = ...,
         direction: Global___Direction | None = ...,
+        sound: Global___Sound | None = ...,
+        trace: Global___Trace | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["direction", b"direction", "examine", b"examine", "question", b"question", "sift", b"sift"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["direction", b"direction", "examine", b"examine", "question", b"question", "sift", b"sift", "sound", b"sound", "trace", b"trace"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["direction", b"direction", "examine", b"examine", "plan", b"plan", "question", b"question", "sift", b"sift"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["direction", b"direction", "examine", b"examine", "plan", b"plan", "question", b"question", "sift", b"sift", "sound", b"sound", "trace", b"trace"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_question: _TypeAlias = _typing.Literal["examine", "sift", "direction"]  # noqa: Y015
+    _WhichOneofReturnType_question: _TypeAlias = _typing.Literal["examine", "sift", "direction", "sound", "trace"]  # noqa: Y015
     _WhichOneofArgType_question: _TypeAlias = _typing.Literal["question", b"question"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_question) -> _WhichOneofReturnType_question | None: ...
 
@@ -1042,6 +1064,8 @@ class Findings(_message.Message):
     EXAMINED_FIELD_NUMBER: _builtins.int
     UNCERTAIN_FIELD_NUMBER: _builtins.int
     MOVED_FIELD_NUMBER: _builtins.int
+    SOUNDED_FIELD_NUMBER: _builtins.int
+    TRACED_FIELD_NUMBER: _builtins.int
     WITHHELD_FIELD_NUMBER: _builtins.int
     withheld: _builtins.bool
     """`uncertain` is empty because it would single out too few rows for the site's --min-cell."""
@@ -1051,19 +1075,25 @@ class Findings(_message.Message):
     def uncertain(self) -> Global___Moments: ...
     @_builtins.property
     def moved(self) -> Global___Moved: ...
+    @_builtins.property
+    def sounded(self) -> Global___Sounded: ...
+    @_builtins.property
+    def traced(self) -> Global___Traced: ...
     def __init__(
         self,
         *,
         examined: Global___Examined | None = ...,
         uncertain: Global___Moments | None = ...,
         moved: Global___Moved | None = ...,
+        sounded: Global___Sounded | None = ...,
+        traced: Global___Traced | None = ...,
         withheld: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "examined", b"examined", "moved", b"moved", "uncertain", b"uncertain"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "examined", b"examined", "moved", b"moved", "sounded", b"sounded", "traced", b"traced", "uncertain", b"uncertain"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "examined", b"examined", "moved", b"moved", "uncertain", b"uncertain", "withheld", b"withheld"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "examined", b"examined", "moved", b"moved", "sounded", b"sounded", "traced", b"traced", "uncertain", b"uncertain", "withheld", b"withheld"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_answer: _TypeAlias = _typing.Literal["examined", "uncertain", "moved"]  # noqa: Y015
+    _WhichOneofReturnType_answer: _TypeAlias = _typing.Literal["examined", "uncertain", "moved", "sounded", "traced"]  # noqa: Y015
     _WhichOneofArgType_answer: _TypeAlias = _typing.Literal["answer", b"answer"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_answer) -> _WhichOneofReturnType_answer | None: ...
 
@@ -1098,7 +1128,9 @@ class Examine(_message.Message):
     """If given, asks for `meat`."""
     @_builtins.property
     def high(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Their sums are the coefficients of the columns less the centres, unscaled."""
+        """Their sums are the coefficients of the columns less the centres, unscaled. For multinomial loss `high` is a
+        point, and only `meat` is answered.
+        """
 
     @_builtins.property
     def low(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
@@ -1250,6 +1282,110 @@ class Moved(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Moved: _TypeAlias = Moved  # noqa: Y015
+
+@_typing.final
+class Sound(_message.Message):
+    """Has the agent test its objective's derivatives about `x`, and take its scales. With plan 0 it needs no Prepare."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    X_FIELD_NUMBER: _builtins.int
+    AHEAD_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def x(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def ahead(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """If given, the agent refuses unless its objective is finite here too."""
+
+    def __init__(
+        self,
+        *,
+        x: _abc.Iterable[_builtins.float] | None = ...,
+        ahead: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ahead", b"ahead", "x", b"x"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sound: _TypeAlias = Sound  # noqa: Y015
+
+@_typing.final
+class Sounded(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PULLS_FIELD_NUMBER: _builtins.int
+    SECANTS_FIELD_NUMBER: _builtins.int
+    CONCAVE_FIELD_NUMBER: _builtins.int
+    concave: _builtins.int
+    """1 if the Hessian has negative curvature, which a survey does not show. Always 0 with plan 0."""
+    @_builtins.property
+    def pulls(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For each unknown: the size of the gradient, and the curvature over a step that changes it by as much."""
+
+    @_builtins.property
+    def secants(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        pulls: _abc.Iterable[_builtins.float] | None = ...,
+        secants: _abc.Iterable[_builtins.float] | None = ...,
+        concave: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["concave", b"concave", "pulls", b"pulls", "secants", b"secants"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sounded: _TypeAlias = Sounded  # noqa: Y015
+
+@_typing.final
+class Trace(_message.Message):
+    """Asks how the slope along each step changes over it: step · (g(point + step) − g(point))."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POINT_FIELD_NUMBER: _builtins.int
+    STEPS_FIELD_NUMBER: _builtins.int
+    steps: _builtins.bytes
+    """Row by row."""
+    @_builtins.property
+    def point(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        point: _abc.Iterable[_builtins.float] | None = ...,
+        steps: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["point", b"point", "steps", b"steps"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Trace: _TypeAlias = Trace  # noqa: Y015
+
+@_typing.final
+class Traced(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RISES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def rises(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        rises: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["rises", b"rises"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Traced: _TypeAlias = Traced  # noqa: Y015
 
 @_typing.final
 class Neighbour(_message.Message):
@@ -1605,6 +1741,8 @@ class Selection(_message.Message):
     OFFSET_FIELD_NUMBER: _builtins.int
     EXPOSURE_FIELD_NUMBER: _builtins.int
     PRIVATE_FIELD_NUMBER: _builtins.int
+    MULTICLASS_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     binary: _builtins.bool
     positive: _builtins.str
@@ -1615,12 +1753,18 @@ class Selection(_message.Message):
     offset: _builtins.str
     exposure: _builtins.str
     private: _builtins.bool
+    multiclass: _builtins.bool
+    """Whether the target has any number of classes."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def exclude(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def categorical(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def start(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """In a job that minimises the agents' own objectives, and so has no columns: where it starts."""
+
     def __init__(
         self,
         *,
@@ -1636,10 +1780,12 @@ class Selection(_message.Message):
         offset: _builtins.str = ...,
         exposure: _builtins.str = ...,
         private: _builtins.bool = ...,
+        multiclass: _builtins.bool = ...,
+        start: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "negative", b"negative", "positive", b"positive"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "target", b"target", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "target", b"target", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__negative: _TypeAlias = _typing.Literal["negative"]  # noqa: Y015
     _WhichOneofArgType__negative: _TypeAlias = _typing.Literal["_negative", b"_negative"]  # noqa: Y015
@@ -1742,6 +1888,7 @@ class Layout(_message.Message):
     WEIGHTS_FIELD_NUMBER: _builtins.int
     OFFSET_FIELD_NUMBER: _builtins.int
     EXPOSURE_FIELD_NUMBER: _builtins.int
+    CLASSES_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     positive: _builtins.str
     negative: _builtins.str
@@ -1750,6 +1897,10 @@ class Layout(_message.Message):
     exposure: _builtins.str
     @_builtins.property
     def features(self) -> _containers.RepeatedCompositeFieldContainer[Global___Feature]: ...
+    @_builtins.property
+    def classes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Of a multiclass target."""
+
     def __init__(
         self,
         *,
@@ -1760,10 +1911,11 @@ class Layout(_message.Message):
         weights: _builtins.str = ...,
         offset: _builtins.str = ...,
         exposure: _builtins.str = ...,
+        classes: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["exposure", b"exposure", "features", b"features", "negative", b"negative", "offset", b"offset", "positive", b"positive", "target", b"target", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "exposure", b"exposure", "features", b"features", "negative", b"negative", "offset", b"offset", "positive", b"positive", "target", b"target", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

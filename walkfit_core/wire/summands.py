@@ -17,7 +17,10 @@ from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 
 #: The answers that add up, as paths from a Report. Nothing else that is drawn from the rows can be masked.
-ANSWERS = ("reading", "product", "findings.examined", "findings.moved", "pooled", "gathered")
+ANSWERS = (
+    *("reading", "product", "pooled", "gathered"),
+    *("findings.examined", "findings.moved", "findings.sounded", "findings.traced"),
+)
 
 #: These fields are many numbers, in units that the fleet has standardised. The rest may have any size.
 _STANDARDISED = (

@@ -11,6 +11,7 @@ import math
 from walkfit_coordinator.methods.method import Opening
 from walkfit_coordinator.methods.walks import Walks
 from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.problem import Stall
 from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey, Surveyor
 from walkfit_core.maths import arrays
@@ -33,6 +34,9 @@ _FLOOR = 1e-6
 
 _MAX_SETBACKS = 12
 
+#: The radius grows by this factor after an epoch that helps, and shrinks by it after one that does not.
+_STRIDE = 4
+
 
 class SelfTuningWalks(Walks):
     reopens = True
@@ -40,9 +44,12 @@ class SelfTuningWalks(Walks):
     def __init__(self, plan: Plan, surveyor: Surveyor, start: Survey) -> None:
         super().__init__(plan, surveyor, start)
         self._damping = 1.0
+        self._penalty = start.curvature
         self._warm = start.error < _WARM
         self._passes = MIN_PASSES if self._warm else FIRST_PASSES
         self._setbacks = 0
+        #: How far the next epoch may go. It is infinite for a problem that needs no such limit.
+        self._radius = _STRIDE * plan.reach
         #: Passes spent, and the standing error after each epoch.
         self._history = [(0.0, start.error)]
 
@@ -50,7 +57,10 @@ class SelfTuningWalks(Walks):
         curvature = self.standing.curvature
         share = _FLOOR if self.plan.job.l1 else 1e-14
         floor = share * (arrays.median(arrays.diagonal(curvature)) or 1.0)
-        total_penalty = curvature + floor * arrays.identity_like(curvature)
+        if self.plan.reach < math.inf:  # as in Levenberg's method
+            pull = arrays.norm(self.standing.gradient)
+            floor = max(share * float(self.standing.own.max()), pull / self._radius)
+        total_penalty = self._penalty = curvature + floor * arrays.identity_like(curvature)
         return self.opening(total_penalty, self._passes, damping=self._damping, floor=floor)
 
     def review(self, survey: Survey | None) -> Ending | None:
@@ -58,10 +68,11 @@ class SelfTuningWalks(Walks):
         if survey is not None and (survey.converged or self.surveyor.gain(before, survey) > 0):
             self.standing, self._setbacks = survey, 0
             self._damping = max(1.0, self._damping / 2)
+            self._radius *= _STRIDE
         elif self._setbacks < _MAX_SETBACKS:
             self._retreat()
         else:
-            return Ending(
+            return Stall(
                 "not-converged",
                 "The objective has stopped falling, even with one heavily damped walk; "
                 "raise --tolerance, or add --l2 if the columns are nearly dependent.",
@@ -90,6 +101,9 @@ class SelfTuningWalks(Walks):
 
     def _retreat(self) -> None:
         self._setbacks += 1
+        if self.plan.reach < math.inf:
+            tried = arrays.norm(arrays.solve(self._penalty, self.standing.gradient))
+            self._radius = (tried or self._radius) / _STRIDE
         self._warm = False  # a short epoch may have gained too little to show above rounding
         if self.walks == 1 or self._setbacks > 1:
             self._damping *= 2

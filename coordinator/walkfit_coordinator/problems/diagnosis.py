@@ -7,7 +7,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from walkfit_coordinator.plan import WIDE, Plan
+from walkfit_coordinator.plan import WIDE
+from walkfit_coordinator.problems.regression_plan import RegressionPlan
+from walkfit_coordinator.problems.table import separated
 from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey
 from walkfit_coordinator.totals import Question, Totals
@@ -36,7 +38,7 @@ _FLAT = 1e-10
 class Diagnosis:
     """Watches the best surveys of one plan for separation. It costs no total unless there is a sign of it."""
 
-    def __init__(self, members: Totals, plan: Plan, null: Survey) -> None:
+    def __init__(self, members: Totals, plan: RegressionPlan, null: Survey) -> None:
         self._members = members
         self._plan = plan
         self._start = float(arrays.diagonal(null.curvature).min())
@@ -91,14 +93,7 @@ class Diagnosis:
 
     def _ending(self, direction: Vector, *, proved: bool = True) -> Ending:
         plan = self._plan
-        weights = np.abs(direction[int(plan.basis.intercept) :] * plan.units.scales)
-        columns = leading(weights, plan.layout.terms, 0.2) if weights.size else "the intercept"
-        doubt = "" if proved else " This is not proved: a far outlier there would look the same."
-        return Ending(
-            "failed",
-            f"Perfect separation: {columns} can predict some or all of the rows exactly, so the coefficients "
-            f"grow without limit; add --l2, or leave out the column with --exclude.{doubt}",
-        )
+        return separated(plan, direction[int(plan.basis.intercept) :] * plan.units.scales, proved=proved)
 
 
 def _pool(reports: Mapping[str, pb.Report]) -> tuple[Moments | None, bool]:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from walkfit_coordinator.outcome import Answer, Doubts, SiteFit
-from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.outcome import TableAnswer, Doubts, SiteFit
+from walkfit_coordinator.problems.table import TablePlan
 from walkfit_coordinator.signals import listed
 from walkfit_coordinator.survey import Survey
 from walkfit_core.maths import losses
@@ -25,15 +25,12 @@ _OVERDISPERSED = 1.2
 _UNKNOWN = Bounded(math.nan, 0.0)
 
 
-def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: float | None) -> Answer:
-    """`figures` are those of `survey`, or of its polish."""
+def answer_from(plan: TablePlan, figures: Figures, null_deviance: float | None, of_fit: Iterable[str] = ()) -> TableAnswer:
+    """`of_fit` has any warnings that the figures do not show."""
     job, freedom = plan.job, plan.rows - plan.basis.size
-    warnings = list(plan.warnings)
+    warnings = [*plan.warnings, *of_fit]
     errors, dispersion, aic = None, _UNKNOWN, _UNKNOWN
-    if survey.tied and not plan.dependent:
-        names = listed([repr(plan.terms[index]) for index in survey.tied])
-        warnings.append(f"The lasso's optimum is not unique: weight can move among {names}. Add --l2.")
-    if job.loss in losses.BUILT_IN and not (job.l1 or job.l2) and figures.slack < math.inf:
+    if job.loss in losses.LIKELIHOODS and not (job.l1 or job.l2) and figures.slack < math.inf:
         if (off := _standard_errors_off(plan, figures)) > GOOD:
             warnings.append(_off_warning(plan, off))
         else:
@@ -41,8 +38,9 @@ def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: flo
             if figures.pearson is not None and freedom > 0:
                 dispersion = Bounded(figures.pearson.value / freedom, figures.pearson.doubt / freedom)
             warnings.extend(_error_warnings(plan, figures, errors))
-    return Answer(
+    return TableAnswer(
         layout=plan.layout,
+        terms=[None, *plan.terms[1:]] if job.intercept and not plan.layout.classes else list(plan.terms),
         coefficients=figures.coefficients.value,
         standard_errors=errors,
         degrees_of_freedom=freedom if plan.quadratic and job.errors == "classical" else None,
@@ -64,7 +62,7 @@ def answer_from(plan: Plan, figures: Figures, survey: Survey, null_deviance: flo
     )
 
 
-def falls_short(plan: Plan, figures: Figures) -> bool:
+def falls_short(plan: TablePlan, figures: Figures) -> bool:
     """Whether rounding keeps the coefficients, or their classical standard errors, from being good."""
     errors = _vouched(figures)
     if errors is None or np.isnan(errors).any():
@@ -82,7 +80,7 @@ def _vouched(figures: Figures) -> Vector | None:
     return np.where(good, figures.errors.value, np.nan) if good.any() else None
 
 
-def _slack_in_errors(plan: Plan, figures: Figures) -> float:
+def _slack_in_errors(plan: TablePlan, figures: Figures) -> float:
     """No coefficient is off by more classical standard errors than this."""
     if not plan.quadratic:
         return figures.slack
@@ -93,7 +91,7 @@ def _slack_in_errors(plan: Plan, figures: Figures) -> float:
     return figures.slack / math.sqrt(least / plan.rows) if least > 0 else math.inf
 
 
-def _standard_errors_off(plan: Plan, figures: Figures) -> float:
+def _standard_errors_off(plan: TablePlan, figures: Figures) -> float:
     """How many standard errors any coefficient may be from the pooled fit's, beyond its own rounding."""
     if figures.errors is None or figures.deviance.value == 0:
         return 0.0 if plan.dense else _slack_in_errors(plan, figures)
@@ -105,7 +103,7 @@ def _standard_errors_off(plan: Plan, figures: Figures) -> float:
         return float((beyond[beyond > 0] / errors[beyond > 0]).max(initial=0))
 
 
-def _off_warning(plan: Plan, off: float) -> str:
+def _off_warning(plan: TablePlan, off: float) -> str:
     if not plan.dense:
         remedy = "lower --tolerance, or use --curvature full"
     elif plan.steps_directly:
@@ -119,7 +117,7 @@ def _off_warning(plan: Plan, off: float) -> str:
     )
 
 
-def _error_warnings(plan: Plan, figures: Figures, errors: Vector | None) -> Iterator[str]:
+def _error_warnings(plan: TablePlan, figures: Figures, errors: Vector | None) -> Iterator[str]:
     if figures.errors is None:
         if plan.dense and plan.rows == plan.basis.size:
             yield "There are as many coefficients as rows, so no row is left to give standard errors."
@@ -145,7 +143,7 @@ def _error_warnings(plan: Plan, figures: Figures, errors: Vector | None) -> Iter
             )
 
 
-def _aic(plan: Plan, deviance: Bounded[float]) -> Bounded[float]:
+def _aic(plan: TablePlan, deviance: Bounded[float]) -> Bounded[float]:
     """As statsmodels has it: the variance of squared loss does not count as a parameter."""
     if plan.saturated is None or (plan.quadratic and not deviance.value > 2 * deviance.doubt):
         return _UNKNOWN
@@ -157,14 +155,14 @@ def _aic(plan: Plan, deviance: Bounded[float]) -> Bounded[float]:
     return Bounded(misfit - 2 * plan.saturated + 2 * plan.basis.size, doubt + rounding)
 
 
-def _site_fits(plan: Plan, figures: Figures) -> dict[str, SiteFit]:
+def _site_fits(plan: TablePlan, figures: Figures) -> dict[str, SiteFit]:
     return {
         name: SiteFit(site.rows, site.rows_dropped, float(loss) / plan.weights[name] if site.rows else None)
-        for (name, site), loss in zip(plan.descriptions.items(), figures.losses, strict=True)
+        for (name, site), loss in zip(plan.pooled.descriptions.items(), figures.losses, strict=True)
     }
 
 
-def _site_doubts(plan: Plan, figures: Figures) -> dict[str, float]:
+def _site_doubts(plan: TablePlan, figures: Figures) -> dict[str, float]:
     slack = figures.slack if figures.deviance.value else 0.0
     doubts = slack * (np.sqrt(2 * np.abs(figures.losses)) + slack)
     return {

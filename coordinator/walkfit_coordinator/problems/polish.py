@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.problems.regression_plan import RegressionPlan
 from walkfit_coordinator.signals import Ended
 from walkfit_coordinator.survey import Survey, Surveyor
 from walkfit_coordinator.totals import Question, Totals
@@ -38,7 +38,7 @@ class Polished:
     direct_steps: int
 
 
-async def polish(members: Totals, plan: Plan, surveyor: Surveyor, survey: Survey) -> Polished | None:
+async def polish(members: Totals, plan: RegressionPlan, surveyor: Surveyor, survey: Survey) -> Polished | None:
     """None if the sites' raw rows do not bear out that the optimum is near."""
     if not plan.refinable:
         return await _by_surveys(plan, surveyor, survey)
@@ -48,7 +48,7 @@ async def polish(members: Totals, plan: Plan, surveyor: Surveyor, survey: Survey
     return Polished(figures.surveyed(plan.yardstick, survey).against(refined.figures), 0)
 
 
-async def _by_surveys(plan: Plan, surveyor: Surveyor, survey: Survey) -> Polished:
+async def _by_surveys(plan: RegressionPlan, surveyor: Surveyor, survey: Survey) -> Polished:
     steps = 0
     while plan.steps_directly and plan.dense and survey.step.any() and steps < _MAX_STEPS:
         trial = await surveyor.survey(survey.point + survey.step)
@@ -60,7 +60,7 @@ async def _by_surveys(plan: Plan, surveyor: Surveyor, survey: Survey) -> Polishe
     return Polished(figures.surveyed(plan.yardstick, survey), steps)
 
 
-async def _by_checks(members: Totals, plan: Plan, survey: Survey) -> Polished | None:
+async def _by_checks(members: Totals, plan: RegressionPlan, survey: Survey) -> Polished | None:
     clusters = _CLUSTERS.get(plan.job.errors, pb.Examine.CLUSTERS_UNSPECIFIED)
     refinement = Refinement(plan.yardstick, survey, convert.CLUSTERS.get(clusters), plan.sites_with_rows)
     for steps in range(1, _MAX_STEPS + 1):

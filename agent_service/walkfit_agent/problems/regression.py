@@ -1,0 +1,128 @@
+"""A site in a regression, with a loss of one linear predictor."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+from walkfit_agent.processor import RefusedError
+from walkfit_agent.rules import Rules
+from walkfit_agent.snapshot import Snapshots
+from walkfit_core import tables
+from walkfit_core.maths import arrays, findings, losses, moments, null_model, separation
+from walkfit_core.maths.arrays import Metric, Vector
+from walkfit_core.maths.basis import Basis
+from walkfit_agent.problems.table import TableSite
+from walkfit_core.maths.regression import RegressionObjective, local_objective
+from walkfit_core.maths.rows import Rows
+from walkfit_core.maths.rule import Rule, Terms
+from walkfit_core.tables.column import Codes
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.convert import vector
+
+
+class RegressionSite(TableSite[RegressionObjective]):
+    _loss: losses.Loss
+    _moments: moments.Moments | None = None
+    _basis: Basis | None = None
+    _offset: Vector | None = None
+
+    @property
+    def numbers(self) -> float:
+        objective = self._objective
+        if objective is None or objective.loss.name not in losses.BUILT_IN:
+            return math.inf
+        size: int = objective.design.shape[1]
+        return (1 if objective.quadratic and objective.dense else 10) * (objective.design.size + size**2)
+
+    def measure(self, order: pb.Measure) -> pb.Report:
+        loss = self._loss = losses.find(order.loss)
+        rows = self._adopt(order)
+        loss.check(rows.target)
+        losses.check_derivatives(loss, rows.target)
+        self._moments = moments.measure(
+            self._features(rows),
+            rows.response(loss),
+            rows.weights,
+            with_factor=order.with_factor
+        )
+        message = convert.moments_message(self._moments)
+        message.saturated = losses.saturated(loss, rows.target, rows.weights)
+        if rows.offset is not None and loss is not losses.SQUARED:
+            message.offset = float(
+                (rows.offset if rows.weights is None else rows.offset * rows.weights).sum()
+            )
+        return pb.Report(moments=message)
+
+    def survey(self, order: pb.Survey) -> pb.Report:
+        report, objective = super().survey(order), self.objective(order.plan)
+        if order.HasField("level") and self._offset is not None:
+            rows = objective.target, objective.weights, self._offset
+            report.reading.null_model.extend(null_model.reading(objective.loss, *rows, order.level).tolist())
+        return report
+
+    def check(self, order: pb.Check) -> pb.Report:
+        loss = self.objective(order.plan).loss
+        rows, groupings = self._encode()
+        match order.WhichOneof("question"):
+            case "examine":
+                return pb.Report(findings=pb.Findings(examined=self._examine(loss, rows, order.examine)))
+            case "sift":
+                return pb.Report(findings=self._sift(loss, rows, groupings, order.sift))
+            case "direction":
+                way = separation.Direction(
+                    vector(order.direction.coefficients), vector(order.direction.centres)
+                )
+                # A proof needs to know only whether there are any.
+                gaining, losing = (
+                    count and max(count, self._rules.least_cell)
+                    for count in separation.tally(loss, rows, way)
+                )
+                return pb.Report(findings=pb.Findings(moved=pb.Moved(gaining=gaining, losing=losing)))
+        return super().check(order)
+
+    def release(self) -> None:
+        super().release()
+        self._moments = self._basis = self._offset = None
+
+    def _prepare(self, order: pb.Prepare) -> RegressionObjective:
+        rows = self._take_rows()
+        self._basis, self._offset = convert.basis(order), rows.offset
+        return local_objective(
+            self._loss,
+            rows,
+            self._basis,
+            fleet_weight=order.fleet_weight or order.fleet_rows,
+            l2=order.l2,
+            dense=order.dense,
+            moments=self._moments,
+        )
+
+    def _examine(self, loss: losses.Loss, rows: Rows, order: pb.Examine) -> pb.Examined:
+        basis = convert.basis(order.basis) if order.HasField("basis") else self._basis
+        assert basis is not None
+        found = findings.examine(
+            loss,
+            rows,
+            basis,
+            (vector(order.high), vector(order.low)),
+            with_curvature=order.with_curvature,
+            clusters=convert.CLUSTERS.get(order.clusters),
+        )
+        return convert.findings_message(found)
+
+    def _sift(self, loss: losses.Loss, rows: Rows, groupings: Sequence[Codes], order: pb.Sift) -> pb.Findings:
+        left = separation.uncertain(loss, rows, vector(order.coefficients), order.margin)
+        least = self._rules.least_cell
+        withheld = least > 1 and tables.singles_out(left, groupings, least)
+        # Holding them back can lose a proof, but cannot make a false one.
+        if withheld or left.sum() < self._rules.min_rows:
+            left[:] = False
+        features, target = rows.matrix[left, int(self._intercept) :], rows.target[left]
+        uncertain = moments.measure(features, target, with_factor=order.with_factor)
+        return pb.Findings(uncertain=convert.moments_message(uncertain), withheld=withheld)
+

@@ -1,0 +1,113 @@
+"""A site whose part in a run comes from the rows of its table."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+from walkfit_agent.processor import RefusedError
+from walkfit_agent.rules import Rules
+from walkfit_agent.snapshot import Snapshots
+from walkfit_core import tables
+from walkfit_core.maths import arrays, findings, losses, moments, null_model, separation
+from walkfit_core.maths.arrays import Matrix
+from walkfit_core.maths.basis import Basis
+from walkfit_agent.site import L, Site
+from walkfit_core.maths.rows import Rows
+from walkfit_core.maths.rule import Rule, Terms
+from walkfit_core.tables.column import Codes
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.convert import vector
+
+_log = logging.getLogger(__name__)
+
+
+class TableSite(Site[L]):
+    def __init__(self, snapshots: Snapshots, rules: Rules) -> None:
+        super().__init__(snapshots, rules)
+        #: The table is fixed for a run, so that all of its surveys are of the same rows.
+        self._table: tables.Table | None = None
+        self._version = pb.Version()
+        self._question: tuple[tables.Layout, str] | None = None
+        self._intercept, self._private = True, False
+        #: By column, the labels that were too rare to leave in a private run.
+        self._withheld: dict[str, list[str]] = {}
+        self._encoded: Rows | None = None
+
+    @property
+    def question(self) -> tuple[tables.Layout, str] | None:
+        return self._question
+
+    def release(self) -> None:
+        super().release()
+        self._table = self._question = self._encoded = None
+
+    def _describe(self, order: pb.Describe) -> pb.Report:
+        selection = convert.from_message(tables.Selection, order.selection)
+        self._check_columns(selection.columns)
+        if self._table is None or order.version.digest not in ("", self._version.digest):
+            self._table = None  # so that two tables are never in memory at once
+            self._table, self._version = self._snapshots.take(order.run, order.version)
+        self._intercept, self._private = selection.intercept, selection.private
+        with self._declining_small_cells():
+            inventory = tables.take_inventory(self._table, selection, self._rules.least_cell)
+        self._check_rows(inventory.description.rows)
+        report, description = pb.Report(version=self._version), inventory.description
+        if selection.private:
+            for warning in description.warnings:
+                _log.warning("%s", warning, extra={"run": order.run})
+            description, self._withheld = tables.reticent(inventory, selection, self._rules.least_shown)
+            report.version.used = self._snapshots.version(order.run, inventory.used(self._table)).digest
+        report.description.CopyFrom(convert.to_message(pb.Description, description))
+        return report
+
+    def _adopt(self, order: pb.Measure) -> Rows:
+        """The rows under a new layout. They are kept for the first plan."""
+        self._question = (convert.from_message(tables.Layout, order.layout), order.loss)
+        self._objective = self._encoded = None
+        self._encoded = self._encode()[0]
+        return self._encoded
+
+    def _take_rows(self) -> Rows:
+        """For a local objective, which may overwrite them."""
+        rows, self._encoded = self._encoded or self._encode()[0], None
+        return rows
+
+    def _features(self, rows: Rows) -> Matrix:
+        return rows.matrix[:, int(self._intercept) :]
+
+    def _encode(self) -> tuple[Rows, Sequence[Codes]]:
+        """Every rule is applied again, as a layout need not have the description's columns, kinds or rows."""
+        if self._table is None or self._question is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
+        layout, least = self._question[0], self._rules.least_cell
+        self._check_columns(layout.columns)
+        with self._declining_small_cells():
+            tables.check_withheld(self._table, layout, self._withheld, self._rules.least_shown)
+            design = tables.encode(
+                self._table, layout, intercept=self._intercept, min_cell=least, private=self._private
+            )
+        self._check_rows(len(design.target))
+        return Rows(design.matrix, design.target, design.weights, design.offset), design.groupings
+
+    def _check_columns(self, names: Sequence[str]) -> None:
+        if self._rules.columns:
+            self._rules.columns.check(names)
+
+    def _check_rows(self, rows: int) -> None:
+        if rows < (least := self._rules.min_rows):
+            self._decline("min-rows", f"It has fewer rows than its minimum of {least}.")
+        if self._private and not rows:
+            self._decline("private", "It has no complete row, so it would hide no other site in a total.")
+
+    @contextmanager
+    def _declining_small_cells(self) -> Iterator[None]:
+        try:
+            yield
+        except tables.SmallCellError as error:
+            self._decline("min-cell", str(error))
+

@@ -1,0 +1,181 @@
+"""Confirming a minimum of a function that is only known to be smooth.
+
+A short Newton step shows a minimum only if the curvature that it rests on is real, and lasts. It is not real
+in a flat valley, where it is rounding. It does not last under exp(x), where each step is as short as the last.
+So the point is polished, and the curvature is then tested by the gradient itself, well beyond that step.
+"""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from walkfit_coordinator.survey import Survey, Surveyor, add
+from walkfit_coordinator.totals import Question, Totals
+from walkfit_core.maths import arrays
+from walkfit_core.maths.arrays import Matrix, Vector, norm
+from walkfit_core.maths.basis import EPSILON
+from walkfit_core.maths.judging import MARGIN, SINGULAR
+from walkfit_core.maths.smooth_judging import SmoothYardstick
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+
+#: The polish ends at this relative error, after so many steps, or when one shrinks the next too little.
+_POLISHED = 1e-11
+_MAX_STEPS = 12
+_SHRINKING = 0.8
+
+#: What was found before a polish that moved further than this is found again.
+_FAR = 1e-4
+
+#: So many steps on, the diagonal must keep this share of its curvature. One with no minimum keeps under half
+#: as much, and x⁴ regains all of it.
+_BEYOND = 16
+_LASTING = 0.1
+
+#: The gradient is traced over these multiples of a radius. Rounding would not grow in step with them.
+_SPANS = np.array([[1.0, 4.0, 16.0], [-1.0, -4.0, -16.0]])
+_MAX_RADII = 5
+
+#: Relative curvature below the first is negative, and below the second it may be lost in rounding.
+_NEGATIVE = -1e-6
+_FAINT = 1e-7
+
+
+class Flaw(enum.Enum):
+    SADDLE = enum.auto()
+    FLAT = enum.auto()
+    #: The curvature dies away downhill.
+    FADING = enum.auto()
+    #: The gradient does not follow the curvature, as with rounding or a kink.
+    ROUGH = enum.auto()
+
+
+@dataclass(frozen=True)
+class Doubt:
+    flaw: Flaw
+    direction: Vector
+
+
+@dataclass(frozen=True)
+class Confirmed:
+    survey: Survey
+    #: The Newton step that is left, and its relative length.
+    step: Vector
+    error: float
+    direct_steps: int
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    members: Totals
+    plan: int
+    surveyor: Surveyor
+    yardstick: SmoothYardstick
+    #: Whether the curvature of a survey is the whole Hessian. If not, that is probed.
+    is_whole: Callable[[Survey], Awaitable[bool]]
+
+    async def confirm(self, survey: Survey) -> Confirmed | Doubt:
+        steps = 0
+        for _ in range(2):
+            whole, before = await self.is_whole(survey), survey
+            least, flattest = await self._flattest(survey, whole=whole)
+            if not least >= SINGULAR:
+                return Doubt(Flaw.SADDLE if least < _NEGATIVE else Flaw.FLAT, flattest / np.sqrt(survey.own))
+            found = await self._polish(survey, steps, whole=whole)
+            survey, steps = found.survey, found.direct_steps
+            if self.yardstick.relative(survey, survey.point - before.point) <= _FAR:
+                break
+        else:
+            return Doubt(Flaw.FLAT if least < _FAINT else Flaw.FADING, found.step)
+
+        flattest = flattest / np.sqrt(survey.own)
+        lasts = await self._lasts(survey, found.step)
+        claims = [(flattest, least), (found.step, -float(survey.gradient @ found.step))]
+        if lasts and await self._is_real(found, claims):
+            return found
+        if least < _FAINT:
+            return Doubt(Flaw.FLAT, flattest)
+        return Doubt(Flaw.ROUGH if lasts else Flaw.FADING, found.step)
+
+    async def _flattest(self, survey: Survey, *, whole: bool) -> tuple[float, Vector]:
+        """The least curvature and its direction, in units in which the diagonal is 1."""
+        every = np.ones(len(survey.point), np.bool_)
+        if whole:
+            values, directions = np.linalg.eigh(survey.relative_curvature(every))
+            return float(values[0]), directions[:, 0]
+        await self.surveyor.return_to(survey)
+        _, vectors, products = await self.surveyor.least_curvature(survey, every)
+        values, directions = np.linalg.eigh(np.nan_to_num(products @ vectors.T))
+        return float(values[0]), directions[:, 0] @ vectors
+
+    async def _polish(self, survey: Survey, steps: int, *, whole: bool) -> Confirmed:
+        async def appraise(survey: Survey, steps: int) -> Confirmed:
+            step = await self._newton_step(survey, whole=whole)
+            return Confirmed(survey, step, self.yardstick.relative(survey, step), steps)
+
+        found = await appraise(survey, steps)
+        for _ in range(_MAX_STEPS if found.error > EPSILON else 0):
+            trial = await self.surveyor.survey(found.survey.point + found.step)
+            if trial.objective == math.inf:
+                break
+            earlier, later = found, await appraise(trial, found.direct_steps + 1)
+            found = later if later.error < earlier.error else earlier
+            if not _POLISHED < later.error < _SHRINKING * earlier.error:
+                break
+        return found
+
+    async def _newton_step(self, survey: Survey, *, whole: bool) -> Vector:
+        size, roots = len(survey.point), np.sqrt(survey.own)
+        residual = -survey.gradient / roots
+        if whole:
+            system = survey.relative_curvature(np.ones(size, np.bool_)) + SINGULAR / 10 * np.eye(size)
+            return arrays.solve(system, residual) / roots
+        await self.surveyor.return_to(survey)
+        step, direction, goal = np.zeros(size), residual, 1e-8 * norm(residual)
+        for _ in range(4 * size):  # conjugate gradients
+            if not (left := norm(residual)) > goal:
+                break
+            image = await self.surveyor.probe(direction / left / roots) * left / roots
+            if not (bend := direction @ image) > 0:
+                return np.full(size, math.inf)
+            step, residual = step + left**2 / bend * direction, residual - left**2 / bend * image
+            direction = residual + (norm(residual) / left) ** 2 * direction
+        return step / roots
+
+    async def _lasts(self, survey: Survey, step: Vector) -> bool:
+        beyond = await self.surveyor.survey(survey.point + _BEYOND * step) if step.any() else survey
+        own, later = arrays.diagonal(survey.curvature), arrays.diagonal(beyond.curvature)
+        return beyond.objective < math.inf and bool((own > 0).all() and (later >= _LASTING * own).all())
+
+    async def _is_real(self, found: Confirmed, claims: list[tuple[Vector, float]]) -> bool:
+        """Whether the gradient bears out the curvature that is claimed along each direction, on both sides.
+
+        It must do so from some radius that is within the tolerance, and well beyond the step that is left.
+        """
+        survey, radius = found.survey, MARGIN * self.yardstick.tolerance
+        directions, bends = (np.array(part) for part in zip(*(c for c in claims if c[0].any()), strict=True))
+        lengths = np.array([self.yardstick.relative(survey, direction) for direction in directions])
+        for _ in range(_MAX_RADII):
+            if not radius >= _BEYOND * max(found.error, EPSILON):
+                break
+            multiples = (radius / lengths)[:, None, None] * _SPANS
+            steps = (multiples[..., None] * directions[:, None, None]).reshape(multiples.size, -1)
+            rises = (await self._trace(survey, steps)).reshape(multiples.shape)
+            shares = rises / (multiples**2 * bends[:, None, None])
+            if (shares[..., 0] >= 0.25).all() and (shares[..., 1:] >= 0.8 * shares[..., :-1]).all():
+                return True
+            radius /= 64
+        return False
+
+    async def _trace(self, survey: Survey, steps: Matrix) -> Vector:
+        trace = pb.Trace(point=survey.point.tolist(), steps=convert.to_bytes(steps))
+        order = pb.Order(check=pb.Check(plan=self.plan, trace=trace))
+        rises = await self.members.total(
+            Question(order, lambda reports: {n: convert.vector(r.findings.traced.rises) for n, r in reports.items()})
+        )
+        return add(rises, len(steps))

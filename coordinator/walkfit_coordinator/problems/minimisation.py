@@ -1,0 +1,226 @@
+"""Minimising the sum of the agents' own objectives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from walkfit_coordinator.outcome import Minimum
+from walkfit_coordinator.plan import WIDE, is_dense
+from walkfit_coordinator.problem import Problem, Replan, Verdict
+from walkfit_coordinator.problems.confirmation import Doubt, Flaw
+from walkfit_coordinator.problems.smooth import SmoothJudge, SmoothPlan
+from walkfit_coordinator.signals import Ended, Ending, listed
+from walkfit_coordinator.survey import Survey, Surveyor, add
+from walkfit_coordinator.totals import Question, Totals
+from walkfit_core.maths import arrays, objective
+from walkfit_core.maths.arrays import Vector, norm
+from walkfit_core.maths.basis import Basis, leading, scaled_basis
+from walkfit_core.maths.smooth_judging import ObjectiveYardstick
+from walkfit_core.tables import Description
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.abilities import Ability
+from walkfit_core.wire.convert import vector
+
+#: The unknowns are scaled afresh once one's curvature is this far from 1, up to so many times.
+_STALE = 1e6
+_MAX_MOVES = 10
+
+#: In multiples of the first reach: a point beyond the first has run away, and one beyond the second has if
+#: the objective is flat there.
+_LOST = 1e20
+_REMOTE = 1e6
+
+_REASONS = {
+    Flaw.SADDLE: (
+        "The objective curves downwards along {}, so it is not convex, and x is a saddle or a maximum if its "
+        "gradient is zero; correct the objective, or start elsewhere."
+    ),
+    Flaw.FLAT: (
+        "The objective is flat along {}, as far as rounding can show, so it has no single minimum; remove an "
+        "unknown that it does not determine, or add a small quadratic term."
+    ),
+    Flaw.FADING: (
+        "The objective keeps falling along {} while its curvature dies away, so it may have no minimum; add "
+        "a small quadratic term, or start nearer."
+    ),
+    Flaw.ROUGH: (
+        "The gradient is too rough along {} to place the minimum within the tolerance; make the objective "
+        "smooth, compute it in doubles, or raise --tolerance."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """The total of the members' answers to a Sound at `x`."""
+
+    x: Vector
+    pulls: Vector
+    secants: Vector
+    concave: list[str]
+
+    @cached_property
+    def scales(self) -> Vector:
+        """They bring each secant curvature near 1. As powers of two, they round nothing."""
+        usable = (self.secants > 0) & (self.secants < math.inf)
+        return np.asarray(2 ** np.round(np.log2(np.where(usable, self.secants, 1.0)) / 2))
+
+    @property
+    def lengths(self) -> Vector:
+        """How far the members pull each unknown."""
+        return self.pulls / self.scales / self.scales
+
+
+@dataclass(frozen=True, kw_only=True)
+class ObjectivePlan(SmoothPlan):
+    basis: Basis
+    #: The first, at the job's start, and the one that the coordinates come from.
+    opening: Sounding
+    latest: Sounding
+
+    @cached_property
+    def terms(self) -> list[str]:
+        return objective.names(self.basis.size)
+
+    @property
+    def term_units(self) -> Basis:
+        return scaled_basis(self.opening.scales)
+
+    @cached_property
+    def yardstick(self) -> ObjectiveYardstick:
+        return ObjectiveYardstick(self.job.tolerance, self.reach, self.basis.scales, self.opening.lengths)
+
+    @property
+    def start(self) -> Vector:
+        return self.basis.point(self.latest.x)
+
+    @property
+    def order(self) -> pb.Prepare:
+        """An unknown that happens not to be pulled gets a length like the others'."""
+        scales, zeros = self.latest.scales, [0.0] * self.basis.size
+        pulled = np.sort((lengths := self.latest.lengths * scales)[lengths > 0])
+        usual = pulled[(len(pulled) - 1) // 2] if len(pulled) else 1.0
+        return pb.Prepare(
+            plan=self.number,
+            centres=zeros,
+            scales=self.basis.scales.tolist(),
+            origin=zeros,
+            dense=self.dense,
+            lengths=(np.maximum(lengths, usual / 10) / scales).tolist(),
+        )
+
+    def about(self, sounding: Sounding) -> ObjectivePlan:
+        """With the coordinates that `sounding` calls for. The paper's rule takes x as it is."""
+        basis = scaled_basis(np.ones(len(sounding.x)) if self.job.as_printed else sounding.scales)
+        reach = norm(sounding.lengths * basis.scales) or 1.0
+        return replace(self, basis=basis, latest=sounding, reach=reach, spread=norm(sounding.pulls / sounding.scales))
+
+
+class Minimisation(Problem[ObjectivePlan]):
+    @property
+    def selection(self) -> pb.Selection:
+        return pb.Selection(start=self.job.x0, private=self.job.private)
+
+    @property
+    def needs(self) -> dict[Ability, str]:
+        return {Ability.OBJECTIVE: "--start"}
+
+    def check(self, descriptions: Mapping[str, Description]) -> None:
+        """Each member has checked its own objective against the start."""
+
+    async def draw_up(
+        self, members: Totals, number: int, descriptions: dict[str, Description], *, force_dense: bool
+    ) -> ObjectivePlan:
+        job, unknowns = self.job, len(self.job.start)
+        dense = is_dense(job, unknowns, "unknowns", narrow=unknowns <= WIDE, forced=force_dense)
+        sounding = await _sound(members, 0, np.array(job.x0))
+        return ObjectivePlan(
+            number=number,
+            job=job,
+            counts=dict.fromkeys(descriptions, 0),
+            dense=dense,
+            basis=scaled_basis(sounding.scales),
+            opening=sounding,
+            latest=sounding,
+        ).about(sounding)
+
+    async def begin(self, members: Totals, plan: ObjectivePlan) -> ObjectiveJudge:
+        surveyor = Surveyor(members, plan)
+        if (first := await surveyor.survey(plan.start)).objective == math.inf:
+            raise Ended("failed", "The sum of the objectives, or its curvature, overflows; start nearer.")
+        return ObjectiveJudge(members, plan, surveyor, first)
+
+
+class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
+    #: The members whose objectives were not convex at the last look.
+    _concave: list[str] | None = None
+
+    async def diagnose(self, best: Survey, surveys: int) -> Verdict:
+        plan = self.plan
+        if unbounded := self._unbounded(best, _LOST):
+            return unbounded
+        if not (plan.steps_directly and self._is_stale(best)):
+            return None
+        if plan.moves >= _MAX_MOVES:
+            return await self._give_up(best)
+        x = plan.basis.raw(best.point)
+        moved = plan.about(await _sound(self.members, plan.number, x))
+        return Replan(replace(moved, moves=plan.moves + 1, resume=x))
+
+    def answer(self, survey: Survey) -> Minimum:
+        (final, error), warnings = self._final(survey), []
+        if self._concave and survey is self._accepted:
+            where = "some site" if self.plan.job.private else listed(self._concave)
+            warnings.append(f"The objective is not convex at {where}, so the minimum may be only a local one.")
+        x = self.plan.basis.raw(final.point) + 0.0
+        return Minimum(coefficients=x, error=error, warnings=tuple(warnings), value=final.objective)
+
+    async def _is_whole(self, survey: Survey) -> bool:
+        """The members test their derivatives again, as the answer rests on those here."""
+        plan, ahead = self.plan, None
+        if not (survey.converged or self._is_level(survey)) and survey.step.any():
+            share = min(1.0, 1e-5 / plan.yardstick.relative(survey, survey.step))
+            ahead = plan.basis.raw(survey.point + share * survey.step)
+        self._concave = (await _sound(self.members, plan.number, plan.basis.raw(survey.point), ahead)).concave
+        return plan.dense and not self._concave
+
+    def _ending(self, survey: Survey, doubt: Doubt) -> Ending:
+        reason = _REASONS[doubt.flaw].format(self._along(doubt.direction * np.sqrt(survey.own)))
+        return self._unbounded(survey, _REMOTE) or Ending("not-converged", reason)
+
+    def _unbounded(self, survey: Survey, limit: float) -> Ending | None:
+        opening = self.plan.opening
+        moved = (self.plan.basis.raw(survey.point) - opening.x) * opening.scales
+        reach = norm(opening.lengths * opening.scales) + norm(opening.x * opening.scales)
+        if not norm(moved) > limit * reach > 0:
+            return None
+        return Ending(
+            "diverged",
+            f"The objective keeps falling along {self._along(moved)}, with no minimum in sight; add a term "
+            "that bounds it, or start nearer.",
+        )
+
+    def _is_stale(self, survey: Survey) -> bool:
+        """New scales would be no better if the curvature was much the same when these were taken."""
+        now, then = (arrays.diagonal(each.curvature) for each in (survey, self.first))
+        far, changed = np.abs(np.log(now)) > math.log(_STALE), np.abs(np.log(now / then)) > math.log(_STALE) / 2
+        return bool((far & changed & (now > 0)).any())
+
+    def _along(self, direction: Vector) -> str:
+        return leading(np.abs(np.nan_to_num(direction)), self.plan.terms, 0.2).replace("'", "")
+
+
+async def _sound(members: Totals, plan: int, x: Vector, ahead: Vector | None = None) -> Sounding:
+    def total(reports: Mapping[str, pb.Report]) -> Sounding:
+        answers = {name: report.findings.sounded for name, report in reports.items()}
+        pulls = add({name: vector(each.pulls) for name, each in answers.items()}, len(x))
+        secants = add({name: vector(each.secants) for name, each in answers.items()}, len(x))
+        return Sounding(x, pulls, secants, [name for name, each in answers.items() if each.concave])
+
+    sound = pb.Sound(x=x.tolist(), ahead=None if ahead is None else ahead.tolist())
+    return await members.total(Question(pb.Order(check=pb.Check(plan=plan, sound=sound)), total))

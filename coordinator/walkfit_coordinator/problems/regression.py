@@ -1,0 +1,229 @@
+"""Regression with a loss of one linear predictor. Its answer is checked against the sites' raw rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from walkfit_coordinator.problems import cautions
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.signals import listed
+from walkfit_coordinator.totals import Question, Totals
+from walkfit_core import tables
+from walkfit_core.errors import InputError
+from walkfit_core.maths import losses, moments
+from walkfit_core.maths.algorithms import CENTRAL_NEWTON
+from walkfit_core.maths.arrays import Vector
+from walkfit_core.maths.basis import (
+    Basis,
+    constant_columns,
+    decompose,
+    leading,
+    raw_basis,
+    standard_basis,
+    whitening,
+)
+from walkfit_core.maths.moments import Moments
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.abilities import Ability
+
+from walkfit_coordinator.outcome import Answer
+from walkfit_coordinator.plan import WIDE, is_dense
+from walkfit_coordinator.problem import Gainsaid, Judge, Replan, Verdict
+from walkfit_coordinator.problems.answer import answer_from, falls_short
+from walkfit_coordinator.problems.diagnosis import Diagnosis
+from walkfit_coordinator.problems.polish import polish
+from walkfit_coordinator.problems.regression_plan import RegressionPlan, RegressionSurveyor
+from walkfit_coordinator.problems.table import TableProblem
+from walkfit_coordinator.signals import Ended, Ending
+from walkfit_coordinator.survey import Survey
+from walkfit_core.maths import arrays, figures
+from walkfit_core.maths.basis import reframed
+
+#: Past this condition number of the curvature, the walks get coordinates that suit it.
+_MAX_CONDITION = 1e8
+_MAX_MOVES = 20
+
+#: How many surveys may meet the tolerance, only for the raw rows to gainsay them.
+_MAX_GAINSAID = 100
+
+#: Rounding above this is no limit that a survey has come down to: the point is still far off.
+_COARSE = 0.03
+
+
+class Regression(TableProblem[RegressionPlan]):
+    async def draw_up(
+        self, members: Totals, number: int, descriptions: dict[str, tables.Description], *, force_dense: bool
+    ) -> RegressionPlan:
+        job, layout = self.job, self._agree(members, descriptions)
+        features, loss = len(layout.terms), losses.find(job.loss)
+        dense = is_dense(job, features, "features", narrow=features <= WIDE, forced=force_dense)
+        pooled = await self._pool(members, descriptions, layout, dense=dense)
+        whole, answers = pooled.moments, list(pooled.answers.values())
+
+        offset = sum(site.offset for site in answers) / whole.weight
+        level = loss.link(float(whole.means[-1])) - offset if job.intercept else 0.0
+        basis, units = self._bases(pooled, level, dense=dense)
+        variance = whole.squares[-1] / whole.weight + (0 if job.intercept else whole.means[-1] ** 2)
+        dependence = _dependence(job, units, whole, layout.terms)
+        return RegressionPlan(
+            number=number,
+            job=job,
+            counts=pooled.counts,
+            rows=whole.rows,
+            rows_dropped=pooled.rows_dropped,
+            dense=dense,
+            basis=basis,
+            spread=float(np.sqrt(variance)) if loss is losses.SQUARED and variance else 1.0,
+            warnings=self._warnings(pooled, dependence),
+            pooled=pooled,
+            units=units,
+            saturated=_saturated(loss, answers),
+            loss=loss,
+            checkable=not members.lacking(Ability.CHECK) and job.loss in losses.BUILT_IN,
+            dependent=bool(dependence),
+        )
+
+    async def begin(self, members: Totals, plan: RegressionPlan) -> RegressionJudge:
+        surveyor = RegressionSurveyor(members, plan)
+        null = await surveyor.survey(plan.null_point)
+        if not np.isfinite(null.objective):
+            raise Ended(
+                "failed", f"The {plan.job.loss} loss is not finite at the start; check the target's values."
+            )
+        return RegressionJudge(members, plan, surveyor, null)
+
+
+class RegressionJudge(Judge[RegressionPlan]):
+    """Its first survey is of the null model."""
+
+    surveyor: RegressionSurveyor
+
+    def __init__(self, members: Totals, plan: RegressionPlan, surveyor: RegressionSurveyor, first: Survey) -> None:
+        super().__init__(members, plan, surveyor, first)
+        self._diagnosis = Diagnosis(members, plan, first)
+        self._gainsaid = 0
+        #: With the survey that it is of.
+        self._polished: tuple[Survey, figures.Figures] | None = None
+
+    @property
+    def optimum(self) -> Vector | None:
+        if self._polished and self.plan.steps_directly:
+            return self.plan.basis.point(self._polished[1].coefficients.value)
+        return None
+
+    def answer(self, survey: Survey) -> Answer:
+        plan = self.plan
+        if self._polished and self._polished[0] is survey:
+            found = self._polished[1]
+        else:
+            found = figures.unvouched(plan.basis.raw(survey.point), survey.losses)
+            found = replace(found, error=survey.error if survey.certain else None)
+        warnings = []
+        if survey.tied and not plan.dependent:
+            names = listed([repr(plan.terms[index]) for index in survey.tied])
+            warnings.append(f"The lasso's optimum is not unique: weight can move among {names}. Add --l2.")
+        return answer_from(plan, found, self._null_deviance(), warnings)
+
+    async def conclude(self, survey: Survey) -> Verdict | Gainsaid:
+        plan = self.plan
+        refined = plan.refinable and plan.steps_directly
+        if not survey.converged:
+            if not survey.limited_by_rounding(plan.job.tolerance):
+                return None
+            if not refined:
+                return self._at_the_limit(survey) if survey.rounding < _COARSE else None
+        polished = await polish(self.members, plan, self.surveyor, survey)
+        if polished is None:
+            return self._gainsay()
+        await self.surveyor.finish_search(survey.point)
+        self.direct_steps += polished.direct_steps
+        found = polished.figures
+        if refined and falls_short(plan, found):
+            return _too_rounded(
+                "Rounding leaves the coefficients or their standard errors in doubt on this data;"
+            )
+        if not survey.converged and found.error is not None and found.error > plan.job.tolerance:
+            return _below_rounding(found.error)
+        self._polished = survey, found
+        return Ending("converged")
+
+    async def diagnose(self, best: Survey, surveys: int) -> Verdict:
+        plan = self.plan
+        if ending := await self._diagnosis.separation(best, surveys):
+            return ending
+        if self.surveyor.singular and not plan.can_turn_dense:
+            gain = "get one of the optima" if plan.job.l1 else "have them named"
+            return Ending(
+                "failed",
+                "Some columns are combinations of others, or separate the classes, so the coefficients "
+                f"are not determined; add --l2, or use --curvature full to {gain}.",
+            )
+        movable = plan.checkable and plan.whitened and not plan.quadratic and plan.moves < _MAX_MOVES
+        if movable and plan.steps_directly and arrays.condition(best.curvature) > _MAX_CONDITION:
+            return self._move(reframed(plan.basis, best.curvature), best)
+        return None
+
+    def _at_the_limit(self, survey: Survey) -> Ending | Replan:
+        plan = self.plan
+        if plan.whitened and not plan.job.l2 and not plan.moves:
+            # With residuals formed about this point in extended precision, rounding starts afresh.
+            return self._move(replace(plan.basis, origin=plan.basis.scaled(survey.point)), survey)
+        return _below_rounding(survey.rounding)
+
+    def _gainsay(self) -> Gainsaid:
+        """An outlier can stiffen the curvature so that the Newton step is short, far from the optimum."""
+        self._gainsaid += 1
+        if self.plan.quadratic or self._gainsaid > _MAX_GAINSAID:
+            return Gainsaid(_too_rounded("The sites' rows do not bear out an optimum, to the digits that doubles have;"))
+        return Gainsaid()
+
+    def _move(self, basis: Basis, survey: Survey) -> Replan:
+        plan = self.plan
+        return Replan(replace(plan, basis=basis, moves=plan.moves + 1, resume=plan.basis.raw(survey.point)))
+
+    def _null_deviance(self) -> float | None:
+        if search := self.surveyor.search:
+            return None if search.least is None else 2 * search.least
+        plan, null = self.plan, self.first
+        deviance = 2 * float(null.losses.sum())
+        if plan.quadratic and plan.job.intercept:  # the null point has the target's mean only as a double
+            deviance -= plan.weight * float(null.gradient[0] ** 2 / null.own[0])
+        return max(deviance, 0.0)
+
+
+def _dependence(job: Job, units: Basis, pooled: Moments, names: tuple[str, ...]) -> str:
+    """A warning, if columns that are combinations of one another leave a lasso's optimum open."""
+    if not job.l1 or job.l2 or pooled.factor is None or not 0 < len(names) < pooled.rows - 1:
+        return ""
+    axes = decompose(units, pooled, 0)
+    # A constant column is dependent too, but the penalty holds it at zero.
+    axes = replace(axes, directions=axes.directions * ~constant_columns(pooled, intercept=job.intercept))
+    if not np.abs(axes.directions[axes.dependent]).max(initial=0) > 1e-4:
+        return ""
+    return (
+        f"The columns {axes.culprits(names)} are duplicates or combinations of one another, so the lasso's "
+        "optimum is in general not unique, though its predictions are. Leave one out, or add --l2."
+    )
+
+
+def _saturated(loss: losses.Loss, measured: list[pb.Moments]) -> float | None:
+    """An agent that leaves it out takes no weights, so its part is zero for any loss but Poisson's."""
+    if isinstance(loss, losses.Poisson) and not all(site.HasField("saturated") for site in measured):
+        return None
+    return sum(site.saturated for site in measured)
+
+
+def _below_rounding(rounding: float) -> Ending:
+    return _too_rounded(f"Rounding hides errors below {rounding:.1g} on this data; raise --tolerance, or")
+
+
+def _too_rounded(cause: str) -> Ending:
+    return Ending(
+        "not-converged",
+        f"{cause} leave out far outliers, and columns that are nearly combinations of others.",
+    )

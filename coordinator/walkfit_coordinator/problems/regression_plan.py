@@ -1,0 +1,124 @@
+"""The plan of a regression, and its surveys."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from walkfit_coordinator.problems import cautions
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.signals import listed
+from walkfit_coordinator.totals import Question, Totals
+from walkfit_core import tables
+from walkfit_core.errors import InputError
+from walkfit_core.maths import losses, moments
+from walkfit_core.maths.algorithms import CENTRAL_NEWTON
+from walkfit_core.maths.arrays import Vector
+from walkfit_core.maths.basis import (
+    Basis,
+    constant_columns,
+    decompose,
+    leading,
+    raw_basis,
+    standard_basis,
+    whitening,
+)
+from walkfit_core.maths.moments import Moments
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.abilities import Ability
+
+from walkfit_coordinator.problems.table import TablePlan
+from walkfit_coordinator.survey import Surveyor, add
+from walkfit_core.maths.null_model import LevelSearch
+from walkfit_core.maths.regression_judging import RegressionYardstick
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionPlan(TablePlan):
+    """Its `spread` is the size of the linear predictor that the target calls for."""
+
+    basis: Basis
+    loss: losses.Loss
+    #: Whether the members can prove separation and check an answer against their raw rows.
+    checkable: bool
+    #: Whether some columns are combinations of others, which only an ℓ1 penalty allows.
+    dependent: bool
+
+    @property
+    def quadratic(self) -> bool:
+        return self.loss is losses.SQUARED
+
+    @property
+    def whitened(self) -> bool:
+        return self.basis.whitened
+
+    @cached_property
+    def yardstick(self) -> RegressionYardstick:
+        job = self.job
+        return RegressionYardstick(
+            self.basis,
+            self.units,
+            self.rows,
+            self.weight,
+            self.spread,
+            job.tolerance,
+            self.quadratic,
+            job.l1,
+            job.l2,
+        )
+
+    @property
+    def term_units(self) -> Basis:
+        return self.units
+
+    @property
+    def order(self) -> pb.Prepare:
+        return self._order(self.basis)
+
+    @property
+    def width(self) -> int:
+        return len(self.layout.terms)
+
+    @property
+    def refinable(self) -> bool:
+        """Whether checks can find the optimum to its last digit."""
+        return self.checkable and self.dense and not self.job.l1
+
+    @property
+    def seeks_level(self) -> bool:
+        """Whether an offset leaves the null model's intercept with no closed form."""
+        return self.job.intercept and not self.quadratic and bool(self.job.offset or self.job.exposure)
+
+    @property
+    def null_point(self) -> Vector:
+        """The best model with no slopes or, if `seeks_level`, a guess at it."""
+        return self.basis.point(self.units.raw(np.zeros(self.basis.size)))
+
+    @property
+    def start(self) -> Vector:
+        return np.zeros(self.basis.size) if self.job.as_printed else self.null_point
+
+
+class RegressionSurveyor(Surveyor):
+    """Where an offset calls for a search for the null model's intercept, that rides on the surveys."""
+
+    def __init__(self, members: Totals, plan: RegressionPlan) -> None:
+        super().__init__(members, plan)
+        self.search = LevelSearch(plan.loss, float(plan.units.origin[0])) if plan.seeks_level else None
+
+    async def finish_search(self, point: Vector) -> None:
+        """Find the null model, if the surveys were too few to."""
+        while self.search and self.search.open:
+            await self._read(self._order(point, with_curvature=False))
+
+    async def _read(self, order: pb.Survey) -> dict[str, pb.Reading]:
+        if search := self.search if self.search and self.search.open else None:
+            order.level = search.level
+        readings = await super()._read(order)
+        if search:
+            search.absorb(add({name: convert.vector(each.null_model) for name, each in readings.items()}, 3))
+        return readings

@@ -1,0 +1,205 @@
+"""What the problems on tables share: agreeing columns, pooling their moments, and whitening them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from walkfit_coordinator.problems import cautions
+from walkfit_coordinator.job import Job
+from walkfit_coordinator.signals import Ending, listed
+from walkfit_coordinator.totals import Question, Totals
+from walkfit_core import tables
+from walkfit_core.errors import InputError
+from walkfit_core.maths import losses, moments
+from walkfit_core.maths.algorithms import CENTRAL_NEWTON
+from walkfit_core.maths.arrays import Vector
+from walkfit_core.maths.basis import (
+    Basis,
+    constant_columns,
+    decompose,
+    leading,
+    raw_basis,
+    standard_basis,
+    whitening,
+)
+from walkfit_core.maths.moments import Moments
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.abilities import Ability
+
+from abc import abstractmethod
+from typing import TypedDict, TypeVar
+from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.problem import Problem
+
+#: Below this sum of a target's squares, those of its residuals can underflow, and pass for an exact fit.
+_LEAST_SQUARES = 1e-275
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """What the members' rows come to, under the layout that they agreed."""
+
+    #: By member, in the order of their names.
+    descriptions: dict[str, tables.Description]
+    layout: tables.Layout
+    #: Each answer to the question: each member's, or in a private run the fleet's.
+    answers: dict[str, pb.Moments]
+    moments: Moments
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {name: site.rows for name, site in self.descriptions.items()}
+
+    @property
+    def rows_dropped(self) -> int:
+        described = sum(site.rows_dropped for site in self.descriptions.values())
+        return described + sum(site.rows_dropped for site in self.answers.values())
+
+
+@dataclass(frozen=True, kw_only=True)
+class TablePlan(Plan):
+    pooled: Pooled
+    #: The standardised units of one linear predictor, which errors are measured in.
+    units: Basis
+    #: The part of the log-likelihood that no coefficient changes. None if a member cannot say.
+    saturated: float | None = 0.0
+
+    @property
+    def layout(self) -> tables.Layout:
+        return self.pooled.layout
+
+    @property
+    def terms(self) -> list[str]:
+        return self.terms_for(self.layout.terms)
+
+    def terms_for(self, features: Sequence[str]) -> list[str]:
+        return [tables.INTERCEPT] * self.job.intercept + list(features)
+
+    @cached_property
+    def weights(self) -> dict[str, float]:
+        """The sum of the rows' weights in each answer to a question."""
+        return {name: site.weight or site.rows for name, site in self.pooled.answers.items()}
+
+    @cached_property
+    def weight(self) -> float:
+        return sum(self.weights.values())
+
+    @property
+    def sites_with_rows(self) -> int:
+        return len(self.members) if self.job.private else sum(weight > 0 for weight in self.weights.values())
+
+    @property
+    def paper_scale(self) -> float:
+        """The paper's f_i over ours. Its losses are means over an agent's rows, and its square has no ½."""
+        return len(self.members) * (2 if self.quadratic else 1)
+
+    def _order(self, basis: Basis) -> pb.Prepare:
+        order = convert.basis_message(basis)
+        order.plan, order.fleet_rows, order.l2, order.dense = self.number, self.rows, self.job.l2, self.dense
+        order.fleet_weight = self.weight if self.job.weights else 0
+        return order
+
+
+T = TypeVar("T", bound=TablePlan)
+
+
+class TableProblem(Problem[T]):
+    @property
+    def selection(self) -> pb.Selection:
+        return convert.to_message(pb.Selection, self.job.selection)
+
+    @property
+    def needs(self) -> dict[Ability, str]:
+        return {Ability.WEIGHTS: "--weights, --offset or --exposure"} if self.job.selection.roles else {}
+
+    def check(self, descriptions: Mapping[str, tables.Description]) -> None:
+        tables.agree(descriptions, self.job.selection)
+
+    def _agree(self, members: Totals, descriptions: Mapping[str, tables.Description]) -> tables.Layout:
+        _check_errors(self.job, descriptions, members.lacking(Ability.CHECK))
+        return tables.agree(descriptions, self.job.selection)
+
+    async def _pool(
+        self, members: Totals, descriptions: dict[str, tables.Description], layout: tables.Layout, *, dense: bool
+    ) -> Pooled:
+        measure = pb.Measure(layout=convert.to_message(pb.Layout, layout), loss=self.job.loss, with_factor=dense)
+        answers = await members.total(
+            Question(pb.Order(measure=measure), lambda reports: {name: r.moments for name, r in reports.items()})
+        )
+        pooled = moments.pool([convert.moments(site) for site in answers.values()])
+        _check_columns(self.job, layout, pooled)
+        return Pooled(descriptions, layout, answers, pooled)
+
+    def _bases(self, pooled: Pooled, level: float, *, dense: bool) -> tuple[Basis, Basis]:
+        """The coordinates of one linear predictor about the intercept `level`, and its standardised units."""
+        job, terms = self.job, pooled.layout.terms
+        basis = units = standard_basis(pooled.moments, intercept=job.intercept, level=level)
+        if dense and not job.l1:
+            basis = replace(units, transform=whitening(units, pooled.moments, job.l2, terms))
+        return raw_basis(len(terms), intercept=job.intercept) if job.as_printed else basis, units
+
+    def _warnings(self, pooled: Pooled, of_columns: str = "") -> tuple[str, ...]:
+        job, descriptions, layout = self.job, pooled.descriptions, pooled.layout
+        warnings = [*cautions.from_sites(descriptions), *cautions.twins(pooled.answers), of_columns]
+        warnings += tables.fleet_warnings(descriptions, job.selection, layout)
+        if job.errors == "site":
+            warnings += [cautions.UNSEEN_LONE_TERMS] if job.private else cautions.lone_terms(pooled.answers, layout.terms)
+        return tuple(filter(None, warnings))
+
+
+def _check_errors(job: Job, descriptions: Mapping[str, tables.Description], lacking: list[str]) -> None:
+    if job.errors != "classical" and lacking:
+        raise InputError(
+            f"--errors {job.errors} needs a later release of walkfit on {listed(lacking)}; upgrade, or leave "
+            "out --errors."
+        )
+    if job.errors == "site" and not job.private and sum(site.rows > 0 for site in descriptions.values()) < 2:
+        raise InputError("--errors site needs rows at two sites or more; use --errors robust.")
+
+
+def _all_vary(job: Job, pooled: Moments) -> bool:
+    return not constant_columns(pooled, intercept=job.intercept).any()
+
+
+def _check_columns(job: Job, layout: tables.Layout, pooled: Moments) -> None:
+    if not np.isfinite(pooled.squares).all():
+        names = leading(~np.isfinite(pooled.squares) * 1.0, [*layout.terms, layout.target], 1)
+        raise InputError(f"The numbers in {names} are too large to square; rescale them.")
+    mean = float(pooled.means[-1])
+    if job.private and layout.binary and not pooled.squares[-1]:  # which its descriptions cannot show
+        raise InputError(
+            f"The target {layout.target!r} has one class in every complete row of the fleet; check the "
+            "spelling of --positive or --negative, or choose another --target."
+        )
+    if mean and pooled.squares[-1] + pooled.weight * mean * mean < _LEAST_SQUARES:
+        weights = f" or {layout.weights!r}" if layout.weights else ""
+        raise InputError(f"The numbers in {layout.target!r}{weights} are too small to square; rescale them.")
+    if job.l1 or job.l2:
+        return
+    if (size := len(layout.terms) + job.intercept) > pooled.rows:
+        raise InputError(
+            f"{size} coefficients cannot be determined from {pooled.rows} complete rows; "
+            "use fewer --features, or add --l2 or --l1."
+        )
+    if not _all_vary(job, pooled):
+        names = leading(constant_columns(pooled, intercept=job.intercept).astype(float), layout.terms, 1)
+        raise InputError(
+            f"Column {names} is constant across the fleet, so its coefficient is not determined; "
+            "leave it out with --exclude."
+        )
+
+
+def separated(plan: TablePlan, slopes: Vector, *, proved: bool) -> Ending:
+    """The ending of a run whose objective falls for ever along these standardised `slopes`."""
+    columns = leading(np.abs(slopes), plan.layout.terms, 0.2) if slopes.size else "the intercept"
+    doubt = "" if proved else " This is not proved: a far outlier there would look the same."
+    return Ending(
+        "failed",
+        f"Perfect separation: {columns} can predict some or all of the rows exactly, so the coefficients "
+        f"grow without limit; add --l2, or leave out the column with --exclude.{doubt}",
+    )

@@ -1,0 +1,125 @@
+"""What finite differences show of a function whose scales and rounding are both unknown.
+
+No one step suits every function. So each routine tries several, and trusts only what they agree on.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from walkfit_core.maths.arrays import Metric, Vector, is_finite, norm
+from walkfit_core.maths.basis import EPSILON
+
+Function: TypeAlias = Callable[[Vector], Vector]
+
+#: Multiples of a nudge, in the order in which they are tried. The last is for the edge of a domain.
+_FACTORS = (1.0, 2.0**10, 2.0**-10, 2.0**-20, 2.0**20, 2.0**-30, -1.0)
+
+#: Two differences that agree to the first share give a derivative. Past the second they are mere rounding.
+_AGREED = 1e-4
+_NOISE = 0.1
+
+#: A secant is sought over this many fourfold steps, longer or shorter.
+_MAX_RUNGS = 30
+
+#: A claimed derivative may be off by this share.
+_SLACK = 1e-5
+
+#: The steps on which one is tested. Their ratio is no power of two, at which rounding would repeat itself.
+_LADDER = 3.7 ** -np.arange(18.0)
+
+
+def nudges(point: Vector, lengths: Vector) -> Vector:
+    """A first step along each axis. It is a power of two, so that adding it seldom rounds."""
+    return np.asarray(2 ** np.round(np.log2(np.maximum(1e-5 * lengths, 1e-7 * np.abs(point)))))
+
+
+def derivative(gradient: Function, point: Vector, here: Vector, nudge: Vector) -> Vector:
+    """The Hessian times `nudge`, to second order. `here` is the gradient at `point`."""
+    least, best = math.inf, np.full(len(point), math.nan)
+    for factor in _FACTORS:
+        near, far = (gradient(point + times * factor * nudge) - here for times in (1, 2))
+        if size := norm(near):
+            doubt = (norm(far - 2 * near) + EPSILON * norm(here[near != 0])) / size
+        elif factor > 1:
+            return near if least >= _NOISE else best
+        else:
+            doubt = _NOISE
+        if doubt < least:
+            least, best = doubt, (2 * near - far / 2) / factor * (doubt < _NOISE)
+        if least <= _AGREED:
+            break
+    return best
+
+
+def curvature(gradient: Function, point: Vector, lengths: Vector, *, dense: bool) -> Metric:
+    """The Hessian or its diagonal, for two gradients an axis or more."""
+    here, size = gradient(point), len(point)
+    found = np.empty((size, size) if dense else size)
+    for axis, length in enumerate(nudges(point, lengths)):
+        nudge = np.zeros(size)
+        nudge[axis] = length
+        column = derivative(gradient, point, here, nudge) / length
+        found[axis] = column if dense else column[axis]
+    return (found + found.T) / 2
+
+
+def secant(gradient: Function, point: Vector, slope: float, axis: int) -> tuple[float, float]:
+    """How far downhill along `axis` the `slope` changes by about its own size, and the curvature over that.
+
+    It is the Hessian's entry for a quadratic. Unlike that, it also gives the scale of a function that is
+    all but straight at `point`.
+    """
+
+    def change(length: float) -> float:
+        moved = point.copy()
+        moved[axis] -= math.copysign(length, slope)
+        return abs(float(gradient(moved)[axis]) - slope)
+
+    first = length = abs(float(point[axis])) or 1.0
+    found, size = change(length), abs(slope)
+    for _ in range(_MAX_RUNGS):
+        if found <= 4 * size:
+            break
+        length, before = length / 4, found
+        found = change(length)
+        if length < 1e-6 * first and abs(4 * found - before) <= 0.1 * before:  # the slope is next to nothing
+            break
+    steepest = found / length if math.isfinite(found) else 0.0
+    if length < first:
+        return length, steepest
+    for _ in range(_MAX_RUNGS):
+        if not found < size / 2:
+            return length, found / length if math.isfinite(found) else size / length
+        length *= 4
+        found = change(length)
+        steepest = max(steepest, found / length)
+    return first, steepest
+
+
+def departs(along: Callable[[float], tuple[Vector, Vector]]) -> bool:
+    """Whether a claimed derivative is wrong. `along(t)` gives a function and that claim, for t in [0, 1].
+
+    The function's mean slope should lie between the claims at both ends. A misfit from a long step shrinks
+    with it, and one from rounding grows. Only a wrong claim leaves the same misfit on step after step.
+    """
+    start, claim = along(0.0)
+    slack, closest, misfit, repeats = 0.0, math.inf, claim * 0, 0
+    for step in _LADDER.tolist() if is_finite(start) and is_finite(claim) else ():
+        end, last_claim = along(step)
+        earlier, misfit = misfit, (end - start) / step - (claim + last_claim) / 2
+        size, width = norm(misfit), norm(last_claim - claim)
+        if not math.isfinite(size + width):
+            continue
+        slack = slack or _SLACK * max(norm(claim), width)
+        if (closest := min(closest, size + width)) <= slack:
+            return False
+        clear = max(width, slack, 1e3 * EPSILON * norm(start) / step) < size < 2 * closest
+        repeats = repeats + 1 if clear and norm(misfit - earlier) < 0.05 * size else 0
+        if repeats == 3:
+            return True
+    return False
