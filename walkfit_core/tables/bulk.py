@@ -1,7 +1,7 @@
 """Reading a block of CSV at once, with NumPy. Whatever is read here, the csv module would read alike."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,49 +10,71 @@ from walkfit_core.tables.column import ColumnBuilder
 from walkfit_core.tables.dialect import WHITESPACE
 from walkfit_core.tables.header import is_blank
 
-_OTHER_MARK = bytes.maketrans(b".,", b",.")
+Fields: TypeAlias = list[NDArray[Any]]
 
 
 def add_block(columns: Sequence[ColumnBuilder], block: str, separator: str, decimal: str | None) -> int:
     """Add `block` if it has exactly one regular row on each line. Returns the rows added: all or none."""
     if not _splits_plainly(block, separator):
         return 0
-
-    def with_points(text: str) -> str:
-        """NumPy knows only the decimal point. This is its own inverse."""
-        return text.encode().translate(_OTHER_MARK).decode() if decimal == "," else text
-
-    lines, separator = with_points(block).removesuffix("\n").split("\n"), with_points(separator)
-    if "" in lines:
-        return 0
-    may_convert = decimal is not None or "." not in block
-    as_numbers = [may_convert and column.is_all_numbers for column in columns]
-    fields = _fields(lines, separator, as_numbers)
-    if fields is None and any(as_numbers):
-        as_numbers = [False] * len(columns)
-        fields = _fields(lines, separator, as_numbers)
-    if fields is None or (not any(as_numbers) and any(map(is_blank, zip(*fields, strict=True)))):
-        return 0
-    for column, field, is_numeric in zip(columns, fields, as_numbers, strict=True):
-        if is_numeric:
-            column.add_numbers(field)
+    block, fields = block.removesuffix("\n"), None
+    if any(column.is_plain for column in columns) and (decimal is not None or "." not in block):
+        fields = _converted(columns, block, separator, decimal == ",")
+    if fields is None:
+        fields = _fields(block, separator, [False] * len(columns))
+        if fields is None or any(map(is_blank, zip(*fields, strict=True))):
+            return 0
+    for column, field in zip(columns, fields, strict=True):
+        if field.dtype == object:
+            column.add_cells(field.tolist())
         else:
-            cells = field.tolist()
-            column.add_cells(with_points("\n".join(cells)).split("\n") if decimal == "," else cells)
-    return len(lines)
+            column.add_numbers(field)
+    return len(fields[0])
 
 
-def _fields(lines: list[str], separator: str, as_numbers: list[bool]) -> list[NDArray[Any]] | None:
-    """Each column, as finite numbers or as text. None if the lines are not that."""
+def _converted(columns: Sequence[ColumnBuilder], block: str, separator: str, comma: bool) -> Fields | None:
+    """The fields, as numbers in each column that has been plain so far. None where that would be unsure."""
+    block = _gaps_as_nan(block, separator, set[str]().union(*(column.gaps for column in columns)))
+    if comma:
+        block, separator = _swap_marks(block), _swap_marks(separator)
+    if (fields := _fields(block, separator, [column.is_plain for column in columns])) is None:
+        return None
+    gaps = np.isnan([field for field in fields if field.dtype != object])
+    # A row without a number may be blank, and NumPy has more spellings of NaN than we do.
+    if gaps.any() and (gaps.all(axis=0).any() or block.lower().count("nan") != block.count("nan")):
+        return None
+    for field in fields:
+        if comma and field.dtype == object:
+            field[:] = _swap_marks("\n".join(field)).split("\n")
+    return fields
+
+
+def _fields(block: str, separator: str, as_numbers: list[bool]) -> Fields | None:
+    """Each column, as numbers or as text. None if the lines are not that."""
+    if "" in (lines := block.split("\n")):
+        return None
     row = np.dtype([("", np.float64 if is_numeric else object) for is_numeric in as_numbers])
     try:
         rows = np.loadtxt(lines, row, comments=None, delimiter=separator, quotechar='"', ndmin=1)
     except ValueError:
         return None
-    fields = [np.ascontiguousarray(rows[name]) for name in row.names or ()]
-    # NumPy has more spellings of NaN than we do.
-    are_finite = all(field.dtype == object or np.isfinite(field).all() for field in fields)
-    return fields if are_finite and len(rows) == len(lines) else None
+    return [rows[name] for name in row.names or ()] if len(rows) == len(lines) else None
+
+
+def _gaps_as_nan(block: str, separator: str, gaps: set[str]) -> str:
+    """`block` with NumPy's spelling for these missing cells, unless that might change another cell."""
+    if not gaps or separator in "".join(["nan", *gaps, *block.split('"')[1::2]]):
+        return block
+    edge = f"{separator}\n{separator}"
+    text = separator + block.replace("\n", edge) + separator
+    for gap in [*gaps, *gaps]:  # neighbours share a separator, so one pass takes every other
+        text = text.replace(f"{separator}{gap}{separator}", f"{separator}nan{separator}")
+    return text[1:-1].replace(edge, "\n")
+
+
+def _swap_marks(text: str) -> str:
+    """NumPy knows only the decimal point. This is its own inverse."""
+    return text.encode().translate(bytes.maketrans(b".,", b",.")).decode()
 
 
 def _splits_plainly(block: str, separator: str) -> bool:

@@ -68,8 +68,9 @@ class ColumnBuilder:
         self._numbers = array("d")
         self._codes = array("i")
         self._words: dict[str, int] = {}
-        #: Whether no cell that came as text has been a word or missing.
-        self.is_all_numbers = True
+        #: Whether each cell that came as text has been a plain number or missing, and how those were spelled.
+        self.is_plain = True
+        self.gaps: set[str] = set()
 
     def add_numbers(self, numbers: Floats) -> None:
         self._numbers.frombytes(np.ascontiguousarray(numbers).view(np.uint8).data)
@@ -78,10 +79,11 @@ class ColumnBuilder:
         if (numbers := self._notation.parse_plain(cells)) is not None:
             self.add_numbers(numbers)
             return
-        self.is_all_numbers = False
-        if not self._words and (numbers := self._with_gaps(cells)) is not None:
+        if self.is_plain and (numbers := self._with_gaps(cells)) is not None:
+            self.gaps |= MISSING.intersection(cells)
             self.add_numbers(numbers)
             return
+        self.is_plain = False
         distinct = {cell: position for position, cell in enumerate(dict.fromkeys(cells))}
         self.add_coded(list(distinct), np.fromiter(map(distinct.__getitem__, cells), np.int32, len(cells)))
 

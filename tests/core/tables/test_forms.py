@@ -67,16 +67,17 @@ _AWKWARD += [
     "1e",
 ]
 _AWKWARD += ["nAn", "+NaN", "1e999", "-0", "a.b", '"1,5"', '""', "1\0", "\x1a", "\xa01", "１", "1\u20282"]
-_cells = st.sampled_from(["1", "2"]) | st.sampled_from(_AWKWARD)
+_AWKWARD += ['"a,,b"', '"a;NA;b"', "NaN", "Nan"]
+_cells = st.sampled_from(["1", "2", "NA", ""]) | st.sampled_from(_AWKWARD)
 _rows = st.lists(_cells, min_size=3, max_size=3) | st.lists(_cells, max_size=4)
 
 
-@settings(seeded, max_examples=300)
+@settings(seeded, max_examples=400)
 @given(
     rows=st.lists(_rows, max_size=5),
     dialect=st.sampled_from([(",", "."), (";", ","), ("\t", "."), (" ", "."), (";", "")]),
     characters=st.sampled_from([1, 12, 1000]),
-    group=st.sampled_from(["a", "4"]),
+    group=st.sampled_from(["a", "4", "NA", ""]),
 )
 def test_the_bulk_reader_agrees_with_the_csv_module(tmp_path_factory, rows, dialect, characters, group):
     separator, decimal = dialect
