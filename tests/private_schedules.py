@@ -1,10 +1,37 @@
 """The same schedules under --private, with a watch on every total that any leader could open."""
 
+import re
 from collections import defaultdict
+from functools import cache
 from itertools import combinations
+from pathlib import Path
 
 from tests.schedules import Schedule, growth, model_error
 from walkfit_core.launches import launch_of
+
+
+def fields(message, path):
+    """The path of every field that is set."""
+    for field, value in message.ListFields():
+        inner = f"{path}.{field.name}"
+        if not field.message_type or field.message_type.GetOptions().map_entry:
+            yield inner
+        else:
+            for each in value if field.is_repeated else [value]:
+                yield from list(fields(each, inner)) or [inner]
+
+
+@cache
+def documented():
+    page = (Path(__file__).parents[1] / "docs" / "security.md").read_text()
+    table = page.partition("### What reaches the centre")[2].partition("\n#")[0]
+    rows = re.findall(r"^\| `([\w.]+)` \|([^|]*)\|", table, re.MULTILINE)
+    return {f"{start}.{name}" for start, names in rows for name in re.findall(r"`([\w.]+)`", names)}
+
+
+def undocumented(messages):
+    """The fields in them that the manual does not list for a private run."""
+    return {path for each in messages for path in fields(each, each.DESCRIPTOR.name)} - documented()
 
 
 def growth_at_several(world, random, names):
@@ -39,6 +66,7 @@ class PrivateSchedule(Schedule):
 
     def _on_report(self, name, report):
         """Answers count when they are sent, whether or not they arrive, and whichever run they are in."""
+        self.complaints += [f"{name} sent {field}" for field in undocumented([report])]
         if not report.HasField("masked"):
             return
         circle, table = self._asked[name, report.id], self.world.devices[name].agent._site._table

@@ -131,7 +131,8 @@ class _Replay:
         self.plan = plan
         start = plan.embed(plan.start)
         self._estimates = np.full((len(self._tracks), len(start)), np.nan)
-        if plan is self._first_plan:  # an agent that has not yet been sampled is still at x⁰
+        # An agent that has not yet been sampled is still at x⁰. In a private run none ever is sampled.
+        if plan is self._first_plan and None not in plan.rows.values():
             firsts = {t.agent: t for t in sorted(self._tracks, key=lambda track: track.start, reverse=True)}
             members = [t for agent, t in firsts.items() if agent in plan.rows or not plan.rows]
             self._estimates[[self._index[track.number] for track in members]] = start

@@ -15,8 +15,8 @@ from walkfit_agent.allowed_columns import AllowedColumns
 from walkfit_agent.sources import Source, table_of
 from walkfit_core import tables
 from walkfit_core.errors import InputError
-from walkfit_core.maths.objective import Objective
 from walkfit_core.launches import launch_of
+from walkfit_core.maths.objective import Objective
 from walkfit_core.wire import coordinator_pb2 as pb
 
 _log = logging.getLogger(__name__)
@@ -44,7 +44,9 @@ class Snapshots:
 
     def digest(self, run: str, content: bytes) -> str:
         """As that of a `version`, for what is not a table."""
-        return hmac.digest(self.key, f"walkfit objective {launch_of(run)}".encode() + content, "sha256").hex()[:32]
+        return hmac.digest(
+            self.key, f"walkfit objective {launch_of(run)}".encode() + content, "sha256"
+        ).hex()[:32]
 
     def take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
         """The rows that had the `earlier` version if they can still be had, and otherwise all there are."""
@@ -84,6 +86,22 @@ class Snapshots:
                 digest.update(np.array([*map(rank.get, column.words), -1], "<i4")[column.codes].data)
         name = digest.hexdigest()[:32]
         return pb.Version(rows=self._enciphered(table.rows, name), digest=name)
+
+    def contents(self, run: str, table: tables.Table) -> str:
+        """A digest that is the same in any order of the rows and the columns."""
+        digest = hmac.new(self.key, f"walkfit contents {launch_of(run)}".encode(), "sha256")
+        cells = []
+        for column in sorted(table.columns, key=lambda column: column.name):
+            values = [np.where(np.isnan(column.numbers), np.nan, column.numbers + 0.0)]
+            codes = () if column.codes is None else np.unique(column.codes[column.codes >= 0])
+            if words := sorted(column.words[code] for code in codes):
+                rank = {word: place for place, word in enumerate(words)}
+                values.append(np.array([*(rank.get(word, -1) for word in column.words), -1.0])[column.codes])
+            digest.update(json.dumps([column.name, words]).encode())
+            cells += values
+        rows = np.column_stack(cells).astype("<f8", order="C")
+        digest.update(np.sort(rows.view(f"V{8 * len(cells)}").ravel()).tobytes())
+        return digest.hexdigest()[:32]
 
     def _enciphered(self, rows: int, digest: str) -> int:
         """A count under a pad that only its own rows have. Doing it twice undoes it."""

@@ -45,13 +45,13 @@ class Enclosure:
             for name in newcomers:
                 self._members.refuse(name, f"It joined late, and {_WHY}.")
             raise Interrupted(f"{listed(newcomers)} could not be included")
-        changed = [name for name in circle if circle[name] != earlier[name]]
+        changed = [name for name in circle if circle[name].used != earlier[name].used]
         if untried := [name for name in changed if (name, earlier[name].digest) not in self._put_back]:
             for name in untried:
                 self._put_back.add((name, earlier[name].digest))
                 self._members.describe_again(name, pb.Version(**earlier[name]._asdict()))
             raise Interrupted(f"{listed(untried)} must keep to earlier rows, as {_WHY}")
-        self._thin(circle, earlier, changed)
+        self._thin(circle, earlier)
 
     def open(self, names: Iterable[str]) -> PrivateTotals:
         """Tell the members of a new plan their circle."""
@@ -64,19 +64,19 @@ class Enclosure:
         self._members.tell(pb.Order(circle=circles.to_message(circle)))
         return PrivateTotals(self._members, remember)
 
-    def _thin(self, circle: Circle, earlier: Circle, changed: list[str]) -> None:
+    def _thin(self, circle: Circle, earlier: Circle) -> None:
         """Leave out enough others, if the job allows a smaller fleet. A refit waits for more news instead."""
         differing = circles.differing(circle, earlier)
         others = sorted(circle.keys() - differing)[-(LEAST - len(differing)) :]
-        gone = listed(sorted(differing.union(changed)))
+        gone = listed(sorted(differing))
         left = len(circle) - len(others)
         possible = left >= LEAST and not self._record.state.refits
         if not possible or self._min_agents is None or left < self._min_agents:
             fewer = f"allow a fit on {left} agents through --min-agents, " * possible
             raise Ended(
                 "failed",
-                f"Only {gone} left or changed, and {_WHY}; bring back what was there, {fewer}"
-                "or start another job, which shows the difference to whoever saw both.",
+                f"Only {gone} left, or came with other rows or a new key, and {_WHY}; bring back what was "
+                f"there, {fewer}or start another job, which shows the difference to whoever saw both.",
             )
         for name in others:
             self._members.refuse(name, f"It is left out to hide the change at {gone}, as {_WHY}.")

@@ -17,6 +17,7 @@ from walkfit_coordinator.register import Register
 from walkfit_coordinator.submission import Submission, check_size
 from walkfit_core import limits
 from walkfit_core.errors import InputError
+from walkfit_core.wire import circles
 from walkfit_core.wire import jobs_pb2 as pb
 from walkfit_core.wire.jobs_pb2_grpc import JobsServicer
 from walkfit_core.wire.security import Context, Security
@@ -66,6 +67,8 @@ class JobsService(JobsServicer):
                 await asyncio.sleep(self._settled - asyncio.get_running_loop().time())
             if (entry := self._queue.with_key(request.key)) is None:
                 submission = Submission.of_request(request, self._attendance(request))
+                if submission.job.private:
+                    circles.require_tls(self._security)
                 entry = self._queue.submit(submission, request.key)
             return self._queue.status(entry)
 

@@ -160,14 +160,28 @@ def test_a_repeated_question_is_refused_on_changed_rows_and_gets_the_same_bytes_
     assert_refuses(devices[1], circle_of([changed, *devices[1:]]), "by fewer than 3 sites")
 
 
-def test_a_change_in_rows_that_the_job_does_not_use_counts_for_none():
+@pytest.mark.parametrize(
+    "change",
+    [lambda frame: frame.reindex(range(21)), lambda frame: frame[::-1], lambda frame: frame[["y", "x0"]]],
+    ids=["an incomplete row", "rows in another order", "columns in another order"],
+)
+def test_a_change_that_leaves_a_site_the_same_rows_counts_for_none(change):
     devices = fleet("abcd")
     rows_in(devices, circle_of(devices))
-    gappy = [Device(name, FRAMES[name].reindex(range(21))) for name in "bc"]
+    gappy = [Device(name, change(FRAMES[name])) for name in "bc"]
     grown = Device("d", FRAMES["d"].iloc[[*range(20), 0]])
     for device in (*gappy, grown):
         device.describe()
     assert_refuses(devices[0], circle_of([devices[0], *gappy, grown]), "by fewer than 3 sites")
+    assert devices[0].join(circle_of([devices[0], *gappy, devices[3]])).HasField("done")
+
+
+def test_labels_count_among_a_sites_rows_in_any_order():
+    frame = FRAMES["a"].assign(ward=["in", "out"] * 10)
+    tables = [frame, frame[::-1], frame.assign(ward=["out", "in"] * 10), frame.assign(ward=["in", "up"] * 10)]
+    first, *others = (Device("a", table).describe().version for table in tables)
+    assert [each.used == first.used for each in others] == [True, False, False]
+    assert first.used != first.digest
 
 
 def test_no_mask_serves_two_questions():

@@ -1,8 +1,6 @@
 """Private jobs over real gRPC, and all that reaches the coordinator and the collector in one."""
 
-import re
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,10 +10,16 @@ import walkfit
 from tests import pooled
 from tests.fleet import free_address
 from tests.fleet import walkfit as command
+from tests.private_schedules import undocumented
+from tests.standing import standing
 from walkfit import certs
 from walkfit.fleets import workers
+from walkfit.simulator.world import World
+from walkfit_collector import view
+from walkfit_collector.store import Store
 from walkfit_collector.writing import Writer
 from walkfit_coordinator.fleet import Fleet
+from walkfit_coordinator.job import Job
 from walkfit_coordinator.private_totals import unmask
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -23,7 +27,6 @@ from walkfit_core.wire import coordinator_pb2 as pb
 pytestmark = pytest.mark.filterwarnings("ignore::walkfit.FitWarning")
 
 FRAMES = pooled.generate([2, 40, 30, 50], 2, "poisson")
-SECURITY = Path(__file__).parents[2] / "docs" / "security.md"
 
 
 @pytest.fixture
@@ -51,25 +54,6 @@ def record(monkeypatch, tmp_path):
     return fit
 
 
-def fields(message, path):
-    """The path of every field that is set."""
-    for field, value in message.ListFields():
-        inner = f"{path}.{field.name}"
-        if not field.message_type or field.message_type.GetOptions().map_entry:
-            yield inner
-        else:
-            for each in value if field.is_repeated else [value]:
-                yield from list(fields(each, inner)) or [inner]
-
-
-def undocumented(heard):
-    table = SECURITY.read_text().partition("### What reaches the centre")[2].partition("\n#")[0]
-    listed = set()
-    for start, names in re.findall(r"^\| `([\w.]+)` \|([^|]*)\|", table, re.MULTILINE):
-        listed |= {f"{start}.{name}" for name in re.findall(r"`([\w.]+)`", names)}
-    return {path for _, message in heard for path in fields(message, message.DESCRIPTOR.name)} - listed
-
-
 def two_rows(heard, name):
     """What an open run gives away of a site with two rows."""
     for sender, report in heard:
@@ -84,13 +68,13 @@ def test_an_open_run_gives_a_small_site_away_and_a_private_one_has_only_the_docu
     found = two_rows(heard, "agent-0")
     np.testing.assert_allclose(found[found[:, 0].argsort()], FRAMES[0].sort_values("x0"), atol=1e-12)
     leaks = {"Report.description.rows", "Report.checkpoint.value", "AgentBatch.samples.estimate"}
-    assert leaks <= undocumented(heard)
+    assert leaks <= undocumented(message for _, message in heard)
 
     labelled = [frame.assign(ward=np.where(frame.index % 3, "in", "out")) for frame in FRAMES]
     labelled[1].loc[3, "x0"] = np.nan
     heard = record(labelled, private=True)
     assert {message.DESCRIPTOR.name for _, message in heard} == {"Hello", "Report", "AgentBatch"}
-    assert undocumented(heard) == set()
+    assert undocumented(message for _, message in heard) == set()
     reports = [message for _, message in heard if isinstance(message, pb.Report)]
     assert all(report.version.rows > 2**32 for report in reports if report.HasField("version"))
     # Unmasked, most of these bytes would be zero.
@@ -151,3 +135,16 @@ def test_private_agents_as_services_and_one_of_the_first_release(fleet, released
     finally:
         for agent in agents:
             agent.stop()
+
+
+def test_a_coordinator_without_tls_turns_a_private_job_down_at_once():
+    with standing() as address, pytest.raises(walkfit.InputError, match=r"^--private needs --tls"):
+        walkfit.connect(address).fit(expect=3, private=True)
+
+
+def test_the_log_of_a_private_run_has_its_surveys_and_no_agents_accuracy():
+    with Store(None) as store:
+        outcome = World(Job(target="y", private=True), pooled.sources(FRAMES), store=store).play()
+        run = view.build(store.recording(outcome.run))
+    assert (len(run["surveys"]) > 1, run["curve"]["value"]) == (True, [])
+    assert {agent["rows"] for agent in run["agents"]} == {None}

@@ -64,7 +64,9 @@ def _check_names_exist(descriptions: Mapping[str, Description], selection: Selec
     found = {name for description in descriptions.values() for name in description.names_found}
     for flag, names in (("--exclude", selection.exclude), ("--categorical", selection.categorical)):
         if unknown := [name for name in names if name not in found]:
-            raise InputError(f"{flag} names {listing(unknown)}, which no site has; check the spelling.")
+            raise InputError(
+                f"{flag} names {listing(unknown)}, which no site has or allows; check the spelling."
+            )
 
 
 def _match_columns(sites: Mapping[str, Description], roles: int) -> list[_Views]:

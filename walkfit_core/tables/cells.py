@@ -16,7 +16,7 @@ class SmallCellError(DataError):
     def __init__(self, column: str, least: int) -> None:
         super().__init__(
             f"Its --min-cell is {least}, and fewer complete rows than that share some value of {column!r}; "
-            "leave that column out of the job, or have the site merge its rare values."
+            "have the site merge its rare values or lower that limit, or do without the column."
         )
 
 

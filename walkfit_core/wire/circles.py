@@ -1,7 +1,7 @@
 """Circles: the members of a private plan, each with the version of its rows.
 
-Two totals give away their difference. So the circles of one launch are either the same, or differ by at least
-LEAST sites. A leader keeps to that, and each agent holds it to that.
+Two totals give away their difference. So the circles of one launch either have the same rows, or differ by
+at least LEAST sites. A leader keeps to that, and each agent holds it to that.
 """
 
 from __future__ import annotations
@@ -74,7 +74,7 @@ def differing(one: Circle, other: Circle) -> set[str]:
 
 def too_close(circle: Circle, earlier: Iterable[Circle]) -> Circle | None:
     """The latest of the `earlier` circles that rules this one out."""
-    close = [each for each in earlier if each != circle and len(differing(circle, each)) < LEAST]
+    close = [each for each in earlier if 0 < len(differing(circle, each)) < LEAST]
     return close[-1] if close else None
 
 

@@ -3,25 +3,19 @@
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NoReturn
 
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
+from walkfit_agent.site import L, Site
 from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
-from walkfit_core.maths import arrays, findings, losses, moments, null_model, separation
 from walkfit_core.maths.arrays import Matrix
-from walkfit_core.maths.basis import Basis
-from walkfit_agent.site import L, Site
 from walkfit_core.maths.rows import Rows
-from walkfit_core.maths.rule import Rule, Terms
 from walkfit_core.tables.column import Codes
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.convert import vector
 
 _log = logging.getLogger(__name__)
 
@@ -61,7 +55,7 @@ class TableSite(Site[L]):
             for warning in description.warnings:
                 _log.warning("%s", warning, extra={"run": order.run})
             description, self._withheld = tables.reticent(inventory, selection, self._rules.least_shown)
-            report.version.used = self._snapshots.version(order.run, inventory.used(self._table)).digest
+            report.version.used = self._snapshots.contents(order.run, inventory.used(self._table))
         report.description.CopyFrom(convert.to_message(pb.Description, description))
         return report
 
@@ -110,4 +104,3 @@ class TableSite(Site[L]):
             yield
         except tables.SmallCellError as error:
             self._decline("min-cell", str(error))
-
