@@ -106,7 +106,9 @@ class Model:
         return _likeliest(self.classes, self.predict(data, options))
 
     def _eta(self, table: Table, label: str) -> NDArray[np.float64]:
-        own = [self.coefficients.get(class_term(label, term), 0.0) for term in (INTERCEPT, *self.layout.terms)]
+        own = [
+            self.coefficients.get(class_term(label, term), 0.0) for term in (INTERCEPT, *self.layout.terms)
+        ]
         return own[0] + linear_predictor(table, self.layout, np.array(own[1:]))
 
     def _has_its_terms(self) -> bool:
@@ -150,7 +152,12 @@ class Model:
         """The text of its file, with any further keys in `notes`."""
         minimum = self.loss == losses.OBJECTIVE
         version = 3 if minimum or self.classes else 2 if self.layout.roles else 1
-        document: dict[str, Any] = {"format": FORMAT, "version": version, "loss": self.loss, "status": self.status}
+        document: dict[str, Any] = {
+            "format": FORMAT,
+            "version": version,
+            "loss": self.loss,
+            "status": self.status,
+        }
         document |= {"x": list(map(_to_json, self.x))} if minimum else self._fitted(version)
         document |= {"sites": dict(self.sites)} if self.sites else {}
         return json.dumps({**document, **(notes or {})}, indent=2, ensure_ascii=False) + "\n"

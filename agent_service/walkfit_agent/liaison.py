@@ -21,8 +21,8 @@ from walkfit_agent.circle_store import CircleStore
 from walkfit_agent.held_model import HeldModel
 from walkfit_agent.host import Host
 from walkfit_agent.lookout import Lookout
-from walkfit_agent.rules import Rules
 from walkfit_agent.problems import site_for
+from walkfit_agent.rules import Rules
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.succession import Succession
 from walkfit_core.errors import InputError

@@ -90,7 +90,10 @@ def _fits(selection: pb.Selection, layout: pb.Layout) -> bool:
         name_key(getattr(layout, part)) != name_key(getattr(selection, part)) for part in ("target", *_ROLES)
     ):
         return False
-    if bool(layout.positive or layout.negative) != selection.binary or bool(layout.classes) != selection.multiclass:
+    if (
+        bool(layout.positive or layout.negative) != selection.binary
+        or bool(layout.classes) != selection.multiclass
+    ):
         return False
     named, labels = (selection.positive, selection.negative), (layout.positive, layout.negative)
     if selection.binary and any(named) and list(map(label_key, named)) != list(map(label_key, labels)):

@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Generic, NoReturn, TypeVar
 
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
 from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
-from walkfit_core.maths import arrays, findings, losses, moments, null_model, separation
+from walkfit_core.maths import arrays
 from walkfit_core.maths.arrays import Metric, Vector
-from walkfit_core.maths.basis import Basis
 from walkfit_core.maths.local import LocalObjective
-from walkfit_core.maths.rows import Rows
 from walkfit_core.maths.rule import Rule, Terms
-from walkfit_core.tables.column import Codes
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
-
 
 L = TypeVar("L", bound=LocalObjective, covariant=True)
 
@@ -82,7 +75,9 @@ class Site(ABC, Generic[L]):
     def check(self, order: pb.Check) -> pb.Report:
         """A kind of problem adds the checks of its own."""
         if not order.HasField("trace"):
-            raise RefusedError(pb.Refusal.FAULT, "It was asked for a check that it does not know; upgrade it.")
+            raise RefusedError(
+                pb.Refusal.FAULT, "It was asked for a check that it does not know; upgrade it."
+            )
         objective, point = self.objective(order.plan), vector(order.trace.point)
         here, steps = objective.gradient(point), convert.from_bytes(order.trace.steps).reshape(-1, len(point))
         rises = [float(step @ (objective.gradient(point + step) - here)) for step in steps]

@@ -90,7 +90,9 @@ class HeldSource:
 
 def table_of(source: Source) -> tables.Table:
     if isinstance(held := source(), Objective):
-        raise DataError("It serves an objective, and has no table; give the job --start in place of --target.")
+        raise DataError(
+            "It serves an objective, and has no table; give the job --start in place of --target."
+        )
     return held
 
 

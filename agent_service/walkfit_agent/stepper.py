@@ -7,9 +7,7 @@ in it ends the run with a refusal, and cannot spoil a message that waits to be r
 from __future__ import annotations
 
 import logging
-import traceback
 from collections.abc import Callable, Generator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,8 +18,8 @@ from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms
 from walkfit_core.maths.algorithm import generator_of, has_tokens, is_whole, parameters_of
 from walkfit_core.maths.arrays import Vector, is_finite
-from walkfit_core.maths.node import Node, metropolis
 from walkfit_core.maths.local import LocalObjective
+from walkfit_core.maths.node import Node, metropolis
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
 

@@ -13,7 +13,6 @@ from walkfit_coordinator.problems import problem_of
 from walkfit_coordinator.signals import listed
 from walkfit_coordinator.submission import Submission
 from walkfit_core.maths.algorithms import WALKS
-from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 

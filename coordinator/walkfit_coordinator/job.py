@@ -101,9 +101,9 @@ class Job(JobOptions):
     features: Annotated[tuple[str, ...], Help("The columns to use. Default: all others.", "A,B")] = ()
     exclude: Annotated[tuple[str, ...], Help("Columns to leave out.", "A,B")] = ()
     categorical: Annotated[tuple[str, ...], Help("Columns to treat as categories.", "A,B")] = ()
-    loss: Annotated[str, Help("squared (default), logistic, poisson, multinomial, or an installed one.", "NAME")] = (
-        "squared"
-    )
+    loss: Annotated[
+        str, Help("squared (default), logistic, poisson, multinomial, or an installed one.", "NAME")
+    ] = "squared"
     positive: Annotated[str | None, Help("The positive class; all else is negative.", "LABEL")] = None
     negative: Annotated[str | None, Help("The negative class; all else is positive.", "LABEL")] = None
     algorithm: Annotated[
@@ -234,7 +234,9 @@ class Job(JobOptions):
         )
         if self.loss == losses.MULTINOMIAL:
             _require(not self.l1, "Multinomial loss cannot take --l1; use --l2.")
-            _require(not self.offset, "One offset for all the classes would change nothing; leave out --offset.")
+            _require(
+                not self.offset, "One offset for all the classes would change nothing; leave out --offset."
+            )
 
     def _check_errors(self) -> None:
         """A fit that has no standard errors must not seem to have the kind that was asked for."""

@@ -80,7 +80,9 @@ class TableAnswer(Answer):
 
     def model(self, outcome: Outcome, *, with_sites: bool) -> Model:
         job, values = outcome.job, dict(zip(self.terms, self.coefficients.tolist(), strict=True))
-        errors = zip(self.terms, [] if self.standard_errors is None else self.standard_errors.tolist(), strict=False)
+        errors = zip(
+            self.terms, [] if self.standard_errors is None else self.standard_errors.tolist(), strict=False
+        )
         rows = {name: site.rows for name, site in self.sites.items()}
         return Model(
             self.layout,

@@ -50,10 +50,9 @@ from walkfit_coordinator.signals import Ended, Ending, Interrupted, listed
 from walkfit_coordinator.submission import Submission
 from walkfit_coordinator.totals import Totals
 from walkfit_coordinator.traffic import Traffic
-from walkfit_core.tables import Description
 from walkfit_core.errors import InputError
 from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_NEWTON
-from walkfit_core.wire import convert
+from walkfit_core.tables import Description
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 

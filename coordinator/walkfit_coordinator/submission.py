@@ -40,7 +40,9 @@ class Submission:
         if self.follow is not None and not 0 < self.follow < math.inf:
             raise InputError(f"--interval must be above 0, not {self.follow}.")
         if self.follow is not None and self.job.start:
-            raise InputError("--follow watches rows, and an objective has none; submit the job again instead.")
+            raise InputError(
+                "--follow watches rows, and an objective has none; submit the job again instead."
+            )
         if not self.links:
             object.__setattr__(self, "links", links_of(self.job))
 

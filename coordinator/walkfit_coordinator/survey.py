@@ -17,7 +17,6 @@ from walkfit_coordinator.totals import Question, Totals
 from walkfit_core.maths import arrays
 from walkfit_core.maths.arrays import Mask, Matrix, Metric, Vector
 from walkfit_core.maths.judging import SINGULAR, Floor, Survey
-from walkfit_core.maths.null_model import LevelSearch
 from walkfit_core.maths.spectrum import Lanczos
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import from_bytes, vector

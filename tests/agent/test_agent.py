@@ -15,9 +15,9 @@ from walkfit.simulator.world import World
 from walkfit_agent import mandate
 from walkfit_agent.agent import Agent
 from walkfit_agent.epoch import OpenEpoch
+from walkfit_agent.problems.regression import RegressionSite
 from walkfit_agent.processor import Processor, RefusedError
 from walkfit_agent.rules import Rules
-from walkfit_agent.problems.regression import RegressionSite
 from walkfit_agent.snapshot import Snapshots
 from walkfit_coordinator.job import Job
 from walkfit_core import limits
@@ -95,7 +95,10 @@ def test_an_exception_in_a_loss_fails_the_run_without_quoting_the_data():
 
 
 def test_an_agent_that_declines_answers_no_later_question_either():
-    site, job = RegressionSite(Snapshots(pooled.sources(FRAMES)["site0"]), Rules(min_rows=41)), Job(target="y")
+    site, job = (
+        RegressionSite(Snapshots(pooled.sources(FRAMES)["site0"]), Rules(min_rows=41)),
+        Job(target="y"),
+    )
     with pytest.raises(RefusedError, match="minimum of 41"):
         site.describe(pb.Describe(run="r", selection=convert.to_message(pb.Selection, job.selection)))
     with pytest.raises(RefusedError):

@@ -12,9 +12,9 @@ from tests import pooled
 from tests.coordinator.stories import FRAMES, NAMES, assert_right, play, world_of
 from tests.coordinator.test_deputies import Story
 from walkfit_agent.allowed_columns import AllowedColumns
+from walkfit_agent.problems.regression import RegressionSite
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
-from walkfit_agent.problems.regression import RegressionSite
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import FileSource, HeldSource
 from walkfit_core.errors import InputError

@@ -92,6 +92,10 @@ def test_an_agents_install_is_small_can_lead_and_says_how_to_get_the_rest(tmp_pa
         (packages / top).symlink_to(folder / top)
     check_the_demo(program, tmp_path)
 
+    private = ("fit", "--synthetic", "least-squares", "--agents", 3, "--private")
+    done = walkfit(*private, program=program, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+
     for package in ("walkfit_agent", "walkfit_coordinator", "walkfit_core"):
         modules = (file.relative_to(packages).with_suffix("") for file in (packages / package).rglob("*.py"))
         names = {".".join(module.parts) for module in modules} - {"walkfit_core.tables.parquet"}

@@ -119,7 +119,9 @@ class Inverse:
 def unvouched(raw: Vector, losses: Vector) -> Figures:
     """Those of a point that is not the answer."""
     coefficients = Bounded(raw + 0.0, np.full(len(raw), math.inf))  # adding zero turns −0.0 into 0.0
-    return Figures(coefficients, None, losses, Bounded(2 * float(losses.sum()), math.inf), None, math.inf, None)
+    return Figures(
+        coefficients, None, losses, Bounded(2 * float(losses.sum()), math.inf), None, math.inf, None
+    )
 
 
 def surveyed(yardstick: RegressionYardstick, survey: Survey) -> Figures:

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
-from walkfit_core.maths import arrays, lasso
-from walkfit_core.maths.arrays import Mask, Matrix, Metric, Vector, norm
-from walkfit_core.maths.basis import EPSILON, Basis
+from walkfit_core.maths import arrays
+from walkfit_core.maths.arrays import Mask, Matrix, Metric, Vector
 
 #: An estimated error must be within this share of the tolerance.
 MARGIN = 0.5

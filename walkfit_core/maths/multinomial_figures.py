@@ -14,7 +14,12 @@ from walkfit_core.maths.smooth_judging import MultinomialYardstick
 
 
 def vouched(
-    yardstick: MultinomialYardstick, survey: Survey, best: Survey, step: Vector, rows: int, meat: Matrix | None
+    yardstick: MultinomialYardstick,
+    survey: Survey,
+    best: Survey,
+    step: Vector,
+    rows: int,
+    meat: Matrix | None,
 ) -> Figures:
     """Those of `survey`, with the standard errors of `best`, from which the optimum is one Newton `step`."""
     coordinates, weight = yardstick.coordinates, yardstick.weight

@@ -45,7 +45,9 @@ class Appraisal:
 class Refinement:
     """A point held without rounding. Check `coefficients` in `basis`, and `absorb` the findings."""
 
-    def __init__(self, yardstick: RegressionYardstick, survey: Survey, clusters: Clusters, sites: int) -> None:
+    def __init__(
+        self, yardstick: RegressionYardstick, survey: Survey, clusters: Clusters, sites: int
+    ) -> None:
         """It starts from the survey's own Newton step. `sites` counts those that have rows."""
         self.basis = basis = yardstick.basis
         self._yardstick = yardstick

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from walkfit_core.maths import arrays, lasso
-from walkfit_core.maths.arrays import Mask, Matrix, Metric, Vector, norm
+from walkfit_core.maths.arrays import Mask, Metric, Vector, norm
 from walkfit_core.maths.basis import EPSILON, Basis
 from walkfit_core.maths.judging import MARGIN, SINGULAR, Floor, Survey, Yardstick
 

@@ -13,9 +13,9 @@ from google.protobuf.message import Message
 from walkfit_core import tables
 from walkfit_core.maths.arrays import Matrix, Vector, pack, unpack
 from walkfit_core.maths.basis import Basis, Coordinates
-from walkfit_core.maths.multinomial import Contrasts
 from walkfit_core.maths.findings import Clusters, Findings
 from walkfit_core.maths.moments import Moments
+from walkfit_core.maths.multinomial import Contrasts
 from walkfit_core.wire import coordinator_pb2 as pb
 
 PROTOCOL_VERSION = 1

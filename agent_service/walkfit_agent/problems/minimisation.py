@@ -14,7 +14,7 @@ from walkfit_agent.rules import Rules
 from walkfit_agent.site import Site
 from walkfit_core.errors import InputError
 from walkfit_core.maths import differences
-from walkfit_core.maths.arrays import Vector, norm
+from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.objective import ScaledObjective
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
@@ -38,7 +38,10 @@ class ObjectiveSite(Site[ScaledObjective]):
             )
         slopes = objective.gradient(x)
         reaches, secants = np.array(
-            [differences.secant(objective.slopes, x, slope, axis) for axis, slope in enumerate(slopes.tolist())]
+            [
+                differences.secant(objective.slopes, x, slope, axis)
+                for axis, slope in enumerate(slopes.tolist())
+            ]
         ).T
         least = np.maximum(1e-3 * np.abs(x), 1e-5 * self._lengths * bool(order.plan))
         _check_derivatives(objective, x, np.maximum(reaches, least))

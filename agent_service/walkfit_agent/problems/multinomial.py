@@ -21,7 +21,9 @@ class MultinomialSite(TableSite[MultinomialObjective]):
 
     def measure(self, order: pb.Measure) -> pb.Report:
         rows = self._adopt(order)
-        found = moments.measure(self._features(rows), rows.target, rows.weights, with_factor=order.with_factor)
+        found = moments.measure(
+            self._features(rows), rows.target, rows.weights, with_factor=order.with_factor
+        )
         return pb.Report(moments=convert.moments_message(found))
 
     def check(self, order: pb.Check) -> pb.Report:

@@ -2,23 +2,16 @@
 
 from __future__ import annotations
 
-import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import NoReturn
+from collections.abc import Sequence
 
-from walkfit_agent.processor import RefusedError
-from walkfit_agent.rules import Rules
-from walkfit_agent.snapshot import Snapshots
-from walkfit_core import tables
-from walkfit_core.maths import arrays, findings, losses, moments, null_model, separation
-from walkfit_core.maths.arrays import Metric, Vector
-from walkfit_core.maths.basis import Basis
 from walkfit_agent.problems.table import TableSite
+from walkfit_core import tables
+from walkfit_core.maths import findings, losses, moments, null_model, separation
+from walkfit_core.maths.arrays import Vector
+from walkfit_core.maths.basis import Basis
 from walkfit_core.maths.regression import RegressionObjective, local_objective
 from walkfit_core.maths.rows import Rows
-from walkfit_core.maths.rule import Rule, Terms
 from walkfit_core.tables.column import Codes
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -45,10 +38,7 @@ class RegressionSite(TableSite[RegressionObjective]):
         loss.check(rows.target)
         losses.check_derivatives(loss, rows.target)
         self._moments = moments.measure(
-            self._features(rows),
-            rows.response(loss),
-            rows.weights,
-            with_factor=order.with_factor
+            self._features(rows), rows.response(loss), rows.weights, with_factor=order.with_factor
         )
         message = convert.moments_message(self._moments)
         message.saturated = losses.saturated(loss, rows.target, rows.weights)
@@ -125,4 +115,3 @@ class RegressionSite(TableSite[RegressionObjective]):
         features, target = rows.matrix[left, int(self._intercept) :], rows.target[left]
         uncertain = moments.measure(features, target, with_factor=order.with_factor)
         return pb.Findings(uncertain=convert.moments_message(uncertain), withheld=withheld)
-

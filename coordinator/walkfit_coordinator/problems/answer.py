@@ -7,10 +7,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from walkfit_coordinator.outcome import TableAnswer, Doubts, SiteFit
+from walkfit_coordinator.outcome import Doubts, SiteFit, TableAnswer
 from walkfit_coordinator.problems.table import TablePlan
-from walkfit_coordinator.signals import listed
-from walkfit_coordinator.survey import Survey
 from walkfit_core.maths import losses
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import EPSILON, leading
@@ -25,7 +23,9 @@ _OVERDISPERSED = 1.2
 _UNKNOWN = Bounded(math.nan, 0.0)
 
 
-def answer_from(plan: TablePlan, figures: Figures, null_deviance: float | None, of_fit: Iterable[str] = ()) -> TableAnswer:
+def answer_from(
+    plan: TablePlan, figures: Figures, null_deviance: float | None, of_fit: Iterable[str] = ()
+) -> TableAnswer:
     """`of_fit` has any warnings that the figures do not show."""
     job, freedom = plan.job, plan.rows - plan.basis.size
     warnings = [*plan.warnings, *of_fit]

@@ -176,6 +176,9 @@ class Confirmation:
         trace = pb.Trace(point=survey.point.tolist(), steps=convert.to_bytes(steps))
         order = pb.Order(check=pb.Check(plan=self.plan, trace=trace))
         rises = await self.members.total(
-            Question(order, lambda reports: {n: convert.vector(r.findings.traced.rises) for n, r in reports.items()})
+            Question(
+                order,
+                lambda reports: {n: convert.vector(r.findings.traced.rises) for n, r in reports.items()},
+            )
         )
         return add(rises, len(steps))

@@ -15,7 +15,6 @@ from walkfit_coordinator.survey import Survey
 from walkfit_coordinator.totals import Question, Totals
 from walkfit_core.maths import arrays, moments, separation
 from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.basis import leading
 from walkfit_core.maths.moments import Moments
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb

@@ -118,7 +118,9 @@ class ObjectivePlan(SmoothPlan):
         """With the coordinates that `sounding` calls for. The paper's rule takes x as it is."""
         basis = scaled_basis(np.ones(len(sounding.x)) if self.job.as_printed else sounding.scales)
         reach = norm(sounding.lengths * basis.scales) or 1.0
-        return replace(self, basis=basis, latest=sounding, reach=reach, spread=norm(sounding.pulls / sounding.scales))
+        return replace(
+            self, basis=basis, latest=sounding, reach=reach, spread=norm(sounding.pulls / sounding.scales)
+        )
 
 
 class Minimisation(Problem[ObjectivePlan]):
@@ -176,7 +178,9 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
         (final, error), warnings = self._final(survey), []
         if self._concave and survey is self._accepted:
             where = "some site" if self.plan.job.private else listed(self._concave)
-            warnings.append(f"The objective is not convex at {where}, so the minimum may be only a local one.")
+            warnings.append(
+                f"The objective is not convex at {where}, so the minimum may be only a local one."
+            )
         x = self.plan.basis.raw(final.point) + 0.0
         return Minimum(coefficients=x, error=error, warnings=tuple(warnings), value=final.objective)
 
@@ -208,7 +212,10 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
     def _is_stale(self, survey: Survey) -> bool:
         """New scales would be no better if the curvature was much the same when these were taken."""
         now, then = (arrays.diagonal(each.curvature) for each in (survey, self.first))
-        far, changed = np.abs(np.log(now)) > math.log(_STALE), np.abs(np.log(now / then)) > math.log(_STALE) / 2
+        far, changed = (
+            np.abs(np.log(now)) > math.log(_STALE),
+            np.abs(np.log(now / then)) > math.log(_STALE) / 2,
+        )
         return bool((far & changed & (now > 0)).any())
 
     def _along(self, direction: Vector) -> str:

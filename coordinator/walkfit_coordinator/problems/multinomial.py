@@ -132,7 +132,10 @@ class MultinomialJudge(SmoothJudge[MultinomialPlan]):
         examine = pb.Examine(high=confirmed.survey.point.tolist(), clusters=clusters)
         order = pb.Order(check=pb.Check(plan=plan.number, examine=examine))
         parts = await self.members.total(
-            Question(order, lambda reports: {n: convert.from_bytes(r.findings.examined.meat) for n, r in reports.items()})
+            Question(
+                order,
+                lambda reports: {n: convert.from_bytes(r.findings.examined.meat) for n, r in reports.items()},
+            )
         )
         correction = sites / (sites - 1) * (plan.rows - 1) / max(plan.rows - size, 1) if by_site else 1.0
         self._meat = correction * arrays.unpack(add(parts, size * (size + 1) // 2), size, dense=True)

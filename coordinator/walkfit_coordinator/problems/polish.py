@@ -38,7 +38,9 @@ class Polished:
     direct_steps: int
 
 
-async def polish(members: Totals, plan: RegressionPlan, surveyor: Surveyor, survey: Survey) -> Polished | None:
+async def polish(
+    members: Totals, plan: RegressionPlan, surveyor: Surveyor, survey: Survey
+) -> Polished | None:
     """None if the sites' raw rows do not bear out that the optimum is near."""
     if not plan.refinable:
         return await _by_surveys(plan, surveyor, survey)

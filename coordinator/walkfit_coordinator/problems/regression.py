@@ -2,35 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from walkfit_coordinator.problems import cautions
 from walkfit_coordinator.job import Job
-from walkfit_coordinator.signals import listed
-from walkfit_coordinator.totals import Question, Totals
-from walkfit_core import tables
-from walkfit_core.errors import InputError
-from walkfit_core.maths import losses, moments
-from walkfit_core.maths.algorithms import CENTRAL_NEWTON
-from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.basis import (
-    Basis,
-    constant_columns,
-    decompose,
-    leading,
-    raw_basis,
-    standard_basis,
-    whitening,
-)
-from walkfit_core.maths.moments import Moments
-from walkfit_core.wire import convert
-from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.abilities import Ability
-
 from walkfit_coordinator.outcome import Answer
 from walkfit_coordinator.plan import WIDE, is_dense
 from walkfit_coordinator.problem import Gainsaid, Judge, Replan, Verdict
@@ -39,10 +15,21 @@ from walkfit_coordinator.problems.diagnosis import Diagnosis
 from walkfit_coordinator.problems.polish import polish
 from walkfit_coordinator.problems.regression_plan import RegressionPlan, RegressionSurveyor
 from walkfit_coordinator.problems.table import TableProblem
-from walkfit_coordinator.signals import Ended, Ending
+from walkfit_coordinator.signals import Ended, Ending, listed
 from walkfit_coordinator.survey import Survey
-from walkfit_core.maths import arrays, figures
-from walkfit_core.maths.basis import reframed
+from walkfit_coordinator.totals import Totals
+from walkfit_core import tables
+from walkfit_core.maths import arrays, figures, losses
+from walkfit_core.maths.arrays import Vector
+from walkfit_core.maths.basis import (
+    Basis,
+    constant_columns,
+    decompose,
+    reframed,
+)
+from walkfit_core.maths.moments import Moments
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.abilities import Ability
 
 #: Past this condition number of the curvature, the walks get coordinates that suit it.
 _MAX_CONDITION = 1e8
@@ -103,7 +90,9 @@ class RegressionJudge(Judge[RegressionPlan]):
 
     surveyor: RegressionSurveyor
 
-    def __init__(self, members: Totals, plan: RegressionPlan, surveyor: RegressionSurveyor, first: Survey) -> None:
+    def __init__(
+        self, members: Totals, plan: RegressionPlan, surveyor: RegressionSurveyor, first: Survey
+    ) -> None:
         super().__init__(members, plan, surveyor, first)
         self._diagnosis = Diagnosis(members, plan, first)
         self._gainsaid = 0
@@ -179,7 +168,9 @@ class RegressionJudge(Judge[RegressionPlan]):
         """An outlier can stiffen the curvature so that the Newton step is short, far from the optimum."""
         self._gainsaid += 1
         if self.plan.quadratic or self._gainsaid > _MAX_GAINSAID:
-            return Gainsaid(_too_rounded("The sites' rows do not bear out an optimum, to the digits that doubles have;"))
+            return Gainsaid(
+                _too_rounded("The sites' rows do not bear out an optimum, to the digits that doubles have;")
+            )
         return Gainsaid()
 
     def _move(self, basis: Basis, survey: Survey) -> Replan:

@@ -2,39 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from walkfit_coordinator.problems import cautions
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.signals import listed
-from walkfit_coordinator.totals import Question, Totals
-from walkfit_core import tables
-from walkfit_core.errors import InputError
-from walkfit_core.maths import losses, moments
-from walkfit_core.maths.algorithms import CENTRAL_NEWTON
+from walkfit_coordinator.problems.table import TablePlan
+from walkfit_coordinator.survey import Surveyor, add
+from walkfit_coordinator.totals import Totals
+from walkfit_core.maths import losses
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import (
     Basis,
-    constant_columns,
-    decompose,
-    leading,
-    raw_basis,
-    standard_basis,
-    whitening,
 )
-from walkfit_core.maths.moments import Moments
-from walkfit_core.wire import convert
-from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.abilities import Ability
-
-from walkfit_coordinator.problems.table import TablePlan
-from walkfit_coordinator.survey import Surveyor, add
 from walkfit_core.maths.null_model import LevelSearch
 from walkfit_core.maths.regression_judging import RegressionYardstick
+from walkfit_core.wire import convert
+from walkfit_core.wire import coordinator_pb2 as pb
 
 
 @dataclass(frozen=True, kw_only=True)

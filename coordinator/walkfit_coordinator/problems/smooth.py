@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import TypeVar
 
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.problem import Gainsaid, Judge, Stall, Verdict
@@ -16,7 +17,6 @@ from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import EPSILON
 from walkfit_core.maths.judging import MARGIN
 from walkfit_core.maths.smooth_judging import SmoothYardstick
-from typing import TypeVar
 
 #: Where the curvature is singular, no survey claims convergence. A point is looked at all the same once the
 #: step by the diagonal alone is this short, or so many moves have gained nothing.

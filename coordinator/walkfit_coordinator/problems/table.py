@@ -5,22 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from walkfit_coordinator.problems import cautions
 from walkfit_coordinator.job import Job
+from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.problem import Problem
+from walkfit_coordinator.problems import cautions
 from walkfit_coordinator.signals import Ending, listed
 from walkfit_coordinator.totals import Question, Totals
 from walkfit_core import tables
 from walkfit_core.errors import InputError
-from walkfit_core.maths import losses, moments
-from walkfit_core.maths.algorithms import CENTRAL_NEWTON
+from walkfit_core.maths import moments
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import (
     Basis,
     constant_columns,
-    decompose,
     leading,
     raw_basis,
     standard_basis,
@@ -30,11 +31,6 @@ from walkfit_core.maths.moments import Moments
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
-
-from abc import abstractmethod
-from typing import TypedDict, TypeVar
-from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.problem import Problem
 
 #: Below this sum of a target's squares, those of its residuals can underflow, and pass for an exact fit.
 _LEAST_SQUARES = 1e-275
@@ -125,11 +121,20 @@ class TableProblem(Problem[T]):
         return tables.agree(descriptions, self.job.selection)
 
     async def _pool(
-        self, members: Totals, descriptions: dict[str, tables.Description], layout: tables.Layout, *, dense: bool
+        self,
+        members: Totals,
+        descriptions: dict[str, tables.Description],
+        layout: tables.Layout,
+        *,
+        dense: bool,
     ) -> Pooled:
-        measure = pb.Measure(layout=convert.to_message(pb.Layout, layout), loss=self.job.loss, with_factor=dense)
+        measure = pb.Measure(
+            layout=convert.to_message(pb.Layout, layout), loss=self.job.loss, with_factor=dense
+        )
         answers = await members.total(
-            Question(pb.Order(measure=measure), lambda reports: {name: r.moments for name, r in reports.items()})
+            Question(
+                pb.Order(measure=measure), lambda reports: {name: r.moments for name, r in reports.items()}
+            )
         )
         pooled = moments.pool([convert.moments(site) for site in answers.values()])
         _check_columns(self.job, layout, pooled)
@@ -148,7 +153,11 @@ class TableProblem(Problem[T]):
         warnings = [*cautions.from_sites(descriptions), *cautions.twins(pooled.answers), of_columns]
         warnings += tables.fleet_warnings(descriptions, job.selection, layout)
         if job.errors == "site":
-            warnings += [cautions.UNSEEN_LONE_TERMS] if job.private else cautions.lone_terms(pooled.answers, layout.terms)
+            warnings += (
+                [cautions.UNSEEN_LONE_TERMS]
+                if job.private
+                else cautions.lone_terms(pooled.answers, layout.terms)
+            )
         return tuple(filter(None, warnings))
 
 
