@@ -8,7 +8,7 @@ import os
 import pickle
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import CancelledError, Future
 from typing import NoReturn, TypeAlias
 
@@ -27,14 +27,15 @@ async def host(briefs: Briefs) -> NoReturn:
     raise AssertionError("an agent serves until it is cancelled")
 
 
-def main() -> None:
+def main(held: Mapping[str, Source] = {}) -> None:
+    """`held` is the sources that a fork has already, by name. They may have read their files."""
     try:
         briefs = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):
         return  # the parent has gone already
     gc.freeze()
     gc.set_threshold(20_000)  # links make many objects that last, and searching them finds nothing
-    agents = Background(host(briefs))
+    agents = Background(host([(settings, held.get(settings.name, source)) for settings, source in briefs]))
 
     def exit_with_agents(future: Future[NoReturn]) -> None:
         if not isinstance(error := future.exception(), CancelledError):

@@ -9,15 +9,19 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+import select
 import signal
 import subprocess
 import sys
 import time
 import traceback
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO, NoReturn, TypeAlias
 
 from walkfit.fleets import worker
+from walkfit_agent.sources import FileSource, Source
+from walkfit_core.errors import InputError
 
 _MAX_WORKERS = 16
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -25,7 +29,10 @@ _STOPS = (signal.SIGINT, signal.SIGTERM)
 
 Worker: TypeAlias = "subprocess.Popen[bytes] | _Fork"
 
-#: Forks that have no agents yet.
+#: A fork reads files up to this size while it waits. A larger one would keep its agents from joining.
+_READ_AHEAD_BYTES = 2**22
+
+#: Forks that have no agents yet, in the order of their shares.
 _idle: list[_Fork] = []
 
 
@@ -33,17 +40,18 @@ def count_for(agents: int) -> int:
     return min(agents, max(2, os.cpu_count() or 1), _MAX_WORKERS)
 
 
-def fork_ahead(agents: int) -> None:
+def fork_ahead(sources: Mapping[str, Source]) -> None:
     """Only for the command line, before it uses gRPC: a fork of a user's program would share its files."""
     if _may_fork():
         with contextlib.suppress(OSError):  # `start` will try a new interpreter instead
-            for _ in range(count_for(agents)):
-                _idle.append(_Fork())
+            count = count_for(len(sources))
+            for first in range(count):
+                _idle.append(_Fork(dict(list(sources.items())[first::count])))
 
 
 def start() -> Worker:
     if _idle:
-        return _idle.pop()
+        return _idle.pop(0)
     # -P keeps the user's folder off the path, and a new session keeps Ctrl-C for the parent.
     return subprocess.Popen(
         [sys.executable, "-P", "-m", worker.__name__],
@@ -80,10 +88,22 @@ def _may_fork() -> bool:
     return has_streams and threads.is_dir() and len(list(threads.iterdir())) == 1
 
 
+def _read_ahead(sources: Iterable[Source]) -> None:
+    """Use the time in which the parent imports the coordinator. A file's source keeps what it has read."""
+    for source in sources:
+        if select.select([sys.stdin], [], [], 0)[0]:
+            return
+        with contextlib.suppress(OSError, InputError):  # the agent will meet it again, and report it
+            path = source.path if isinstance(source, FileSource) else None
+            if path and path.is_file() and path.stat().st_size <= _READ_AHEAD_BYTES:
+                source()
+
+
 class _Fork:
     """A worker that is a copy of this process, with as much of `Popen` as is used."""
 
-    def __init__(self) -> None:
+    def __init__(self, share: Mapping[str, Source]) -> None:
+        """`share` is the sources that it will likely be given."""
         reading, writing = os.pipe()
         self.stdin: IO[bytes] = os.fdopen(writing, "wb")
         self.returncode: int | None = None
@@ -91,7 +111,7 @@ class _Fork:
         try:
             self._pid = os.fork()
             if not self._pid:
-                self._become_worker(reading)
+                self._become_worker(reading, share)
         finally:
             os.close(reading)
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
@@ -110,7 +130,7 @@ class _Fork:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(self._pid, signal.SIGKILL)
 
-    def _become_worker(self, reading: int) -> NoReturn:
+    def _become_worker(self, reading: int, share: Mapping[str, Source]) -> NoReturn:
         """Take on the state in which `start` leaves a new interpreter."""
         try:
             os.setsid()
@@ -123,7 +143,8 @@ class _Fork:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             os.environ.update({**_ONE_THREAD, **os.environ})
             logging.root.handlers.clear()
-            worker.main()
+            _read_ahead(share.values())
+            worker.main(share)
             os._exit(0)
         except BaseException:
             traceback.print_exc()
