@@ -5,7 +5,9 @@ The SQL must suit SQLite 3.26, as Python uses the system's library: an upsert na
 
 import heapq
 import json
+import math
 import sqlite3
+import struct
 from collections import Counter
 from collections.abc import Sequence
 
@@ -135,12 +137,13 @@ class Writer:
 
     def _estimate(self, run: int, sample: pb.Sample) -> tuple[bool, bytes]:
         """Whether the estimate is sketched, and its bytes. One that is not finite is stored empty."""
-        estimate = np.array(sample.estimate[:], "<f8")
-        if len(estimate) > 2 * limits.MAX_FEATURES or not np.isfinite(estimate).all():
+        values = sample.estimate[:]
+        if len(values) > 2 * limits.MAX_FEATURES or not all(map(math.isfinite, values)):
             return False, b""
-        if len(estimate) > thinning.SKETCH_WIDTH and (plan := self._plan(run, sample.plan)):
-            return True, _sketched(plan, estimate.tobytes())
-        return False, estimate.tobytes()
+        estimate = struct.pack(f"<{len(values)}d", *values)
+        if len(values) > thinning.SKETCH_WIDTH and (plan := self._plan(run, sample.plan)):
+            return True, _sketched(plan, estimate)
+        return False, estimate
 
     def _plan(self, run: int, number: int) -> Scaling | None:
         row = self._db.execute(
