@@ -13,13 +13,16 @@ from walkfit_core.wire.abilities import Ability
 from walkfit_core.wire.channel import Channel
 from walkfit_core.wire.coordinator_pb2 import Order, Report
 from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorStub
+from walkfit_core.wire.emulator import Emulator
 from walkfit_core.wire.parts import InParts
 from walkfit_core.wire.security import Security
 from walkfit_core.wire.streams import ENDED, Stream, StreamError, ending
 
 
 class Connection:
-    def __init__(self, liaison: Liaison, security: Security, leader: str, address: str) -> None:
+    def __init__(
+        self, liaison: Liaison, security: Security, leader: str, address: str, emulator: Emulator | None
+    ) -> None:
         """Under TLS, only a certificate for the name `leader` is accepted at `address`."""
         self.leader, self.address = leader, address
         #: Relayed links share it. None until the leader has given an order on it, and again afterwards.
@@ -28,6 +31,7 @@ class Connection:
         self.served = self.refused = False
         self._liaison = liaison
         self._security = security
+        self._emulator = emulator
         self._stream: Stream[Report] | None = None
         self._hung_up_because = ""
         self._dropped = False
@@ -55,6 +59,7 @@ class Connection:
             self._security,
             max_message=limits.MAX_CONTROL_MESSAGE_BYTES,
             keepalive=True,
+            emulator=self._emulator,
         )
         async with channel:
             await channel.confer()  # an agent that has slept learns who is revoked before it takes an order

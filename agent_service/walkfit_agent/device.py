@@ -12,10 +12,12 @@ from walkfit_agent.deputyship import Deputyship, Loader
 from walkfit_agent.liaison import Holdings, Liaison
 from walkfit_agent.links import Links
 from walkfit_agent.uplink import Uplink
+from walkfit_core.emulation import IDEAL, Emulation
 from walkfit_core.wire import addresses, causes, timing
 from walkfit_core.wire.agent_pb2 import Frame, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch
 from walkfit_core.wire.coordinator_pb2 import Grant, Neighbour, Report
+from walkfit_core.wire.emulator import Emulator
 from walkfit_core.wire.security import Security
 from walkfit_core.wire.telemetry import Courier
 
@@ -24,15 +26,26 @@ T = TypeVar("T")
 
 class Device:
     def __init__(
-        self, name: str, holdings: Holdings, security: Security, collector: str | None, load: Loader | None
+        self,
+        name: str,
+        holdings: Holdings,
+        security: Security,
+        collector: str | None,
+        load: Loader | None,
+        emulation: Emulation = IDEAL,
     ) -> None:
         """`collector` overrides the address that the coordinator gives for telemetry."""
         self.liaison = Liaison(name, secrets.token_hex(4), holdings, self)
         self.agent = self.liaison.agent
-        self._uplink = Uplink(self.liaison, security)
-        self.links = Links(name, security, self.agent.on_frame, self._uplink)
+        self.emulator = Emulator(name, emulation) if emulation else None
+        self._uplink = Uplink(self.liaison, security, self.emulator)
+        self.links = Links(name, security, self.agent.on_frame, self._uplink, self.emulator)
         self.deputyship = Deputyship(
-            name, security, load, collector, lambda launch, ended: self.liaison.on_led(launch, ended=ended)
+            name,
+            security,
+            load,
+            collector,
+            lambda launch, ended: self.liaison.on_led(launch, ended=ended),
         )
         #: Where it listens, and that address as others see it. Empty if it only dials out.
         self._bound = self._address = ""
@@ -56,12 +69,16 @@ class Device:
         self._thread.close()
         await self.deputyship.close()
         await self.links.close()
+        if self.emulator:
+            await self.emulator.close()
         if self._courier:
             await self._courier.close()
 
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(timing.TICK_SECONDS)
+            if self.emulator:
+                await self.emulator.awake()
             self._uplink.tick()
             self.liaison.tick(dialled=self.links.dialled)
 

@@ -22,6 +22,7 @@ from walkfit_core.wire.agent_pb2 import Frame, Greeting, VisitCount, VisitCountR
 from walkfit_core.wire.agent_pb2_grpc import AgentStub
 from walkfit_core.wire.channel import Channel
 from walkfit_core.wire.coordinator_pb2 import Neighbour
+from walkfit_core.wire.emulator import Emulator
 from walkfit_core.wire.relay_pb2 import Packet, Route
 from walkfit_core.wire.relay_pb2_grpc import RelayStub
 from walkfit_core.wire.security import Security
@@ -198,7 +199,11 @@ class Peer:
 
     def _open_channel(self) -> Channel:
         self._channel = self._channel or transport.open_channel(
-            self.address, self.name, self._links.security, max_message=limits.MAX_PEER_MESSAGE_BYTES
+            self.address,
+            self.name,
+            self._links.security,
+            max_message=limits.MAX_PEER_MESSAGE_BYTES,
+            emulator=self._links.emulator,
         )
         return self._channel
 
@@ -215,11 +220,13 @@ class Links:
         security: Security,
         receive: Callable[[str, Frame], None],
         switchboard: Switchboard,
+        emulator: Emulator | None = None,
     ) -> None:
         self.name = name
         self.security = security
         self.receive = receive
         self.switchboard = switchboard
+        self.emulator = emulator
         self.peers: dict[str, Peer] = {}
         #: Whether any neighbour has managed to dial this agent.
         self.dialled = False
@@ -242,7 +249,10 @@ class Links:
     def complain(self, neighbour: str, sentence: str) -> None:
         if sentence not in (said := self._complaints.setdefault(neighbour, set())):
             said.add(sentence)
-            _log.warning("%s", sentence, extra=self.switchboard.context)
+            expected = self.emulator and self.emulator.sleeps
+            _log.log(
+                logging.INFO if expected else logging.WARNING, "%s", sentence, extra=self.switchboard.context
+            )
 
     def has_complained(self, neighbour: str) -> bool:
         return neighbour in self._complaints

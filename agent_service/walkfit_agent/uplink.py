@@ -15,6 +15,7 @@ from walkfit_core.errors import InputError
 from walkfit_core.wire import causes, timing
 from walkfit_core.wire.channel import Channel
 from walkfit_core.wire.coordinator_pb2 import Order, Report
+from walkfit_core.wire.emulator import Emulator
 from walkfit_core.wire.security import COORDINATOR, Security
 from walkfit_core.wire.streams import race
 
@@ -44,9 +45,10 @@ def pause(failures: int, heartbeat_seconds: float) -> float:
 
 
 class Uplink:
-    def __init__(self, liaison: Liaison, security: Security) -> None:
+    def __init__(self, liaison: Liaison, security: Security, emulator: Emulator | None) -> None:
         self._liaison = liaison
         self._security = security
+        self._emulator = emulator
         #: The latest connection to the coordinator, and to a deputy.
         self._coordinator: Connection | None = None
         self._deputy: Connection | None = None
@@ -82,13 +84,18 @@ class Uplink:
         """Attend `coordinator` for good, as the agent at `address`. Raises InputError if it refuses."""
         failures = 0
         while True:
+            if self._emulator:
+                await self._emulator.awake()
             began = time.monotonic()
             connection = self._coordinator = Connection(
-                self._liaison, self._security, COORDINATOR, coordinator
+                self._liaison, self._security, COORDINATOR, coordinator, self._emulator
             )
             cause = await connection.attend(address, partial(self._obey, connection))
             if connection.refused:
                 raise InputError(f"The coordinator refused this agent: {cause}")
+            if self._emulator and self._emulator.woke_at > began:
+                _log.debug("Lost the coordinator in its sleep: %s.", cause, extra=self.context)
+                continue
             served = connection.served
             self._tell(coordinator, served, cause)
             fleeting = self._flapping and time.monotonic() - began < _FLEETING_SECONDS
@@ -101,7 +108,7 @@ class Uplink:
     def attend(self, deputy: str, at: str, address: str) -> None:
         """Dial `deputy` once, as the agent at `address`, in place of any other deputy."""
         self.leave_deputy()
-        self._deputy = Connection(self._liaison, self._security, deputy, at)
+        self._deputy = Connection(self._liaison, self._security, deputy, at, self._emulator)
         self._attending = asyncio.create_task(self._attend_deputy(self._deputy, address))
 
     def leave_deputy(self) -> None:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 from walkfit.simulator.clock import running_loop
 from walkfit.simulator.connection import Connection
 from walkfit.simulator.network import Network
+from walkfit.simulator.wires import Wires
 from walkfit_agent.liaison import Holdings, Liaison
 from walkfit_coordinator.deputy import Deputy
 from walkfit_coordinator.event_log import Sink
 from walkfit_coordinator.fleet import Fleet
+from walkfit_core.emulation import Emulation
 from walkfit_core.wire import timing
 from walkfit_core.wire.agent_pb2 import Frame, Summons, SummonsAnswer, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch
@@ -25,7 +28,9 @@ T = TypeVar("T")
 class Surroundings(Protocol):
     """What a device can see of the world."""
 
+    emulation: Emulation
     network: Network
+    wires: Wires
     devices: dict[str, Device]
     on_frame: Callable[[str, str, Frame], None]
     on_order: Callable[[str, Order], None]
@@ -56,7 +61,7 @@ class Device:
         self._leading: asyncio.Task[bool] | None = None
         self.alive = True
         self._loop = running_loop()
-        self._network = world.network
+        self._network, self._wires = world.network, world.wires
         self._neighbours: dict[str, Neighbour] = {}
         self._dialled = False
         self._busy_until = 0.0
@@ -64,11 +69,15 @@ class Device:
         #: While the device is frozen, what it would have done waits here.
         self._backlog: list[tuple[Callable[..., None], tuple[Any, ...]]] | None = None
         self._network.mute.discard(name)
-        self._connect()
+        if world.emulation.sleep:
+            self._keep_hours(world.emulation.turns(name, self.now()))
+        else:
+            self._connect()
         self._loop.after(timing.TICK_SECONDS, self.wake, self._tick)
 
     def kill(self) -> None:
         self.alive = False
+        self.meet([])
         for connection in filter(None, (self.connection, self.deputy_connection)):
             connection.close()
         self.stand_down()
@@ -99,28 +108,30 @@ class Device:
         return self._loop.time()
 
     def meet(self, neighbours: Sequence[Neighbour]) -> None:
-        self._neighbours = {neighbour.name: neighbour for neighbour in neighbours}
+        former, self._neighbours = self._neighbours, {neighbour.name: neighbour for neighbour in neighbours}
+        for name in former.keys() - self._neighbours.keys():
+            self.hang_up(name)
 
     def dial(self, neighbour: str) -> None:
-        """Simulated links need no opening."""
+        """Either end of a simulated link can open it."""
 
     def hang_up(self, neighbour: str) -> None:
-        """Nor closing."""
+        self._wires.hang_up(self.name, neighbour)
 
     def send(self, neighbour: str, frame: Frame) -> None:
         self.world.on_frame(self.name, neighbour, frame)
         if (card := self._neighbours.get(neighbour)) and card.relayed:
             self._relay(neighbour, frame)
         elif device := self._reach(neighbour):
-            for delay in self._network.arrivals():
-                self._loop.after(delay, device.wake, device._receive, self.name, frame)
+            self._wires.link(self.name, neighbour, frame, lambda: self._deliver(device, frame))
 
     def poll(self, then: Callable[[Mapping[str, VisitCount]], None]) -> None:
         """The calls go out together, so the slowest round trip decides."""
         devices = [device for name in self._neighbours if (device := self._reach(name))]
         counts = {device.name: device.agent.visit_count() for device in devices}
         latency = self._network.latency
-        self._loop.after(max((latency() + latency() for _ in devices), default=0), self.wake, then, counts)
+        slowest = max((latency() + latency() for _ in devices), default=0)
+        self._wires.poll(self.name, list(counts), lambda: self._loop.after(slowest, self.wake, then, counts))
 
     def report(self, report: Report) -> bool:
         if connection := self._uplink():
@@ -180,6 +191,20 @@ class Device:
             self._busy_until, self.wake, lambda: then(work()) if abandoned == self._abandoned else None
         )
 
+    def _keep_hours(self, turns: Iterator[tuple[bool, float]]) -> None:
+        awake, until = next(turns)
+        if self.alive:
+            self._loop.at(until, self._keep_hours, turns)
+            if awake:
+                self.thaw()
+                self._connect()
+            else:
+                self.freeze()
+
+    def _deliver(self, device: Device, frame: Frame) -> None:
+        for delay in self._network.arrivals():
+            self._loop.after(delay, device.wake, device._receive, self.name, frame)
+
     def _reach(self, neighbour: str) -> Device | None:
         device, card = self.world.devices.get(neighbour), self._neighbours.get(neighbour)
         if device is None or card is None or device.address != card.address:
@@ -193,6 +218,7 @@ class Device:
         return device if device.alive and self._network.connects(self.name, card.name) else None
 
     async def _summon(self, card: Neighbour, summons: Summons) -> SummonsAnswer.Verdict.ValueType:
+        await self._wires.call(self.name, card.name, summons)
         await asyncio.sleep(self._network.latency())
         device = None if self.name in self._network.mute else self._dial(card)
         verdict = device.liaison.on_summons(summons) if device else SummonsAnswer.VERDICT_UNSPECIFIED
@@ -208,7 +234,9 @@ class Device:
         if all(name in fleet.sessions and network.connects(name, connection.leader) for name in ends):
             fleet.count_relayed(frame.ByteSize())
             delay = network.latency() + network.latency()
-            self._loop.after(delay, device.wake, device.agent.on_frame, self.name, frame)
+            arrive = partial(self._loop.after, delay, device.wake, device.agent.on_frame, self.name, frame)
+            pass_on = partial(self._wires.carry, connection.leader, neighbour, frame, arrive)
+            self._wires.carry(self.name, connection.leader, frame, pass_on)
 
     def _receive(self, sender: str, frame: Frame) -> None:
         self._dialled = self._network.can_be_dialled(self.name)
@@ -225,12 +253,18 @@ class Device:
     def _open(self, leader: str, fleet: Fleet) -> Connection:
         return Connection(
             self._network,
+            self._wires,
             leader,
             fleet,
             self.liaison.hello(self.address),
             lambda connection, order: self.wake(self._obey, connection, order),
             lambda connection: self.wake(self._hang_up, connection),
+            lambda: self.wake(self._heard, leader),
         )
+
+    def _heard(self, leader: str) -> None:
+        if self.liaison.leader in ("", leader):
+            self.liaison.heard()
 
     def _obey(self, connection: Connection, order: Order) -> None:
         if connection in (self.connection, self.deputy_connection):

@@ -11,7 +11,7 @@ class Network:
     """Change any field in mid-run to begin or end a fault. The default delays are the paper's."""
 
     random: Random
-    #: Every message takes a time drawn uniformly from this range, whatever its size.
+    #: Every message takes a time drawn uniformly from this range, whatever its size, after any on `Wires`.
     delay: tuple[float, float] = (1e-5, 1e-4)
     #: A computation takes a fixed time, plus a time for each number that it reads.
     compute_seconds: float = 1e-5

@@ -14,6 +14,7 @@ from walkfit.credentials import throwaway
 from walkfit.simulator.clock import run_virtually, running_loop
 from walkfit.simulator.device import Device
 from walkfit.simulator.network import Network
+from walkfit.simulator.wires import Wires
 from walkfit_agent.auditor import Auditor
 from walkfit_agent.charter_store import CharterStore
 from walkfit_agent.circle_store import CircleStore
@@ -32,6 +33,7 @@ from walkfit_coordinator.progress import Watch
 from walkfit_coordinator.publisher import Publisher
 from walkfit_coordinator.run import Run
 from walkfit_coordinator.submission import Submission
+from walkfit_core.emulation import IDEAL, Emulation
 from walkfit_core.model import Model
 from walkfit_core.wire.agent_pb2 import Frame
 from walkfit_core.wire.collector_pb2 import AgentBatch
@@ -67,12 +69,16 @@ class World:
         durable: bool = False,
         follow: float | None = None,
         takeover: float | None = None,
+        emulation: Emulation = IDEAL,
     ) -> None:
         """With `durable` the coordinator keeps its state, as it does under --state.
 
         With `follow` or `takeover`, which are seconds as in those flags, the devices are given each model.
         """
+        self.emulation, self.wires = emulation, Wires(emulation, tls=job.private)
         self.network = Network(Random(job.seed))
+        if emulation.link:
+            self.network.delay = (0, 0)
         self.devices: dict[str, Device] = {}
         #: The coordinator's, while there is one.
         self.fleet: Fleet | None = None
@@ -94,7 +100,8 @@ class World:
         self.rules: defaultdict[str, Rules] = defaultdict(Rules)
         self.auditors: dict[str, Auditor] = {}
         self.credentials = throwaway(tls=job.private)
-        self._submission = Submission(job, attendance or Attendance(len(sources)), follow)
+        attendance = attendance or Attendance(len(sources), emulation.patience(Attendance.patience))
+        self._submission = Submission(job, attendance, follow)
         self._takeover = None if takeover is None else Takeover(takeover)
         self._publishes = follow is not None or takeover is not None
         self._sources = dict(sources)

@@ -16,6 +16,7 @@ from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
 from walkfit_core.wire.channel import Channel
+from walkfit_core.wire.emulator import Emulator, Proxy
 from walkfit_core.wire.gate import Gate
 from walkfit_core.wire.revocations_pb2_grpc import add_RevocationsServicer_to_server
 from walkfit_core.wire.security import Security
@@ -40,8 +41,29 @@ _KEEPALIVE = [
 ]
 
 
+class _EmulatedChannel(Channel):
+    def __init__(
+        self, dial: Callable[[str], grpc.aio.Channel], peer: str, security: Security, proxy: Proxy
+    ) -> None:
+        super().__init__(dial, peer, security)
+        self._proxy = proxy
+
+    def explain(self, details: str) -> str:
+        return super().explain(self._proxy.failure or details)
+
+    async def close(self, grace: float | None = None) -> None:
+        self._proxy.close()
+        await super().close(grace)
+
+
 def open_channel(
-    address: str, peer: str, security: Security, *, max_message: int, keepalive: bool = False
+    address: str,
+    peer: str,
+    security: Security,
+    *,
+    max_message: int,
+    keepalive: bool = False,
+    emulator: Emulator | None = None,
 ) -> Channel:
     """A channel to `address`. Under TLS it accepts only an unrevoked certificate for the name `peer`.
 
@@ -61,7 +83,9 @@ def open_channel(
         _PATIENT_PINGS,
         *(_KEEPALIVE if keepalive else ()),
     ]
-    target = f"dns:///{address}"  # so that no host name is taken for a scheme such as unix:
+    proxy = Proxy(emulator, peer, address) if emulator else None
+    # With a scheme, so that no host name is taken for one such as unix:
+    target = f"dns:///{proxy.address if proxy else address}"
 
     def dial(name: str) -> grpc.aio.Channel:
         if (own := security.identity) is None:
@@ -71,7 +95,7 @@ def open_channel(
             target, credentials, [*options, ("grpc.ssl_target_name_override", name)]
         )
 
-    return Channel(dial, peer, security)
+    return _EmulatedChannel(dial, peer, security, proxy) if proxy else Channel(dial, peer, security)
 
 
 async def keep_informed(address: str, peer: str, security: Security) -> NoReturn:
@@ -94,12 +118,13 @@ async def serving(
     *,
     max_message: int,
     others: Sequence[str] = (),
+    emulator: Emulator | None = None,
 ) -> AsyncIterator[str]:
     """Serve `walkfit.v1.<service>` and any `others`, with health and reflection. Yields the bound address."""
     addresses.check_listenable(listen, exposed=security.insecure or security.identity is not None)
     gate = Gate(security)
     server = grpc.aio.server(
-        interceptors=[gate] if security.identity else [],
+        interceptors=[*([emulator] if emulator else []), *([gate] if security.identity else [])],
         options=[
             ("grpc.so_reuseport", 0),  # or two servers silently share a port
             ("grpc.max_receive_message_length", max_message),
