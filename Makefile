@@ -12,9 +12,8 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(or $(wildcard $(READY)),$(DEMO_READY))
 	$(BIN)/walkfit demo
 
-# Three workers suit two cores, as the one with the Docker tests mostly waits.
 test: $(READY)
-	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 #   walkfit deploy examples/demo-fleet.yml
 version: 1
 name: buildings
+agent-image: walkfit:latest-agent
 job: {target: energy_kwh}
 agents:
   library: {demo-site: 0}

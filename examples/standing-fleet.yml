@@ -5,6 +5,7 @@
 #   walkfit deploy examples/standing-fleet.yml    # prints how to start it, and how to submit a job
 version: 1
 name: buildings
+agent-image: walkfit:latest-agent
 tls: certs
 coordinator: {serve: true}
 collector: {dashboard-token-file: token}

@@ -63,15 +63,13 @@ def test_a_file_of_the_last_release_gives_the_services_that_it_gave(released, tm
     assert new["services"]["collector"]["environment"].pop("WALKFIT_ALLOW_HOST") == "localhost"
     for service in new["services"].values():
         assert list(service.pop("environment")) == ["RES_OPTIONS"]
-    for agent in ("agent-a", "agent-b"):
-        old["services"][agent]["image"] += "-agent"
     assert new == old
 
 
 @pytest.mark.parametrize(
     ("keys", "full", "small"),
     [
-        ("", "walkfit:latest", "walkfit:latest-agent"),
+        ("agent-image: walkfit:latest-agent\n", "walkfit:latest", "walkfit:latest-agent"),
         ("image: mine\n", "mine", "mine"),
         ("image: mine\nagent-image: tiny\n", "mine", "tiny"),
     ],

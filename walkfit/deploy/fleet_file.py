@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, get_type_hints
 
 from walkfit.certs import check_names
-from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, DEFAULT_AGENT_IMAGE, DEFAULT_IMAGE, USER_ID
+from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, DEFAULT_IMAGE, USER_ID
 from walkfit.deploy.section import Section
 from walkfit.log_choices import FORMATS, LEVELS
 from walkfit_agent.allowed_columns import AllowedColumns
@@ -112,8 +112,8 @@ def read(path: Path) -> FleetFile:
     if version != VERSION:
         raise file.error(f"Begin the file with `version: {VERSION}`.", "version")
     name, image, tls = file.get("name", str, "walkfit"), file.get("image"), file.get("tls")
-    # An image of the user's own may hold a loss that the agents need, and may have no small twin.
-    agent_image = file.get("agent-image", str, image or DEFAULT_AGENT_IMAGE)
+    # Whoever names no small image may have built none.
+    agent_image = file.get("agent-image", str, image or DEFAULT_IMAGE)
     job, coordinator, collector, listed = map(file.section, ("job", COORDINATOR, COLLECTOR, "agents"))
     logging = _logging(file)
     file.close()
