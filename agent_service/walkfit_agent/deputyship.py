@@ -19,6 +19,7 @@ from walkfit_core.wire.agent_pb2_grpc import AgentStub
 from walkfit_core.wire.collector_pb2 import RunBatch
 from walkfit_core.wire.coordinator_pb2 import Charter, Grant, Neighbour, Report
 from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorServicer
+from walkfit_core.wire.emulator import Emulator
 from walkfit_core.wire.relay_pb2 import Packet
 from walkfit_core.wire.relay_pb2_grpc import RelayServicer
 from walkfit_core.wire.revocations import RevokedError
@@ -69,6 +70,7 @@ class Deputyship(CoordinatorServicer, RelayServicer):
         load: Loader | None,
         collector: str | None,
         on_led: Callable[[str, bool], None],
+        emulator: Emulator | None,
     ) -> None:
         """`on_led` hears of a turn that ends unbidden: its launch, and whether that is known to be over."""
         self._name = name
@@ -76,6 +78,7 @@ class Deputyship(CoordinatorServicer, RelayServicer):
         self._load = load
         self._collector = collector
         self._on_led = on_led
+        self._emulator = emulator
         self._turn: _Turn | None = None
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -154,7 +157,11 @@ class Deputyship(CoordinatorServicer, RelayServicer):
     async def _summon(self, member: Neighbour, summons: Summons) -> SummonsAnswer.Verdict.ValueType:
         with contextlib.suppress(*ENDED, InputError):
             async with transport.open_channel(
-                member.address, member.name, self._security, max_message=limits.MAX_PEER_MESSAGE_BYTES
+                member.address,
+                member.name,
+                self._security,
+                max_message=limits.MAX_PEER_MESSAGE_BYTES,
+                emulator=self._emulator,
             ) as channel:
                 answer: SummonsAnswer = await AgentStub(channel).Summon(summons, timeout=_SUMMONS_SECONDS)
                 return answer.verdict

@@ -46,6 +46,7 @@ class Device:
             load,
             collector,
             lambda launch, ended: self.liaison.on_led(launch, ended=ended),
+            self.emulator,
         )
         #: Where it listens, and that address as others see it. Empty if it only dials out.
         self._bound = self._address = ""
