@@ -1,10 +1,11 @@
 """A user's package, built and installed outside the checkout, and a fit that shows what it computes.
 
-It is examples/algorithms. Any module and entry point that is added there comes along.
+It is examples/algorithms with the modules of examples/objectives. Whatever is added to either comes along.
 """
 
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -13,12 +14,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy import optimize
 
 from tests import pooled
 from tests.fleet import walkfit
 from walkfit_collector.store import Store
 
 EXAMPLES = Path(__file__).parents[1] / "examples" / "algorithms"
+OBJECTIVES = EXAMPLES.with_name("objectives")
 
 FRAMES = [(frame - frame.mean()) / frame.std() for frame in pooled.generate([40, 70, 50])]
 STEP, EXCHANGES = 0.05, 15
@@ -34,6 +37,7 @@ class Package:
 
 def install(folder):
     source = shutil.copytree(EXAMPLES, folder / "source")
+    shutil.copytree(OBJECTIVES, source, dirs_exist_ok=True)
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", "."]
     subprocess.run(build, cwd=source, check=True, capture_output=True)
     (wheel,) = source.glob("*.whl")
@@ -77,3 +81,27 @@ def assert_tracks_gradients(on, folder, environment):
     assert {(EXCHANGES, site) for site in range(3)} <= seen.keys()
     for place, estimate in seen.items():
         np.testing.assert_allclose(estimate, expected[place], rtol=0, atol=1e-14)
+
+
+_LOCATING = """
+import json, sys, bearings, walkfit
+
+stations, on = list(bearings.stations(count=3)), sys.argv[1]
+if on != "simulator":
+    bearings.Bearings.value = None  # so that only agents in other processes can answer
+print(json.dumps(walkfit.minimize(stations, [0, 0], on=on).to_dict()))
+"""
+
+
+def assert_locates_the_source(on, folder, environment):
+    """That the package's objective has SciPy's minimum."""
+    run = [sys.executable, "-c", _LOCATING, on]
+    done = subprocess.run(run, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    result, stations = (
+        json.loads(done.stdout),
+        list(runpy.run_path(OBJECTIVES / "bearings.py")["stations"](count=3)),
+    )
+    expected = optimize.root(lambda x: sum(each.gradient(x) for each in stations), [1200, -700], tol=1e-13).x
+    assert result["status"] == "converged"
+    np.testing.assert_allclose(result["x"], expected, rtol=1e-9)

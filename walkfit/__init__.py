@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from walkfit.api import FitWarning, connect, fit
+    from walkfit.api import FitWarning, connect, fit, minimize
     from walkfit.embedding import RunningAgent, start_agent
     from walkfit.result import NotConvergedWarning, Result
     from walkfit_core.errors import InputError
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from walkfit_core.maths.algorithms import register_algorithm
     from walkfit_core.maths.losses import Loss, register_loss
     from walkfit_core.maths.node import Node
+    from walkfit_core.maths.objective import Objective
     from walkfit_core.model import Model
     from walkfit_core.tables import ReadOptions
 
@@ -28,11 +29,13 @@ __all__ = [
     "Model",
     "Node",
     "NotConvergedWarning",
+    "Objective",
     "ReadOptions",
     "Result",
     "RunningAgent",
     "connect",
     "fit",
+    "minimize",
     "register_algorithm",
     "register_loss",
     "start_agent",
@@ -47,11 +50,13 @@ _HOMES = {
     "Model": "walkfit_core.model",
     "Node": "walkfit_core.maths.node",
     "NotConvergedWarning": "walkfit.result",
+    "Objective": "walkfit_core.maths.objective",
     "ReadOptions": "walkfit_core.tables",
     "Result": "walkfit.result",
     "RunningAgent": "walkfit.embedding",
     "connect": "walkfit.api",
     "fit": "walkfit.api",
+    "minimize": "walkfit.api",
     "register_algorithm": "walkfit_core.maths.algorithms",
     "register_loss": "walkfit_core.maths.losses",
     "start_agent": "walkfit.embedding",

@@ -1,4 +1,4 @@
-"""`walkfit.fit` and `walkfit.connect`."""
+"""`walkfit.fit`, `walkfit.minimize` and `walkfit.connect`."""
 
 from __future__ import annotations
 
@@ -7,20 +7,24 @@ import inspect
 import logging
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, ParamSpec, TypeVar, get_type_hints
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from walkfit import fleets
 from walkfit.outputs import Attempts, recording
 from walkfit.result import NotConvergedWarning, Result, result_of
-from walkfit.sites import gather
-from walkfit_coordinator.job import OPTIONS, Job, JobOptions
+from walkfit.sites import gather, serving
+from walkfit_agent.sources import Source
+from walkfit_coordinator.job import OPTIONS, Job, MethodOptions, ModelOptions
+from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms, losses
 from walkfit_core.maths.algorithm import Algorithm
+from walkfit_core.maths.objective import Objective
 from walkfit_core.tables import ReadOptions
 
 P = ParamSpec("P")
@@ -31,8 +35,33 @@ class FitWarning(UserWarning):
     """A fit went on, but something needs a look: one of its `warnings`, or a report that was not written."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Method(MethodOptions):
+    """How to conduct any job."""
+
+    algorithm: str | Algorithm = "ipw-admm"
+    parameters: Mapping[str, float] | Sequence[str] = ()
+    on: Literal["processes", "docker", "simulator"] = "processes"
+    report: str | os.PathLike[str] | None = None
+
+    def _job(self, **problem: Any) -> Job:
+        algorithm = "ipw-admm" if self.algorithm is None else self.algorithm
+        if not isinstance(algorithm, str):
+            algorithms.register_algorithm(algorithm)
+        return Job(
+            algorithm=algorithm if isinstance(algorithm, str) else algorithm.name,
+            parameters=_settings(self.parameters or ()),
+            **self._given(MethodOptions),
+            **problem,
+        )
+
+    def _given(self, options: type) -> dict[str, Any]:
+        values = {field.name: _plain(getattr(self, field.name)) for field in fields(options)}
+        return {name: value for name, value in values.items() if value is not None}
+
+
 @dataclass(frozen=True)
-class _Arguments(JobOptions):
+class _Fit(_Method, ModelOptions):
     """The arguments of `fit`: these, and a keyword for each of the job's other options."""
 
     sites: Any
@@ -44,22 +73,14 @@ class _Arguments(JobOptions):
     loss: str | losses.Loss = "squared"
     positive: object = None
     negative: object = None
-    algorithm: str | Algorithm = "ipw-admm"
-    parameters: Mapping[str, float] | Sequence[str] = ()
     site_column: str | None = None
     agents: int | None = None
     reading: ReadOptions | None = None
-    on: Literal["processes", "docker", "simulator"] = "processes"
-    report: str | os.PathLike[str] | None = None
 
     def job(self) -> Job:
         if isinstance(self.loss, losses.Loss):
             losses.register_loss(self.loss)
-        algorithm = "ipw-admm" if self.algorithm is None else self.algorithm
-        if not isinstance(algorithm, str):
-            algorithms.register_algorithm(algorithm)
-        options = {field.name: _plain(getattr(self, field.name)) for field in fields(JobOptions)}
-        return Job(
+        return self._job(
             target=self.target,
             features=_names(self.features),
             exclude=_names(self.exclude),
@@ -67,10 +88,25 @@ class _Arguments(JobOptions):
             loss=self.loss if isinstance(self.loss, str) else self.loss.name,
             positive=None if self.positive is None else str(self.positive),
             negative=None if self.negative is None else str(self.negative),
-            algorithm=algorithm if isinstance(algorithm, str) else algorithm.name,
-            parameters=_settings(self.parameters or ()),
-            **{name: value for name, value in options.items() if value is not None},
+            **self._given(ModelOptions),
         )
+
+
+@dataclass(frozen=True)
+class _Minimisation(_Method):
+    """The arguments of `minimize`."""
+
+    objectives: Iterable[Objective] | Mapping[str, Objective]
+    start: ArrayLike
+
+    def job(self) -> Job:
+        try:
+            start = np.atleast_1d(self.start).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            start = np.empty(0)
+        if start.ndim != 1 or not start.size or not np.isfinite(start).all():
+            raise InputError("`start` must be a flat list or array, with a finite number for each unknown.")
+        return self._job(start=tuple(map(repr, start.tolist())))
 
 
 def _taking(record: Callable[P, T]) -> Callable[[Callable[[T], Result]], Callable[P, Result]]:
@@ -95,8 +131,8 @@ def _taking(record: Callable[P, T]) -> Callable[[Callable[[T], Result]], Callabl
     return decorate
 
 
-@_taking(_Arguments)
-def fit(given: _Arguments) -> Result:
+@_taking(_Fit)
+def fit(given: _Fit) -> Result:
     """Fit one model across `sites`, with a whole fleet on this machine.
 
     `sites` is a list of sites, a mapping from names to sites, or one site to be split by `site_column` or
@@ -109,6 +145,20 @@ def fit(given: _Arguments) -> Result:
     """
     reading = given.reading or ReadOptions()
     job, sources = gather(given.sites, given.job(), reading, given.site_column, given.agents)
+    return _conduct(given, job, sources)
+
+
+@_taking(_Minimisation)
+def minimize(given: _Minimisation) -> Result:
+    """Minimise the sum of `objectives` from `start`, with one agent for each, on this machine.
+
+    `objectives` is a list of `Objective`s, or a mapping from the sites' names to them. The result has the
+    answer in `x`, and the sum there in `value`. The options, errors and warnings are those of `fit`.
+    """
+    return _conduct(given, given.job(), serving(given.objectives, on=given.on))
+
+
+def _conduct(given: _Method, job: Job, sources: Mapping[str, Source]) -> Result:
     attempts, report = Attempts(), Path(given.report) if given.report else None
     with recording(attempts, db=None, report=report) as store:
         outcome = fleets.conduct(given.on, job, sources, store)
@@ -117,7 +167,7 @@ def fit(given: _Arguments) -> Result:
 
             with attempts.at(f"the report {report}"):
                 write_report(store, report, outcome.run)
-    return _warned(result_of(outcome), attempts.failures, stacklevel=4)
+    return _warned(result_of(outcome), attempts.failures, stacklevel=5)
 
 
 class Connection:
@@ -142,12 +192,28 @@ class Connection:
         The options, errors and warnings are those of `walkfit.fit`, less what concerns the sites. It raises
         RuntimeError if the job is cancelled or lost. If the wait is interrupted, the job goes on.
         """
+        _check_keywords("fit", options, _Fit)
+        return self._conduct(_Fit(None, target, **options).job(), expect, patience, min_agents)
+
+    def minimize(
+        self,
+        start: ArrayLike,
+        *,
+        expect: int | None = None,
+        patience: float | None = None,
+        min_agents: int | None = None,
+        **options: Any,
+    ) -> Result:
+        """As `fit`, for the sum of the objectives that the agents serve."""
+        _check_keywords("minimize", options, _Minimisation)
+        return self._conduct(_Minimisation((), start, **options).job(), expect, patience, min_agents)
+
+    def _conduct(
+        self, job: Job, expect: int | None, patience: float | None, min_agents: int | None
+    ) -> Result:
         from walkfit.client import check_ending, request_for
         from walkfit.job_result import unpack
 
-        if unknown := sorted(options.keys() - OPTIONS.keys()):
-            raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
-        job = _Arguments(None, target, **options).job()
         id = self._client.submit(request_for(job, expect=expect, patience=patience, min_agents=min_agents)).id
         try:
             last = self._client.watch(id)
@@ -157,12 +223,18 @@ class Connection:
             )
             raise
         check_ending(last)
-        return _warned(unpack(last.fit.result), (), stacklevel=3)
+        return _warned(unpack(last.fit.result), (), stacklevel=4)
 
 
 def connect(address: str, tls: str | os.PathLike[str] | None = None) -> Connection:
     """The standing fleet whose coordinator is at HOST:PORT. `tls` is an operator's folder."""
     return Connection(address, tls)
+
+
+def _check_keywords(function: str, options: Mapping[str, Any], arguments: type) -> None:
+    known = OPTIONS.keys() & {field.name for field in fields(arguments)}
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(f"{function}() got an unexpected keyword argument {unknown[0]!r}")
 
 
 def _warned(result: Result, failures: Sequence[str], *, stacklevel: int) -> Result:

@@ -18,10 +18,12 @@ from walkfit.sources import source_of
 from walkfit_agent.allowed_columns import AllowedColumns
 from walkfit_agent.deputyship import Appoint
 from walkfit_agent.held_model import HeldModel
+from walkfit_agent.problems.minimisation import rule_about_rows
 from walkfit_agent.rules import Rules
 from walkfit_agent.service import Settings, serve
-from walkfit_agent.sources import Source
+from walkfit_agent.sources import Source, table_of
 from walkfit_core.errors import InputError
+from walkfit_core.maths.objective import Objective
 from walkfit_core.model import Model
 from walkfit_core.tables import ReadOptions
 from walkfit_core.wire.security import Security
@@ -130,6 +132,7 @@ def start_agent(
     """Start an agent, as `walkfit agent` does. With `listen=None` it only dials out.
 
     `data` is a path, a DataFrame, a mapping of columns or a pair `(X, y)`, whose target is then called "y".
+    Or it is an `Objective`, for jobs that minimise; the answer is then the `x` of the model.
     It may also be a function that returns one of those. That is called on another thread, at the start of
     each run, and at each interval of a followed job.
 
@@ -151,12 +154,15 @@ def start_agent(
     if audit_path and (_is_file(data, audit_path) or _is_file(model_path, audit_path)):
         raise InputError(f"{audit} is this agent's data or model; give --audit another file.")
     held = HeldModel(model_path, announce)
-    if callable(data):
+    if isinstance(data, Objective):
+        if rule := rule_about_rows(rules):
+            raise InputError(f"--{rule} can hold only for a table, and not for an objective; leave it out.")
+    elif callable(data):
         return RunningAgent(settings, lambda: source_of(data(), options)(), held)
     source = source_of(data, options)
     # A file that cannot be read, or that the rules do not suit, is reported now, and not first in a run.
     if allowed:
-        allowed.view(source())
+        allowed.view(table_of(source))
     else:
         source()
     return RunningAgent(settings, source, held)

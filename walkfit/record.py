@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import NDArray
+
 from walkfit_coordinator.outcome import SiteFit
 from walkfit_coordinator.signals import Status
 from walkfit_core.model import Model
@@ -53,6 +56,8 @@ class Record:
     reason: str
     target: str
     loss: str
+    #: Of a minimisation: the sum of the objectives at `x`.
+    value: float | None = None
     intercept: float | None = None
     coefficients: dict[str, float] = field(default_factory=dict)
     inference: dict[str, Inference] = field(default_factory=dict)
@@ -64,6 +69,8 @@ class Record:
     aic: float | None = None
     #: The kind of standard errors, as in --errors.
     errors: str = "classical"
+    #: Whether its leader learnt only totals.
+    private: bool = False
     error_estimate: float | None = None
     warnings: list[str] = field(default_factory=list)
     #: All zero for a fit that has not converged, whose figures are its own model's.
@@ -87,6 +94,16 @@ class Record:
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    @property
+    def x(self) -> NDArray[np.float64] | None:
+        """The unknowns of an objective, or else the `coefficients`, as an array. None with no `model`."""
+        return self.model.x if self.model else None
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """Those of multinomial loss."""
+        return self.model.classes if self.model else ()
 
     @property
     def standard_errors(self) -> dict[str, float]:

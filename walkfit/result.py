@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from walkfit import summary
 from walkfit.record import Communication, Inference, Margins, Record
-from walkfit_coordinator.outcome import Answer, Outcome, model_of
+from walkfit_coordinator.outcome import Minimum, Outcome, TableAnswer, model_of
 from walkfit_core.errors import InputError
 from walkfit_core.maths import losses, student
 from walkfit_core.model import Model
@@ -26,8 +26,26 @@ _JSON_KEYS = (
     *("status", "reason", "intercept", "coefficients", "standard_errors", "p_values", "confidence_intervals"),
     *("intercept_inference", "r_squared", "deviance", "null_deviance", "rows", "rows_dropped", "sites"),
     *("agents", "agents_missing", "algorithm", "walks", "epochs", "hops", "seconds", "error_estimate"),
-    *("communication", "warnings", "direct_steps", "dispersion", "aic", "errors"),
+    *("communication", "warnings", "direct_steps", "dispersion", "aic", "errors", "private"),
 )
+_KEYS_BY_LOSS = {
+    losses.MULTINOMIAL: (*_JSON_KEYS, "classes"),
+    losses.OBJECTIVE: (
+        *(
+            "status",
+            "reason",
+            "x",
+            "value",
+            "agents",
+            "agents_missing",
+            "algorithm",
+            "walks",
+            "epochs",
+            "hops",
+        ),
+        *("seconds", "error_estimate", "communication", "warnings", "direct_steps", "private"),
+    ),
+}
 
 
 class NotConvergedWarning(RuntimeWarning):
@@ -45,13 +63,17 @@ class Result(Record):
         """As `Model.predict`."""
         return self._model().predict(data, reading or ReadOptions())
 
+    def classify(self, data: Any, reading: ReadOptions | None = None) -> list[str | None]:
+        """As `Model.classify`."""
+        return self._model().classify(data, reading or ReadOptions())
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file that `walkfit predict` and `Model.load` read."""
         self._model().save(path)
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints. JSON has no NaN or infinity, so those become None."""
-        document = {name: getattr(self, name) for name in _JSON_KEYS}
+        document = {name: getattr(self, name) for name in _KEYS_BY_LOSS.get(self.loss, _JSON_KEYS)}
         document |= {"agents_missing": list(self.agents_missing), "reasons_missing": self.agents_missing}
         return {key: _as_json(value) for key, value in document.items()}
 
@@ -65,11 +87,18 @@ class Result(Record):
 
 
 def result_of(outcome: Outcome) -> Result:
-    job = outcome.job
+    job, answer = outcome.job, outcome.answer
+    found: dict[str, Any] = {"target": job.target}
+    if answer:
+        model = model_of(outcome)
+        found |= {"model": model, "coefficients": dict(model.coefficients), "error_estimate": answer.error}
+    if isinstance(answer, Minimum):
+        found["value"] = answer.value
+    elif isinstance(answer, TableAnswer):
+        found |= _fitted(outcome, answer, model)
     return Result(
         status=outcome.status,
         reason=outcome.reason,
-        target=outcome.answer.layout.target if outcome.answer else job.target,
         loss=job.loss,
         rows=outcome.rows,
         rows_dropped=outcome.rows_dropped,
@@ -85,29 +114,26 @@ def result_of(outcome: Outcome) -> Result:
         ),
         direct_steps=outcome.direct_steps,
         errors=job.errors,
+        private=job.private,
         warnings=list(outcome.warnings),
-        **(_fitted(outcome, outcome.answer) if outcome.answer else {}),
+        **found,
     )
 
 
-def _fitted(outcome: Outcome, answer: Answer) -> dict[str, Any]:
-    job, terms = outcome.job, answer.layout.terms
-    model = model_of(outcome)
-    keys: list[str | None] = [*[None] * job.intercept, *terms]
+def _fitted(outcome: Outcome, answer: TableAnswer, model: Model) -> dict[str, Any]:
+    job, keys = outcome.job, answer.terms
     inferred = {key: pair for key, pair in zip(keys, _infer(answer), strict=False) if pair}
-    inference = {term: inferred[term][0] for term in terms if term in inferred}
+    inference = {term: inferred[term][0] for term in model.coefficients if term in inferred}
     fitted: dict[str, Any] = {
-        "intercept": model.intercept,
-        "coefficients": dict(model.coefficients),
+        "target": answer.layout.target,
+        "intercept": None if model.classes else model.intercept,
         "inference": inference,
         "intercept_inference": inferred[None][0] if None in inferred else None,
         "dispersion": answer.dispersion,
         "aic": answer.aic,
-        "error_estimate": answer.error,
         "sites": answer.sites,
-        "model": model,
     }
-    if job.loss in losses.BUILT_IN:
+    if job.loss in losses.LIKELIHOODS:
         fitted |= {"deviance": answer.deviance, "null_deviance": answer.null_deviance}
     if job.loss == losses.SQUARED.name and answer.null_deviance:
         fitted["r_squared"] = 1 - answer.deviance / answer.null_deviance
@@ -124,7 +150,7 @@ def _fitted(outcome: Outcome, answer: Answer) -> dict[str, Any]:
     return fitted
 
 
-def _infer(answer: Answer) -> list[tuple[Inference, Inference] | None]:
+def _infer(answer: TableAnswer) -> list[tuple[Inference, Inference] | None]:
     """For each coefficient that has a standard error: its inference, and how far each part may be off."""
     errors, unsure, off = answer.standard_errors, answer.doubts.standard_errors, answer.doubts.coefficients
     if errors is None or unsure is None:
@@ -153,6 +179,8 @@ def _infer(answer: Answer) -> list[tuple[Inference, Inference] | None]:
 def _as_json(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if isinstance(value, dict):
         return {key: _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

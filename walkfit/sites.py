@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from walkfit import objectives
 from walkfit.sources import source_of
-from walkfit_agent.sources import HeldSource, Source
+from walkfit_agent.sources import HeldSource, Source, table_of
 from walkfit_coordinator.job import Job
 from walkfit_core import tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths import synthetic
+from walkfit_core.maths.objective import Objective
 from walkfit_core.wire.security import check_agent_name
 
 
@@ -22,24 +24,41 @@ def gather(
     sites: Any, job: Job, options: tables.ReadOptions, site_column: str | None, agents: int | None
 ) -> tuple[Job, dict[str, Source]]:
     """Each agent's source by name, and the job, in which the site column is a feature only on request."""
+    if job.start:
+        raise InputError("--start is for agents that serve objectives; give it to `submit` or `coordinator`.")
     if site_column is not None and agents is not None:
         raise InputError("Give --site-column or --agents, not both.")
-    sources = {
-        name: source_of(data, options, job.target, finished=True)
-        for name, data in _named(sites, job.target).items()
-    }
+    named = _named(sites, job.target)
+    if any(isinstance(data, Objective) for data in named.values()):
+        raise InputError("`fit` takes tables; give objectives to `walkfit.minimize`.")
+    sources = {name: source_of(data, options, job.target, finished=True) for name, data in named.items()}
     if not sources:
         raise InputError("There is no data; name at least one file, or use --synthetic.")
     if site_column is not None:
-        parts = tables.split_by([source() for source in sources.values()], site_column)
+        parts = tables.split_by([table_of(source) for source in sources.values()], site_column)
         sources = {name: HeldSource(table) for name, table in parts.items()}
         if not job.features and not _has_a_part(next(iter(parts.values())), site_column, job):
             job = replace(job, exclude=(*job.exclude, site_column))
     elif agents is not None:
-        sources = numbered(tables.split_blocks([source() for source in sources.values()], agents))
+        sources = numbered(tables.split_blocks([table_of(source) for source in sources.values()], agents))
     for name in sources:
         check_agent_name(name)
     return job, sources
+
+
+def serving(given: Any, *, on: str) -> dict[str, Source]:
+    """Each agent's source by name, from a list or a mapping of objectives."""
+    if not isinstance(given, Mapping):
+        listed = list(given) if isinstance(given, Iterable) else [given]
+        given = dict(zip(_numbers(len(listed)), listed, strict=True))
+    if not given:
+        raise InputError("There is nothing to minimise; give an objective for each site.")
+    for name in given:
+        check_agent_name(str(name))
+    return {
+        str(name): objectives.source_for(objectives.checked(each, f"The objective of site {name}"), on=on)
+        for name, each in given.items()
+    }
 
 
 def generated(problem: str, agents: int, seed: int) -> dict[str, Source]:

@@ -7,12 +7,15 @@ from typing import Any
 from walkfit_agent.sources import FileSource, HeldSource, Source
 from walkfit_core import tables
 from walkfit_core.errors import InputError
+from walkfit_core.maths.objective import Objective
 
 
 def source_of(
     data: Any, options: tables.ReadOptions, target: str | None = None, *, finished: bool = False
 ) -> Source:
     """`target` names the y of a pair (X, y). `finished` says that nothing is writing to a file."""
+    if isinstance(data, Objective):
+        return HeldSource(data)
     if not isinstance(data, str | os.PathLike):
         return HeldSource(tables.as_table(data, target))
     if not Path(data).exists():

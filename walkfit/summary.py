@@ -8,22 +8,31 @@ from collections.abc import Sequence
 
 from walkfit.digits import decimals, to_resolve, vouched
 from walkfit.record import Inference, Record
+from walkfit_core.maths import losses
 from walkfit_core.maths.algorithms import CENTRAL_NEWTON
 
 #: With more sites than this, only those with the highest loss are listed.
 _MAX_SITES = 12
+
+#: With more unknowns than this, only the first half as many are listed.
+_MAX_UNKNOWNS = 20
 
 #: A site whose mean loss is this many times the median site's is marked.
 _ODD = 2.0
 
 _LEAST_P_VALUE = 1e-16
 
+_PRIVATE = "The run was private: its leader learnt only totals."
+
 _ERRORS = {"robust": "Standard errors are robust (HC0).", "site": "Standard errors are clustered by site."}
 
 
 def render(result: Record) -> str:
-    parts = [_headline(result), _coefficients(result), _quality(result), _sites(result), _absent(result)]
-    return "\n\n".join(part for part in [*parts, _warnings(result), _cost(result)] if part)
+    if result.loss == losses.OBJECTIVE:
+        parts = _minimum(result)
+    else:
+        parts = [_headline(result), _coefficients(result), _quality(result), _sites(result)]
+    return "\n\n".join(part for part in [*parts, _absent(result), _warnings(result), _cost(result)] if part)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -47,15 +56,36 @@ def size(number: float) -> str:
     return f"{number:,.1f} GB"
 
 
+def _minimum(result: Record) -> list[str]:
+    lines = [f"{result.status}: the sum of {count(len(result.agents), 'objective')}", result.reason]
+    headline = "\n".join(filter(None, [*lines, _PRIVATE * result.private]))
+    if (x := result.x) is None:
+        return [headline]
+    doubt = (result.error_estimate or 0) * math.hypot(*x) * result.converged
+    shown = list(result.coefficients.items())[: None if len(x) <= _MAX_UNKNOWNS else _MAX_UNKNOWNS // 2]
+    unknowns = table([["unknown", "value"], *([name, vouched(value, doubt, 8)] for name, value in shown)])
+    hidden = f"\nand {len(x) - len(shown):,} more, which `x` and --json have" * (len(shown) < len(x))
+    error = (
+        ""
+        if result.error_estimate is None
+        else f"; relative distance from the minimum {result.error_estimate:.1e}"
+    )
+    return [headline, unknowns + hidden, f"objective {result.value:.8g}{error}"]
+
+
 def _headline(result: Record) -> str:
     cause = "missing values" + (" or a weight of 0" if result.model and result.model.layout.weights else "")
     dropped = f" ({result.rows_dropped:,} more dropped for {cause})" if result.rows_dropped else ""
     data = f"{count(result.rows, 'row')} on {count(len(result.agents), 'agent')}{dropped}"
     lines = [f"{result.status}: {result.target}, {result.loss} loss, {data}", result.reason]
+    lines.append(_PRIVATE * result.private)
     if result.model and result.model.layout.binary:
         layout = result.model.layout
         positive = repr(layout.positive) if layout.positive else f"anything but {layout.negative!r}"
         lines.append(f"The positive class is {positive}.")
+    if result.model and (classes := result.classes):
+        symmetric = f"The coefficients of the {len(classes)} classes sum to zero, term by term."
+        lines.append(symmetric if result.model.l2 else f"The reference class is {classes[0]!r}.")
     if result.model:
         layout = result.model.layout
         lines.append(layout.weights and f"Weights are {layout.weights!r}, as statsmodels' var_weights (WLS).")

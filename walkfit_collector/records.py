@@ -150,7 +150,7 @@ class Scaling:
     means: Floats
     scales: Floats
     start: Floats
-    #: None for each member of a private run.
+    #: None for each member of a private run, and for one that serves an objective.
     rows: Mapping[str, int | None]
     all_rows: int
 
@@ -169,7 +169,7 @@ class Scaling:
             means=vector(plan.means, 0.0),
             scales=vector(plan.scales, 1.0),
             start=vector(plan.start, 0.0),
-            rows=dict.fromkeys(plan.rows) if plan.private_rows else dict(plan.rows),
+            rows=dict(plan.rows) if any(plan.rows.values()) else dict.fromkeys(plan.rows),
             all_rows=plan.private_rows or sum(plan.rows.values()),
         )
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from weakref import WeakKeyDictionary
 
 from walkfit_agent.processor import RefusedError
-from walkfit_agent.sources import Source
+from walkfit_agent.sources import Source, table_of
 from walkfit_core.errors import InputError
 from walkfit_core.tables import Table
 from walkfit_core.tables.spelling import listing, name_key
@@ -41,7 +41,7 @@ class AllowedColumns:
     def read(self, source: Source) -> Table:
         """The view of the source's table. An error in reading may be about any column, so it stays here."""
         try:
-            return self.view(source())
+            return self.view(table_of(source))
         except Exception as error:
             self._warn(f"The data cannot be read. {type(error).__name__}: {error}")
         raise RefusedError(

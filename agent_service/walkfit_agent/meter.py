@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import Coordinates
-from walkfit_core.wire.collector_pb2 import AgentBatch, Sample
+from walkfit_core.wire.collector_pb2 import AgentBatch
 from walkfit_core.wire.coordinator_pb2 import Tally
 
 _MAX_SAMPLES = 64
@@ -56,35 +57,32 @@ class Meter:
 
     def coefficients(self, point: Vector | None) -> list[float]:
         """`point` in the columns' own units. Empty if it is missing or not finite, or the run is private."""
-        if point is None or self.plan is None or self._private:
-            return []
-        with np.errstate(all="ignore"):
-            raw = self.plan[1].raw(point)
-        return raw.tolist() if np.isfinite(raw).all() else []
+        return self._all_coefficients([point])[0]
 
     def batch(self, now: float, agent: str, incarnation: str) -> AgentBatch:
         """The samples since the last batch, and the present state."""
         self._sample(now)
         taken, self._samples = self._samples, []
         plan = self.plan[0] if self.plan else 0
-        samples = [
-            Sample(
-                seconds=age,
-                plan=plan,
-                hops=hops,
-                vectors=vectors,
-                bytes=size,
-                estimate=self.coefficients(point),
+        estimates = self._all_coefficients([point for *_, point in taken])
+        batch = AgentBatch(run=self.run, agent=agent, incarnation=incarnation, link_vectors=self.link_vectors)
+        for (age, hops, vectors, size, _), estimate in zip(taken, estimates, strict=True):
+            batch.samples.add(
+                seconds=age, plan=plan, hops=hops, vectors=vectors, bytes=size, estimate=estimate
             )
-            for age, hops, vectors, size, point in taken
-        ]
-        return AgentBatch(
-            run=self.run,
-            agent=agent,
-            incarnation=incarnation,
-            samples=samples,
-            link_vectors=self.link_vectors,
-        )
+        return batch
+
+    def _all_coefficients(self, points: Sequence[Vector | None]) -> list[list[float]]:
+        """In one matrix product, as tokens wait while a batch is made."""
+        present = [point for point in points if point is not None]
+        if not present or self.plan is None or self._private:
+            return [[] for _ in points]
+        _, basis = self.plan
+        with np.errstate(all="ignore"):
+            raw = basis.raw(np.zeros(basis.size)) + basis.raw_steps(np.array(present).T).T
+        finite = np.asarray(np.isfinite(raw).all(axis=1))
+        rows: Iterator[list[float]] = (row if finite[i] else [] for i, row in enumerate(raw.tolist()))
+        return [[] if point is None else next(rows) for point in points]
 
     def _sample(self, now: float) -> None:
         self._samples.append((now - self._started, self.hops, self.vectors, self.bytes, self.estimate))

@@ -84,7 +84,7 @@ class Descent:
     async def verdict(self) -> Verdict:
         """What follows from the standing survey. None if the point must move further.
 
-        It may take totals, to polish the answer or to prove that there is none, but only once for each survey.
+        It may take totals, to polish the answer or to prove that there is none, but only once a survey.
         """
         if self._judged is None or self._judged[0] is not self.standing:
             verdict = await self._conclude() or await self._judge.diagnose(self.best, self._surveys)

@@ -22,12 +22,13 @@ def outcome_of(
     unseen = roster.expected - len(agents) - len(absent) if answer else 0
     shortage = f"{unseen} of the {roster.expected} expected agents never connected." if unseen > 0 else ""
     warnings = list(answer.warnings if answer else descent.plan.warnings if descent else ())
+    part = "objective" if job.start else "rows"
     if answer and absent:
-        warnings.append(f"The fit leaves out the rows of {listed(list(absent))}.")
+        warnings.append(f"The fit leaves out the {part} of {listed(list(absent))}.")
     if answer and unlinked:
         warnings.append(
             f"No working link joined {listed(unlinked)} to the other agents, which slowed the walks. "
-            "The fit includes their rows all the same."
+            f"The fit includes their {part} all the same."
         )
     hops, vectors, size = traffic.totals()
     return Outcome(

@@ -32,8 +32,8 @@ _SHARE = Requirement(lambda value: value <= 1, "is a share of all possible links
 
 
 @dataclass(frozen=True, kw_only=True)
-class JobOptions:
-    """The options of a job that `walkfit.fit` takes just as they are. A new option is one field here."""
+class ModelOptions:
+    """The options of a model of a table that `walkfit.fit` takes just as they are."""
 
     l2: Annotated[float, Help("Add l2/2 times the squared norm of the slopes.", "X"), NOT_NEGATIVE] = 0.0
     l1: Annotated[float, Help("Add l1 times the sum of the slopes' sizes.", "X"), NOT_NEGATIVE] = 0.0
@@ -47,6 +47,12 @@ class JobOptions:
         Literal["classical", "robust", "site"],
         Help("Standard errors: classical (default), robust (HC0), or site (clustered).", "KIND"),
     ] = "classical"
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodOptions:
+    """Those of any job, which `walkfit.minimize` takes too. A new option is one field, here or above."""
+
     private: Annotated[bool, Help("Let no leader or collector learn more than totals.")] = False
 
     walks: Annotated[int | None, Help("How many tokens walk at once.", "M"), POSITIVE, PER_ALGORITHM] = None
@@ -91,7 +97,7 @@ class JobOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job(JobOptions):
+class Job(MethodOptions, ModelOptions):
     """What to fit and how. Each field is the flag of the same name, and docs/commands.md describes them all.
 
     `walkfit.fit` takes the fields below in more forms, such as any sequence of names, and converts them.
@@ -204,7 +210,7 @@ class Job(JobOptions):
     def _check_minimisation(self) -> None:
         if self.loss == OPTIONS["loss"].default:
             object.__setattr__(self, "loss", losses.OBJECTIVE)
-        for name in OF_TABLES:
+        for name in _OF_TABLES:
             _require(
                 getattr(self, name) == (losses.OBJECTIVE if name == "loss" else OPTIONS[name].default),
                 f"{flag(OPTIONS[name].flag_name)} is for a model of a table, and --start for the agents' own "
@@ -282,9 +288,9 @@ class Job(JobOptions):
 OPTIONS = declared(Job)
 
 #: The options that mean nothing to a job with a `start`.
-OF_TABLES = (
+_OF_TABLES = (
     *("target", "features", "exclude", "categorical", "loss", "positive", "negative"),
-    *("l1", "l2", "intercept", "weights", "offset", "exposure", "errors"),
+    *declared(ModelOptions),
 )
 
 _FLAGGED = [name for name, option in OPTIONS.items() if PARAMETER in option.marks]

@@ -19,3 +19,7 @@ def environment(image, tmp_path_factory):
 
 def test_gradient_tracking_has_the_iterates_of_its_matrix_form(environment, tmp_path):
     outside.assert_tracks_gradients("docker", tmp_path, environment)
+
+
+def test_its_objective_is_minimised(environment, tmp_path):
+    outside.assert_locates_the_source("docker", tmp_path, environment)

@@ -42,6 +42,7 @@ JOBS = [
     Job(target="y", algorithm="coca", censor_scale=0.0, censor_decay=0.5, tolerance=1e-3, max_hops=9),
     Job(target="y", algorithm="nn-k", step=0.25, series_terms=0, timeout=2.5, private=True),
     Job(target="y", algorithm=Leaky.name, parameters=("leak=0.5", "turns=2")),
+    Job(start=("-1.5", "0")),
 ]
 
 
@@ -74,11 +75,14 @@ def test_every_option_survives_a_fleet_file_and_the_command_line(tmp_path):
         assert parsed([word for word in words if word.partition("=")[0] in job_flag_names]) == job
 
 
-def test_every_option_is_a_keyword_of_fit_and_is_in_the_manual():
+def test_every_option_is_a_keyword_of_fit_or_minimize_and_is_in_the_manual():
     keywords = inspect.signature(walkfit.fit).parameters
     assert list(keywords)[:2] == ["sites", "target"]
-    assert {name for name, option in OPTIONS.items() if keywords[name].default != option.default} == {
-        "target"
+    either = {**inspect.signature(walkfit.minimize).parameters, **keywords}
+    defaults = {name: keyword.default for name, keyword in either.items()}
+    assert {name for name, option in OPTIONS.items() if defaults[name] != option.default} == {
+        "target",
+        "start",
     }
     manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
     assert [name for name, option in OPTIONS.items() if flag(option.flag_name) not in manual] == []

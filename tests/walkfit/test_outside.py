@@ -1,4 +1,4 @@
-"""The example algorithms: as scripts, and as a package that is installed outside the checkout."""
+"""The example algorithms and objectives: as scripts, and as a package installed outside the checkout."""
 
 import ast
 import json
@@ -10,7 +10,7 @@ import walkfit
 from tests import outside, pooled
 from tests.fleet import walkfit as command
 
-SCRIPTS = sorted(outside.EXAMPLES.glob("*.py"))
+SCRIPTS = sorted([*outside.EXAMPLES.glob("*.py"), *outside.OBJECTIVES.glob("*.py")])
 FRAMES = pooled.generate([50, 60, 70], features=2)
 
 
@@ -35,6 +35,11 @@ def test_an_example_runs_as_it_is_with_public_names_alone(script, capsys, recwar
 @pytest.mark.parametrize("on", ["simulator", "processes"])
 def test_gradient_tracking_has_the_iterates_of_its_matrix_form(environment, tmp_path, on):
     outside.assert_tracks_gradients(on, tmp_path, environment)
+
+
+@pytest.mark.parametrize("on", ["simulator", "processes"])
+def test_its_objective_is_minimised(environment, tmp_path, on):
+    outside.assert_locates_the_source(on, tmp_path, environment)
 
 
 def test_compare_takes_them_beside_a_baseline(environment, tmp_path):

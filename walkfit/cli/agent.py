@@ -19,6 +19,10 @@ def agent(
     *,
     name: Annotated[str, Option("--name", help="Unique in the fleet.", metavar="NAME")],
     data: Annotated[Path | None, Option(help="This device's table.", metavar="FILE")] = None,
+    objective: Annotated[
+        str | None,
+        Option(help="Serve this objective instead. It is made from any --data.", metavar="MODULE:NAME"),
+    ] = None,
     coordinator: Annotated[str, Option(help="Where to dial the coordinator.", metavar=ADDRESS)],
     listen: Annotated[str, Option(help="Where neighbours connect.", metavar=ADDRESS)] = "127.0.0.1:0",
     advertise: Annotated[str | None, Option(help="That address, as they see it.", metavar=ADDRESS)] = None,
@@ -43,17 +47,18 @@ def agent(
     log: logs.Lines,
 ) -> None:
     """Serve one device's data, from one run to the next."""
-    from walkfit import demo_data
+    from walkfit import demo_data, objectives
     from walkfit.embedding import start_agent
 
     log.agent = name
-    if (data is None) == (demo_site is None):
-        raise InputError("Give the agent its table with --data FILE, or else --demo-site.")
+    if (data is None and objective is None) == (demo_site is None):
+        raise InputError("Give the agent its table with --data FILE, an --objective, or else --demo-site.")
+    held: object = objectives.load(objective, data) if objective is not None else data
     with (
         contextlib.suppress(KeyboardInterrupt),
         start_agent(
             name,
-            data if demo_site is None else demo_data.site(demo_site),
+            held if demo_site is None else demo_data.site(demo_site),
             coordinator=coordinator,
             listen=None if dial_only else listen,
             advertise=advertise,

@@ -23,7 +23,7 @@ export function drawLaunch(launch) {
     byId("launch-figures"),
     figure("Model’s age", made ? age(now - made) : "–", made ? moment(made) : "none yet"),
     figure("Leader", html("bdi", {}, leader || "–"), deputy ? `a deputy, ${since}` : since, deputy && "alarm", broad),
-    figure("Rows", count(last("rows")), made ? `at ${plural(last("agents"), "agent")}` : ""),
+    figure("Rows", count(last("rows") || null), made ? `at ${plural(last("agents"), "agent")}` : ""),
     launch.followed && figure("Refits", count(refits), refits ? `the last took ${plural(last("hops"), "hop")}` : "", null, broad),
   );
   byId("history").hidden = !launch.followed || !made;

@@ -8,6 +8,7 @@ const MODELS = {
   squared: "Linear regression",
   logistic: "Logistic regression",
   poisson: "Poisson regression",
+  multinomial: "Multinomial regression",
 };
 const MEASURES = {
   accuracy: ["Accuracy", "The agents’ mean distance from the optimum, as a share of that at the start"],
@@ -17,7 +18,8 @@ const MEASURES = {
 
 /** `launch` is null for a job of one run. With `pinned`, the page stays on this run as others come. */
 export function drawHeading(view, launch, pinned) {
-  const title = view.target ? `${MODELS[view.loss] ?? "A model"} of ${view.target}` : `Run ${view.id}`;
+  const untitled = view.loss === "objective" ? "The minimum of the agents’ objectives" : `Run ${view.id}`;
+  const title = view.target ? `${MODELS[view.loss] ?? "A model"} of ${view.target}` : untitled;
   document.title = `${title} · walkfit`;
   update(byId("title"), title);
   const states = pause(view) === "silent" ? ["silent"] : [view.status, pause(view)];

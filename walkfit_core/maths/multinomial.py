@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -119,7 +120,7 @@ class MultinomialObjective:
                 total += np.einsum("ik,ika->ai", shares, deviations**2) @ rows**2
                 continue
             covariances = (deviations * shares[..., None]).swapaxes(1, 2) @ deviations
-            for one, other in zip(*np.triu_indices(count), strict=True):
+            for one, other in combinations_with_replacement(range(count), 2):
                 total[one, :, other] += (rows.T * covariances[:, one, other]) @ rows
         if not self.dense:
             return np.asarray(total + ridge).ravel()
@@ -154,13 +155,13 @@ class MultinomialObjective:
 
     def _predictors(self, point: Vector) -> Matrix:
         contrasts = self.coordinates.matrix
-        return self.design @ (contrasts @ point.reshape(contrasts.shape[1], -1)).T
+        return np.asarray(self.design @ (contrasts @ point.reshape(contrasts.shape[1], -1)).T)
 
     def _residuals(self, point: Vector) -> Matrix:
         """Weighted, and for each contrast."""
         wrong = probabilities(self._predictors(point)) * (1 - self.observed)
         residuals = wrong - self.observed * wrong.sum(axis=1, keepdims=True)
-        return (self.weights[:, None] * residuals) @ self.coordinates.matrix
+        return np.asarray((self.weights[:, None] * residuals) @ self.coordinates.matrix)
 
 
 def local_objective(

@@ -92,7 +92,7 @@ def _readings(objective: GuardedObjective, x: Vector) -> Vector:
 def _direction(lengths: Vector, seed: int = 0) -> Vector:
     """It moves every unknown, and is the same at each call."""
     random = np.random.default_rng([seed, *b"direction"])
-    return lengths * random.uniform(0.5, 1, len(lengths)) * random.choice([-1, 1], len(lengths))
+    return np.asarray(lengths * random.uniform(0.5, 1, len(lengths)) * random.choice([-1, 1], len(lengths)))
 
 
 def _check_derivatives(objective: GuardedObjective, x: Vector, lengths: Vector) -> None:
@@ -123,7 +123,8 @@ def _check_derivatives(objective: GuardedObjective, x: Vector, lengths: Vector) 
             if departs(point, way):
                 culprit = _culprit(partial(departs, point), way)
                 raise InputError(
-                    f"The {name} of its objective is not the derivative of its {function}{culprit}; correct it."
+                    f"The {name} of its objective is not the derivative of its {function}{culprit}; "
+                    "correct it."
                 )
 
 

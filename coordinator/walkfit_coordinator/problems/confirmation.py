@@ -1,7 +1,7 @@
 """Confirming a minimum of a function that is only known to be smooth.
 
 A short Newton step shows a minimum only if the curvature that it rests on is real, and lasts. It is not real
-in a flat valley, where it is rounding. It does not last under exp(x), where each step is as short as the last.
+in a flat valley, where it is rounding. It does not last under exp(x), whose steps never shrink.
 So the point is polished, and the curvature is then tested by the gradient itself, well beyond that step.
 """
 

@@ -30,6 +30,9 @@ from walkfit_core.wire.convert import vector
 _STALE = 1e6
 _MAX_MOVES = 10
 
+#: An algorithm gets new defaults once an unknown's curvature has grown by this factor.
+_OUTGROWN = 1.5
+
 #: In multiples of the first reach: a point beyond the first has run away, and one beyond the second has if
 #: the objective is flat there.
 _LOST = 1e20
@@ -75,6 +78,13 @@ class Sounding:
         """How far the members pull each unknown."""
         return self.pulls / self.scales / self.scales
 
+    @property
+    def spans(self) -> Vector:
+        """The `lengths`, but never so short as for an unknown that happens not to be pulled here."""
+        pulled = np.sort(self.pulls / self.scales)[(self.pulls == 0).sum() :]
+        usual = pulled[(len(pulled) - 1) // 2] if len(pulled) else 1.0
+        return np.maximum(self.lengths, np.minimum(usual / self.scales, np.maximum(np.abs(self.x), 1)) / 100)
+
 
 @dataclass(frozen=True, kw_only=True)
 class ObjectivePlan(SmoothPlan):
@@ -101,17 +111,14 @@ class ObjectivePlan(SmoothPlan):
 
     @property
     def order(self) -> pb.Prepare:
-        """An unknown that happens not to be pulled gets a length like the others'."""
-        scales, zeros = self.latest.scales, [0.0] * self.basis.size
-        pulled = np.sort((lengths := self.latest.lengths * scales)[lengths > 0])
-        usual = pulled[(len(pulled) - 1) // 2] if len(pulled) else 1.0
+        zeros = [0.0] * self.basis.size
         return pb.Prepare(
             plan=self.number,
             centres=zeros,
             scales=self.basis.scales.tolist(),
             origin=zeros,
             dense=self.dense,
-            lengths=(np.maximum(lengths, usual / 10) / scales).tolist(),
+            lengths=self.latest.spans.tolist(),
         )
 
     def about(self, sounding: Sounding) -> ObjectivePlan:
@@ -166,10 +173,10 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
         plan = self.plan
         if unbounded := self._unbounded(best, _LOST):
             return unbounded
-        if not (plan.steps_directly and self._is_stale(best)):
+        if not (self._is_stale(best) if plan.steps_directly else self._outgrows_defaults(best)):
             return None
         if plan.moves >= _MAX_MOVES:
-            return await self._give_up(best)
+            return await self._give_up(best) if plan.steps_directly else None
         x = plan.basis.raw(best.point)
         moved = plan.about(await _sound(self.members, plan.number, x))
         return Replan(replace(moved, moves=plan.moves + 1, resume=x))
@@ -194,7 +201,9 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
         return plan.dense and not self._concave
 
     def _ending(self, survey: Survey, doubt: Doubt) -> Ending:
-        reason = _REASONS[doubt.flaw].format(self._along(doubt.direction * np.sqrt(survey.own)))
+        # Where curvature fades, so does the measure that it gives.
+        units = 1 / self.plan.basis.scales if doubt.flaw is Flaw.FADING else np.sqrt(survey.own)
+        reason = _REASONS[doubt.flaw].format(self._along(doubt.direction * units))
         return self._unbounded(survey, _REMOTE) or Ending("not-converged", reason)
 
     def _unbounded(self, survey: Survey, limit: float) -> Ending | None:
@@ -217,6 +226,11 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
             np.abs(np.log(now / then)) > math.log(_STALE) / 2,
         )
         return bool((far & changed & (now > 0)).any())
+
+    def _outgrows_defaults(self, survey: Survey) -> bool:
+        """An algorithm's default step suits the curvature of a plan's first survey."""
+        now, then = (arrays.diagonal(each.curvature) for each in (survey, self.first))
+        return not self.plan.job.given and bool((now > _OUTGROWN * then).any())
 
     def _along(self, direction: Vector) -> str:
         return leading(np.abs(np.nan_to_num(direction)), self.plan.terms, 0.2).replace("'", "")

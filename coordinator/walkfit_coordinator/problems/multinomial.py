@@ -143,8 +143,8 @@ class MultinomialJudge(SmoothJudge[MultinomialPlan]):
     def _ending(self, survey: Survey, doubt: Doubt) -> Ending:
         return self._separation(survey, _SUSPECT) or Ending(
             "not-converged",
-            "No single optimum can be confirmed, as some columns are all but combinations of others, separate "
-            "the classes, or have far outliers; leave those out, raise --l2, or raise --tolerance.",
+            "No single optimum can be confirmed, as some columns are all but combinations of others, "
+            "separate the classes, or have far outliers; leave those out, or raise --l2 or --tolerance.",
         )
 
     def _separation(self, survey: Survey, flat: float) -> Ending | None:

@@ -1,4 +1,4 @@
-"""The judge of a problem whose minimum only a `Confirmation` can show: when to try one, and when to give up."""
+"""Judging a problem whose minimum only a `Confirmation` can show: when to try one, and when to give up."""
 
 from __future__ import annotations
 

@@ -1,0 +1,90 @@
+"""From the objectives that a user gives or names, to what an agent serves."""
+
+from __future__ import annotations
+
+import importlib
+import io
+import logging
+import os
+import pickle
+import site
+import sys
+from importlib.machinery import PathFinder
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+from walkfit_agent.sources import HeldSource, Source
+from walkfit_core.errors import InputError
+from walkfit_core.maths.objective import Objective
+
+_log = logging.getLogger(__name__)
+
+
+def checked(given: object, what: str) -> Objective:
+    """`what` begins the complaint."""
+    if not isinstance(given, Objective):
+        found = f"the class {given.__name__}" if isinstance(given, type) else f"a {type(given).__name__}"
+        raise InputError(f"{what} is {found}; give an instance of a subclass of walkfit.Objective.")
+    return given
+
+
+def load(reference: str, data: Path | None) -> Objective:
+    """What MODULE:NAME or FILE.py:NAME is. A class or a function is called for it, with `data` if given."""
+    home, _, name = reference.rpartition(":")
+    if not (home and name):
+        raise InputError(f"--objective takes MODULE:NAME or FILE.py:NAME, not {reference!r}.")
+    if home.endswith(".py"):
+        if not (path := Path(home)).is_file():
+            raise InputError(f"There is no file {home}; check the path in --objective.")
+        sys.path.insert(0, str(path.absolute().parent))  # as for a script, which may import its neighbours
+        home = path.stem
+    try:
+        found = getattr(importlib.import_module(home), name)
+        if not isinstance(found, Objective):
+            found, data = found(data) if data else found(), None
+    except Exception as error:
+        _log.exception("Loading %s failed", reference)
+        raise InputError(f"--objective {reference} raised {type(error).__name__}: {error}") from None
+    if data:
+        raise InputError(f"{reference} is an objective already, so it takes no --data; leave that out.")
+    return checked(found, f"What {reference} gives")
+
+
+def source_for(objective: Objective, *, on: str) -> Source:
+    """One from a script or a notebook is served in this process, which no container can do."""
+    try:
+        modules = _modules_of(objective)
+    except Exception:  # a user's __reduce__ may raise anything
+        modules = {"__main__"}
+    if on == "docker" and "__main__" in modules:
+        raise InputError(
+            f"The objective {type(objective).__name__} exists only in this process; define it in a package, "
+            "with no closure, and install that here and in the image."
+        )
+    return HeldSource(objective, local=not all(map(_is_installed, modules)))
+
+
+def _modules_of(objective: Objective) -> set[str]:
+    """The packages that it takes to unpickle it."""
+    modules = set()
+
+    class Noting(pickle.Pickler):
+        def reducer_override(self, part: Any) -> Any:
+            if isinstance(part, type | FunctionType):
+                modules.add(part.__module__.partition(".")[0])
+            return NotImplemented
+
+    # Arrays go out of band, and so are not copied.
+    Noting(io.BytesIO(), protocol=5, buffer_callback=lambda buffer: None).dump(objective)
+    return modules
+
+
+def _is_installed(module: str) -> bool:
+    """Whether a new interpreter would import the same, with no help from the script's folder."""
+    if module in (*sys.stdlib_module_names, "numpy"):
+        return True
+    folders = [*filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)), *site.getsitepackages()]
+    found = PathFinder.find_spec(module, [str(Path(folder).absolute()) for folder in folders])
+    loaded = getattr(sys.modules.get(module), "__file__", None)
+    return module != "__main__" and found is not None and found.origin is not None and found.origin == loaded
