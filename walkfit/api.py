@@ -21,6 +21,7 @@ from walkfit.result import NotConvergedWarning, Result, result_of
 from walkfit.sites import gather, serving
 from walkfit_agent.sources import Source
 from walkfit_coordinator.job import OPTIONS, Job, MethodOptions, ModelOptions
+from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms, losses
 from walkfit_core.maths.algorithm import Algorithm
@@ -42,6 +43,8 @@ class _Method(MethodOptions):
     algorithm: str | Algorithm = "ipw-admm"
     parameters: Mapping[str, float] | Sequence[str] = ()
     on: Literal["processes", "docker", "simulator"] = "processes"
+    link: str | None = None
+    sleep: str | None = None
     report: str | os.PathLike[str] | None = None
 
     def _job(self, **problem: Any) -> Job:
@@ -160,8 +163,9 @@ def minimize(given: _Minimisation) -> Result:
 
 def _conduct(given: _Method, job: Job, sources: Mapping[str, Source]) -> Result:
     attempts, report = Attempts(), Path(given.report) if given.report else None
+    emulation = Emulation.parse(given.link, given.sleep, job.seed)
     with recording(attempts, db=None, report=report) as store:
-        outcome = fleets.conduct(given.on, job, sources, store)
+        outcome = fleets.conduct(given.on, job, sources, store, emulation=emulation)
         if report and store:
             from walkfit_collector.report import write_report
 

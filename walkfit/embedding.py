@@ -22,6 +22,7 @@ from walkfit_agent.problems.minimisation import rule_about_rows
 from walkfit_agent.rules import Rules
 from walkfit_agent.service import Settings, serve
 from walkfit_agent.sources import Source, table_of
+from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
 from walkfit_core.maths.objective import Objective
 from walkfit_core.model import Model
@@ -128,6 +129,9 @@ def start_agent(
     state: str | os.PathLike[str] | None = None,
     model_out: str | os.PathLike[str] | None = None,
     on_model: Callable[[Model], object] | None = None,
+    link: str | None = None,
+    sleep: str | None = None,
+    seed: int = 0,
 ) -> RunningAgent:
     """Start an agent, as `walkfit agent` does. With `listen=None` it only dials out.
 
@@ -141,6 +145,8 @@ def start_agent(
 
     `min_rows`, `min_cell`, `allow_columns` and `private` are the site's rules, which hold whoever asks. Each
     answer is recorded in the file `audit` before it leaves.
+
+    `link` and `sleep` emulate a slow network and a device that sleeps, and `seed` seeds them.
     """
     options = reading or ReadOptions()
     allowed = None if allow_columns is None else AllowedColumns(allow_columns)
@@ -148,7 +154,10 @@ def start_agent(
     security = Security.load(Path(tls) if tls else None, name, insecure=insecure, state=folder)
     # The program may change its working folder, and the file is opened for each line.
     audit_path = None if audit is None else Path(audit).absolute()
-    settings = Settings(name, coordinator, listen, advertise, collector, rules, security, folder, audit_path)
+    emulation = Emulation.parse(link, sleep, seed)
+    settings = Settings(
+        name, coordinator, listen, advertise, collector, rules, security, folder, audit_path, emulation
+    )
     announce = None if on_model is None else _Announcer(name, on_model)
     model_path = _model_path(model_out, folder, data)
     if audit_path and (_is_file(data, audit_path) or _is_file(model_path, audit_path)):

@@ -25,6 +25,7 @@ from walkfit_agent.rules import Rules
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import Source
 from walkfit_core import limits
+from walkfit_core.emulation import IDEAL, Emulation
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses, callers, causes, circles, grants, transport
 from walkfit_core.wire.agent_pb2 import (
@@ -59,6 +60,7 @@ class Settings:
     #: Where the rows of the present run and the charter are kept, for a restart.
     state: Path | None = None
     audit: Path | None = None
+    emulation: Emulation = IDEAL
 
     def __post_init__(self) -> None:
         check_agent_name(self.name)
@@ -152,7 +154,7 @@ async def serve(
         security,
         CircleStore(settings.state),
     )
-    device = Device(settings.name, holdings, security, settings.collector, load)
+    device = Device(settings.name, holdings, security, settings.collector, load, settings.emulation)
 
     def register(server: grpc.aio.Server) -> None:
         add_AgentServicer_to_server(_Servicer(device, security, auditor), server)
@@ -170,6 +172,7 @@ async def serve(
                         settings.listen,
                         security,
                         max_message=limits.MAX_PEER_MESSAGE_BYTES,
+                        emulator=device.emulator,
                     )
                 )
             ready(address)

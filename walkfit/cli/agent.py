@@ -8,13 +8,13 @@ from typing import Annotated, Any
 from typer import Option
 
 from walkfit.cli import flags, logs
-from walkfit.cli.flags import ADDRESS, Protection
+from walkfit.cli.flags import ADDRESS, Conditions, Protection
 from walkfit_core.errors import InputError
 
 _log = logging.getLogger(__name__)
 
 
-@flags.grouped(log=logs.for_service, reading=flags.reading, protection=Protection)
+@flags.grouped(log=logs.for_service, reading=flags.reading, conditions=Conditions, protection=Protection)
 def agent(
     *,
     name: Annotated[str, Option("--name", help="Unique in the fleet.", metavar="NAME")],
@@ -43,6 +43,8 @@ def agent(
         int | None, Option(help="Use generated data, not --data.", metavar="I", min=0)
     ] = None,
     reading: Any,
+    conditions: Conditions,
+    seed: Annotated[int, Option(help="For --link and --sleep.", metavar="S", min=0)] = 0,
     protection: Protection,
     log: logs.Lines,
 ) -> None:
@@ -73,6 +75,9 @@ def agent(
             reading=reading,
             tls=protection.tls,
             insecure=protection.insecure,
+            link=conditions.link,
+            sleep=conditions.sleep,
+            seed=seed,
         ) as running,
     ):
         reach = f"is listening on {running.address}" if running.address else "only dials out"

@@ -11,6 +11,7 @@ from typer import Argument, Option
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
 from walkfit.cli.output import Output
+from walkfit_core.emulation import IDEAL, Emulation
 
 if TYPE_CHECKING:
     from walkfit_agent.sources import Source
@@ -21,19 +22,22 @@ _log = logging.getLogger(__name__)
 Place = Annotated[str, Option(help="processes, docker or simulator.", metavar="PLACE")]
 
 
-@flags.grouped(data=Data, job=job_flags.every, reading=flags.reading, output=Output)
+@flags.grouped(
+    data=Data, job=job_flags.every, reading=flags.reading, output=Output, conditions=flags.Conditions
+)
 def fit(
     data: Data,
     job: dict[str, Any],
     reading: Any,
     output: Output,
+    conditions: flags.Conditions,
     on: Place = "processes",
     db: Annotated[Path | None, Option(help="Add the run to a collector's database.", metavar="FILE")] = None,
 ) -> None:
     """Fit a model, with the whole fleet on this machine."""
     output.check(data.files or (), db)
     checked, sources = data.load(job, reading)
-    _deliver(on, checked, sources, output, db)
+    _deliver(on, checked, sources, output, db, conditions.emulation(checked.seed))
 
 
 @flags.grouped(output=Output)
@@ -50,7 +54,12 @@ def demo(output: Output, on: Place = "processes") -> None:
 
 
 def _deliver(
-    on: str, job: "Job", sources: "Mapping[str, Source]", output: Output, db: Path | None = None
+    on: str,
+    job: "Job",
+    sources: "Mapping[str, Source]",
+    output: Output,
+    db: Path | None = None,
+    emulation: Emulation = IDEAL,
 ) -> None:
     from walkfit import fleets
 
@@ -58,7 +67,7 @@ def _deliver(
         from walkfit.fleets import workers
 
         workers.fork_ahead(sources)  # now, as the progress line and the store have threads
-    output.deliver(lambda store, watch: fleets.conduct(on, job, sources, store, watch), db=db)
+    output.deliver(lambda store, watch: fleets.conduct(on, job, sources, store, watch, emulation), db=db)
 
 
 @flags.grouped(reading=flags.reading)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 from typer import Option
 
+from walkfit_core.emulation import LINK_EXAMPLE, SLEEP_EXAMPLE, Emulation
 from walkfit_core.errors import InputError
 
 T = TypeVar("T")
@@ -72,6 +73,18 @@ def reading(
 class Protection:
     tls: Annotated[Path | None, _flag("A folder from `walkfit certs`, for mutual TLS.", "DIR")] = None
     insecure: Annotated[bool, Option("--insecure", help="Allow plain text beyond loopback.")] = False
+
+
+@dataclass(frozen=True)
+class Conditions:
+    link: Annotated[str | None, _flag(f"Emulate links, one way: {LINK_EXAMPLE}.", "SETTINGS")] = None
+    sleep: Annotated[str | None, _flag(f"Emulate sleep: {SLEEP_EXAMPLE}.", "SETTINGS")] = None
+
+    def __post_init__(self) -> None:
+        self.emulation(0)  # a bad value is reported before any data is read
+
+    def emulation(self, seed: int) -> Emulation:
+        return Emulation.parse(self.link, self.sleep, seed)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typer import Option
 
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
-from walkfit.cli.flags import Protection
+from walkfit.cli.flags import Conditions, Protection
 from walkfit.outputs import Attempts
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_core.errors import InputError
@@ -80,7 +80,14 @@ class Running:
         return lambda job, store, watch: fleet.conduct(job, store, watch)
 
 
-@flags.grouped(data=Data, job=job_flags.shared, reading=flags.reading, running=Running, protection=Protection)
+@flags.grouped(
+    data=Data,
+    job=job_flags.shared,
+    reading=flags.reading,
+    conditions=Conditions,
+    running=Running,
+    protection=Protection,
+)
 def compare(
     *,
     data: Data,
@@ -96,6 +103,7 @@ def compare(
     ] = None,
     job: dict[str, Any],
     reading: Any,
+    conditions: Conditions,
     running: Running,
     protection: Protection,
 ) -> None:
@@ -110,6 +118,8 @@ def compare(
     if running.expect is not None:
         if data != Data() or on:
             raise InputError("--expect uses agents that have their own data; leave out the data and --on.")
+        if conditions != Conditions():
+            raise InputError("Running agents emulate for themselves; give each its own --link and --sleep.")
         base, conduct = Job(**job), running.conductor(protection)
     elif running.listen or protection != Protection():
         raise InputError("--listen, --tls and --insecure are for a running fleet; give --expect too.")
@@ -117,7 +127,9 @@ def compare(
         base, sources = data.load(job, reading)
 
         def conduct(job: Job, store: Store, watch: "Watch | None", /) -> "Outcome":
-            return fleets.conduct(on or "processes", job, sources, store, watch)
+            return fleets.conduct(
+                on or "processes", job, sources, store, watch, conditions.emulation(job.seed)
+            )
 
     chosen = flags.names(algorithms) or compare.usable(base)
     jobs = {name: replace(base, **job_flags.of_algorithm(name)) for name in chosen}

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, TypeAlias
 
+from walkfit_core.emulation import IDEAL, Emulation
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from walkfit_coordinator.progress import Watch
 
 #: Runs a job with one agent for each source. With a store, it records telemetry there.
-Conduct: TypeAlias = "Callable[[Job, Mapping[str, Source], Store | None, Watch | None], Outcome]"
+Conduct: TypeAlias = "Callable[[Job, Mapping[str, Source], Store | None, Watch | None, Emulation], Outcome]"
 
 PLACES = {"processes": "processes", "docker": "containers", "simulator": "simulated"}
 
@@ -27,6 +28,7 @@ def conduct(
     sources: Mapping[str, Source],
     store: Store | None = None,
     watch: Watch | None = None,
+    emulation: Emulation = IDEAL,
 ) -> Outcome:
     if on not in PLACES:
         raise InputError(f"--on must be one of {', '.join(PLACES)}, not {on!r}.")
@@ -36,4 +38,4 @@ def conduct(
 
         sources = certifiable(sources)
     place: Conduct = import_module(f"{__name__}.{PLACES[on]}").conduct
-    return place(job, sources, store, watch)
+    return place(job, sources, store, watch, emulation)

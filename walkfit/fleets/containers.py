@@ -19,6 +19,7 @@ from walkfit_agent.sources import HeldSource, Source
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch
+from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
 from walkfit_core.wire.security import Security
 
@@ -30,7 +31,9 @@ _BRIEF = "/brief.pickle"
 _CHECK_SECONDS = 1.0
 
 
-def conduct(job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None) -> Outcome:
+def conduct(
+    job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None, emulation: Emulation
+) -> Outcome:
     if job.local_code:
         raise InputError(
             f"The {job.local_code[0]} exists only in this process; install it here and in the image."
@@ -45,17 +48,22 @@ def conduct(job: Job, sources: Mapping[str, Source], store: Store | None, watch:
                 box.start(role, ["-m", relay.__name__], publish=relay.SPARE_PORT)
             else:
                 name = names[role]
-                brief = (_settings(box, role, name, credentials(name)), HeldSource(sources[name]()))
+                brief = (
+                    _settings(box, role, name, credentials(name), emulation),
+                    HeldSource(sources[name]()),
+                )
                 box.start(role, ["-m", guest.__name__, _BRIEF], files={_BRIEF: pickle.dumps(brief)})
 
         def hosts(coordinator: str, collector: str | None) -> list[Coroutine[Any, Any, NoReturn]]:
             return [_tunnel(box, list(names), coordinator, collector), _supervise(box)]
 
         box.each(start, [_RELAY, *names])
-        return background.run(local.conduct(job, len(names), credentials, hosts, store, watch))
+        return background.run(local.conduct(job, len(names), credentials, hosts, store, watch, emulation))
 
 
-def _settings(box: engine.Sandbox, role: str, name: str, security: Security) -> Settings:
+def _settings(
+    box: engine.Sandbox, role: str, name: str, security: Security, emulation: Emulation
+) -> Settings:
     return Settings(
         name,
         coordinator=f"{box.host(_RELAY)}:{COORDINATOR_PORT}",
@@ -63,6 +71,7 @@ def _settings(box: engine.Sandbox, role: str, name: str, security: Security) -> 
         listen=f"0.0.0.0:{AGENT_PORT}",
         advertise=f"{box.host(role)}:{AGENT_PORT}",  # the coordinator sees only the tunnel's address
         security=security,
+        emulation=emulation,
     )
 
 

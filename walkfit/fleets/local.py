@@ -12,6 +12,7 @@ from walkfit_coordinator.job import Attendance, Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch
 from walkfit_coordinator.service import coordinating
+from walkfit_core.emulation import Emulation
 from walkfit_core.wire.security import COLLECTOR, COORDINATOR
 
 if TYPE_CHECKING:
@@ -25,7 +26,13 @@ Hosts: TypeAlias = Callable[[str, str | None], Sequence[Coroutine[Any, Any, NoRe
 
 
 async def conduct(
-    job: Job, agents: int, credentials: Credentials, hosts: Hosts, store: Store | None, watch: Watch | None
+    job: Job,
+    agents: int,
+    credentials: Credentials,
+    hosts: Hosts,
+    store: Store | None,
+    watch: Watch | None,
+    emulation: Emulation,
 ) -> Outcome:
     async with contextlib.AsyncExitStack() as stack:
         collector = None
@@ -38,7 +45,7 @@ async def conduct(
         run, address = await stack.enter_async_context(
             coordinating(
                 job,
-                Attendance(agents),
+                Attendance(agents, emulation.patience(Attendance.patience)),
                 listen=_ANY_PORT,
                 security=security,
                 collector=collector,

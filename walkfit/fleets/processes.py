@@ -11,10 +11,11 @@ from walkfit import background
 from walkfit.credentials import throwaway
 from walkfit.fleets import local, worker, workers
 from walkfit_agent.service import Settings
-from walkfit_agent.sources import Source
+from walkfit_agent.sources import Source, is_local
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch
+from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,19 +28,22 @@ _POLL_SECONDS = 0.25
 _EXIT_SECONDS = 5.0
 
 
-def conduct(job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None) -> Outcome:
+def conduct(
+    job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None, emulation: Emulation
+) -> Outcome:
     credentials = throwaway(tls=job.private)
 
     def hosts(coordinator: str, collector: str | None) -> list[Coroutine[Any, Any, NoReturn]]:
         briefs = [
-            (Settings(name, coordinator, security=credentials(name)), sources[name]) for name in sources
+            (Settings(name, coordinator, security=credentials(name), emulation=emulation), sources[name])
+            for name in sources
         ]
-        if job.local_code:
+        if job.local_code or any(map(is_local, sources.values())):
             return [worker.host(briefs)]
         count = workers.count_for(len(sources))
         return [_supervise(briefs[start::count], gently=collector is not None) for start in range(count)]
 
-    return background.run(local.conduct(job, len(sources), credentials, hosts, store, watch))
+    return background.run(local.conduct(job, len(sources), credentials, hosts, store, watch, emulation))
 
 
 async def _supervise(briefs: worker.Briefs, *, gently: bool) -> NoReturn:

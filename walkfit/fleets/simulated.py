@@ -12,13 +12,16 @@ from walkfit_agent.sources import Source
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Watch
+from walkfit_core.emulation import Emulation
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store
 
 
-def conduct(job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None) -> Outcome:
-    world = World(job, sources, store=store, watch=watch)
+def conduct(
+    job: Job, sources: Mapping[str, Source], store: Store | None, watch: Watch | None, emulation: Emulation
+) -> Outcome:
+    world = World(job, sources, store=store, watch=watch, emulation=emulation)
     if not _in_event_loop():
         return world.play()
     with ThreadPoolExecutor(1) as thread:  # a thread runs one loop, and a notebook's already has one
