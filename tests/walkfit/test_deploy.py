@@ -359,3 +359,15 @@ def test_someone_elses_file_is_not_overwritten(deploy, tmp_path):
     (tmp_path / "out" / "compose.yml").write_text("services: {}")
     with pytest.raises(InputError, match="was not written by"):
         deploy(VERSION + JOB + AGENTS)
+
+
+def test_a_link_and_sleep_go_to_every_agent_with_the_jobs_seed_and_lengthen_the_patience(deploy):
+    conditions = "link: delay=20ms,rate=1Mbit\nsleep: awake=20%,cycle=10min\n"
+    services = deploy(VERSION + conditions + "job: {target: y, seed: 7}\n" + AGENTS)["services"]
+    flags = {"--link=delay=20ms,rate=1Mbit", "--sleep=awake=20%,cycle=10min", "--seed=7"}
+    assert all(flags <= set(services[name]["command"]) for name in ("agent-a", "agent-b"))
+    assert "--patience=1320.0" in services["coordinator"]["command"]
+    own = deploy(VERSION + conditions + JOB + "coordinator: {patience: 9}\n" + AGENTS)["services"]
+    assert "--patience=9.0" in own["coordinator"]["command"]
+    with pytest.raises(InputError, match="line 3: --sleep needs both"):
+        deploy(VERSION + "link: delay=1ms\nsleep: awake=20%\n" + JOB + AGENTS)

@@ -18,6 +18,7 @@ from walkfit_collector.access import Access, read_token
 from walkfit_coordinator.job import OPTIONS, Attendance, Job
 from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.submission import Submission
+from walkfit_core.emulation import Emulation
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.tables import ReadOptions
 from walkfit_core.wire import addresses
@@ -99,6 +100,8 @@ class FleetFile:
     tls: Path | None
     #: For every service.
     logging: Flags
+    #: For every agent: --link, --sleep and their seed.
+    conditions: Flags
     coordinator: CoordinatorEntry
     collector: CollectorEntry
     agents: list[AgentEntry]
@@ -115,7 +118,7 @@ def read(path: Path) -> FleetFile:
     # Whoever names no small image may have built none.
     agent_image = file.get("agent-image", str, image or DEFAULT_IMAGE)
     job, coordinator, collector, listed = map(file.section, ("job", COORDINATOR, COLLECTOR, "agents"))
-    logging = _logging(file)
+    logging, conditions = _logging(file), _conditions(file)
     file.close()
     if not _FLEET_NAME.fullmatch(name):
         raise file.error("`name` must be up to 30 small letters and digits, with '-' between them.", "name")
@@ -123,7 +126,11 @@ def read(path: Path) -> FleetFile:
         raise listed.error("There are no agents; list them under `agents`, as `NAME: {data: FILE}`.")
     with listed.blamed():
         check_names(names)
-    leader = _coordinator(coordinator, job, names, folder)
+    leader = _coordinator(
+        coordinator, job, names, folder, Emulation.parse(conditions.get("link"), conditions.get("sleep"))
+    )
+    if conditions and "seed" in leader.flags:
+        conditions["seed"] = leader.flags["seed"]
     if leader.publish and not tls and not addresses.is_loopback(leader.publish[0]):
         raise coordinator.error(
             "Whoever reached that port could submit jobs; give the fleet `tls`, or publish on 127.0.0.1.",
@@ -146,6 +153,7 @@ def read(path: Path) -> FleetFile:
         agent_image,
         folder / tls if tls else None,
         logging,
+        conditions,
         leader,
         _collector(collector, folder),
         agents,
@@ -158,6 +166,15 @@ def _logging(file: Section) -> Flags:
         if value not in _LOG_CHOICES[name]:
             key = name.replace("_", "-")
             raise file.error(f"`{key}` must be one of {', '.join(_LOG_CHOICES[name])}, not {value!r}.", key)
+    return flags
+
+
+def _conditions(file: Section) -> Flags:
+    flags = _given(file, {"link": str, "sleep": str})
+    with file.blamed("link"):
+        Emulation.parse(flags.get("link"), None)
+    with file.blamed("sleep"):
+        Emulation.parse(flags.get("link"), flags.get("sleep"))
     return flags
 
 
@@ -188,8 +205,12 @@ def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
     return AgentEntry(name, data, mount_folder, state, model_out, audit, user, node, reading | counts | rules)
 
 
-def _coordinator(section: Section, job: Section, names: list[str], folder: Path) -> CoordinatorEntry:
+def _coordinator(
+    section: Section, job: Section, names: list[str], folder: Path, emulation: Emulation
+) -> CoordinatorEntry:
     attendance = {"expect": len(names), **_given(section, {"patience": float, "min_agents": int})}
+    if emulation.sleep:
+        attendance.setdefault("patience", emulation.patience(Attendance.patience))
     flags = _given(section, {"json": bool, "serve": bool, "takeover": str})
     node, restarts = section.get("node"), section.get("restarts", int)
     publish = _address(section, "publish", COORDINATOR_PORT)

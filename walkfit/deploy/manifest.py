@@ -107,6 +107,7 @@ class Manifest:
 
     def _agent(self, agent: AgentEntry, service: str) -> Yaml:
         flags = {"name": agent.name, "coordinator": f"{COORDINATOR}:{COORDINATOR_PORT}", **agent.flags}
+        flags |= self._fleet.conditions
         extras: Yaml = {"user": agent.user} if agent.user else {}
         if agent.data is None or agent.data.name.lower().removesuffix(".gz").endswith(_SMALL_IMAGE_READS):
             extras["image"] = self._fleet.agent_image
