@@ -30,13 +30,16 @@ _log = logging.getLogger(__name__)
 def reproduce(
     out: Annotated[Path, Option(help="The folder for the figures and tables.", metavar="DIR")],
     quick: Annotated[bool, Option("--quick", help="One small network and one seed, as a check.")] = False,
+    across_networks: Annotated[
+        bool, Option("--networks", help="Instead, time the methods across delay, rate and sleep.")
+    ] = False,
     jobs: Annotated[
         int | None,
         Option(help="Processes to use. Default: one a core, or 1 with --quick.", metavar="N", min=1),
     ] = None,
 ) -> None:
     """Run the paper's experiments, and draw its Figures 2, 3 and 4."""
-    from walkfit.experiments import reproduce, studies
+    from walkfit.experiments import networks, reproduce, studies
 
     _make_folder(out)
     began = time.monotonic()
@@ -45,8 +48,13 @@ def reproduce(
         if done * 10 // total > (done - 1) * 10 // total:
             _log.info("%d of %d studies after %.0f s", done, total, time.monotonic() - began)
 
-    suite = studies.QUICK if quick else studies.FULL
-    trials = reproduce.measure(suite, jobs or (1 if quick else os.cpu_count() or 1), progress)
+    jobs = jobs or (1 if quick else os.cpu_count() or 1)
+    if across_networks:
+        models = networks.QUICK_MODELS if quick else networks.MODELS
+        networks.write(reproduce.time_networks(models, jobs, progress), out)
+        print(f"Wrote networks.png and networks.csv in {out.absolute()}.")
+        return
+    trials = reproduce.measure(studies.QUICK if quick else studies.FULL, jobs, progress)
     reproduce.write(trials, out, ["png"] if quick else ["png", "pdf"])
     print(f"Wrote {out.absolute()}. Start with summary.png and costs.md.")
 

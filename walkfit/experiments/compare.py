@@ -6,7 +6,6 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import cycle
 from pathlib import Path
 
 from walkfit.experiments import tables
@@ -93,10 +92,9 @@ def _plot(entries: Sequence[Entry], path: Path, *, simulated: bool) -> None:
 
     costs = ("Bytes, with control traffic", "Simulated time (s)" if simulated else "Time (s)")
     pens: list[drawing.Pen] = []
-    names = dict.fromkeys(entry.outcome.job.algorithm for entry in entries)
-    users = dict(zip((name for name in names if name not in drawing.PENS), cycle(drawing.USERS_PENS)))
+    usual = drawing.pens(entry.outcome.job.algorithm for entry in entries)
     for entry in entries:
-        pen = (drawing.PENS | users)[entry.outcome.job.algorithm]
+        pen = usual[entry.outcome.job.algorithm]
         while pen in pens:  # the same algorithm with other parameters
             pen = replace(pen, dashes=(*(pen.dashes or (7, 1.5)), 0.5, 1.5))
         pens.append(pen)

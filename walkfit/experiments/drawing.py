@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 
 import matplotlib
@@ -60,11 +61,16 @@ PENS = {
 }
 
 #: For users' algorithms, in turn.
-USERS_PENS = tuple(Pen(colour, width=2.0) for colour in ("#882255", "#999933", "#332288", "#44AA99"))
+_USERS_PENS = tuple(Pen(colour, width=2.0) for colour in ("#882255", "#999933", "#332288", "#44AA99"))
 
 #: How a curve ends. One that was stopped at the target by a look at x* has no mark.
 _MARKS = {"converged": "v", "diverged": "X", "not-converged": "o", "failed": "s"}
 _MEANINGS = {"converged": "certified by a survey", "not-converged": "stopped short"}
+
+
+def pens(algorithms: Iterable[str]) -> dict[str, Pen]:
+    spare = cycle(_USERS_PENS)
+    return {name: PENS.get(name) or next(spare) for name in dict.fromkeys(algorithms)}
 
 
 @contextmanager

@@ -7,10 +7,14 @@ import signal
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
-from walkfit.experiments import tables
+from walkfit.experiments import networks, tables
 from walkfit.experiments.studies import Study, Suite, Trial, conduct, studies
 from walkfit_core.files import write_atomically
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 def measure(suite: Suite, jobs: int, progress: Callable[[int, int], None]) -> list[Trial]:
@@ -18,7 +22,7 @@ def measure(suite: Suite, jobs: int, progress: Callable[[int, int], None]) -> li
     planned = list(studies(suite))
     longest_first = sorted(planned, key=lambda study: (-study.setting.agents, study.regime != "tuned"))
     done: dict[Study, list[Trial]] = {}
-    for trials in _conduct_all(longest_first, suite, jobs):
+    for trials in _each(partial(conduct, suite=suite), longest_first, jobs):
         done[trials[0].study] = trials
         progress(len(done), len(planned))
     return [trial for study in planned for trial in done[study]]
@@ -36,8 +40,19 @@ def write(trials: Sequence[Trial], folder: Path, formats: Sequence[str]) -> None
     figures.draw(trials, folder, formats)
 
 
-def _conduct_all(planned: list[Study], suite: Suite, jobs: int) -> Iterator[list[Trial]]:
-    work = partial(conduct, suite=suite)
+def time_networks(
+    models: Sequence[networks.Model], jobs: int, progress: Callable[[int, int], None]
+) -> list[networks.Timing]:
+    planned = list(networks.cases(models))
+    done = {}
+    for timing in _each(networks.measure, planned, jobs):
+        done[timing.case] = timing
+        progress(len(done), len(planned))
+    return [done[case] for case in planned]
+
+
+def _each(work: Callable[[T], R], planned: Sequence[T], jobs: int) -> Iterator[R]:
+    """The results, in any order."""
     if jobs == 1:
         yield from map(work, planned)
         return

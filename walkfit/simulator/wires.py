@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import TypeAlias
 
 from google.protobuf.message import Message
 
 from walkfit.simulator.clock import running_loop
-from walkfit_core.emulation import Emulation
+from walkfit_core.emulation import Emulation, Line
 from walkfit_core.wire.security import COORDINATOR
 from walkfit_core.wire.streams import PIECE_BYTES
 
@@ -33,10 +34,11 @@ class Wires:
     """With no link to emulate, each method calls what follows at once."""
 
     def __init__(self, emulation: Emulation, *, tls: bool) -> None:
-        #: Whether the coordinator has one link for all agents, in place of one for each.
-        self.shared = False
+        #: The coordinator's links each have the rate divided by this, as when so many agents share one.
+        self.sharers = 1
+        self._emulation = emulation
         self._emulated = emulation.link is not None
-        self._line = cache(emulation.line)
+        self._line = cache(self._new_line)
         self._overhead = _FRAMING_BYTES + tls * _RECORD_BYTES
         settings = (_SETTINGS[0] + tls * _CERTIFICATE_BYTES, _SETTINGS[1])
         self._connecting = (*_TCP, *(_TLS if tls else ()), *settings)
@@ -112,6 +114,10 @@ class Wires:
         if sender == recipient:  # a deputy attends itself
             loop.after(0, arrive)
             return
-        if self.shared and COORDINATOR in (sender, recipient):
-            sender, recipient = (name if name == COORDINATOR else "" for name in (sender, recipient))
         loop.at(self._line(sender, recipient).carry(loop.time(), size), arrive)
+
+    def _new_line(self, sender: str, recipient: str) -> Line:
+        emulation = self._emulation
+        if (link := emulation.link) and COORDINATOR in (sender, recipient):
+            emulation = replace(emulation, link=replace(link, rate=link.rate / self.sharers))
+        return emulation.line(sender, recipient)
