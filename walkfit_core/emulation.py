@@ -18,13 +18,16 @@ _HEADER_BYTES = 52
 #: Linux resends a packet after a round trip and this long.
 _RESEND_SECONDS = 0.2
 
-#: Beyond these a connection cannot open in the time allowed, or a part of a message cross before its
-#: sender is taken for dead.
+#: Beyond these a connection cannot open in the time allowed, or agents would keep being taken for dead.
 _MAX_DELAY = 3.0
 _MAX_LOSS = 0.5
 _MIN_RATE = 9600.0
 
 _MIN_CYCLE = 0.1
+
+#: A longer sleep ends an agent's connection. It then takes this many crossings to dial, hear and answer.
+_KEPT_SECONDS = 6.0
+_CROSSINGS = 10
 
 _TIME = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _SHARE = {"%": 0.01}
@@ -122,6 +125,15 @@ class Emulation:
     link: Link | None = None
     sleep: Sleep | None = None
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.link and self.sleep and self.sleep.seconds > _KEPT_SECONDS:
+            awake = self.sleep.awake * self.sleep.cycle
+            if awake < (needed := _CROSSINGS * self.link.delay):
+                raise InputError(
+                    f"An agent needs {needed:g}s to connect and answer with that delay, and --sleep wakes it "
+                    f"for {awake:g}s; raise awake or cycle."
+                )
 
     @classmethod
     def parse(cls, link: str | None, sleep: str | None, seed: int = 0) -> Emulation:
