@@ -48,6 +48,7 @@ def error(result, expected):
 SQUARE = (lambda r: r**2 / 2, lambda r: r, np.ones_like)
 DOME = (lambda r: -(r**2) / 2, lambda r: -r, lambda r: -np.ones_like(r))
 LINE = (lambda r: r, np.ones_like, np.zeros_like)
+CUBE = (lambda r: r**3, lambda r: 3 * r**2, lambda r: 6 * r)
 QUARTIC = (lambda r: r**4, lambda r: 4 * r**3, lambda r: 12 * r**2)
 EXP = (np.exp, np.exp, np.exp)
 BARRIER = (lambda r: -np.log(r), lambda r: -1 / r, lambda r: r**-2.0)

@@ -138,6 +138,15 @@ def test_nor_with_diagonal_curvature_where_the_other_unknowns_dwarf_it(shape, tu
     assert not minimize(sites, near, hessian=hessian, curvature="diagonal", max_hops=500).converged
 
 
+def test_nor_an_inflection_or_a_slope_that_is_faint_beside_the_rest():
+    sites = [of_rows(of.CUBE, [[1e-3, 0]]), of_rows(of.HYPERBOLA, [[0, 1]], 600)]
+    assert not minimize(sites, [1, 0], max_hops=500).converged
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    sites = [of_rows(of.EXP, axes[0]), of_rows(of.SQUARE, axes[1:], 4e8)]
+    start = [-27, 4e8 + 2e-4, 4e8] @ axes
+    assert not minimize(sites, start, curvature="diagonal", max_hops=500).converged
+
+
 def test_nor_does_a_maximum_or_a_wide_valley():
     assert "curves downwards" in minimize([of_rows(of.DOME, np.eye(2))] * 2, [0, 0]).reason
     assert "is flat along" in minimize(with_axis(None, 130, turned=True), np.zeros(130)).reason

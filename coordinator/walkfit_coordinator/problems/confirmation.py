@@ -29,7 +29,7 @@ _POLISHED = 1e-11
 _MAX_STEPS = 12
 _SHRINKING = 0.8
 
-#: What was found before a polish that moved further than this is found again.
+#: A polish that moves further than this starts again, as what the members said held only where it began.
 _FAR = 1e-4
 
 #: So many steps on, the diagonal must keep this share of its curvature. One with no minimum keeps under half
@@ -40,6 +40,9 @@ _LASTING = 0.1
 #: The gradient is traced over these multiples of a radius. Rounding would not grow in step with them.
 _SPANS = np.array([[1.0, 4.0, 16.0], [-1.0, -4.0, -16.0]])
 _MAX_RADII = 5
+
+#: The shortest span must show this share of the claimed curvature, and each other that of the one before.
+_BORNE_OUT = 0.8
 
 #: Relative curvature below the first is negative, and below the second it may be lost in rounding.
 _NEGATIVE = -1e-6
@@ -59,6 +62,20 @@ class Flaw(enum.Enum):
 class Doubt:
     flaw: Flaw
     direction: Vector
+
+
+@dataclass(frozen=True)
+class _Flattest:
+    """Its length is 1 in the metric of the Hessian's diagonal."""
+
+    direction: Vector
+    curvature: float
+
+    @property
+    def doubt(self) -> Doubt | None:
+        if self.curvature >= SINGULAR:
+            return None
+        return Doubt(Flaw.SADDLE if self.curvature < _NEGATIVE else Flaw.FLAT, self.direction)
 
 
 @dataclass(frozen=True)
@@ -83,35 +100,48 @@ class Confirmation:
         steps = 0
         for _ in range(2):
             whole, before = await self.is_whole(survey), survey
-            least, flattest = await self._flattest(survey, whole=whole)
-            if not least >= SINGULAR:
-                return Doubt(Flaw.SADDLE if least < _NEGATIVE else Flaw.FLAT, flattest / np.sqrt(survey.own))
+            # A survey that claims convergence has shown that there is a Newton step.
+            if not survey.converged and (doubt := (await self._flattest(survey, whole=whole)).doubt):
+                return doubt
             found = await self._polish(survey, steps, whole=whole)
             survey, steps = found.survey, found.direct_steps
-            if self.yardstick.relative(survey, survey.point - before.point) <= _FAR:
+            if settled := self.yardstick.relative(survey, survey.point - before.point) <= _FAR:
                 break
-        else:
-            return Doubt(Flaw.FLAT if least < _FAINT else Flaw.FADING, found.step)
 
-        flattest = flattest / np.sqrt(survey.own)
-        lasts = await self._lasts(survey, found.step)
-        claims = [(flattest, least), (found.step, -float(survey.gradient @ found.step))]
-        if lasts and await self._is_real(found, claims):
-            return found
-        if least < _FAINT:
-            return Doubt(Flaw.FLAT, flattest)
+        flattest = await self._flattest(survey, whole=whole)
+        if flattest.doubt:
+            return flattest.doubt
+        kept = await self._kept(survey, found.step) if settled else np.zeros(1)
+        if lasts := bool((kept >= _LASTING).all()):
+            # An inflection regains the size of its curvature too, so the unknown that changes most is traced.
+            axis = np.eye(1, len(kept), int(np.abs(np.log(kept)).argmax()))[0]
+            claims = [
+                (flattest.direction, flattest.curvature),
+                (found.step, -float(survey.gradient @ found.step)),
+                (axis, float(axis @ await self._times(survey, axis, whole=whole))),
+            ]
+            if await self._is_real(found, claims):
+                return found
+        if flattest.curvature < _FAINT:
+            return Doubt(Flaw.FLAT, flattest.direction)
         return Doubt(Flaw.ROUGH if lasts else Flaw.FADING, found.step)
 
-    async def _flattest(self, survey: Survey, *, whole: bool) -> tuple[float, Vector]:
-        """The least curvature and its direction, in units in which the diagonal is 1."""
+    async def _flattest(self, survey: Survey, *, whole: bool) -> _Flattest:
         every = np.ones(len(survey.point), np.bool_)
         if whole:
             values, directions = np.linalg.eigh(survey.relative_curvature(every))
-            return float(values[0]), directions[:, 0]
+        else:
+            await self.surveyor.return_to(survey)
+            _, vectors, products = await self.surveyor.least_curvature(survey, every)
+            values, directions = np.linalg.eigh(np.nan_to_num(products @ vectors.T))
+            directions = vectors.T @ directions[:, :1]
+        return _Flattest(directions[:, 0] / np.sqrt(survey.own), float(values[0]))
+
+    async def _times(self, survey: Survey, vector: Vector, *, whole: bool) -> Vector:
+        if whole:
+            return survey.curvature @ vector
         await self.surveyor.return_to(survey)
-        _, vectors, products = await self.surveyor.least_curvature(survey, every)
-        values, directions = np.linalg.eigh(np.nan_to_num(products @ vectors.T))
-        return float(values[0]), directions[:, 0] @ vectors
+        return await self.surveyor.probe(vector)
 
     async def _polish(self, survey: Survey, steps: int, *, whole: bool) -> Confirmed:
         async def appraise(survey: Survey, steps: int) -> Confirmed:
@@ -119,7 +149,7 @@ class Confirmation:
             return Confirmed(survey, step, self.yardstick.relative(survey, step), steps)
 
         found = await appraise(survey, steps)
-        for _ in range(_MAX_STEPS if found.error > EPSILON else 0):
+        for _ in range(_MAX_STEPS if EPSILON < found.error < math.inf else 0):
             trial = await self.surveyor.survey(found.survey.point + found.step)
             if trial.objective == math.inf:
                 break
@@ -147,10 +177,13 @@ class Confirmation:
             direction = residual + (norm(residual) / left) ** 2 * direction
         return step / roots
 
-    async def _lasts(self, survey: Survey, step: Vector) -> bool:
+    async def _kept(self, survey: Survey, step: Vector) -> Vector:
+        """The share of its curvature that each unknown has, well beyond `step`."""
+        own = arrays.diagonal(survey.curvature)
+        if not (arrays.is_finite(step) and own.min() > 0):
+            return np.zeros(len(own))
         beyond = await self.surveyor.survey(survey.point + _BEYOND * step) if step.any() else survey
-        own, later = arrays.diagonal(survey.curvature), arrays.diagonal(beyond.curvature)
-        return beyond.objective < math.inf and bool((own > 0).all() and (later >= _LASTING * own).all())
+        return arrays.diagonal(beyond.curvature) / own if beyond.objective < math.inf else np.zeros(len(own))
 
     async def _is_real(self, found: Confirmed, claims: list[tuple[Vector, float]]) -> bool:
         """Whether the gradient bears out the curvature that is claimed along each direction, on both sides.
@@ -160,14 +193,18 @@ class Confirmation:
         survey, radius = found.survey, MARGIN * self.yardstick.tolerance
         directions, bends = (np.array(part) for part in zip(*(c for c in claims if c[0].any()), strict=True))
         lengths = np.array([self.yardstick.relative(survey, direction) for direction in directions])
+        # Conjugate gradients can overlook a faint slope, so the step along each direction counts by itself.
+        left = max(found.error, EPSILON, *(np.abs(directions @ survey.gradient) / bends * lengths))
         for _ in range(_MAX_RADII):
-            if not radius >= _BEYOND * max(found.error, EPSILON):
+            if not radius >= _BEYOND * left:
                 break
             multiples = (radius / lengths)[:, None, None] * _SPANS
             steps = (multiples[..., None] * directions[:, None, None]).reshape(multiples.size, -1)
             rises = (await self._trace(survey, steps)).reshape(multiples.shape)
             shares = rises / (multiples**2 * bends[:, None, None])
-            if (shares[..., 0] >= 0.25).all() and (shares[..., 1:] >= 0.8 * shares[..., :-1]).all():
+            if (shares[..., 0] >= _BORNE_OUT).all() and (
+                shares[..., 1:] >= _BORNE_OUT * shares[..., :-1]
+            ).all():
                 return True
             radius /= 64
         return False
