@@ -31,6 +31,7 @@ _SERVICES = ("agent", "coordinator", "collector")
 
 #: Each command's module, in the order of --help.
 _COMMANDS = {
+    "sample": "sample",
     **dict.fromkeys(("demo", "fit", "predict"), "fitting"),
     **dict.fromkeys(("reproduce", "compare"), "research"),
     **{service: service for service in _SERVICES},
