@@ -147,7 +147,9 @@ class Emulation:
         return bool(self.link or self.sleep)
 
     def line(self, sender: str, recipient: str) -> Line:
-        return Line(self.link or Link(), Random(f"{self.seed}/{sender}/{recipient}"))
+        """A deputy attends itself, over no link."""
+        link = self.link if self.link and sender != recipient else Link()
+        return Line(link, Random(f"{self.seed}/{sender}/{recipient}"))
 
     def turns(self, name: str, now: float = 0.0) -> Iterator[tuple[bool, float]]:
         """An agent's stretches from `now` on: whether it is awake in each, and when that ends."""

@@ -81,6 +81,7 @@ def test_each_seed_and_each_way_has_draws_of_its_own():
 
     assert draw(0, "a", "b") == draw(0, "a", "b")
     assert len({draw(0, "a", "b"), draw(0, "b", "a"), draw(1, "a", "b")}) == 3
+    assert draw(0, "a", "a") == 0
 
 
 @pytest.mark.parametrize("now", [0, 59.9, 1234.5])

@@ -111,9 +111,6 @@ class Wires:
 
     def _send(self, sender: str, recipient: str, size: int, arrive: Then) -> None:
         loop = running_loop()
-        if sender == recipient:  # a deputy attends itself
-            loop.after(0, arrive)
-            return
         loop.at(self._line(sender, recipient).carry(loop.time(), size), arrive)
 
     def _new_line(self, sender: str, recipient: str) -> Line:
