@@ -22,7 +22,7 @@ _ODD = 2.0
 
 _LEAST_P_VALUE = 1e-16
 
-_PRIVATE = "The run was private: its leader learnt only totals."
+_PRIVATE = "The run was private: each site's sums were masked."
 
 _ERRORS = {"robust": "Standard errors are robust (HC0).", "site": "Standard errors are clustered by site."}
 

@@ -53,7 +53,7 @@ class ModelOptions:
 class MethodOptions:
     """Those of any job, which `walkfit.minimize` takes too. A new option is one field, here or above."""
 
-    private: Annotated[bool, Help("Let no leader or collector learn more than totals.")] = False
+    private: Annotated[bool, Help("Mask each site's sums, so that only totals can be read.")] = False
 
     walks: Annotated[int | None, Help("How many tokens walk at once.", "M"), POSITIVE, PER_ALGORITHM] = None
     topology: Annotated[
@@ -190,7 +190,8 @@ class Job(MethodOptions, ModelOptions):
         least, most = limits.MIN_PRIVATE_AGENTS, limits.MAX_PRIVATE_AGENTS
         _require(
             not self.private or least <= agents <= most,
-            f"A private job needs from {least} to {most:,} agents, not {agents:,}.",
+            f"A private job needs from {least} to {most:,} agents, not {agents:,}; change the fleet, or "
+            "leave out --private.",
         )
         _require(
             (self.walks or 1) <= agents,

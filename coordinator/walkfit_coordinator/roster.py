@@ -96,11 +96,15 @@ class Roster:
         for member in self.described():
             self.absent.pop(member.name, None)
         if (count := len(self.described())) < (self._attendance.min_agents or 1):
-            raise Ended("failed", f"Only {count} agents can take part, which is too few. {self.reasons()}")
+            few = f"Too few agents can take part: {count}." if count else "No agent can take part."
+            raise Ended("failed", f"{few} {self.reasons()}")
 
     def reasons(self) -> str:
-        """Why the first few of those who are out are."""
-        return " ".join(f"{name}: {reason}" for name, reason in sorted(self.absent.items())[:3])
+        """The first few reasons for which agents are out, each with their names."""
+        names: dict[str, list[str]] = {}
+        for name, reason in sorted(self.absent.items()):
+            names.setdefault(reason, []).append(name)
+        return " ".join(f"{listed(names[reason])}: {reason}" for reason in list(names)[:3])
 
     def excuse(self, member: Member, now: float, *, reading: bool) -> str | None:
         """Why to give up on a member that owes an answer, or None while there is patience left.

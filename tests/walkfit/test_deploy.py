@@ -371,3 +371,10 @@ def test_a_link_and_sleep_go_to_every_agent_with_the_jobs_seed_and_lengthen_the_
     assert "--patience=9.0" in own["coordinator"]["command"]
     with pytest.raises(InputError, match="line 3: --sleep needs both"):
         deploy(VERSION + "link: delay=1ms\nsleep: awake=20%\n" + JOB + AGENTS)
+
+
+def test_agents_can_serve_an_objective(deploy):
+    services = deploy(VERSION + "job: {start: [0, 1]}\nagents: {a: {objective: 'bearings:Sensor'}}")[
+        "services"
+    ]
+    assert "--objective=bearings:Sensor" in services["agent-a"]["command"]

@@ -23,7 +23,7 @@ def agent(
         str | None,
         Option(help="Serve this objective instead. It is made from any --data.", metavar="MODULE:NAME"),
     ] = None,
-    coordinator: Annotated[str, Option(help="Where to dial the coordinator.", metavar=ADDRESS)],
+    coordinator: Annotated[str, Option(help="Where to dial it.", metavar=ADDRESS)] = "127.0.0.1:7000",
     listen: Annotated[str, Option(help="Where neighbours connect.", metavar=ADDRESS)] = "127.0.0.1:0",
     advertise: Annotated[str | None, Option(help="That address, as they see it.", metavar=ADDRESS)] = None,
     dial_only: Annotated[bool, Option("--dial-only", help="Do not listen, as behind NAT.")] = False,

@@ -33,7 +33,7 @@ def collector(
     protection: Protection,
     log: logs.Lines,
 ) -> None:
-    """Log accuracy and communication, and serve the dashboard and metrics."""
+    """Record runs, and serve the dashboard and metrics."""
     from walkfit import background
     from walkfit_collector.access import Access, read_token
     from walkfit_collector.service import running

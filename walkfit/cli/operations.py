@@ -28,7 +28,7 @@ def certs(
         Option(help="Shut out all issued to this name so far. It can be repeated.", metavar="NAME"),
     ] = None,
 ) -> None:
-    """Make a fleet's authority, and a folder DIR/NAME to pass as --tls for each name."""
+    """Make, renew or revoke certificates. Each name gets a folder DIR/NAME, for --tls."""
     from walkfit.certs import is_new, issue
 
     names, operators = names or [], operator or []

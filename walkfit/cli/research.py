@@ -115,7 +115,7 @@ def compare(
     running: Running,
     protection: Protection,
 ) -> None:
-    """Run several algorithms on the same data or fleet, for one table and one plot."""
+    """Compare algorithms on the same data or fleet."""
     from tempfile import TemporaryDirectory
 
     from walkfit import fleets

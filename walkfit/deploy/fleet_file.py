@@ -182,14 +182,14 @@ def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
     data, reading = section.get("data", Path), _given(section, get_type_hints(ReadOptions))
     counts = _given(section, {"demo_site": int, "min_rows": int, "min_cell": int})
     rules = _given(section, {"allow_columns": tuple[str, ...], "private": bool})
-    audit = section.get("audit", Path)
+    objective, audit = _given(section, {"objective": str}), section.get("audit", Path)
     mount_folder, state = section.get("mount-folder", bool, False), section.get("state", bool, stands)
     model_out, user, node = section.get("model-out", Path), section.get("user"), section.get("node")
     section.close()
     if name in (COORDINATOR, COLLECTOR):
         raise section.error(f"An agent cannot be called {name}; choose another name.")
-    if (data is None) != ("demo_site" in counts):
-        raise section.error(f"Give {name} its table with `data: FILE`, or else `demo-site`.")
+    if (data is None and not objective) != ("demo_site" in counts):
+        raise section.error(f"Give {name} its table with `data: FILE`, an `objective`, or else `demo-site`.")
     if any(count < 0 for count in counts.values()):
         raise section.error("`min-rows`, `min-cell` and `demo-site` must be 0 or more.")
     if state and user and user.partition(":")[0] not in ("0", "root", str(USER_ID)):
@@ -202,7 +202,8 @@ def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
         ReadOptions(**reading)
         if "allow_columns" in rules:
             AllowedColumns(rules["allow_columns"])
-    return AgentEntry(name, data, mount_folder, state, model_out, audit, user, node, reading | counts | rules)
+    flags = reading | counts | rules | objective
+    return AgentEntry(name, data, mount_folder, state, model_out, audit, user, node, flags)
 
 
 def _coordinator(
