@@ -9,10 +9,14 @@ import statistics
 import subprocess
 from pathlib import Path
 
+import pandas as pd
+
 from benchmarks.common import timed_fit
+from tests import pooled
 from tests.fleet import SHARED
 
-JOB = [*sorted(SHARED.glob("data/gas-turbine/*.csv")), "--target", "NOX", "--exclude", "CO"]
+FILES = sorted(SHARED.glob("data/gas-turbine/*.csv"))
+JOB = [*FILES, "--target", "NOX", "--exclude", "CO"]
 
 
 def peer(*command: object) -> float:
@@ -26,13 +30,14 @@ def main() -> None:
         print("skipped: the public data sets are absent")
         return
     solves = {}
+    frames = [pd.read_csv(file).rename(columns=str.strip).drop(columns="CO") for file in FILES]
     for algorithm in ("ipw-admm", "central-newton"):
         runs = [timed_fit(*JOB, "--algorithm", algorithm) for _ in range(5)]
         solves[algorithm] = statistics.median(run.result["seconds"] for run in runs)
         result, whole = runs[0].result, statistics.median(run.seconds for run in runs)
         print(
             f"{algorithm}: solve {solves[algorithm]:.3f} s, whole command {whole:.2f} s, "
-            f"error {result['error_estimate']:.1e}, {result['communication']}"
+            f"error {pooled.error(result, frames, 'NOX'):.1e} against statsmodels, {result['communication']}"
         )
     if "WALKFIT_PEERS" not in os.environ:
         print("DISROPT and Flower skipped: WALKFIT_PEERS is not set")
