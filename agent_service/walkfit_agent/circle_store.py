@@ -30,8 +30,6 @@ class CircleStore:
 
     def keep(self, launch: str, circle: Circle) -> None:
         """To be called before an answer leaves. Raises RefusedError if a restart would forget it."""
-        if self.of(launch)[-1:] == [circle]:
-            return
         kept = circles.remembering(self.of(launch), circle)
         if self._path:
             document = {"format": _FORMAT, "version": _VERSION, "launch": launch, "circles": kept}

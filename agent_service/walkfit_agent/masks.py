@@ -37,17 +37,17 @@ class Keys:
             serialization.Encoding.DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )
         self._name, self._security = name, security
-        self._key = X25519PrivateKey.from_private_bytes(_derive(own, _CONTEXT))
-        self._noise_key = _derive(own, b"walkfit noise key 1\0")
+        self._key = X25519PrivateKey.from_private_bytes(_derive(own, _CONTEXT, 32))
+        self._noise = _Streams(own, b"walkfit noise 1\0")
         public = self._key.public_key().public_bytes_raw()
         signature, certificate = signatures.sign(security, _CONTEXT, public)
         self.card = Card(key=public, signature=signature, certificate=certificate)
-        #: The secrets that it adds, and those that it subtracts.
-        self._secrets: tuple[list[bytes], list[bytes]] = [], []
+        #: Those that it adds, and those that it subtracts.
+        self._shared: tuple[list[_Streams], list[_Streams]] = [], []
 
     def agree(self, cards: Mapping[str, Card], binding: bytes) -> None:
         """Share a secret with each of these partners, which serves only where `binding` is the same."""
-        secrets: tuple[list[bytes], list[bytes]] = [], []
+        streams: tuple[list[_Streams], list[_Streams]] = [], []
         for name, card in cards.items():
             if not signatures.verify(
                 self._security, name, _CONTEXT, card.key, card.signature, card.certificate
@@ -57,18 +57,18 @@ class Keys:
                 shared = self._key.exchange(X25519PublicKey.from_public_bytes(card.key))
             except ValueError:
                 raise ForgedCardError(name) from None
-            secrets[name < self._name].append(_derive(shared, b"walkfit masks 1\0" + binding))
-        self._secrets = secrets
+            streams[name < self._name].append(_Streams(shared, b"walkfit masks 1\0" + binding))
+        self._shared = streams
 
     def masks(self, question: bytes, sizes: Sequence[int]) -> list[int]:
         """One integer of each size in bytes. `question` must differ wherever the answer can."""
         # Limbs of 32 bits add up in 64 with no carry, and NumPy adds them faster than Python adds integers.
         ends = np.cumsum([0, *((size + 3) // 4 for size in sizes)]).tolist()
         zeros, masks = bytes(4 * ends[-1]), [0] * len(sizes)
-        for sign, secrets in zip((1, -1), self._secrets, strict=True):
+        for sign, partners in zip((1, -1), self._shared, strict=True):
             limbs = np.zeros(ends[-1], "<u8")
-            for secret in secrets:
-                limbs += np.frombuffer(_stream(secret, question, zeros), "<u4")
+            for streams in partners:
+                limbs += np.frombuffer(streams.of(question, zeros), "<u4")
             low, high = limbs.view("<u4").reshape(-1, 2).T
             for index, (start, end) in enumerate(pairwise(ends)):
                 parts = (int.from_bytes(half[start:end].tobytes(), "little") for half in (low, high))
@@ -77,14 +77,22 @@ class Keys:
 
     def noise(self, question: bytes, size: int) -> bytes:
         """Bytes that nobody else can know."""
-        return _stream(self._noise_key, question, bytes(size))
+        return self._noise.of(question, bytes(size))
 
 
-def _derive(secret: bytes, purpose: bytes) -> bytes:
-    return HKDF(SHA256(), 32, salt=None, info=purpose).derive(secret)
+class _Streams:
+    """One secret's stream for each question. Its nonce is keyed, so nobody else can find two that collide."""
+
+    def __init__(self, secret: bytes, purpose: bytes) -> None:
+        keys = _derive(secret, purpose, 64)
+        self._cipher = Cipher(algorithms.ChaCha20(keys[:32], bytes(16)), None).encryptor()
+        self._nonce_key = keys[32:]
+
+    def of(self, question: bytes, zeros: bytes) -> bytes:
+        nonce = hmac.digest(self._nonce_key, question, "sha256")[:12]
+        self._cipher.reset_nonce(bytes(4) + nonce)  # after the count of blocks
+        return self._cipher.update(zeros)
 
 
-def _stream(secret: bytes, question: bytes, zeros: bytes) -> bytes:
-    """Each question has a key of its own, so the nonce can be zero."""
-    cipher = algorithms.ChaCha20(hmac.digest(secret, question, "sha256"), bytes(16))
-    return Cipher(cipher, None).encryptor().update(zeros)
+def _derive(secret: bytes, purpose: bytes, size: int) -> bytes:
+    return HKDF(SHA256(), size, salt=None, info=purpose).derive(secret)

@@ -139,8 +139,9 @@ class Veil:
     def _mask(self, order: pb.Order, addends: dict[str, Matrix]) -> pb.Masked:
         circle, keys = self._joined(), self._keys
         assert keys is not None
-        self._check_apart(circle)  # another leader's may have come between
-        self._store.keep(launch_of(self._run), circle)
+        if self._store.of(launch := launch_of(self._run))[-1:] != [circle]:
+            self._check_apart(circle)  # another leader's may have come between
+            self._store.keep(launch, circle)
         windows = {name: summands.window(order, name) for name in sorted(addends)}
         if not all(fixed_point.WHOLE.lowest <= each.lowest <= 0 < each.words for each in windows.values()):
             _refuse("It was asked for digits that no double has.")

@@ -7,6 +7,7 @@ from serving for another.
 from __future__ import annotations
 
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from walkfit_core.wire.security import Security, is_operators
@@ -32,27 +33,37 @@ def verify(
     security: Security, signer: str, context: bytes, content: bytes, signature: bytes, certificate: bytes
 ) -> bool:
     """Whether the service `signer` of this fleet signed it. It lapses on expiry or revocation."""
+    assert security.identity is not None
+    shown = _authentic(security.identity.authority, signer, context + content, signature, certificate)
+    return (
+        shown is not None
+        and shown.not_valid_before_utc <= datetime.now(UTC) <= shown.not_valid_after_utc
+        and not security.is_revoked(certificate)
+    )
+
+
+@lru_cache(maxsize=256)
+def _authentic(
+    authority: bytes, signer: str, signed: bytes, signature: bytes, certificate: bytes
+) -> Certificate | None:
+    """What no passing of time can change. Each refit of a private job shows an agent the same cards."""
     from cryptography import x509
     from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 
-    identity = security.identity
-    assert identity is not None
     try:
         shown = x509.load_pem_x509_certificate(certificate)
         names = shown.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
         if not (
-            any(_issued(shown, by) for by in x509.load_pem_x509_certificates(identity.authority))
+            any(_issued(shown, by) for by in x509.load_pem_x509_certificates(authority))
             and [name.value for name in names] == [signer]
-            and shown.not_valid_before_utc <= datetime.now(UTC) <= shown.not_valid_after_utc
             and not is_operators(certificate)
-            and not security.is_revoked(certificate)
         ):
-            return False
+            return None
         key: Any = shown.public_key()
-        key.verify(signature, context + content, *_scheme(key))
+        key.verify(signature, signed, *_scheme(key))
     except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm, x509.InvalidVersion):
-        return False
-    return True
+        return None
+    return shown
 
 
 def _issued(certificate: Certificate, authority: Certificate) -> bool:
