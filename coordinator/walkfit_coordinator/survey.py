@@ -48,7 +48,7 @@ class Surveyor:
         if fresh:
             parts = {name: from_bytes(each.curvature) for name, each in readings.items()}
             packed = add(parts, size * (size + 1) // 2 if plan.dense else size)
-            if self._curvature is None and not plan.job.self_tuning and np.isfinite(packed).all():
+            if self._curvature is None and not plan.steps_directly and np.isfinite(packed).all():
                 each = (arrays.unpack(part, size, dense=True) for part in parts.values())
                 self.steepest = max(float(np.linalg.eigvalsh(curvature)[-1]) for curvature in each)
             self._curvature = arrays.unpack(packed, size, dense=plan.dense)
@@ -61,6 +61,13 @@ class Surveyor:
         if (free := yardstick.wants_floor(survey, self._floor)) is not None:
             self._floor = Floor((await self.least_curvature(survey, free))[0], point, free)
         return survey if self._floor is None else yardstick.bound(survey, self._floor)
+
+    async def glance(self, point: Vector, earlier: Survey) -> Survey:
+        """The loss and gradient alone, with the diagonal of an `earlier` survey. It certifies nothing."""
+        readings = await self._read(self._order(point, with_curvature=False))
+        gradient = add({name: vector(each.gradient) for name, each in readings.items()}, len(point))
+        losses = np.array([each.loss for each in readings.values()])
+        return self._plan.yardstick.read(point, losses, gradient, arrays.diagonal(earlier.curvature))
 
     def gain(self, before: Survey, after: Survey) -> float:
         return self._plan.yardstick.gain(before, after)
