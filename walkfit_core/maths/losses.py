@@ -44,7 +44,7 @@ class Loss(ABC):
         return math.log(mean / (1 - mean)) if self.binary else mean
 
     def check(self, y: Vector) -> None:  # noqa: B027 (optional, so not abstract)
-        """Raise DataError for targets that the loss cannot take. The message leaves the device."""
+        """Raise InputError for targets that the loss cannot take. The message leaves the device."""
 
 
 class Squared(Loss):
