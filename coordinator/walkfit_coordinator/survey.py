@@ -62,6 +62,10 @@ class Surveyor:
             self._floor = Floor((await self.least_curvature(survey, free))[0], point, free)
         return survey if self._floor is None else yardstick.bound(survey, self._floor)
 
+    async def onward(self, earlier: Survey, point: Vector) -> Survey:
+        """A survey at the end of a leg that began at `earlier`."""
+        return await self.survey(point)
+
     async def glance(self, point: Vector, earlier: Survey) -> Survey:
         """The loss and gradient alone, with the diagonal of an `earlier` survey. It certifies nothing."""
         readings = await self._read(self._order(point, with_curvature=False))
