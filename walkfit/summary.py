@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from walkfit.digits import decimals, to_resolve, vouched
 from walkfit.record import Inference, Record
 from walkfit_core.maths import losses
-from walkfit_core.maths.algorithms import CENTRAL_NEWTON
+from walkfit_core.maths.algorithms import REFERENCES
 
 #: With more sites than this, only those with the highest loss are listed.
 _MAX_SITES = 12
@@ -172,8 +172,8 @@ def _cost(result: Record) -> str:
     control = f"{size(sent.control_bytes)} with the coordinator"
     if sent.relayed_bytes:
         control += f", which also relayed {size(sent.relayed_bytes)}"
-    if result.algorithm == CENTRAL_NEWTON:
-        return f"{CENTRAL_NEWTON} (a reference, not decentralized): {result.seconds:.3g} s; {control}"
+    if result.algorithm in REFERENCES:
+        return f"{result.algorithm} (a reference, not decentralized): {result.seconds:.3g} s; {control}"
     work = [count(result.walks, "walk")] * bool(result.walks) + [
         count(result.epochs, "epoch"),
         count(result.hops, "hop"),

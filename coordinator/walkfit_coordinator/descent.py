@@ -9,12 +9,18 @@ from typing import Any
 import numpy as np
 
 from walkfit_coordinator import newton
+from walkfit_coordinator.lbfgs import Lbfgs
 from walkfit_coordinator.outcome import Answer
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.problem import Gainsaid, Judge, Stall, Verdict
 from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey
+from walkfit_core.maths.algorithms import CENTRAL_LBFGS
 from walkfit_core.maths.arrays import Vector
+
+#: Under one plan. Each method needs far fewer wherever it works at all.
+_MAX_NEWTON_STEPS = 100
+_MAX_LBFGS_STEPS = 10_000
 
 
 class Descent:
@@ -28,6 +34,8 @@ class Descent:
         self._judge = judge
         self._on_survey = on_survey
         self._surveys = self._steps = 0
+        quasi_newton = self.plan.job.algorithm == CENTRAL_LBFGS
+        self._lbfgs = Lbfgs(self.plan, self.surveyor, on_survey) if quasi_newton else None
         #: The latest verdict, with the survey that it is of.
         self._judged: tuple[Survey, Verdict] | None = None
 
@@ -63,12 +71,18 @@ class Descent:
         return self._note(await self.surveyor.survey(point))
 
     async def step_directly(self) -> bool:
-        """Take the standing survey's own Newton step, shortened until it helps. False if none does."""
-        async for survey in newton.descend(self.surveyor, self.standing):
+        """Take a damped Newton step from the standing survey, or a stretch of L-BFGS. False if none helps."""
+        if self.direct_steps >= (_MAX_LBFGS_STEPS if self._lbfgs else _MAX_NEWTON_STEPS):
+            return False
+        if self._lbfgs:
+            survey = await self._lbfgs.advance(self.standing)
+            self._steps = self._lbfgs.steps
+        else:
+            survey = await anext(newton.descend(self.surveyor, self.standing), None)
+            self._steps += survey is not None
+        if survey is not None:
             self.standing = self._note(survey)
-            self._steps += 1
-            return True
-        return False
+        return survey is not None
 
     async def optimum(self) -> Vector | None:
         """x*, by central Newton from the best point, for the collector's accuracy curves."""

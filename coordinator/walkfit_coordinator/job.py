@@ -25,7 +25,7 @@ from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms, losses
 from walkfit_core.maths.algorithm import has_tokens, parameters_of
-from walkfit_core.maths.algorithms import WALKS
+from walkfit_core.maths.algorithms import CENTRAL_LBFGS, WALKS
 from walkfit_core.tables import Selection
 
 _SHARE = Requirement(lambda value: value <= 1, "is a share of all possible links, so at most 1, not {}.")
@@ -276,12 +276,19 @@ class Job(MethodOptions, ModelOptions):
         walking = name in WALKS if algorithm is None else has_tokens(algorithm)
         _require(walking or self.walks is None, f"{name} has no walks; leave out --walks.")
         _require(algorithm is None or not self.l1, f"{name} cannot take --l1; use ipw-admm.")
+        if name == CENTRAL_LBFGS:
+            _require(not self.l1, f"{name} needs a smooth objective, so it cannot take --l1; use ipw-admm.")
+            _require(
+                self.curvature != "full" and self.errors == "classical",
+                f"{name} sends no matrix, so it has no full curvature and no standard errors; leave out "
+                "--curvature and --errors, or use central-newton.",
+            )
         _require(
             name != "w-admm" or ((self.walks or 1) == 1 and not self.tau),
             "w-admm has one walk and no --tau; use pw-admm for more.",
         )
         _require(
-            self.curvature != "diagonal" or self.self_tuning,
+            self.curvature != "diagonal" or self.self_tuning or name == CENTRAL_LBFGS,
             "--curvature diagonal is for self-tuning walks only; leave it out.",
         )
 

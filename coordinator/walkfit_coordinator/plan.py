@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from walkfit_coordinator.job import Job
 from walkfit_core.errors import InputError
-from walkfit_core.maths.algorithms import CENTRAL_NEWTON
+from walkfit_core.maths.algorithms import CENTRAL_LBFGS, REFERENCES
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import Basis, Coordinates
 from walkfit_core.maths.judging import Yardstick
@@ -91,11 +91,18 @@ class Plan(ABC):
     @property
     def steps_directly(self) -> bool:
         """Whether the method may take direct steps. The paper's rule and the baselines never do."""
-        return self.job.self_tuning or self.job.algorithm == CENTRAL_NEWTON
+        return self.job.self_tuning or self.job.algorithm in REFERENCES
 
     @property
     def can_turn_dense(self) -> bool:
-        return not self.dense and self.job.curvature == "auto" and self.width <= self.job.max_dense_features
+        job = self.job
+        allowed = job.self_tuning and job.curvature == "auto" and self.width <= job.max_dense_features
+        return allowed and not self.dense
+
+    @property
+    def way_to_dense(self) -> str:
+        """For a remedy: the flag that gives this job full curvature."""
+        return "--curvature full" if self.job.self_tuning else "--algorithm central-newton"
 
     @property
     def lasso(self) -> Vector | None:
@@ -104,6 +111,8 @@ class Plan(ABC):
 
 def is_dense(job: Job, width: int, noun: str, *, narrow: bool, forced: bool) -> bool:
     """Whether a plan has full curvature. `noun` is what `width` counts."""
+    if job.algorithm == CENTRAL_LBFGS:
+        return False
     dense = forced or not job.self_tuning or job.curvature == "full" or job.errors != "classical"
     if dense and width > job.max_dense_features:
         raise InputError(

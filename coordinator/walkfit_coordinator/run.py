@@ -9,12 +9,12 @@
     JUDGING     ENDED       the standing survey shows convergence, or that there can be none
                 GATHERING   an agent has joined
                 PLANNING    the fit needs other coordinates
-                STEPPING    waiting for sleepers is the main cost, or the algorithm is central Newton
+                STEPPING    waiting for sleepers is the main cost, or the algorithm is a central reference
                 WALKING     otherwise
     WALKING     JUDGING     a leg has ended, whole or cut short, and been surveyed
                 ENDED       the hop limit has come, or no leg can be run
     STEPPING    JUDGING     the survey's own step has lowered the objective
-                WALKING     it has not; central Newton ends instead
+                WALKING     it has not; a reference ends instead
     any         GATHERING   a member is gone for good, or has other rows: `Interrupted`
                 ENDED       a fault that the run cannot outlive: `Ended`, bad input, or the timeout
 
@@ -51,13 +51,15 @@ from walkfit_coordinator.submission import Submission
 from walkfit_coordinator.totals import Totals
 from walkfit_coordinator.traffic import Traffic
 from walkfit_core.errors import InputError
-from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_NEWTON
+from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_LBFGS, CENTRAL_NEWTON, REFERENCES
 from walkfit_core.tables import Description
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 
-#: Under one plan. Newton's method needs far fewer wherever it works at all.
-_MAX_DIRECT_STEPS = 100
+_STALLS = {
+    CENTRAL_NEWTON: "Newton's method has stopped making progress; raise --tolerance.",
+    CENTRAL_LBFGS: "L-BFGS has stopped making progress; raise --tolerance, or use the default algorithm.",
+}
 
 #: A member that is awake is not said to be awaited until it has been at work for this long.
 _NOTABLE_SECONDS = 2.0
@@ -235,7 +237,7 @@ class Run(Listener):
         if number == 1 and descent.best is not descent.standing:
             self._events.starts_from(plan, descent.best.point)
         descent.standing = descent.best
-        if self._job.algorithm != CENTRAL_NEWTON:
+        if self._job.algorithm not in REFERENCES:
             self._moves = Moves(self.fleet, members, self._totals, self._mesh, record, descent)
         rows = f"{plan.rows:,} rows and " * bool(plan.rows)
         return Transition(State.JUDGING, f"plan {number} has {rows}{len(plan.terms):,} terms")
@@ -253,7 +255,7 @@ class Run(Listener):
                 return self._replan(plan, "the fit needs other coordinates")
         self._on_members(descent.plan.members)
         if moves is None:
-            return Transition(State.STEPPING, "the algorithm is central Newton")
+            return Transition(State.STEPPING, f"the algorithm is {REFERENCES[self._job.algorithm]}")
         sleepers = moves.sleepers_cost_most()
         if descent.plan.can_turn_dense and (sleepers or moves.wants_full_curvature()):
             return self._replan(None, "a diagonal curvature needs too many surveys")
@@ -273,14 +275,13 @@ class Run(Listener):
 
     async def _step(self, turn: Transition) -> Transition | Ending:
         descent = self._held()
-        if descent.direct_steps < _MAX_DIRECT_STEPS and await descent.step_directly():
+        if await descent.step_directly():
             self.state.best = descent.best_coefficients()
             self._count_steps()
             self._record.save()
             return Transition(State.JUDGING, "a direct step has lowered the objective")
         if self._moves is None:
-            reason = "Newton's method has stopped making progress; raise --tolerance."
-            return await descent.explain(Stall("not-converged", reason))
+            return await descent.explain(Stall("not-converged", _STALLS[self._job.algorithm]))
         return Transition(State.WALKING, "no direct step helps")
 
     def _replan(self, plan: Plan | None, cause: str) -> Transition:

@@ -14,7 +14,7 @@ from walkfit_collector.store import Store
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_core.files import write_atomically
-from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_NEWTON
+from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_LBFGS, REFERENCES
 from walkfit_core.maths.baselines import BASELINES
 
 
@@ -40,7 +40,7 @@ class Entry:
 
     @property
     def label(self) -> str:
-        return f"{self.name} (reference)" if self.outcome.job.algorithm == CENTRAL_NEWTON else self.name
+        return f"{self.name} (reference)" if self.outcome.job.algorithm in REFERENCES else self.name
 
     def row(self) -> Row:
         outcome = self.outcome
@@ -48,7 +48,7 @@ class Entry:
         counters = ("hops", "vectors", "bytes", "control_bytes", "seconds", "reason")
         return {
             "algorithm": self.name,
-            "reference": outcome.job.algorithm == CENTRAL_NEWTON,
+            "reference": outcome.job.algorithm in REFERENCES,
             "status": outcome.status,
             "error": error if error is not None and math.isfinite(error) else None,
             **{name: getattr(outcome, name) for name in counters},
@@ -57,7 +57,8 @@ class Entry:
 
 def usable(job: Job) -> list[str]:
     """The built-in algorithms that can fit this model."""
-    return [name for name in BUILT_IN if not (job.l1 and name in BASELINES)]
+    unable = [*BASELINES] * bool(job.l1) + [CENTRAL_LBFGS] * bool(job.l1 or job.errors != "classical")
+    return [name for name in BUILT_IN if name not in unable]
 
 
 def write(entries: Sequence[Entry], folder: Path, *, simulated: bool) -> None:

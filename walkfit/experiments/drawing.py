@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
-from walkfit_core.maths.algorithms import CENTRAL_NEWTON
+from walkfit_core.maths.algorithms import CENTRAL_LBFGS, CENTRAL_NEWTON
 
 _STYLE = {
     "font.size": 8,
@@ -58,6 +58,7 @@ PENS = {
     "dgd": Pen("#555555", (1, 1.2)),
     "nn-k": Pen("#999999", (3, 1, 1, 1, 1, 1)),
     CENTRAL_NEWTON: Pen("black", width=0.9),
+    CENTRAL_LBFGS: Pen("black", (6, 2), width=0.9),
 }
 
 #: For users' algorithms, in turn.

@@ -17,13 +17,10 @@ from walkfit_agent.sources import Source
 from walkfit_coordinator.job import Job
 from walkfit_core.emulation import Emulation
 from walkfit_core.files import write_atomically
-from walkfit_core.maths.algorithms import BUILT_IN, WALKS
-from walkfit_core.maths.baselines import BASELINES
+from walkfit_core.maths.algorithms import REFERENCES
 from walkfit_core.maths.losses import Logistic
 from walkfit_core.tables import as_table
 
-#: Every built-in method that is neither a walk nor a baseline takes its steps at the coordinator.
-REFERENCES = tuple(name for name in BUILT_IN if name not in WALKS and name not in BASELINES)
 METHODS = ("ipw-admm", "d-admm", *REFERENCES)
 
 #: Of each column with the one before it.

@@ -14,7 +14,7 @@ from walkfit.experiments.search import Parameters, Place, Search, parameters_at
 from walkfit.experiments.trace import Budget, Trace
 from walkfit_coordinator.mesh import WORKING_DEGREE
 from walkfit_core.maths import synthetic, topology
-from walkfit_core.maths.algorithms import CENTRAL_NEWTON, WALKS
+from walkfit_core.maths.algorithms import REFERENCES, WALKS
 from walkfit_core.maths.baselines import BASELINES
 
 #: From the captions of Figures 2 and 4.
@@ -100,7 +100,7 @@ def studies(suite: Suite) -> Iterator[Study]:
                     walks = _walks(setting) if algorithm in PARALLEL else None
                     yield Study(figure, setting, algorithm, regime, walks)
             yield Study(figure, setting, "ipw-admm", "self-tuning")
-            yield Study(figure, setting, CENTRAL_NEWTON, "reference")
+            yield from (Study(figure, setting, name, "reference") for name in REFERENCES)
     largest = suite.settings("least-squares")[-1]
     yield Study(2, largest, "coca", "thinned")
     yield from (Study(2, largest, algorithm, "summed", _walks(largest)) for algorithm in PARALLEL)

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from walkfit.experiments.studies import Study, Trial
 from walkfit.experiments.trace import Trace
-from walkfit_core.maths.algorithms import CENTRAL_NEWTON
+from walkfit_core.maths.algorithms import REFERENCES
 
 Row: TypeAlias = dict[str, Any]
 
@@ -20,7 +20,7 @@ _PARAMETERS = ("walks", "rho", "tau", "step", "censor_scale", "censor_decay", "s
 
 
 def label(algorithm: str) -> str:
-    return "central Newton (reference)" if algorithm == CENTRAL_NEWTON else algorithm.upper()
+    return f"{REFERENCES[algorithm]} (reference)" if algorithm in REFERENCES else algorithm.upper()
 
 
 def by_study(trials: Iterable[Trial]) -> dict[Study, list[Trial]]:

@@ -12,10 +12,13 @@ WALKS = {
     "w-admm": ("uniform", "uniform"),
 }
 
-#: Not decentralized: the coordinator takes every step. It is the reference for accuracy and cost.
 CENTRAL_NEWTON = "central-newton"
+CENTRAL_LBFGS = "central-lbfgs"
 
-BUILT_IN = (*WALKS, *BASELINES, CENTRAL_NEWTON)
+#: The references for accuracy and cost, with their titles. The coordinator takes their every step.
+REFERENCES = {CENTRAL_NEWTON: "central Newton", CENTRAL_LBFGS: "central L-BFGS"}
+
+BUILT_IN = (*WALKS, *BASELINES, *REFERENCES)
 
 _CATALOGUE = Catalogue("algorithm", "walkfit.algorithms", BASELINES, check=check, reserved=BUILT_IN)
 

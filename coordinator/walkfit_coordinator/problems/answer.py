@@ -105,7 +105,7 @@ def _standard_errors_off(plan: TablePlan, figures: Figures) -> float:
 
 def _off_warning(plan: TablePlan, off: float) -> str:
     if not plan.dense:
-        remedy = "lower --tolerance, or use --curvature full"
+        remedy = f"lower --tolerance, or use {plan.way_to_dense}"
     elif plan.steps_directly:
         remedy = "upgrade the agents, so that they can check the answer against their rows"
     else:

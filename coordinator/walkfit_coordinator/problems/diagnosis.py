@@ -70,7 +70,7 @@ class Diagnosis:
 
     async def _prove(self, best: Survey, margin: float) -> Vector | None:
         plan, raw = self._plan, self._plan.basis.raw(best.point)
-        dense = plan.dense or len(plan.layout.terms) <= WIDE
+        dense = plan.dense or (plan.job.self_tuning and plan.width <= WIDE)
         sift = pb.Sift(coefficients=raw.tolist(), margin=margin, with_factor=dense)
         question = Question(pb.Order(check=pb.Check(plan=plan.number, sift=sift)), _pool)
         # The uncertain rows may be very few, and all at one site, so a private run does not ask for them.

@@ -1,0 +1,108 @@
+"""Central L-BFGS: the coordinator steps, and the agents answer with losses and gradients alone.
+
+It is the reference for wide models, as no message holds a matrix. Only the last step of each stretch ends
+in a whole survey, which is judged like any other, and whose diagonal scales the next stretch.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.survey import Survey, Surveyor
+from walkfit_core.maths.arrays import Vector, norm
+from walkfit_core.maths.judging import MARGIN
+
+#: How many steps are remembered. They cost no traffic, so it is far more than the usual 10.
+_MEMORY = 100
+
+#: The most steps between two whole surveys.
+_STRETCH = 20
+
+#: Wolfe's conditions: a step gains the first share of what its slope promises, and keeps under the second
+#: share of that slope.
+_GAINED = 1e-4
+_KEPT = 0.9
+_MAX_TRIALS = 30
+
+
+class Lbfgs:
+    def __init__(self, plan: Plan, surveyor: Surveyor, on_glance: Callable[[Survey], None]) -> None:
+        self.steps = 0
+        self._plan = plan
+        self._surveyor = surveyor
+        self._on_glance = on_glance
+        #: Each step, and the change in the gradient over it.
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)
+
+    async def advance(self, start: Survey) -> Survey | None:
+        """The whole survey at the end of one stretch from `start`. None if no step helps."""
+        # A glance only guesses its error. Once the least curvature is known, so is how far short that falls.
+        guess = self._plan.yardstick.read(start.point, start.losses, start.gradient, start.curvature).error
+        aim = MARGIN * self._plan.job.tolerance * (guess / start.error if start.certain and guess else 1.0)
+        scales = start.own + norm(start.gradient) / self._plan.reach
+        here, glance = start, partial(self._surveyor.glance, earlier=start)
+        for _ in range(_STRETCH - 1):
+            if (guess if here is start else here.error) <= aim:
+                break
+            if (there := await self._step(here, scales, glance)) is None:
+                return None if here is start else await self._surveyor.survey(here.point)
+            self._on_glance(here := there)
+        last = await self._step(here, scales, self._surveyor.survey)
+        return last if last or here is start else await self._surveyor.survey(here.point)
+
+    async def _step(
+        self, here: Survey, scales: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
+    ) -> Survey | None:
+        there = await self._search(here, self._direction(here.gradient, scales), evaluate)
+        if there is None and self._pairs:
+            self._pairs.clear()
+            return await self._step(here, scales, evaluate)
+        if there is not None:
+            self.steps += 1
+            step, change = there.point - here.point, there.gradient - here.gradient
+            if step @ change > 0:
+                self._pairs.append((step, change))
+        return there
+
+    def _direction(self, gradient: Vector, scales: Vector) -> Vector:
+        """The two-loop recursion, about a multiple of the diagonal `scales`."""
+        direction, shares = -gradient, []
+        for step, change in reversed(self._pairs):
+            shares.append(step @ direction / (step @ change))
+            direction -= shares[-1] * change
+        direction /= scales
+        if self._pairs:
+            step, change = self._pairs[-1]
+            direction *= step @ change / (change @ (change / scales))
+        for step, change in self._pairs:
+            direction += (shares.pop() - change @ direction / (step @ change)) * step
+        return direction
+
+    async def _search(
+        self, here: Survey, direction: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
+    ) -> Survey | None:
+        """A point that meets Wolfe's conditions or, failing that, the furthest that gained enough."""
+        if not -math.inf < (first := float(here.gradient @ direction)) < 0:
+            return None
+        found, length = None, 1.0
+        (short, falling), (long, rising) = (0.0, first), (math.inf, math.nan)
+        for _ in range(_MAX_TRIALS):
+            trial = await evaluate(here.point + length * direction)
+            slope = float(trial.gradient @ direction)
+            if trial.converged:
+                return trial
+            if not self._surveyor.gain(here, trial) > -_GAINED * length * first:
+                long, rising = length, slope
+            elif slope < _KEPT * first:
+                found, short, falling = trial, length, slope
+            else:
+                return trial
+            if short > _KEPT * long:  # the gradient is too rough for a narrower bracket to help
+                break
+            level = falling / (falling - rising) if rising > falling else 0.0  # by the secant
+            length = 4 * length if long == math.inf else short + min(max(level, 0.1), 0.5) * (long - short)
+        return found
