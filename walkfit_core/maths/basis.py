@@ -23,6 +23,9 @@ EPSILON = float(np.finfo(np.float64).eps)
 #: Past this condition number, columns count as linearly dependent.
 _MAX_CONDITION = 1e12
 
+#: Up to this condition number, rounding a transform to floats leaves the design white to three digits.
+_FLOAT_CONDITION = 1e4
+
 #: Below this share of the largest, an eigenvalue of a Hessian is mostly rounding.
 _TRUSTED = 1e-14
 
@@ -151,6 +154,8 @@ class Axes:
     """The singular value decomposition of a standardised design with its ridge, over `lengths`."""
 
     lengths: Vector
+    #: R from its QR decomposition.
+    factor: Matrix
     singular: Vector
     #: One in each row.
     directions: Matrix
@@ -176,15 +181,19 @@ def decompose(basis: Basis, moments: Moments, l2: float) -> Axes:
     # A strong ridge on a column with a small spread must not pass for ill conditioning.
     lengths = np.linalg.norm(stacked, axis=0)
     lengths[lengths == 0] = 1
-    _, singular, directions = np.linalg.svd(stacked / lengths, full_matrices=False)
+    factor = np.asarray(np.linalg.qr(stacked / lengths, mode="r"))
+    _, singular, directions = np.linalg.svd(factor)
     # A column far from zero was rounded in proportion to its size, not to its spread.
     rounding = EPSILON * np.abs(directions) @ (1 + np.abs(means) / basis.scales / lengths)
     dependent = singular < np.maximum(singular[0] / _MAX_CONDITION, 16 * rounding)
-    return Axes(lengths, singular, directions, dependent)
+    return Axes(lengths, factor, singular, directions, dependent)
 
 
 def whitening(basis: Basis, moments: Moments, l2: float, names: Sequence[str]) -> Matrix:
     """The transform under which the standardised design, with its ridge, has an identity Gram matrix.
+
+    It is an upper triangle. Any transform gives the same optimum, so where floats can hold it well enough,
+    it is rounded to them, and costs half as much to send.
 
     Raises InputError, with their `names`, for columns that are linearly dependent.
     """
@@ -198,7 +207,10 @@ def whitening(basis: Basis, moments: Moments, l2: float, names: Sequence[str]) -
             f"The columns {axes.culprits(names)} are duplicates or combinations of one another, so their "
             "coefficients are not determined; leave one out with --exclude, or add --l2."
         )
-    transform[-features:, -features:] = axes.directions.T / axes.singular / axes.lengths[:, None]
+    transform[-features:, -features:] = np.triu(np.linalg.inv(axes.factor)) / axes.lengths[:, None]
+    in_range = np.abs(np.log10(axes.lengths)).max() < 20
+    if in_range and axes.singular[0] < _FLOAT_CONDITION * axes.singular[-1]:
+        return transform.astype(np.float32).astype(np.float64)
     return transform
 
 

@@ -31,6 +31,8 @@ class Ability(StrEnum):
     MULTINOMIAL = "multinomial"
     #: Serves a user's objective, if it has one.
     OBJECTIVE = "objective"
+    #: Takes a transform as a triangle.
+    TRIANGLES = "triangles"
 
 
 #: Those of this release.

@@ -11,7 +11,7 @@ import numpy as np
 from google.protobuf.message import Message
 
 from walkfit_core import tables
-from walkfit_core.maths.arrays import Matrix, Vector, pack, unpack
+from walkfit_core.maths.arrays import Mask, Matrix, Vector, pack, unpack
 from walkfit_core.maths.basis import Basis, Coordinates
 from walkfit_core.maths.findings import Clusters, Findings
 from walkfit_core.maths.moments import Moments
@@ -67,19 +67,24 @@ def terms(layout: pb.Layout) -> list[str]:
     return list(from_message(tables.Layout, layout).terms)
 
 
-def moments_message(measured: Moments) -> pb.Moments:
-    factor = b"" if measured.factor is None else to_bytes(measured.factor)
+def moments_message(measured: Moments, *, triangle: bool = False) -> pb.Moments:
+    factor = np.empty((0, 0)) if measured.factor is None else measured.factor
     return pb.Moments(
         rows=measured.rows,
         weight=0 if measured.weight == measured.rows else measured.weight,
         means=measured.means.tolist(),
         squares=measured.squares.tolist(),
-        factor=factor,
+        factor=to_bytes(factor[_upper(*factor.shape)] if triangle else factor),
+        triangle_rows=len(factor) if triangle else 0,
     )
 
 
 def moments(message: pb.Moments) -> Moments:
-    factor = from_bytes(message.factor).reshape(-1, len(message.means)) if message.factor else None
+    factor, columns = None, len(message.means)
+    if message.triangle_rows:
+        factor = _from_triangle(from_bytes(message.factor), message.triangle_rows, columns)
+    elif message.factor:
+        factor = from_bytes(message.factor).reshape(-1, columns)
     weight = message.weight or message.rows
     return Moments(message.rows, weight, vector(message.means), vector(message.squares), factor)
 
@@ -119,19 +124,35 @@ def findings(message: pb.Examined) -> Findings:
     )
 
 
-def basis_message(coordinates: Basis) -> pb.Prepare:
+def basis_message(coordinates: Basis, *, triangle: bool = False) -> pb.Prepare:
+    """With `triangle`, the transform takes the shortest form that holds it exactly."""
+    transform, form = b"", pb.Prepare.FORM_SQUARE
+    if coordinates.whitened and triangle and not np.tril(coordinates.transform, -1).any():
+        numbers = pack(coordinates.transform)
+        with np.errstate(over="ignore"):
+            floats = numbers.astype("<f4")
+        if np.array_equal(floats, numbers):
+            transform, form = floats.tobytes(), pb.Prepare.FORM_FLOAT_TRIANGLE
+        else:
+            transform, form = to_bytes(numbers), pb.Prepare.FORM_TRIANGLE
+    elif coordinates.whitened:
+        transform = to_bytes(coordinates.transform)
     return pb.Prepare(
         intercept=coordinates.intercept,
         centres=coordinates.centres.tolist(),
         scales=coordinates.scales.tolist(),
         origin=coordinates.origin.tolist(),
-        transform=to_bytes(coordinates.transform) if coordinates.transform.ndim == 2 else b"",
+        transform=transform,
+        form=form,
     )
 
 
 def basis(message: pb.Prepare) -> Basis:
     size = len(message.origin)
-    transform = from_bytes(message.transform).reshape(size, size) if message.transform else np.ones(size)
+    if message.form == pb.Prepare.FORM_SQUARE:
+        transform = from_bytes(message.transform).reshape(size, size) if message.transform else np.ones(size)
+    else:
+        transform = _from_triangle(np.frombuffer(message.transform, f"<f{_width(message)}"), size, size)
     return Basis(
         message.intercept, vector(message.centres), vector(message.scales), vector(message.origin), transform
     )
@@ -152,7 +173,24 @@ def count_numbers(message: Message) -> int:
         if field.type == field.TYPE_DOUBLE:
             total += len(value) if field.is_repeated else 1
         elif field.type == field.TYPE_BYTES:
-            total += len(value) // 8
+            total += len(value) // _width(message)
         elif field.message_type and not field.is_repeated:
             total += count_numbers(value)
     return total
+
+
+def _width(message: Message) -> int:
+    """The bytes of each number in a message's matrices."""
+    return 4 if isinstance(message, pb.Prepare) and message.form == pb.Prepare.FORM_FLOAT_TRIANGLE else 8
+
+
+def _upper(rows: int, columns: int) -> Mask:
+    return ~np.tri(rows, columns, -1, np.bool_)
+
+
+def _from_triangle(numbers: Vector, rows: int, columns: int) -> Matrix:
+    if rows > columns or len(numbers) != rows * (2 * columns - rows + 1) // 2:
+        raise ValueError(f"{len(numbers)} numbers are no triangle of {rows} by {columns}")
+    matrix = np.zeros((rows, columns))
+    matrix[_upper(rows, columns)] = numbers
+    return matrix

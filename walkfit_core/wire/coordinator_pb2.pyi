@@ -391,7 +391,7 @@ class Version(_message.Message):
     taken: _builtins.int
     """When the agent first read them, on a counter of its own that only grows."""
     used: _builtins.str
-    """In a private run: the same HMAC of just the rows and columns that the job uses."""
+    """In a private run: an HMAC of just the rows and columns that the job uses, whatever their order."""
     def __init__(
         self,
         *,
@@ -756,8 +756,11 @@ class Measure(_message.Message):
     LAYOUT_FIELD_NUMBER: _builtins.int
     LOSS_FIELD_NUMBER: _builtins.int
     WITH_FACTOR_FIELD_NUMBER: _builtins.int
+    TRIANGLE_FIELD_NUMBER: _builtins.int
     loss: _builtins.str
     with_factor: _builtins.bool
+    triangle: _builtins.bool
+    """Allows the factor to come as a triangle."""
     @_builtins.property
     def layout(self) -> Global___Layout: ...
     def __init__(
@@ -766,10 +769,11 @@ class Measure(_message.Message):
         layout: Global___Layout | None = ...,
         loss: _builtins.str = ...,
         with_factor: _builtins.bool = ...,
+        triangle: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "loss", b"loss", "with_factor", b"with_factor"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "loss", b"loss", "triangle", b"triangle", "with_factor", b"with_factor"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -789,6 +793,7 @@ class Moments(_message.Message):
     OFFSET_FIELD_NUMBER: _builtins.int
     SATURATED_FIELD_NUMBER: _builtins.int
     ROWS_DROPPED_FIELD_NUMBER: _builtins.int
+    TRIANGLE_ROWS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     factor: _builtins.bytes
     """R from the QR decomposition of the deviations, row by row."""
@@ -800,6 +805,8 @@ class Moments(_message.Message):
     """The part of the log-likelihood that no coefficient changes."""
     rows_dropped: _builtins.int
     """Only in the moments of a private fleet, whose descriptions have no counts."""
+    triangle_rows: _builtins.int
+    """If not 0, `factor` has this many rows, and each starts at the diagonal."""
     @_builtins.property
     def means(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -817,10 +824,11 @@ class Moments(_message.Message):
         offset: _builtins.float = ...,
         saturated: _builtins.float | None = ...,
         rows_dropped: _builtins.int = ...,
+        triangle_rows: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_saturated", b"_saturated", "saturated", b"saturated"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_saturated", b"_saturated", "factor", b"factor", "means", b"means", "offset", b"offset", "rows", b"rows", "rows_dropped", b"rows_dropped", "saturated", b"saturated", "squares", b"squares", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_saturated", b"_saturated", "factor", b"factor", "means", b"means", "offset", b"offset", "rows", b"rows", "rows_dropped", b"rows_dropped", "saturated", b"saturated", "squares", b"squares", "triangle_rows", b"triangle_rows", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__saturated: _TypeAlias = _typing.Literal["saturated"]  # noqa: Y015
     _WhichOneofArgType__saturated: _TypeAlias = _typing.Literal["_saturated", b"_saturated"]  # noqa: Y015
@@ -836,6 +844,25 @@ class Prepare(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    class _Form:
+        ValueType = _typing.NewType("ValueType", _builtins.int)
+        V: _TypeAlias = ValueType  # noqa: Y015
+
+    class _FormEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[Prepare._Form.ValueType], _builtins.type):
+        DESCRIPTOR: _descriptor.EnumDescriptor
+        FORM_SQUARE: Prepare._Form.ValueType  # 0
+        FORM_TRIANGLE: Prepare._Form.ValueType  # 1
+        FORM_FLOAT_TRIANGLE: Prepare._Form.ValueType  # 2
+        """Of little-endian floats, which are its exact values."""
+
+    class Form(_Form, metaclass=_FormEnumTypeWrapper):
+        """Of the transform. A triangle's rows start at the diagonal, and it needs the ability "triangles"."""
+
+    FORM_SQUARE: Prepare.Form.ValueType  # 0
+    FORM_TRIANGLE: Prepare.Form.ValueType  # 1
+    FORM_FLOAT_TRIANGLE: Prepare.Form.ValueType  # 2
+    """Of little-endian floats, which are its exact values."""
+
     PLAN_FIELD_NUMBER: _builtins.int
     INTERCEPT_FIELD_NUMBER: _builtins.int
     CENTRES_FIELD_NUMBER: _builtins.int
@@ -848,6 +875,7 @@ class Prepare(_message.Message):
     FLEET_WEIGHT_FIELD_NUMBER: _builtins.int
     CLASSES_FIELD_NUMBER: _builtins.int
     LENGTHS_FIELD_NUMBER: _builtins.int
+    FORM_FIELD_NUMBER: _builtins.int
     plan: _builtins.int
     intercept: _builtins.bool
     transform: _builtins.bytes
@@ -860,6 +888,7 @@ class Prepare(_message.Message):
     """The sum of the weights of all the fleet's rows. 0 stands for `fleet_rows`."""
     classes: _builtins.int
     """For multinomial loss. A point then has one such v for each of `classes` − 1 contrasts."""
+    form: Global___Prepare.Form.ValueType
     @_builtins.property
     def centres(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -885,10 +914,11 @@ class Prepare(_message.Message):
         fleet_weight: _builtins.float = ...,
         classes: _builtins.int = ...,
         lengths: _abc.Iterable[_builtins.float] | None = ...,
+        form: Global___Prepare.Form.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "classes", b"classes", "dense", b"dense", "fleet_rows", b"fleet_rows", "fleet_weight", b"fleet_weight", "intercept", b"intercept", "l2", b"l2", "lengths", b"lengths", "origin", b"origin", "plan", b"plan", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "classes", b"classes", "dense", b"dense", "fleet_rows", b"fleet_rows", "fleet_weight", b"fleet_weight", "form", b"form", "intercept", b"intercept", "l2", b"l2", "lengths", b"lengths", "origin", b"origin", "plan", b"plan", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -46,6 +46,8 @@ class Pooled:
     #: Each answer to the question: each member's, or in a private run the fleet's.
     answers: dict[str, pb.Moments]
     moments: Moments
+    #: Whether every member takes a transform as a triangle.
+    triangles: bool
 
     @property
     def counts(self) -> dict[str, int]:
@@ -95,7 +97,7 @@ class TablePlan(Plan):
         return len(self.members) * (2 if self.quadratic else 1)
 
     def _order(self, basis: Basis) -> pb.Prepare:
-        order = convert.basis_message(basis)
+        order = convert.basis_message(basis, triangle=self.pooled.triangles)
         order.plan, order.fleet_rows, order.l2, order.dense = self.number, self.rows, self.job.l2, self.dense
         order.fleet_weight = self.weight if self.job.weights else 0
         return order
@@ -129,7 +131,10 @@ class TableProblem(Problem[T]):
         dense: bool,
     ) -> Pooled:
         measure = pb.Measure(
-            layout=convert.to_message(pb.Layout, layout), loss=self.job.loss, with_factor=dense
+            layout=convert.to_message(pb.Layout, layout),
+            loss=self.job.loss,
+            with_factor=dense,
+            triangle=dense,
         )
         answers = await members.total(
             Question(
@@ -138,7 +143,7 @@ class TableProblem(Problem[T]):
         )
         pooled = moments.pool([convert.moments(site) for site in answers.values()])
         _check_columns(self.job, layout, pooled)
-        return Pooled(descriptions, layout, answers, pooled)
+        return Pooled(descriptions, layout, answers, pooled, not members.lacking(Ability.TRIANGLES))
 
     def _bases(self, pooled: Pooled, level: float, *, dense: bool) -> tuple[Basis, Basis]:
         """The coordinates of one linear predictor about the intercept `level`, and its standardised units."""
