@@ -70,6 +70,10 @@ class Descent:
     async def survey(self, point: Vector) -> Survey:
         return self._note(await self.surveyor.survey(point))
 
+    async def survey_onward(self, point: Vector) -> Survey:
+        """The same, with the standing survey's curvature if that still serves."""
+        return self._note(await self.surveyor.onward(self.standing, point))
+
     async def step_directly(self) -> bool:
         """Take a damped Newton step from the standing survey, or a stretch of L-BFGS. False if none helps."""
         if self.direct_steps >= (_MAX_LBFGS_STEPS if self._lbfgs else _MAX_NEWTON_STEPS):

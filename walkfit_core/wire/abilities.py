@@ -33,6 +33,8 @@ class Ability(StrEnum):
     OBJECTIVE = "objective"
     #: Takes a transform as a triangle.
     TRIANGLES = "triangles"
+    #: Keeps its penalty from one epoch to the next, and takes it at an anchor.
+    ANCHOR = "anchor"
 
 
 #: Those of this release.

@@ -1483,7 +1483,9 @@ class Epoch(_message.Message):
     @_builtins.property
     def neighbours(self) -> _containers.RepeatedCompositeFieldContainer[Global___Neighbour]: ...
     @_builtins.property
-    def point(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def point(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """With the ability "anchor", empty if it is that of the last survey which the agent answered on this stream."""
+
     @_builtins.property
     def walks(self) -> Global___Walks: ...
     @_builtins.property
@@ -1532,12 +1534,15 @@ class Walks(_message.Message):
     IMBALANCE_FIELD_NUMBER: _builtins.int
     LASSO_FIELD_NUMBER: _builtins.int
     RULE_FIELD_NUMBER: _builtins.int
+    ANCHOR_FIELD_NUMBER: _builtins.int
     agents: _builtins.int
     walks: _builtins.int
     routing: _builtins.str
     self_tuning: _builtins.bool
     total_penalty: _builtins.bytes
-    """Empty if it is the same as in this plan's previous epoch."""
+    """Empty if it is the same as in this plan's previous epoch. With the ability "anchor", a diagonal
+    one may come as its diagonal.
+    """
     damping: _builtins.float
     floor: _builtins.float
     @_builtins.property
@@ -1554,6 +1559,10 @@ class Walks(_message.Message):
     def rule(self) -> Global___Rounds:
         """A user's token method, in place of that rule. Of the fields above it has only the first three."""
 
+    @_builtins.property
+    def anchor(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Comes with `total_penalty`: where the curvatures in it were taken. Empty if that is the epoch's point."""
+
     def __init__(
         self,
         *,
@@ -1568,10 +1577,11 @@ class Walks(_message.Message):
         imbalance: _abc.Iterable[_builtins.float] | None = ...,
         lasso: _abc.Iterable[_builtins.float] | None = ...,
         rule: Global___Rounds | None = ...,
+        anchor: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["rule", b"rule"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "damping", b"damping", "floor", b"floor", "imbalance", b"imbalance", "lasso", b"lasso", "routing", b"routing", "rule", b"rule", "self_tuning", b"self_tuning", "token", b"token", "total_penalty", b"total_penalty", "walks", b"walks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "anchor", b"anchor", "damping", b"damping", "floor", b"floor", "imbalance", b"imbalance", "lasso", b"lasso", "routing", b"routing", "rule", b"rule", "self_tuning", b"self_tuning", "token", b"token", "total_penalty", b"total_penalty", "walks", b"walks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
