@@ -24,7 +24,7 @@ class MultinomialSite(TableSite[MultinomialObjective]):
         found = moments.measure(
             self._features(rows), rows.target, rows.weights, with_factor=order.with_factor
         )
-        return pb.Report(moments=convert.moments_message(found))
+        return pb.Report(moments=convert.moments_message(found, triangle=order.triangle))
 
     def check(self, order: pb.Check) -> pb.Report:
         if not order.HasField("examine"):
