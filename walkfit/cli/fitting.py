@@ -76,7 +76,7 @@ def predict(
     file: Annotated[Path, Argument(help="A table with the model's features.")],
     reading: Any,
 ) -> None:
-    """Print a file as CSV, with a last column of predictions."""
+    """Print a file as CSV, with predictions added."""
     from walkfit_core.model import Model, write_predictions
 
     loaded = Model.load(model)
