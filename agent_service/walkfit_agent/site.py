@@ -83,6 +83,11 @@ class Site(ABC, Generic[L]):
         rises = [float(step @ (objective.gradient(point + step) - here)) for step in steps]
         return pb.Report(findings=pb.Findings(traced=pb.Traced(rises=rises)))
 
+    def complete(self, order: pb.Epoch) -> None:
+        """Fill in a point that was left out. Its survey has been answered, so any thread may call this."""
+        if not order.point and self._surveyed is not None:
+            order.point.extend(self._surveyed.tolist())
+
     def rule(self, order: pb.Epoch) -> Rule:
         objective, walks, point = self.objective(order.plan), order.walks, vector(order.point)
         if walks.total_penalty:
