@@ -110,7 +110,7 @@ class MultinomialObjective:
     def curvature(self, point: Vector) -> Metric:
         contrasts, width = self.coordinates.matrix, self.design.shape[1]
         count, chances = contrasts.shape[1], probabilities(self._predictors(point))
-        ridge = np.diag(self.ridge) if self.dense and self.ridge.ndim == 1 else self.ridge
+        ridge = self.ridge if self.dense == (self.ridge.ndim == 2) else np.diag(self.ridge)
         total = np.zeros((count, width, count, width) if self.dense else (count, width))
         for part in blocks(len(self.design), width + contrasts.size):
             rows, shares = self.design[part], self.weight * self.weights[part, None] * chances[part]

@@ -40,7 +40,7 @@ def vouched(
     else:
         units = yardstick.units
         reach = units.per_term(1 / units.scales, math.hypot(1, norm(units.leverage)))
-        doubts += (norm(step) + noise) * np.resize(reach, len(raw))
+        doubts += coordinates.stretch * (norm(step) + noise) * np.resize(reach, len(raw))
     # Under a ridge, the loss alone is not level at the optimum.
     first_order = weight * norm(coordinates.penalty(yardstick.ridge, survey.point)) * (norm(away) + noise)
     deviance = 2 * float(survey.losses.sum())
