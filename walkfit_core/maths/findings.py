@@ -15,7 +15,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from walkfit_core.maths import compensated
-from walkfit_core.maths.arrays import Matrix
+from walkfit_core.maths.arrays import Matrix, Vector, norm
 from walkfit_core.maths.basis import EPSILON, Basis
 from walkfit_core.maths.compensated import Pair
 from walkfit_core.maths.losses import SQUARED, Loss
@@ -66,7 +66,6 @@ def examine(
     """`coefficients` multiply the columns less the basis's centres, unscaled."""
     size, quadratic = basis.size, loss is SQUARED
     centres, scales = basis.per_term(basis.centres, 0), basis.per_term(basis.scales, 1)
-    upright = coefficients[0][:, None], coefficients[1][:, None]
     cuts = 1 if basis.stretch < _ILL_CONDITIONED else 2
     sums, misses = np.zeros(5), 0
     score = np.zeros(size), np.zeros(size)
@@ -80,9 +79,9 @@ def examine(
     for part, columns in rows.centred(centres):
         y = rows.target[part]
         weights = np.ones(len(y)) if rows.weights is None else rows.weights[part]
-        terms = compensated.multiply(columns, upright)
-        eta, low = compensated.total(terms, axis=0, cuts=cuts)
-        blur = 8 * EPSILON**2 * np.abs(terms[0]).sum(axis=0) * math.sqrt(size)
+        # Any other loss rounds η and r to doubles, so it can do with sums that are only as good as that.
+        cut = None if quadratic else compensated.Cut(columns, scales)
+        (eta, low), blur = _predictor(columns, coefficients, cut, cuts)
         if rows.offset is not None:
             eta, lost = compensated.add(eta, rows.offset[part])
             low += lost
@@ -92,21 +91,23 @@ def examine(
             misses += int(((np.abs(residuals) > _TRACE * np.abs(y)) & (y != 0)).sum())
         else:
             eta += low
-            blur += EPSILON * (np.abs(eta) + 2)
+            blur = blur + EPSILON * (np.abs(eta) + 2)
             values, residuals, curvatures = loss.value(eta, y), loss.slope(eta, y), loss.curvature(eta, y)
         pulls, stiffness = weights * residuals, weights * curvatures
-        high, low = compensated.total(compensated.multiply(columns, (pulls, np.zeros(1))), axis=1)
-        high, lost = compensated.add(score[0], high)
-        score = high, score[1] + low + lost
-
         ratios = np.divide(residuals, curvatures, out=np.zeros(len(y)), where=np.abs(residuals) > _UNDERFLOW)
         sums[:3] += weights @ values, pulls @ ratios, stiffness @ blur**2
-        if quadratic and curvature is None and meat is None:
-            continue
-        design = in_basis(columns[0])
-        if not quadratic:
-            lengths = np.linalg.norm(design, axis=0)
-            sums[3:] += np.abs(pulls) @ lengths, (stiffness * lengths) @ lengths**2
+        design = in_basis(columns[0]) if cut or curvature is not None or meat is not None else columns[0]
+        summed = None
+        if cut:
+            lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
+            pull = float(np.abs(pulls) @ lengths)
+            quick, errors = cut.along_rows(pulls)
+            if (more := basis.stretch * norm(errors / scales / EPSILON)) <= pull:
+                summed, pull = quick, pull + more
+            sums[3:] += pull, (stiffness * lengths) @ lengths**2
+        high, low = summed or compensated.total(compensated.multiply(columns, (pulls, np.zeros(1))), axis=1)
+        high, lost = compensated.add(score[0], high)
+        score = high, score[1] + low + lost
         for matrix, factors in ((curvature, np.sqrt(stiffness)), (meat, pulls)):
             if matrix is not None:
                 weighted = design * factors
@@ -116,6 +117,19 @@ def examine(
         meat = own @ own.T
     summed_loss, summed_pearson, summed_blur, pull, bend = sums.tolist()
     return Findings(summed_loss, summed_pearson, misses, score, summed_blur, pull, bend, curvature, meat)
+
+
+def _predictor(
+    columns: Pair, coefficients: Pair, cut: compensated.Cut | None, cuts: int
+) -> tuple[Pair, Vector]:
+    """Each row's η less its offset, and a bound on the rounding in it."""
+    if cut:
+        eta, error = cut.down_columns(coefficients)
+        if error <= EPSILON:
+            return eta, np.full(len(eta[0]), error)
+    terms = compensated.multiply(columns, (coefficients[0][:, None], coefficients[1][:, None]))
+    blur = 8 * EPSILON**2 * np.abs(terms[0]).sum(axis=0) * math.sqrt(len(terms[0]))
+    return compensated.total(terms, axis=0, cuts=cuts), blur
 
 
 def combine(sites: Iterable[Findings]) -> Findings:

@@ -69,7 +69,8 @@ class Logistic(Loss):
     binary = True
 
     def value(self, eta: Vector, y: Vector) -> Vector:
-        return np.logaddexp(0, (1 - 2 * y) * eta)
+        # np.logaddexp does the same, but a row at a time.
+        return np.asarray(np.maximum((1 - 2 * y) * eta, 0) + np.log1p(np.exp(-np.abs(eta))))
 
     def slope(self, eta: Vector, y: Vector) -> Vector:
         against = 1 - 2 * y
