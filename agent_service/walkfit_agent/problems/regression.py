@@ -40,7 +40,7 @@ class RegressionSite(TableSite[RegressionObjective]):
         self._moments = moments.measure(
             self._features(rows), rows.response(loss), rows.weights, with_factor=order.with_factor
         )
-        message = convert.moments_message(self._moments)
+        message = convert.moments_message(self._moments, triangle=order.triangle)
         message.saturated = losses.saturated(loss, rows.target, rows.weights)
         if rows.offset is not None and loss is not losses.SQUARED:
             message.offset = float(
