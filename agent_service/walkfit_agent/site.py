@@ -6,13 +6,15 @@ import math
 from abc import ABC, abstractmethod
 from typing import Generic, NoReturn, TypeVar
 
+import numpy as np
+
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
 from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
 from walkfit_core.maths import arrays
 from walkfit_core.maths.arrays import Metric, Vector
-from walkfit_core.maths.local import LocalObjective
+from walkfit_core.maths.local import LocalObjective, Remembering
 from walkfit_core.maths.rule import Rule, Terms
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -33,7 +35,10 @@ class Site(ABC, Generic[L]):
         self._plan = 0
         self._objective: L | None = None
         self._surveyed: Vector | None = None
-        self._total_penalty: Metric | None = None
+        self._remembering: Remembering | None = None
+        #: ΣP and, in self-tuning walks, this site's part of the curvature in it.
+        self._penalty: tuple[Metric, Metric | None] | None = None
+        self._rule: Rule | None = None
 
     @property
     def numbers(self) -> float:
@@ -54,12 +59,13 @@ class Site(ABC, Generic[L]):
         raise RefusedError(pb.Refusal.FAULT, "It was asked to measure rows, in a job that has none.")
 
     def prepare(self, order: pb.Prepare) -> pb.Report:
-        self._objective = self._total_penalty = None
-        self._objective, self._plan = self._prepare(order), order.plan
+        self._forget_plan()
+        objective = self._prepare(order)
+        self._objective, self._remembering, self._plan = objective, Remembering(objective), order.plan
         return pb.Report(done=pb.Nothing())
 
     def survey(self, order: pb.Survey) -> pb.Report:
-        objective = self.objective(order.plan)
+        objective = self._remembered(order.plan)
         point = self._surveyed = vector(order.point)
         reading = pb.Reading(loss=objective.summed_loss(point), gradient=objective.gradient(point).tolist())
         if order.with_curvature:
@@ -89,16 +95,22 @@ class Site(ABC, Generic[L]):
             order.point.extend(self._surveyed.tolist())
 
     def rule(self, order: pb.Epoch) -> Rule:
-        objective, walks, point = self.objective(order.plan), order.walks, vector(order.point)
-        if walks.total_penalty:
-            self._total_penalty = arrays.unpack(
-                convert.from_bytes(walks.total_penalty), len(point), dense=objective.dense
+        objective, walks, point = self._remembered(order.plan), order.walks, vector(order.point)
+        if walks.total_penalty and order.point:
+            numbers, size = convert.from_bytes(walks.total_penalty), len(point)
+            total = arrays.unpack(numbers, size, dense=len(numbers) > size)
+            anchor = vector(walks.anchor) if walks.anchor else point
+            self._penalty = (
+                np.diag(total) if objective.dense and total.ndim == 1 else total,
+                objective.curvature(anchor) if walks.self_tuning else None,
             )
-        assert self._total_penalty is not None
+        if self._penalty is None or not order.point:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent does not hold what this epoch leaves out.")
+        total_penalty, own = self._penalty
         terms = Terms(
             agents=walks.agents,
             walks=walks.walks,
-            total_penalty=self._total_penalty,
+            total_penalty=total_penalty,
             damping=walks.damping,
             point=point,
             token=vector(walks.token) if walks.token else point,
@@ -107,7 +119,9 @@ class Site(ABC, Generic[L]):
             floor=walks.floor,
             lasso=vector(walks.lasso) if walks.lasso else None,
         )
-        return Rule(objective, terms)
+        if not (self._rule and self._rule.reopen(terms)):
+            self._rule = Rule(objective, terms, own)
+        return self._rule
 
     def objective(self, plan: int) -> L:
         if self._objective is None or plan != self._plan:
@@ -117,7 +131,14 @@ class Site(ABC, Generic[L]):
     def release(self) -> None:
         """Free what a run held."""
         self._snapshots.discard()
-        self._objective = self._total_penalty = None
+        self._forget_plan()
+
+    def _forget_plan(self) -> None:
+        self._objective = self._remembering = self._penalty = self._rule = None
+
+    def _remembered(self, plan: int) -> LocalObjective:
+        objective = self.objective(plan)
+        return self._remembering or objective
 
     @abstractmethod
     def _describe(self, order: pb.Describe) -> pb.Report:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from random import Random
 
@@ -93,15 +93,14 @@ class Epoch:
     def has(self, session: Session) -> bool:
         return self._sessions.get(session.name) is session
 
-    def open(self, total_penalty: bytes, holders: set[Session]) -> None:
-        """Only those that are not among its `holders` are sent `total_penalty`."""
+    def open(self, tailor: Callable[[pb.Epoch, Session], None]) -> None:
+        """`tailor` suits each member's copy of the order to what that member holds."""
         graph = self.links.graph
         self._fleet.relayed_links = self.links.relayed
         self._opening = set(self._sessions.values())
         for name, session in self._sessions.items():
             order = pb.Order(id=self._id, epoch=self._order)
-            if self._walks and session not in holders:
-                order.epoch.walks.total_penalty = total_penalty
+            tailor(order.epoch, session)
             for other in sorted(graph[name]):
                 order.epoch.neighbours.add(
                     name=other,

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from walkfit_coordinator import methods
+from walkfit_coordinator.briefing import Briefing
 from walkfit_coordinator.descent import Descent
 from walkfit_coordinator.epoch import STALLED, Epoch, Leg
 from walkfit_coordinator.fleet import Fleet, Session
@@ -46,9 +47,7 @@ class Moves:
         self._epoch: Epoch | None = None
         self._under_way = False
         self._short_legs, self._halved_error = 0, math.inf
-        #: The latest ΣP, and the sessions that have it.
-        self._total_penalty = b""
-        self._holders: set[Session] = set()
+        self._briefing = Briefing()
         #: How long the last whole leg took, the time lost to sleepers as of the last choice and in legs
         #: since, and how many moves in a row they have held up.
         self._leg_seconds = self._waited = self._wasted = 0.0
@@ -100,7 +99,7 @@ class Moves:
             self._epoch.tick()
 
     def on_session(self, session: Session) -> None:
-        self._holders.discard(session)
+        self._briefing.holders.discard(session)
         if self._epoch and self._epoch.has(session) and (self._under_way or not self._method.reopens):
             self._epoch.on_lost(session)
 
@@ -116,7 +115,7 @@ class Moves:
             case "refusal" if opened or not report.id:
                 self._members.on_refusal(session, report.refusal)
             case "done" if opened:
-                self._holders.add(session)
+                self._briefing.holders.add(session)
 
     def _on_stuck(self, epoch: Epoch, session: Session, name: str) -> None:
         """The link is to blame only if the neighbour itself answers promptly."""
@@ -143,9 +142,6 @@ class Moves:
         order, agents = opening.order, len(links.graph)
         if opening.walks:
             order.walks.walks = max(1, round(opening.walks * agents / len(plan.members)))
-            if order.walks.total_penalty:
-                self._total_penalty, self._holders = order.walks.total_penalty, set()
-                order.walks.ClearField("total_penalty")
         hops_left = self._hop_limit - self._fleet.traffic.totals()[0]
         if hops_left < (order.walks.walks or agents):
             return self._out_of_hops()
@@ -162,7 +158,8 @@ class Moves:
             tolerant=plan.job.self_tuning,
             private=plan.job.private,
         )
-        self._epoch.open(self._total_penalty, self._holders)
+        self._briefing.begin(opening)
+        self._epoch.open(self._briefing.tailor)
         return None
 
     async def _links(self) -> EpochGraph | Ending:
@@ -213,12 +210,18 @@ class Moves:
         if leg.mean is not None and not np.isfinite(leg.mean).all():
             ending = method.review(None)
         elif not leg.trouble and leg.mean is not None:
-            ending = method.review(await descent.survey(method.point(leg.mean)))
+            # A survey that keeps the curvature may have to be repeated, which costs sleepers a wake cycle.
+            awake = len(self._members.awake()) == len(self._plan.members) and not self._members.seconds_waited
+            survey = descent.survey_onward if awake else descent.survey
+            ending = method.review(await survey(method.point(leg.mean)))
         else:
             await descent.survey(descent.best.point if leg.mean is None else method.point(leg.mean))
             method.standing = descent.best
             if not method.reopens:
                 self._method = methods.choose(self._plan, descent.surveyor, descent.best)
+        setback = not (ending or leg.trouble) and method.standing is descent.standing
+        if setback and method.standing.anchor is not None:  # it may be the old curvature's doing
+            method.standing = await descent.survey(method.standing.point)
         descent.standing = method.standing
         return ending
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,9 +20,13 @@ from walkfit_core.maths.arrays import Mask, Matrix, Metric, Vector
 from walkfit_core.maths.judging import SINGULAR, Floor, Survey
 from walkfit_core.maths.spectrum import Lanczos
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.abilities import Ability
 from walkfit_core.wire.convert import from_bytes, vector
 
 __all__ = ["Survey", "Surveyor", "add"]
+
+#: Curvature is kept while it foretells the change in the gradient over a leg to within this share.
+_MAX_MISFIT = 1 / 3
 
 
 class Surveyor:
@@ -34,6 +39,8 @@ class Surveyor:
         self._floor: Floor | None = None
         #: Bounds the curvature of any one member at the first survey, where a baseline needs it.
         self.steepest = 0.0
+        #: The point that the members were last asked about.
+        self.latest: list[float] = []
 
     @property
     def singular(self) -> bool:
@@ -63,15 +70,18 @@ class Surveyor:
         return survey if self._floor is None else yardstick.bound(survey, self._floor)
 
     async def onward(self, earlier: Survey, point: Vector) -> Survey:
-        """A survey at the end of a leg that began at `earlier`."""
+        """A survey at the end of a leg that began at `earlier`, with the same curvature if that serves."""
+        plan = self._plan
+        keeps = plan.job.self_tuning and plan.dense and not plan.quadratic and plan.reach == math.inf
+        if keeps and not self._members.lacking(Ability.ANCHOR):
+            survey = await self._assuming(point, earlier.curvature)
+            if self._is_interim(survey) and _foretells(earlier, survey):
+                return replace(survey, anchor=earlier.point if earlier.anchor is None else earlier.anchor)
         return await self.survey(point)
 
     async def glance(self, point: Vector, earlier: Survey) -> Survey:
         """The loss and gradient alone, with the diagonal of an `earlier` survey. It certifies nothing."""
-        readings = await self._read(self._order(point, with_curvature=False))
-        gradient = add({name: vector(each.gradient) for name, each in readings.items()}, len(point))
-        losses = np.array([each.loss for each in readings.values()])
-        return self._plan.yardstick.read(point, losses, gradient, arrays.diagonal(earlier.curvature))
+        return await self._assuming(point, arrays.diagonal(earlier.curvature))
 
     def gain(self, before: Survey, after: Survey) -> float:
         return self._plan.yardstick.gain(before, after)
@@ -106,13 +116,34 @@ class Surveyor:
             bound = lanczos.absorb(products[-1]) if np.isfinite(products[-1]).all() else 0.0
         return bound or 0.0, np.array(vectors), np.array(products)
 
+    async def _assuming(self, point: Vector, curvature: Metric) -> Survey:
+        readings = await self._read(self._order(point, with_curvature=False))
+        gradient = add({name: vector(each.gradient) for name, each in readings.items()}, len(point))
+        losses = np.array([each.loss for each in readings.values()])
+        return self._plan.yardstick.read(point, losses, gradient, curvature)
+
+    def _is_interim(self, survey: Survey) -> bool:
+        """Whether all that follows from it is another move. No ending may rest on assumed curvature."""
+        final = survey.converged or survey.limited_by_rounding(self._plan.job.tolerance)
+        return survey.certain and not final
+
     def _order(self, point: Vector, *, with_curvature: bool) -> pb.Survey:
         return pb.Survey(plan=self._plan.number, point=point.tolist(), with_curvature=with_curvature)
 
     async def _read(self, order: pb.Survey) -> dict[str, pb.Reading]:
+        self.latest = order.point[:]
         return await self._members.total(
             Question(pb.Order(survey=order), lambda reports: {name: r.reading for name, r in reports.items()})
         )
+
+
+def _foretells(earlier: Survey, later: Survey) -> bool:
+    """Whether the earlier curvature accounts for the later gradient, as measured in its own norm."""
+    move, curvature = later.point - earlier.point, earlier.curvature
+    foretold = curvature @ move
+    missed = later.gradient - earlier.gradient - foretold
+    definite = curvature + SINGULAR * np.diag(earlier.own)
+    return bool(missed @ arrays.solve(definite, missed) <= _MAX_MISFIT**2 * (move @ foretold))
 
 
 def add(parts: Mapping[str, Vector], size: int) -> Vector:

@@ -1,9 +1,11 @@
 """One agent's part f_i of the fleet's objective. The walks and every algorithm know no more of a problem."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 from walkfit_core.maths.arrays import Metric, Vector
+
+T = TypeVar("T")
 
 
 class LocalObjective(Protocol):
@@ -29,3 +31,29 @@ class LocalObjective(Protocol):
 
     def hessian(self, point: Vector) -> Callable[[Vector], Vector]:
         """Multiplication by the whole Hessian."""
+
+
+class Remembering:
+    """An objective that keeps its latest answers, as an epoch opens where a survey has just been taken.
+
+    Only the very same point is answered from memory, so no answer depends on what was asked before.
+    """
+
+    def __init__(self, objective: LocalObjective) -> None:
+        self.quadratic, self.dense = objective.quadratic, objective.dense
+        self.value, self.hessian = objective.value, objective.hessian
+        self.summed_loss = _Latest(objective.summed_loss)
+        self.gradient = _Latest(objective.gradient)
+        self.curvature = _Latest(objective.curvature)
+
+
+class _Latest(Generic[T]):
+    def __init__(self, function: Callable[[Vector], T]) -> None:
+        self._function = function
+        self._kept: tuple[bytes, T] | None = None
+
+    def __call__(self, point: Vector) -> T:
+        key, kept = point.tobytes(), self._kept
+        if kept is None or kept[0] != key:
+            kept = self._kept = key, self._function(point)
+        return kept[1]

@@ -6,12 +6,13 @@ minimiser of f_i(x + d) + ½ dᵀS d − pᵀd.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
-from walkfit_core.maths.arrays import Metric, Vector, solve, times
+from walkfit_core.maths.arrays import Metric, Vector, norm, solve, times
 from walkfit_core.maths.local import LocalObjective
 
 _MAX_NEWTON_STEPS = 30
@@ -21,9 +22,19 @@ _MAX_CONJUGATE_STEPS = 50
 #: A residual that shrinks by less than this in one step shows that the stored Hessian is out of date.
 _STALE = 0.25
 
+#: A model of the gradient is trusted this many times as far as it was tested, and to this share at best.
+_REACH = 2.0
+_LEAST_MISFIT = 1e-3
+
+#: A Hessian that misses the gradient's change by this share costs more in gradients than a new one would.
+_WORN = 0.03
+
 
 class Solver(Protocol):
     def step(self, estimate: Vector, force: Vector) -> Vector: ...
+
+    def restart(self, start: Vector) -> None:
+        """The estimate has been moved to `start`."""
 
 
 class Tangent:
@@ -36,25 +47,32 @@ class Tangent:
     def step(self, estimate: Vector, force: Vector) -> Vector:
         return solve(self._stiffness, force - self._objective.gradient(estimate))
 
+    def restart(self, start: Vector) -> None:
+        pass
+
 
 class Newton:
     """Damped Newton steps that keep one Hessian for as long as it works.
 
     They stop once the residual has shrunk by the factor `accuracy`. A rough step costs the walks speed but
     never correctness: it is zero only where the exact one is.
+
+    Gradients come from the last exact one and the Hessian, while the error in that is within `accuracy` too.
+    As the steps shrink, so does the error that is allowed, and an exact gradient always falls due again.
     """
 
     def __init__(self, objective: LocalObjective, stiffness: Metric, start: Vector, accuracy: float) -> None:
         self._objective = objective
         self._stiffness = stiffness
         self._accuracy = accuracy
-        self._invert = self._inverse_at(start)
+        #: The last exact gradient, and its point.
+        self._known: tuple[Vector, Vector] | None = None
+        self._linearise(start)
 
     def step(self, estimate: Vector, force: Vector) -> Vector:
         objective = self._objective
-        residual = force - objective.gradient(estimate)
         if objective.quadratic:
-            return self._invert(residual)
+            return self._invert(force - objective.gradient(estimate))
 
         def merit(step: Vector) -> float:
             return objective.value(estimate + step) + float(
@@ -62,29 +80,77 @@ class Newton:
             )
 
         def residual_at(step: Vector) -> Vector:
-            return force - objective.gradient(estimate + step) - times(self._stiffness, step)
+            return force - self._exact(estimate + step) - times(self._stiffness, step)
 
         step = np.zeros_like(estimate)
+        modelled = self._misfit(estimate) < math.inf
+        residual = force - self._modelled(estimate) if modelled else residual_at(step)
         size = float(residual @ residual)
         goal = self._accuracy**2 * size
         for _ in range(_MAX_NEWTON_STEPS):
-            if not size > goal:
+            if not (size > goal or modelled):
                 break
             trial = step + self._invert(residual)
+            if self._misfit(estimate + trial) <= math.sqrt(goal):
+                return trial
             left = residual_at(trial)
             if not left @ left <= _STALE * size:
-                self._invert = self._inverse_at(estimate + step)
+                if modelled:  # the fault may be the model's, and not the Hessian's
+                    residual, modelled = residual_at(step), False
+                    size = float(residual @ residual)
+                    continue
+                self._linearise(estimate + step)
                 direction = self._invert(residual)
                 length = _backtrack(merit, step, direction, float(residual @ direction))
                 if length == 0:
                     break
                 trial = step + length * direction
                 left = residual_at(trial)
-            step, residual, size = trial, left, float(left @ left)
+            step, residual, size, modelled = trial, left, float(left @ left), False
         return step
 
-    def _inverse_at(self, point: Vector) -> Callable[[Vector], Vector]:
-        system = self._objective.curvature(point) + self._stiffness
+    def restart(self, start: Vector) -> None:
+        if self._objective.quadratic:
+            return
+        before = self._known
+        change = 0.0 if before is None else norm(self._exact(start) - before[0])
+        if not (self._tested and self._missed <= _WORN * change):
+            self._linearise(start)
+
+    def _exact(self, point: Vector) -> Vector:
+        """The gradient from the rows. It tests the model, which then starts from here."""
+        known = self._known
+        if known is not None and not (point != known[1]).any():
+            return known[0]
+        gradient = self._objective.gradient(point)
+        if known is not None and self._hessian is not None:
+            foreseen = self._modelled(point)
+            self._tested = norm(point - known[1])
+            self._missed = norm(gradient - foreseen) + _LEAST_MISFIT * norm(foreseen - known[0])
+        self._known = gradient, point
+        return gradient
+
+    def _modelled(self, point: Vector) -> Vector:
+        assert self._known is not None
+        assert self._hessian is not None
+        return self._known[0] + times(self._hessian, point - self._known[1])
+
+    def _misfit(self, point: Vector) -> float:
+        """About how wrong the modelled gradient is at `point`. Infinite where it has not been tested."""
+        if self._known is None or not self._tested > 0 or not self._missed < math.inf:
+            return math.inf
+        share = norm(point - self._known[1]) / self._tested
+        return self._missed * max(share, share**2) if share <= _REACH else math.inf
+
+    def _linearise(self, point: Vector) -> None:
+        curvature = self._objective.curvature(point)
+        #: None for a diagonal, which is no model.
+        self._hessian = curvature if curvature.ndim == 2 else None
+        #: The length of the model's latest test, and by how much it missed the gradient.
+        self._tested = self._missed = 0.0
+        self._invert = self._inverse(curvature + self._stiffness, point)
+
+    def _inverse(self, system: Metric, point: Vector) -> Callable[[Vector], Vector]:
         if system.ndim == 2:
             try:
                 return np.linalg.inv(system).dot

@@ -76,7 +76,8 @@ class RegressionObjective:
 
     def _curvature(self, point: Vector) -> Metric:
         roots = np.sqrt(self._row_weights(point))
-        total = np.diag(self.ridge) if self.dense and self.ridge.ndim == 1 else self.ridge.copy()
+        suits = self.dense == (self.ridge.ndim == 2)
+        total = (self.ridge if suits else np.diag(self.ridge)).copy()
         for part in blocks(*self.design.shape):
             rows = self.design[part] * roots[part, None]
             total += rows.T @ rows if self.dense else np.einsum("ij,ij->j", rows, rows)
@@ -124,6 +125,14 @@ def local_objective(
     if rows.offset is not None:
         offset += rows.offset
     return RegressionObjective(loss, matrix, offset, rows.target, 1 / fleet_weight, ridge, dense, weights)
+
+
+def gram(moments: Moments, basis: Basis) -> Matrix | None:
+    """The weighted mean of z zᵀ over the rows z in `basis`. None where the moments have too few digits."""
+    factor = _factor_from(moments, basis)
+    if factor is None or basis.stretch * basis.leverage.max(initial=0) > _EXTENDED_PRECISION_STRETCH:
+        return None
+    return factor[:, :-1].T @ factor[:, :-1] / moments.weight
 
 
 def in_basis(matrix: Matrix, basis: Basis) -> Iterator[tuple[slice, Matrix, Vector]]:

@@ -74,11 +74,13 @@ def consensus(terms: Terms, token: Vector, guess: Vector) -> Vector:
 class Rule:
     """One agent's state in one epoch: `estimate` is x_i, `dual` is λ_i and `resident` is r_i."""
 
-    def __init__(self, objective: LocalObjective, terms: Terms) -> None:
-        self._terms = terms
+    def __init__(self, objective: LocalObjective, terms: Terms, curvature: Metric | None = None) -> None:
+        """`curvature` is this agent's part of the B in ΣP, if that was not taken at x̂."""
+        self._objective, self._terms = objective, terms
         even = terms.total_penalty / terms.agents
         if terms.self_tuning:
-            own = objective.curvature(terms.point) + terms.floor / terms.agents * identity_like(even)
+            own = objective.curvature(terms.point) if curvature is None else curvature
+            own = own + terms.floor / terms.agents * identity_like(even)
             self.penalty = (1 - BLEND) * own + BLEND * even
         else:
             self.penalty = even
@@ -92,11 +94,26 @@ class Rule:
             if terms.self_tuning or objective.quadratic
             else Tangent(objective, stiffness)
         )
+        self._start()
+
+    def reopen(self, terms: Terms) -> bool:
+        """Start a later epoch that has this very ΣP, with no matrix solved again. False if it cannot."""
+        old = self._terms
+        alike = (old.walks, old.damping, old.floor) == (terms.walks, terms.damping, terms.floor)
+        if not alike or old.total_penalty is not terms.total_penalty:
+            return False
+        self._terms = terms
+        self._start()
+        self._solver.restart(terms.point)
+        return True
+
+    def _start(self) -> None:
+        terms = self._terms
         self.estimate = self._consensus = terms.point
         self.resident = terms.token
         self.dual = np.zeros_like(terms.point)
         if terms.imbalance is not None:
-            self.dual = objective.gradient(terms.point) - times(self.penalty, terms.imbalance)
+            self.dual = self._objective.gradient(terms.point) - times(self.penalty, terms.imbalance)
 
     def visit(self, token: Vector) -> Vector:
         """Update this agent from `token`, and return the token's new value."""

@@ -62,7 +62,8 @@ class TableSite(Site[L]):
     def _adopt(self, order: pb.Measure) -> Rows:
         """The rows under a new layout. They are kept for the first plan."""
         self._question = (convert.from_message(tables.Layout, order.layout), order.loss)
-        self._objective = self._encoded = None
+        self._forget_plan()
+        self._encoded = None
         self._encoded = self._encode()[0]
         return self._encoded
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_core.maths.arrays import Vector
+from walkfit_core.maths.arrays import Metric, Vector
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
 
@@ -26,6 +26,9 @@ class Opening:
     walks: int
     #: The length of a leg, in passes of N hops.
     passes: float
+    #: ΣP for the built-in walks, and where the curvature in it is from, if not from the epoch's point.
+    total_penalty: Metric | None = None
+    anchor: Vector | None = None
 
 
 class Method(ABC):

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from walkfit_coordinator.methods.method import Opening
 from walkfit_coordinator.methods.walks import Walks
 from walkfit_coordinator.plan import Plan
@@ -15,12 +17,16 @@ from walkfit_coordinator.problem import Stall
 from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey, Surveyor
 from walkfit_core.maths import arrays
+from walkfit_core.maths.arrays import Metric
 from walkfit_core.maths.topology import Graph
 
 #: Lengths of an epoch, in passes.
 FIRST_PASSES = 6.0
 MIN_PASSES = 3.0
 MAX_PASSES = 12.0
+
+#: The digits that an epoch gains grow about as this power of its length.
+_YIELD = 2 / 3
 
 #: A fit that starts this near the optimum, as a refit does, has few digits to gain. It keeps to the shortest
 #: epochs, which gain the most from a hop at the price of one or two more surveys.
@@ -31,6 +37,12 @@ _AIM = 0.1
 
 #: Under an ℓ1 penalty the curvature may be singular. This share of its diagonal is added.
 _FLOOR = 1e-6
+
+#: Below this share of the diagonal, the rest of a curvature is the rounding of whitened columns.
+_ROUNDING = 1e-12
+
+#: The damping while epochs help. Less gains little, and slows long legs on a star.
+_LIGHT_DAMPING = 0.25
 
 _MAX_SETBACKS = 12
 
@@ -43,7 +55,7 @@ class SelfTuningWalks(Walks):
 
     def __init__(self, plan: Plan, surveyor: Surveyor, start: Survey) -> None:
         super().__init__(plan, surveyor, start)
-        self._damping = 1.0
+        self._damping = _LIGHT_DAMPING
         self._penalty = start.curvature
         self._warm = start.error < _WARM
         self._passes = MIN_PASSES if self._warm else FIRST_PASSES
@@ -54,12 +66,14 @@ class SelfTuningWalks(Walks):
         self._history = [(0.0, start.error)]
 
     def open(self, graph: Graph) -> Opening:
-        curvature = self.standing.curvature
+        curvature = _tidied(self.standing.curvature)
         share = _FLOOR if self.plan.job.l1 else 1e-14
         floor = share * (arrays.median(arrays.diagonal(curvature)) or 1.0)
         if self.plan.reach < math.inf:  # as in Levenberg's method
             pull = arrays.norm(self.standing.gradient)
             floor = max(share * float(self.standing.own.max()), pull / self._radius)
+        elif self.standing.certain and self.plan.dense and not self.plan.job.l1:
+            floor = 0.0  # the survey has shown that the curvature is definite
         total_penalty = self._penalty = curvature + floor * arrays.identity_like(curvature)
         return self.opening(total_penalty, self._passes, damping=self._damping, floor=floor)
 
@@ -67,7 +81,7 @@ class SelfTuningWalks(Walks):
         before = self.standing
         if survey is not None and (survey.converged or self.surveyor.gain(before, survey) > 0):
             self.standing, self._setbacks = survey, 0
-            self._damping = max(1.0, self._damping / 2)
+            self._damping = max(_LIGHT_DAMPING, self._damping / 2)
             self._radius *= _STRIDE
         elif self._setbacks < _MAX_SETBACKS:
             self._retreat()
@@ -79,9 +93,7 @@ class SelfTuningWalks(Walks):
             )
         self._history.append((self._history[-1][0] + self._passes, self.standing.error))
         longest = MAX_PASSES if self.plan.quadratic or self.standing.error < 0.01 else FIRST_PASSES
-        self._passes = min(
-            max(self._passes_to_go(epochs=1), MIN_PASSES), MIN_PASSES if self._warm else longest
-        )
+        self._passes = MIN_PASSES if self._warm else self._next_passes(longest)
         return None
 
     def remedy(self) -> str:
@@ -91,6 +103,14 @@ class SelfTuningWalks(Walks):
         """A diagonal cannot follow strongly correlated columns. Full matrices cost about 2n passes."""
         slow = len(self._history) > 10 and self._passes_to_go(epochs=5) > 2 * self.plan.basis.size
         return slow or self.surveyor.singular or self._setbacks > _MAX_SETBACKS / 2
+
+    def _next_passes(self, longest: float) -> float:
+        """The length of each of the fewest equal epochs that should reach the tolerance."""
+        repeats = self._passes_to_go(epochs=1) / self._passes
+        if repeats == math.inf:
+            return longest
+        epochs = max(1, math.ceil(repeats / (longest / self._passes) ** _YIELD))
+        return max(self._passes * (max(repeats, 0) / epochs) ** (1 / _YIELD), MIN_PASSES)
 
     def _passes_to_go(self, epochs: int) -> float:
         """At the rate of the last few `epochs`."""
@@ -105,6 +125,16 @@ class SelfTuningWalks(Walks):
             tried = arrays.norm(arrays.solve(self._penalty, self.standing.gradient))
             self._radius = (tried or self._radius) / _STRIDE
         self._warm = False  # a short epoch may have gained too little to show above rounding
+        self._damping = max(self._damping, 1.0)
         if self.walks == 1 or self._setbacks > 1:
             self._damping *= 2
         self.walks = (self.walks + 1) // 2
+
+
+def _tidied(curvature: Metric) -> Metric:
+    """A matrix that is diagonal but for rounding is made so, and then travels as a vector."""
+    if curvature.ndim == 1:
+        return curvature
+    own = np.diagonal(curvature)
+    rounding = np.abs(np.triu(curvature, 1)).max() <= _ROUNDING * own.min()
+    return np.diag(own) if rounding else curvature

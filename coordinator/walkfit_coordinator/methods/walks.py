@@ -8,12 +8,11 @@ from walkfit_coordinator.methods.method import Method, Opening
 from walkfit_coordinator.methods.plugged import Plugged
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_core.maths import arrays, lasso, rule
+from walkfit_core.maths import lasso, rule
 from walkfit_core.maths.algorithms import WALKS
 from walkfit_core.maths.arrays import Metric, Vector
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.convert import to_bytes
 
 
 def default_walks(agents: int) -> int:
@@ -44,15 +43,14 @@ class Walks(Method):
             floor=floor,
             lasso=None if weights is None else weights.tolist(),
         )
-        if self._total_penalty is None or not np.array_equal(total_penalty, self._total_penalty):
-            walks.total_penalty = to_bytes(arrays.pack(total_penalty))
         self._total_penalty = total_penalty
         if job.self_tuning or survey.point.any():  # the paper starts with everything at zero
             token, imbalance = rule.opening(total_penalty, survey.point, survey.gradient, weights)
             walks.imbalance.extend(imbalance.tolist())
             if weights is not None:
                 walks.token.extend(token.tolist())
-        return Opening(pb.Epoch(point=survey.point.tolist(), walks=walks), self.walks, passes)
+        order = pb.Epoch(point=survey.point.tolist(), walks=walks)
+        return Opening(order, self.walks, passes, total_penalty, survey.anchor)
 
     def point(self, mean: Vector) -> Vector:
         assert self._total_penalty is not None

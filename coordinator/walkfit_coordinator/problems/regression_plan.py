@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from walkfit_coordinator.problems.table import TablePlan
-from walkfit_coordinator.survey import Surveyor, add
+from walkfit_coordinator.survey import Survey, Surveyor, add
 from walkfit_coordinator.totals import Totals
-from walkfit_core.maths import losses
-from walkfit_core.maths.arrays import Vector
+from walkfit_core.maths import losses, regression
+from walkfit_core.maths.arrays import Matrix, Vector
 from walkfit_core.maths.basis import (
     Basis,
 )
@@ -82,6 +82,20 @@ class RegressionPlan(TablePlan):
         """The best model with no slopes or, if `seeks_level`, a guess at it."""
         return self.basis.point(self.units.raw(np.zeros(self.basis.size)))
 
+    def null_curvature(self) -> Matrix | None:
+        """At the null point every row has the same curvature, so the pooled moments can give the Hessian.
+
+        Squared loss asks for it all the same, as its standard errors rest on that one survey.
+        """
+        alike = self.checkable and not (self.quadratic or self.job.offset or self.job.exposure)
+        if not (alike and self.steps_directly and self.dense and self.whitened) or self.moves:
+            return None
+        if (gram := regression.gram(self.pooled.moments, self.basis)) is None:
+            return None
+        level = self.units.origin[:1] if self.job.intercept else np.zeros(1)
+        ridge = self.yardstick.ridge
+        return self.loss.curvature(level, np.zeros(1)) * gram + (ridge if ridge.ndim == 2 else np.diag(ridge))
+
     @property
     def start(self) -> Vector:
         return np.zeros(self.basis.size) if self.job.as_printed else self.null_point
@@ -90,9 +104,19 @@ class RegressionPlan(TablePlan):
 class RegressionSurveyor(Surveyor):
     """Where an offset calls for a search for the null model's intercept, that rides on the surveys."""
 
+    _plan: RegressionPlan
+
     def __init__(self, members: Totals, plan: RegressionPlan) -> None:
         super().__init__(members, plan)
         self.search = LevelSearch(plan.loss, float(plan.units.origin[0])) if plan.seeks_level else None
+
+    async def survey(self, point: Vector) -> Survey:
+        plan = self._plan
+        first = not self.latest and np.array_equal(point, plan.null_point)
+        curvature = plan.null_curvature() if first else None
+        if curvature is not None and self._is_interim(survey := await self._assuming(point, curvature)):
+            return survey
+        return await super().survey(point)
 
     async def finish_search(self, point: Vector) -> None:
         """Find the null model, if the surveys were too few to."""
