@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import heapq
 import itertools
 import math
@@ -10,6 +11,10 @@ from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
+
+
+class _StuckError(RuntimeError):
+    """No task can go on, and no timer is set."""
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
@@ -39,7 +44,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def select(self, timeout: float | None) -> list[Any]:
         """Play the agenda until a task has something to do, or for `timeout` seconds."""
         if timeout is None and not self._agenda:
-            raise RuntimeError("The simulation is waiting for something that can never happen.")
+            raise _StuckError("The simulation is waiting for something that can never happen.")
         until = math.inf if timeout is None else self._now + timeout
         self._woken = timeout == 0
         while self._agenda and not self._woken and self._agenda[0][0] <= until:
@@ -68,8 +73,10 @@ def running_loop() -> VirtualLoop:
 
 def run_virtually(main: Coroutine[Any, Any, T]) -> T:
     """Run `main` from time zero. An exception from an action on the agenda ends it."""
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        try:
-            return runner.run(main)
-        finally:
-            cast(VirtualLoop, runner.get_loop()).fall_silent()
+    runner = asyncio.Runner(loop_factory=VirtualLoop)
+    try:
+        return runner.run(main)
+    finally:
+        cast(VirtualLoop, runner.get_loop()).fall_silent()
+        with contextlib.suppress(_StuckError):  # a signal can strike between a future and its waiter
+            runner.close()
