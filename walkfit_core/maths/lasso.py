@@ -4,6 +4,9 @@ import numpy as np
 
 from walkfit_core.maths.arrays import Metric, Vector, times
 
+#: A start with more wrong signs than this loses them all at once, as each would cost a large solve.
+_MANY = 16
+
 
 def nearest_subgradient(weights: Vector, point: Vector, gradient: Vector) -> Vector:
     """The subgradient of the penalty at `point` that comes closest to cancelling `gradient`."""
@@ -24,24 +27,34 @@ def minimise(weights: Vector, metric: Metric, gradient: Vector, point: Vector) -
     if metric.ndim == 1:
         centre = point - gradient / metric
         return np.sign(centre) * np.maximum(np.abs(centre) - weights / metric, 0)
-    found, signs = point.copy(), np.sign(point)
-    for _ in range(100 + 20 * len(point)):
-        free = (signs != 0) | (weights == 0)
-        slope = gradient + metric @ (found - point) + weights * signs
+    found, signs, slope = point.copy(), np.sign(point), gradient
+    for turn in range(100 + 20 * len(point)):
+        free = np.flatnonzero((signs != 0) | (weights == 0))
         step = np.zeros_like(point)
-        step[free] = -np.linalg.solve(metric[np.ix_(free, free)], slope[free])
+        step[free] = -np.linalg.solve(metric[free[:, None], free], (slope + weights * signs)[free])
         crossing = np.flatnonzero((weights > 0) & (signs * (found + step) < 0))
+        if turn == 0 and crossing.size > _MANY:
+            found[crossing] = 0
+            return minimise(weights, metric, _moved(gradient, metric, found - point), found)
         if crossing.size:
             fractions = -found[crossing] / step[crossing]
             found += fractions.min() * step
             first = crossing[fractions.argmin()]
             found[first] = signs[first] = 0
+            slope = _moved(gradient, metric, found - point)
             continue
         found += step
-        slope = gradient + metric @ (found - point)
-        excess = np.where(free, 0, np.abs(slope) - weights * (1 + 1e-12))
+        slope = _moved(gradient, metric, found - point)
+        excess = np.abs(slope) - weights * (1 + 1e-12)
+        excess[free] = 0
         if not excess.max() > 0:
             break
         hardest = excess.argmax()
         signs[hardest] = -np.sign(slope[hardest])
     return found
+
+
+def _moved(gradient: Vector, metric: Metric, step: Vector) -> Vector:
+    """The gradient after a step. A sparse one reads only its own rows of the metric."""
+    moved = np.flatnonzero(step)
+    return gradient + (step[moved] @ metric[moved] if 4 * len(moved) < len(step) else metric @ step)
