@@ -22,6 +22,10 @@ _MEMORY = 100
 #: The most steps between two whole surveys.
 _STRETCH = 20
 
+#: It gives up after so many stretches that neither halve the error nor lower the objective by this share.
+_MAX_IDLE = 25
+_NOTABLE = 1e-9
+
 #: Wolfe's conditions: a step gains the first share of what its slope promises, and keeps under the second
 #: share of that slope.
 _GAINED = 1e-4
@@ -37,11 +41,16 @@ class Lbfgs:
         self._on_glance = on_glance
         #: Each step, and the change in the gradient over it.
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)
+        #: The guess at the error and the objective when either last made progress, and the stretches since.
+        self._progress = math.inf, math.inf
+        self._idle = 0
 
     async def advance(self, start: Survey) -> Survey | None:
         """The whole survey at the end of one stretch from `start`. None if no step helps."""
         # A glance only guesses its error. Once the least curvature is known, so is how far short that falls.
         guess = self._plan.yardstick.read(start.point, start.losses, start.gradient, start.curvature).error
+        if self._is_idle(guess, start.objective):
+            return None
         aim = MARGIN * self._plan.job.tolerance * (guess / start.error if start.certain and guess else 1.0)
         scales = start.own + norm(start.gradient) / self._plan.reach
         here, glance = start, partial(self._surveyor.glance, earlier=start)
@@ -53,6 +62,14 @@ class Lbfgs:
             self._on_glance(here := there)
         last = await self._step(here, scales, self._surveyor.survey)
         return last if last or here is start else await self._surveyor.survey(here.point)
+
+    def _is_idle(self, guess: float, objective: float) -> bool:
+        """Once rounding is most of the gradient, steps can seem to gain for ever."""
+        least_guess, least = self._progress
+        self._idle += 1
+        if guess < least_guess / 2 or objective + _NOTABLE * abs(objective) < least:
+            self._progress, self._idle = (min(guess, least_guess), min(objective, least)), 0
+        return self._idle > _MAX_IDLE
 
     async def _step(
         self, here: Survey, scales: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]

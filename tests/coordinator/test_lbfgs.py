@@ -7,7 +7,7 @@ from scipy import optimize, special
 from sklearn.linear_model import LogisticRegression
 
 import walkfit
-from tests import objectives, pooled, traffic
+from tests import hard_cases, objectives, pooled, traffic
 
 LBFGS = {"algorithm": "central-lbfgs"}
 
@@ -70,6 +70,13 @@ def test_users_objectives_match_scipy_from_far_off(shape):
         whole.f, np.zeros(4), jac=whole.g, hess=whole.h, method="trust-exact", tol=1e-12
     )
     assert objectives.error(objectives.minimize(sites, np.full(4, 5.0), **LBFGS), expected.x) < 1e-6
+
+
+def test_it_stops_where_rounding_is_most_of_the_gradient():
+    frames, job = hard_cases.draw(4)
+    result = pooled.simulate(frames, loss=job["loss"], **LBFGS)
+    assert result.direct_steps < 1000
+    assert result.converged or "raise --tolerance" in result.reason
 
 
 def test_it_waits_for_sleepers():

@@ -55,6 +55,8 @@ class Lanczos:
         for _ in range(64):
             middle = (low + high) / 2
             low, high = (middle, high) if self._pivots(middle)[-1] > 0 else (low, middle)
+            if high - low < 1e-3 * high:
+                break
         return high
 
     def _pivots(self, shift: float) -> list[float]:
