@@ -15,7 +15,7 @@ from walkfit_core.maths.basis import Basis, Coordinates
 from walkfit_core.maths.judging import Yardstick
 from walkfit_core.wire import coordinator_pb2 as pb
 
-#: With more features than this, walks start with diagonal curvature and no message holds a matrix.
+#: With more features than this, walks start with diagonal curvature on columns that are not whitened.
 WIDE = 128
 
 
@@ -98,6 +98,15 @@ class Plan(ABC):
         job = self.job
         allowed = job.self_tuning and job.curvature == "auto" and self.width <= job.max_dense_features
         return allowed and not self.dense
+
+    @property
+    def can_whiten(self) -> bool:
+        """Whether its columns are not yet whitened, and could be."""
+        return False
+
+    def thinned(self) -> Plan:
+        """A plan with full curvature as one with a diagonal, if it is whitened well enough for that."""
+        return self
 
     @property
     def way_to_dense(self) -> str:

@@ -8,7 +8,7 @@
                 GATHERING   a newcomer does not fit in, and is left out
     JUDGING     ENDED       the standing survey shows convergence, or that there can be none
                 GATHERING   an agent has joined
-                PLANNING    the fit needs other coordinates
+                PLANNING    the fit needs other coordinates, or full curvature
                 STEPPING    waiting for sleepers is the main cost, or the algorithm is a central reference
                 WALKING     otherwise
     WALKING     JUDGING     a leg has ended, whole or cut short, and been surveyed
@@ -36,6 +36,7 @@ from walkfit_coordinator.descent import Descent
 from walkfit_coordinator.enclosure import Enclosure
 from walkfit_coordinator.ending import outcome_of
 from walkfit_coordinator.fleet import Fleet, Listener, Session
+from walkfit_coordinator.forecast import Forecast
 from walkfit_coordinator.members import Members
 from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.moves import Moves
@@ -124,6 +125,9 @@ class Run(Listener):
         self._descriptions: dict[str, Description] = {}
         self._descent: Descent | None = None
         self._moves: Moves | None = None
+        self._forecast: Forecast | None = None
+        #: Whether a diagonal has proved too slow on columns that are not whitened.
+        self._whiten = False
         self._watch: Watch | None = None
         self._earlier_steps = self.state.direct_steps
         self._awaited: list[Awaited] = []
@@ -215,11 +219,13 @@ class Run(Listener):
                 self._totals = self._enclosure.open(self._descriptions)
             try:
                 plan = await self._problem.draw_up(
-                    self._totals, number, self._descriptions, force_dense=state.force_dense
+                    self._totals, number, self._descriptions, force_dense=state.force_dense or self._whiten
                 )
             except InputError as error:
                 members.convene(())
                 return self._leave_out_newcomers(error)
+            if self._whiten and not state.force_dense:
+                plan = plan.thinned()
         members.tell(pb.Order(prepare=plan.order))
         state.members, self._roster.planned = plan.members, set(plan.members)
         self.versions = {name: self._roster.members[name].version for name in plan.members}
@@ -239,6 +245,7 @@ class Run(Listener):
         descent.standing = descent.best
         if self._job.algorithm not in REFERENCES:
             self._moves = Moves(self.fleet, members, self._totals, self._mesh, record, descent)
+        self._forecast = Forecast(plan)
         rows = f"{plan.rows:,} rows and " * bool(plan.rows)
         return Transition(State.JUDGING, f"plan {number} has {rows}{len(plan.terms):,} terms")
 
@@ -257,8 +264,8 @@ class Run(Listener):
         if moves is None:
             return Transition(State.STEPPING, f"the algorithm is {REFERENCES[self._job.algorithm]}")
         sleepers = moves.sleepers_cost_most()
-        if descent.plan.can_turn_dense and (sleepers or moves.wants_full_curvature()):
-            return self._replan(None, "a diagonal curvature needs too many surveys")
+        if descent.plan.can_turn_dense and (remedy := self._outgrow_diagonal(moves, sleepers=sleepers)):
+            return remedy
         if sleepers and descent.plan.dense:
             return Transition(State.STEPPING, "waiting for sleepers is the main cost")
         return Transition(State.WALKING, "the tolerance is not met")
@@ -284,9 +291,25 @@ class Run(Listener):
             return await descent.explain(Stall("not-converged", _STALLS[self._job.algorithm]))
         return Transition(State.WALKING, "no direct step helps")
 
+    def _outgrow_diagonal(self, moves: Moves, *, sleepers: bool) -> Transition | None:
+        descent, forecast = self._held(), self._forecast
+        assert forecast is not None
+        forecast.note(descent.standing, self.state.traffic)
+        hopeless = sleepers or moves.wants_full_curvature()
+        if not (hopeless or forecast.is_slow()):
+            return None
+        if hopeless or not descent.plan.can_whiten:
+            return self._replan(None, "a diagonal curvature needs too many surveys")
+        self._whiten = True
+        return Transition(State.PLANNING, "the columns are too correlated to go unwhitened")
+
     def _replan(self, plan: Plan | None, cause: str) -> Transition:
-        self.state.best = self._held().best_coefficients()
+        """With no `plan`, for full curvature. Columns that are whitened are not measured again."""
+        descent = self._held()
+        self.state.best = descent.best_coefficients()
         self.state.force_dense |= plan is None
+        if plan is None and self._whiten and not descent.plan.can_whiten:
+            plan = replace(descent.plan, dense=True, resume=descent.plan.basis.raw(descent.best.point))
         return Transition(State.PLANNING, cause, plan)
 
     def _leave_out_newcomers(self, error: InputError) -> Transition:

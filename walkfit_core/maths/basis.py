@@ -189,11 +189,13 @@ def decompose(basis: Basis, moments: Moments, l2: float) -> Axes:
     return Axes(lengths, factor, singular, directions, dependent)
 
 
-def whitening(basis: Basis, moments: Moments, l2: float, names: Sequence[str]) -> Matrix:
+def whitening(
+    basis: Basis, moments: Moments, l2: float, names: Sequence[str], *, rough: bool = False
+) -> Matrix:
     """The transform under which the standardised design, with its ridge, has an identity Gram matrix.
 
-    It is an upper triangle. Any transform gives the same optimum, so where floats can hold it well enough,
-    it is rounded to them, and costs half as much to send.
+    It is an upper triangle. Any transform gives the same optimum, so a `rough` one is rounded to floats
+    where they can hold it well enough, and costs half as much to send.
 
     Raises InputError, with their `names`, for columns that are linearly dependent.
     """
@@ -209,7 +211,7 @@ def whitening(basis: Basis, moments: Moments, l2: float, names: Sequence[str]) -
         )
     transform[-features:, -features:] = np.triu(np.linalg.inv(axes.factor)) / axes.lengths[:, None]
     in_range = np.abs(np.log10(axes.lengths)).max() < 20
-    if in_range and axes.singular[0] < _FLOAT_CONDITION * axes.singular[-1]:
+    if rough and in_range and axes.singular[0] < _FLOAT_CONDITION * axes.singular[-1]:
         return transform.astype(np.float32).astype(np.float64)
     return transform
 

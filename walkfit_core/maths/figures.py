@@ -144,7 +144,7 @@ def surveyed(yardstick: RegressionYardstick, survey: Survey) -> Figures:
         beyond = noise + decrement * (inverse.fuzz + drift)
         doubts = np.abs(basis.unscale(arrays.times(basis.transform, step))) + beyond * inverse.reach
         slack = decrement + beyond
-    else:
+    else:  # `distance` bounds the error both in standardised units and in the basis
         doubts = distance * free * basis.per_term(1 / basis.scales, math.hypot(1, norm(basis.leverage)))
         slack = math.sqrt(weight * distance * norm(yardstick.unbalanced(survey))) + noise
     doubts += 4 * EPSILON * basis.bulk(raw)

@@ -40,7 +40,7 @@ class Survey:
     converged: bool = False
     #: The terms among which an ℓ1 penalty can shift weight at no cost. `error` is to the nearest optimum.
     tied: tuple[int, ...] = ()
-    #: Where the curvature is from, if it was not asked for. Such a survey is never certain.
+    #: Where the curvature is from, if it was not asked for. Such a survey has never converged.
     anchor: Vector | None = None
 
     @property

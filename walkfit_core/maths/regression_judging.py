@@ -46,6 +46,16 @@ class RegressionYardstick(Yardstick):
     def ridge(self) -> Metric:
         return self.basis.ridge(self.l2) if self.l2 else np.zeros(self.basis.size)
 
+    @cached_property
+    def magnification(self) -> float:
+        """No step is longer in standardised units than this many times its length in the basis.
+
+        It is at least 1, so that a wide survey's bound holds in both.
+        """
+        if not self.basis.whitened:
+            return 1.0
+        return max(1.0, float(np.linalg.norm(self.units.scale(self.basis.unscale(self.basis.transform)), 2)))
+
     def read(self, point: Vector, losses: Vector, gradient: Vector, curvature: Metric) -> Survey:
         objective = float(losses.sum() / self.weight + 0.5 * point @ arrays.times(self.ridge, point))
         if self.lasso is not None:
@@ -88,7 +98,8 @@ class RegressionYardstick(Yardstick):
             room = (self.lasso - np.abs(survey.gradient))[~free]
             if (room < np.sqrt(survey.curvature[~free] / floor.least) * pull).any():
                 return survey
-        return self._judge(survey, floor.least, pull / floor.least / math.sqrt(own[free].min()))
+        length = pull / floor.least / math.sqrt(own[free].min())
+        return self._judge(survey, floor.least, self.magnification * length)
 
     def gain(self, before: Survey, after: Survey) -> float:
         gain = before.objective - after.objective
@@ -130,13 +141,14 @@ class RegressionYardstick(Yardstick):
     def _judge(self, survey: Survey, least: float | None, distance: float) -> Survey:
         point, step = survey.point, survey.step
         size = self.size(self.basis.raw(point + step))
-        rounding = self.noise(survey) / (least or 1.0) / size
+        dense = survey.curvature.ndim == 2
+        rounding = self.noise(survey) * (1.0 if dense else self.magnification) / (least or 1.0) / size
         error = distance / size + rounding
         same_zeros = np.delete((point == 0) == (point + step == 0), survey.tied).all()
         converged = (
             least is not None
             and error <= MARGIN * self.tolerance
-            and (self.quadratic or (norm(step) if self.basis.whitened else distance) <= _SHORT_STEP)
+            and (self.quadratic or (norm(step) if dense and self.basis.whitened else distance) <= _SHORT_STEP)
             and (self.lasso is None or bool(same_zeros) or distance <= 1e-12 * size)
         )
         return replace(survey, error=error, rounding=rounding, certain=least is not None, converged=converged)

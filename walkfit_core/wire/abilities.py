@@ -31,7 +31,7 @@ class Ability(StrEnum):
     MULTINOMIAL = "multinomial"
     #: Serves a user's objective, if it has one.
     OBJECTIVE = "objective"
-    #: Takes a transform as a triangle.
+    #: Takes a transform as a triangle, and with diagonal curvature too.
     TRIANGLES = "triangles"
     #: Keeps its penalty from one epoch to the next, and takes it at an anchor.
     ANCHOR = "anchor"

@@ -52,7 +52,7 @@ class Diagnosis:
         if plan.loss.name == "logistic" and not plan.layout.roles and best.losses.sum() < math.log(2):
             return self._ending(plan.basis.raw(best.point))
         flatness = 1.0
-        if plan.whitened:
+        if plan.whitened and plan.dense:
             curvatures, directions = np.linalg.eigh(best.curvature)
             flatness, flattest = max(curvatures[0] / self._start, 1e-16), directions[:, 0]
             # A point that has overshot is flat too, but there the gradient pulls back.
@@ -76,7 +76,7 @@ class Diagnosis:
         # The uncertain rows may be very few, and all at one site, so a private run does not ask for them.
         left, withheld = (None, True) if plan.job.private else await self._members.total(question)
         directions = [separation.open_direction(left, plan.units, raw)]
-        if withheld and plan.whitened:
+        if withheld and plan.whitened and plan.dense:
             flattest = np.linalg.eigh(best.curvature)[1][:, 0]
             onward = flattest * math.copysign(1, flattest @ best.point)
             directions.append(separation.by_labels(plan.basis.unscale(plan.basis.transform @ onward)))

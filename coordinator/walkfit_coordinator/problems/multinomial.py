@@ -154,7 +154,7 @@ class MultinomialJudge(SmoothJudge[MultinomialPlan]):
         # One misclassified row would cost at least log 2.
         if not plan.layout.weights and survey.losses.sum() < math.log(2):
             return self._separated(survey.point, proved=True)
-        if not plan.basis.whitened:
+        if not (plan.basis.whitened and plan.dense):
             return None
         curvatures, directions = np.linalg.eigh(survey.curvature * plan.basis.classes)
         # A point that has overshot is flat too, but there the gradient pulls back.

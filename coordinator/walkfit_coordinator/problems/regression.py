@@ -152,13 +152,15 @@ class RegressionJudge(Judge[RegressionPlan]):
                 "Some columns are combinations of others, or separate the classes, so the coefficients "
                 f"are not determined; add --l2, or use {plan.way_to_dense} to {gain}.",
             )
-        movable = plan.checkable and plan.whitened and not plan.quadratic and plan.moves < _MAX_MOVES
+        movable = plan.refinable and plan.whitened and not plan.quadratic and plan.moves < _MAX_MOVES
         if movable and plan.steps_directly and arrays.condition(best.curvature) > _MAX_CONDITION:
             return self._move(reframed(plan.basis, best.curvature), best)
         return None
 
     def _at_the_limit(self, survey: Survey) -> Ending | Replan:
         plan = self.plan
+        if plan.whitened and not plan.dense:
+            return Replan()
         if plan.whitened and not plan.job.l2 and not plan.moves:
             # With residuals formed about this point in extended precision, rounding starts afresh.
             return self._move(replace(plan.basis, origin=plan.basis.scaled(survey.point)), survey)

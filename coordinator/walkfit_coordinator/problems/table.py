@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from walkfit_coordinator.job import Job
-from walkfit_coordinator.plan import Plan
+from walkfit_coordinator.plan import WIDE, Plan
 from walkfit_coordinator.problem import Problem
 from walkfit_coordinator.problems import cautions
 from walkfit_coordinator.signals import Ending, listed
@@ -28,12 +28,17 @@ from walkfit_core.maths.basis import (
     whitening,
 )
 from walkfit_core.maths.moments import Moments
+from walkfit_core.maths.multinomial import Contrasts
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 
 #: Below this sum of a target's squares, those of its residuals can underflow, and pass for an exact fit.
 _LEAST_SQUARES = 1e-275
+
+#: Rounding in whitened rows grows as the square of the stretch. Past this it calls for checks against the raw
+#: rows, which need full curvature.
+_MAX_THIN_STRETCH = 1e4
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,7 @@ class Pooled:
 
 @dataclass(frozen=True, kw_only=True)
 class TablePlan(Plan):
+    basis: Basis | Contrasts
     pooled: Pooled
     #: The standardised units of one linear predictor, which errors are measured in.
     units: Basis
@@ -86,6 +92,15 @@ class TablePlan(Plan):
     @cached_property
     def weight(self) -> float:
         return sum(self.weights.values())
+
+    @property
+    def can_whiten(self) -> bool:
+        return not (self.basis.whitened or self.job.l1)
+
+    def thinned(self) -> Plan:
+        # An agent that takes no triangle cannot take the diagonal of a whitened ridge either.
+        suits = self.basis.whitened and self.basis.stretch <= _MAX_THIN_STRETCH and self.pooled.triangles
+        return replace(self, dense=False) if suits else self
 
     @property
     def sites_with_rows(self) -> int:
@@ -150,7 +165,9 @@ class TableProblem(Problem[T]):
         job, terms = self.job, pooled.layout.terms
         basis = units = standard_basis(pooled.moments, intercept=job.intercept, level=level)
         if dense and not job.l1:
-            basis = replace(units, transform=whitening(units, pooled.moments, job.l2, terms))
+            # Exact whitening makes a first full curvature diagonal, which saves more than floats would.
+            rough = len(terms) > WIDE
+            basis = replace(units, transform=whitening(units, pooled.moments, job.l2, terms, rough=rough))
         return raw_basis(len(terms), intercept=job.intercept) if job.as_printed else basis, units
 
     def _warnings(self, pooled: Pooled, of_columns: str = "") -> tuple[str, ...]:

@@ -27,7 +27,7 @@ def test_a_factor_of_any_height(rows, numbers):
 def test_a_transform_is_floats_only_where_that_leaves_the_design_white(gap, width):
     columns, site = measured(40, gap)
     units = basis.standard_basis(site, intercept=True, level=0)
-    whitened = replace(units, transform=basis.whitening(units, site, 0, "abcdef"))
+    whitened = replace(units, transform=basis.whitening(units, site, 0, "abcdef", rough=True))
     message, square = (convert.basis_message(whitened, triangle=each) for each in (True, False))
     assert (len(message.transform), len(square.transform)) == (width * 28, 8 * 49)
     assert convert.count_numbers(square) - convert.count_numbers(message) == 49 - 28
