@@ -82,6 +82,8 @@ class Newton:
         def residual_at(step: Vector) -> Vector:
             return force - self._exact(estimate + step) - times(self._stiffness, step)
 
+        if self._worn and self._spent > 2 + len(estimate) / 2:  # about what a Hessian costs
+            self._linearise(estimate)
         step = np.zeros_like(estimate)
         modelled = self._misfit(estimate) < math.inf
         residual = force - self._modelled(estimate) if modelled else residual_at(step)
@@ -112,9 +114,8 @@ class Newton:
     def restart(self, start: Vector) -> None:
         if self._objective.quadratic:
             return
-        before = self._known
-        change = 0.0 if before is None else norm(self._exact(start) - before[0])
-        if not (self._tested and self._missed <= _WORN * change):
+        self._exact(start)
+        if self._worn or not self._tested:
             self._linearise(start)
 
     def _exact(self, point: Vector) -> Vector:
@@ -127,6 +128,8 @@ class Newton:
             foreseen = self._modelled(point)
             self._tested = norm(point - known[1])
             self._missed = norm(gradient - foreseen) + _LEAST_MISFIT * norm(foreseen - known[0])
+            self._spent += 1
+            self._worn = not self._missed <= _WORN * norm(gradient - known[0])
         self._known = gradient, point
         return gradient
 
@@ -148,6 +151,8 @@ class Newton:
         self._hessian = curvature if curvature.ndim == 2 else None
         #: The length of the model's latest test, and by how much it missed the gradient.
         self._tested = self._missed = 0.0
+        #: The gradients that have tested it, and whether the latest showed it to be out of date.
+        self._spent, self._worn = 0, False
         self._invert = self._inverse(curvature + self._stiffness, point)
 
     def _inverse(self, system: Metric, point: Vector) -> Callable[[Vector], Vector]:
