@@ -171,7 +171,7 @@ class Moves:
             return Ending(
                 "failed",
                 f"{job.algorithm} with these flags needs all its agents awake at once, and they never were; "
-                "use the default algorithm, with no --rho.",
+                f"use the default algorithm{', with no --rho' if job.rho else ''}.",
             )
         awake = members.awake()
         links = self._mesh.links(names, awake)
