@@ -93,13 +93,7 @@ class SelfTuningWalks(Walks):
             )
         self._history.append((self._history[-1][0] + self._passes, self.standing.error))
         longest = MAX_PASSES if self.plan.quadratic or self.standing.error < 0.01 else FIRST_PASSES
-<<<<<<< ours
         self._passes = MIN_PASSES if self._warm else self._next_passes(longest)
-=======
-        self._passes = min(
-            max(self._passes_to_go(), MIN_PASSES), MIN_PASSES if self._warm else longest
-        )
->>>>>>> theirs
         return None
 
     def remedy(self) -> str:
@@ -109,23 +103,17 @@ class SelfTuningWalks(Walks):
         """Whether a diagonal cannot work at all. forecast.py says whether it is too slow."""
         return self.surveyor.singular or self._setbacks > _MAX_SETBACKS / 2
 
-<<<<<<< ours
     def _next_passes(self, longest: float) -> float:
         """The length of each of the fewest equal epochs that should reach the tolerance."""
-        repeats = self._passes_to_go(epochs=1) / self._passes
+        repeats = self._passes_to_go() / self._passes
         if repeats == math.inf:
             return longest
         epochs = max(1, math.ceil(repeats / (longest / self._passes) ** _YIELD))
         return max(self._passes * (max(repeats, 0) / epochs) ** (1 / _YIELD), MIN_PASSES)
 
-    def _passes_to_go(self, epochs: int) -> float:
-        """At the rate of the last few `epochs`."""
-        (then, old), (now, new) = self._history[-1 - epochs], self._history[-1]
-=======
     def _passes_to_go(self) -> float:
         """At the rate of the last epoch."""
         (then, old), (now, new) = self._history[-2:]
->>>>>>> theirs
         if not 0 < new < old < math.inf:
             return math.inf
         return math.log(new / (_AIM * self.plan.job.tolerance)) * (now - then) / math.log(old / new)
