@@ -7,9 +7,7 @@ import json
 import logging
 from pathlib import Path
 
-from google.protobuf.message import DecodeError
-
-from walkfit_core.errors import InputError
+from walkfit_core import stored
 from walkfit_core.files import write_atomically
 from walkfit_core.wire import coordinator_pb2 as pb
 
@@ -29,7 +27,11 @@ class CharterStore:
         self.ended: list[str] = []
         self._path = folder / "charter.json" if folder else None
         if self._path and self._path.exists():
-            self._read(self._path)
+            with stored.reading(self._path, _FORMAT, _VERSION) as document:
+                self.ended = [str(launch) for launch in document["ended"]]
+                if document["grant"]:
+                    self.grant = pb.Grant.FromString(base64.b64decode(document["grant"]))
+                    self.charter = pb.Charter.FromString(self.grant.charter)
 
     def keep(self, grant: pb.Grant) -> None:
         charter = pb.Charter.FromString(grant.charter)
@@ -48,22 +50,6 @@ class CharterStore:
             self.forget()
         self.ended = [*self.ended, launch][-_MAX_ENDED:]
         self._write()
-
-    def _read(self, path: Path) -> None:
-        try:
-            document = json.loads(path.read_bytes())
-            if document["format"] != _FORMAT:
-                raise ValueError
-            if document["version"] > _VERSION:
-                raise InputError(f"{path} is from a newer walkfit; upgrade this one.")
-            self.ended = [str(launch) for launch in document["ended"]]
-            if document["grant"]:
-                self.grant = pb.Grant.FromString(base64.b64decode(document["grant"]))
-                self.charter = pb.Charter.FromString(self.grant.charter)
-        except InputError:
-            raise
-        except (OSError, ValueError, TypeError, KeyError, DecodeError):
-            raise InputError(f"{path} is not an agent's charter, or cannot be read; move it away.") from None
 
     def _write(self) -> None:
         if self._path is None:

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 from walkfit_agent.processor import RefusedError
-from walkfit_core.errors import InputError
+from walkfit_core import stored
 from walkfit_core.files import write_atomically
 from walkfit_core.wire import circles
 from walkfit_core.wire.circles import Circle
@@ -23,7 +23,8 @@ class CircleStore:
         self._circles: list[Circle] = []
         self._path = folder / "circles.json" if folder else None
         if self._path and self._path.exists():
-            self._read(self._path)
+            with stored.reading(self._path, _FORMAT, _VERSION) as document:
+                self._launch, self._circles = str(document["launch"]), circles.from_json(document["circles"])
 
     def of(self, launch: str) -> list[Circle]:
         return self._circles if launch == self._launch else []
@@ -42,16 +43,3 @@ class CircleStore:
                     f"Its --state cannot be written ({error.strerror}); have the site's owner mend that.",
                 ) from None
         self._launch, self._circles = launch, kept
-
-    def _read(self, path: Path) -> None:
-        try:
-            document = json.loads(path.read_bytes())
-            if document["format"] != _FORMAT:
-                raise ValueError
-            if document["version"] > _VERSION:
-                raise InputError(f"{path} is from a newer walkfit; upgrade this one.")
-            self._launch, self._circles = str(document["launch"]), circles.from_json(document["circles"])
-        except InputError:
-            raise
-        except (OSError, ValueError, TypeError, KeyError, AttributeError):
-            raise InputError(f"{path} is not an agent's circles, or cannot be read; move it away.") from None

@@ -18,6 +18,7 @@ from google.protobuf import json_format
 
 from walkfit_coordinator.publisher import Publication
 from walkfit_coordinator.state import StateFolder
+from walkfit_core import stored
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
 from walkfit_core.model import Model
@@ -71,11 +72,11 @@ class JobStore:
             (self._folder / "jobs").mkdir(parents=True, exist_ok=True)
         entries = []
         for path in (self._folder / "jobs").glob("*.json"):
-            with _reading(path, _JOB) as stored:
-                status = json_format.ParseDict(stored["status"], pb.JobStatus(), ignore_unknown_fields=True)
+            with stored.reading(path, _JOB, _VERSION) as job:
+                status = json_format.ParseDict(job["status"], pb.JobStatus(), ignore_unknown_fields=True)
                 if status.id != path.stem:
                     raise ValueError
-                entries.append(Entry(int(stored["number"]), str(stored["key"]), stored["submission"], status))
+                entries.append(Entry(int(job["number"]), str(job["key"]), job["submission"], status))
         return sorted(entries, key=lambda entry: entry.number)
 
     def save(self, entry: Entry) -> None:
@@ -91,9 +92,9 @@ class JobStore:
     def publication(self) -> Publication | None:
         if self._folder is None or not (path := self._folder / "publication.json").exists():
             return None
-        with _reading(path, _PUBLICATION) as stored:
-            taken = {name: int(count) for name, count in stored["taken"].items()}
-            return Publication(str(stored["run"]), Model.parse(stored["model"].encode(), str(path)), taken)
+        with stored.reading(path, _PUBLICATION, _VERSION) as latest:
+            taken = {name: int(count) for name, count in latest["taken"].items()}
+            return Publication(str(latest["run"]), Model.parse(latest["model"].encode(), str(path)), taken)
 
     def save_publication(self, latest: Publication) -> None:
         if self._folder:
@@ -115,21 +116,3 @@ class JobStore:
                 f"The coordinator cannot write in {self._folder} ({error.strerror}); "
                 "give its --state a writable folder."
             ) from None
-
-
-@contextlib.contextmanager
-def _reading(path: Path, kind: str) -> Iterator[dict[str, Any]]:
-    """Yields the file's content. Whatever the block finds amiss in it becomes an InputError."""
-    try:
-        stored = json.loads(path.read_bytes())
-        if stored["format"] != kind:
-            raise ValueError
-        if (version := stored["version"]) > _VERSION:
-            raise InputError(f"{path} has format version {version}, from a newer walkfit; upgrade this one.")
-        yield stored
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"Cannot read {path} ({error.strerror}); check its permissions.") from None
-    except (ValueError, TypeError, KeyError, AttributeError, json_format.ParseError):
-        raise InputError(f"{path} is damaged; move it away to go on without it.") from None
