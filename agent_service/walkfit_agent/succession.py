@@ -18,7 +18,7 @@ from google.protobuf.message import DecodeError
 from walkfit_agent.charter_store import CharterStore
 from walkfit_agent.host import Host
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire import timing
+from walkfit_core.wire import grants, timing
 from walkfit_core.wire.agent_pb2 import Summons, SummonsAnswer
 from walkfit_core.wire.security import COORDINATOR
 
@@ -102,7 +102,7 @@ class Succession:
         except DecodeError:
             return SummonsAnswer.REFUSED
         charter, deputy, held = self._verified(grant), summons.deputy, self.charter
-        if charter is None or deputy not in _names(charter):
+        if charter is None or deputy not in grants.ranks(charter):
             return SummonsAnswer.REFUSED
         if charter.launch in self._store.ended:
             return SummonsAnswer.ENDED
@@ -115,7 +115,7 @@ class Succession:
             self._stand_down()
             self._call(None)
         self._adopt(grant, charter)
-        ranks, present = _names(self.charter), self._name if self._leading else self.leader
+        ranks, present = grants.ranks(self.charter), self._name if self._leading else self.leader
         if deputy not in ranks:
             return SummonsAnswer.LED
         if present in ranks and (ranks.index(present) < ranks.index(deputy) or deputy in self._unreached):
@@ -140,7 +140,8 @@ class Succession:
         grant, charter = self._store.grant, self.charter
         if self.leader or grant is None or not charter.deputies:
             return
-        deputies, ranks = _deputies(charter), _names(charter)
+        ranks = grants.ranks(charter)
+        deputies = [deputy for deputy in charter.deputies if deputy.name in ranks]
         if not self._leading and self._name in ranks and grant.members:
             place = ranks.index(self._name) + (len(ranks) if self._yielding else 0)
             wait = charter.takeover + place * max(charter.takeover / 2, _MIN_GAP_SECONDS)
@@ -186,12 +187,3 @@ class Succession:
 
     def _say(self, level: int, message: str) -> None:
         _log.log(level, "%s", message, extra={"run": self.charter.launch, "agent": self._name})
-
-
-def _deputies(charter: pb.Charter) -> list[pb.Neighbour]:
-    """Without TLS an agent can have the coordinator's name, and must not pass for it."""
-    return [deputy for deputy in charter.deputies if deputy.name != COORDINATOR]
-
-
-def _names(charter: pb.Charter) -> list[str]:
-    return [deputy.name for deputy in _deputies(charter)]

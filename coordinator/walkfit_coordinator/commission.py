@@ -14,7 +14,9 @@ from walkfit_coordinator.signals import listed
 from walkfit_coordinator.submission import Submission
 from walkfit_core.maths.algorithms import WALKS
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire import grants
 from walkfit_core.wire.abilities import Ability
+from walkfit_core.wire.security import COORDINATOR
 
 DEPUTIES = 3
 
@@ -55,41 +57,42 @@ class Commission(Listener):
         charter.CopyFrom(terms)
         charter.edition = self._charter.edition
         charter.deputies.extend(self._choose(cards, hidden, terms.launch))
-        revised = charter != self._charter
+        revised, ranks = charter != self._charter, grants.ranks(charter)
         if self._grant and not revised and list(self._grant.members) == cards:
             return
-        if not charter.deputies and not self._grant:
+        if not ranks and not self._grant:
             return
         if revised:
             # Editions must keep their order across a restart, and this is the only clock that they meet.
             charter.edition = max(time.time_ns(), charter.edition + 1)
-            if charter.deputies and _names(charter) != _names(self._charter):
-                _log.info("The deputies are %s.", ", ".join(_names(charter)), extra={"run": terms.launch})
+            if ranks and ranks != grants.ranks(self._charter):
+                _log.info("The deputies are %s.", ", ".join(ranks), extra={"run": terms.launch})
             self._charter, self._grant = charter, sign(charter.SerializeToString())
         assert self._grant is not None
         del self._grant.members[:]
         self._grant.members.extend(cards)
         for session in list(self._fleet.sessions.values()):
-            if revised or session.name in _names(charter):
+            if revised or session.name in ranks:
                 self._give(session)
 
     def _choose(self, cards: list[pb.Neighbour], hidden: Collection[str], launch: str) -> list[pb.Neighbour]:
         """Members that can be dialled. Deputies keep their rank, and then the awake come first."""
         released = [card.name for card in cards if Ability.CHARTER not in self._sessions[card.name].abilities]
-        able = [card for card in cards if card.address and card.name not in hidden and not released]
+        unfit = {COORDINATOR, *hidden}  # without TLS an agent can have that name, and no other attends it
+        able = [card for card in cards if card.address and card.name not in unfit and not released]
         if not able:
             obstacle = f"{listed(released)} must be upgraded first" if released else "no agent can be dialled"
             if obstacle != self._obstacle:
                 _log.warning("There are no deputies, as %s.", obstacle, extra={"run": launch})
             self._obstacle = obstacle
-        ranks = {name: rank for rank, name in enumerate(_names(self._charter))}
+        ranks = {name: rank for rank, name in enumerate(grants.ranks(self._charter))}
         able.sort(key=lambda card: (ranks.get(card.name, DEPUTIES), not self._sessions[card.name].live))
         return able[:DEPUTIES]
 
     def _give(self, session: Session) -> None:
         if self._grant and Ability.CHARTER in session.abilities:
             grant = self._grant
-            if session.name not in _names(self._charter):
+            if session.name not in grants.ranks(self._charter):
                 grant = pb.Grant(
                     charter=grant.charter, signature=grant.signature, certificate=grant.certificate
                 )
@@ -111,7 +114,3 @@ def terms_of(launch: str, submission: Submission, takeover: float, collector: st
         collector=collector,
         follow=submission.follow or 0,
     )
-
-
-def _names(charter: pb.Charter) -> list[str]:
-    return [deputy.name for deputy in charter.deputies]

@@ -63,6 +63,14 @@ class Story:
         assert not any(each.deputy or each.liaison._succession.charter.launch for each in devices)
 
 
+def test_an_agent_with_the_coordinators_name_takes_no_place_among_the_deputies(caplog):
+    caplog.set_level(logging.INFO)
+    sources = pooled.sources(FRAMES)
+    sources[COORDINATOR] = sources.pop("site5")
+    Story(sources).play(seconds=3)
+    assert "The deputies are site0, site1, site2." in caplog.messages
+
+
 def test_every_member_gets_the_model_and_no_deputy_stirs_after_a_job_that_has_ended():
     story = Story()
     story.play()

@@ -1,12 +1,17 @@
-"""The coordinator's signature on a charter, with which a deputy proves its commission."""
+"""Who a charter's deputies are, and the coordinator's signature, with which one proves its commission."""
 
 from __future__ import annotations
 
 from walkfit_core.wire import signatures
-from walkfit_core.wire.coordinator_pb2 import Grant
+from walkfit_core.wire.coordinator_pb2 import Charter, Grant
 from walkfit_core.wire.security import COORDINATOR, Security
 
 _CONTEXT = b"walkfit charter 1\0"
+
+
+def ranks(charter: Charter) -> list[str]:
+    """The deputies' names, best first. Without TLS an agent can have the coordinator's, and is no deputy."""
+    return [deputy.name for deputy in charter.deputies if deputy.name != COORDINATOR]
 
 
 def sign(security: Security, charter: bytes) -> Grant:
