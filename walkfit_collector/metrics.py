@@ -68,11 +68,11 @@ class _NewestRun(Collector):
         agents = view.agents(recording)
         states = Counter(agent["state"] for agent in agents)
         fleet = GaugeMetricFamily("walkfit_agents", "Agents in each state.", labels=["state"])
-        for state in ("up", "down", "silent"):
+        for state in view.AGENT_STATES:
             fleet.add_metric([state], states[state])
         yield fleet
         if len(agents) <= MAX_AGENT_SERIES:
-            up = GaugeMetricFamily("walkfit_agent_up", "0 if the agent is down or silent.", labels=["agent"])
+            up = GaugeMetricFamily("walkfit_agent_up", "1 if the agent's state is up.", labels=["agent"])
             visits = CounterMetricFamily("walkfit_agent_visits", "Visits to the agent.", labels=["agent"])
             for agent in agents:
                 up.add_metric([agent["name"]], agent["state"] == "up")

@@ -21,6 +21,9 @@ MAX_LINKS = 12_000
 MAX_COEFFICIENTS = 1000
 MAX_WARNINGS = 100
 
+#: One is "left-out" if the result lacks it though the leader has not lost it, as when it declines the job.
+AGENT_STATES = ("up", "down", "silent", "left-out")
+
 
 def dumps(data: object) -> str:
     return json.dumps(data, allow_nan=False, separators=(",", ":"))
@@ -124,21 +127,21 @@ def waiting_for(recording: Recording) -> list[Json]:
 
 
 def agents(recording: Recording) -> list[Json]:
-    """Every agent that the run has known, in order of name. Its state is "up", "down" or "silent"."""
+    """Every agent that the run has known, in order of name, with one of `AGENT_STATES`."""
     tracks: defaultdict[str, list[Track]] = defaultdict(list)
     for track in recording.tracks:
         tracks[track.agent].append(track)
     rows = {name: count for plan in recording.plans for name, count in plan.rows.items()}
     presence = {event.incident.agent: event.incident.kind for event in recording.all("presence")}
     down = {name for name, kind in presence.items() if kind == pb.Incident.AGENT_DOWN}
-    if recording.summary.finished:
-        down.update(recording.last("finished").finished.agents_missing)
-    names = {*tracks, *rows, *presence, *down, *recording.last("graph").epoch.agents} - {""}
-    silent = _silent(recording, names)
+    missing = recording.last("finished").finished.agents_missing if recording.summary.finished else ()
+    names = {*tracks, *rows, *presence, *missing, *recording.last("graph").epoch.agents} - {""}
+    states = dict.fromkeys(_silent(recording, names), "silent")
+    states |= dict.fromkeys(missing, "left-out") | dict.fromkeys(down, "down")
     return [
         {
             "name": name,
-            "state": "down" if name in down else "silent" if name in silent else "up",
+            "state": states.get(name, "up"),
             "down": name in down,
             "rows": rows.get(name),
             "visits": sum(track.hops for track in tracks[name]),

@@ -46,6 +46,7 @@ class EventLog:
         self._ids = (f"{life}-{number}" for number in itertools.count())
         self._links: EpochGraph | None = None
         self._planned_at = 0.0
+        self._down: set[str] = set()
         #: The transitions that have been logged under this plan.
         self._routine: set[tuple[str, str]] = set()
         #: Whom the collector and the log last heard that the run awaits. With the first is when it may
@@ -78,7 +79,19 @@ class EventLog:
 
     def session(self, session: Session) -> None:
         kind = pb.Incident.AGENT_UP if session.live else pb.Incident.AGENT_DOWN
+        (self._down.discard if session.live else self._down.add)(session.name)
         self._note(incident=pb.Incident(kind=kind, agent=session.name))
+
+    def lost(self, name: str) -> None:
+        """The run has waited in vain for an agent. It may have gone before sessions were being noted."""
+        if name not in self._down:
+            self._down.add(name)
+            self._note(incident=pb.Incident(kind=pb.Incident.AGENT_DOWN, agent=name))
+
+    def found(self, session: Session) -> None:
+        """Takes back `lost`, even while sessions are not being noted."""
+        if session.name in self._down:
+            self.session(session)
 
     def left_out(self, name: str, reason: str) -> None:
         self._say(logging.WARNING, f"Left out. {reason}", name)

@@ -48,6 +48,7 @@ class Roster:
     def admit(self, session: Session, now: float) -> Member | None:
         """The member that this session reaches, or None for an agent that is to stay out."""
         name = session.name
+        self._events.found(session)
         if name not in self.members:
             if self._refused.get(name) == session.incarnation or self._exits[name] >= _MAX_EXITS:
                 return None
@@ -129,6 +130,9 @@ class Roster:
         self, excuses: dict[str, str], remedy: str = "", unnamed: int = 0, *, refused: bool = False
     ) -> None:
         """Go on without these members and `unnamed` more, or raise Ended if that is not allowed."""
+        for name in excuses:
+            if self.members[name].session is None:
+                self._events.lost(name)
         if not self._may_go_on_without(excuses, unnamed):
             self.absent.update(excuses)
             least = self._attendance.min_agents

@@ -167,6 +167,15 @@ def test_the_report_shows_what_was_relayed_among_those_awake(page, store, open_r
     expect(page.locator("#figures")).to_contain_text("2.5 kB relayed")
 
 
+def test_an_agent_that_the_result_lacks_is_shown_as_left_out(page, store, open_report):
+    result = pb.Finished(status="converged", agents_missing=["c"])
+    store.record([opening(["a", "b"]), *fleet("ab", [1]), events((1, result))])
+    open_report()
+    expect(page.locator("#agents-note")).to_have_text("1 left out, 2 up")
+    expect(page.locator("#figures")).to_contain_text("1 left out")
+    expect(page.locator("#topology-legend")).to_contain_text("left out")
+
+
 HEAR_LABELS = """
     window.drawn = [];
     CanvasRenderingContext2D.prototype.strokeText = (text) => drawn.push(text);

@@ -1,5 +1,6 @@
 """Faults in the simulator: first as stories, then as seeded schedules."""
 
+import contextlib
 import json
 import re
 
@@ -11,6 +12,8 @@ from walkfit import InputError
 from walkfit.result import result_of
 from walkfit_agent.rules import Rules
 from walkfit_agent.sources import HeldSource
+from walkfit_collector import view
+from walkfit_collector.store import Store
 from walkfit_coordinator import roster
 from walkfit_core.tables import as_table
 from walkfit_core.wire import abilities
@@ -203,6 +206,40 @@ def test_a_late_joiner_with_the_wrong_columns_is_left_out_with_the_reason():
     result = play(world, (4, lambda: world.start_agent("site5", wrong)))
     assert_right(result, NAMES[:5])
     assert "'y'" in result.agents_missing["site5"]
+
+
+def dashboard_of(world, *events):
+    """Each agent's state at the end, and the incidents."""
+    batches = []
+    world.sinks.append(batches.append)
+    play(world, *events)
+    with contextlib.closing(Store(None)) as store:
+        store.record(batches)
+        shown = view.build(store.recording(batches[0].run))
+    incidents = [(each["agent"], each["kind"]) for each in shown["incidents"] if "agent" in each["kind"]]
+    return {agent["name"]: agent["state"] for agent in shown["agents"]}, incidents
+
+
+@pytest.mark.parametrize("dies_at", [0.35, 3], ids=["before the first survey", "during the walks"])
+def test_the_dashboard_tells_a_site_that_declines_from_one_that_is_down(dies_at):
+    world = world_of(min_agents=4)
+    world.rules["site2"] = Rules(min_rows=31)
+    states, incidents = dashboard_of(world, (dies_at, lambda: world.devices["site4"].kill()))
+    assert (states["site2"], states["site4"], incidents) == ("left-out", "down", [("site4", "agent-down")])
+
+
+def test_an_agent_that_is_given_up_and_returns_before_the_first_survey_is_not_shown_as_down():
+    world = world_of(min_agents=4, patience=5)
+
+    def return_when_given_up(name, order):
+        if order.HasField("measure") and world.devices[name].now() > 5:
+            world.on_order = lambda name, order: None
+            world.start_agent("site4")
+
+    world.on_order = return_when_given_up
+    states, incidents = dashboard_of(world, (0.35, lambda: world.devices["site4"].kill()))
+    assert incidents == [("site4", "agent-down"), ("site4", "agent-up")]
+    assert states["site4"] != "down"
 
 
 def test_an_agent_below_its_minimum_rows_takes_no_part():

@@ -75,10 +75,10 @@ function drawWaiting({ awaited, waiting_for: named, silent, heard }) {
 }
 
 export function drawFigures({ totals, agents, error, tolerance, seconds }) {
-  const absent = ["down", "silent"]
+  const absent = ["down", "silent", "left-out"]
     .map((state) => [agents.filter((agent) => agent.state === state).length, state])
     .filter(([total]) => total > 0)
-    .map((part) => part.join(" "))
+    .map((part) => part.join(" ").replace("-", " "))
     .join(", ");
   const hopsPer = (divisor, unit) =>
     divisor && totals.hops ? `${count(Math.round(totals.hops / divisor))} ${unit}` : "";

@@ -33,7 +33,7 @@ export function drawCoefficients({ coefficients: { terms, final, count: total },
 
 export function drawAgentTable({ agents }) {
   const inState = (state) => agents.filter((agent) => agent.state === state);
-  const states = ["down", "silent", "up"].filter((state) => inState(state).length);
+  const states = ["down", "silent", "left-out", "up"].filter((state) => inState(state).length);
   const most = Math.max(1, ...agents.map((agent) => agent.visits));
   table(byId("agents"), [
     { title: "Agent", cell: (agent) => nameCell(agent.name) },
@@ -43,7 +43,7 @@ export function drawAgentTable({ agents }) {
     { title: "Visits", class: "number", cell: (agent) => count(agent.visits) },
     { title: "", class: "graphic optional", cell: (agent) => bar(0, agent.visits / most, "") },
   ], states.flatMap(inState).slice(0, MAX_AGENT_ROWS));
-  const tally = states.map((state) => `${count(inState(state).length)} ${state}`).join(", ");
+  const tally = states.map((state) => `${count(inState(state).length)} ${state.replace("-", " ")}`).join(", ");
   const part = agents.length > MAX_AGENT_ROWS ? `; the first ${MAX_AGENT_ROWS} are listed` : "";
   update(byId("agents-note"), agents.length ? tally + part : "None yet");
 }

@@ -16,7 +16,8 @@ let placed = { identity: null };
 export function drawTopology(view) {
   const { agents, graph } = view;
   // A graph of those who were awake changes with every epoch, so it cannot give the agents their places.
-  const whole = graph.count > 0 && graph.members >= agents.filter((agent) => !agent.down).length;
+  const present = agents.filter((agent) => !agent.down && agent.state !== "left-out");
+  const whole = graph.count > 0 && graph.members >= present.length;
   const identity = JSON.stringify([view.launch, whole, agents.map((agent) => agent.name)]);
   if (placed.identity !== identity) {
     const names = labels(agents.map((agent) => agent.name));
@@ -59,6 +60,7 @@ export function drawTopology(view) {
       key("line", `${emphasised}, up to ${plural(scene.mostTraffic, "vector")}`, "var(--link)"),
     relayed.size > 0 && key("dashes", "relayed by the coordinator", "var(--link)"),
     has("down") && key("dot", "down", "var(--down)"),
+    has("left-out") && key("dot", "left out", "var(--muted)"),
     has("silent") && key("ring", "silent", "var(--silent)"),
   );
 }
@@ -167,7 +169,9 @@ function drawLinks(pen, { nodes, mostTraffic, relayed }, links, colour) {
 function drawAgents(pen, scene) {
   const { nodes, named, spoke, width, height, colour } = scene;
   const [ink, paper] = [colour("ink"), colour("card")];
-  const colours = { up: colour("series-0"), down: colour("down"), silent: colour("silent") };
+  const colours = {
+    up: colour("series-0"), down: colour("down"), silent: colour("silent"), "left-out": colour("muted"),
+  };
   const troubled = nodes.filter((node) => node.state !== "up");
   pen.textAlign = "center";
   pen.textBaseline = "middle";
@@ -205,7 +209,7 @@ const overlap = (a, b) =>
 
 /** Where it covers least of what is `taken`: by choice away from the centre, or from the spokes if any. */
 function drawName(pen, { width, height, spoke, font, colour }, node, ink, taken) {
-  const text = node.state === "up" ? node.label : `${node.label} (${node.state})`;
+  const text = node.state === "up" ? node.label : `${node.label} (${node.state.replace("-", " ")})`;
   pen.font = `500 12px ${font}`;
   const across = pen.measureText(text).width / 2 + 2;
   const dx = node.x >= width / 2 ? 1 : -1;
@@ -229,7 +233,7 @@ const linksOf = (node, graph) => graph.links.filter(([a, b]) => a === node.index
 
 const describeAgent = (node, graph) => [
   node.name,
-  node.state !== "up" && node.state,
+  node.state !== "up" && node.state.replace("-", " "),
   `${plural(node.visits, "visit")}, ${plural(node.vectors, "vector")} sent`,
   graph.links.length === graph.count && plural(linksOf(node, graph).length, "link"),
 ];
