@@ -24,7 +24,7 @@ from walkfit_core.wire.relay_pb2 import Packet
 from walkfit_core.wire.relay_pb2_grpc import RelayServicer
 from walkfit_core.wire.revocations import RevokedError
 from walkfit_core.wire.security import Context, Security
-from walkfit_core.wire.streams import ENDED, race
+from walkfit_core.wire.streams import ENDED, race, spawn
 from walkfit_core.wire.telemetry import Courier
 
 _SUMMONS_SECONDS = 10.0
@@ -86,9 +86,7 @@ class Deputyship(CoordinatorServicer, RelayServicer):
         """Members are summoned to `address`. An agent that has none ends its turn at once."""
         self.stand_down()
         self._turn = _Turn()
-        task = asyncio.create_task(self._take(self._turn, grant, address))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        spawn(self._take(self._turn, grant, address), self._tasks)
 
     def stand_down(self) -> None:
         if turn := self._turn:

@@ -26,7 +26,7 @@ from walkfit_core.wire.emulator import Emulator
 from walkfit_core.wire.relay_pb2 import Packet, Route
 from walkfit_core.wire.relay_pb2_grpc import RelayStub
 from walkfit_core.wire.security import Security
-from walkfit_core.wire.streams import ENDED, GREETING_SECONDS, Ends, Stream, StreamError, ending
+from walkfit_core.wire.streams import ENDED, GREETING_SECONDS, Ends, Stream, StreamError, ending, spawn
 from walkfit_core.wire.tunnel import Tunnel
 
 #: A firewall gives no answer, so after this long the neighbour is asked to dial as well.
@@ -268,10 +268,7 @@ class Links:
 
     def spawn(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Run `job` in the background, until `close` at the latest."""
-        task = asyncio.create_task(job)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        return task
+        return spawn(job, self._tasks)
 
     async def close(self) -> None:
         self.meet([])

@@ -21,7 +21,7 @@ import grpc
 
 from walkfit_core.emulation import PACKET_BYTES, Emulation, Line
 from walkfit_core.wire import addresses
-from walkfit_core.wire.streams import race
+from walkfit_core.wire.streams import race, spawn
 
 #: Packets on their way, for each way of a connection. It is about the most that Linux lets a socket hold.
 _WINDOW = 4096
@@ -57,10 +57,7 @@ class Emulator(grpc.aio.ServerInterceptor):
 
     def spawn(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Run `job` in the background, until `close` at the latest."""
-        task = asyncio.create_task(job)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        return task
+        return spawn(job, self._tasks)
 
     async def close(self) -> None:
         for task in self._tasks:

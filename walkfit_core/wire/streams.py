@@ -66,6 +66,14 @@ class Stream(Generic[T]):
         await race(read(), write(), self._closed.wait())
 
 
+def spawn(job: Coroutine[Any, Any, None], tasks: set[asyncio.Task[None]]) -> asyncio.Task[None]:
+    """Run `job` in the background. It is among `tasks` until it ends, as the loop holds it only weakly."""
+    task = asyncio.create_task(job)
+    tasks.add(task)
+    task.add_done_callback(tasks.discard)
+    return task
+
+
 async def race(*jobs: Coroutine[Any, Any, object]) -> None:
     """Run `jobs` until one of them ends, and raise what it raised."""
     tasks = [asyncio.create_task(job) for job in jobs]
