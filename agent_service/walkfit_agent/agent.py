@@ -1,6 +1,6 @@
 """One agent's part in a run: messages and ticks go in, and its host carries what comes out.
 
-It keeps nothing that must survive a crash. Whatever it loses, the coordinator tells it again.
+It keeps nothing that must survive a crash. Whatever it loses, its leader tells it again.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Membership, topology, surveys, epochs and the result of a run."""
+"""Leading a fleet: its jobs, their launches and runs, and the members, surveys and epochs of each."""
 
 import logging
 

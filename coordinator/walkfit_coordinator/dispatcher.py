@@ -61,11 +61,8 @@ class Dispatcher(Listener):
         `own` is the job on the coordinator's command line, and `hear` has the news of that one.
         """
         assert office.publisher is not None
-        self._office, self.fleet, self._publisher = (
-            replace(office, stands=True),
-            office.fleet,
-            office.publisher,
-        )
+        self._office = replace(office, stands=True)
+        self.fleet, self._publisher = office.fleet, office.publisher
         self._store, self._render, self._hear = store, render, hear
         self.queue, self.register = JobQueue(store), Register(office.fleet, office.publisher)
         if publication := store.publication():

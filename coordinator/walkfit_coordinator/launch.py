@@ -104,9 +104,8 @@ class Launch:
             await self._end()
             raise
         if self._leader != COORDINATOR and outcome.status == "failed" and outcome.absent:
-            return (
-                outcome  # nobody would read of a deputy's failure, so it leaves the charter to be tried again
-            )
+            # Nobody would read of a deputy's failure, so it leaves the charter to be tried again.
+            return outcome
         if outcome.status == "converged" and not self._office.stands:
             await self._await_sleepers()
         await self._end()

@@ -8,13 +8,13 @@ from typing import Annotated, Any
 from typer import Option
 
 from walkfit.cli import flags, logs
-from walkfit.cli.flags import ADDRESS, Conditions, Protection
+from walkfit.cli.flags import ADDRESS, Emulating, Protection
 from walkfit_core.errors import InputError
 
 _log = logging.getLogger(__name__)
 
 
-@flags.grouped(log=logs.for_service, reading=flags.reading, conditions=Conditions, protection=Protection)
+@flags.grouped(log=logs.for_service, reading=flags.reading, emulating=Emulating, protection=Protection)
 def agent(
     *,
     name: Annotated[str, Option("--name", help="Unique in the fleet.", metavar="NAME")],
@@ -43,7 +43,7 @@ def agent(
         int | None, Option(help="Use generated data, not --data.", metavar="I", min=0)
     ] = None,
     reading: Any,
-    conditions: Conditions,
+    emulating: Emulating,
     seed: Annotated[int, Option(help="For --link and --sleep.", metavar="S", min=0)] = 0,
     protection: Protection,
     log: logs.Lines,
@@ -75,8 +75,8 @@ def agent(
             reading=reading,
             tls=protection.tls,
             insecure=protection.insecure,
-            link=conditions.link,
-            sleep=conditions.sleep,
+            link=emulating.link,
+            sleep=emulating.sleep,
             seed=seed,
         ) as running,
     ):

@@ -23,21 +23,21 @@ Place = Annotated[str, Option(help="processes, docker or simulator.", metavar="P
 
 
 @flags.grouped(
-    data=Data, job=job_flags.every, reading=flags.reading, output=Output, conditions=flags.Conditions
+    data=Data, job=job_flags.every, reading=flags.reading, output=Output, emulating=flags.Emulating
 )
 def fit(
     data: Data,
     job: dict[str, Any],
     reading: Any,
     output: Output,
-    conditions: flags.Conditions,
+    emulating: flags.Emulating,
     on: Place = "processes",
     db: Annotated[Path | None, Option(help="Add the run to a collector's database.", metavar="FILE")] = None,
 ) -> None:
     """Fit a model, with the whole fleet on this machine."""
     output.check(data.files or (), db)
     checked, sources = data.load(job, reading)
-    _deliver(on, checked, sources, output, db, conditions.emulation(checked.seed))
+    _deliver(on, checked, sources, output, db, emulating.emulation(checked.seed))
 
 
 @flags.grouped(output=Output)

@@ -76,7 +76,7 @@ class Protection:
 
 
 @dataclass(frozen=True)
-class Conditions:
+class Emulating:
     link: Annotated[str | None, _flag(f"Emulate links, one way: {LINK_EXAMPLE}.", "SETTINGS")] = None
     sleep: Annotated[str | None, _flag(f"Emulate sleep: {SLEEP_EXAMPLE}.", "SETTINGS")] = None
 

@@ -14,7 +14,7 @@ from typer import Option
 
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
-from walkfit.cli.flags import Conditions, Protection
+from walkfit.cli.flags import Emulating, Protection
 from walkfit.outputs import Attempts
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_core.errors import InputError
@@ -92,7 +92,7 @@ class Running:
     data=Data,
     job=job_flags.shared,
     reading=flags.reading,
-    conditions=Conditions,
+    emulating=Emulating,
     running=Running,
     protection=Protection,
 )
@@ -111,7 +111,7 @@ def compare(
     ] = None,
     job: dict[str, Any],
     reading: Any,
-    conditions: Conditions,
+    emulating: Emulating,
     running: Running,
     protection: Protection,
 ) -> None:
@@ -126,7 +126,7 @@ def compare(
     if running.expect is not None:
         if data != Data() or on:
             raise InputError("--expect uses agents that have their own data; leave out the data and --on.")
-        if conditions != Conditions():
+        if emulating != Emulating():
             raise InputError("Running agents emulate for themselves; give each its own --link and --sleep.")
         base, conduct = Job(**job), running.conductor(protection)
     elif running.listen or protection != Protection():
@@ -136,7 +136,7 @@ def compare(
 
         def conduct(job: Job, store: Store, watch: "Watch | None", /) -> "Outcome":
             return fleets.conduct(
-                on or "processes", job, sources, store, watch, conditions.emulation(job.seed)
+                on or "processes", job, sources, store, watch, emulating.emulation(job.seed)
             )
 
     chosen = flags.names(algorithms) or compare.usable(base)

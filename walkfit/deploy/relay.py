@@ -22,13 +22,13 @@ SPARE_PORT = 7009
 _PORT_BYTES = 2
 _REDIAL_SECONDS = 0.1
 
-Connection: TypeAlias = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+_Socket: TypeAlias = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 async def answer(relay: str, services: Mapping[int, str]) -> NoReturn:
     """The host's end. `services` gives the address for each of the relay's ports."""
 
-    async def connect(address: str, spare: Connection) -> None:
+    async def connect(address: str, spare: _Socket) -> None:
         with contextlib.closing(spare[1]), contextlib.suppress(OSError):
             await _join(spare, await asyncio.open_connection(*addresses.split(address)))
 
@@ -46,7 +46,7 @@ async def answer(relay: str, services: Mapping[int, str]) -> NoReturn:
 
 
 async def _relay() -> None:
-    spares: asyncio.Queue[Connection] = asyncio.Queue()
+    spares: asyncio.Queue[_Socket] = asyncio.Queue()
 
     async def forward(port: int, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         spare = await spares.get()
@@ -59,7 +59,7 @@ async def _relay() -> None:
     await server.serve_forever()
 
 
-async def _join(one: Connection, other: Connection) -> None:
+async def _join(one: _Socket, other: _Socket) -> None:
     async def copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.closing(writer), contextlib.suppress(OSError):
             while chunk := await reader.read(2**16):

@@ -42,7 +42,7 @@ async def conduct(
             serving = running(store, listen=_ANY_PORT, http=None, security=credentials(COLLECTOR))
             collector = (await stack.enter_async_context(serving)).grpc
         security = credentials(COORDINATOR)
-        run, address = await stack.enter_async_context(
+        launch, address = await stack.enter_async_context(
             coordinating(
                 job,
                 Attendance(agents, emulation.patience(Attendance.patience)),
@@ -51,7 +51,7 @@ async def conduct(
                 collector=collector,
             )
         )
-        conducting = asyncio.create_task(run.conduct(watch))
+        conducting = asyncio.create_task(launch.conduct(watch))
         tasks: list[asyncio.Task[Outcome]] = [
             conducting,
             *map(asyncio.create_task, hosts(address, collector)),

@@ -1,7 +1,7 @@
 """From each site's own table to one design matrix that the whole fleet agrees on.
 
     agent        table = read_table(path)            no column is judged yet
-    agent        description = describe(table, selection)
+    agent        description = take_inventory(table, selection).description
     coordinator  layout = agree(descriptions, selection)
     agent        design = encode(table, layout)
 

@@ -15,7 +15,7 @@ from walkfit_core.tables.spelling import DASHES, MISSING, tidy
 Floats = NDArray[np.float64]
 Codes = NDArray[np.int32]
 Mask = NDArray[np.bool_]
-Rows = NDArray[np.intp]
+Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Column:
             return np.zeros(len(self.numbers), np.bool_)
         return np.array([*chosen_words, False])[self.codes]
 
-    def take(self, rows: Rows | slice) -> Self:
+    def take(self, rows: Indices | slice) -> Self:
         """Some of the cells. Words that they do not use stay behind."""
         if self.codes is None:
             return replace(self, numbers=self.numbers[rows])

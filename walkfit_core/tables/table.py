@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from walkfit_core.errors import DataError
-from walkfit_core.tables.column import Codes, Column, Mask, Rows
+from walkfit_core.tables.column import Codes, Column, Indices, Mask
 from walkfit_core.tables.notation import looks_numeric
 from walkfit_core.tables.spelling import NameIndex, listing
 
@@ -144,7 +144,7 @@ class Table:
     def warned(self, *warnings: str) -> Self:
         return replace(self, warnings=(*self.warnings, *warnings))
 
-    def take(self, rows: Rows | slice) -> Self:
+    def take(self, rows: Indices | slice) -> Self:
         columns = tuple(column.take(rows) for column in self.columns)
         taken = replace(self, columns=columns, lines=self.lines[rows], rows_unplaced=0, warnings=())
         if self.origin_codes is None or not taken.rows:
