@@ -261,6 +261,7 @@ class Agent:
         self._close_epoch(record=False)
         self._gone = []
         closings, site, veil = self._closings, self._site, self._veil
+        site.complete(order)
         if veil:
             veil.drop()
         parts = AgentParts(self.name, self._host, self.processor, self.meter, self.report, self._acknowledge)
