@@ -115,11 +115,11 @@ def test_a_bad_job_is_refused_with_its_cause_and_the_next_one_runs(client):
     assert pooled.error(fleet.fit("y"), FRAMES) <= 1e-6
 
 
-@pytest.mark.parametrize("place", ["draw_up", "outcome_of"])
+@pytest.mark.parametrize("place", ["problems.regression.Regression.draw_up", "run.outcome_of"])
 def test_an_error_in_one_job_fails_that_job_alone(client, monkeypatch, place):
     fleet = walkfit.connect(client.address)
     with monkeypatch.context() as patch:
-        patch.setattr(run, place, lambda *arguments, **options: 1 / 0)
+        patch.setattr(f"walkfit_coordinator.{place}", lambda *arguments, **options: 1 / 0)
         with pytest.raises(RuntimeError, match="ZeroDivisionError"):
             fleet.fit()
     assert pooled.error(fleet.fit(), FRAMES) <= 1e-6
