@@ -22,9 +22,12 @@ class Briefing:
         self._total_penalty: Metric | None = None
         self._whole = self._shortest = b""
         self._anchor: list[float] = []
+        self._just_surveyed = False
 
-    def begin(self, opening: Opening) -> None:
+    def begin(self, opening: Opening, *, just_surveyed: bool) -> None:
+        """`just_surveyed` is whether the epoch's point is that of the latest survey."""
         total = opening.total_penalty
+        self._just_surveyed = just_surveyed and total is not None
         self._anchor = [] if opening.anchor is None else opening.anchor.tolist()
         if total is None or (self._total_penalty is not None and np.array_equal(total, self._total_penalty)):
             return
@@ -38,3 +41,6 @@ class Briefing:
         if self._total_penalty is not None and session not in self.holders:
             order.walks.total_penalty = self._shortest if able else self._whole
             order.walks.anchor.extend(self._anchor)
+        # A total waits for every member, so a session that has answered any survey has answered the latest.
+        if able and self._just_surveyed and session.round_trips:
+            order.ClearField("point")

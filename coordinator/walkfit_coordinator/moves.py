@@ -158,7 +158,7 @@ class Moves:
             tolerant=plan.job.self_tuning,
             private=plan.job.private,
         )
-        self._briefing.begin(opening)
+        self._briefing.begin(opening, just_surveyed=order.point == self._descent.surveyor.latest)
         self._epoch.open(self._briefing.tailor)
         return None
 

@@ -79,3 +79,19 @@ def test_the_penalties_add_up_in_every_epoch_though_a_member_restarts(loss, job)
     world.on_frame = check
     assert world.play().status == "converged"
     assert (len(restarts), len(checked) > 2) == (1, True)
+
+
+def test_an_epoch_has_its_point_only_for_a_member_that_missed_the_survey():
+    world, orders = watched()
+    world.network.delay, restarts = (0.01, 0.02), []
+
+    def restart_after_answering(name, report):
+        if name == "site0" and report.HasField("reading") and not restarts:
+            world.devices["site1"].freeze()  # which holds up the total until site0 is back
+            restarts.append(world.at(0.1, world.start_agent, "site0"))
+            world.at(2, world.devices["site1"].thaw)
+
+    world.on_report = restart_after_answering
+    assert pooled.error(result_of(world.play()), FRAMES, loss="logistic") <= 1e-6
+    first, *later = [bool(order.epoch.point) for order in orders if order.HasField("epoch")]
+    assert (first, len(later) > 0, any(later)) == (True, True, False)
