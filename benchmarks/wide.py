@@ -5,6 +5,7 @@ run it alone, and then its sizes: `python -m benchmarks.wide strong 400`.
 """
 
 import json
+import os
 import subprocess
 import tempfile
 import time
@@ -50,20 +51,24 @@ def lasso(agents: int = 4) -> None:
     rows = pooled.chained(0.3, [100], 1000, "squared")[0]
     signal = rows.iloc[:, random.choice(1000, 10, replace=False)] @ random.normal(size=10)
     frames = pooled.split(rows.assign(y=signal + random.normal(0, 0.5, 100)), agents)
-    row(f"lasso, {agents} agents", "status", "seconds", "not zero", "error")
+    row(f"lasso, {agents} agents", "status", "seconds", "CPU seconds", "not zero", "error")
     with tempfile.TemporaryDirectory() as folder:
         files, first = pooled.write(frames, Path(folder)).values(), release.unpack(Path(folder))
-        runs = [*(("now", WALKFIT, l1) for l1 in (0.5, 0.05, 0.005)), (release.FIRST, first, 0.05)]
-        for name, program, l1 in runs:
+        # The release's workers must import its own code too.
+        runs = [
+            *(("now", WALKFIT, {}, l1) for l1 in (0.5, 0.05, 0.005)),
+            (release.FIRST, first, {"PYTHONPATH": folder}, 0.05),
+        ]
+        for name, program, settings, l1 in runs:
             command = [*program, "fit", *map(str, files), "--target", "y", "--l1", str(l1), "--json"]
-            started = time.perf_counter()
-            result = json.loads(subprocess.run(command, capture_output=True).stdout)
-            seconds = time.perf_counter() - started
-            error = pooled.distance(
-                result, pooled.fitted(Lasso(l1, tol=1e-13, max_iter=10**6), frames), frames
-            )
+            started, used = time.perf_counter(), sum(os.times()[2:4])
+            ended = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE, check=True)
+            seconds = f"{time.perf_counter() - started:.1f}", f"{sum(os.times()[2:4]) - used:.1f}"
+            result = json.loads(ended.stdout)
+            expected = pooled.fitted(Lasso(l1, tol=1e-13, max_iter=10**6), frames)
+            error = pooled.distance(result, expected, frames)
             kept = np.count_nonzero(list(result["coefficients"].values()))
-            row(f"{name}, --l1 {l1}", result["status"], f"{seconds:.1f}", kept, f"{error:.1e}")
+            row(f"{name}, --l1 {l1}", result["status"], *seconds, kept, f"{error:.1e}")
 
 
 def compare(title: str, frames: list[pd.DataFrame], *algorithms: str) -> None:
@@ -92,11 +97,17 @@ def scipys_evaluations(frames: list[pd.DataFrame], expected: dict[str, float]) -
     y, slopes = rows.pop("y").to_numpy(), np.array([expected[name] for name in rows])
     design = np.column_stack([np.ones(len(y)), (rows - rows.mean()) / rows.std(ddof=0)])
     optimum, errors = np.append(expected["const"] + rows.mean() @ slopes, slopes * rows.std(ddof=0)), []
+    # A block stays in the cache between its two products.
+    blocks = [(design[start : start + 100].copy(), y[start : start + 100]) for start in range(0, len(y), 100)]
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         errors.append(np.linalg.norm(point - optimum) / np.linalg.norm(optimum[1:]))
-        eta = design @ point
-        return np.mean(np.logaddexp(0, eta) - y * eta), (special.expit(eta) - y) @ design / len(y)
+        loss, gradient = 0.0, np.zeros(len(point))
+        for part, target in blocks:
+            eta = part @ point
+            loss += np.sum(np.logaddexp(0, eta) - target * eta)
+            gradient += (special.expit(eta) - target) @ part
+        return loss / len(y), gradient / len(y)
 
     def stop(point: np.ndarray) -> None:
         if errors[-1] <= 1e-6:

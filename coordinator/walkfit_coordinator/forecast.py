@@ -24,36 +24,45 @@ _FIT = 150
 #: A rate is taken over so many legs. Walks only slow down as they go, so an early forecast is a low one.
 _LEGS = 3
 
-#: But where the curvature changes, the first legs may be slow for that reason alone. The dearer remedy waits.
-_SETTLING = 3
+#: The dearest remedy waits for more, as the error of a few legs can rise while the objective falls.
+_MORE_LEGS = 8
 
 
 class Forecast:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
+        #: Whether the remedy is full curvature that changes.
+        self._dear = not (plan.can_whiten or plan.quadratic)
         #: Before each leg: the cost so far, and the error.
         self._history: list[tuple[float, float]] = []
-        self._certain = False
+        self._latest: Survey | None = None
+        self._opening: float | None = None
 
     def note(self, survey: Survey, traffic: Traffic) -> None:
-        plan = self._plan
-        if survey.certain != self._certain:  # a bound cannot be compared with a guess
-            self._history, self._certain = [], survey.certain
-        vectors = traffic.totals()[1] + traffic.control_numbers / plan.basis.size
-        self._history.append((vectors / len(plan.members), survey.error))
+        plan, latest = self._plan, self._latest or survey
+        cost = (traffic.totals()[1] + traffic.control_numbers / plan.basis.size) / len(plan.members)
+        self._opening = cost if self._opening is None else self._opening
+        # After a leg that was undone the walks tune themselves, and may do better. That is worth waiting for
+        # until it has cost as much as the dearest remedy would.
+        retuned = survey is self._latest and self._dear and cost - self._opening < self._price
+        if retuned or survey.certain != latest.certain:  # a bound cannot be compared with a guess
+            self._history = []
+        self._history.append((cost, survey.error))
+        self._latest = survey
 
     def is_slow(self) -> bool:
-        plan, legs = self._plan, _LEGS
-        if plan.can_whiten:
-            price = _WHITENING * plan.width
-        elif plan.quadratic:
-            price = _CONSTANT_CURVATURE * plan.basis.size
-        else:
-            price, legs = _CHANGING_CURVATURE * plan.basis.size, _LEGS + _SETTLING
-        return len(self._history) > legs and self._cost_to_go() > price + _FIT
+        legs = _MORE_LEGS if self._dear else _LEGS
+        return len(self._history) > legs and self._cost_to_go(legs) > self._price + _FIT
 
-    def _cost_to_go(self) -> float:
-        (then, old), (now, new) = self._history[-1 - _LEGS], self._history[-1]
+    @property
+    def _price(self) -> float:
+        plan = self._plan
+        if plan.can_whiten:
+            return _WHITENING * plan.width
+        return (_CONSTANT_CURVATURE if plan.quadratic else _CHANGING_CURVATURE) * plan.basis.size
+
+    def _cost_to_go(self, legs: int) -> float:
+        (then, old), (now, new) = self._history[-1 - legs], self._history[-1]
         if not 0 < new < old:
             return math.inf
         return math.log(new / self._plan.job.tolerance) * (now - then) / math.log(old / new)
