@@ -7,7 +7,7 @@ import sys
 BENCHMARKS = [
     *("hop_cost", "peers", "latency", "scale", "sleepers", "footprint", "large_site", "wide"),
     *("routing", "convergence", "recovery", "telemetry", "accuracy", "follow", "faults", "bad_links"),
-    *("private", "emulation"),
+    *("many_rows", "private", "revocation", "emulation", "light"),
 ]
 
 failed = []
