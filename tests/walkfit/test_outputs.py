@@ -126,8 +126,8 @@ def test_fit_returns_its_result_when_the_report_fails():
 def test_a_runs_warnings_reach_a_python_caller_and_a_reader_of_json(monkeypatch, capsys, caplog):
     outcomes, conduct = [], fleets.conduct
 
-    def doubtful(*arguments):
-        outcomes.append(replace(conduct(*arguments), warnings=["Look at this."]))
+    def doubtful(*arguments, **keywords):
+        outcomes.append(replace(conduct(*arguments, **keywords), warnings=["Look at this."]))
         return outcomes[0]
 
     monkeypatch.setattr(fleets, "conduct", doubtful)

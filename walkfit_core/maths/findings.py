@@ -36,7 +36,7 @@ _ILL_CONDITIONED = 1e5
 
 @dataclass(frozen=True)
 class Findings:
-    """Sums over rows, so those of sites add up.
+    """Sums over rows, so those of sites add up, and their total tells nothing of which site has which row.
 
     A row has weight w, residual r = ∂ℓ/∂η, curvature c = ∂²ℓ/∂η², and the values z in the basis.
     """
@@ -50,7 +50,8 @@ class Findings:
     score: Pair
     #: Σ wc δ², where δ bounds the rounding in η.
     blur: float
-    #: Σ w|r| ‖z‖, which bounds what rounding the residuals does to the score. Zero for squared loss.
+    #: 2 Σ w|r| ‖z‖, which bounds what rounding the residuals and their sum does to the score. Zero for
+    #: squared loss.
     pull: float
     #: Σ wc ‖z‖³, which bounds how fast the curvature can fall. Zero for squared loss.
     bend: float
@@ -91,7 +92,7 @@ def examine(
             misses += int(((np.abs(residuals) > _TRACE * np.abs(y)) & (y != 0)).sum())
         else:
             eta += low
-            blur = blur + EPSILON * (np.abs(eta) + 2)
+            blur = np.maximum(blur, EPSILON) + EPSILON * (np.abs(eta) + 2)
             values, residuals, curvatures = loss.value(eta, y), loss.slope(eta, y), loss.curvature(eta, y)
         pulls, stiffness = weights * residuals, weights * curvatures
         ratios = np.divide(residuals, curvatures, out=np.zeros(len(y)), where=np.abs(residuals) > _UNDERFLOW)
@@ -102,9 +103,9 @@ def examine(
             lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
             pull = float(np.abs(pulls) @ lengths)
             quick, errors = cut.along_rows(pulls)
-            if (more := basis.stretch * norm(errors / scales / EPSILON)) <= pull:
-                summed, pull = quick, pull + more
-            sums[3:] += pull, (stiffness * lengths) @ lengths**2
+            if basis.stretch * norm(errors / scales / EPSILON) <= pull:
+                summed = quick
+            sums[3:] += 2 * pull, (stiffness * lengths) @ lengths**2
         high, low = summed or compensated.total(compensated.multiply(columns, (pulls, np.zeros(1))), axis=1)
         high, lost = compensated.add(score[0], high)
         score = high, score[1] + low + lost

@@ -1,7 +1,7 @@
 """Squared loss that holds the token at each visit, so that a test decides when a run moves.
 
 A held visit is the file /gate/EPOCH.VISIT.AGENT. It goes on when the test removes that file or creates
-/gate/open, or when its epoch closes. Surveys pass freely, as the agent's count of visits has not moved.
+/gate/open, or when its epoch closes.
 """
 
 import os
@@ -13,6 +13,7 @@ import grpc
 
 from walkfit.deploy import AGENT_PORT
 from walkfit_core.maths.losses import Squared
+from walkfit_core.maths.rule import Rule
 from walkfit_core.wire.agent_pb2 import VisitCountRequest
 from walkfit_core.wire.agent_pb2_grpc import AgentStub
 from walkfit_core.wire.security import Security
@@ -22,19 +23,21 @@ GATE = Path("/gate")
 
 class Gated(Squared):
     name = "gated"
-    _last = None
 
-    def slope(self, eta, y):
-        if "AGENT" in os.environ and not (GATE / "open").exists():
-            self._hold()
-        return super().slope(eta, y)
+    def __init__(self):
+        """A visit need not call the loss, so the gate goes before the rule itself."""
+        visit = Rule.visit
+
+        def gated(rule, token):
+            if "AGENT" in os.environ and not (GATE / "open").exists():
+                self._hold()
+            return visit(rule, token)
+
+        Rule.visit = gated
 
     def _hold(self):
         count = self._count()
         held = GATE / f"{count.epoch}.{count.epoch_visits}.{os.environ['AGENT']}"
-        if not count.epoch_visits or held == self._last:
-            return
-        self._last = held
         held.touch()
         while held.exists() and not (GATE / "open").exists() and self._count().epoch == count.epoch:
             time.sleep(0.02)
