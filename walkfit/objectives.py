@@ -37,7 +37,8 @@ def load(reference: str, data: Path | None) -> Objective:
     if home.endswith(".py"):
         if not (path := Path(home)).is_file():
             raise InputError(f"There is no file {home}; check the path in --objective.")
-        sys.path.insert(0, str(path.absolute().parent))  # as for a script, which may import its neighbours
+        if (folder := str(path.absolute().parent)) not in sys.path:
+            sys.path.insert(0, folder)  # as for a script, which may import its neighbours
         home = path.stem
     try:
         found = getattr(importlib.import_module(home), name)

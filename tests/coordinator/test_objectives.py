@@ -76,6 +76,43 @@ def test_no_unit_constant_or_start_changes_the_answer(seed):
     )
 
 
+@pytest.mark.parametrize("algorithm", ["ipw-admm", "d-admm", "central-newton", "central-lbfgs"])
+@pytest.mark.parametrize("seed", range(3))
+def test_converged_is_relative_to_the_minimum_however_small_it_is_beside_the_start(seed, algorithm):
+    random = np.random.default_rng(seed)
+    size = 10 ** random.uniform(-12, 3)
+    centres = size * random.uniform(1, 4, (3, 2))
+    sites = [of_rows(of.SQUARE, np.eye(2), centre) for centre in centres]
+    result = minimize(sites, size * 10 ** random.uniform(8, 13, 2), algorithm=algorithm, max_hops=900)
+    # D-ADMM keeps the rounding of its first steps in its duals, and so may never get that near.
+    if result.converged or algorithm != "d-admm":
+        assert error(result, centres.mean(axis=0)) <= 1e-6
+    assert result.warnings == []
+
+
+def test_so_it_is_where_the_curvature_at_the_start_says_little():
+    def rate(a):
+        return Function(lambda x: a * x[0] - np.log(x[0]), lambda x: a - 1 / x, lambda x: np.diag(x**-2))
+
+    assert error(minimize([rate(1e6), rate(3e6)], 1), [5e-7]) < 1e-9
+    assert error(minimize([of_rows(of.QUARTIC, [[1]], a) for a in (1, 3)], 1e14), [2]) < 1e-9
+
+
+@pytest.mark.parametrize("algorithm", ["ipw-admm", "d-admm"])
+@pytest.mark.parametrize("centres", [(-1, 1), (0, 0)])
+def test_a_minimum_at_zero_is_found_as_closely_from_any_start_and_has_a_warning(centres, algorithm):
+    result = minimize([of_rows(of.SQUARE, [[1]], a) for a in centres], 1e9, algorithm=algorithm)
+    assert (result.converged, abs(result.x[0]) < 1e-10) == (True, True)
+    assert "at zero or next to it" in result.warnings[0]
+
+
+def test_one_wrong_entry_of_a_gradient_does_not_hide_among_many():
+    centre, wrong = 100 * np.random.default_rng(3).normal(size=150), 1 + 1e-3 * (np.arange(150) == 3)
+    good, bad = (of_rows(of.SQUARE, np.eye(150), 1 + sign * centre) for sign in (1, -1))
+    with pytest.raises(InputError, match=r"not the derivative of its value by x\[3\]"):
+        minimize([good, Function(bad.f, lambda x: wrong * bad.g(x), bad.h)], np.zeros(150))
+
+
 @either
 @pytest.mark.parametrize(
     ("sites", "start", "expected"),

@@ -70,6 +70,8 @@ def test_agents_on_the_command_line(fleet, tmp_path):
         fleet.agent(name, tmp_path / name, *flags, "--model-out", tmp_path / f"{name}.json")
     assert coordinator.result()["x"] == pytest.approx([100, 100])
     assert json.loads((tmp_path / "east.json").read_text())["x"] == pytest.approx([100, 100])
+    np.savetxt(tmp_path / "east", [400, 0, 3 * np.pi / 4])
+    assert fleet.coordinator(2, "--start=-5,0").result()["x"] == pytest.approx([200, 200])
 
 
 def test_an_objective_that_cannot_be_loaded():

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -55,7 +56,9 @@ def agent(
     log.agent = name
     if (data is None and objective is None) == (demo_site is None):
         raise InputError("Give the agent its table with --data FILE, an --objective, or else --demo-site.")
-    held: object = objectives.load(objective, data) if objective is not None else data
+    held: object = data
+    if objective is not None:  # it is made now, for its errors, and afresh for each run, as --data may change
+        (held := partial(objectives.load, objective, data))()
     with (
         contextlib.suppress(KeyboardInterrupt),
         start_agent(

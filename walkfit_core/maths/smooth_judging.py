@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -93,19 +93,39 @@ def _is_definite(survey: Survey) -> bool:
     return True
 
 
+@dataclass
+class Origin:
+    """What is known of x = 0. An error is relative to x alone, unless the minimum is next to that."""
+
+    examined: bool = False
+    #: In that case, the least that each unknown counts for. It never rests on where the run started.
+    least: Vector | float = 0.0
+
+    def weigh(self, slope: Vector, pulls: Vector, scales: Vector, opening: Vector) -> None:
+        """Take in the fleet's `slope` at zero, and the sum of the sites' own in size, with their `scales`.
+
+        Where no site pulls at all, nothing but 1 or the `opening` lengths can give a scale.
+        """
+        if norm(slope / scales) <= _LEAST_SIZE * norm(pulls / scales):
+            self.least = _LEAST_SIZE * (pulls / scales / scales if pulls.any() else np.minimum(opening, 1))
+
+    @staticmethod
+    def may_be_near(x: Vector, lengths: Vector, scales: Vector) -> bool:
+        return any(norm(x * units) <= _LEAST_SIZE * norm(lengths * units) for units in (1, scales))
+
+
 @dataclass(frozen=True)
 class ObjectiveYardstick(SmoothYardstick):
     """For a user's objective, whose point is x · `scales`."""
 
     scales: Vector
-    #: How far the sites pulled each unknown at the start, in the units of x.
-    lengths: Vector
+    origin: Origin = field(default_factory=Origin)
 
     def relative(self, survey: Survey, step: Vector) -> float:
         """The greater of that in the units of x, and that in units in which each has a curvature of 1."""
 
         def within(units: Vector) -> float:
-            size = max(norm(survey.point * units), _LEAST_SIZE * norm(self.lengths * self.scales * units))
+            size = max(norm(survey.point * units), norm(self.origin.least * self.scales * units))
             return norm(step * units) / (size or _LEAST_SIZE * norm(self.scales * units))
 
         return max(within(1 / self.scales), within(np.sqrt(survey.own / survey.own.max())))

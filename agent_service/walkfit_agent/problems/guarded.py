@@ -56,9 +56,10 @@ class GuardedObjective(Objective):
             if trial and _is_overshoot(error):
                 return np.broadcast_to(math.nan, shape)
             _log.exception("The %s of an objective failed", name)
+            hint = "Outside its domain, have `value` return infinity" if trial else "Check the start's length"
             raise InputError(
                 f"The {name} of its objective raised {type(error).__name__}{place(error)}, for an x of "
-                f"shape {x.shape}; see the agent's log. Outside its domain, have `value` return infinity."
+                f"shape {x.shape}; see the agent's log. {hint}."
             ) from None
         return None if found is None and name == "hessian" else _checked(name, found, shape)
 

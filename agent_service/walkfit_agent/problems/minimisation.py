@@ -44,7 +44,7 @@ class ObjectiveSite(Site[ScaledObjective]):
             ]
         ).T
         least = np.maximum(1e-3 * np.abs(x), 1e-5 * self._lengths * bool(order.plan))
-        _check_derivatives(objective, x, np.maximum(reaches, least))
+        _check_derivatives(objective, x, np.maximum(reaches, least), each_axis=bool(order.plan))
         concave = bool(order.plan) and self.objective(order.plan).is_concave(x * self._scales)
         sounded = pb.Sounded(pulls=np.abs(slopes).tolist(), secants=secants.tolist(), concave=int(concave))
         return pb.Report(findings=pb.Findings(sounded=sounded))
@@ -95,8 +95,11 @@ def _direction(lengths: Vector, seed: int = 0) -> Vector:
     return np.asarray(lengths * random.uniform(0.5, 1, len(lengths)) * random.choice([-1, 1], len(lengths)))
 
 
-def _check_derivatives(objective: GuardedObjective, x: Vector, lengths: Vector) -> None:
-    """At `x`, and at a point beside it, as many a mistake vanishes at zero."""
+def _check_derivatives(objective: GuardedObjective, x: Vector, lengths: Vector, *, each_axis: bool) -> None:
+    """At `x`, and at a point beside it, as many a mistake vanishes at zero.
+
+    One wrong entry of a gradient can hide among many right ones, unless `each_axis` is tested by itself.
+    """
 
     def gradient_departs(point: Vector, way: Vector) -> bool:
         def along(step: float) -> tuple[Vector, Vector]:
@@ -121,11 +124,16 @@ def _check_derivatives(objective: GuardedObjective, x: Vector, lengths: Vector) 
     for name, function, departs in checks:
         for point in points:
             if departs(point, way):
-                culprit = _culprit(partial(departs, point), way)
-                raise InputError(
-                    f"The {name} of its objective is not the derivative of its {function}{culprit}; "
-                    "correct it."
-                )
+                raise _not_the_derivative(name, function, _culprit(partial(departs, point), way))
+    for axis in range(len(x) * each_axis):
+        if gradient_departs(x, way * (np.arange(len(x)) == axis)):
+            raise _not_the_derivative("gradient", "value", f" by x[{axis}]")
+
+
+def _not_the_derivative(name: str, function: str, culprit: str) -> InputError:
+    return InputError(
+        f"The {name} of its objective is not the derivative of its {function}{culprit}; correct it."
+    )
 
 
 def _culprit(departs: Callable[[Vector], bool], way: Vector) -> str:

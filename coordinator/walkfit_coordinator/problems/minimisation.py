@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from walkfit_coordinator.outcome import Minimum
 from walkfit_coordinator.plan import WIDE, is_dense
-from walkfit_coordinator.problem import Problem, Replan, Verdict
+from walkfit_coordinator.problem import Gainsaid, Problem, Replan, Verdict
 from walkfit_coordinator.problems.confirmation import Doubt, Flaw
 from walkfit_coordinator.problems.smooth import SmoothJudge, SmoothPlan
 from walkfit_coordinator.signals import Ended, Ending, listed
@@ -20,7 +20,7 @@ from walkfit_coordinator.totals import Question, Totals
 from walkfit_core.maths import arrays, objective
 from walkfit_core.maths.arrays import Vector, norm
 from walkfit_core.maths.basis import Basis, leading, scaled_basis
-from walkfit_core.maths.smooth_judging import ObjectiveYardstick
+from walkfit_core.maths.smooth_judging import ObjectiveYardstick, Origin
 from walkfit_core.tables import Description
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
@@ -92,6 +92,8 @@ class ObjectivePlan(SmoothPlan):
     #: The first, at the job's start, and the one that the coordinates come from.
     opening: Sounding
     latest: Sounding
+    #: It is shared with the plans that move from this one.
+    origin: Origin = field(default_factory=Origin)
 
     @cached_property
     def terms(self) -> list[str]:
@@ -103,7 +105,7 @@ class ObjectivePlan(SmoothPlan):
 
     @cached_property
     def yardstick(self) -> ObjectiveYardstick:
-        return ObjectiveYardstick(self.job.tolerance, self.reach, self.basis.scales, self.opening.lengths)
+        return ObjectiveYardstick(self.job.tolerance, self.reach, self.basis.scales, self.origin)
 
     @property
     def start(self) -> Vector:
@@ -169,6 +171,14 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
     #: The members whose objectives were not convex at the last look.
     _concave: list[str] | None = None
 
+    async def conclude(self, survey: Survey) -> Verdict | Gainsaid:
+        plan, opening = self.plan, self.plan.opening
+        if not plan.origin.examined and Origin.may_be_near(
+            plan.basis.raw(survey.point), opening.lengths, opening.scales
+        ):
+            await self._examine_origin()
+        return await super().conclude(survey)
+
     async def diagnose(self, best: Survey, surveys: int) -> Verdict:
         plan = self.plan
         if unbounded := self._unbounded(best, _LOST):
@@ -189,7 +199,21 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
                 f"The objective is not convex at {where}, so the minimum may be only a local one."
             )
         x = self.plan.basis.raw(final.point) + 0.0
+        if (least := norm(self.plan.origin.least + 0 * x)) > norm(x) and survey is self._accepted:
+            warnings.append(
+                f"The minimum is at zero or next to it, so its error is relative to a length of {least:.1g}, "
+                "and not to x."
+            )
         return Minimum(coefficients=x, error=error, warnings=tuple(warnings), value=final.objective)
+
+    async def _examine_origin(self) -> None:
+        plan, zero = self.plan, np.zeros(self.plan.basis.size)
+        plan.origin.examined = True
+        there = await self.surveyor.survey(zero) if self.first.point.any() else self.first
+        if there.objective < math.inf:
+            sounding = await _sound(self.members, plan.number, zero) if plan.opening.x.any() else plan.opening
+            slope = there.gradient * plan.basis.scales
+            plan.origin.weigh(slope, sounding.pulls, sounding.scales, plan.opening.lengths)
 
     async def _is_whole(self, survey: Survey) -> bool:
         """The members test their derivatives again, as the answer rests on those here."""
