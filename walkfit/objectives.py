@@ -45,8 +45,10 @@ def load(reference: str, data: Path | None) -> Objective:
         if not isinstance(found, Objective):
             found, data = found(data) if data else found(), None
     except Exception as error:
-        _log.exception("Loading %s failed", reference)
-        raise InputError(f"--objective {reference} raised {type(error).__name__}: {error}") from None
+        _log.exception("Loading %s failed", reference)  # its text may quote the data, so it stays here
+        raise InputError(
+            f"--objective {reference} raised {type(error).__name__}; see the agent's log."
+        ) from None
     if data:
         raise InputError(f"{reference} is an objective already, so it takes no --data; leave that out.")
     return checked(found, f"What {reference} gives")

@@ -94,7 +94,8 @@ def test_so_it_is_where_the_curvature_at_the_start_says_little():
     def rate(a):
         return Function(lambda x: a * x[0] - np.log(x[0]), lambda x: a - 1 / x, lambda x: np.diag(x**-2))
 
-    assert error(minimize([rate(1e6), rate(3e6)], 1), [5e-7]) < 1e-9
+    for a, start in [(1e6, 1), (1e6, 1e4), (1e10, 1)]:
+        assert error(minimize([rate(a), rate(3 * a)], start), [0.5 / a]) < 1e-9
     assert error(minimize([of_rows(of.QUARTIC, [[1]], a) for a in (1, 3)], 1e14), [2]) < 1e-9
 
 
@@ -104,6 +105,17 @@ def test_a_minimum_at_zero_is_found_as_closely_from_any_start_and_has_a_warning(
     result = minimize([of_rows(of.SQUARE, [[1]], a) for a in centres], 1e9, algorithm=algorithm)
     assert (result.converged, abs(result.x[0]) < 1e-10) == (True, True)
     assert "at zero or next to it" in result.warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_entry_is_accused_because_the_values_rounding_hides_it(seed):
+    random = np.random.default_rng(seed)
+    centre = random.normal(size=60) * 10 ** random.uniform(-6, 2, 60)
+    sites = [
+        Function(lambda x, a=a: x @ x / 2 - a @ x + a @ a / 2, lambda x, a=a: x - a)
+        for a in (centre, 1.001 * centre)
+    ]
+    assert error(minimize(sites, np.zeros(60), algorithm="central-newton"), 1.0005 * centre) < 1e-9
 
 
 def test_one_wrong_entry_of_a_gradient_does_not_hide_among_many():

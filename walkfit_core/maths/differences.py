@@ -29,6 +29,10 @@ _MAX_RUNGS = 30
 #: A claimed derivative may be off by this share.
 _SLACK = 1e-5
 
+#: Each axis is glanced at over this share of its length, and so many of the worst are then tested.
+_GLANCE = 1e-3
+_MAX_SUSPECTS = 16
+
 #: The steps on which one is tested. Their ratio is no power of two, at which rounding would repeat itself.
 _LADDER = 3.7 ** -np.arange(18.0)
 
@@ -90,15 +94,33 @@ def secant(gradient: Function, point: Vector, slope: float, axis: int) -> tuple[
         if length < 1e-6 * first and abs(4 * found - before) <= 0.1 * before:  # the slope is next to nothing
             break
     steepest = found / length if math.isfinite(found) else 0.0
+    # A wall, such as the edge of a domain, may stand between two rungs. The secant is then the one to it.
     if length < first:
-        return length, steepest
+        return length, max(steepest, size / (4 * length))
     for _ in range(_MAX_RUNGS):
         if not found < size / 2:
-            return length, found / length if math.isfinite(found) else size / length
+            return length, (found if found <= 4 * size else size) / length
         length *= 4
         found = change(length)
         steepest = max(steepest, found / length)
     return first, steepest
+
+
+def suspects(value: Callable[[Vector], float], point: Vector, slopes: Vector, lengths: Vector) -> list[int]:
+    """The axes along which `slopes` fit the function worst, for two values an axis. It convicts none.
+
+    One along which the value does not move is left out, as its changes may all be lost in rounding.
+    """
+    here, misfits = value(point), np.zeros(len(point))
+    for axis, length in enumerate(lengths.tolist()):
+        step = np.zeros(len(point))
+        step[axis] = _GLANCE * length
+        up, down = value(point + step) - here, value(point - step) - here
+        if up and down and math.isfinite(up + down):
+            claim = slopes[axis] * step[axis]
+            slack = _SLACK * max(abs(claim), abs(up + down) / _GLANCE) + 4 * EPSILON * abs(here)
+            misfits[axis] = abs((up - down) / 2 - claim) / slack
+    return [int(axis) for axis in np.argsort(-misfits)[:_MAX_SUSPECTS] if misfits[axis] > 1]
 
 
 def departs(along: Callable[[float], tuple[Vector, Vector]]) -> bool:

@@ -125,8 +125,9 @@ def _check_derivatives(objective: GuardedObjective, x: Vector, lengths: Vector, 
         for point in points:
             if departs(point, way):
                 raise _not_the_derivative(name, function, _culprit(partial(departs, point), way))
-    for axis in range(len(x) * each_axis):
-        if gradient_departs(x, way * (np.arange(len(x)) == axis)):
+    for axis in differences.suspects(objective.value, x, objective.gradient(x), lengths) if each_axis else ():
+        alone = lengths * (np.arange(len(x)) == axis)
+        if gradient_departs(x, alone) and gradient_departs(x, -alone):
             raise _not_the_derivative("gradient", "value", f" by x[{axis}]")
 
 
