@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -82,8 +83,12 @@ def leave_walking(fleet: Fleet, count: int, **job: Any) -> None:
     class WalkingError(Exception):
         pass
 
+    errors = set()
+
     def abandon(progress: Progress) -> None:
-        if progress.hops:
+        """After a leg's survey, and so not on a tick, where an error would end the run in good order."""
+        errors.add(progress.error)
+        if progress.hops and len(errors - {math.inf}) > 1:
             raise WalkingError
 
     with contextlib.suppress(WalkingError):
