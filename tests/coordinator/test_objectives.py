@@ -107,6 +107,12 @@ def test_a_minimum_at_zero_is_found_as_closely_from_any_start_and_has_a_warning(
     assert "at zero or next to it" in result.warnings[0]
 
 
+def test_pulls_that_cancel_on_one_unknown_excuse_no_error_in_another():
+    sites = [of_rows(of.SQUARE, np.eye(2), np.array([far, 1])) for far in (-1e9, 1e9)]
+    result = minimize(sites, [0, 0], algorithm="d-admm", max_hops=600)
+    assert (result.warnings, abs(result.x[1] - 1) < 1e-6 or not result.converged) == ([], True)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_no_entry_is_accused_because_the_values_rounding_hides_it(seed):
     random = np.random.default_rng(seed)

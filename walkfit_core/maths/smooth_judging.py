@@ -104,9 +104,10 @@ class Origin:
     def weigh(self, slope: Vector, pulls: Vector, scales: Vector, opening: Vector) -> None:
         """Take in the fleet's `slope` at zero, and the sum of the sites' own in size, with their `scales`.
 
+        The pulls must cancel for each unknown, or strong ones on one would hide where another's minimum is.
         Where no site pulls at all, nothing but 1 or the `opening` lengths can give a scale.
         """
-        if norm(slope / scales) <= _LEAST_SIZE * norm(pulls / scales):
+        if (np.abs(slope) <= _LEAST_SIZE * pulls).all():
             self.least = _LEAST_SIZE * (pulls / scales / scales if pulls.any() else np.minimum(opening, 1))
 
     @staticmethod

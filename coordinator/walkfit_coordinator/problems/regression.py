@@ -150,7 +150,8 @@ class RegressionJudge(Judge[RegressionPlan]):
             return Ending(
                 "failed",
                 "Some columns are combinations of others, or separate the classes, so the coefficients "
-                f"are not determined; add --l2, or use {plan.way_to_dense} to {gain}.",
+                f"are not determined; add --l2, or use {plan.way_to_dense} to {gain}. A far outlier can look "
+                "the same.",
             )
         movable = plan.refinable and plan.whitened and not plan.quadratic and plan.moves < _MAX_MOVES
         if movable and plan.steps_directly and arrays.condition(best.curvature) > _MAX_CONDITION:
