@@ -66,10 +66,11 @@ class Site(ABC, Generic[L]):
 
     def survey(self, order: pb.Survey) -> pb.Report:
         objective = self._remembered(order.plan)
-        point = self._surveyed = vector(order.point)
+        point = vector(order.point)
         reading = pb.Reading(loss=objective.summed_loss(point), gradient=objective.gradient(point).tolist())
         if order.with_curvature:
             reading.curvature = convert.to_bytes(arrays.pack(objective.curvature(point)))
+        self._surveyed = point
         return pb.Report(reading=reading)
 
     def probe(self, order: pb.Probe) -> pb.Report:

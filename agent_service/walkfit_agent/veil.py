@@ -42,6 +42,7 @@ class Veil:
         self._rows_dropped = 0
         self._circle: Circle | None = None
         self._standing: dict[str, bytes] = {}
+        self._measures = False
         self._moments: pb.Moments | None = None
         #: The checkpoints of the open epoch, by walk.
         self._checkpoints: dict[int, pb.Checkpoint] = {}
@@ -51,6 +52,7 @@ class Veil:
         kind = order.WhichOneof("content") or ""
         if kind == "describe":
             return self._introduce(report)
+        self._check_footing(order, kind)
         if kind in _STANDING:
             earlier = _STANDING[: _STANDING.index(kind)]
             self._standing = {each: self._standing.get(each, b"") for each in earlier}
@@ -126,6 +128,18 @@ class Veil:
                 same = (held.epoch, held.hop, len(held.value)) == (order.epoch, hop, order.size)
                 total += convert.vector(held.value) if same else math.nan
         return pb.Report(gathered=pb.Gathered(sum=total.tolist()))
+
+    def _check_footing(self, order: pb.Order, kind: str) -> None:
+        """The site still holds what it was told before the circle, to which no mask is bound."""
+        self._measures |= kind == "measure"
+        needed = {
+            "prepare": "measure" * self._measures,
+            "survey": "prepare",
+            "probe": "survey",
+            "check": "prepare" * bool(order.check.plan),
+        }.get(kind)
+        if needed and not self._standing.get(needed):
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, f"The agent has had no {needed} in this circle.")
 
     def _introduce(self, report: pb.Report) -> pb.Report:
         self._circle = self._moments = None

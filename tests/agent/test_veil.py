@@ -211,6 +211,15 @@ def test_no_mask_serves_two_questions():
     assert all(seen)
 
 
+def test_no_answer_rests_on_an_order_from_before_the_circle():
+    devices = fleet("abc")
+    devices[0].join(circle_of(devices))
+    devices[0].ask(prepare=PREPARE)
+    devices[0].ask(circle=circle_of(devices))
+    for order in ({"survey": pb.Survey(plan=1, point=[0, 0])}, {"prepare": PREPARE}):
+        assert "in this circle" in devices[0].ask(**order).refusal.message
+
+
 def test_partners_follow_from_the_names_and_are_mutual():
     for count, each in [(3, 2), (41, 40), (200, 40)]:
         names = [f"site{index}" for index in range(count)]

@@ -107,6 +107,11 @@ def test_a_minimum_at_zero_is_found_as_closely_from_any_start_and_has_a_warning(
     assert "at zero or next to it" in result.warnings[0]
 
 
+def test_a_start_at_zero_does_not_pass_for_a_tiny_minimum():
+    sites = [of_rows(shape, [[1e15]], a) for shape in (of.SQUARE, of.QUARTIC) for a in (1, 3)]
+    assert error(minimize(sites, 0), [2e-15]) < 1e-9
+
+
 def test_pulls_that_cancel_on_one_unknown_excuse_no_error_in_another():
     sites = [of_rows(of.SQUARE, np.eye(2), np.array([far, 1])) for far in (-1e9, 1e9)]
     result = minimize(sites, [0, 0], algorithm="d-admm", max_hops=600)

@@ -127,7 +127,7 @@ class ObjectiveYardstick(SmoothYardstick):
 
         def within(units: Vector) -> float:
             size = max(norm(survey.point * units), norm(self.origin.least * self.scales * units))
-            return norm(step * units) / (size or _LEAST_SIZE * norm(self.scales * units))
+            return norm(step * units) / size if size else float(step.any())
 
         return max(within(1 / self.scales), within(np.sqrt(survey.own / survey.own.max())))
 
