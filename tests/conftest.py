@@ -27,3 +27,9 @@ def fleet(tmp_path):
 def released(tmp_path_factory):
     """The first release's command, for the `program` of a service or of `tests.fleet.walkfit`."""
     return release.unpack(tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture(scope="session")
+def second_release(tmp_path_factory):
+    """As `released`, for the second release."""
+    return release.unpack(tmp_path_factory.mktemp("release"), release.SECOND)
