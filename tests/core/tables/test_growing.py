@@ -72,7 +72,11 @@ def test_a_fault_above_the_last_line_is_still_refused(path):
         read_table(path, writing=Writing.UNKNOWN)
 
 
-@pytest.mark.parametrize("content", [b"x,y\n1,2\n\x1a", b"x,y\n1,2\n  ", gzip.compress(b"x,y\n1,2")])
+@pytest.mark.parametrize(
+    "content",
+    [b"x,y\n1,2\n\x1a", b"x,y\n1,2\n  ", gzip.compress(b"x,y\n1,2")],
+    ids=["ctrl-z", "spaces", "gzip"],
+)
 def test_endings_that_are_not_torn(path, content):
     path.write_bytes(content)
     table = read_table(path, writing=Writing.UNKNOWN)
