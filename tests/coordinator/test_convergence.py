@@ -107,7 +107,8 @@ def test_the_same_seed_gives_the_same_run():
     frames = pooled.generate([30] * 6)
     first, again, other = (pooled.simulate(frames, seed=seed).to_dict() for seed in (1, 1, 2))
     assert first == again
-    assert first["coefficients"] != other["coefficients"]
+    # Another seed takes another route to the same minimum, where the coefficients may agree to the last bit.
+    assert first["seconds"] != pytest.approx(other["seconds"])
 
 
 @pytest.mark.parametrize("topology", ["tree", "ring"])
