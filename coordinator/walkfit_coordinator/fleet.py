@@ -40,6 +40,8 @@ class Session:
     close: Callable[[], None]
     #: Whether its certificate has been revoked. The answer may change after the session has ended.
     revoked: Callable[[], bool] = lambda: False
+    #: When its certificate expires, in seconds since 1970. None without TLS.
+    certificate_expires: float | None = None
     live: bool = True
     busy: bool = False
     dialled: bool = False

@@ -35,6 +35,8 @@ class Ability(StrEnum):
     TRIANGLES = "triangles"
     #: Keeps its penalty from one epoch to the next, and takes it at an anchor.
     ANCHOR = "anchor"
+    #: All that the third release adds. From this one on, each release has one such level.
+    LEVEL_3 = "level-3"
 
 
 #: Those of this release.

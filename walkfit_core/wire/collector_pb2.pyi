@@ -13,6 +13,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from walkfit_core.wire import jobs_pb2 as _jobs_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -182,6 +183,7 @@ class RunEvent(_message.Message):
     OPTIMUM_FIELD_NUMBER: _builtins.int
     FINISHED_FIELD_NUMBER: _builtins.int
     WAITING_FIELD_NUMBER: _builtins.int
+    AGENTS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Unique in the run, so that a repeated event can be dropped."""
     seconds: _builtins.float
@@ -201,6 +203,12 @@ class RunEvent(_message.Message):
     def finished(self) -> Global___Finished: ...
     @_builtins.property
     def waiting(self) -> Global___Waiting: ...
+    @_builtins.property
+    def agents(self) -> _jobs_pb2.AgentList:
+        """What `walkfit agents` would show. It replaces any earlier one of the launch, and may come after a run's
+        end. A leader that hands out models sends it on each change, and about twice a minute in any case.
+        """
+
     def __init__(
         self,
         *,
@@ -214,12 +222,13 @@ class RunEvent(_message.Message):
         optimum: Global___Optimum | None = ...,
         finished: Global___Finished | None = ...,
         waiting: Global___Waiting | None = ...,
+        agents: _jobs_pb2.AgentList | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "finished", b"finished", "incident", b"incident", "optimum", b"optimum", "planned", b"planned", "started", b"started", "surveyed", b"surveyed", "waiting", b"waiting", "what", b"what"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "epoch", b"epoch", "finished", b"finished", "incident", b"incident", "optimum", b"optimum", "planned", b"planned", "started", b"started", "surveyed", b"surveyed", "waiting", b"waiting", "what", b"what"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "finished", b"finished", "id", b"id", "incident", b"incident", "optimum", b"optimum", "planned", b"planned", "seconds", b"seconds", "started", b"started", "surveyed", b"surveyed", "waiting", b"waiting", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "epoch", b"epoch", "finished", b"finished", "id", b"id", "incident", b"incident", "optimum", b"optimum", "planned", b"planned", "seconds", b"seconds", "started", b"started", "surveyed", b"surveyed", "waiting", b"waiting", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["started", "planned", "epoch", "surveyed", "incident", "optimum", "finished", "waiting"]  # noqa: Y015
+    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["started", "planned", "epoch", "surveyed", "incident", "optimum", "finished", "waiting", "agents"]  # noqa: Y015
     _WhichOneofArgType_what: _TypeAlias = _typing.Literal["what", b"what"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_what) -> _WhichOneofReturnType_what | None: ...
 

@@ -69,6 +69,7 @@ class Order(_message.Message):
     CIRCLE_FIELD_NUMBER: _builtins.int
     POOL_FIELD_NUMBER: _builtins.int
     GATHER_FIELD_NUMBER: _builtins.int
+    LEFT_OUT_FIELD_NUMBER: _builtins.int
     WINDOWS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """If not 0, the agent answers with a Report that has the same id."""
@@ -76,6 +77,8 @@ class Order(_message.Message):
     """This neighbour cannot reach the agent, and asks to be dialled."""
     gone: _builtins.str
     """This neighbour has left the open epoch. Tokens go round it, and one that waits for it ends its leg."""
+    left_out: _builtins.str
+    """The run goes on without this agent, for this reason, which is for the agent's log."""
     @_builtins.property
     def describe(self) -> Global___Describe:
         """answered by description"""
@@ -171,13 +174,14 @@ class Order(_message.Message):
         circle: Global___Circle | None = ...,
         pool: Global___Pool | None = ...,
         gather: Global___Gather | None = ...,
+        left_out: _builtins.str = ...,
         windows: _abc.Mapping[_builtins.str, Global___Window] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey", "watch", b"watch"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey", "watch", b"watch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "id", b"id", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey", "watch", b"watch", "windows", b"windows"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "id", b"id", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey", "watch", b"watch", "windows", b"windows"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial", "pace", "gone", "part", "check", "grant", "model", "watch", "circle", "pool", "gather"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial", "pace", "gone", "part", "check", "grant", "model", "watch", "circle", "pool", "gather", "left_out"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
@@ -209,6 +213,7 @@ class Report(_message.Message):
     GATHERED_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     CARD_FIELD_NUMBER: _builtins.int
+    HOLDING_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     dial_me: _builtins.str
     """The agent cannot reach this neighbour, and asks to be dialled by it."""
@@ -262,6 +267,10 @@ class Report(_message.Message):
 
     @_builtins.property
     def card(self) -> Global___Card: ...
+    @_builtins.property
+    def holding(self) -> Global___Holding:
+        """Sent with a Heartbeat when it has changed, and with the answer to a Delivery."""
+
     def __init__(
         self,
         *,
@@ -287,10 +296,11 @@ class Report(_message.Message):
         gathered: Global___Gathered | None = ...,
         version: Global___Version | None = ...,
         card: Global___Card | None = ...,
+        holding: Global___Holding | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "holding", b"holding", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "holding", b"holding", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings", "changed", "masked", "pooled", "gathered"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
@@ -416,23 +426,100 @@ class Delivery(_message.Message):
 
     DOCUMENT_FIELD_NUMBER: _builtins.int
     TAKEN_FIELD_NUMBER: _builtins.int
+    PROVENANCE_FIELD_NUMBER: _builtins.int
     document: _builtins.str
     """As in a model file."""
     taken: _builtins.int
-    """Version.taken of this agent's rows in it. The agent keeps the model of its most recent rows."""
+    """Version.taken of this agent's rows in it. Of two models from one launch, the agent keeps that of its more
+    recent rows, and refuses the other.
+    """
+    @_builtins.property
+    def provenance(self) -> Global___Provenance: ...
     def __init__(
         self,
         *,
         document: _builtins.str = ...,
         taken: _builtins.int = ...,
+        provenance: Global___Provenance | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["provenance", b"provenance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["document", b"document", "taken", b"taken"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["document", b"document", "provenance", b"provenance", "taken", b"taken"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Delivery: _TypeAlias = Delivery  # noqa: Y015
+
+@_typing.final
+class Provenance(_message.Message):
+    """Where a model comes from."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUN_FIELD_NUMBER: _builtins.int
+    LEADER_FIELD_NUMBER: _builtins.int
+    FITTED_FIELD_NUMBER: _builtins.int
+    run: _builtins.str
+    leader: _builtins.str
+    """"coordinator", or the deputy that led the run."""
+    fitted: _builtins.float
+    """When the run ended, in seconds since 1970 on that leader's clock."""
+    def __init__(
+        self,
+        *,
+        run: _builtins.str = ...,
+        leader: _builtins.str = ...,
+        fitted: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fitted", b"fitted", "leader", b"leader", "run", b"run"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Provenance: _TypeAlias = Provenance  # noqa: Y015
+
+@_typing.final
+class Holding(_message.Message):
+    """The model that a device holds: the one in its model file, if it has such a file."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DIGEST_FIELD_NUMBER: _builtins.int
+    PROVENANCE_FIELD_NUMBER: _builtins.int
+    TARGET_FIELD_NUMBER: _builtins.int
+    LOSS_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    PROBLEM_FIELD_NUMBER: _builtins.int
+    digest: _builtins.str
+    """A hash of the model's contents, which is the same at every member. Empty if the device holds none."""
+    target: _builtins.str
+    loss: _builtins.str
+    rows: _builtins.int
+    """The rows of the whole fleet that the model was fitted on."""
+    problem: _builtins.str
+    """Why the device could not store the last model that it was given, or empty."""
+    @_builtins.property
+    def provenance(self) -> Global___Provenance:
+        """Empty for a model that an earlier release made or stored."""
+
+    def __init__(
+        self,
+        *,
+        digest: _builtins.str = ...,
+        provenance: Global___Provenance | None = ...,
+        target: _builtins.str = ...,
+        loss: _builtins.str = ...,
+        rows: _builtins.int = ...,
+        problem: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["provenance", b"provenance"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "loss", b"loss", "problem", b"problem", "provenance", b"provenance", "rows", b"rows", "target", b"target"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Holding: _TypeAlias = Holding  # noqa: Y015
 
 @_typing.final
 class Watch(_message.Message):
@@ -575,6 +662,8 @@ class Hello(_message.Message):
     ADDRESS_FIELD_NUMBER: _builtins.int
     ABILITIES_FIELD_NUMBER: _builtins.int
     WANTS_MODEL_FIELD_NUMBER: _builtins.int
+    HOLDING_FIELD_NUMBER: _builtins.int
+    DEVICE_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """1. A coordinator refuses an agent that speaks a later version than its own."""
     name: _builtins.str
@@ -584,10 +673,14 @@ class Hello(_message.Message):
     """HOST:PORT, or empty if the agent only dials out. A wildcard host means the one that it dials from."""
     wants_model: _builtins.bool
     """It has a use for the model, so a coordinator that is about to exit waits to hand it over."""
+    device: _builtins.str
+    """A hash of the machine's name, its hardware address and the agent's paths. It tells a restart from a clone."""
     @_builtins.property
     def abilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What it can do beyond version 1. docs/protocol.md lists the names."""
 
+    @_builtins.property
+    def holding(self) -> Global___Holding: ...
     def __init__(
         self,
         *,
@@ -597,10 +690,12 @@ class Hello(_message.Message):
         address: _builtins.str = ...,
         abilities: _abc.Iterable[_builtins.str] | None = ...,
         wants_model: _builtins.bool = ...,
+        holding: Global___Holding | None = ...,
+        device: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["holding", b"holding"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "address", b"address", "incarnation", b"incarnation", "name", b"name", "version", b"version", "wants_model", b"wants_model"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "address", b"address", "device", b"device", "holding", b"holding", "incarnation", b"incarnation", "name", b"name", "version", b"version", "wants_model", b"wants_model"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1783,6 +1878,8 @@ class Selection(_message.Message):
     PRIVATE_FIELD_NUMBER: _builtins.int
     MULTICLASS_FIELD_NUMBER: _builtins.int
     START_FIELD_NUMBER: _builtins.int
+    MISSING_FIELD_NUMBER: _builtins.int
+    INTERCEPT_ONLY_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     binary: _builtins.bool
     positive: _builtins.str
@@ -1795,6 +1892,8 @@ class Selection(_message.Message):
     private: _builtins.bool
     multiclass: _builtins.bool
     """Whether the target has any number of classes."""
+    intercept_only: _builtins.bool
+    """The model has no features. Otherwise an empty `features` stands for every other column."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -1804,6 +1903,10 @@ class Selection(_message.Message):
     @_builtins.property
     def start(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """In a job that minimises the agents' own objectives, and so has no columns: where it starts."""
+
+    @_builtins.property
+    def missing(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The codes that stand for a missing value, each as CODE for every column or as COLUMN=CODE for one."""
 
     def __init__(
         self,
@@ -1822,10 +1925,12 @@ class Selection(_message.Message):
         private: _builtins.bool = ...,
         multiclass: _builtins.bool = ...,
         start: _abc.Iterable[_builtins.float] | None = ...,
+        missing: _abc.Iterable[_builtins.str] | None = ...,
+        intercept_only: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "negative", b"negative", "positive", b"positive"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "target", b"target", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "intercept_only", b"intercept_only", "missing", b"missing", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "target", b"target", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__negative: _TypeAlias = _typing.Literal["negative"]  # noqa: Y015
     _WhichOneofArgType__negative: _TypeAlias = _typing.Literal["_negative", b"_negative"]  # noqa: Y015

@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from walkfit_core.wire import coordinator_pb2 as _coordinator_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -139,6 +140,26 @@ class JobStatus(_message.Message):
     """The coordinator met an error of its own."""
     CANCELLED: JobStatus.State.ValueType  # 6
 
+    @_typing.final
+    class ProblemsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ID_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
@@ -150,6 +171,8 @@ class JobStatus(_message.Message):
     FOLLOWED_AHEAD_FIELD_NUMBER: _builtins.int
     PROGRESS_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
+    LAST_CONVERGED_FIELD_NUMBER: _builtins.int
+    PROBLEMS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Each of its runs has an id that begins with this, in logs and on the dashboard."""
     state: Global___JobStatus.State.ValueType
@@ -174,6 +197,14 @@ class JobStatus(_message.Message):
     def fit(self) -> Global___JobFit:
         """The latest."""
 
+    @_builtins.property
+    def last_converged(self) -> Global___JobFit:
+        """If the latest fit of a followed job has not converged: the last one that has, whose model still stands."""
+
+    @_builtins.property
+    def problems(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """By agent, what kept it out of the latest run, or needs a look in its data."""
+
     def __init__(
         self,
         *,
@@ -188,10 +219,12 @@ class JobStatus(_message.Message):
         followed_ahead: _builtins.str = ...,
         progress: Global___JobProgress | None = ...,
         fit: Global___JobFit | None = ...,
+        last_converged: Global___JobFit | None = ...,
+        problems: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_follow", b"_follow", "fit", b"fit", "follow", b"follow", "progress", b"progress"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_follow", b"_follow", "fit", b"fit", "follow", b"follow", "last_converged", b"last_converged", "progress", b"progress"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_follow", b"_follow", "ahead", b"ahead", "expect", b"expect", "fit", b"fit", "follow", b"follow", "followed_ahead", b"followed_ahead", "id", b"id", "options", b"options", "progress", b"progress", "reason", b"reason", "state", b"state", "submitted", b"submitted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_follow", b"_follow", "ahead", b"ahead", "expect", b"expect", "fit", b"fit", "follow", b"follow", "followed_ahead", b"followed_ahead", "id", b"id", "last_converged", b"last_converged", "options", b"options", "problems", b"problems", "progress", b"progress", "reason", b"reason", "state", b"state", "submitted", b"submitted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__follow: _TypeAlias = _typing.Literal["follow"]  # noqa: Y015
     _WhichOneofArgType__follow: _TypeAlias = _typing.Literal["_follow", b"_follow"]  # noqa: Y015
@@ -251,11 +284,14 @@ class JobFit(_message.Message):
     RUN_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
     RESULT_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     """From 1. A slow watcher may miss some, but never the latest."""
     run: _builtins.str
     status: _builtins.str
     """"converged", "not-converged", "diverged" or "failed"."""
+    reason: _builtins.str
+    """Why it has not converged."""
     @_builtins.property
     def result(self) -> Global___JobResult:
         """Only WatchJob sends this, and once for each fit."""
@@ -267,10 +303,11 @@ class JobFit(_message.Message):
         run: _builtins.str = ...,
         status: _builtins.str = ...,
         result: Global___JobResult | None = ...,
+        reason: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["number", b"number", "result", b"result", "run", b"run", "status", b"status"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["number", b"number", "reason", b"reason", "result", b"result", "run", b"run", "status", b"status"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -384,6 +421,33 @@ class CancelJobRequest(_message.Message):
 Global___CancelJobRequest: _TypeAlias = CancelJobRequest  # noqa: Y015
 
 @_typing.final
+class DropAgentsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    AGENTS_FIELD_NUMBER: _builtins.int
+    UNDO_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    undo: _builtins.bool
+    """Takes them back instead."""
+    @_builtins.property
+    def agents(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        agents: _abc.Iterable[_builtins.str] | None = ...,
+        undo: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "id", b"id", "undo", b"undo"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DropAgentsRequest: _TypeAlias = DropAgentsRequest  # noqa: Y015
+
+@_typing.final
 class ListAgentsRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -430,6 +494,10 @@ class KnownAgent(_message.Message):
     ADDRESS_FIELD_NUMBER: _builtins.int
     ABILITIES_FIELD_NUMBER: _builtins.int
     HAS_MODEL_FIELD_NUMBER: _builtins.int
+    HOLDING_FIELD_NUMBER: _builtins.int
+    MODEL_AGE_FIELD_NUMBER: _builtins.int
+    PROBLEMS_FIELD_NUMBER: _builtins.int
+    CERTIFICATE_EXPIRES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     connected: _builtins.bool
     seconds: _builtins.float
@@ -437,9 +505,21 @@ class KnownAgent(_message.Message):
     address: _builtins.str
     """As in its Hello."""
     has_model: _builtins.bool
-    """It has acknowledged the latest model."""
+    """It holds the latest model. An agent without `holding` has only acknowledged that model."""
+    model_age: _builtins.float
+    """The seconds since that model was fitted. Absent unless the coordinator's own clock dated it."""
+    certificate_expires: _builtins.float
+    """In seconds since 1970. Absent without TLS."""
     @_builtins.property
     def abilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def holding(self) -> _coordinator_pb2.Holding:
+        """What it last said that it holds. Absent if its release cannot say, or it has not been seen."""
+
+    @_builtins.property
+    def problems(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Sentences for the operator: what kept it out of the latest run, and whatever else needs a look."""
+
     def __init__(
         self,
         *,
@@ -449,13 +529,26 @@ class KnownAgent(_message.Message):
         address: _builtins.str = ...,
         abilities: _abc.Iterable[_builtins.str] | None = ...,
         has_model: _builtins.bool = ...,
+        holding: _coordinator_pb2.Holding | None = ...,
+        model_age: _builtins.float | None = ...,
+        problems: _abc.Iterable[_builtins.str] | None = ...,
+        certificate_expires: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_seconds", b"_seconds", "seconds", b"seconds"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_certificate_expires", b"_certificate_expires", "_model_age", b"_model_age", "_seconds", b"_seconds", "certificate_expires", b"certificate_expires", "holding", b"holding", "model_age", b"model_age", "seconds", b"seconds"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_seconds", b"_seconds", "abilities", b"abilities", "address", b"address", "connected", b"connected", "has_model", b"has_model", "name", b"name", "seconds", b"seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_certificate_expires", b"_certificate_expires", "_model_age", b"_model_age", "_seconds", b"_seconds", "abilities", b"abilities", "address", b"address", "certificate_expires", b"certificate_expires", "connected", b"connected", "has_model", b"has_model", "holding", b"holding", "model_age", b"model_age", "name", b"name", "problems", b"problems", "seconds", b"seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__certificate_expires: _TypeAlias = _typing.Literal["certificate_expires"]  # noqa: Y015
+    _WhichOneofArgType__certificate_expires: _TypeAlias = _typing.Literal["_certificate_expires", b"_certificate_expires"]  # noqa: Y015
+    _WhichOneofReturnType__model_age: _TypeAlias = _typing.Literal["model_age"]  # noqa: Y015
+    _WhichOneofArgType__model_age: _TypeAlias = _typing.Literal["_model_age", b"_model_age"]  # noqa: Y015
     _WhichOneofReturnType__seconds: _TypeAlias = _typing.Literal["seconds"]  # noqa: Y015
     _WhichOneofArgType__seconds: _TypeAlias = _typing.Literal["_seconds", b"_seconds"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__certificate_expires) -> _WhichOneofReturnType__certificate_expires | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__model_age) -> _WhichOneofReturnType__model_age | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__seconds) -> _WhichOneofReturnType__seconds | None: ...
 
 Global___KnownAgent: _TypeAlias = KnownAgent  # noqa: Y015

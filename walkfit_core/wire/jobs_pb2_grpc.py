@@ -57,6 +57,11 @@ class JobsStub:
                 request_serializer=walkfit__core_dot_wire_dot_jobs__pb2.CancelJobRequest.SerializeToString,
                 response_deserializer=walkfit__core_dot_wire_dot_jobs__pb2.JobStatus.FromString,
                 _registered_method=True)
+        self.DropAgents = channel.unary_unary(
+                '/walkfit.v1.Jobs/DropAgents',
+                request_serializer=walkfit__core_dot_wire_dot_jobs__pb2.DropAgentsRequest.SerializeToString,
+                response_deserializer=walkfit__core_dot_wire_dot_jobs__pb2.JobStatus.FromString,
+                _registered_method=True)
         self.ListAgents = channel.unary_unary(
                 '/walkfit.v1.Jobs/ListAgents',
                 request_serializer=walkfit__core_dot_wire_dot_jobs__pb2.ListAgentsRequest.SerializeToString,
@@ -99,6 +104,14 @@ class JobsServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DropAgents(self, request, context):
+        """Changes the agents that a job leaves out, as its option "without" does. A followed job then refits. Ends
+        with FAILED_PRECONDITION if the job has ended, and with INVALID_ARGUMENT if too few agents would be left.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ListAgents(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -126,6 +139,11 @@ def add_JobsServicer_to_server(servicer, server):
             'CancelJob': grpc.unary_unary_rpc_method_handler(
                     servicer.CancelJob,
                     request_deserializer=walkfit__core_dot_wire_dot_jobs__pb2.CancelJobRequest.FromString,
+                    response_serializer=walkfit__core_dot_wire_dot_jobs__pb2.JobStatus.SerializeToString,
+            ),
+            'DropAgents': grpc.unary_unary_rpc_method_handler(
+                    servicer.DropAgents,
+                    request_deserializer=walkfit__core_dot_wire_dot_jobs__pb2.DropAgentsRequest.FromString,
                     response_serializer=walkfit__core_dot_wire_dot_jobs__pb2.JobStatus.SerializeToString,
             ),
             'ListAgents': grpc.unary_unary_rpc_method_handler(
@@ -244,6 +262,33 @@ class Jobs:
             target,
             '/walkfit.v1.Jobs/CancelJob',
             walkfit__core_dot_wire_dot_jobs__pb2.CancelJobRequest.SerializeToString,
+            walkfit__core_dot_wire_dot_jobs__pb2.JobStatus.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DropAgents(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/walkfit.v1.Jobs/DropAgents',
+            walkfit__core_dot_wire_dot_jobs__pb2.DropAgentsRequest.SerializeToString,
             walkfit__core_dot_wire_dot_jobs__pb2.JobStatus.FromString,
             options,
             channel_credentials,

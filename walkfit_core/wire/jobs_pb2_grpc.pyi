@@ -47,6 +47,10 @@ class JobsStub:
     ListJobs: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.ListJobsRequest, _jobs_pb2.JobList]
     CancelJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.CancelJobRequest, _jobs_pb2.JobStatus]
     """Ends with FAILED_PRECONDITION if the job has ended in some other way."""
+    DropAgents: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.DropAgentsRequest, _jobs_pb2.JobStatus]
+    """Changes the agents that a job leaves out, as its option "without" does. A followed job then refits. Ends
+    with FAILED_PRECONDITION if the job has ended, and with INVALID_ARGUMENT if too few agents would be left.
+    """
     ListAgents: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.ListAgentsRequest, _jobs_pb2.AgentList]
 
 @_typing.type_check_only
@@ -68,6 +72,10 @@ class JobsAsyncStub(JobsStub):
     ListJobs: _aio.UnaryUnaryMultiCallable[_jobs_pb2.ListJobsRequest, _jobs_pb2.JobList]  # type: ignore[assignment]
     CancelJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.CancelJobRequest, _jobs_pb2.JobStatus]  # type: ignore[assignment]
     """Ends with FAILED_PRECONDITION if the job has ended in some other way."""
+    DropAgents: _aio.UnaryUnaryMultiCallable[_jobs_pb2.DropAgentsRequest, _jobs_pb2.JobStatus]  # type: ignore[assignment]
+    """Changes the agents that a job leaves out, as its option "without" does. A followed job then refits. Ends
+    with FAILED_PRECONDITION if the job has ended, and with INVALID_ARGUMENT if too few agents would be left.
+    """
     ListAgents: _aio.UnaryUnaryMultiCallable[_jobs_pb2.ListAgentsRequest, _jobs_pb2.AgentList]  # type: ignore[assignment]
 
 class JobsServicer(metaclass=_abc_1.ABCMeta):
@@ -110,6 +118,16 @@ class JobsServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_jobs_pb2.JobStatus, _abc.Awaitable[_jobs_pb2.JobStatus]]:
         """Ends with FAILED_PRECONDITION if the job has ended in some other way."""
+
+    @_abc_1.abstractmethod
+    def DropAgents(
+        self,
+        request: _jobs_pb2.DropAgentsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_jobs_pb2.JobStatus, _abc.Awaitable[_jobs_pb2.JobStatus]]:
+        """Changes the agents that a job leaves out, as its option "without" does. A followed job then refits. Ends
+        with FAILED_PRECONDITION if the job has ended, and with INVALID_ARGUMENT if too few agents would be left.
+        """
 
     @_abc_1.abstractmethod
     def ListAgents(
