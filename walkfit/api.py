@@ -20,7 +20,7 @@ from walkfit.outputs import Attempts, recording
 from walkfit.result import NotConvergedWarning, Result, result_of
 from walkfit.sites import gather, serving
 from walkfit_agent.sources import Source
-from walkfit_coordinator.job import OPTIONS, Job, MethodOptions, ModelOptions
+from walkfit_coordinator.job import EMPTY_FEATURES, OPTIONS, Job, MethodOptions, ModelOptions
 from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms, losses
@@ -31,9 +31,16 @@ from walkfit_core.tables import ReadOptions
 P = ParamSpec("P")
 T = TypeVar("T")
 
+#: One code for a missing value, or several.
+Codes = float | str | Sequence[float | str]
+
 
 class FitWarning(UserWarning):
     """A fit went on, but something needs a look: one of its `warnings`, or a report that was not written."""
+
+
+class _NotGiven(tuple[str, ...]):
+    """The default list of features. It is empty, and yet can be told from an empty list of the user's."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +49,7 @@ class _Method(MethodOptions):
 
     algorithm: str | Algorithm = "ipw-admm"
     parameters: Mapping[str, float] | Sequence[str] = ()
+    without: Sequence[str] = ()
     on: Literal["processes", "docker", "simulator"] = "processes"
     link: str | None = None
     sleep: str | None = None
@@ -54,6 +62,7 @@ class _Method(MethodOptions):
         return Job(
             algorithm=algorithm if isinstance(algorithm, str) else algorithm.name,
             parameters=_settings(self.parameters or ()),
+            without=_names(self.without or ()),
             **self._given(MethodOptions),
             **problem,
         )
@@ -70,9 +79,10 @@ class _Fit(_Method, ModelOptions):
     sites: Any
     target: str = "y"
     _: KW_ONLY
-    features: Sequence[str] = ()
+    features: Sequence[str] = _NotGiven()
     exclude: Sequence[str] = ()
     categorical: Sequence[str] = ()
+    missing: Codes | Mapping[str, Codes] = ()
     loss: str | losses.Loss = "squared"
     positive: object = None
     negative: object = None
@@ -83,11 +93,15 @@ class _Fit(_Method, ModelOptions):
     def job(self) -> Job:
         if isinstance(self.loss, losses.Loss):
             losses.register_loss(self.loss)
+        features = _names(self.features)
+        if not (features or self.intercept_only or isinstance(self.features, _NotGiven)):
+            warnings.warn(EMPTY_FEATURES, FitWarning, stacklevel=4)
         return self._job(
             target=self.target,
-            features=_names(self.features),
+            features=features,
             exclude=_names(self.exclude),
             categorical=_names(self.categorical),
+            missing=_codes(self.missing),
             loss=self.loss if isinstance(self.loss, str) else self.loss.name,
             positive=None if self.positive is None else str(self.positive),
             negative=None if self.negative is None else str(self.negative),
@@ -258,6 +272,16 @@ def _settings(parameters: Mapping[str, float] | Sequence[str]) -> tuple[str, ...
     if isinstance(parameters, Mapping):
         return tuple(f"{name}={_plain(value)}" for name, value in parameters.items())
     return _names(parameters)
+
+
+def _codes(missing: Codes | Mapping[str, Codes] | None) -> tuple[str, ...]:
+    """Spell the codes as --missing takes them. A mapping gives each column codes of its own."""
+    if isinstance(missing, Mapping):
+        return tuple(f"{column}={code}" for column, codes in missing.items() for code in _codes(codes))
+    if missing is None:
+        return ()
+    several = isinstance(missing, Iterable) and not isinstance(missing, str)
+    return tuple(map(str, missing)) if several else (str(missing),)  # type: ignore[arg-type]
 
 
 def _names(names: Sequence[str]) -> tuple[str, ...]:

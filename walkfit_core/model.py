@@ -20,6 +20,7 @@ from walkfit_core.tables import (
     INTERCEPT,
     Feature,
     Layout,
+    MissingCode,
     ReadOptions,
     Roles,
     Table,
@@ -28,14 +29,15 @@ from walkfit_core.tables import (
     linear_predictor,
     read_table,
     read_with_cells,
+    without_codes,
 )
 from walkfit_core.tables.spelling import tidy
 
 FORMAT = "walkfit-model"
 
-#: Version 2 adds weights, offset and exposure, and 3 adds classes and the minimum of an objective. A model is
-#: written in the first version that can hold it, for older readers.
-VERSION = 3
+#: Version 2 adds weights, offset and exposure, 3 adds classes and the minimum of an objective, and 4 adds the
+#: codes for missing values. A model is written in the first version that can hold it, for older readers.
+VERSION = 4
 _ROLES = tuple(role.name for role in fields(Roles))
 
 _NUMBER = re.compile(r"[+-]([\d.,]+(e[+-]?\d+)?%?|inf|infinity|nan)", re.IGNORECASE)
@@ -60,6 +62,8 @@ class Model:
     #: In a model that a device was given: how many complete rows of each member it covers, or None for
     #: each after a private job.
     sites: Mapping[str, int | None] = field(default_factory=dict)
+    #: The codes that stand for a missing value, as in --missing. `predict` applies them.
+    missing: tuple[str, ...] = ()
 
     @classmethod
     def of_minimum(cls, x: Sequence[float], status: str, sites: Iterable[str] = ()) -> Self:
@@ -89,6 +93,7 @@ class Model:
         table = read_table(Path(data), options) if isinstance(data, str | os.PathLike) else as_table(data)
         if isinstance(data, np.ndarray | list):
             self._check_width(table)
+        table = without_codes(table, self.missing)
         if not (math.isfinite(self.intercept) and np.isfinite(self.x).all()):
             raise InputError(f"The fit ended as {self.status!r} with no usable coefficients; fit it again.")
         if self.classes:
@@ -148,10 +153,10 @@ class Model:
         except OSError as error:
             raise InputError(f"{path} cannot be read ({error.strerror}); check the path.") from None
 
-    def dump(self, notes: Mapping[str, int] | None = None) -> str:
+    def dump(self, notes: Mapping[str, object] | None = None) -> str:
         """The text of its file, with any further keys in `notes`."""
         minimum = self.loss == losses.OBJECTIVE
-        version = 3 if minimum or self.classes else 2 if self.layout.roles else 1
+        version = 4 if self.missing else 3 if minimum or self.classes else 2 if self.layout.roles else 1
         document: dict[str, Any] = {
             "format": FORMAT,
             "version": version,
@@ -173,7 +178,7 @@ class Model:
             "coefficients": {term: _to_json(value) for term, value in self.coefficients.items()},
             "standard_errors": {term: _to_json(value) for term, value in self.standard_errors.items()},
             "layout": layout | (roles if version > 1 else {}) | (classes if version > 2 else {}),
-        }
+        } | ({"missing": self.missing} if version > 3 else {})
 
     @classmethod
     def parse(cls, content: bytes, name: str = "The text") -> Self:
@@ -195,6 +200,7 @@ class Model:
                 l1=_number(document, "l1"),
                 l2=_number(document, "l2"),
                 sites=sites,
+                missing=_codes(document) if document["version"] > 3 else (),
             )
             if not model._has_its_terms():
                 raise ValueError("its coefficients do not match its features")
@@ -295,6 +301,16 @@ def _layout(document: dict[str, Any], version: int) -> Layout:
     roles = {role: _field(document, role, str) for role in _ROLES} if version > 1 else {}
     classes = _labels(document, "classes") if version > 2 else ()
     return Layout(target, tuple(features), positive, negative, classes, **roles)
+
+
+def _codes(document: dict[str, Any]) -> tuple[str, ...]:
+    codes = tuple(_field(document, "missing", list))
+    try:
+        for code in codes:
+            MissingCode.parse(code)
+    except (InputError, AttributeError):
+        raise ValueError("a code for a missing value cannot be read") from None
+    return codes
 
 
 def _labels(document: object, key: str) -> tuple[str, ...]:

@@ -77,6 +77,7 @@ def allows_model(charter: pb.Charter, model: Model, member: str) -> bool:
     return (
         (model.loss, model.l1, model.l2) == (charter.loss, charter.l1, charter.l2)
         and _fits(charter.selection, convert.to_message(pb.Layout, model.layout))
+        and model.missing == tuple(charter.selection.missing)
         and len(charter.selection.start) in (0, len(model.coefficients))
         and (charter.selection.intercept or model.intercept == 0)
         and all(map(math.isfinite, (model.intercept, *model.coefficients.values())))
@@ -104,4 +105,6 @@ def _fits(selection: pb.Selection, layout: pb.Layout) -> bool:
         {name_key(feature.name) for feature in layout.features},
         set(map(name_key, selection.features)),
     )
-    return not wanted or wanted - set(map(name_key, selection.exclude)) <= used <= wanted
+    if not wanted and not selection.intercept_only:
+        return True
+    return wanted - set(map(name_key, selection.exclude)) <= used <= wanted

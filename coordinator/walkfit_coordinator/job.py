@@ -26,7 +26,13 @@ from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms, losses
 from walkfit_core.maths.algorithm import has_tokens, parameters_of
 from walkfit_core.maths.algorithms import CENTRAL_LBFGS, WALKS
-from walkfit_core.tables import Selection
+from walkfit_core.tables import MissingCode, Selection
+
+#: The warning for a list of features that is given but empty, as when a script's filter has matched nothing.
+EMPTY_FEATURES = (
+    "The list of features is empty, so every other column is used. Leave out --features if that is meant, "
+    "or give --intercept-only for a model with no features."
+)
 
 _SHARE = Requirement(lambda value: value <= 1, "is a share of all possible links, so at most 1, not {}.")
 
@@ -38,6 +44,7 @@ class ModelOptions:
     l2: Annotated[float, Help("Add l2/2 times the squared norm of the slopes.", "X"), NOT_NEGATIVE] = 0.0
     l1: Annotated[float, Help("Add l1 times the sum of the slopes' sizes.", "X"), NOT_NEGATIVE] = 0.0
     intercept: Annotated[bool, Help("Fit through the origin.")] = True
+    intercept_only: Annotated[bool, Help("Fit the intercept alone, with no features.")] = False
     weights: Annotated[str | None, Help("The column of each row's weight.", "COL"), COLUMN] = None
     offset: Annotated[str | None, Help("A column added to the linear predictor.", "COL"), COLUMN] = None
     exposure: Annotated[str | None, Help("For counts: a column whose log is an offset.", "COL"), COLUMN] = (
@@ -47,6 +54,7 @@ class ModelOptions:
         Literal["classical", "robust", "site"],
         Help("Standard errors: classical (default), robust (HC0), or site (clustered).", "KIND"),
     ] = "classical"
+    strict: Annotated[bool, Help("Fail on a warning about the data. A followed job keeps its model.")] = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,6 +115,9 @@ class Job(MethodOptions, ModelOptions):
     features: Annotated[tuple[str, ...], Help("The columns to use. Default: all others.", "A,B")] = ()
     exclude: Annotated[tuple[str, ...], Help("Columns to leave out.", "A,B")] = ()
     categorical: Annotated[tuple[str, ...], Help("Columns to treat as categories.", "A,B")] = ()
+    missing: Annotated[
+        tuple[str, ...], Help("Codes for a missing value, or COL=CODE for one column.", "X,Y")
+    ] = ()
     loss: Annotated[
         str, Help("squared (default), logistic, poisson, multinomial, or an installed one.", "NAME")
     ] = "squared"
@@ -116,6 +127,7 @@ class Job(MethodOptions, ModelOptions):
         str, Help(f"{', '.join(algorithms.BUILT_IN)}, or an installed one. Default: ipw-admm.", "NAME")
     ] = "ipw-admm"
     parameters: Annotated[tuple[str, ...], Help("Those of an installed algorithm.", "A=X,B=Y")] = ()
+    without: Annotated[tuple[str, ...], Help("Leave these agents out.", "A,B")] = ()
     start: Annotated[tuple[str, ...], Help("Minimise the agents' own objectives, from here.", "X,Y")] = ()
 
     def __post_init__(self) -> None:
@@ -175,6 +187,8 @@ class Job(MethodOptions, ModelOptions):
             exposure=self.exposure or "",
             private=self.private,
             multiclass=self.loss == losses.MULTINOMIAL,
+            missing=self.missing,
+            intercept_only=self.intercept_only,
         )
 
     @property
@@ -229,7 +243,13 @@ class Job(MethodOptions, ModelOptions):
 
     def _check_model(self) -> None:
         _require(bool(self.target), "Name the column to predict with --target.")
+        for code in self.missing:
+            MissingCode.parse(code)
         _require(not (self.features and self.exclude), "Give --features or --exclude, not both.")
+        _require(
+            not self.intercept_only or (self.intercept and not self.features),
+            "--intercept-only fits an intercept and nothing else; leave out --features and --no-intercept.",
+        )
         _require(self.positive is None or self.negative is None, "Give --positive or --negative, not both.")
         _require(
             self.binary or (self.positive is None and self.negative is None),
@@ -297,7 +317,7 @@ OPTIONS = declared(Job)
 
 #: The options that mean nothing to a job with a `start`.
 _OF_TABLES = (
-    *("target", "features", "exclude", "categorical", "loss", "positive", "negative"),
+    *("target", "features", "exclude", "categorical", "missing", "loss", "positive", "negative"),
     *declared(ModelOptions),
 )
 

@@ -95,6 +95,7 @@ class TableAnswer(Answer):
             job.l1,
             job.l2,
             dict.fromkeys(outcome.agents) | rows if with_sites else {},
+            job.missing,
         )
 
 

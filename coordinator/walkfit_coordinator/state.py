@@ -131,6 +131,8 @@ def resume(state_store: StateStore | None, job: Job) -> RunState:
     privacy = ["private"] * job.private
     problem = json.dumps(
         [*model, job.loss, job.l1, job.l2, job.algorithm, *weighting * any(weighting), *privacy, *job.x0]
+        + [job.missing] * bool(job.missing)
+        + ["intercept only"] * job.intercept_only
     )
     if state_store is None or (text := state_store.read()) is None:
         return RunState(problem)

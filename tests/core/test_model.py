@@ -59,7 +59,7 @@ def test_a_diverged_model_is_valid_json_but_does_not_predict(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 4', "upgrade walkfit"),
+        ('"version": 1', '"version": 5', "upgrade walkfit"),
         ('"version": 1', '"version": 2', "'weights' is absent"),
         ('"version": 1', '"version": "1"', "damaged"),
         ("walkfit-model", "other", "not a walkfit model"),

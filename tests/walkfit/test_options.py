@@ -42,6 +42,7 @@ JOBS = [
     Job(target="y", algorithm="coca", censor_scale=0.0, censor_decay=0.5, tolerance=1e-3, max_hops=9),
     Job(target="y", algorithm="nn-k", step=0.25, series_terms=0, timeout=2.5, private=True),
     Job(target="y", algorithm=Leaky.name, parameters=("leak=0.5", "turns=2")),
+    Job(target="y", missing=("-200", "a,b=ERR"), intercept_only=True, strict=True, without=("c",)),
     Job(start=("-1.5", "0")),
 ]
 

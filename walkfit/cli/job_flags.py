@@ -1,19 +1,22 @@
 """A job's flags, made from the options that it declares."""
 
 import inspect
+import logging
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any
 
 import typer
 
 from walkfit.cli import flags
-from walkfit_coordinator.job import OPTIONS
+from walkfit_coordinator.job import EMPTY_FEATURES, OPTIONS
 from walkfit_coordinator.options import PARAMETER, PER_ALGORITHM, Option, flag
 from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms
 from walkfit_core.maths.algorithm import parameters_of
 
 _NAMES = tuple[str, ...]
+
+_log = logging.getLogger(__name__)
 
 #: `compare` takes these after an algorithm's name.
 _OWN = {name: option for name, option in OPTIONS.items() if option.marks & {PER_ALGORITHM, PARAMETER}}
@@ -46,11 +49,14 @@ def _group(options: Iterable[Option]) -> Callable[..., dict[str, Any]]:
     by_flag = {option.flag_name: option for option in options}
 
     def given(**values: Any) -> dict[str, Any]:
-        return {
+        fields = {
             option.name: _field(option, value)
             for name, option in by_flag.items()
             if (value := values[name]) is not None and value is not False
         }
+        if fields.get("features") == () and not fields.get("intercept_only"):
+            _log.warning(EMPTY_FEATURES)
+        return fields
 
     return flags.taking(list(map(_parameter, by_flag.values())), given)
 

@@ -16,6 +16,7 @@ from walkfit_core.tables.description import ColumnDescription, Description, desc
 from walkfit_core.tables.design import Design, encode, linear_predictor
 from walkfit_core.tables.frames import as_table
 from walkfit_core.tables.layout import INTERCEPT, Feature, Layout, class_term
+from walkfit_core.tables.missing import MissingCode, RareCodeError, check_codes_are_common, without_codes
 from walkfit_core.tables.options import ReadOptions, Selection
 from walkfit_core.tables.prefix import Extent
 from walkfit_core.tables.reading import Writing, read_table, read_with_cells
@@ -32,6 +33,8 @@ __all__ = [
     "Extent",
     "Feature",
     "Layout",
+    "MissingCode",
+    "RareCodeError",
     "ReadOptions",
     "Roles",
     "Selection",
@@ -40,6 +43,7 @@ __all__ = [
     "Writing",
     "agree",
     "as_table",
+    "check_codes_are_common",
     "check_withheld",
     "class_term",
     "describe",
@@ -53,4 +57,5 @@ __all__ = [
     "split_blocks",
     "split_by",
     "take_inventory",
+    "without_codes",
 ]

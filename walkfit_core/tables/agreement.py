@@ -62,7 +62,7 @@ def _name(views: _Views) -> str:
 
 def _check_names_exist(descriptions: Mapping[str, Description], selection: Selection) -> None:
     found = {name for description in descriptions.values() for name in description.names_found}
-    for flag, names in (("--exclude", selection.exclude), ("--categorical", selection.categorical)):
+    for flag, names in selection.optional_columns.items():
         if unknown := [name for name in names if name not in found]:
             raise InputError(
                 f"{flag} names {listing(unknown)}, which no site has or allows; check the spelling."

@@ -51,7 +51,7 @@ class Description:
     rows_dropped: int
     #: The target, the features, then the job's roles in their order. Empty at a site that has no rows at all.
     columns: tuple[ColumnDescription, ...] = ()
-    #: The names in the job's `exclude` and `categorical` that the table has, so that a typo is noticed.
+    #: Those of the job's `optional_columns` that the table has, so that a typo is noticed.
     names_found: tuple[str, ...] = ()
     #: Whether the labels were decoded with a guessed code page.
     encoding_guessed: bool = False
@@ -92,7 +92,8 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
 
     Raises SmallCellError if its complete rows have a cell of fewer than `min_cell`.
     """
-    names_found = tuple(name for name in (*selection.exclude, *selection.categorical) if table.matches(name))
+    optional = (name for names in selection.optional_columns.values() for name in names)
+    names_found = tuple(name for name in optional if table.matches(name))
     if not table.rows:
         return Inventory(
             Description(0, table.rows_unplaced, names_found=names_found, warnings=table.all_warnings)
@@ -200,7 +201,7 @@ def _check_parts_differ(table: Table, selection: Selection) -> None:
 def _used_columns(table: Table, selection: Selection) -> list[Column]:
     target = table.column(selection.target)
     excluded = {column for name in selection.exclude for column in table.matches(name)}
-    if selection.features:
+    if selection.features or selection.intercept_only:
         names = [name for name in selection.features if excluded.isdisjoint(table.matches(name))]
     else:
         taken = {target, *excluded, *map(table.column, selection.roles.values())}

@@ -1,8 +1,10 @@
 """What the user says about the data: how a file is written, and which columns the job uses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from walkfit_core.errors import InputError
+from walkfit_core.tables.missing import columns_named
 from walkfit_core.tables.roles import Roles
 from walkfit_core.tables.spelling import label_key
 
@@ -58,6 +60,10 @@ class Selection(Roles):
     private: bool = False
     #: Whether the target has any number of classes, each with coefficients of its own.
     multiclass: bool = False
+    #: The codes that stand for a missing value, each as CODE or as COLUMN=CODE.
+    missing: tuple[str, ...] = ()
+    #: Whether the model has no features at all.
+    intercept_only: bool = False
 
     def __post_init__(self) -> None:
         if (self.positive or self.negative) and not self.binary:
@@ -69,6 +75,12 @@ class Selection(Roles):
     def labelled(self) -> bool:
         """Whether the target is read as labels."""
         return self.binary or self.multiclass
+
+    @property
+    def optional_columns(self) -> dict[str, Sequence[str]]:
+        """By flag, the names that some site must have, though not every site need have them."""
+        missing = columns_named(self.missing)
+        return {"--exclude": self.exclude, "--categorical": self.categorical, "--missing": missing}
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -26,6 +26,7 @@ class TableSite(Site[L]):
         #: The table is fixed for a run, so that all of its surveys are of the same rows.
         self._table: tables.Table | None = None
         self._version = pb.Version()
+        self._missing: tuple[str, ...] = ()
         self._question: tuple[tables.Layout, str] | None = None
         self._intercept, self._private = True, False
         #: By column, the labels that were too rare to leave in a private run.
@@ -47,15 +48,19 @@ class TableSite(Site[L]):
             self._table = None  # so that two tables are never in memory at once
             self._table, self._version = self._snapshots.take(order.run, order.version)
         self._intercept, self._private = selection.intercept, selection.private
+        self._missing = selection.missing
+        table = tables.without_codes(self._table, self._missing)
         with self._declining_small_cells():
-            inventory = tables.take_inventory(self._table, selection, self._rules.least_cell)
+            inventory = tables.take_inventory(table, selection, self._rules.least_cell)
+            used = [column.name for column in inventory.description.columns]
+            tables.check_codes_are_common(self._table, used, self._missing, self._rules.least_cell)
         self._check_rows(inventory.description.rows)
         report, description = pb.Report(version=self._version), inventory.description
         if selection.private:
             for warning in description.warnings:
                 _log.warning("%s", warning, extra={"run": order.run})
             description, self._withheld = tables.reticent(inventory, selection, self._rules.least_shown)
-            report.version.used = self._snapshots.contents(order.run, inventory.used(self._table))
+            report.version.used = self._snapshots.contents(order.run, inventory.used(table))
         report.description.CopyFrom(convert.to_message(pb.Description, description))
         return report
 
@@ -81,10 +86,12 @@ class TableSite(Site[L]):
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
         layout, least = self._question[0], self._rules.least_cell
         self._check_columns(layout.columns)
+        table = tables.without_codes(self._table, self._missing)
         with self._declining_small_cells():
-            tables.check_withheld(self._table, layout, self._withheld, self._rules.least_shown)
+            tables.check_codes_are_common(self._table, layout.columns, self._missing, least)
+            tables.check_withheld(table, layout, self._withheld, self._rules.least_shown)
             design = tables.encode(
-                self._table, layout, intercept=self._intercept, min_cell=least, private=self._private
+                table, layout, intercept=self._intercept, min_cell=least, private=self._private
             )
         self._check_rows(len(design.target))
         return Rows(design.matrix, design.target, design.weights, design.offset), design.groupings
@@ -103,5 +110,5 @@ class TableSite(Site[L]):
     def _declining_small_cells(self) -> Iterator[None]:
         try:
             yield
-        except tables.SmallCellError as error:
+        except (tables.SmallCellError, tables.RareCodeError) as error:
             self._decline("min-cell", str(error))

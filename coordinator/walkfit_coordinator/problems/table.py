@@ -128,7 +128,10 @@ class TableProblem(Problem[T]):
 
     @property
     def needs(self) -> dict[Ability, str]:
-        return {Ability.WEIGHTS: "--weights, --offset or --exposure"} if self.job.selection.roles else {}
+        job = self.job
+        needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if job.selection.roles else {}
+        flags = ["--missing"] * bool(job.missing) + ["--intercept-only"] * job.intercept_only
+        return needs | ({Ability.LEVEL_3: " or ".join(flags)} if flags else {})
 
     def check(self, descriptions: Mapping[str, tables.Description]) -> None:
         tables.agree(descriptions, self.job.selection)
