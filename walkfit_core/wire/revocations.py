@@ -180,7 +180,7 @@ class Revocations:
             if (content := _read(file)) != self._seen[file]:  # it may be newer still
                 self._seen[file] = content
                 self._offer(content, file)
-            if content != self.held.pem:
+            if self.held.number and not (isinstance(content, bytes) and self.held.is_in(content)):
                 try:
                     file.parent.mkdir(parents=True, exist_ok=True)
                     write_atomically(file, self.held.pem.decode())
