@@ -3,11 +3,17 @@
 import errno
 import os
 import secrets
+import stat
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 
 def write_atomically(path: Path, text: str) -> None:
-    """Replace `path` with `text`, in UTF-8. The new file is on disk when this returns."""
+    """Replace `path` with `text`, in UTF-8. The new file is on disk when this returns.
+
+    It has the owner, group and permissions of the file that it replaces, as far as the system allows.
+    """
     if path.exists() and not path.is_file():
         # A rename would replace /dev/stdout or a pipe with an ordinary file.
         path.write_text(text, encoding="utf-8")
@@ -15,9 +21,15 @@ def write_atomically(path: Path, text: str) -> None:
     path = path.resolve()
     draft = path.with_name(f".{path.name[:48]}.{secrets.token_hex(4)}.tmp")
     try:
-        with draft.open("x", encoding="utf-8", newline="") as file:
-            if path.exists():
-                draft.chmod(path.stat().st_mode)
+        old = path.stat()
+    except FileNotFoundError:
+        old = None
+    # The draft starts with the old permissions, so a private file stays private even if chmod is refused.
+    opener = partial(os.open, mode=stat.S_IMODE(old.st_mode) if old else 0o666)
+    try:
+        with open(draft, "x", encoding="utf-8", newline="", opener=opener) as file:
+            if old:
+                _copy_access(old, file.fileno())
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
@@ -25,6 +37,22 @@ def write_atomically(path: Path, text: str) -> None:
     finally:
         draft.unlink(missing_ok=True)
     sync_folder(path.parent)
+
+
+def _copy_access(old: os.stat_result, descriptor: int) -> None:
+    """Give an open file the group, permissions and owner of `old`, skipping each that the system refuses.
+
+    FAT and many network mounts refuse all three. A user other than root may choose only among their own
+    groups, and cannot give a file away. The owner comes last, since the other two are the owner's to change.
+    """
+    if os.name != "posix":
+        return
+    with suppress(OSError):
+        os.fchown(descriptor, -1, old.st_gid)
+    with suppress(OSError):
+        os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
+    with suppress(OSError):
+        os.fchown(descriptor, old.st_uid, -1)
 
 
 def sync_folder(folder: Path) -> None:
