@@ -1,10 +1,13 @@
 """Files that are being written."""
 
 import gzip
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from walkfit.simulator.world import World
+from walkfit_agent import sources
 from walkfit_agent.sources import FileSource
 from walkfit_coordinator.job import Job
 from walkfit_core.errors import DataError
@@ -118,7 +121,7 @@ def meanwhile(monkeypatch):
         read = delimited.DelimitedSheet.read
 
         def interrupted(sheet):
-            monkeypatch.undo()
+            monkeypatch.setattr(delimited.DelimitedSheet, "read", read)
             write()
             return read(sheet)
 
@@ -161,3 +164,73 @@ def test_a_file_that_is_rewritten_during_a_reading_is_not_mixed_with_the_old(pat
         read_table(path)
     begin()
     assert targets(FileSource(path, ReadOptions())()) == [4] * count
+
+
+class Fat:
+    """A file on FAT, whose timestamps advance every 2 s, under a clock that the test moves."""
+
+    def __init__(self, path, monkeypatch, skew):
+        self.now, self._path, self._skew, self._written = 0.0, path, skew, 0
+        stat = Path.stat
+
+        def coarse(file, **options):
+            status = stat(file, **options)
+            if file != path:
+                return status
+            kept = {name: getattr(status, name) for name in ("st_mode", "st_ino", "st_size")}
+            return SimpleNamespace(**kept, st_mtime_ns=self._written, st_ctime_ns=self._written)
+
+        monkeypatch.setattr(Path, "stat", coarse)
+        monkeypatch.setattr(sources, "monotonic", lambda: self.now)
+
+    def write(self, middle, padding=0):
+        """Write a table whose middle row has the target `middle`, and that has the same size each time."""
+        self._path.write_text("x,y\n" + "1,0\n" * padding + f"2,{middle}\n" + "1,0\n" * padding)
+        self._written = int((self.now + self._skew) // 2 * 2) * 10**9
+
+
+@pytest.fixture(params=[0, -5 * 3600, 5 * 3600], ids=["in step", "hours behind", "hours ahead"])
+def fat(request, path, monkeypatch):
+    return Fat(path, monkeypatch, request.param)
+
+
+@pytest.mark.parametrize("next_look", [1.9, 60])
+def test_a_rewrite_that_keeps_the_size_and_the_timestamp_gives_the_new_rows(path, fat, next_look):
+    source = FileSource(path, ReadOptions())
+    fat.write(3, padding=20_000)
+    first = source()
+    fat.now = 1
+    assert source() is first
+    fat.now = 1.8
+    fat.write(7, padding=20_000)
+    fat.now = next_look
+    assert (sum(targets(first)), sum(targets(source()))) == (3, 7)
+
+
+def test_an_unchanged_file_is_parsed_once_and_soon_not_even_opened(path, fat, monkeypatch):
+    source = FileSource(path, ReadOptions())
+    fat.write(3)
+    first = source()
+    fat.now = 5
+    assert source() is first
+    monkeypatch.setattr(Path, "open", lambda *arguments, **options: pytest.fail("The file was opened."))
+    fat.now = 10
+    assert source() is first
+
+
+def test_the_same_bytes_written_again_give_the_same_table_and_hide_no_later_rewrite(path, fat):
+    source = FileSource(path, ReadOptions())
+    fat.write(3)
+    first = source()
+    fat.now = 10
+    assert source() is first
+    fat.write(3)
+    assert source() is first
+    fat.write(7)
+    assert targets(source()) == [7]
+
+
+def test_a_rewrite_with_the_same_timestamp_during_a_reading_is_read_again(path, fat, meanwhile):
+    fat.write(3)
+    meanwhile(lambda: fat.write(7))
+    assert targets(FileSource(path, ReadOptions())()) == [7]
