@@ -10,13 +10,17 @@ import contextlib
 import os
 import threading
 from collections.abc import Coroutine
-from concurrent.futures import CancelledError, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from functools import cache
 from typing import Any, Generic, TypeVar
 
 from walkfit_core.errors import InputError
 
 T = TypeVar("T")
+
+#: The longest that a caller's thread blocks at a time. On Windows, Ctrl-C does not interrupt a wait for a
+#: lock, on which futures and queues are built: Python raises KeyboardInterrupt only once the wait has ended.
+POLL_SECONDS = 0.2
 
 _starting = threading.Lock()
 
@@ -53,6 +57,18 @@ def _allow_many_sockets() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
+def wait_for_any(*futures: Future[Any]) -> None:
+    """Block until one of the futures is done. Ctrl-C interrupts the wait on every system."""
+    while not any(future.done() for future in futures):
+        wait(futures, POLL_SECONDS, FIRST_COMPLETED)
+
+
+def wait_for(future: Future[T]) -> T:
+    """Return `future.result()`, after a wait that Ctrl-C interrupts on every system."""
+    wait_for_any(future)
+    return future.result()
+
+
 class Background(Generic[T]):
     """A coroutine that is running on the shared loop."""
 
@@ -76,7 +92,7 @@ class Background(Generic[T]):
         """Cancel it, and wait until it has cleaned up."""
         _refuse_if_forked()
         self._loop.call_soon_threadsafe(lambda: self._task.cancel())
-        wait([self.future])
+        wait_for_any(self.future)
 
     def _finish(self, task: asyncio.Task[T]) -> None:
         if task.cancelled():
@@ -91,6 +107,6 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
     """Wait for `coroutine`. If the wait is interrupted, it is cancelled and cleans up first."""
     background = Background(coroutine)
     try:
-        return background.future.result()
+        return wait_for(background.future)
     finally:
         background.stop()

@@ -9,11 +9,11 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
+from concurrent.futures import CancelledError, Future
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
-from walkfit.background import Background
+from walkfit.background import Background, wait_for, wait_for_any
 from walkfit.sources import source_of
 from walkfit_agent.allowed_columns import AllowedColumns
 from walkfit_agent.deputyship import Appoint
@@ -83,8 +83,11 @@ class RunningAgent:
         self._serving: Background[NoReturn] = Background(
             serve(settings, source, listening.set_result, held=self._held, load=_load_deputy)
         )
-        either: list[Future[Any]] = [listening, self._serving.future]
-        wait(either, return_when=FIRST_COMPLETED)
+        try:
+            wait_for_any(listening, self._serving.future)
+        except KeyboardInterrupt:  # the caller gets no agent that it could stop
+            self.stop()
+            raise
         if not listening.done():
             self.wait()
         #: The HOST:PORT that it listens on. Empty if it only dials out.
@@ -98,7 +101,7 @@ class RunningAgent:
     def wait(self) -> None:
         """Block until it is stopped. Raises InputError if the coordinator refuses it."""
         with contextlib.suppress(CancelledError):
-            self._serving.future.result()
+            wait_for(self._serving.future)
 
     def stop(self) -> None:
         self._serving.stop()

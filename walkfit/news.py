@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Coroutine
-from queue import SimpleQueue
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
-from walkfit.background import Background
+from walkfit.background import POLL_SECONDS, Background
 
 N = TypeVar("N")
 T = TypeVar("T")
@@ -20,8 +21,15 @@ def run_telling(
     background = Background(work(news.put))
     background.future.add_done_callback(lambda future: news.put(None))
     try:
-        while (item := news.get()) is not None:
+        while (item := _take(news)) is not None:
             hear(item)
         return background.future.result()
     finally:
         background.stop()
+
+
+def _take(queue: SimpleQueue[T]) -> T:
+    """Return `queue.get()`, after a wait that Ctrl-C interrupts on every system."""
+    while True:
+        with suppress(Empty):
+            return queue.get(timeout=POLL_SECONDS)
