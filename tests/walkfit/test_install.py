@@ -5,6 +5,7 @@ import sys
 import sysconfig
 import tomllib
 import venv
+import zipfile
 from importlib import metadata
 from pathlib import Path
 
@@ -25,9 +26,22 @@ def project(folder):
     return tomllib.loads((folder / "pyproject.toml").read_text())["project"]
 
 
-def built_wheel(folder):
-    subprocess.run([*PIP, "wheel", *OFFLINE, "--wheel-dir", folder, ROOT], check=True)
+def built_wheel(folder, source=ROOT):
+    subprocess.run([*PIP, "wheel", *OFFLINE, "--no-cache-dir", "--wheel-dir", folder, source], check=True)
     return next(folder.glob("walkfit-*.whl"))
+
+
+def built_sdist(folder, source):
+    build = [sys.executable, "-m", "hatchling", "build", "--target", "sdist", "--directory", folder]
+    subprocess.run(build, cwd=source, check=True)
+    return next(folder.glob("walkfit-*.tar.gz"))
+
+
+def code_in(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        return sorted(
+            (each.filename, each.CRC) for each in archive.infolist() if ".dist-info/" not in each.filename
+        )
 
 
 def git_url(folder):
@@ -70,6 +84,22 @@ def test_the_demo_runs(package, tmp_path):
     # A folder that a .pth file names has its own .pth files ignored, so the checkout stays out of sight.
     (packages / "dependencies.pth").write_text(str(metadata.distribution("numpy").locate_file("")))
     check_the_demo(program, tmp_path)
+
+
+def test_both_projects_wheels_hold_the_same_code_when_built_from_their_source_distributions(tmp_path):
+    """This is how `python -m build` makes a wheel."""
+    full, agent = (
+        code_in(built_wheel(tmp_path / name, built_sdist(tmp_path / name, source)))
+        for name, source in {"full": ROOT, "agent": ROOT / "agent_service"}.items()
+    )
+    assert agent == full
+    assert {name.partition("/")[0] for name, _ in agent} == {
+        "walkfit",
+        "walkfit_agent",
+        "walkfit_collector",
+        "walkfit_coordinator",
+        "walkfit_core",
+    }
 
 
 def test_an_agents_project_differs_only_by_what_its_errors_say_is_left_out():
