@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from walkfit_core.tables.column import ColumnBuilder
-from walkfit_core.tables.dialect import WHITESPACE
+from walkfit_core.tables.dialect import COMMENT_LINE, WHITESPACE
 from walkfit_core.tables.header import is_blank
 
 Fields: TypeAlias = list[NDArray[Any]]
@@ -15,7 +15,7 @@ Fields: TypeAlias = list[NDArray[Any]]
 
 def add_block(columns: Sequence[ColumnBuilder], block: str, separator: str, decimal: str | None) -> int:
     """Add `block` if it has exactly one regular row on each line. Returns the rows added: all or none."""
-    if not _splits_plainly(block, separator):
+    if not _splits_plainly(block, separator) or ("#" in block and COMMENT_LINE.search(block)):
         return 0
     block, fields = block.removesuffix("\n"), None
     if any(column.is_plain for column in columns) and (decimal is not None or "." not in block):

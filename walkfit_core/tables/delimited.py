@@ -48,7 +48,7 @@ class DelimitedSheet:
         header = find_header(sample, self._origin, options.columns)
         if declared:
             header = replace(header, data_line=max(header.data_line, 2))
-        body = [record for record in sample if record.line >= header.data_line]
+        body = [record for record in sample if header.is_data(record)]
         if not options.columns and self._has_row_names(header, body, head):
             header = replace(header, names=("", *header.names))
         check_shape(name, lines - header.data_line + 1, len(header.names))
@@ -83,7 +83,7 @@ class DelimitedSheet:
                 rows = add_block(builder.columns, block, self._separator, notation.decimal)
                 builder.add_lines(line, rows)
                 line = line + rows if rows else self._add_block(builder, block, text, line)
-        return builder.finish()
+        return builder.finish().warned(*self._header.warnings)
 
     def _add_block(self, builder: TableBuilder, block: str, rest: IO[str], first_line: int) -> int:
         """Add the records that start in `block`, and return the number of the line after them."""

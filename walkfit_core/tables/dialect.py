@@ -6,12 +6,15 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from walkfit_core import limits
 from walkfit_core.errors import DataError
-from walkfit_core.tables.header import Record, is_blank, usual_width
+from walkfit_core.tables.header import Record, as_data, is_blank, usual_width
 from walkfit_core.tables.notation import looks_numeric
 from walkfit_core.tables.size import check_shape
 from walkfit_core.tables.table import Origin
 
 WHITESPACE = " "
+
+#: A line that begins as a comment does. One that begins with a quote, or with #1 or #N/A, is data.
+COMMENT_LINE = re.compile(r"^ *##?( |$)", re.MULTILINE)
 
 # A tie goes to the earlier one: commas also occur inside numbers and sentences.
 _SEPARATORS = "\t;|,"
@@ -24,16 +27,35 @@ def split(lines: Iterable[str], separator: str, origin: Origin, first_line: int 
     if separator == WHITESPACE:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     _allow_long_fields()
+    opening = ""  # the first line of the record that is being read
+
+    def watched() -> Iterator[str]:
+        nonlocal opening
+        for text in lines:
+            if not opening:
+                opening = text
+                if '"' in text and COMMENT_LINE.match(text) and text.count('"') % 2:
+                    text = text.replace('"', "")  # a quote in a comment opens no field
+            yield text
+
     # Unless it is strict, the reader lets one stray quote swallow the rest of the file.
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(watched(), delimiter=separator, skipinitialspace=True, strict=True)
     line = first_line
     try:
         for cells in reader:
             if len(cells) > limits.MAX_COLUMNS:
                 check_shape(origin.at(line), 1, len(cells))
+            if cells and cells[0][:1] == "#" and not COMMENT_LINE.match(opening):
+                cells[0] = as_data(cells[0])
+            opening = ""
             yield Record(line, cells)
             line = first_line + reader.line_num
-    except csv.Error:
+    except csv.Error as error:
+        if "field limit" in str(error):
+            raise DataError(
+                f"{origin.at(line)}: a quoted field is over the limit of {limits.MAX_LINE_BYTES:,} "
+                "characters; leave out very long text, or look for a stray quote on that line."
+            ) from None
         raise DataError(
             f"{origin.at(line)}: a quoted field does not end at a separator; "
             'close the quote, and write a quote inside a field as "".'

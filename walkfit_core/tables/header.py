@@ -4,10 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from walkfit_core.errors import DataError
 from walkfit_core.tables.notation import Cell, looks_numeric
+from walkfit_core.tables.quantities import is_unit
 from walkfit_core.tables.spelling import is_placeholder, name_key, spell, tidy
 from walkfit_core.tables.table import Origin
 
@@ -21,6 +23,8 @@ _HEADER_COLUMNS = 50
 #: More rows than this, as wide as the table, are a table of their own and not notes.
 _NOTE_ROWS = 12
 
+_YEARS = range(1800, 2201)
+
 
 class Record(NamedTuple):
     line: int
@@ -33,6 +37,18 @@ class Header:
     names: tuple[str, ...]
     #: The data starts on or after this line.
     data_line: int
+    #: Whether every row begins as a comment does, so that the mark belongs to the data, as in "# 12".
+    marked_rows: bool = False
+    #: Sentences about a header that could also be a row of data.
+    warnings: tuple[str, ...] = ()
+
+    def is_data(self, record: Record) -> bool:
+        line, cells = record
+        return (
+            line >= self.data_line
+            and not is_blank(cells)
+            and (self.marked_rows or not _is_commented_out(cells))
+        )
 
     def conform(self, records: Iterable[Record], origin: Origin) -> Iterator[Record]:
         """The data among `records`, each with one cell for each name."""
@@ -40,7 +56,7 @@ class Header:
         named = len(_trimmed(self.names))
         for record in records:
             line, cells = record
-            if line < self.data_line or is_blank(cells):
+            if not self.is_data(record):
                 continue
             if len(cells) == width:
                 yield record
@@ -55,6 +71,11 @@ class Header:
 
 def text_of(cell: Cell) -> str:
     return cell if isinstance(cell, str) else spell(cell)
+
+
+def as_data(first_cell: str) -> str:
+    """A row's first cell in a form that is not taken for a comment. Reading a cell drops the added space."""
+    return f" {first_cell}"
 
 
 def is_blank(cells: Sequence[Cell]) -> bool:
@@ -75,14 +96,16 @@ def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] |
     if not sample:
         return Header(tuple(map(tidy, given or ())), data_line=1)
     width = usual_width(sample)
-    position = _likeliest_header(sample, width)
+    position = _header_position(sample, width)
     line, cells = sample[position]
-    names, body = _names(cells, width), sample[position + 1 :]
-    numeric = number_columns(body)
-    over_numbers = [cells[column] for column in numeric if column < len(cells)]
+    names, below = _names(cells, width), sample[position + 1 :]
+    body = _uncommented(below)
+    marked_rows = not body and len(below) > 1 and all(len(row.cells) == len(names) for row in below)
+    numeric = number_columns(body := body or below)
+    over_numbers = _at(cells, numeric)
 
     if given and sorted(map(name_key, given)) != sorted(name_key(name) for name in names if name):
-        if len(over_numbers) > 1 and all(map(_is_word, over_numbers)):
+        if len(over_numbers) > 1 and all(map(_is_word, over_numbers)) and not _is_comment(cells):
             raise DataError(
                 f"{origin.at(line)} looks like a header, with other names than --columns gives; "
                 "drop --columns, or delete that row."
@@ -90,13 +113,20 @@ def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] |
         first = next((record for record in sample if not _is_title(record.cells, len(given))), sample[0])
         return Header(tuple(map(tidy, given)), first.line)
 
-    if not given and any(map(looks_numeric, over_numbers or names)) and not _names_numbers(over_numbers):
-        raise DataError(
-            f"{origin.at(line)} holds numbers where the column names should be; "
-            "name the columns with --columns, repeating that row if it is the header."
+    warnings: tuple[str, ...] = ()
+    has_numbers = any(map(looks_numeric, over_numbers or names))
+    if has_numbers and not (given or _names_numbers(over_numbers) or _has_years(cells, body)):
+        if not _is_numbered(cells, body):
+            raise DataError(
+                f"{origin.at(line)} holds numbers where the column names should be; "
+                "name the columns with --columns, repeating that row if it is the header."
+            )
+        warnings = (
+            f"{origin.at(line)} holds evenly spaced numbers, which were taken for the column names; "
+            "give --columns, repeating that row if it is the header, or with other names if it is data.",
         )
     has_units = bool(body) and _is_units(body[0].cells, numeric)
-    return Header(names, (body[0].line if has_units else line) + 1)
+    return Header(names, (body[0].line if has_units else line) + 1, marked_rows, warnings)
 
 
 def number_columns(records: Sequence[Record]) -> list[int]:
@@ -106,6 +136,38 @@ def number_columns(records: Sequence[Record]) -> list[int]:
         for column, cell in enumerate(cells):
             balance[column] += 1 if looks_numeric(cell) else -_is_word(cell)
     return [column for column, lead in balance.items() if lead > 0]
+
+
+def _header_position(sample: Sequence[Record], width: int) -> int:
+    """Where the header is. It is a comment, as numpy.savetxt writes it, only if no other row will do."""
+    kept = [at for at, (_, cells) in enumerate(sample) if not _is_commented_out(cells)]
+    if not kept:
+        return _likeliest_header(sample, width)
+    # Lines are counted without the comments, which would otherwise pass for blank lines.
+    rows = [Record(sample[at].line - at + place, sample[at].cells) for place, at in enumerate(kept)]
+    best = _likeliest_header(rows, width)
+    position, row, body = kept[best], rows[best], rows[best + 1 :]
+    widths = (width, max(width - 1, 2))  # the rows may end in a separator that the header lacks
+    comments = [
+        at for at in range(position) if at not in kept and len(_names(sample[at].cells, width)) in widths
+    ]
+    if not comments or _is_plainly_header(row.cells, body):
+        return position
+    return max(reversed(comments), key=lambda at: sum(not is_blank([cell]) for cell in sample[at].cells))
+
+
+def _is_plainly_header(cells: Sequence[Cell], body: Sequence[Record]) -> bool:
+    """Whether a row is neither data nor units."""
+    if any(map(looks_numeric, cells)):
+        return _has_years(cells, body) or (
+            _is_numbered(cells, body) and _names_numbers(_at(cells, number_columns(body)))
+        )
+    words = [tidy(str(cell)) for cell in cells if _is_word(cell)]
+    if all(map(is_unit, words)) and any(len(word) > 1 for word in words):
+        return False
+    if numeric := number_columns(body):
+        return _names_numbers(_at(cells, numeric))
+    return not any(name == cell for _, row in body for name, cell in zip(cells, row, strict=False))
 
 
 def _likeliest_header(sample: Sequence[Record], width: int) -> int:
@@ -123,6 +185,12 @@ def _likeliest_header(sample: Sequence[Record], width: int) -> int:
 
     ranks = [rank(position) for position in range(len(candidates))]
     best = ranks.index(max(ranks))
+    # A header with numbers for names can have fewer words than a title above it or a row of data below it.
+    first = next(
+        at for at, (_, cells) in enumerate(candidates) if filled[at] + is_blank(cells[:1]) >= fullest
+    )
+    if first != best and _heads_with_numbers(sample[first:], sample[best]):
+        return first
     # Notes can be as wide as a narrow table. A blank line then sets them apart from its header.
     for later in range(best + 1, min(best + _NOTE_ROWS, len(candidates) - 1)):
         above, row, below = candidates[later - 1 : later + 2]
@@ -131,6 +199,56 @@ def _likeliest_header(sample: Sequence[Record], width: int) -> int:
         if opens_table and ranks[later] == ranks[best] and _keys(row).isdisjoint(_keys(candidates[best])):
             return later
     return best
+
+
+def _heads_with_numbers(rows: Sequence[Record], rival: Record) -> bool:
+    """Whether the first of `rows`, which has numbers in it, is a likelier header than the wordier `rival`."""
+    (line, cells), *body = rows
+    numeric = number_columns(body)
+    if rival.line < line:
+        return _has_years(cells, body) and sum(not is_blank([cell]) for cell in rival.cells) < len(cells)
+    if rival.line - line != rows.index(rival):  # a blank line sets notes apart from the header
+        return False
+    is_named = _names_numbers(_at(cells, numeric))
+    if any(map(looks_numeric, _at(rival.cells, numeric))) and not _has_years(rival.cells, body[-1:]):
+        return is_named or _has_years(cells, body)
+    return len(cells) > 2 and (_has_years(cells, body) or (is_named and _is_numbered(cells, body)))
+
+
+def _has_years(cells: Sequence[Cell], body: Sequence[Record]) -> bool:
+    """Whether every number in a row is a year, unlike the numbers below them."""
+    columns = [column for column, cell in enumerate(cells) if looks_numeric(cell)]
+    years = _whole_numbers(_at(cells, columns))
+    if not years or len(set(years)) < len(columns) or not all(year in _YEARS for year in years):
+        return False
+    below = [cell for _, row in body[:20] for cell in _at(row, columns) if looks_numeric(cell)]
+    return 2 * sum(number in _YEARS for number in _whole_numbers(below)) < len(below) or _is_numbered(
+        cells, body
+    )
+
+
+def _is_numbered(cells: Sequence[Cell], body: Sequence[Record]) -> bool:
+    """Whether a row's numbers rise evenly, as 1, 2, 3 or 400, 410, 420 do, unlike most rows below."""
+
+    def rises_evenly(row: Sequence[Cell]) -> bool:
+        numbers = _whole_numbers(numeric := [cell for cell in row if looks_numeric(cell)])
+        steps = {later - earlier for earlier, later in pairwise(numbers)}
+        return len(numbers) == len(numeric) > 2 and len(steps) == 1 and min(steps) > 0
+
+    return rises_evenly(cells) and 2 * sum(rises_evenly(row) for _, row in body[:20]) < len(body[:20])
+
+
+def _whole_numbers(cells: Iterable[Cell]) -> list[int]:
+    texts = (text_of(cell).strip() for cell in cells)
+    return [int(text) for text in texts if text.isdecimal() and len(text) < 10]
+
+
+def _at(cells: Sequence[Cell], columns: Iterable[int]) -> list[Cell]:
+    return [cells[column] for column in columns if column < len(cells)]
+
+
+def _uncommented(records: Sequence[Record]) -> list[Record]:
+    return [record for record in records if not _is_commented_out(record.cells)]
 
 
 def _keys(record: Record) -> set[str]:
@@ -153,9 +271,17 @@ def _names_numbers(cells: Sequence[Cell]) -> bool:
 
 
 def _is_units(cells: Sequence[Cell], numeric: Sequence[int]) -> bool:
-    units = [cells[column] for column in numeric if column < len(cells)]
-    # One word alone could be a typo, which must be reported.
-    return not any(map(looks_numeric, cells)) and sum(_names_numbers([unit]) for unit in units) > 1
+    if any(map(looks_numeric, cells)):
+        return False
+    units = _at(cells, numeric)
+    if sum(_names_numbers([unit]) for unit in units) > 1:
+        return True
+    # One word above numbers could be a typo, which must be reported. So it has to look like a unit, and the
+    # row may hold nothing that looks like data.
+    words = [tidy(str(cell)) for cell in cells if _is_word(cell)]
+    return any(map(_is_word, units)) and all(
+        is_unit(word) or word.lower().rstrip("s:") == "unit" for word in words
+    )
 
 
 def _is_title(cells: Sequence[Cell], width: int) -> bool:
@@ -163,7 +289,15 @@ def _is_title(cells: Sequence[Cell], width: int) -> bool:
 
 
 def _is_comment(cells: Sequence[Cell]) -> bool:
-    return isinstance(cells[0], str) and cells[0].split(" ")[0] in ("#", "##")
+    return isinstance(cells[0], str) and cells[0].lstrip().split(" ")[0] in ("#", "##")
+
+
+def _is_commented_out(cells: Sequence[Cell]) -> bool:
+    """Whether a row is a comment even if it has as many fields as a row of data. See `as_data`."""
+    first = cells[0]
+    if not isinstance(first, str) or "#" not in first:
+        return False
+    return _is_comment(cells) and (first[0] == "#" or is_blank(cells[1:]))
 
 
 def _is_word(cell: Cell) -> bool:

@@ -1,31 +1,29 @@
 """From a path to the sheet in it. The first bytes decide the format, as extensions are often wrong."""
 
-import gzip
 import io
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, cast
+from typing import IO
 
 from walkfit_core import limits
 from walkfit_core.errors import DataError
 from walkfit_core.installs import needing_full_install
+from walkfit_core.tables.compression import ZIP, head_of, is_compressed, unpacked
 from walkfit_core.tables.delimited import DelimitedSheet
 from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.prefix import Extent, Prefix, rewritten, whole_lines
 from walkfit_core.tables.sheet import Sheet
-from walkfit_core.tables.size import check_expansion, within_memory
+from walkfit_core.tables.size import within_memory
 from walkfit_core.tables.workbook import WorkbookSheet
 
-_GZIP, _PARQUET, _ZIP = b"\x1f\x8b", b"PAR1\x15", b"PK\x03\x04"
+_PARQUET = b"PAR1\x15"
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as xlsx or CSV",
-    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
-    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
+    b"7z\xbc\xaf\x27\x1c": "a 7-Zip archive; unpack it, or use zip",
 }
 
 
@@ -44,16 +42,14 @@ class OpenFile:
 
     def sheet(self, options: ReadOptions, size: int) -> Sheet:
         """The sheet in the first `size` bytes."""
-        file = self.first(size)
-        if _head(file).startswith(_GZIP):
-            file = cast(IO[bytes], _Unpacked(file, size, self.name))
-        head = _head(file)
+        file = unpacked(self.first(size), size, self.name)
+        head = head_of(file)
         if head.startswith(_PARQUET):
             with needing_full_install(f"The Parquet file {self.name}", DataError):
                 from walkfit_core.tables.parquet import ParquetSheet
 
             return ParquetSheet(file, size, self.name, options)
-        if head.startswith(_ZIP):
+        if head.startswith(ZIP):
             return WorkbookSheet(file, size, self.name, options)
         for signature, cause in _UNSUPPORTED.items():
             if head.startswith(signature):
@@ -66,40 +62,15 @@ def opened(path: Path) -> Iterator[OpenFile]:
     """What goes wrong with the file while it is in use leaves as a DataError."""
     name = str(path)
     with _open(path) as file, within_memory(name):
-        try:
-            if not file.seekable():
-                held = _drained(file, name)
-                yield OpenFile(name, held, held.tell(), held.tell())
-                return
-            extent = Extent.of(file)
-            is_text = not _head(file).startswith((_GZIP, _PARQUET, _ZIP, *_UNSUPPORTED))
-            yield OpenFile(
-                name, file, extent.size, whole_lines(file, extent.size) if is_text else extent.size
-            )
-            if not extent.begins(file):
-                raise rewritten(name)
-        except (gzip.BadGzipFile, zlib.error, EOFError):
-            raise DataError(f"{name} is a damaged or incomplete gzip file; copy it again.") from None
-
-
-class _Unpacked(gzip.GzipFile):
-    """A gzip file that refuses to unpack past the limit."""
-
-    def __init__(self, file: IO[bytes], size: int, name: str) -> None:
-        super().__init__(fileobj=file, mode="rb")
-        self._packed = size
-        self._name = name
-
-    def read(self, size: int | None = -1) -> bytes:
-        data = super().read(size)
-        check_expansion(self._name, self._packed, super().seek(0, io.SEEK_CUR), limits.MAX_UNPACKED_BYTES)
-        return data
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        if whence == io.SEEK_END:  # which would otherwise unpack it all, unchecked
-            while self.read(2**18):
-                pass
-        return super().seek(offset, whence)
+        if not file.seekable():
+            held = _drained(file, name)
+            yield OpenFile(name, held, held.tell(), held.tell())
+            return
+        extent, head = Extent.of(file), head_of(file)
+        is_text = not is_compressed(head) and not head.startswith((_PARQUET, *_UNSUPPORTED))
+        yield OpenFile(name, file, extent.size, whole_lines(file, extent.size) if is_text else extent.size)
+        if not extent.begins(file):
+            raise rewritten(name)
 
 
 def _open(path: Path) -> IO[bytes]:
@@ -123,10 +94,3 @@ def _drained(pipe: IO[bytes], name: str) -> IO[bytes]:
                 "save it as a file."
             )
     return held
-
-
-def _head(file: IO[bytes]) -> bytes:
-    file.seek(0)
-    head = file.read(8)
-    file.seek(0)
-    return head

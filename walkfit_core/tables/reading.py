@@ -33,7 +33,7 @@ def read_table(
     options: ReadOptions = ReadOptions(),  # noqa: B008
     writing: Writing = Writing.FINISHED,
 ) -> Table:
-    """Read a CSV or similar text file, a Parquet file or a workbook, any of which may be gzipped."""
+    """Read a CSV or similar text file, a Parquet file or a workbook, any of which may be compressed."""
     with opened(path) as file:
         if file.whole_size == file.size or writing is Writing.FINISHED:
             return _read(file, options, file.size)

@@ -1,6 +1,5 @@
 """Reading a column as numbers or as labels, and refusing one that is neither."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -9,16 +8,9 @@ import numpy as np
 from walkfit_core.errors import DataError
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
 from walkfit_core.tables.notation import marks
+from walkfit_core.tables.quantities import is_date_or_time, unit_of
 from walkfit_core.tables.spelling import TRUTH, is_placeholder, label_key, spell
 from walkfit_core.tables.table import Table
-
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE_OR_TIME = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d\d?:\d\d"
-    rf"|\d\d?[- ]{_MONTH}[- ,]+\d+|{_MONTH} \d\d?,? \d{{4}})([ T:].*)?",
-    re.IGNORECASE,
-)
-_QUANTITY = re.compile(r"([-+]?(?:[$€£¥₹(<>]|[A-Z]{3} (?=.*[.,]))? ?)[-+]?\d[\d.,' ]*(\D{0,8}|\D{1,7}[23])")
 
 # Short labels whose case is only ever a matter of typing.
 _CASELESS = frozenset({"y", "n", "no", "m", "f", "t", "ok", "on"})
@@ -107,7 +99,7 @@ def check_words_are_labels(table: Table, column: Column) -> None:
     """Refuse a text column that holds dates, or numbers in a form that could not be read."""
     words = [word for word in column.words[:1000] if not is_placeholder(word)]
     first = column.where([not is_placeholder(word) for word in column.words])
-    if 2 * sum(bool(_DATE_OR_TIME.fullmatch(word)) for word in words) > len(words):
+    if 2 * sum(map(is_date_or_time, words)) > len(words):
         raise DataError(
             f"{table.place(column, first)}: the column holds dates or times; turn them into numbers, "
             "leave it out with --exclude, or make each one a level with --categorical."
@@ -115,10 +107,7 @@ def check_words_are_labels(table: Table, column: Column) -> None:
     if 2 * sum(bool(marks(word)) for word in words) > len(words):
         raise _not_a_number(table, column, column.where([bool(marks(word)) for word in column.words]))
     # 5 kg and 7 kg share a unit, whereas 1st and 2nd, or 1A and 2B, do not.
-    units = Counter(
-        (match[1].strip("+- "), match[2]) for word in words if (match := _QUANTITY.fullmatch(word))
-    )
-    del units["", "th"]
+    units = Counter(filter(None, map(unit_of, words)))
     if (shared := max(units.values(), default=0)) > 1 and 2 * shared > len(words):
         raise DataError(
             f"{table.place(column, first)}: the numbers carry a unit, such as % or a currency; "

@@ -63,7 +63,7 @@ class WorkbookSheet:
             origin = replace(self._origin, formulas=self._count_formulas())
         builder = TableBuilder(self._header.names, origin, notation)
         builder.add_records(records)
-        return builder.finish().warned(*origin.warnings)
+        return builder.finish().warned(*self._header.warnings, *origin.warnings)
 
     def _count_formulas(self) -> tuple[Formulas, ...]:
         if self._formulas is None:
@@ -129,7 +129,7 @@ class WorkbookSheet:
             raise
         except Exception:  # openpyxl passes on whatever its zip and XML parsers raise
             raise DataError(
-                f"{self._origin.name} is an archive or a damaged workbook; unpack it, or export it as CSV."
+                f"{self._origin.name} is a damaged workbook, or another kind of document; export it as CSV."
             ) from None
 
 

@@ -1,8 +1,11 @@
 """The ways in which one table can be written to a file, and a fleet without a network."""
 
+import bz2
 import csv
 import gzip
 import io
+import lzma
+import zipfile
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +16,17 @@ from walkfit_core.tables import Selection, agree, as_table, describe, encode
 NAMES = ("dose", "body mass", "région", "smoker", "y")
 LEVELS = ("east, far", "Nord-Pyrénées", 'the "south"', "west;2")
 TERMS = ("dose", "body mass", *(f"région={level}" for level in LEVELS[1:]), "smoker")
+
+
+def zipped(content, *other_names):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        for name in ("data/site.csv", *other_names):
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return file.getvalue()
+
+
+PACKERS = [gzip.compress, bz2.compress, lzma.compress, zipped]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
+import bz2
 import datetime
 import gzip
+import lzma
 import sys
 from decimal import Decimal
 
@@ -8,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from tests.core.tables.forms import pooled
+from tests.core.tables.forms import PACKERS, pooled, zipped
 from walkfit_core.errors import DataError, InputError
 from walkfit_core.tables import ReadOptions, read_table
 
@@ -32,6 +34,17 @@ ORDINARY = {
     "padded title": "Results,\n,\nx,y\n1.5,4\n-2,5\n3000.25,7\n",
     "notes as wide as the table": "Exported by,Ann\nVersion,3\n\nx,y\n1.5,4\n-2,5\n3000.25,7\n",
     "comments": "# one, two, three\nx,y\n1.5,4\n# paused\n-2,5\n3000.25,7\n",
+    "a row commented out": "x,y\n1.5,4\n# 9,99\n-2,5\n  ## 8,88\n3000.25,7\n",
+    "a row commented out among spaces": "x y\n1.5 4\n# 9\n-2 5\n3000.25 7\n",
+    "a comment as wide as the header": "# Trial 2, second arm\nx,y\n1.5,4\n-2,5\n3000.25,7\n",
+    "a comment of two words": "# draft\nx y\n1.5 4\n-2 5\n3000.25 7\n",
+    "a comment above a commented header": "# Trial 2, second arm\n# x,y\n1.5,4\n-2,5\n3000.25,7\n",
+    "a commented header above units": "# x,y\nkg,m/s\n1.5,4\n-2,5\n3000.25,7\n",
+    "a comment above units": "x,y\n# checked, twice\nkg,m/s\n1.5,4\n-2,5\n3000.25,7\n",
+    "a quote in a comment": 'x,y\n1.5,4\n# pipe,"5\n-2,5\n3000.25,7\n',
+    "one unit": "x,y\n,mmHg\n1.5,4\n-2,5\n3000.25,7\n",
+    "one unit and a dash": "x,y\n[knots],-\n1.5,4\n-2,5\n3000.25,7\n",
+    "one unit that begins with a digit": "x,y\n1/min,\n1.5,4\n-2,5\n3000.25,7\n",
     "units": "x,y\nkg,m/s\n1.5,4\n-2,5\n3000.25,7\n",
     "units then a gap": "x,y\nkg,m/s\n\n1.5,4\n-2,5\n3000.25,7\n",
     "numpy savetxt": "# x y\n1.5 4\n-2 5\n3000.25 7\n",
@@ -59,6 +72,12 @@ REFUSED = {
     "open quote": ('y,x\n1,a\n2,"b\n3,a\n', "line 3: a quoted field"),
     "no header": ("1,2\n3,4\n", "line 1 holds numbers.*--columns"),
     "no header with labels": ("a,?,2\nb,3,4\nc,5,6\n", "line 1 holds numbers.*--columns"),
+    "no header but years": ("1990,1994\n2001,2003\n1987,1999\n", "line 1 holds numbers"),
+    "no header but counting": ("1,2,3\n4,5,6\n7,8,9\n", "line 1 holds numbers"),
+    "typo in the first row": ("g,y\na,kg\nb,2\na,3\n", "line 2, column 'y': text stands"),
+    "typo beside a gap": ("x,y\nten,\n1,2\n3,4\n", "line 2, column 'x': text stands"),
+    "francs": ("x,y\nCHF 35,1\nCHF 120,2\n", "column 'x': the numbers carry a unit"),
+    "currencies": ("x,y\nUSD35,1\nR$ 12,2\nFr. 8.-,3\n9 zł,4\n", "column 'x': the numbers carry a unit"),
     "duplicate names": ("x,x,y\n1,2,3\n", "2 columns named 'x'"),
     "unnamed column": ("x,,y\n1,2,3\n", "column 2 has values but no name"),
     "unnamed measurements": (",x,y\n0.5,2,3\n", "column 1 has values but no name"),
@@ -81,6 +100,9 @@ REFUSED = {
     "binary": (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
     "old excel": (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "save it as xlsx"),
     "cut gzip": (gzip.compress(b"x,y\n1,2\n" * 99)[:-9], "incomplete gzip"),
+    "cut bzip2": (bz2.compress(b"x,y\n1,2\n" * 99)[:-9], "incomplete bzip2"),
+    "spoilt xz": (lzma.compress(b"x,y\n1,2\n" * 99)[:-2] + b"??", "incomplete xz"),
+    "two zipped tables": (zipped(b"x,y\n1,2\n", "b.txt"), "holds 'data/site.csv', 'b.txt'"),
     "cut workbook": (b"PK\x03\x04abc", "damaged workbook"),
     "cut parquet": (b"PAR1\x15\x04abc", "damaged Parquet"),
     "cut utf-16": ("x,y\n1,2\n".encode("utf-16")[:-1], "not valid utf-16"),
@@ -100,6 +122,78 @@ def test_errors_hold_no_cell_values(read, content):
     with pytest.raises(DataError) as caught:
         design(read(content))
     assert "secret" not in str(caught.value).partition("site.csv")[2]
+
+
+@pytest.mark.parametrize("pack", PACKERS)
+def test_compressed_text_and_workbooks_are_read(read, tmp_path, pack):
+    assert design(read(pack(ORDINARY["sep line"].encode("utf-16")))) == PLAIN
+    book = workbook(tmp_path / "site.xlsx", data=[["x", "y"], [1.5, 4], [-2, 5], [3000.25, 7]])
+    assert design(read(pack(book.read_bytes()))) == PLAIN
+
+
+def test_notes_and_hidden_files_in_a_zip_archive_are_passed_over(read):
+    assert design(read(zipped(ORDINARY["units"].encode(), "README.txt", "__MACOSX/._site.csv"))) == PLAIN
+
+
+@pytest.mark.parametrize("above", [1, 300])
+def test_a_row_is_commented_out_only_by_a_mark_and_a_space_outside_quotes(read, above):
+    table = read("id,y\n" + "a,1\n" * above + '# b,2\n"# c",3\n#4,4\n#,5\n')
+    assert table.column("y").numbers[above:].tolist() == [3, 4, 5]
+    assert table.column("id").words == ("a", "# c", "#4", "#")
+
+
+def test_a_mark_that_begins_every_row_is_data(read):
+    assert read("ticket,y\n# 1,5\n# 2,6\n# 3,8\n").column("y").numbers.tolist() == [5, 6, 8]
+
+
+@pytest.mark.parametrize("top", ["# Trial 2, second arm\narm,y\n", "# arm,y\n"])
+def test_a_comment_above_a_table_of_labels(read, top):
+    table = read(top + "a,yes\nb,no\na,no\n")
+    assert (table.names, table.rows) == (("arm", "y"), 3)
+
+
+@pytest.mark.parametrize("top", ["", "Survey\n", "# a, b, c, d\n", "Source,Census,,\n"])
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("who,1,2,3,y", ["a,4,2,3,9", "b,unsure,unsure,2,5", "c,2,2,1,6", "d,1,5,1,4"]),
+        ("who,1,2,3,y", ["a,4,2,3,9", "b,no,no,no,no", "c,2,2,1,6", "d,1,5,1,4"]),
+        ("land,2019,2020,2021", ["a,4.5,2,3", "b,n.d.,1,2", "c,7,2,1", "d,1,5,1"]),
+        ("land,2019,2020,2021", ["a,1950,2011,1987", "b,2100,1900,2050"]),
+        (",1990,2005,2020", ["a,4.5,2,3", "b,6,1,2"]),
+        ("2021,2011,2001,1991", ["4.5,2,3,1", "6,1,2,8"]),
+    ],
+)
+def test_numbers_may_name_columns(read, top, header, rows):
+    table = read(top + "\n".join([header, *rows]))
+    assert (table.names, table.rows, table.warnings) == (tuple(header.strip(",").split(",")), len(rows), ())
+
+
+def test_a_header_that_could_be_a_row_is_flagged(read):
+    content = "400,410,420\n0.5,0.25,1\n0.75,0.5,2\n"
+    assert "line 1 holds evenly spaced numbers" in read(content).warnings[0]
+    assert read(content, columns=("400", "410", "420")).warnings == ()
+    assert read(content, columns=("a", "b", "c")).rows == 3
+
+
+@pytest.mark.parametrize(
+    "date",
+    [
+        *("0{}Jan2024", "0{}JAN24:10:30:00", "{}/Feb/2024", "2024-Mar-0{}", "Tue, 0{} Jan 2024", "{}:30pm"),
+        *("May {}th, 2024", "{}. Oktober 2024", "2024010{}T1030", "2024年1月{}日"),
+    ],
+)
+def test_dates_are_not_taken_for_categories(date):
+    site = {"x": [date.format(day) for day in (4, 5, 4)], "y": [1, 2, 3]}
+    with pytest.raises(DataError, match="holds dates"):
+        design(site)
+    assert len(design(site, categorical=("x",))[0]) == 1
+
+
+@pytest.mark.parametrize("label", ["LOT {}", "ICD{}", "R{}", "{}Mars", "March {}"])
+def test_labels_with_a_number_are_neither_dates_nor_amounts(label):
+    site = {"x": [label.format(4), label.format(5), "other", "else"], "y": [1, 2, 3, 4]}
+    assert len(design(site)[0]) == 3
 
 
 def test_a_problem_in_an_unused_column_is_no_problem(read):

@@ -10,7 +10,7 @@ import pyarrow.parquet
 import pytest
 import scipy.sparse
 
-from tests.core.tables.forms import pooled
+from tests.core.tables.forms import PACKERS, pooled
 from walkfit_core import limits
 from walkfit_core.errors import DataError
 from walkfit_core.tables import as_table, read_table
@@ -29,6 +29,12 @@ def lower(monkeypatch):
 def test_a_long_note_is_read(read, note, above):
     table = read("x,note,y\n" + "1,a,2\n" * above + f"3,{note},4\n5,b,7\n")
     assert pooled({"a": table}, exclude=("note",))[2].tolist() == [2] * above + [4, 7]
+
+
+def test_a_quoted_field_past_the_limit_is_refused_by_that_name(read):
+    note = ("word " * 2000 + "\n") * 1700
+    with pytest.raises(DataError, match="line 3: a quoted field is over the limit of 16,777,216"):
+        read(f'note,y\na,1\n"{note}",2\n')
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -53,10 +59,11 @@ def test_text_is_read_at_a_limit_and_refused_past_it(read, lower, pack, newline,
 
 
 @pytest.mark.parametrize("start", [b"x,y\n", b"PAR1\x15", b"PK\x03\x04"])
-def test_gzip_may_not_expand_without_bound(read, lower, start):
+@pytest.mark.parametrize("pack", PACKERS)
+def test_a_compressed_file_may_not_expand_without_bound(read, lower, pack, start):
     lower("MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(DataError, match="unpacks to over"):
-        read(gzip.compress(start + b"1,2\n" * 100_000))
+        read(pack(start + b"1,2\n" * 100_000))
 
 
 def test_gzip_that_expands_as_data_does_is_read(read, lower):
