@@ -4,6 +4,7 @@ import sqlite3
 from pathlib import Path
 from typing import Any
 
+from walkfit_collector import counters
 from walkfit_core.errors import InputError
 
 APPLICATION_ID = int.from_bytes(b"walk")
@@ -48,8 +49,28 @@ _FORMAT_2 = (
     "UPDATE runs SET launch = run",
 )
 
+_FORMAT_3 = (
+    # A launch's latest status, which came at the Unix time `heard`. `launch` and `event` are ids, and `body`
+    # is an AgentList.
+    """CREATE TABLE fleets (
+        launch TEXT NOT NULL UNIQUE, event TEXT NOT NULL, heard REAL NOT NULL, body BLOB NOT NULL)""",
+    # The counts of runs that have been deleted. `agent` is empty for a counter of the whole fleet.
+    """CREATE TABLE retired (
+        counter TEXT NOT NULL, agent TEXT NOT NULL, value REAL NOT NULL, UNIQUE (counter, agent))""",
+    # Whether a run adds to the counters, and the highest totals that its leader has sent.
+    *(
+        f"ALTER TABLE runs ADD COLUMN {column} INTEGER NOT NULL DEFAULT 0"
+        for column in ("counted", "hops", "vectors", "bytes", "control_bytes", "relayed_bytes")
+    ),
+    "UPDATE runs SET counted = 1",
+)
+
 #: For each format: what makes it from the one before, and the tables that this adds.
-_FORMATS = ((_FORMAT_1, {"runs", "events", "tracks", "samples"}), (_FORMAT_2, {"launches", "models"}))
+_FORMATS = (
+    (_FORMAT_1, {"runs", "events", "tracks", "samples"}),
+    (_FORMAT_2, {"launches", "models"}),
+    (_FORMAT_3, {"fleets", "retired"}),
+)
 FORMAT_VERSION = len(_FORMATS)
 
 
@@ -108,6 +129,8 @@ def _prepare(connection: sqlite3.Connection, path: Path | None) -> None:
         for statements, _ in _FORMATS[version:]:
             for statement in statements:
                 connection.execute(statement)
+        if version < 3:
+            counters.note_stored(connection)
         # Written on every opening, so that a read-only file is refused now and not at the first batch.
         connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
         connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")

@@ -90,6 +90,10 @@ def newest(db: sqlite3.Connection, run: int, kind: str) -> pb.RunEvent:
     return pb.RunEvent.FromString(row[0] if row else b"")
 
 
+def is_name(name: str) -> bool:
+    return 0 < len(name) <= limits.MAX_NAME_LENGTH
+
+
 def _dated(waiting: pb.Waiting, now: float) -> pb.Waiting:
     named = [
         pb.Awaited(

@@ -42,7 +42,7 @@ class Launches:
         self._db.execute("INSERT OR IGNORE INTO launches (id, since) VALUES (?, ?)", (key, now))
         query = "SELECT launch, leaders FROM launches WHERE id = ?"
         launch, leaders = self._db.execute(query, (key,)).fetchone()
-        self._db.execute("UPDATE runs SET launch = ? WHERE run = ?", (launch, run))
+        self._db.execute("UPDATE runs SET launch = ?, counted = ? WHERE run = ?", (launch, name == key, run))
         if not json.loads(leaders):
             self._make_current(launch, run, now)
         return self._surplus(launch)
@@ -76,6 +76,7 @@ class Launches:
         return quiet and events.newest(self._db, run, "started").HasField("started")
 
     def _make_current(self, launch: int, run: int, now: float) -> None:
+        self._db.execute("UPDATE runs SET counted = 1 WHERE run = ?", (run,))
         started = events.newest(self._db, run, "started").started
         query = "SELECT leaders FROM launches WHERE launch = ?"
         leaders = json.loads(self._db.execute(query, (launch,)).fetchone()[0])
@@ -116,13 +117,17 @@ class Launches:
         return bool(added)
 
     def _surplus(self, launch: int) -> list[int]:
-        """Runs that no leader has announced have an allowance of their own, so they push out no other."""
+        """Runs that no leader has announced have an allowance of their own, so they push out no other.
+
+        The run of the last model stays, however many refits fail after it.
+        """
         rows = self._db.execute(
-            """SELECT run, run IN (current, ifnull(settled, current)),
+            """SELECT run, run IN (current, ifnull(settled, current)) OR runs.id = (
+                    SELECT models.run FROM models WHERE models.launch = :launch ORDER BY number DESC LIMIT 1),
                 EXISTS (SELECT 1 FROM events WHERE events.run = runs.run AND kind = 'started')
-            FROM runs JOIN launches USING (launch) WHERE launch = ? AND runs.id != launches.id
+            FROM runs JOIN launches USING (launch) WHERE launch = :launch AND runs.id != launches.id
             ORDER BY run DESC""",
-            (launch,),
+            {"launch": launch},
         ).fetchall()
         groups = ([row for row in rows if row[2] == announced] for announced in (True, False))
         return [run for group in groups for run, needed, _ in group[KEPT_RUNS:] if not needed]

@@ -33,7 +33,7 @@ def policy(*, live: bool) -> str:
 
 
 def _style() -> str:
-    return "".join(map(_read, ("page.css", "charts.css", "tables.css")))
+    return "".join(map(_read, ("page.css", "charts.css", "tables.css", "fleet.css")))
 
 
 @functools.cache

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +15,11 @@ from walkfit_collector import thinning
 from walkfit_core.wire import collector_pb2 as pb
 
 Floats = NDArray[np.float64]
+
+
+def numbers_in_order(name: str) -> tuple[str, str]:
+    """A sort key that puts site-2 before site-10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name
 
 
 @dataclass(frozen=True)
@@ -99,10 +105,19 @@ class Launch:
     ended: bool
     #: The leader's latest run.
     current: Summary
+    #: The last run to finish, if any has.
+    settled: Summary | None
     #: Who led from which Unix time, in order.
     leaders: Sequence[tuple[float, str]]
     #: In order, and thinned.
     models: Sequence[Model]
+
+    @property
+    def failed_refit(self) -> Summary | None:
+        """The last run to finish, if it made no model and the job is still followed."""
+        run = self.settled
+        failed = run is not None and run.finished and run.status != "converged"
+        return run if failed and self.followed and not self.ended else None
 
 
 @dataclass(frozen=True)

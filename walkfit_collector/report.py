@@ -17,6 +17,7 @@ def write_report(store: Store, path: Path, run: str | None = None) -> None:
     data = {
         "runs": [view.summary(summary) for summary in runs],
         "launches": [view.launch(store.launch(launch)) for launch in launches],
+        "fleets": [view.fleet(status) for status in map(store.fleet, launches) if status],
         "views": [view.build(store.recording(summary.id)) for summary in runs],
     }
     try:

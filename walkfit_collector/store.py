@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from walkfit_collector import database, events, thinning
+from walkfit_collector import counters, database, events, fleet_status, thinning
 from walkfit_collector.records import Launch, Model, Recording, Sample, Scaling, Summary, Totals, Track
 from walkfit_collector.writing import Writer
 from walkfit_core.errors import InputError
@@ -76,16 +76,26 @@ class Store:
             row = self._db.execute(_LAUNCH, (launch,)).fetchone()
             if row is None:
                 raise UnknownRunError(f"The collector has no launch {launch!r}; choose one that it lists.")
-            number, current, followed, ended, leaders = row
+            number, current, settled, followed, ended, leaders = row
             return Launch(
                 id=launch,
                 now=self._clock(),
                 followed=bool(followed),
                 ended=bool(ended),
                 current=self._summary(current)[1],
+                settled=self._summary(settled)[1] if settled else None,
                 leaders=json.loads(leaders),
                 models=[_model(row) for row in self._db.execute(_MODELS, (number,))],
             )
+
+    def fleet(self, launch: str | None = None) -> fleet_status.FleetStatus | None:
+        """A launch's status, if it has one. The default is the newest launch's, or else the last to come."""
+        with self._snapshot():
+            return fleet_status.read(self._db, launch, self._clock())
+
+    def counters(self) -> counters.Counters:
+        with self._snapshot():
+            return counters.read(self._db)
 
     def summary(self, run: str) -> Summary:
         with self._snapshot():
@@ -167,8 +177,8 @@ class Store:
 _NEWEST = "SELECT id FROM runs ORDER BY launch DESC, run DESC LIMIT ?"
 _RUN = """SELECT run, began, heard, seconds, largest_fleet, launches.id, current, since, settled, followed
     FROM runs JOIN launches USING (launch) WHERE runs.id = ?"""
-_LAUNCH = """SELECT launches.launch, runs.id, followed, ended, leaders
-    FROM launches JOIN runs ON run = current WHERE launches.id = ?"""
+_LAUNCH = """SELECT launches.launch, runs.id, (SELECT id FROM runs WHERE run = settled),
+    followed, ended, leaders FROM launches JOIN runs ON run = current WHERE launches.id = ?"""
 _MODELS = """SELECT number, run, made, leader, agents, row_count, hops, terms
     FROM models WHERE launch = ? ORDER BY number"""
 _EVENTS = "SELECT kind, body FROM events WHERE run = ? ORDER BY seconds, rowid"

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -12,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from walkfit_collector import curves
-from walkfit_collector.records import Launch, Recording, Summary, Track
+from walkfit_collector.fleet_status import MODEL_STATES, Device, FleetStatus
+from walkfit_collector.records import Launch, Recording, Summary, Track, numbers_in_order
 from walkfit_core.wire import collector_pb2 as pb
 
 Json = dict[str, Any]
@@ -20,6 +20,8 @@ Json = dict[str, Any]
 MAX_LINKS = 12_000
 MAX_COEFFICIENTS = 1000
 MAX_WARNINGS = 100
+MAX_DEVICES = 300
+MAX_PROBLEMS = 10
 
 #: One is "left-out" if the result lacks it though the leader has not lost it, as when it declines the job.
 AGENT_STATES = ("up", "down", "silent", "left-out")
@@ -45,7 +47,8 @@ def build(recording: Recording) -> Json:
 
 def launch(job: Launch) -> Json:
     """Who leads, and the models over time. `series` has the newest model's terms, in step with `models`."""
-    facts = ("number", "made", "leader", "agents", "rows", "hops")
+    facts = ("number", "run", "made", "leader", "agents", "rows", "hops")
+    failed = job.failed_refit
 
     def series(term: str) -> Json:
         pairs = [model.terms.get(term, (None, None)) for model in job.models]
@@ -58,6 +61,7 @@ def launch(job: Launch) -> Json:
         "followed": job.followed,
         "leader": job.current.leader,
         "run": job.current.id,
+        "failed_refit": failed and {"run": failed.id, "status": failed.status, "reason": failed.reason},
         "leaders": [{"since": since, "name": name} for since, name in job.leaders],
         "models": {fact: [getattr(model, fact) for model in job.models] for fact in facts},
         "series": [series(term) for term in job.models[-1].terms] if job.models else [],
@@ -69,6 +73,42 @@ def launch_status(job: Launch) -> str:
     if job.followed and job.models:
         return "ended" if job.ended else "following"
     return job.current.status
+
+
+def fleet(status: FleetStatus | None) -> Json | None:
+    """A fleet's status with its ages brought up to now. The devices that most need a look come first."""
+    if status is None:
+        return None
+
+    def urgency(device: Device) -> tuple[bool, ...]:
+        expiring = status.certificate(device) in ("expiring", "expired")
+        return bool(device.problems), not device.has_latest, expiring, not device.connected
+
+    def describe(device: Device) -> Json:
+        return vars(device) | {
+            "seconds": status.aged(device.seconds),
+            "model_age": status.aged(device.model_age),
+            "problems": device.problems[:MAX_PROBLEMS],
+            "problem_count": len(device.problems),
+            "certificate": status.certificate(device),
+        }
+
+    devices = status.devices
+    models = Counter(device.model for device in devices)
+    certificates = Counter(map(status.certificate, devices))
+    return {
+        "launch": status.launch,
+        "heard": status.heard,
+        "age": status.age,
+        "stale": status.stale,
+        "count": len(devices),
+        "models": {state: models[state] for state in MODEL_STATES},
+        "away": sum(not device.connected for device in devices),
+        "with_problems": sum(bool(device.problems) for device in devices),
+        "expiring": certificates["expiring"],
+        "expired": certificates["expired"],
+        "agents": list(map(describe, sorted(devices, key=urgency, reverse=True)[:MAX_DEVICES])),
+    }
 
 
 def progress(recording: Recording) -> Json:
@@ -149,7 +189,7 @@ def agents(recording: Recording) -> list[Json]:
             "bytes": sum(track.bytes for track in tracks[name]),
             "restarts": max(0, len(tracks[name]) - 1),
         }
-        for name in sorted(names, key=_numbers_in_order)
+        for name in sorted(names, key=numbers_in_order)
     ]
 
 
@@ -173,11 +213,6 @@ def coefficients(recording: Recording, limit: int | None = None) -> Json:
         for j in plan.largest(values, limit)
     ]
     return {"final": final, "count": len(values), "terms": terms}
-
-
-def _numbers_in_order(name: str) -> tuple[str, str]:
-    """A sort key that puts site-2 before site-10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name
 
 
 def _silent(recording: Recording, names: set[str]) -> set[str]:

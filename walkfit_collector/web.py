@@ -111,6 +111,7 @@ class _Routes:
             web.get("/api/runs", self._runs),
             web.get("/api/runs/{id:.+}", self._run),
             web.get("/api/launches/{id:.+}", self._launch),
+            web.get("/api/agents", self._agents),
             web.get("/runs/{id:.+}.csv", self._csv),
             web.get("/runs/{id:.+}.json", self._json),
             web.get("/metrics", self._metrics),
@@ -128,6 +129,11 @@ class _Routes:
 
     async def _launch(self, request: web.Request) -> web.Response:
         return await self._read(lambda: view.dumps(view.launch(self._store.launch(request.match_info["id"]))))
+
+    async def _agents(self, request: web.Request) -> web.Response:
+        return await self._read(
+            lambda: view.dumps(view.fleet(self._store.fleet(request.query.get("launch"))))
+        )
 
     async def _csv(self, request: web.Request) -> web.Response:
         run = request.match_info["id"]

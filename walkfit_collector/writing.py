@@ -13,8 +13,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from walkfit_collector import events, thinning
-from walkfit_collector.launches import Launches
+from walkfit_collector import counters, events, fleet_status, thinning
+from walkfit_collector.launches import Launches, launch_id
 from walkfit_collector.records import Scaling
 from walkfit_core import limits
 from walkfit_core.wire import collector_pb2 as pb
@@ -34,7 +34,7 @@ class Writer:
 
     def agent(self, batch: pb.AgentBatch, now: float) -> None:
         samples = [sample for sample in batch.samples if _is_usable(sample)]
-        if not (samples and _is_name(batch.run) and _is_name(batch.agent)):
+        if not (samples and events.is_name(batch.run) and events.is_name(batch.agent)):
             return
         samples.sort(key=lambda sample: (sample.seconds, sample.hops))
         run, fleet, coarseness = self._run(batch.run, samples[-1].seconds, 0, now)
@@ -59,12 +59,15 @@ class Writer:
 
     def run(self, batch: pb.RunBatch, now: float) -> None:
         self._events(batch, now)
+        statuses = [event for event in batch.events if event.HasField("agents")]
+        if statuses and events.is_name(batch.run):
+            fleet_status.keep(self._db, launch_id(batch.run), statuses[-1], now)
         if any(map(events.ends_launch, batch.events)):
             self._launches.end(batch.run)
 
     def _events(self, batch: pb.RunBatch, now: float) -> None:
         entries = [entry for event in batch.events for entry in events.entries(event, now)]
-        if not (entries and _is_name(batch.run)):
+        if not (entries and events.is_name(batch.run)):
             return
         fleet = max(len(event.planned.rows) or len(event.epoch.agents) for _, _, event in entries)
         run, _, _ = self._run(batch.run, max(event.seconds for _, _, event in entries), fleet, now)
@@ -90,11 +93,13 @@ class Writer:
                     OFFSET :kept / 2)""",
                 {"run": run, "kind": kind, "kept": events.MAX_KEPT[kind]},
             )
+        counters.note(self._db, run, news)
         self._forget(self._launches.note(run, news, now))
 
     def _forget(self, runs: Sequence[int]) -> None:
         for run in runs:
             self._unweighed.pop(run, None)
+            counters.retire(self._db, run)
             for table in ("samples", "tracks", "events", "runs"):
                 self._db.execute(f"DELETE FROM {table} WHERE run = ?", (run,))
 
@@ -122,7 +127,7 @@ class Writer:
         last = samples[-1]
         span = thinning.Span(samples[0].seconds, last.seconds, batch.after_gap)
         spans = thinning.merge_spans([*map(thinning.Span._make, json.loads(known)), span], silence)
-        counters = (last.hops, last.vectors, last.bytes)
+        counts = (last.hops, last.vectors, last.bytes)
         cursor = self._db.execute(
             """INSERT INTO tracks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
             ON CONFLICT (run, agent, incarnation) DO UPDATE SET
@@ -131,7 +136,7 @@ class Writer:
                 bytes = max(bytes, excluded.bytes),
                 links = CASE WHEN (excluded.seconds, excluded.hops) >= (seconds, hops)
                     THEN excluded.links ELSE links END""",
-            (*key, now, last.seconds, *counters, json.dumps(spans), _links(batch)),
+            (*key, now, last.seconds, *counts, json.dumps(spans), _links(batch)),
         )
         return int(track or cursor.lastrowid or 0)
 
@@ -180,10 +185,6 @@ class Writer:
             self._db.execute("DELETE FROM samples WHERE run = :run AND slot & :step", odd)
             coarseness += 1
             self._db.execute("UPDATE runs SET coarseness = ? WHERE run = ?", (coarseness, run))
-
-
-def _is_name(name: str) -> bool:
-    return 0 < len(name) <= limits.MAX_NAME_LENGTH
 
 
 def _is_usable(sample: pb.Sample) -> bool:

@@ -70,8 +70,11 @@ def browser():
 
 
 @pytest.fixture
-def page(browser):
-    """A tab, which fails its test if anything is left in `page.errors`: the console's errors and warnings."""
+def page(browser, serve):
+    """A tab, which fails its test if anything is left in `page.errors`: the console's errors and warnings.
+
+    It depends on `serve` so that it closes first, and never polls a collector that has stopped.
+    """
     page = browser.new_page()
     page.errors = []
     page.on("pageerror", lambda error: page.errors.append(str(error)))

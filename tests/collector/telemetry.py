@@ -1,8 +1,11 @@
 """Telemetry for a fleet whose curve has a closed form."""
 
 import numpy as np
+from prometheus_client.parser import text_string_to_metric_families
 
+from walkfit_collector import metrics
 from walkfit_core.wire import collector_pb2 as pb
+from walkfit_core.wire.jobs_pb2 import AgentList, KnownAgent
 
 TERMS = ["(intercept)", "age", "dose"]
 MEANS = [1.0, 50.0, -2.0]
@@ -78,6 +81,31 @@ def refit(number, leader="coordinator", terms=TERMS):
         *(batch(agent, [0.5, 1], run=run) for agent in "ab"),
         events((1, result), run=run),
     ]
+
+
+def failed_refit(number, reason="Too few agents are left."):
+    return [refit(number)[0], events((1, pb.Finished(status="failed", reason=reason)), run=run_id(number))]
+
+
+def device(name, **fields):
+    """A connected agent that has held the latest model for 100 s, unless `fields` say otherwise."""
+    holding = {"digest": "new", "target": "y", "rows": 200, "provenance": {"run": LAUNCH}}
+    healthy = {"connected": True, "seconds": 500, "has_model": True, "holding": holding, "model_age": 100}
+    return KnownAgent(name=name, **healthy | fields)
+
+
+def status(*devices, run=LAUNCH, id=""):
+    return pb.RunBatch(run=run, events=[pb.RunEvent(id=id, seconds=50, agents=AgentList(agents=devices))])
+
+
+def parse_metrics(text):
+    """Each sample's value, by its name and the values of its labels."""
+    families = text_string_to_metric_families(text)
+    return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+
+
+def scrape(store):
+    return parse_metrics(metrics.render(store).decode())
 
 
 def incident(seconds, kind, agent="", run="run"):

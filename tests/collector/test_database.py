@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.collector.telemetry import batch, opening, refit
+from tests.collector.telemetry import LAUNCH, batch, device, opening, refit, run_id, status
 from walkfit_collector import view
 from walkfit_collector.curves import curve
 from walkfit_collector.records import Totals
@@ -55,6 +55,22 @@ def test_runs_of_format_1_outlast_any_number_of_refits(path):
         assert store.launch("run").current.status == "converged"
 
 
+def test_a_database_of_format_2_opens_whole_and_its_runs_are_counted(path):
+    execute(path, Path(__file__).with_name("format_2.sql").read_text())
+    for _ in range(2):
+        with Store(path) as store:
+            store.record_run(status(device("a"), run=run_id(2)))
+            assert [run.status for run in store.runs()] == ["failed", "converged", "converged"]
+            job = store.launch(LAUNCH)
+            assert [(each.leader, each.terms["dose"][0]) for each in job.models] == [
+                ("coordinator", 0),
+                ("a", 1),
+            ]
+            assert job.failed_refit.id == run_id(2)
+            assert store.counters().traffic == Totals(418, 400, 20_000, 900)
+            assert [each.name for each in store.fleet().devices] == ["a"]
+
+
 def test_a_migration_that_fails_changes_nothing(path):
     execute(path, Path(__file__).with_name("format_1.sql").read_text() + "CREATE TABLE models (mine);")
     before = path.read_bytes()
@@ -75,7 +91,7 @@ def overwrite_a_page(path):
     [
         (lambda path: path.write_text("x,y\n1,2\n" * 100), "not a walkfit database"),
         (lambda path: execute(path, "CREATE TABLE runs (x)"), "not a walkfit database"),
-        (lambda path: (fill(path), execute(path, "PRAGMA user_version = 3")), "upgrade walkfit"),
+        (lambda path: (fill(path), execute(path, "PRAGMA user_version = 99")), "upgrade walkfit"),
         (lambda path: (fill(path), execute(path, "DROP TABLE samples")), "damaged"),
         (lambda path: (fill(path), os.truncate(path, 6000)), "damaged"),
         (overwrite_a_page, "damaged"),

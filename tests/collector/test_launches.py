@@ -3,13 +3,12 @@
 from itertools import pairwise
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from tests import pooled
-from tests.collector.telemetry import LAUNCH, batch, ending, events, incident, opening, refit, run_id
+from tests.collector.telemetry import LAUNCH, batch, ending, events, incident, opening, refit, run_id, scrape
 from tests.schedules import File
 from walkfit.simulator.world import World
-from walkfit_collector import curves, launches, metrics, view
+from walkfit_collector import curves, launches, view
 from walkfit_collector.store import BRIEF_SECONDS, Store
 from walkfit_coordinator.job import Job
 from walkfit_core.wire import collector_pb2 as pb
@@ -136,9 +135,7 @@ def test_metrics_give_the_leader_and_the_model_even_during_a_refit(store, clock)
     store.record([*refit(0), *refit(1, "a")])
     made, clock.now = clock.now, clock.now + 60
     store.record_run(refit(2, "b")[0])
-    families = text_string_to_metric_families(metrics.render(store).decode())
-    samples = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
-    assert samples.items() >= {
+    assert scrape(store).items() >= {
         (("walkfit_leader", "b"), 1),
         (("walkfit_following",), 1),
         (("walkfit_models_total",), 2),

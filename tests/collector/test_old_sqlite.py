@@ -5,7 +5,7 @@ import sqlite3
 
 import numpy as np
 
-from tests.collector.telemetry import batch, ending, events, incident, opening, refit
+from tests.collector.telemetry import batch, device, ending, events, incident, opening, refit, scrape, status
 from walkfit_collector import launches, thinning, view
 from walkfit_collector.store import Store
 from walkfit_core.wire import collector_pb2 as pb
@@ -49,7 +49,8 @@ def test_the_store_uses_no_syntax_or_function_from_after_3_26(monkeypatch, tmp_p
             view.build(store.recording(store.runs()[0].id))
             for number in range(12):
                 store.record(refit(number))
-            store.launch(store.runs()[0].launch)
+            store.record_run(status(device("a")))
+            scrape(store)
     assert {statement.split()[0] for statement in statements} >= {"CREATE", "INSERT", "UPDATE", "DELETE"}
     assert [statement for statement in statements if LATER_SYNTAX.search(statement)] == []
     assert set() < functions <= FUNCTIONS

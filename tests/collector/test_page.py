@@ -3,7 +3,20 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.collector.telemetry import HOSTILE, batch, ending, events, incident, opening, plan, refit, run_id
+from tests.collector.telemetry import (
+    HOSTILE,
+    batch,
+    device,
+    ending,
+    events,
+    failed_refit,
+    incident,
+    opening,
+    plan,
+    refit,
+    run_id,
+    status,
+)
 from walkfit_collector.access import Access
 from walkfit_collector.report import write_report
 from walkfit_core.errors import InputError
@@ -57,7 +70,7 @@ def test_a_followed_job_is_one_thing_through_refits_and_a_takeover(page, serve, 
         store.record(refit(number, terms=HOSTILE[:3]))
         clock.now += 60
     page.goto(f"http://me:sesame@{serve(access=Access(token='sesame')).http}/")
-    figures, status = page.locator("#launch-figures"), page.locator("#status")
+    figures, state = page.locator("#launch-figures"), page.locator("#status")
     expect(figures).to_contain_text("age60 s")
     expect(page.locator("#trends bdi")).to_have_text(HOSTILE[:3])
     expect(page.locator("#trends strong").last).to_have_text("2.0000")
@@ -65,17 +78,17 @@ def test_a_followed_job_is_one_thing_through_refits_and_a_takeover(page, serve, 
     # A refit that has only just begun leaves the last one's result on the page.
     store.record_run(opening("ab", run_id(3), leader="coordinator", followed=True))
     expect(page.locator("#siblings tbody tr")).to_have_count(4)
-    expect(status).to_have_text("following")
+    expect(state).to_have_text("following")
     expect(page.locator("#coefficients tbody tr")).to_have_count(3)
 
     clock.now += 30
-    expect(status).to_have_text("followingsilent")
+    expect(state).to_have_text("followingsilent")
 
     for number in (4, 5):
         store.record(refit(number, "a", HOSTILE[:3]))
         clock.now += 10
     expect(figures).to_contain_text("a deputy, since")
-    expect(status).to_have_text("following")
+    expect(state).to_have_text("following")
     expect(page.locator("#trends .deputy")).to_have_count(3)
     expect(page.locator("#runs tbody tr")).to_have_count(1)
     page.locator("#siblings tr", has_text="superseded").get_by_role("link").first.click()
@@ -201,3 +214,61 @@ def test_labels_keep_the_part_of_a_name_that_differs(page, store, open_report, p
     for name, label in zip(page.locator("#agents .name").all_text_contents(), labels, strict=True):
         assert names[name] in label
         assert len(label) <= 18
+
+
+def test_a_failed_refit_shows_its_reason_beside_the_last_good_model(page, serve, store):
+    store.record([*refit(0), *refit(1)])
+    for number in range(2, 14):
+        store.record(failed_refit(number, HOSTILE[1]))
+    page.goto(f"http://{serve().http}/")
+    expect(page.locator("#failed-refit")).to_contain_text(f"The last refit failed. {HOSTILE[1]}")
+    expect(page.locator("#failed-refit")).to_contain_text("fitted on 200 rows")
+    expect(page.locator("#coefficients-note")).to_contain_text("The last good model")
+    expect(page.locator("#coefficients tbody tr").last).to_have_text("dose1.00000.200")
+
+    store.record(refit(14))
+    expect(page.locator("#failed-refit")).to_be_hidden()
+    expect(page.locator("#coefficients tbody tr").last).to_have_text("dose14.0000.200")
+
+
+def test_the_page_shows_what_each_device_holds_until_the_status_is_stale(page, serve, store, clock):
+    foreign = {"digest": "old", "target": HOSTILE[1], "rows": 7, "provenance": {"run": HOSTILE[0]}}
+    store.record_run(
+        status(
+            device("fine", certificate_expires=clock.now + 31 * 86_400),
+            device("old", holding=None, model_age=None),
+            device("renew", certificate_expires=clock.now + 29 * 86_400),
+            device(HOSTILE[0], has_model=False, holding=foreign, problems=HOSTILE[:2]),
+        )
+    )
+    page.goto(f"http://{serve().http}/")
+    entries = page.locator("#devices li")
+    expect(entries.locator(".device")).to_have_text([HOSTILE[0], "renew", "fine", "old"])
+    expect(entries.locator(".pill")).to_have_text(["not the latest", "latest", "latest", "acknowledged"])
+    expect(entries.first.locator(".held")).to_have_text(
+        f"{HOSTILE[1]} · 7 rows · 100 s old · run {HOSTILE[0]}"
+    )
+    expect(entries.locator(".problem")).to_have_text(HOSTILE[:2])
+    expect(entries.filter(has=page.locator("[data-state=expiring]"))).to_contain_text("renew")
+    expect(page.locator("#fleet-figures")).to_contain_text("2 of 41 without it, 1 only acknowledged")
+    expect(page.locator("#fleet-stale")).to_be_hidden()
+    assert (page.locator("img").count(), page.locator("script").count()) == (0, 2)
+
+    store.record(refit(0))
+    clock.now += 600
+    expect(page.locator("#fleet-stale")).to_contain_text("No status for 10 min")
+    expect(page.locator("#status")).to_have_text("followingstale")
+    expect(page.locator("#fleet-figures")).to_be_hidden()
+    expect(entries.first).to_contain_text("11 min old")
+
+
+@pytest.mark.parametrize("width", [360, 1280])
+def test_the_one_troubled_device_of_a_large_fleet_is_listed_first(page, store, open_report, width):
+    healthy = [device(f"a-hospital-with-a-long-name-{i}") for i in range(400)]
+    store.record([*refit(0), status(*healthy, device("z" * 128, problems=["w" * 300]))])
+    page.set_viewport_size({"width": width, "height": 740})
+    open_report()
+    expect(page.locator("#fleet-note")).to_contain_text("401 agents")
+    expect(page.locator("#devices li").first).to_contain_text("w" * 300)
+    assert page.evaluate("document.documentElement.scrollWidth") == width
+    assert page.locator("#devices").evaluate("list => list.scrollWidth <= list.clientWidth")

@@ -10,9 +10,8 @@ from urllib.parse import quote
 
 import grpc
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
-from tests.collector.telemetry import HOSTILE, batch, ending, incident, opening
+from tests.collector.telemetry import HOSTILE, batch, ending, incident, opening, parse_metrics
 from walkfit_collector import metrics
 from walkfit_core.errors import InputError
 from walkfit_core.wire import collector_pb2 as pb
@@ -46,8 +45,7 @@ def get(endpoints):
 
 
 def scrape(get):
-    families = text_string_to_metric_families(get("/metrics").text)
-    return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+    return parse_metrics(get("/metrics").text)
 
 
 def test_what_is_sent_over_grpc_is_read_over_http(stub, get):

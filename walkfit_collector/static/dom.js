@@ -44,7 +44,8 @@ export function table(element, columns, rows) {
   );
 }
 
-export const pill = (state) => html("span", { class: "pill", "data-state": state }, state.replace("-", " "));
+export const pill = (state, text = state.replace("-", " ")) =>
+  html("span", { class: "pill", "data-state": state }, text);
 
 /** One entry of a list of figures. `kind` is the class of its detail. */
 export const figure = (name, value, detail, kind, attributes = {}) =>

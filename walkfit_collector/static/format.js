@@ -42,6 +42,8 @@ export const moment = (unixSeconds) =>
     month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23",
   });
 
+export const day = (unixSeconds) => new Date(unixSeconds * 1000).toLocaleDateString(undefined, { dateStyle: "medium" });
+
 export function describeIncident({ kind, agent, neighbour }) {
   return {
     "agent-down": `${agent} went down`,

@@ -2,6 +2,7 @@
 // #launch=ID or #run=ID, and &overlay=ID.
 
 import { byId, pill, update } from "./dom.js";
+import { drawFleet } from "./fleet.js";
 import { drawLaunch } from "./launch.js";
 import { drawCurves, drawFigures, drawHeading } from "./overview.js";
 import { openSource } from "./source.js";
@@ -36,7 +37,11 @@ async function load() {
   const views = await Promise.all((main ? [main, ...overlays.slice(-MAX_OVERLAYS)] : []).map(source.view));
   const name = (view) => [view.algorithm, view.id].filter(Boolean).join(" · ");
   const series = views.map((view, i) => ({ view, name: name(view), colour: `var(--series-${i})` }));
-  return { runs, series, launch, pinned: main?.id === choice().get("run") };
+  const pinned = main?.id === choice().get("run");
+  // After a failed refit the devices keep the last good model, so its coefficients stay on the page.
+  const good = launch?.failed_refit && !pinned && runs.find((run) => run.id === launch.models.run.at(-1));
+  const lastGood = good && good !== main ? await source.view(good) : null;
+  return { runs, series, launch, pinned, lastGood, fleet: await source.fleet(main) };
 }
 
 async function refresh() {
@@ -46,17 +51,22 @@ async function refresh() {
   update(byId("connection"), source.live ? pill(loaded ? "live" : "disconnected") : "Report");
   if (!loaded) return;
   const before = shown.series.map((one) => one.view);
+  const goodBefore = shown.lastGood;
   Object.assign(shown, loaded);
   byId("empty").hidden = shown.runs.length > 0;
-  byId("run").hidden = shown.runs.length === 0;
+  byId("run").hidden = shown.runs.length === 0 && !shown.fleet;
+  byId("run").classList.toggle("no-runs", shown.runs.length === 0);
+  drawFleet(shown.fleet);
   if (shown.runs.length === 0) return;
   drawRuns(shown.runs, shown.series, { downloads: source.live });
   const { view } = shown.series[0];
-  drawHeading(view, shown.launch, shown.pinned);
+  drawHeading(view, shown);
   drawLaunch(shown.launch);
   if (view !== before[0]) {
-    const panels = [drawFigures, drawCoefficients, drawAgentTable, drawIncidents, drawTopology];
-    for (const draw of panels) draw(view);
+    for (const draw of [drawFigures, drawAgentTable, drawIncidents, drawTopology]) draw(view);
+  }
+  if (view !== before[0] || shown.lastGood !== goodBefore) {
+    drawCoefficients(shown.lastGood ?? view, shown.lastGood ? "The last good model" : "The result");
   }
   if (before.length !== shown.series.length || shown.series.some((one, i) => one.view !== before[i])) {
     drawCurves(shown.series, shown.unit);

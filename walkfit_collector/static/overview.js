@@ -17,7 +17,7 @@ const MEASURES = {
 };
 
 /** `launch` is null for a job of one run. With `pinned`, the page stays on this run as others come. */
-export function drawHeading(view, launch, pinned) {
+export function drawHeading(view, { launch, pinned, fleet }) {
   const untitled = view.loss === "objective" ? "The minimum of the agents’ objectives" : `Run ${view.id}`;
   const title = view.target ? `${MODELS[view.loss] ?? "A model"} of ${view.target}` : untitled;
   document.title = `${title} · walkfit`;
@@ -27,7 +27,8 @@ export function drawHeading(view, launch, pinned) {
     const trouble = launch.status === "following" && view.status !== "converged" && !pinned;
     states.splice(0, 2, launch.status, trouble && (pause(view) ?? view.status));
   }
-  update(byId("status"), states.filter(Boolean).map(pill));
+  if (fleet?.stale && launch?.status === "following") states.push("stale");
+  update(byId("status"), states.filter(Boolean).map((state) => pill(state)));
   const facts = [
     view.algorithm.toUpperCase(),
     view.walks > 0 && plural(view.walks, "walk"),
@@ -44,11 +45,27 @@ export function drawHeading(view, launch, pinned) {
     update(byId("about-run"), heading, ` · ${[view.status, ...facts].join(" · ")}`, pinned && [" · ", back]);
   }
   const reason = whyNotConverged(view);
-  byId("reason").hidden = !reason || view.status === "converged";
+  drawFailedRefit(launch);
+  byId("reason").hidden = !reason || view.status === "converged" || view.id === launch?.failed_refit?.run;
   update(byId("reason"), reason);
   drawWaiting(view);
   byId("warnings").hidden = view.warnings.length === 0;
   update(byId("warnings"), view.warnings.map((text) => html("li", {}, html("strong", {}, "Warning "), text)));
+}
+
+/** The notice stays while the next refit is under way, until one makes a model. */
+function drawFailedRefit(launch) {
+  const failed = launch?.failed_refit;
+  byId("failed-refit").hidden = !failed;
+  if (!failed) return;
+  const [made, rows] = [launch.models.made.at(-1), launch.models.rows.at(-1)];
+  const verb = failed.status === "not-converged" ? "did not converge" : failed.status;
+  const fitted = rows ? `, fitted on ${plural(rows, "row")}` : "";
+  update(
+    byId("failed-refit"),
+    html("p", {}, html("strong", {}, `The last ${made ? "refit" : "fit"} ${verb}. `), failed.reason),
+    made && html("p", { class: "muted" }, `The last good model still stands. It is from ${moment(made)}${fitted}.`),
+  );
 }
 
 function whyNotConverged(view) {
@@ -87,7 +104,7 @@ export function drawFigures({ totals, agents, error, tolerance, seconds }) {
     byId("figures"),
     figure("Error estimate", number(error), tolerance ? `tolerance ${number(tolerance, 1)}` : ""),
     figure("Agents", count(agents.length), absent || (agents.length ? "all up" : ""), absent ? "alarm" : null),
-    figure("Hops", count(totals.hops), hopsPer(agents.length, "an agent")),
+    figure("Hops", count(totals.hops), hopsPer(agents.length, "per agent")),
     figure("Vectors", count(totals.vectors), "between agents"),
     figure("Traffic", size(totals.bytes), `+ ${size(totals.control_bytes)} control${relayed}`),
     figure("Time", duration(seconds), hopsPer(seconds, "hops/s")),

@@ -11,6 +11,7 @@ export function openSource() {
     live: false,
     runs: async () => embedded.runs,
     launch: async (run) => embedded.launches.find((launch) => launch.id === run.launch),
+    fleet: async (run) => embedded.fleets.find((fleet) => fleet.launch === run?.launch) ?? null,
     view: async (run) => embedded.views.find((view) => view.id === run.id),
   };
 }
@@ -27,6 +28,8 @@ function liveSource() {
     live: true,
     runs: async () => JSON.parse(await get("api/runs")),
     launch: async (run) => JSON.parse(await get(`api/launches/${encodeURIComponent(run.launch)}`)),
+    /** With no run, whichever status came last. */
+    fleet: async (run) => JSON.parse(await get(`api/agents${run ? `?launch=${encodeURIComponent(run.launch)}` : ""}`)),
     /** The same object as last time if nothing has changed, so that the caller need not draw it again. */
     async view(run) {
       let held = views.get(run.id);

@@ -11,7 +11,8 @@ const nameCell = (text) => html("bdi", { class: "name", title: text }, text);
 const bar = (from, to, kind) =>
   html("div", { class: `meter ${kind}`, "--from": from.toFixed(3), "--to": to.toFixed(3) });
 
-export function drawCoefficients({ coefficients: { terms, final, count: total }, status }) {
+/** `result` is what to call the coefficients if they are final. */
+export function drawCoefficients({ coefficients: { terms, final, count: total }, status }, result) {
   const largest = Math.max(0, ...terms.map((term) => Math.abs(term.standardised))) || 1;
   const effect = ({ standardised }) => {
     if (standardised === null) return "";
@@ -25,7 +26,7 @@ export function drawCoefficients({ coefficients: { terms, final, count: total },
       { title: "Std. error", class: "number muted", cell: (term) => number(term.standard_error, 3) },
     { title: "Standardised", class: "graphic", cell: effect },
   ], terms);
-  const source = final ? "The result" : "At the last survey";
+  const source = final ? result : "At the last survey";
   const part = terms.length < total ? `; the ${count(terms.length)} largest of ${count(total)}` : "";
   const none = status === "running" ? "None yet" : "None were recorded";
   update(byId("coefficients-note"), terms.length ? `${source}, in the columns’ own units${part}` : none);
