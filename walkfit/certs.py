@@ -27,17 +27,16 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
-from walkfit_core.wire.revocation_list import LIST_FILE, RevocationList
-from walkfit_core.wire.security import (
+from walkfit_core.wire.identity import (
     AUTHORITY_FILE,
     CERTIFICATE_FILE,
-    COLLECTOR,
-    COORDINATOR,
     KEY_FILE,
     OPERATOR_UNIT,
     Identity,
     is_operators,
 )
+from walkfit_core.wire.revocation_list import LIST_FILE, RevocationList
+from walkfit_core.wire.security import COLLECTOR, COORDINATOR
 
 AUTHORITY_KEY_FILE = "ca.key"
 NAMES_FILE = "names.txt"

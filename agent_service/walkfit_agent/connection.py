@@ -31,10 +31,16 @@ class Connection:
         self.served = self.refused = False
         self._liaison = liaison
         self._security = security
+        self._identity = security.current
         self._emulator = emulator
         self._stream: Stream[Report] | None = None
         self._hung_up_because = ""
         self._dropped = False
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the agent's certificate has been renewed since the dial. A leader sees only the old one."""
+        return self._identity is not self._security.current
 
     def send(self, report: Report) -> bool:
         if self._stream:
@@ -61,6 +67,7 @@ class Connection:
             keepalive=True,
             emulator=self._emulator,
         )
+        self._identity = self._security.current
         async with channel:
             await channel.confer()  # an agent that has slept learns who is revoked before it takes an order
             call = CoordinatorStub(channel).Attend()
@@ -93,8 +100,9 @@ class Connection:
                 return self._hung_up_because
             code, details = await ending(call)
             if refusals.is_refusal(code, details, await call.trailing_metadata()):
-                self.refused = True
-                return details
+                self._security.refresh()  # a revoked certificate may have been replaced a moment ago
+                self.refused = not self.outdated
+                return details if self.refused else causes.RENEWED
         if code == grpc.StatusCode.INTERNAL and ends.bytes_written >= causes.PROXY_CAP_BYTES:
             return causes.PROXY_CAP
         return channel.explain(details)

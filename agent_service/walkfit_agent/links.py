@@ -189,7 +189,7 @@ class Peer:
         await call.write(Packet(route=Route(sender=self._links.name, recipient=self.name)))
         if await call.read() is grpc.aio.EOF:
             return None
-        tunnel = Tunnel(call, self._links.name, self.name, self._links.security.identity)
+        tunnel = Tunnel(call, self._links.name, self.name, self._links.security.current)
         await tunnel.open()
         return tunnel
 

@@ -175,6 +175,8 @@ async def serve(
                         emulator=device.emulator,
                     )
                 )
+            else:  # a server does this itself
+                stack.enter_context(security.watching())
             ready(address)
             await device.serve(settings.coordinator, address, settings.advertise)
         finally:

@@ -96,6 +96,8 @@ class Uplink:
             if self._emulator and self._emulator.woke_at > began:
                 _log.debug("Lost the coordinator in its sleep: %s.", cause, extra=self.context)
                 continue
+            if cause == causes.RENEWED:
+                continue
             served = connection.served
             self._tell(coordinator, served, cause)
             fleeting = self._flapping and time.monotonic() - began < _FLEETING_SECONDS
@@ -128,7 +130,12 @@ class Uplink:
             self._present.hang_up(cause)
 
     def tick(self) -> None:
-        """A connection that has slept looks sound, long after the coordinator or a NAT has forgotten it."""
+        """Dial again after a renewal, so that the leader learns the new date, and after a suspension.
+
+        A connection that has slept looks sound, long after the coordinator or a NAT has forgotten it.
+        """
+        if self._present and self._present.outdated:
+            self.redial(causes.RENEWED)
         before, self._clock_offset = self._clock_offset, time.time() - time.monotonic()
         if self._clock_offset - before > _SUSPENDED_SECONDS:
             self.redial("this machine has been asleep")
@@ -145,7 +152,7 @@ class Uplink:
         if connection.refused and cause != self._refusal:
             self._refusal = cause
             _log.warning("Deputy %s refused this agent: %s", deputy, cause, extra=self.context)
-        elif connection.served and (self._run or cause not in causes.ABSENT):
+        elif connection.served and cause != causes.RENEWED and (self._run or cause not in causes.ABSENT):
             _log.warning("Lost deputy %s: %s.", deputy, cause, extra=self.context)
         else:
             _log.debug("Not attending deputy %s: %s.", deputy, cause, extra=self.context)

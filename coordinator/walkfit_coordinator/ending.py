@@ -30,6 +30,7 @@ def outcome_of(
             f"No working link joined {listed(unlinked)} to the other agents, which slowed the walks. "
             f"The fit includes their {part} all the same."
         )
+    warnings += roster.expiries.warnings([*agents, *absent])
     hops, vectors, size = traffic.totals()
     return Outcome(
         run=state.run,

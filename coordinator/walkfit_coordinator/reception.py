@@ -10,9 +10,10 @@ from typing import NoReturn
 
 import grpc
 
-from walkfit_coordinator.fleet import Fleet, NameTakenError
+from walkfit_coordinator.expiries import Expiries
+from walkfit_coordinator.fleet import Fleet, Listener, NameTakenError
 from walkfit_core.errors import InputError
-from walkfit_core.wire import callers, causes
+from walkfit_core.wire import callers, causes, expiry
 from walkfit_core.wire.abilities import Ability
 from walkfit_core.wire.coordinator_pb2 import Order, Report
 from walkfit_core.wire.coordinator_pb2_grpc import CoordinatorServicer
@@ -28,12 +29,28 @@ _OPERATOR = (
 _log = logging.getLogger(__name__)
 
 
-class Reception(CoordinatorServicer):
+class Reception(CoordinatorServicer, Listener):
+    """The servicer that turns each agent's call into a session of the fleet."""
+
     def __init__(self, fleet: Fleet, security: Security) -> None:
         self._fleet = fleet
         self._security = security
+        self._expiries = Expiries(fleet.sessions)
+        self._expiries.security = security
         #: By agent, the streams that ended just where a proxy's cap would end them.
         self._capped: Counter[str] = Counter()
+        fleet.listeners.append(self)
+
+    def on_tick(self) -> None:
+        """End the sessions whose certificates have expired, as TLS checks dates only at a handshake.
+
+        Such an agent could open no link to a neighbour, and every run would wait for those links to time out.
+        """
+        for session in list(self._fleet.sessions.values()):
+            if (expires := session.certificate_expires) is not None and expiry.has_passed(expires):
+                cause = f"its certificate {expiry.phrase(expires)}"
+                _log.warning("Hung up on %s: %s.", session.name, cause, extra={"agent": session.name})
+                self._fleet.leave(session, cause)
 
     async def Attend(self, request_iterator: AsyncIterator[Report], context: Context) -> None:  # type: ignore[override]
         if (first := await first_message(context)) is None:
@@ -45,6 +62,13 @@ class Reception(CoordinatorServicer):
             await self._refuse(context, grpc.StatusCode.PERMISSION_DENIED, _OPERATOR)
         if not self._security.identify(context, hello.name):
             await self._refuse(context, grpc.StatusCode.PERMISSION_DENIED, WRONG_NAME)
+        certificate = self._security.certificate(context)
+        expires = expiry.of_certificate(certificate) if certificate else None
+        if expires is not None and expiry.has_passed(expires):
+            # This is no refusal, which would end an agent that has only to wait for a renewal.
+            await context.abort(
+                grpc.StatusCode.UNAVAILABLE, f"this agent's certificate {expiry.phrase(expires)}"
+            )
         stream: Stream[Order] = Stream()
         try:
             hello.address = hello.address and callers.as_seen(hello.address, context.peer())
@@ -54,7 +78,9 @@ class Reception(CoordinatorServicer):
         except InputError as error:
             await self._refuse(context, grpc.StatusCode.INVALID_ARGUMENT, str(error))
         ends = InParts(context, session.heard, splitting=Ability.PARTS in session.abilities)
-        session.revoked = partial(self._security.is_revoked, self._security.certificate(context))
+        session.revoked = partial(self._security.is_revoked, certificate)
+        if expires is not None:
+            session.certificate_expires = self._expiries.agents[hello.name] = expires
         try:
             await stream.pump(ends, lambda report: self._fleet.receive(session, report))
         except StreamError as error:

@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 
 from walkfit_coordinator.event_log import EventLog
+from walkfit_coordinator.expiries import Expiries
 from walkfit_coordinator.fleet import Session
 from walkfit_coordinator.job import Attendance
 from walkfit_coordinator.member import Member
 from walkfit_coordinator.signals import Ended, listed
+from walkfit_core.wire import expiry
 
 #: An agent that is alive but takes longer than this over one answer fails the run.
 WORK_LIMIT_SECONDS = 3600.0
@@ -32,6 +34,7 @@ class Roster:
         self.members: dict[str, Member] = {}
         #: The agents that are out, each with the reason.
         self.absent = absent
+        self.expiries = Expiries()
         #: The members of the latest plan, or of the first while it is drawn up. Nobody stands in for one.
         self.planned = set(earlier)
         self._attendance = attendance
@@ -43,7 +46,8 @@ class Roster:
         self._exits: Counter[str] = Counter()
 
     def open(self, now: float) -> None:
-        self.members = {name: Member(name, away_since=now) for name in self.planned} | self.members
+        known = [*self.planned, *self.expiries.missing(self.expected)]
+        self.members = {name: Member(name, away_since=now) for name in known} | self.members
 
     def admit(self, session: Session, now: float) -> Member | None:
         """The member that this session reaches, or None for an agent that is to stay out."""
@@ -114,6 +118,8 @@ class Roster:
         otherwise as long as any computation.
         """
         if (away := member.seconds_away(now)) is not None:
+            if expired := self.expiries.reason(member.name):  # no patience would bring it back
+                return expired
             if away < self.patience:
                 return None
             if member.revoked():
@@ -146,7 +152,8 @@ class Roster:
     def others(self, included: Collection[str]) -> dict[str, str]:
         """Every agent that the run knows of besides those `included`, with the reason that it is out."""
         reasons = {
-            name: "It arrived too late." if member.session or name not in self.planned else _MISSING
+            name: self.expiries.reason(name)
+            or ("It arrived too late." if member.session or name not in self.planned else _MISSING)
             for name, member in self.members.items()
         }
         reasons |= self.absent
@@ -172,4 +179,6 @@ class Roster:
         names = sorted(name for name in excuses if excuses[name] == reason)
         if reason == _REVOKED:
             remedy = "start it with a new one"
+        elif reason == self.expiries.reason(names[0]):
+            remedy = expiry.RENEW
         return f"Site {listed(names)}: {reason.removesuffix('.')}; {remedy or 'see its log'}"

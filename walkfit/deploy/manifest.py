@@ -19,15 +19,9 @@ from walkfit.deploy import (
 from walkfit.deploy.fleet_file import AgentEntry, Flags
 from walkfit.deploy.targets import Target, Yaml
 from walkfit_core.errors import InputError
+from walkfit_core.wire.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
 from walkfit_core.wire.revocation_list import LIST_FILE
-from walkfit_core.wire.security import (
-    AUTHORITY_FILE,
-    CERTIFICATE_FILE,
-    COLLECTOR,
-    COORDINATOR,
-    KEY_FILE,
-    Security,
-)
+from walkfit_core.wire.security import COLLECTOR, COORDINATOR, Security
 
 _SECRETS = "/run/secrets"
 _TOPOLOGY = "topology.txt"

@@ -9,6 +9,7 @@ ANOTHER_NAME = "its certificate is for another name; check that the address is t
 
 REVOKED = "its certificate has been revoked"
 REVOKED_OR_ANOTHER = f"{REVOKED}, or is for another name"
+RENEWED = "this agent has a new certificate"
 REISSUE = "make a new one with `walkfit certs DIR NAME`, and replace the whole --tls folder"
 
 _NOT_LISTENING = "nothing is listening there"

@@ -26,14 +26,16 @@ class Channel(grpc.aio.Channel):
     """It cannot see the server's certificate, so it dials afresh whenever the server's name is revoked.
 
     A call that is open then ends at its deadline. Make any that has none, or a long one, in `guarded`.
+    It also dials afresh for the calls that follow a renewal of this end's certificate.
     """
 
     def __init__(self, dial: Callable[[str], grpc.aio.Channel], peer: str, security: Security) -> None:
         """`dial` opens a channel that accepts only a certificate with the given DNS name."""
         self._dial, self._peer, self._revocations = dial, peer, security.revocations
         self._tls = security.identity is not None
-        self._revocations.refresh()
-        self._required = self._revocations.held.required(peer)
+        self._security = security
+        security.refresh()
+        self._required, self._identity = self._revocations.held.required(peer), security.current
         #: The last is in use.
         self._channels = [dial(self._required)]
         self._sharing: asyncio.Task[None] | None = None
@@ -110,8 +112,9 @@ class Channel(grpc.aio.Channel):
         return call
 
     def _present(self) -> grpc.aio.Channel:
-        if (required := self._revocations.held.required(self._peer)) != self._required and not self._closed:
-            self._required = required
+        required, identity = self._revocations.held.required(self._peer), self._security.current
+        if (required, identity) != (self._required, self._identity) and not self._closed:
+            self._required, self._identity = required, identity
             self._channels.append(self._dial(required))
         return self._channels[-1]
 

@@ -32,8 +32,13 @@ class RevokedError(StreamError):
 class Revocations:
     """Any thread may read `held`. The rest is for one event loop at a time."""
 
-    def __init__(self, authority: bytes, own: bytes, folder: Path | None, state: Path | None) -> None:
-        """Raises InputError if a list in the --tls `folder`, or in `state`, cannot be used."""
+    def __init__(
+        self, authority: bytes, own: Callable[[], bytes], folder: Path | None, state: Path | None
+    ) -> None:
+        """`own` gives the service's present certificate.
+
+        Raises InputError if a list in the --tls `folder`, or in `state`, cannot be used.
+        """
         self.held = RevocationList()
         self._authority, self._own = authority, own
         self._files = [folder.absolute() / LIST_FILE] if folder else []
@@ -50,7 +55,7 @@ class Revocations:
     @property
     def shut_out(self) -> bool:
         """Whether this service's own certificate is revoked."""
-        return self.held.revokes(self._own)
+        return self.held.revokes(self._own())
 
     def refresh(self) -> None:
         """Take in any file that has changed. One that has gone, or gone back, is written again."""
@@ -153,7 +158,7 @@ class Revocations:
             before, self.held, self._complaint = self.held, newer, ""
             names = ", ".join(newer.beyond(before))
             _log.info("%s has number %d, and newly revokes %s.", source, newer.number, names)
-            if self.shut_out and not before.revokes(self._own):
+            if self.shut_out and not before.revokes(self._own()):
                 _log.error("This service's own certificate has been revoked; %s.", causes.REISSUE)
             for listener in list(self._listeners):
                 listener()

@@ -7,8 +7,11 @@ certificate is marked as one. It passes for no service, whatever its name.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+import asyncio
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,6 +20,8 @@ import grpc
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import causes
+from walkfit_core.wire.identity import Identity, is_operators
+from walkfit_core.wire.renewal import Renewal
 from walkfit_core.wire.revocations import Revocations
 
 Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
@@ -24,14 +29,7 @@ Context: TypeAlias = "grpc.aio.ServicerContext[Any, Any]"
 COORDINATOR = "coordinator"
 COLLECTOR = "collector"
 
-#: The organisational unit in an operator's certificate.
-OPERATOR_UNIT = "walkfit operator"
-
-AUTHORITY_FILE = "ca.pem"
-CERTIFICATE_FILE = "cert.pem"
-KEY_FILE = "key.pem"
-
-_TIME = "%Y-%m-%d %H:%M UTC"
+_POLL_SECONDS = 1.0
 
 
 def check_agent_name(name: str) -> None:
@@ -40,18 +38,11 @@ def check_agent_name(name: str) -> None:
 
 
 @dataclass(frozen=True)
-class Identity:
-    """One service's key and certificate, with the authority that it trusts. All are PEM."""
-
-    authority: bytes
-    certificate: bytes
-    key: bytes = field(repr=False)
-
-
-@dataclass(frozen=True)
 class Security:
     """How a service protects its links. `insecure` permits plain text beyond loopback."""
 
+    #: As it was at start-up, and None without TLS. An agent derives its row digests and its masks from this
+    #: key, so that no renewal changes them in the middle of a run. Handshakes and signatures use `current`.
     identity: Identity | None = None
     insecure: bool = False
     #: The --tls folder, and another of the service's own. The revocation list is kept in both.
@@ -65,23 +56,50 @@ class Security:
         """Apply the flags --tls and --insecure to the service called `name`, or with None to any caller."""
         if folder is None:
             return cls(insecure=insecure)
-        try:
-            files = [(folder / file).read_bytes() for file in (AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE)]
-        except OSError as error:
-            raise InputError(
-                f"Cannot read {error.filename} ({error.strerror}); give --tls a folder from `walkfit certs`."
-            ) from None
-        identity = Identity(*files)
-        _check(identity, folder, name)
+        identity = Identity.read(folder)
+        identity.check(folder, name)
         security = cls(identity, folder=folder, state=state)
         if security.revocations.shut_out:
             raise InputError(f"The certificate in {folder} has been revoked; {causes.REISSUE}.")
         return security
 
+    @property
+    def current(self) -> Identity | None:
+        """The identity with the latest certificate, and that certificate's key."""
+        return self._renewal.current if self._renewal else None
+
     @cached_property
     def revocations(self) -> Revocations:
-        own = self.identity or Identity(b"", b"", b"")
-        return Revocations(own.authority, own.certificate, self.folder, self.state)
+        authority = self.identity.authority if self.identity else b""
+        return Revocations(authority, self._own_certificate, self.folder, self.state)
+
+    def _own_certificate(self) -> bytes:
+        return self.current.certificate if self.current else b""
+
+    @cached_property
+    def _renewal(self) -> Renewal | None:
+        return Renewal(self.identity, self.folder, self.is_revoked) if self.identity else None
+
+    def refresh(self) -> None:
+        """Take in a revocation list or a certificate that is new in the folder."""
+        self.revocations.refresh()
+        if self._renewal:
+            self._renewal.refresh()
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        """During the block, take in what is new in the folder, and warn of the certificate's expiry."""
+
+        async def watch(renewal: Renewal) -> None:
+            while True:
+                renewal.refresh()
+                renewal.warn()
+                await asyncio.sleep(_POLL_SECONDS)
+
+        with self.revocations.watching(), contextlib.ExitStack() as stack:
+            if self._renewal and self.folder:
+                stack.callback(asyncio.create_task(watch(self._renewal)).cancel)
+            yield
 
     def is_revoked(self, certificate: bytes) -> bool:
         """Whether the newest list known here revokes a certificate, in PEM. Its issuer is not checked."""
@@ -107,62 +125,5 @@ class Security:
         return self.caller(context) if certificate and is_operators(certificate) else None
 
 
-@lru_cache(maxsize=256)
-def is_operators(certificate: bytes) -> bool:
-    from cryptography import x509
-
-    subject = x509.load_pem_x509_certificate(certificate).subject
-    units = subject.get_attributes_for_oid(x509.NameOID.ORGANIZATIONAL_UNIT_NAME)
-    return any(unit.value == OPERATOR_UNIT for unit in units)
-
-
 def _names(context: Context) -> list[bytes]:
     return list(context.auth_context().get("x509_common_name", ()))
-
-
-def _check(identity: Identity, folder: Path, name: str | None) -> None:
-    """Refuse at start-up what would otherwise show only as handshakes that fail for ever."""
-    from datetime import UTC, datetime
-
-    from cryptography import x509
-    from cryptography.exceptions import InvalidSignature
-    from cryptography.hazmat.primitives.serialization import load_pem_private_key
-
-    remedy = f"make a new one with `walkfit certs DIR {name or '--operator NAME'}`"
-    try:
-        certificate = x509.load_pem_x509_certificate(identity.certificate)
-        authorities = x509.load_pem_x509_certificates(identity.authority)
-        key = load_pem_private_key(identity.key, password=None)
-    except (ValueError, TypeError):
-        raise InputError(
-            f"The files in {folder} are not plain PEM certificates and a key; {remedy}."
-        ) from None
-
-    def signed_by(authority: x509.Certificate) -> bool:
-        try:
-            certificate.verify_directly_issued_by(authority)
-        except (ValueError, TypeError, InvalidSignature):
-            return False
-        return True
-
-    names = [str(part.value) for part in certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)]
-    now = datetime.now(UTC)
-    clock = f"this machine's clock says {now:{_TIME}}"
-    if name is not None and names != [name]:
-        problem = f"is for {', '.join(names) or 'nobody'}, not {name}"
-    elif name is not None and is_operators(identity.certificate):
-        problem = "is an operator's, which no service may use"
-        remedy = "give the service another name, and a certificate from `walkfit certs DIR NAME`"
-    elif now < certificate.not_valid_before_utc:
-        problem = f"starts on {certificate.not_valid_before_utc:{_TIME}}, but {clock}"
-        remedy = "set the clock"
-    elif now > certificate.not_valid_after_utc:
-        problem = f"expired on {certificate.not_valid_after_utc:{_TIME}}, and {clock}"
-        remedy = f"if that is right, renew it with `walkfit certs DIR {', '.join(names)} --renew`"
-    elif key.public_key() != certificate.public_key():
-        problem = f"does not belong to {KEY_FILE}"
-    elif not any(map(signed_by, authorities)):
-        problem = f"was not signed by {AUTHORITY_FILE}"
-    else:
-        return
-    raise InputError(f"The certificate in {folder} {problem}; {remedy}.")

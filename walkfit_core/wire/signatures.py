@@ -6,11 +6,12 @@ from serving for another.
 
 from __future__ import annotations
 
-from datetime import UTC, datetime
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-from walkfit_core.wire.security import Security, is_operators
+from walkfit_core.wire import expiry
+from walkfit_core.wire.identity import is_issued_by, is_operators
+from walkfit_core.wire.security import Security
 
 if TYPE_CHECKING:
     from cryptography.x509 import Certificate
@@ -21,7 +22,7 @@ def sign(security: Security, context: bytes, content: bytes) -> tuple[bytes, byt
     from cryptography import x509
     from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
 
-    identity = security.identity
+    identity = security.current
     assert identity is not None
     key: Any = load_pem_private_key(identity.key, password=None)
     # The user's file may hold more than the certificate, even the key.
@@ -37,7 +38,7 @@ def verify(
     shown = _authentic(security.identity.authority, signer, context + content, signature, certificate)
     return (
         shown is not None
-        and shown.not_valid_before_utc <= datetime.now(UTC) <= shown.not_valid_after_utc
+        and shown.not_valid_before_utc.timestamp() <= expiry.now() <= shown.not_valid_after_utc.timestamp()
         and not security.is_revoked(certificate)
     )
 
@@ -54,7 +55,7 @@ def _authentic(
         shown = x509.load_pem_x509_certificate(certificate)
         names = shown.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
         if not (
-            any(_issued(shown, by) for by in x509.load_pem_x509_certificates(authority))
+            any(is_issued_by(shown, by) for by in x509.load_pem_x509_certificates(authority))
             and [name.value for name in names] == [signer]
             and not is_operators(certificate)
         ):
@@ -64,16 +65,6 @@ def _authentic(
     except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm, x509.InvalidVersion):
         return None
     return shown
-
-
-def _issued(certificate: Certificate, authority: Certificate) -> bool:
-    from cryptography.exceptions import InvalidSignature
-
-    try:
-        certificate.verify_directly_issued_by(authority)
-    except (ValueError, TypeError, InvalidSignature):
-        return False
-    return True
 
 
 def _scheme(public_key: object) -> tuple[object, ...]:

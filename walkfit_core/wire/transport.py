@@ -18,6 +18,7 @@ from walkfit_core.wire import addresses
 from walkfit_core.wire.channel import Channel
 from walkfit_core.wire.emulator import Emulator, Proxy
 from walkfit_core.wire.gate import Gate
+from walkfit_core.wire.identity import Identity
 from walkfit_core.wire.revocations_pb2_grpc import add_RevocationsServicer_to_server
 from walkfit_core.wire.security import Security
 
@@ -88,7 +89,7 @@ def open_channel(
     target = f"dns:///{proxy.address if proxy else address}"
 
     def dial(name: str) -> grpc.aio.Channel:
-        if (own := security.identity) is None:
+        if (own := security.current) is None:
             return grpc.aio.insecure_channel(target, options)
         credentials = grpc.ssl_channel_credentials(own.authority, own.key, own.certificate)
         return grpc.aio.secure_channel(
@@ -142,23 +143,42 @@ async def serving(
     status = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(status, server)
     reflection.enable_server_reflection([*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+    # gRPC calls back into the credentials but does not hold them, so this name must outlast the server.
+    credentials = _server_credentials(security)
     try:
-        if (own := security.identity) is None:
-            port = server.add_insecure_port(listen)
-        else:
-            credentials = grpc.ssl_server_credentials(
-                [(own.key, own.certificate)], own.authority, require_client_auth=True
-            )
-            port = server.add_secure_port(listen, credentials)
+        port = (
+            server.add_secure_port(listen, credentials) if credentials else server.add_insecure_port(listen)
+        )
     except RuntimeError:
         raise InputError(f"Cannot listen on {listen}; choose another address.") from None
     await server.start()
     for name in names:
         await status.set(name, health_pb2.HealthCheckResponse.SERVING)
     try:
-        with security.revocations.watching():
+        with security.watching():
             yield addresses.join(addresses.split(listen)[0], port)
     finally:
         gate.close()
         await status.enter_graceful_shutdown()
         await server.stop(_STOP_GRACE_SECONDS)
+
+
+def _server_credentials(security: Security) -> grpc.ServerCredentials | None:
+    """None without TLS. Each handshake shows the certificate that is current then."""
+    if (shown := security.current) is None:
+        return None
+    if security.folder is None:
+        return grpc.ssl_server_credentials([(shown.key, shown.certificate)], shown.authority, True)
+
+    def configuration(own: Identity) -> grpc.ServerCertificateConfiguration:
+        return grpc.ssl_server_certificate_configuration([(own.key, own.certificate)], own.authority)
+
+    def renewed() -> grpc.ServerCertificateConfiguration | None:
+        """gRPC calls it on a thread of its own, before each handshake."""
+        nonlocal shown
+        if (own := security.current) is None or own is shown:
+            return None
+        shown = own
+        return configuration(own)
+
+    return grpc.dynamic_ssl_server_credentials(configuration(shown), renewed, True)

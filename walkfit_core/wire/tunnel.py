@@ -22,8 +22,8 @@ from google.protobuf.message import DecodeError
 from walkfit_core import limits
 from walkfit_core.wire import causes
 from walkfit_core.wire.agent_pb2 import Frame
+from walkfit_core.wire.identity import Identity
 from walkfit_core.wire.relay_pb2 import Packet
-from walkfit_core.wire.security import Identity
 from walkfit_core.wire.streams import PIECE_BYTES, Ends, StreamError, pieces
 
 _LENGTH_BYTES = 4
