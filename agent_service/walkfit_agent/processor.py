@@ -17,6 +17,11 @@ T = TypeVar("T")
 
 _STUCK_TICKS = 4
 
+_OUT_OF_MEMORY = (
+    "The agent has too little memory for this job; fit a smaller model, split its data among several "
+    "machines, or allow walkfit more memory."
+)
+
 _log = logging.getLogger(__name__)
 
 
@@ -77,6 +82,9 @@ class Processor:
                 return error.refusal
             except InputError as error:
                 return Refusal(cause=Refusal.BAD_INPUT, message=str(error))
+            except MemoryError:
+                _log.warning("%s", _OUT_OF_MEMORY)
+                return Refusal(cause=Refusal.BAD_INPUT, message=_OUT_OF_MEMORY)
             except Exception as error:
                 # Its text could quote the data, so only the device's own log gets that.
                 _log.exception("A computation failed")

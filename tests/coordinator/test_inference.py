@@ -122,13 +122,13 @@ def test_a_lasso_with_many_optima_finds_one_and_says_so(kind, algorithm):
 
 @pytest.mark.parametrize("curvature", ["auto", "diagonal"])
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
-@pytest.mark.parametrize(("level", "named"), [("c", "'g=c' can"), ("a", "'g=b', 'g=c', 'g=d' can")])
+@pytest.mark.parametrize(("level", "named"), [("c", "'g=c'"), ("a", "'g=a' (the reference level)")])
 def test_a_level_with_no_events_is_named_within_a_few_epochs(level, named, loss, curvature):
     frame, random = grouped()
     frames = pooled.split(frame.assign(y=random.integers(0, 2, 120) * (frame["g"] != level)))
     result = pooled.simulate(frames, loss=loss, curvature=curvature)
     assert result.status == "failed"
-    assert f"Perfect separation: {named}" in result.reason
+    assert f"Perfect separation: {named} has no events, so" in result.reason
     assert result.epochs <= 20
 
 

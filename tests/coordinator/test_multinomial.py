@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,9 @@ from tests.coordinator.stories import play, world_of
 from tests.coordinator.test_deputies import Story
 from tests.fleet import walkfit as command
 from walkfit import InputError, Model
+from walkfit_core.maths.basis import raw_basis
+from walkfit_core.maths.multinomial import Contrasts, MultinomialObjective, local_objective
+from walkfit_core.maths.rows import Rows
 from walkfit_core.model import write_predictions
 
 fit = partial(pooled.simulate, loss="multinomial")
@@ -196,3 +200,34 @@ def test_a_class_that_is_rare_everywhere_stays_on_its_device_in_a_private_run():
     assert "--min-cell" in result.agents_missing["site0"]
     assert_same(result, statsmodels_fit(ROWS[60:]))
     assert "yew" not in result.summary()
+
+
+@pytest.mark.parametrize("dense", [True, False], ids=["full", "diagonal"])
+def test_a_site_never_holds_a_number_for_every_row_and_class(dense):
+    random, rows, classes = np.random.default_rng(0), 60_000, 60
+    site = Rows(np.ones((rows, 1)), random.integers(0, classes, rows).astype(float))
+    coordinates, point = Contrasts(raw_basis(0, intercept=True), classes, True), np.zeros(classes - 1)
+    tracemalloc.start()
+    try:
+        objective = local_objective(site, coordinates, fleet_weight=rows, l2=0, dense=dense)
+        value, gradient, curvature = (
+            objective.value(point),
+            objective.gradient(point),
+            objective.curvature(point),
+        )
+        product, meat = objective.hessian(point)(gradient), objective.meat(point, by_row=True)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * rows * classes / 3
+    shares = np.bincount(site.target.astype(int)) / rows
+    assert (value, np.trace(meat)) == pytest.approx((np.log(classes), rows * (1 - 1 / classes)))
+    np.testing.assert_allclose(coordinates.matrix @ gradient, 1 / classes - shares, atol=1e-12)
+    np.testing.assert_allclose(classes * curvature, np.eye(classes - 1) if dense else 1, atol=1e-9)
+    np.testing.assert_allclose(classes * product, gradient, atol=1e-12)
+
+
+def test_an_agent_that_runs_out_of_memory_says_so(monkeypatch):
+    monkeypatch.setattr(MultinomialObjective, "curvature", lambda self, point: np.empty(2**58))
+    with pytest.raises(InputError, match=r"^Site site\d: The agent has too little memory"):
+        fit(FRAMES)

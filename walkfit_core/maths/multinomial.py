@@ -7,12 +7,12 @@ optimum must under a ridge on all K of them.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
+from numpy.typing import NDArray
 
 from walkfit_core.maths.arrays import Matrix, Metric, Vector
 from walkfit_core.maths.basis import Basis
@@ -68,6 +68,16 @@ class Contrasts:
         contrasts = point.reshape(self.classes - 1, -1)
         return (contrasts @ ridge if ridge.ndim == 2 else contrasts * ridge).ravel()
 
+    def term_curvature(self, hessian: Matrix) -> Matrix:
+        """The curvature among the terms of `basis`, for the contrast that has the flattest direction.
+
+        A far outlier drops out of that contrast first, while it may still be in doubt between other classes.
+        """
+        shape = (self.classes - 1, self.basis.size)
+        flattest = np.linalg.eigh(hessian)[1][:, 0].reshape(shape)
+        contrast = np.linalg.svd(flattest, full_matrices=False)[0][:, 0]
+        return np.asarray(contrast @ np.tensordot(contrast, hessian.reshape(*shape, *shape), axes=1))
+
     @cached_property
     def _to_classes(self) -> Matrix:
         return self.matrix[1:] - self.matrix[0] if self.reference else self.matrix
@@ -81,12 +91,16 @@ def probabilities(eta: Matrix) -> Matrix:
 
 @dataclass(frozen=True)
 class MultinomialObjective:
-    """f_i, as in `RegressionObjective`. Rows that are predicted almost surely keep their digits."""
+    """One site's part f_i of the objective, scaled as in `RegressionObjective`.
+
+    It works through the rows in blocks, so it never holds a number for every row and class. Rows that are
+    predicted almost surely keep their digits, as no probability is ever subtracted from 1.
+    """
 
     coordinates: Contrasts
     design: Matrix
-    #: Which class each row has, as a row of indicators.
-    observed: Matrix
+    #: Each row's place among the classes.
+    observed: NDArray[np.intp]
     weights: Vector
     weight: float
     ridge: Metric
@@ -95,73 +109,114 @@ class MultinomialObjective:
     quadratic = False
 
     def summed_loss(self, point: Vector) -> float:
-        eta = self._predictors(point)
-        leads = eta - (eta * self.observed).sum(axis=1, keepdims=True)
-        return float(self.weights @ np.logaddexp.reduce(leads, axis=1))
+        total = 0.0
+        for part, eta in self._predictors(point):
+            rows, likeliest = np.arange(len(eta)), eta.argmax(axis=1)
+            eta -= eta[rows, likeliest, None]
+            odds = np.exp(eta)
+            odds[rows, likeliest] = 0
+            total += self.weights[part] @ (np.log1p(odds.sum(axis=1)) - eta[rows, self.observed[part]])
+        return float(total)
 
     def value(self, point: Vector) -> float:
         penalty = float(point @ self.coordinates.penalty(self.ridge, point)) / 2
         return self.weight * self.summed_loss(point) + penalty
 
     def gradient(self, point: Vector) -> Vector:
-        score: Vector = (self._residuals(point).T @ self.design).ravel()
-        return self.weight * score + self.coordinates.penalty(self.ridge, point)
+        return self.weight * self._score(point) + self.coordinates.penalty(self.ridge, point)
 
     def curvature(self, point: Vector) -> Metric:
-        contrasts, width = self.coordinates.matrix, self.design.shape[1]
-        count, chances = contrasts.shape[1], probabilities(self._predictors(point))
         ridge = self.ridge if self.dense == (self.ridge.ndim == 2) else np.diag(self.ridge)
-        total = np.zeros((count, width, count, width) if self.dense else (count, width))
-        for part in blocks(len(self.design), width + contrasts.size):
-            rows, shares = self.design[part], self.weight * self.weights[part, None] * chances[part]
-            # By row, class and contrast. A row's Hessian in the contrasts is their covariance.
-            deviations = contrasts - (chances[part] @ contrasts)[:, None]
-            if not self.dense:
-                total += np.einsum("ik,ika->ai", shares, deviations**2) @ rows**2
-                continue
-            covariances = (deviations * shares[..., None]).swapaxes(1, 2) @ deviations
-            for one, other in combinations_with_replacement(range(count), 2):
-                total[one, :, other] += (rows.T * covariances[:, one, other]) @ rows
         if not self.dense:
-            return np.asarray(total + ridge).ravel()
-        for one in range(count):
-            total[one, :, one] += ridge
+            return np.asarray(self.weight * self._diagonal(point) + ridge).ravel()
+        total = self.weight * self._full_curvature(point)
+        for contrast in range(len(total)):
+            total[contrast, :, contrast] += ridge
         upper = np.triu(total.reshape(len(point), len(point)))
         return upper + np.triu(upper, 1).T
 
     def hessian(self, point: Vector) -> Callable[[Vector], Vector]:
-        chances = probabilities(self._predictors(point))
-        shares = self.weight * self.weights[:, None] * chances
-
         def product(vector: Vector) -> Vector:
-            moves = self._predictors(vector)
-            pulls = shares * (moves - (chances * moves).sum(axis=1, keepdims=True))
-            data: Vector = ((pulls @ self.coordinates.matrix).T @ self.design).ravel()
-            return data + self.coordinates.penalty(self.ridge, vector)
+            total = np.zeros((self.coordinates.classes, self.design.shape[1]))
+            for (part, eta), (_, moves) in zip(
+                self._predictors(point), self._predictors(vector), strict=True
+            ):
+                chances = probabilities(eta)
+                pulls = chances * (moves - (chances * moves).sum(axis=1, keepdims=True))
+                total += (pulls.T * self.weights[part]) @ self.design[part]
+            data: Vector = (self.coordinates.matrix.T @ total).ravel()
+            return self.weight * data + self.coordinates.penalty(self.ridge, vector)
 
         return product
 
     def meat(self, point: Vector, *, by_row: bool) -> Matrix:
         """Σ s sᵀ over the scores s of each row, or else of the whole site."""
-        residuals = self._residuals(point)
         if not by_row:
-            score = residuals.T @ self.design
+            score = self._score(point)
             return np.outer(score, score)
         total = np.zeros((len(point), len(point)))
-        for part in blocks(len(residuals), len(point)):
-            scores = (residuals[part, :, None] * self.design[part, None]).reshape(-1, len(point))
+        for part, eta in self._predictors(point, len(point)):
+            scores = _outer_by_row(self._residuals(part, eta) @ self.coordinates.matrix, self.design[part])
             total += scores.T @ scores
         return total
 
-    def _predictors(self, point: Vector) -> Matrix:
+    def _predictors(self, point: Vector, width: int = 0) -> Iterator[tuple[slice, Matrix]]:
+        """Block by block: the rows' place, and their η by class. The caller needs `width` numbers per row."""
         contrasts = self.coordinates.matrix
-        return np.asarray(self.design @ (contrasts @ point.reshape(contrasts.shape[1], -1)).T)
+        by_class = (contrasts @ point.reshape(contrasts.shape[1], -1)).T
+        for part in blocks(len(self.design), max(width, len(contrasts))):
+            yield part, self.design[part] @ by_class
 
-    def _residuals(self, point: Vector) -> Matrix:
-        """Weighted, and for each contrast."""
-        wrong = probabilities(self._predictors(point)) * (1 - self.observed)
-        residuals = wrong - self.observed * wrong.sum(axis=1, keepdims=True)
-        return np.asarray((self.weights[:, None] * residuals) @ self.coordinates.matrix)
+    def _residuals(self, part: slice, eta: Matrix) -> Matrix:
+        """Each class's probability less its indicator, weighted."""
+        residuals, own = probabilities(eta), (np.arange(len(eta)), self.observed[part])
+        residuals[own] = 0
+        residuals[own] = -residuals.sum(axis=1)
+        return np.asarray(self.weights[part, None] * residuals)
+
+    def _score(self, point: Vector) -> Vector:
+        total = np.zeros((self.coordinates.classes, self.design.shape[1]))
+        for part, eta in self._predictors(point):
+            total += self._residuals(part, eta).T @ self.design[part]
+        return np.asarray(self.coordinates.matrix.T @ total).ravel()
+
+    def _full_curvature(self, point: Vector) -> Matrix:
+        """The summed Hessian, indexed by contrast, term, contrast and term.
+
+        Between two classes it is −Σ w p_k p_l z zᵀ. A class's own block is minus the sum of those beside it.
+        """
+        contrasts, width = self.coordinates.matrix, self.design.shape[1]
+        size, each = len(contrasts) * width, np.arange(len(contrasts))
+        total = np.zeros((size, size))
+        for part, eta in self._predictors(point, size):
+            rows = _outer_by_row(probabilities(eta), self.design[part] * np.sqrt(self.weights[part, None]))
+            total -= rows.T @ rows
+        by_class = total.reshape(len(contrasts), width, len(contrasts), width).swapaxes(1, 2)
+        by_class[each, each] = 0
+        by_class[each, each] = -by_class.sum(axis=1)
+        halfway = np.tensordot(contrasts, by_class, axes=(0, 0))
+        return np.tensordot(halfway, contrasts, axes=(1, 0)).swapaxes(2, 3)
+
+    def _diagonal(self, point: Vector) -> Matrix:
+        """The diagonal of the summed Hessian, by contrast and term.
+
+        A row's part is the variance of the contrast over the classes, taken about its likeliest class.
+        """
+        contrasts = self.coordinates.matrix
+        total = np.zeros((contrasts.shape[1], self.design.shape[1]))
+        for part, eta in self._predictors(point):
+            others, likeliest = probabilities(eta), eta.argmax(axis=1)
+            others[np.arange(len(eta)), likeliest] = 0
+            centres, share = contrasts[likeliest], others.sum(axis=1, keepdims=True)
+            means = others @ contrasts - share * centres
+            variances = others @ contrasts**2 - centres * (2 * means + share * centres) - means**2
+            total += (np.maximum(variances, 0).T * self.weights[part]) @ self.design[part] ** 2
+        return total
+
+
+def _outer_by_row(left: Matrix, right: Matrix) -> Matrix:
+    """For each row, the outer product of its `left` and `right` parts, flattened."""
+    return np.asarray(left[:, :, None] * right[:, None]).reshape(len(left), -1)
 
 
 def local_objective(
@@ -173,5 +228,5 @@ def local_objective(
         matrix[part] = design
     weights = np.ones(len(matrix)) if rows.weights is None else rows.weights
     ridge = basis.ridge(l2) * (weights.sum() / fleet_weight) if l2 else np.zeros(basis.size)
-    observed = np.eye(coordinates.classes)[rows.target.astype(int)]
+    observed = rows.target.astype(np.intp)
     return MultinomialObjective(coordinates, matrix, observed, weights, 1 / fleet_weight, ridge, dense)

@@ -18,10 +18,14 @@ def vouched(
     survey: Survey,
     best: Survey,
     step: Vector,
+    beyond: Survey,
     rows: int,
     meat: Matrix | None,
 ) -> Figures:
-    """Those of `survey`, with the standard errors of `best`, from which the optimum is one Newton `step`."""
+    """Those of `survey`, with the standard errors of `best`, from which the optimum is one Newton `step`.
+
+    `beyond` is a survey further along that step.
+    """
     coordinates, weight = yardstick.coordinates, yardstick.weight
     raw, away = coordinates.raw(survey.point) + 0.0, best.point + step - survey.point
     noise = 8 * EPSILON * coordinates.stretch * math.sqrt(weight) * (1 + norm(best.point))
@@ -33,7 +37,10 @@ def vouched(
         noise *= max(1.0, float(np.linalg.norm(inverse.root * np.sqrt(weight * best.own)[:, None])))
         doubts += (left + noise) * inverse.reach
         # No row lies further out than this, so the step changes no row's curvature by a larger share.
-        drift = 4 * math.sqrt(rows * len(step)) * norm(yardstick.standardised(step).ravel())
+        drift = 4 * math.sqrt(rows * len(step)) * norm(yardstick.standardised(step, yardstick.units).ravel())
+        if yardstick.moved:  # the furthest row then has no curvature to change, so the change is measured
+            change = inverse.root.T @ (weight * (beyond.curvature - best.curvature)) @ inverse.root
+            drift = min(drift, norm(change.ravel()) + noise)
         if not yardstick.ridge.any():
             classical = inverse.classical(Bounded(0.0, 0.0), None, drift)
             errors = classical if meat is None else inverse.sandwich(meat, left + noise, drift)

@@ -27,6 +27,13 @@ class Direction:
     coefficients: Vector
     centres: Vector
 
+    def raw(self, *, intercept: bool) -> Vector:
+        """The same direction in raw coefficients, whose intercept takes in the centres."""
+        raw = self.coefficients.copy()
+        if intercept:
+            raw[0] -= self.coefficients @ self.centres
+        return raw
+
 
 def uncertain(loss: Loss, rows: Rows, raw: Vector, margin: float) -> Mask:
     """The rows that no model can predict exactly, or that the coefficients `raw` miss by over `margin`."""

@@ -140,15 +140,24 @@ class MultinomialYardstick(SmoothYardstick):
     #: The sum of the rows' weights, and the ridge of one class.
     weight: float
     ridge: Metric
+    moved: bool = False
 
     def objective(self, point: Vector, losses: Vector) -> float:
         return float(losses.sum() / self.weight + point @ self.coordinates.penalty(self.ridge, point) / 2)
 
     def relative(self, survey: Survey, step: Vector) -> float:
-        """As for a regression, it is in standardised units, and relative to the slopes alone."""
-        slopes = self.standardised(survey.point)[int(self.units.intercept) :]
-        return norm(self.standardised(step).ravel()) / max(norm(slopes.ravel()), _LEAST_SIZE)
+        """As for a regression, it is in standardised units, and relative to the slopes alone.
 
-    def standardised(self, point: Vector) -> Matrix:
+        A far outlier makes its column's slope look huge in those. Coordinates that have been moved to
+        discount the outlier have other units, and the error is then the greater of the two.
+        """
+
+        def within(units: Basis) -> float:
+            slopes = self.standardised(survey.point, units)[int(units.intercept) :]
+            return norm(self.standardised(step, units).ravel()) / max(norm(slopes.ravel()), _LEAST_SIZE)
+
+        return max(within(self.units), within(self.coordinates.basis) if self.moved else 0.0)
+
+    def standardised(self, point: Vector, units: Basis) -> Matrix:
         """A column for each class."""
-        return self.units.scale(self.coordinates.raw(point).reshape(-1, self.units.size).T)
+        return units.scale(self.coordinates.raw(point).reshape(-1, units.size).T)

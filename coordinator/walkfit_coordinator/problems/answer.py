@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from walkfit_coordinator.outcome import Doubts, SiteFit, TableAnswer
+from walkfit_coordinator.problems.regression_plan import RegressionPlan
 from walkfit_coordinator.problems.table import TablePlan
 from walkfit_core.maths import losses
 from walkfit_core.maths.arrays import Vector
@@ -106,10 +107,12 @@ def _standard_errors_off(plan: TablePlan, figures: Figures) -> float:
 def _off_warning(plan: TablePlan, off: float) -> str:
     if not plan.dense:
         remedy = f"lower --tolerance, or use {plan.way_to_dense}"
-    elif plan.steps_directly:
+    elif not plan.steps_directly:
+        remedy = "lower --tolerance, or use the default algorithm"
+    elif isinstance(plan, RegressionPlan) and not plan.checkable:
         remedy = "upgrade the agents, so that they can check the answer against their rows"
     else:
-        remedy = "lower --tolerance, or use the default algorithm"
+        remedy = "leave out far outliers, and columns that are nearly combinations of others"
     many = f"up to {1.05 * off:.2g}" if off < math.inf else "any number of"
     return (
         f"The coefficients may be {many} standard errors from the pooled fit, so standard errors, AIC and "

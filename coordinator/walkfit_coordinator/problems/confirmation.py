@@ -10,7 +10,7 @@ from __future__ import annotations
 import enum
 import math
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,6 +85,8 @@ class Confirmed:
     step: Vector
     error: float
     direct_steps: int
+    #: A survey well beyond that step, once the curvature has been tested there.
+    beyond: Survey | None = None
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,8 @@ class Confirmation:
         flattest = await self._flattest(survey, whole=whole)
         if flattest.doubt:
             return flattest.doubt
-        kept = await self._kept(survey, found.step) if settled else np.zeros(1)
+        beyond = await self._beyond(survey, found.step) if settled else None
+        kept = arrays.diagonal(beyond.curvature) / survey.own if beyond else np.zeros(1)
         if lasts := bool((kept >= _LASTING).all()):
             # An inflection regains the size of its curvature too, so the unknown that changes most is traced.
             axis = np.eye(1, len(kept), int(np.abs(np.log(kept)).argmax()))[0]
@@ -121,7 +124,7 @@ class Confirmation:
                 (axis, float(axis @ await self._times(survey, axis, whole=whole))),
             ]
             if await self._is_real(found, claims):
-                return found
+                return replace(found, beyond=beyond)
         if flattest.curvature < _FAINT:
             return Doubt(Flaw.FLAT, flattest.direction)
         return Doubt(Flaw.ROUGH if lasts else Flaw.FADING, found.step)
@@ -177,13 +180,12 @@ class Confirmation:
             direction = residual + (norm(residual) / left) ** 2 * direction
         return step / roots
 
-    async def _kept(self, survey: Survey, step: Vector) -> Vector:
-        """The share of its curvature that each unknown has, well beyond `step`."""
-        own = arrays.diagonal(survey.curvature)
-        if not (arrays.is_finite(step) and own.min() > 0):
-            return np.zeros(len(own))
+    async def _beyond(self, survey: Survey, step: Vector) -> Survey | None:
+        """A survey well beyond `step`. None if there is no curvature to compare, here or there."""
+        if not (arrays.is_finite(step) and arrays.diagonal(survey.curvature).min() > 0):
+            return None
         beyond = await self.surveyor.survey(survey.point + _BEYOND * step) if step.any() else survey
-        return arrays.diagonal(beyond.curvature) / own if beyond.objective < math.inf else np.zeros(len(own))
+        return beyond if beyond.objective < math.inf else None
 
     async def _is_real(self, found: Confirmed, claims: list[tuple[Vector, float]]) -> bool:
         """Whether the gradient bears out the curvature that is claimed along each direction, on both sides.

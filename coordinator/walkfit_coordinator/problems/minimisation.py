@@ -224,7 +224,7 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
         self._concave = (await _sound(self.members, plan.number, plan.basis.raw(survey.point), ahead)).concave
         return plan.dense and not self._concave
 
-    def _ending(self, survey: Survey, doubt: Doubt) -> Ending:
+    async def _ending(self, survey: Survey, doubt: Doubt) -> Ending:
         # Where curvature fades, so does the measure that it gives.
         units = 1 / self.plan.basis.scales if doubt.flaw is Flaw.FADING else np.sqrt(survey.own)
         reason = _REASONS[doubt.flaw].format(self._along(doubt.direction * units))

@@ -11,11 +11,14 @@ import numpy as np
 
 from walkfit_coordinator.outcome import Answer
 from walkfit_coordinator.plan import WIDE, is_dense
-from walkfit_coordinator.problem import Verdict
+from walkfit_coordinator.problem import Gainsaid, Replan, Verdict
 from walkfit_coordinator.problems.answer import answer_from
 from walkfit_coordinator.problems.confirmation import Confirmed, Doubt
+from walkfit_coordinator.problems.constant import constant_coefficients, needs_factor
+from walkfit_coordinator.problems.diagnosis import Suspicion, needs_new_coordinates, recession_direction
+from walkfit_coordinator.problems.separation import separated
 from walkfit_coordinator.problems.smooth import SmoothJudge, SmoothPlan
-from walkfit_coordinator.problems.table import TablePlan, TableProblem, separated
+from walkfit_coordinator.problems.table import TablePlan, TableProblem
 from walkfit_coordinator.signals import Ending
 from walkfit_coordinator.survey import Survey, Surveyor, add
 from walkfit_coordinator.totals import Question, Totals
@@ -23,18 +26,13 @@ from walkfit_core import limits, tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths import arrays, multinomial_figures
 from walkfit_core.maths.arrays import Matrix, Vector
-from walkfit_core.maths.basis import Basis, scaled_basis
+from walkfit_core.maths.basis import Basis, reframed, scaled_basis
 from walkfit_core.maths.figures import unvouched
 from walkfit_core.maths.multinomial import Contrasts
 from walkfit_core.maths.smooth_judging import MultinomialYardstick
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
-
-#: A direction with the first share of its starting curvature has none left. One with the second is taken
-#: for separation only once no minimum could be confirmed.
-_FLAT = 1e-10
-_SUSPECT = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +52,9 @@ class MultinomialPlan(TablePlan, SmoothPlan):
     def yardstick(self) -> MultinomialYardstick:
         job, basis = self.job, self.basis.basis
         ridge = basis.ridge(job.l2) if job.l2 else np.zeros(basis.size)
-        return MultinomialYardstick(job.tolerance, self.reach, self.basis, self.units, self.weight, ridge)
+        return MultinomialYardstick(
+            job.tolerance, self.reach, self.basis, self.units, self.weight, ridge, bool(self.moves)
+        )
 
     @property
     def start(self) -> Vector:
@@ -84,6 +84,8 @@ class Multinomial(TableProblem[MultinomialPlan]):
             )
         dense = is_dense(job, size, "coefficients", narrow=features <= WIDE, forced=force_dense)
         pooled = await self._pool(members, descriptions, layout, dense=dense)
+        if needs_factor(job, pooled):
+            pooled = await self._pool(members, descriptions, layout, dense=True)
         basis, units = self._bases(pooled, 0.0, dense=dense)
         plan = MultinomialPlan(
             number=number,
@@ -108,16 +110,33 @@ class Multinomial(TableProblem[MultinomialPlan]):
 
 
 class MultinomialJudge(SmoothJudge[MultinomialPlan]):
-    _meat: Matrix | None = None
+    """The judge of a multinomial regression. Its first survey is at zero."""
+
+    def __init__(self, members: Totals, plan: MultinomialPlan, surveyor: Surveyor, first: Survey) -> None:
+        super().__init__(members, plan, surveyor, first)
+        self._suspicion = Suspicion()
+        self._meat: Matrix | None = None
+
+    async def conclude(self, survey: Survey) -> Verdict | Gainsaid:
+        """A minimum can be neither confirmed nor ruled out in coordinates that an outlier has distorted."""
+        if moved := self._moved(survey):
+            return await self._separation(survey) or moved
+        return await super().conclude(survey)
 
     async def diagnose(self, best: Survey, surveys: int) -> Verdict:
-        return self._separation(best, _FLAT)
+        return await self._separation(best, surveys)
 
     def answer(self, survey: Survey) -> Answer:
         plan, (final, error) = self.plan, self._final(survey)
-        if survey is self._accepted and (confirmed := self._confirmed):
+        if survey is self._accepted and (confirmed := self._confirmed) and confirmed.beyond:
             found = multinomial_figures.vouched(
-                plan.yardstick, final, confirmed.survey, confirmed.step, plan.rows, self._meat
+                plan.yardstick,
+                final,
+                confirmed.survey,
+                confirmed.step,
+                confirmed.beyond,
+                plan.rows,
+                self._meat,
             )
         else:
             found = unvouched(plan.basis.raw(final.point), final.losses)
@@ -140,36 +159,45 @@ class MultinomialJudge(SmoothJudge[MultinomialPlan]):
         correction = sites / (sites - 1) * (plan.rows - 1) / max(plan.rows - size, 1) if by_site else 1.0
         self._meat = correction * arrays.unpack(add(parts, size * (size + 1) // 2), size, dense=True)
 
-    def _ending(self, survey: Survey, doubt: Doubt) -> Ending:
-        return self._separation(survey, _SUSPECT) or Ending(
+    async def _ending(self, survey: Survey, doubt: Doubt) -> Ending:
+        return await self._separation(survey) or Ending(
             "not-converged",
             "No single optimum can be confirmed, as some columns are all but combinations of others, "
             "separate the classes, or have far outliers; leave those out, or raise --l2 or --tolerance.",
         )
 
-    def _separation(self, survey: Survey, flat: float) -> Ending | None:
-        plan = self.plan
+    async def _separation(self, survey: Survey, surveys: int | None = None) -> Ending | None:
+        """The ending, if there is separation. Given the count of `surveys`, it tests only when due."""
+        plan, coordinates = self.plan, self.plan.basis
         if plan.job.l2:
             return None
         # One misclassified row would cost at least log 2.
         if not plan.layout.weights and survey.losses.sum() < math.log(2):
-            return self._separated(survey.point, proved=True)
-        if not (plan.basis.whitened and plan.dense):
+            return separated(plan, coordinates.raw(survey.point), proved=True)
+        if not (coordinates.whitened and plan.dense):
             return None
-        curvatures, directions = np.linalg.eigh(survey.curvature * plan.basis.classes)
-        # A point that has overshot is flat too, but there the gradient pulls back.
-        if curvatures[0] < flat and abs(survey.gradient @ directions[:, 0]) < 100 * flat:
-            return self._separated(directions[:, 0], proved=False)
-        return None
+        start = 1 / coordinates.classes
+        flatness = float(np.linalg.eigvalsh(survey.curvature)[0]) / start
+        if surveys is not None and not self._suspicion.is_due(flatness, surveys):
+            return None
+        direction = await recession_direction(self.surveyor, survey, start, coordinates.stretch)
+        return None if direction is None else separated(plan, coordinates.raw(direction), proved=False)
 
-    def _separated(self, direction: Vector, *, proved: bool) -> Ending:
-        slopes = self.plan.yardstick.standardised(direction)[int(self.plan.job.intercept) :]
-        return separated(self.plan, np.linalg.norm(slopes, axis=1), proved=proved)
+    def _moved(self, survey: Survey) -> Replan | None:
+        """A plan whose coordinates suit the curvature of `survey`, if the present ones do not."""
+        plan, coordinates = self.plan, self.plan.basis
+        if not plan.dense or survey.objective == math.inf:
+            return None
+        if not needs_new_coordinates(plan, curvature := coordinates.term_curvature(survey.curvature)):
+            return None
+        moved = replace(coordinates, basis=reframed(coordinates.basis, curvature))
+        return Replan(replace(plan, basis=moved, moves=plan.moves + 1, resume=coordinates.raw(survey.point)))
 
     def _null_deviance(self) -> float:
-        """At the start, an intercept's gradient is 1/K less its class's share of the rows."""
+        """At the start, the gradient along a constant is 1/K less its class's share of the rows."""
         plan, classes = self.plan, self.plan.basis.classes
         shares = np.full(classes, 1 / classes)
-        if plan.job.intercept:
-            shares -= plan.basis.matrix @ self.first.gradient.reshape(classes - 1, -1)[:, 0]
+        if (constant := constant_coefficients(plan.job, plan.pooled)) is not None:
+            slopes = self.first.gradient.reshape(classes - 1, -1) @ plan.basis.basis.point(constant)
+            shares -= plan.basis.matrix @ slopes
         return -2 * plan.weight * float(shares[shares > 0] @ np.log(shares[shares > 0]))

@@ -11,7 +11,8 @@ from walkfit_coordinator.outcome import Answer
 from walkfit_coordinator.plan import WIDE, is_dense
 from walkfit_coordinator.problem import Gainsaid, Judge, Replan, Verdict
 from walkfit_coordinator.problems.answer import answer_from, falls_short
-from walkfit_coordinator.problems.diagnosis import Diagnosis
+from walkfit_coordinator.problems.constant import constant_coefficients, needs_factor
+from walkfit_coordinator.problems.diagnosis import Diagnosis, needs_new_coordinates
 from walkfit_coordinator.problems.polish import polish
 from walkfit_coordinator.problems.regression_plan import RegressionPlan, RegressionSurveyor
 from walkfit_coordinator.problems.table import TableProblem
@@ -19,7 +20,7 @@ from walkfit_coordinator.signals import Ended, Ending, listed
 from walkfit_coordinator.survey import Survey
 from walkfit_coordinator.totals import Totals
 from walkfit_core import tables
-from walkfit_core.maths import arrays, figures, losses
+from walkfit_core.maths import figures, losses
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import (
     Basis,
@@ -30,10 +31,6 @@ from walkfit_core.maths.basis import (
 from walkfit_core.maths.moments import Moments
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
-
-#: Past this condition number of the curvature, the walks get coordinates that suit it.
-_MAX_CONDITION = 1e8
-_MAX_MOVES = 20
 
 #: How many surveys may meet the tolerance, only for the raw rows to gainsay them.
 _MAX_GAINSAID = 100
@@ -50,12 +47,18 @@ class Regression(TableProblem[RegressionPlan]):
         features, loss = len(layout.terms), losses.find(job.loss)
         dense = is_dense(job, features, "features", narrow=features <= WIDE, forced=force_dense)
         pooled = await self._pool(members, descriptions, layout, dense=dense)
+        if needs_factor(job, pooled):
+            pooled = await self._pool(members, descriptions, layout, dense=True)
         whole, answers = pooled.moments, list(pooled.answers.values())
 
         offset = sum(site.offset for site in answers) / whole.weight
-        level = loss.link(float(whole.means[-1])) - offset if job.intercept else 0.0
+        mean, constant = float(whole.means[-1]), constant_coefficients(job, pooled)
+        # With no intercept, the level serves only the null deviance, and must not be a cause for refusal.
+        if not job.intercept and not (job.loss in losses.BUILT_IN and (mean > 0 or loss is losses.SQUARED)):
+            constant = None
+        level = 0.0 if constant is None else loss.link(mean) - offset
         basis, units = self._bases(pooled, level, dense=dense)
-        variance = whole.squares[-1] / whole.weight + (0 if job.intercept else whole.means[-1] ** 2)
+        variance = whole.squares[-1] / whole.weight + (0 if job.intercept else mean**2)
         dependence = _dependence(job, units, whole, layout.terms)
         return RegressionPlan(
             number=number,
@@ -73,6 +76,8 @@ class Regression(TableProblem[RegressionPlan]):
             loss=loss,
             checkable=not members.lacking(Ability.CHECK) and job.loss in losses.BUILT_IN,
             dependent=bool(dependence),
+            constant=constant,
+            level=level,
         )
 
     async def begin(self, members: Totals, plan: RegressionPlan) -> RegressionJudge:
@@ -82,6 +87,7 @@ class Regression(TableProblem[RegressionPlan]):
             raise Ended(
                 "failed", f"The {plan.job.loss} loss is not finite at the start; check the target's values."
             )
+        await surveyor.measure_constant(null)
         return RegressionJudge(members, plan, surveyor, null)
 
 
@@ -153,8 +159,7 @@ class RegressionJudge(Judge[RegressionPlan]):
                 f"are not determined; add --l2, or use {plan.way_to_dense} to {gain}. A far outlier can look "
                 "the same.",
             )
-        movable = plan.refinable and plan.whitened and not plan.quadratic and plan.moves < _MAX_MOVES
-        if movable and plan.steps_directly and arrays.condition(best.curvature) > _MAX_CONDITION:
+        if plan.refinable and not plan.quadratic and needs_new_coordinates(plan, best.curvature):
             return self._move(reframed(plan.basis, best.curvature), best)
         return None
 
@@ -183,7 +188,9 @@ class RegressionJudge(Judge[RegressionPlan]):
     def _null_deviance(self) -> float | None:
         if search := self.surveyor.search:
             return None if search.least is None else 2 * search.least
-        plan, null = self.plan, self.first
+        plan, null = self.plan, self.surveyor.at_constant or self.first
+        if plan.quadratic and plan.constant is not None and not plan.job.intercept:
+            return float(plan.pooled.moments.squares[-1])
         deviance = 2 * float(null.losses.sum())
         if plan.quadratic and plan.job.intercept:  # the null point has the target's mean only as a double
             deviance -= plan.weight * float(null.gradient[0] ** 2 / null.own[0])

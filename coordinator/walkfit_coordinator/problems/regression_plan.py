@@ -31,6 +31,10 @@ class RegressionPlan(TablePlan):
     checkable: bool
     #: Whether some columns are combinations of others, which only an ℓ1 penalty allows.
     dependent: bool
+    #: Raw coefficients that give every row a linear predictor of 1. None if the columns span no constant.
+    constant: Vector | None
+    #: The null model's linear predictor, less any offset. If `seeks_level`, it is only a first guess.
+    level: float
 
     @property
     def quadratic(self) -> bool:
@@ -75,7 +79,7 @@ class RegressionPlan(TablePlan):
     @property
     def seeks_level(self) -> bool:
         """Whether an offset leaves the null model's intercept with no closed form."""
-        return self.job.intercept and not self.quadratic and bool(self.job.offset or self.job.exposure)
+        return self.constant is not None and not self.quadratic and bool(self.job.offset or self.job.exposure)
 
     @property
     def null_point(self) -> Vector:
@@ -108,7 +112,9 @@ class RegressionSurveyor(Surveyor):
 
     def __init__(self, members: Totals, plan: RegressionPlan) -> None:
         super().__init__(members, plan)
-        self.search = LevelSearch(plan.loss, float(plan.units.origin[0])) if plan.seeks_level else None
+        self.search = LevelSearch(plan.loss, plan.level) if plan.seeks_level else None
+        #: A survey of the best constant, where that is the null model and yet has slopes.
+        self.at_constant: Survey | None = None
 
     async def survey(self, point: Vector) -> Survey:
         plan = self._plan
@@ -117,6 +123,12 @@ class RegressionSurveyor(Surveyor):
         if curvature is not None and self._is_interim(survey := await self._assuming(point, curvature)):
             return survey
         return await super().survey(point)
+
+    async def measure_constant(self, first: Survey) -> None:
+        """With no intercept, the `first` survey is at zero, so the best constant may need one of its own."""
+        plan = self._plan
+        if plan.constant is not None and not (plan.job.intercept or plan.quadratic or plan.seeks_level):
+            self.at_constant = await self.glance(plan.basis.point(plan.level * plan.constant), first)
 
     async def finish_search(self, point: Vector) -> None:
         """Find the null model, if the surveys were too few to."""

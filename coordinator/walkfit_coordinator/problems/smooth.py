@@ -65,7 +65,7 @@ class SmoothJudge(Judge[S]):
         return await self._give_up(survey) or stall
 
     @abstractmethod
-    def _ending(self, survey: Survey, doubt: Doubt) -> Ending: ...
+    async def _ending(self, survey: Survey, doubt: Doubt) -> Ending: ...
 
     async def _is_whole(self, survey: Survey) -> bool:
         return self.plan.dense
@@ -107,7 +107,7 @@ class SmoothJudge(Judge[S]):
             return None
         self._doubts += 1
         settled = found.flaw in (Flaw.SADDLE, Flaw.FLAT) and self._is_level(survey)
-        return self._ending(survey, found) if last or settled else None
+        return await self._ending(survey, found) if last or settled else None
 
     async def _accept(self, survey: Survey) -> Ending | None:
         """A method that takes no direct steps must come within the tolerance of the minimum by itself."""
