@@ -3,12 +3,15 @@
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from walkfit_core.errors import InputError
+
+if TYPE_CHECKING:
+    from walkfit.certs import Issued
 
 
 def certs(
@@ -27,25 +30,59 @@ def certs(
         list[str] | None,
         Option(help="Shut out all issued to this name so far. It can be repeated.", metavar="NAME"),
     ] = None,
+    request: Annotated[
+        str | None,
+        Option(help="On a device: make its key and DIR/request.pem. DIR is then its own.", metavar="NAME"),
+    ] = None,
+    sign: Annotated[
+        list[Path] | None, Option(help="Answer a device's request. It can be repeated.", metavar="FILE")
+    ] = None,
 ) -> None:
     """Make, renew or revoke certificates. Each name gets a folder DIR/NAME, for --tls."""
-    from walkfit.certs import is_new, issue
+    from walkfit import certs
 
-    names, operators = names or [], operator or []
-    if not (names or operators or revoke):
-        raise InputError("Give the names to make certificates for, --operator NAME or --revoke NAME.")
-    if revoke:
-        if renew:
-            raise InputError("--renew keeps a key, and --revoke ends one; give them in separate commands.")
-        _revoke(folder, list(dict.fromkeys(revoke)))
-    if not (names or operators):
+    names, operators, revoked = names or [], operator or [], list(dict.fromkeys(revoke or []))
+    if request is not None:
+        if names or operators or renew or revoked or sign:
+            raise InputError(
+                "--request runs on the device, and takes only its name; "
+                "give the rest to --sign at the authority."
+            )
+        _request(folder, request)
         return
-    if "operator" in names and is_new(folder, "operator"):
+    if not (names or operators or revoked or sign):
+        raise InputError(
+            "Give the names to make certificates for, "
+            "--operator NAME, --revoke NAME, --request NAME or --sign FILE."
+        )
+    if revoked and renew:
+        raise InputError("--renew keeps a key, and --revoke ends one; give them in separate commands.")
+    requests = [certs.Request.read(file) for file in sign or []]
+    if revoked:
+        _revoke(folder, revoked)
+    if "operator" in [*names, *(each.name for each in requests)] and certs.is_new(folder, "operator"):
         operators.append("operator")
-    for member in issue(folder, names, operators=operators, days=days, renew=renew):
-        role = " for an operator" if member.operator else ""
-        advice = "; --renew replaces it" if member.action == "kept" else ""
-        print(f"{member.folder}: {member.action}{role}, valid until {member.expires:%Y-%m-%d}{advice}")
+    if requests:
+        for member in certs.sign(folder, requests, names=names, operators=operators, days=days):
+            print(_line(member))
+            files = " ".join(str(file) for file in member.public_files())
+            print(f"  Copy into the folder that has its key: {files}")
+    elif names or operators:
+        for member in certs.issue(folder, names, operators=operators, days=days, renew=renew):
+            print(_line(member) + ("; --renew replaces it" if member.action == "kept" else ""))
+
+
+def _line(member: "Issued") -> str:
+    role = " for an operator" if member.operator else ""
+    return f"{member.folder}: {member.action}{role}, valid until {member.expires:%Y-%m-%d}"
+
+
+def _request(folder: Path, name: str) -> None:
+    from walkfit import certs
+
+    file, new_key = certs.request(folder, name)
+    print(f"{file}: a request for {name}, with {'a new key' if new_key else 'the key that was there'}")
+    print("  Copy only this file to the authority, and run `walkfit certs DIR --sign FILE` there.")
 
 
 def _revoke(folder: Path, names: list[str]) -> None:

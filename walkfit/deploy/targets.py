@@ -13,7 +13,7 @@ from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, USER_ID
 from walkfit.deploy.fleet_file import AgentEntry, FleetFile
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
-from walkfit_core.wire.identity import CERTIFICATE_FILE, is_operators
+from walkfit_core.wire.identity import CERTIFICATE_FILE, KEY_FILE, is_operators
 from walkfit_core.wire.security import Security
 
 Yaml: TypeAlias = dict[str, Any]
@@ -75,7 +75,8 @@ class Target(ABC):
         for certificate in sorted(tls.glob(f"*/{CERTIFICATE_FILE}")):
             with contextlib.suppress(OSError, ValueError):
                 if is_operators(certificate.read_bytes()):
-                    Security.load(certificate.parent, None)  # which refuses one that is revoked
+                    if certificate.with_name(KEY_FILE).exists():  # it may be on the operator's own machine
+                        Security.load(certificate.parent, None)  # which refuses one that is revoked
                     return certificate.parent
         raise InputError(
             f"Nobody could submit a job, as {tls} has no operator; "

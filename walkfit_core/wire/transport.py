@@ -181,4 +181,4 @@ def _server_credentials(security: Security) -> grpc.ServerCredentials | None:
         shown = own
         return configuration(own)
 
-    return grpc.dynamic_ssl_server_credentials(configuration(shown), renewed, True)
+    return grpc.dynamic_ssl_server_credentials(configuration(shown), renewed, True)  # type: ignore[arg-type]

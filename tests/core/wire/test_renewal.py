@@ -140,7 +140,7 @@ def test_files_that_are_half_replaced_or_wrong_change_nothing(tls, tmp_path, cap
 
 def test_a_certificate_that_starts_later_is_taken_up_once_it_has_started(tls, monkeypatch):
     security = tls.security("site0")
-    monkeypatch.setattr(certs, "_BACKDATING", timedelta(days=-2))
+    monkeypatch.setattr(certs.authority, "_BACKDATING", timedelta(days=-2))
     tls.renew("site0")
     security.refresh()
     assert security.current == security.identity
@@ -159,7 +159,7 @@ def test_the_log_warns_from_30_days_ahead_and_once_a_day(tls, caplog):
 
 
 def test_the_log_warns_of_the_authority_when_renewal_would_not_help(tls, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(certs, "_AUTHORITY_LIFE", timedelta(days=20))
+    monkeypatch.setattr(certs.authority, "AUTHORITY_LIFE", timedelta(days=20))
     shutil.rmtree(tls.root)
     issue(tls.root, ["site0"], days=20)
     with tls.agent("site0", free_address()):

@@ -45,7 +45,7 @@ def expired(name):
 
 
 def early(name):
-    with patch("walkfit.certs._BACKDATING", timedelta(hours=-1)):
+    with patch("walkfit.certs.authority._BACKDATING", timedelta(hours=-1)):
         return valid(name)
 
 
