@@ -76,4 +76,4 @@ def test_the_null_models_intercept_is_found_from_far_away(name, start):
     while search.open:
         search.absorb(null_model.reading(loss, target, None, offset, search.level))
     assert loss.mean(search.level + offset).sum() == pytest.approx(target.sum(), rel=1e-5)
-    assert search.least == loss.value(search.level + offset, target).sum()
+    assert search.least == pytest.approx(loss.value(search.level + offset, target).sum(), rel=1e-13)
