@@ -3,17 +3,25 @@ BIN := .venv/bin
 READY := .venv/.ready
 DEMO_READY := .venv/.demo-ready
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+LOWEST := .venv-lowest
+
+# About a minute of tests, which between them use every dependency.
+LOWEST_TESTS := \
+	tests/walkfit/test_usage.py
 
 # Python compiles only what is imported, which is far quicker than having pip compile everything.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench protos constraints
+.PHONY: demo test test-lowest lint bench protos constraints
 
 demo: $(or $(wildcard $(READY)),$(DEMO_READY))
 	$(BIN)/walkfit demo
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+
+test-lowest: $(LOWEST)/.ready
+	$(LOWEST)/bin/pytest -n 2 --dist loadgroup $(LOWEST_TESTS) $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -42,4 +50,12 @@ $(DEMO_READY): pyproject.toml agent_service/pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(INSTALL) editables $$($(BIN)/python .ci/requirements agent_service/pyproject.toml)
 	$(INSTALL) --no-deps --no-build-isolation --editable .
+	touch $@
+
+# Each dependency has the lowest version that the two projects allow, and pip picks the newest of all else.
+$(LOWEST)/.ready: pyproject.toml agent_service/pyproject.toml .ci/requirements
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/requirements --lowest pyproject.toml parquet xlsx > $(LOWEST)/lowest.txt
+	$(PYTHON) .ci/requirements --lowest agent_service/pyproject.toml parquet xlsx >> $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/lowest.txt --editable '.[test]'
 	touch $@
