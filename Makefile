@@ -7,6 +7,21 @@ LOWEST := .venv-lowest
 
 # About a minute of tests, which between them use every dependency.
 LOWEST_TESTS := \
+	tests/collector/test_access.py \
+	tests/collector/test_service.py \
+	tests/core/tables/test_frames.py \
+	tests/core/tables/test_reading.py \
+	tests/core/wire/test_crl.py \
+	tests/core/wire/test_grants.py \
+	tests/core/wire/test_revocation.py \
+	tests/coordinator/test_inference.py \
+	tests/walkfit/test_cli.py::test_a_terminal_shows_live_progress \
+	tests/walkfit/test_cli.py::test_fit_then_predict \
+	tests/walkfit/test_deploy.py::test_the_examples_work_as_their_comments_say \
+	tests/walkfit/test_engine.py \
+	tests/walkfit/test_experiments.py::test_compare_gives_one_table_and_one_plot_for_files \
+	tests/walkfit/test_experiments.py::test_the_optimum_is_the_pooled_fit \
+	tests/walkfit/test_services.py::test_each_service_has_health_and_reflection_and_stops_on_sigterm \
 	tests/walkfit/test_usage.py
 
 # Python compiles only what is imported, which is far quicker than having pip compile everything.
@@ -21,7 +36,7 @@ test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
 test-lowest: $(LOWEST)/.ready
-	$(LOWEST)/bin/pytest -n 2 --dist loadgroup $(LOWEST_TESTS) $(ARGS)
+	$(LOWEST)/bin/pytest -n 2 --dist loadgroup --disable-warnings $(LOWEST_TESTS) $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
