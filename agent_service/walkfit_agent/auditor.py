@@ -93,7 +93,7 @@ class Auditor:
             except Exception as error:
                 self.write(entry | _refusal(error))
                 raise
-            self.write(entry | _answer(result))
+            self.write(entry | _answer(result) | _suspected(result))
             return result
 
         return covered
@@ -130,6 +130,11 @@ def _refusal(error: Exception) -> Entry:
     cause = pb.Refusal.BAD_INPUT if isinstance(error, InputError) else pb.Refusal.FAULT
     cause = error.cause if isinstance(error, RefusedError) else cause
     return {"event": "refusal", "cause": pb.Refusal.Cause.Name(cause).lower().replace("_", "-")}
+
+
+def _suspected(result: object) -> Entry:
+    found = result.suspicions if isinstance(result, pb.Report) else ()
+    return {"suspect_columns": [each.column for each in found]} if found else {}
 
 
 def _answer(result: object) -> Entry:

@@ -20,7 +20,8 @@ from walkfit_core import limits
 from walkfit_core.launches import launch_of
 from walkfit_core.maths import arrays, fixed_point, pooling
 from walkfit_core.maths.arrays import Matrix
-from walkfit_core.wire import circles, convert, summands
+from walkfit_core.tables import Layout
+from walkfit_core.wire import circles, convert, summands, suspicions
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.circles import LEAST, Circle
 from walkfit_core.wire.security import COLLECTOR, COORDINATOR, Security
@@ -44,6 +45,8 @@ class Veil:
         self._standing: dict[str, bytes] = {}
         self._measures = False
         self._moments: pb.Moments | None = None
+        #: The columns of numbers, by their places among those moments.
+        self._numeric: dict[int, str] = {}
         #: The checkpoints of the open epoch, by walk.
         self._checkpoints: dict[int, pb.Checkpoint] = {}
 
@@ -59,8 +62,9 @@ class Veil:
             self._standing[kind] = _digest(getattr(order, kind))
         if kind == "measure":
             self._moments, report = report.moments, pb.Report(done=pb.Nothing())
+            self._numeric = suspicions.numeric_columns(convert.from_message(Layout, order.measure.layout))
         if report.HasField("done"):
-            return pb.Report(done=pb.Nothing())
+            return pb.Report(done=pb.Nothing(), suspicions=self._mismatches(order.prepare))
         if (addends := summands.of(report)) is None:
             _refuse("It was asked for what cannot be masked.")
         return pb.Report(masked=self._mask(order, addends))
@@ -128,6 +132,13 @@ class Veil:
                 same = (held.epoch, held.hop, len(held.value)) == (order.epoch, hop, order.size)
                 total += convert.vector(held.value) if same else math.nan
         return pb.Report(gathered=pb.Gathered(sum=total.tolist()))
+
+    def _mismatches(self, order: pb.Prepare) -> list[pb.Suspicion]:
+        """The leader cannot see this site's moments, so the site compares them with the fleet's itself."""
+        if self._moments is None or not order.HasField("fleet"):
+            return []
+        site, fleet = convert.moments(self._moments), convert.moments(order.fleet)
+        return suspicions.of_mismatches([site], fleet, self._numeric)[0]
 
     def _check_footing(self, order: pb.Order, kind: str) -> None:
         """The site still holds what it was told before the circle, to which no mask is bound."""

@@ -9,7 +9,8 @@ An answer then outlasts its connection, and so no total needs two members awake 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Collection
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
 
 from walkfit_coordinator.fleet import Fleet, Session
 from walkfit_coordinator.member import Member
@@ -42,6 +43,8 @@ class Members:
         self.seconds_waited = 0.0
         #: The circles that members have answered in under other leaders, as their refusals show.
         self.refused_circles: list[circles.Circle] = []
+        #: By member and then by kind of order, the suspicions that came with its answer.
+        self._suspicions: defaultdict[str, dict[str, list[pb.Suspicion]]] = defaultdict(dict)
         self._ring: list[str] = []
         self._fleet = fleet
         self._roster = roster
@@ -91,6 +94,12 @@ class Members:
         self._drop_plan()
         self.names = sorted(names)
         self._ring = circles.ring(names)
+        for name, found in self._suspicions.items():
+            self._suspicions[name] = {"describe": found.get("describe", [])}
+
+    def suspicions(self, names: Iterable[str]) -> dict[str, list[pb.Suspicion]]:
+        """What each of these members has found in its own columns, so far."""
+        return {name: [each for found in self._suspicions[name].values() for each in found] for name in names}
 
     def describe_again(self, name: str, version: pb.Version) -> None:
         """Have a member go back to these rows, if it still has them. The next gathering waits for it."""
@@ -235,6 +244,7 @@ class Members:
 
     def _take(self, member: Member, kind: str, report: pb.Report) -> None:
         member.obeyed, member.asked_at = report.id, _now()
+        self._suspicions[member.name][kind] = list(report.suspicions)
         if kind == "recall":
             member.estimate = report.estimate
         elif kind == "describe":

@@ -6,7 +6,7 @@ The run, its epochs and its methods meet only points and surveys. `problems/` ha
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeAlias, TypeVar
 
@@ -105,3 +105,14 @@ class Problem(ABC, Generic[P]):
     @abstractmethod
     async def begin(self, members: Totals, plan: P) -> Judge[P]:
         """Take the first survey of a plan that its members have been told."""
+
+    def suspect_columns(self, reported: Mapping[str, Sequence[pb.Suspicion]]) -> list[str]:
+        """The warnings of codes and units, from what the members have `reported` and from their totals.
+
+        They are known even if no plan could be drawn up, and may be the reason for that.
+        """
+        return []
+
+    def other_data_warnings(self, descriptions: Mapping[str, Description]) -> list[str]:
+        """Those of a plan's own warnings that fail a strict job, as far as they are known yet."""
+        return []

@@ -134,6 +134,8 @@ class Run(Listener):
         self._waiting_for = ""
         #: Agents outside the plan that connected while the run was being ended.
         self._unheard: list[str] = []
+        #: In a strict job, the members whose release cannot screen its own columns.
+        self._unscreened: list[str] = []
 
     async def conduct(self, watch: Watch | None = None) -> Outcome:
         """Run to the end. Raises InputError for a job or data that cannot be fitted."""
@@ -148,6 +150,8 @@ class Run(Listener):
         except Ended as fault:
             ending = fault.ending
         except InputError as error:
+            # A code or an overflow is often the real cause, of which the error shows only a symptom.
+            error.args = (" ".join([*self._suspect_columns(), str(error)]),)
             await self._finish(Ending("failed", str(error)))
             raise
         return await self._finish(ending)
@@ -216,6 +220,7 @@ class Run(Listener):
         else:
             members.convene(self._descriptions)
             if self._enclosure:
+                self._check_strictly()  # now, as a site could not be mended alone once a total had its rows
                 self._totals = self._enclosure.open(self._descriptions)
             try:
                 plan = await self._problem.draw_up(
@@ -232,6 +237,7 @@ class Run(Listener):
         record.start_clock()
         self._events.planned(plan)
         judge = await self._problem.begin(self._totals, plan)
+        self._check_strictly()
         descent = await Descent.begin(judge, lambda survey: self._events.surveyed(plan, survey))
         self._count_steps()
         self._descent, self._earlier_steps = descent, state.direct_steps
@@ -324,6 +330,32 @@ class Run(Listener):
             self._members.refuse(name, f"It joined late, and could not be included. {error}")
         return Transition(State.GATHERING, f"{listed(newcomers)} could not be included")
 
+    def _suspect_columns(self) -> list[str]:
+        return self._problem.suspect_columns(self._members.suspicions(self._descriptions))
+
+    def _check_strictly(self) -> None:
+        """Raise Ended if the job is strict, and there is a warning about the data."""
+        if not self._job.strict:
+            return
+        self._unscreened = self._members.lacking(Ability.LEVEL_3)
+        if warnings := [*self._suspect_columns(), *self._problem.other_data_warnings(self._descriptions)]:
+            raise Ended("failed", " ".join(["The job is --strict, and its data needs a look.", *warnings]))
+
+    def _data_warnings(self, ending: Ending) -> list[str]:
+        """The warnings that no plan holds. Those that the reason gives already are not repeated."""
+        warnings = [warning for warning in self._suspect_columns() if warning not in ending.reason]
+        if self._unscreened:
+            unchecked = (
+                "missing-value codes, overflows or other units"
+                if self._job.private
+                else "missing-value codes or overflows"
+            )
+            warnings.append(
+                f"--strict could not check {listed(self._unscreened)} for {unchecked}, as that needs a later "
+                "release of walkfit there; upgrade."
+            )
+        return warnings
+
     def _held(self) -> Descent:
         assert self._descent is not None
         return self._descent
@@ -379,9 +411,8 @@ class Run(Listener):
         await self.fleet.dismiss()
         self._unheard = sorted(self.fleet.sessions.keys() - known)
         unlinked = self._moves.unlinked if self._moves else []
-        outcome = self.outcome = outcome_of(
-            self._job, ending, self.state, self._descent, self._roster, unlinked
-        )
+        outcome = outcome_of(self._job, ending, self.state, self._descent, self._roster, unlinked)
+        outcome = self.outcome = replace(outcome, warnings=(*self._data_warnings(ending), *outcome.warnings))
         self._events.finished(outcome)
         self.fleet.traffic = Traffic()  # nothing more is charged to it
         self.state.finished = True

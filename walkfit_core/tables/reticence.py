@@ -16,6 +16,15 @@ from walkfit_core.tables.table import Table
 
 _WARNED = "Something in its data needs a look. In a private run only the agent's own log says what."
 
+#: Every warning about an unfinished last line begins with this, in every release.
+_LAST_LINE = "The last line of "
+_UNFINISHED = f"{_LAST_LINE}its data has no newline. In a private run only the agent's own log says more."
+
+
+def is_about_last_line(warning: str) -> bool:
+    """Whether a site's warning says only that its last line has no end, which is usual in a live log."""
+    return warning.startswith(_LAST_LINE)
+
 
 def reticent(
     inventory: Inventory, selection: Selection, least: int
@@ -29,9 +38,12 @@ def reticent(
         others = described.has_other_levels and bool(selection.positive and selection.negative)
         ordered = described.ordered and bool(levels)
         columns.append(replace(described, missing=0, levels=levels, has_other_levels=others, ordered=ordered))
-    return replace(
-        description, columns=tuple(columns), warnings=(_WARNED,) * bool(description.warnings)
-    ), withheld
+    return replace(description, columns=tuple(columns), warnings=redacted(description.warnings)), withheld
+
+
+def redacted(warnings: Sequence[str]) -> tuple[str, ...]:
+    """What leaves of a site's warnings in a private run."""
+    return (_UNFINISHED if all(map(is_about_last_line, warnings)) else _WARNED,) if warnings else ()
 
 
 def check_withheld(table: Table, layout: Layout, withheld: Mapping[str, Sequence[str]], least: int) -> None:

@@ -214,6 +214,7 @@ class Report(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     CARD_FIELD_NUMBER: _builtins.int
     HOLDING_FIELD_NUMBER: _builtins.int
+    SUSPICIONS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     dial_me: _builtins.str
     """The agent cannot reach this neighbour, and asks to be dialled by it."""
@@ -271,6 +272,10 @@ class Report(_message.Message):
     def holding(self) -> Global___Holding:
         """Sent with a Heartbeat when it has changed, and with the answer to a Delivery."""
 
+    @_builtins.property
+    def suspicions(self) -> _containers.RepeatedCompositeFieldContainer[Global___Suspicion]:
+        """Sent with a Description and, in a private run, with the answer to a Prepare."""
+
     def __init__(
         self,
         *,
@@ -297,16 +302,72 @@ class Report(_message.Message):
         version: Global___Version | None = ...,
         card: Global___Card | None = ...,
         holding: Global___Holding | None = ...,
+        suspicions: _abc.Iterable[Global___Suspicion] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "holding", b"holding", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "holding", b"holding", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "holding", b"holding", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "suspicions", b"suspicions", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings", "changed", "masked", "pooled", "gathered"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class Suspicion(_message.Message):
+    """A column that needs a look. docs/data-quality.md gives the rules. It holds no cell value."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    class _Kind:
+        ValueType = _typing.NewType("ValueType", _builtins.int)
+        V: _TypeAlias = ValueType  # noqa: Y015
+
+    class _KindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[Suspicion._Kind.ValueType], _builtins.type):
+        DESCRIPTOR: _descriptor.EnumDescriptor
+        KIND_UNSPECIFIED: Suspicion._Kind.ValueType  # 0
+        CODE: Suspicion._Kind.ValueType  # 1
+        """It has a missing-value code or an overflow."""
+        LARGER: Suspicion._Kind.ValueType  # 2
+        """These compare it with the fleet's totals, as Mismatch in walkfit_core/maths/screening.py does."""
+        SMALLER: Suspicion._Kind.ValueType  # 3
+        CONVERTED: Suspicion._Kind.ValueType  # 4
+        RECODED: Suspicion._Kind.ValueType  # 5
+        STUCK: Suspicion._Kind.ValueType  # 6
+
+    class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
+    KIND_UNSPECIFIED: Suspicion.Kind.ValueType  # 0
+    CODE: Suspicion.Kind.ValueType  # 1
+    """It has a missing-value code or an overflow."""
+    LARGER: Suspicion.Kind.ValueType  # 2
+    """These compare it with the fleet's totals, as Mismatch in walkfit_core/maths/screening.py does."""
+    SMALLER: Suspicion.Kind.ValueType  # 3
+    CONVERTED: Suspicion.Kind.ValueType  # 4
+    RECODED: Suspicion.Kind.ValueType  # 5
+    STUCK: Suspicion.Kind.ValueType  # 6
+
+    COLUMN_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    PLACE_FIELD_NUMBER: _builtins.int
+    column: _builtins.str
+    kind: Global___Suspicion.Kind.ValueType
+    place: _builtins.str
+    """The file, line and column of the first code. Empty in a private run."""
+    def __init__(
+        self,
+        *,
+        column: _builtins.str = ...,
+        kind: Global___Suspicion.Kind.ValueType = ...,
+        place: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column", b"column", "kind", b"kind", "place", b"place"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Suspicion: _TypeAlias = Suspicion  # noqa: Y015
 
 @_typing.final
 class Nothing(_message.Message):
@@ -971,6 +1032,7 @@ class Prepare(_message.Message):
     CLASSES_FIELD_NUMBER: _builtins.int
     LENGTHS_FIELD_NUMBER: _builtins.int
     FORM_FIELD_NUMBER: _builtins.int
+    FLEET_FIELD_NUMBER: _builtins.int
     plan: _builtins.int
     intercept: _builtins.bool
     transform: _builtins.bytes
@@ -994,6 +1056,10 @@ class Prepare(_message.Message):
     def lengths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For a user's objective: how far each unknown can move before it changes notably. Differences start there."""
 
+    @_builtins.property
+    def fleet(self) -> Global___Moments:
+        """In a private run: the fleet's count, weight, means and squares, for the agent to compare its own with."""
+
     def __init__(
         self,
         *,
@@ -1010,10 +1076,11 @@ class Prepare(_message.Message):
         classes: _builtins.int = ...,
         lengths: _abc.Iterable[_builtins.float] | None = ...,
         form: Global___Prepare.Form.ValueType = ...,
+        fleet: Global___Moments | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fleet", b"fleet"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "classes", b"classes", "dense", b"dense", "fleet_rows", b"fleet_rows", "fleet_weight", b"fleet_weight", "form", b"form", "intercept", b"intercept", "l2", b"l2", "lengths", b"lengths", "origin", b"origin", "plan", b"plan", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "classes", b"classes", "dense", b"dense", "fleet", b"fleet", "fleet_rows", b"fleet_rows", "fleet_weight", b"fleet_weight", "form", b"form", "intercept", b"intercept", "l2", b"l2", "lengths", b"lengths", "origin", b"origin", "plan", b"plan", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -6,6 +6,8 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
 from walkfit_agent.site import L, Site
@@ -14,7 +16,8 @@ from walkfit_core import tables
 from walkfit_core.maths.arrays import Matrix
 from walkfit_core.maths.rows import Rows
 from walkfit_core.tables.column import Codes
-from walkfit_core.wire import convert
+from walkfit_core.tables.description import NUMBER
+from walkfit_core.wire import convert, suspicions
 from walkfit_core.wire import coordinator_pb2 as pb
 
 _log = logging.getLogger(__name__)
@@ -56,9 +59,16 @@ class TableSite(Site[L]):
             tables.check_codes_are_common(self._table, used, self._missing, self._rules.least_cell)
         self._check_rows(inventory.description.rows)
         report, description = pb.Report(version=self._version), inventory.description
+        log = logging.LoggerAdapter(_log, {"run": order.run})
+        for described, (column, _) in zip(description.columns, inventory.columns, strict=True):
+            if described.kind == NUMBER:
+                values = np.where(inventory.complete, column.numbers, np.nan)
+                report.suspicions.extend(
+                    suspicions.of_codes(table, column, values, log, private=self._private)
+                )
         if selection.private:
             for warning in description.warnings:
-                _log.warning("%s", warning, extra={"run": order.run})
+                log.warning("%s", warning)
             description, self._withheld = tables.reticent(inventory, selection, self._rules.least_shown)
             report.version.used = self._snapshots.contents(order.run, inventory.used(table))
         report.description.CopyFrom(convert.to_message(pb.Description, description))

@@ -21,12 +21,18 @@ UNSEEN_LONE_TERMS = (
 )
 
 
-def from_sites(descriptions: Mapping[str, tables.Description]) -> Iterator[str]:
-    """The sites' own warnings, each once, with the names of those that gave it."""
+def from_sites(
+    descriptions: Mapping[str, tables.Description], *, lasting_only: bool = False
+) -> Iterator[str]:
+    """The sites' own warnings, each once, with the names of those that gave it.
+
+    `lasting_only` passes over those that a log gives merely because it is being written.
+    """
     givers = defaultdict(list)
     for name, description in descriptions.items():
         for warning in description.warnings:
-            givers[warning].append(name)
+            if not (lasting_only and tables.is_about_last_line(warning)):
+                givers[warning].append(name)
     warnings = list(givers.items())
     for warning, names in warnings[:_MAX_WARNINGS]:
         yield f"Site{'s' * (len(names) > 1)} {listed(names)}: {warning}"

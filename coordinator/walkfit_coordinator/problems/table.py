@@ -12,7 +12,7 @@ import numpy as np
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.plan import WIDE, Plan
 from walkfit_coordinator.problem import Problem
-from walkfit_coordinator.problems import cautions
+from walkfit_coordinator.problems import cautions, suspects
 from walkfit_coordinator.signals import Ending, listed
 from walkfit_coordinator.totals import Question, Totals
 from walkfit_core import tables
@@ -29,7 +29,7 @@ from walkfit_core.maths.basis import (
 )
 from walkfit_core.maths.moments import Moments
 from walkfit_core.maths.multinomial import Contrasts
-from walkfit_core.wire import convert
+from walkfit_core.wire import convert, suspicions
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 
@@ -115,6 +115,8 @@ class TablePlan(Plan):
         order = convert.basis_message(basis, triangle=self.pooled.triangles)
         order.plan, order.fleet_rows, order.l2, order.dense = self.number, self.rows, self.job.l2, self.dense
         order.fleet_weight = self.weight if self.job.weights else 0
+        if self.job.private:
+            order.fleet.CopyFrom(convert.moments_message(replace(self.pooled.moments, factor=None)))
         return order
 
 
@@ -122,6 +124,9 @@ T = TypeVar("T", bound=TablePlan)
 
 
 class TableProblem(Problem[T]):
+    #: The moments for the latest plan, once its members have been measured.
+    _pooled: Pooled | None = None
+
     @property
     def selection(self) -> pb.Selection:
         return convert.to_message(pb.Selection, self.job.selection)
@@ -136,7 +141,23 @@ class TableProblem(Problem[T]):
     def check(self, descriptions: Mapping[str, tables.Description]) -> None:
         tables.agree(descriptions, self.job.selection)
 
+    def suspect_columns(self, reported: Mapping[str, Sequence[pb.Suspicion]]) -> list[str]:
+        found = {name: list(each) for name, each in reported.items()}
+        if (pooled := self._pooled) and not self.job.private:
+            sites = {name: convert.moments(site) for name, site in pooled.answers.items() if site.rows}
+            names = suspicions.numeric_columns(pooled.layout)
+            mismatches = suspicions.of_mismatches(list(sites.values()), pooled.moments, names)
+            found = {name: found.get(name, []) + each for name, each in zip(sites, mismatches, strict=True)}
+        return suspects.sentences(found)
+
+    def other_data_warnings(self, descriptions: Mapping[str, tables.Description]) -> list[str]:
+        warnings = list(cautions.from_sites(descriptions, lasting_only=True))
+        if (pooled := self._pooled) and pooled.descriptions is descriptions:
+            warnings += cautions.twins(pooled.answers)
+        return warnings
+
     def _agree(self, members: Totals, descriptions: Mapping[str, tables.Description]) -> tables.Layout:
+        self._pooled = None
         _check_errors(self.job, descriptions, members.lacking(Ability.CHECK))
         return tables.agree(descriptions, self.job.selection)
 
@@ -159,9 +180,10 @@ class TableProblem(Problem[T]):
                 pb.Order(measure=measure), lambda reports: {name: r.moments for name, r in reports.items()}
             )
         )
-        pooled = moments.pool([convert.moments(site) for site in answers.values()])
-        _check_columns(self.job, layout, pooled)
-        return Pooled(descriptions, layout, answers, pooled, not members.lacking(Ability.TRIANGLES))
+        whole = moments.pool([convert.moments(site) for site in answers.values()])
+        self._pooled = Pooled(descriptions, layout, answers, whole, not members.lacking(Ability.TRIANGLES))
+        _check_columns(self.job, layout, whole)
+        return self._pooled
 
     def _bases(self, pooled: Pooled, level: float, *, dense: bool) -> tuple[Basis, Basis]:
         """The coordinates of one linear predictor about the intercept `level`, and its standardised units."""

@@ -1,0 +1,73 @@
+"""The warnings for columns that hold a missing-value code, or that one site has in other units."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+from walkfit_coordinator.signals import listed
+from walkfit_core.wire.coordinator_pb2 import Suspicion
+
+#: A wide table must not bury its result, so the columns after these are only named.
+_MAX_COLUMNS = 10
+
+
+def sentences(by_site: Mapping[str, Iterable[Suspicion]]) -> list[str]:
+    """One warning per column. `by_site` has every site that was screened, even if it found nothing."""
+    by_column: defaultdict[str, defaultdict[int, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
+    for site, suspicions in sorted(by_site.items()):
+        for each in suspicions:
+            by_column[each.column][each.kind][site] = each.place
+    # Codes come first, as they are the surest findings and the likeliest cause of a failure.
+    columns = sorted(by_column, key=lambda column: Suspicion.CODE not in by_column[column])
+    warnings = [_of_column(column, by_column[column], sorted(by_site)) for column in columns[:_MAX_COLUMNS]]
+    if more := columns[_MAX_COLUMNS:]:
+        sites = sorted({site for column in more for found in by_column[column].values() for site in found})
+        warnings.append(
+            f"{_sites(sites)}: there are such findings in {listed([repr(name) for name in more])} too; "
+            "`walkfit describe --features` shows them."
+        )
+    return warnings
+
+
+def _of_column(column: str, found: Mapping[int, Mapping[str, str]], everyone: list[str]) -> str:
+    """A code or a far larger site distorts the fleet's totals, so it voids the other sites' comparisons."""
+    declare = "declare it with --missing=CODE or --missing=COL=CODE"
+    if places := found.get(Suspicion.CODE):
+        site, place = next(iter(places.items()))
+        if not place:
+            where = "The agent's log has the value and its line, and so does `walkfit describe` on the file."
+        else:
+            at = f" at {site}" if len(places) > 1 else ""
+            where = f"The first{at} is in {place.removesuffix(f', column {column!r}')}."
+        return (
+            f"{_sites(list(places))}: column {column!r} has a value that looks like a missing-value code or "
+            f"an overflow, and that dominates its spread. {where} If it is a code, {declare}; otherwise "
+            "correct it, or empty the cell."
+        )
+    if stuck := list(found.get(Suspicion.STUCK, ())):
+        return (
+            f"{_sites(stuck)}: column {column!r} has the same value in every row. It is far from the other "
+            f"sites' values, and looks like a missing-value code. If it is one, {declare}."
+        )
+    remedy = "or leave out the column with --exclude or the site with --without."
+    if recoded := list(found.get(Suspicion.RECODED, ())):
+        return (
+            f"{_sites(recoded)}: column {column!r} looks to have another coding than at the other sites, as "
+            f"1/2 is to 0/1; code it alike everywhere, {remedy}"
+        )
+    if odd := list(found.get(Suspicion.LARGER, ())):
+        cause = "its values are many times larger"
+    elif odd := list(found.get(Suspicion.SMALLER, ())):
+        cause = "its values are many times smaller"
+        if len(everyone) > len(odd) > len(everyone) / 2:
+            odd, cause = sorted(set(everyone) - set(odd)), "most sites' values are many times smaller"
+    else:
+        odd = sorted({site for sites in found.values() for site in sites})
+        cause = "a common conversion, such as between Fahrenheit and Celsius, would make them agree"
+    return (
+        f"{_sites(odd)}: column {column!r} looks to be in other units than at the other sites, as {cause}; "
+        f"convert it if so, {remedy}"
+    )
+
+
+def _sites(names: list[str]) -> str:
+    return f"Site{'s' * (len(names) > 1)} {listed(names)}"

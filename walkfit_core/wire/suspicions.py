@@ -1,0 +1,78 @@
+"""Suspicions: the findings of `walkfit_core.maths.screening`, as the messages that name their columns."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from walkfit_core import tables
+from walkfit_core.maths import screening
+from walkfit_core.maths.moments import Moments
+from walkfit_core.maths.screening import Columns, Mismatch
+from walkfit_core.tables.column import Column, Floats
+from walkfit_core.wire import coordinator_pb2 as pb
+
+
+def of_codes(
+    table: tables.Table,
+    column: Column,
+    values: Floats,
+    log: logging.LoggerAdapter[logging.Logger],
+    *,
+    private: bool,
+) -> list[pb.Suspicion]:
+    """Screen one column for codes. `values` has NaN in each row that is not used.
+
+    The codes themselves go only to `log`. In a private run, so does the place of the first.
+    """
+    if not (codes := screening.find_codes(values[~np.isnan(values)])):
+        return []
+    cells = np.isin(values, codes)
+    place = table.place(column, cells)
+    log.warning(
+        "%s: %s looks like a missing-value code or an overflow (%s in all). If it is a code, give the job "
+        "--missing; otherwise correct it.",
+        place,
+        " or ".join(repr(code).removesuffix(".0") for code in codes),
+        f"{np.count_nonzero(cells):,} of {table.rows:,} rows",
+    )
+    return [pb.Suspicion(column=column.name, kind=pb.Suspicion.CODE, place="" if private else place)]
+
+
+def numeric_columns(layout: tables.Layout) -> dict[int, str]:
+    """The columns whose moments can be compared between sites, by their places among the moments."""
+    names, place = {}, 0
+    for feature in layout.features:
+        if not feature.levels:
+            names[place] = feature.name
+        place += len(feature.terms)
+    # An offset or an exposure is there because the target's level differs from row to row.
+    if not (layout.labelled or layout.offset or layout.exposure):
+        names[place] = layout.target
+    return names
+
+
+def of_mismatches(
+    sites: Sequence[Moments], fleet: Moments, names: Mapping[int, str]
+) -> list[list[pb.Suspicion]]:
+    """For each of these sites, the `names` columns that look to be in other units than the fleet's."""
+    places = list(names)
+    each = Columns.of(
+        np.array([[site.rows] for site in sites]),
+        np.array([[site.weight] for site in sites]),
+        np.array([site.means[places] for site in sites]),
+        np.array([site.squares[places] for site in sites]),
+    )
+    whole = Columns.of(fleet.rows, fleet.weight, fleet.means[places], fleet.squares[places])
+    return of_columns(each, whole, list(names.values()))
+
+
+def of_columns(sites: Columns, fleet: Columns, names: Sequence[str]) -> list[list[pb.Suspicion]]:
+    """The same, for arrays that have a row per site and a column per name."""
+    found = np.where(screening.odd_codings(sites), Mismatch.RECODED, screening.compare(sites, fleet))
+    return [
+        [pb.Suspicion(column=names[place], kind=Mismatch(row[place]).name) for place in np.flatnonzero(row)]
+        for row in found
+    ]
