@@ -84,6 +84,8 @@ class Snapshots:
                 # Words are numbered as they were met, which need not be the same at each reading.
                 rank = {word: place for place, word in enumerate(sorted(column.words))}
                 digest.update(np.array([*map(rank.get, column.words), -1], "<i4")[column.codes].data)
+            if (variants := column.numerals.variants(column.numbers)) is not None:
+                digest.update(variants.astype("<i4").data)
         name = digest.hexdigest()[:32]
         return pb.Version(rows=self._enciphered(table.rows, name), digest=name)
 
@@ -97,6 +99,8 @@ class Snapshots:
             if words := sorted(column.words[code] for code in codes):
                 rank = {word: place for place, word in enumerate(words)}
                 values.append(np.array([*(rank.get(word, -1) for word in column.words), -1.0])[column.codes])
+            if (variants := column.numerals.variants(column.numbers)) is not None:
+                values.append(variants.astype(np.float64))
             digest.update(json.dumps([column.name, words]).encode())
             cells += values
         rows = np.column_stack(cells).astype("<f8", order="C")

@@ -9,17 +9,22 @@ from walkfit_core.errors import DataError, InputError
 from walkfit_core.limits import MAX_FEATURES
 from walkfit_core.tables.description import (
     CATEGORY,
+    CODES,
+    EMPTY,
     MAX_CLASSES,
     NUMBER,
     TEXT,
+    TRUE_FALSE,
+    YES_NO,
     ColumnDescription,
     Description,
     is_identifier,
 )
 from walkfit_core.tables.layout import Feature, Layout
 from walkfit_core.tables.levels import fleet_levels
+from walkfit_core.tables.matching import answer, is_answer_word, labels_meant
 from walkfit_core.tables.options import Selection
-from walkfit_core.tables.spelling import DASHES, NameIndex, label_key, listing
+from walkfit_core.tables.spelling import DASHES, TRUTH, NameIndex, label_key, listing
 
 #: One column, as each site describes it.
 _Views = Mapping[str, ColumnDescription]
@@ -40,7 +45,7 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
     guessed = {site for site, description in sites.items() if description.encoding_guessed}
     for views in columns:
         _check_dashes(views)
-        _check_kinds(views)
+        _check_kinds(views, is_target=views is columns[0])
         _check_code_pages(views, guessed)
 
     first_role = len(columns) - len(selection.roles)
@@ -114,13 +119,23 @@ def _no_complete_rows(columns: list[_Views]) -> str:
     )
 
 
-def _check_kinds(views: _Views) -> None:
-    site_with = {view.kind: site for site, view in reversed(list(views.items()))}
-    if NUMBER in site_with and (other := site_with.get(TEXT) or site_with.get(CATEGORY)):
+def _check_kinds(views: _Views, *, is_target: bool) -> None:
+    sites = {site: view for site, view in views.items() if view.kind != EMPTY}
+    if all(map(_holds_answers, sites.values())):
+        return
+    numbers = [site for site, view in sites.items() if view.kind in (NUMBER, TRUE_FALSE)]
+    # A target's classes may be numbers at one site and codes at another.
+    kinds = (TEXT, CATEGORY, YES_NO) if is_target else (TEXT, CATEGORY, YES_NO, CODES)
+    labels = [site for site, view in sites.items() if view.kind in kinds]
+    if numbers and labels:
         raise DataError(
-            f"Column {_name(views)!r} holds numbers at site {site_with[NUMBER]} but labels at site {other}; "
+            f"Column {_name(views)!r} holds numbers at site {numbers[0]} but labels at site {labels[0]}; "
             "write it the same way everywhere, or name it in --categorical if all its values are labels."
         )
+
+
+def _holds_answers(view: ColumnDescription) -> bool:
+    return view.kind in (YES_NO, TRUE_FALSE) or (bool(view.levels) and all(map(is_answer_word, view.levels)))
 
 
 def _check_dashes(views: _Views) -> None:
@@ -152,8 +167,13 @@ def _check_code_pages(views: _Views, guessed: set[str]) -> None:
 
 
 def _feature(views: _Views, rows: int) -> Feature:
-    levels = fleet_levels(views.values())
-    if rows and is_identifier(len(levels), rows) and all(view.kind != CATEGORY for view in views.values()):
+    # True and false are a number, with no levels, unless another site writes the same answers as labels.
+    truth = tuple(TRUTH) if any(view.levels for view in views.values()) else ()
+    levels = fleet_levels(
+        [replace(view, levels=truth) if view.kind == TRUE_FALSE else view for view in views.values()]
+    )
+    declared = any(view.kind in (CATEGORY, CODES) for view in views.values())
+    if rows and is_identifier(len(levels), rows) and not declared:
         raise DataError(
             f"Column {_name(views)!r} looks like an identifier, with {len(levels):,} different values in the "
             f"fleet's {rows:,} rows; leave it out with --exclude, or keep it with --categorical."
@@ -165,6 +185,10 @@ def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
     """The positive and the negative label."""
     target, labels = _name(views), fleet_levels(views.values())
     spellings = {label_key(label): label for label in labels}
+    for name in filter(None, (selection.positive, selection.negative)):
+        # --positive yes also names the Y of a fleet that writes Y and N. The layout keeps the job's word.
+        if labels_meant(name, labels, are_codes=False):
+            spellings.setdefault(label_key(name), name)
     if selection.private:  # a class may be too rare at every site for its label to leave
         named = {label_key(label): label for label in (selection.positive, selection.negative) if label}
         spellings = named | spellings
@@ -185,7 +209,8 @@ def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
             f"At site {with_others[0]} the target {target!r} has values other than the two named; "
             "give only --positive or only --negative, which sets that label against the rest."
         )
-    if len(labels) == 1 and not with_others and not selection.private:
+    one_class = len(labels) == 1 or set(map(answer, labels)) in ({True}, {False})
+    if one_class and not with_others and not selection.private:
         raise DataError(
             f"The target {target!r} has one class in every complete row of the fleet, and logistic loss "
             "needs two; add sites that have the other, or choose another --target."

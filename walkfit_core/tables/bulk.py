@@ -1,6 +1,7 @@
 """Reading a block of CSV at once, with NumPy. Whatever is read here, the csv module would read alike."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from walkfit_core.tables.column import ColumnBuilder
 from walkfit_core.tables.dialect import COMMENT_LINE, WHITESPACE
 from walkfit_core.tables.header import is_blank
+from walkfit_core.tables.numerals import may_depart
 
 Fields: TypeAlias = list[NDArray[Any]]
 
@@ -37,7 +39,8 @@ def _converted(columns: Sequence[ColumnBuilder], block: str, separator: str, com
     block = _gaps_as_nan(block, separator, set[str]().union(*(column.gaps for column in columns)))
     if comma:
         block, separator = _swap_marks(block), _swap_marks(separator)
-    if (fields := _fields(block, separator, [column.is_plain for column in columns])) is None:
+    as_numbers = _convertible(columns, block, separator)
+    if not any(as_numbers) or (fields := _fields(block, separator, as_numbers)) is None:
         return None
     gaps = np.isnan([field for field in fields if field.dtype != object])
     # A row without a number may be blank, and NumPy has more spellings of NaN than we do.
@@ -47,6 +50,33 @@ def _converted(columns: Sequence[ColumnBuilder], block: str, separator: str, com
         if comma and field.dtype == object:
             field[:] = _swap_marks("\n".join(field)).split("\n")
     return fields
+
+
+def _convertible(columns: Sequence[ColumnBuilder], block: str, separator: str) -> list[bool]:
+    """For each column, whether its cells are plain numbers whose text need not be kept, as that of 042 is."""
+    convertible = [column.is_plain for column in columns]
+    watched = [at for at, column in enumerate(columns) if column.is_plain and column.numerals.may_be_codes]
+    if not watched:
+        return convertible
+    data = f"\n{block}\n".encode()
+    if separator != WHITESPACE and (" " in block or "\t" in block):
+        data = data.translate(None, b" \t".replace(separator.encode(), b""))
+    text = np.frombuffer(data, np.uint8)
+    edges = np.flatnonzero((text == ord(separator)) | (text == ord("\n")))
+    if (quoted := '"' in block) and len(edges) != len(columns) * (block.count("\n") + 1) + 1:
+        edges = edges[np.searchsorted(np.flatnonzero(text == ord('"')), edges) % 2 == 0]
+    if (len(edges) - 1) % len(columns):
+        return [False] * len(columns)
+    chosen = watched if len(watched) < len(columns) else slice(None)
+    starts = edges[:-1].reshape(-1, len(columns))[:, chosen] + 1
+    ends = edges[1:].reshape(-1, len(columns))[:, chosen]
+    if quoted:
+        enclosed = text[starts] == ord('"')
+        starts, ends = starts + enclosed, ends - enclosed
+    departs = may_depart(text, starts, ends, [columns[at].numerals.padding for at in watched])
+    for at in compress(watched, departs):
+        convertible[at] = False
+    return convertible
 
 
 def _fields(block: str, separator: str, as_numbers: list[bool]) -> Fields | None:

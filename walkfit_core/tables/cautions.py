@@ -1,12 +1,14 @@
 """Warnings about an agreed layout: flags that had no effect, and choices that the data left open."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
-from walkfit_core.tables.description import Description, still_used
+from walkfit_core.tables.description import TRUE_FALSE, YES_NO, ColumnDescription, Description, still_used
 from walkfit_core.tables.layout import Layout
 from walkfit_core.tables.levels import order_is_open
+from walkfit_core.tables.lookalikes import lookalike_warnings, site_listing
+from walkfit_core.tables.matching import answer, are_answers, is_answer_word
 from walkfit_core.tables.options import Selection
-from walkfit_core.tables.spelling import NameIndex, name_key
+from walkfit_core.tables.spelling import NameIndex, code_key, label_key, listing, name_key
 
 
 def fleet_warnings(
@@ -24,14 +26,69 @@ def fleet_warnings(
         key = name_key(feature.name)
         if not feature.terms and key in named:
             warnings.append(f"{feature.name!r} has only one level in the whole fleet, so it has no term.")
-        if feature.levels and order_is_open(
-            [view for site in descriptions.values() for view in site.columns if name_key(view.name) == key]
-        ):
+        if not feature.levels:
+            continue
+        views = _views(descriptions, feature.name)
+        warnings += _of_labels(feature.name, feature.levels, views)
+        if order_is_open(views.values()):
             warnings.append(
                 f"The sites do not agree or do not show which level of {feature.name!r} comes first, so "
                 f"{feature.levels[0]!r} does; give them all one order, or names that sort in that order."
             )
+    if layout.labelled:
+        views = _views(descriptions, layout.target)
+        warnings += _of_labels(layout.target, layout.classes, views)
+        warnings += _of_named_answer(selection, layout.target, views)
     return warnings
+
+
+def _views(descriptions: Mapping[str, Description], name: str) -> dict[str, ColumnDescription]:
+    """One column, as each site that has it describes it."""
+    return {
+        site: description.columns[position]
+        for site, description in sorted(descriptions.items())
+        for position in NameIndex([view.name for view in description.columns]).find(name)[:1]
+    }
+
+
+def _of_labels(name: str, levels: Sequence[str], views: Mapping[str, ColumnDescription]) -> Iterator[str]:
+    """Levels that may be one. Some of them would have been merged, had every site been able to follow."""
+    yield from lookalike_warnings(name, {site: view.levels for site, view in views.items()})
+    alike: dict[str | bool | None, list[str]] = {}
+    answers = are_answers(levels)
+    for level in levels:
+        meaning = answer(level) if answers else None
+        alike.setdefault(label_key(level) if meaning is None else meaning, []).append(level)
+    for key, group in alike.items():
+        if len(group) == 1:
+            continue
+        keys = set(map(code_key, group))
+        own = {site: keys.intersection(map(code_key, view.levels)) for site, view in views.items()}
+        if isinstance(key, bool) or keys not in own.values():  # a site that has them all warns itself
+            yield (
+                f"Column {name!r} has the labels {listing(group)} at "
+                f"{site_listing([site for site in own if own[site]])}. They count as different labels; if "
+                "they mean the same, spell them alike in every file"
+                f"{', or upgrade walkfit at every site' * isinstance(key, bool)}."
+            )
+            return
+
+
+def _of_named_answer(
+    selection: Selection, target: str, views: Mapping[str, ColumnDescription]
+) -> Iterator[str]:
+    """A site that writes yes and no in a way that it cannot match would put all its rows in one class."""
+    named = selection.positive or selection.negative or ""
+    doubtful = [
+        site
+        for site, view in views.items()
+        if view.has_other_levels and not view.levels and view.kind not in (YES_NO, TRUE_FALSE)
+    ]
+    if is_answer_word(named) and doubtful:
+        yield (
+            f"The target {target!r} is {named!r} in no row at {site_listing(doubtful)}, so every row there "
+            "counts as the other class; if that site spells the class another way, change it."
+        )
 
 
 def _of_exclude(selection: Selection, layout: Layout) -> Iterator[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from walkfit_core.tables.notation import Cell, Notation
+from walkfit_core.tables.numerals import Numerals, NumeralsBuilder
 from walkfit_core.tables.spelling import DASHES, MISSING, tidy
 
 Floats = NDArray[np.float64]
@@ -32,6 +33,8 @@ class Column:
     order: tuple[str, ...] = ()
     #: Why the column cannot be used. It is raised only if a job tries to.
     problem: str = ""
+    #: How its numbers were written, in case they are codes.
+    numerals: Numerals = Numerals()  # noqa: RUF009  # it is frozen
 
     @property
     def has_numbers(self) -> bool:
@@ -49,12 +52,13 @@ class Column:
 
     def take(self, rows: Indices | slice) -> Self:
         """Some of the cells. Words that they do not use stay behind."""
+        taken = replace(self, numbers=self.numbers[rows], numerals=self.numerals.take(rows))
         if self.codes is None:
-            return replace(self, numbers=self.numbers[rows])
+            return taken
         used, codes = np.unique(np.append(self.codes[rows], -1), return_inverse=True)
         words = tuple(self.words[code] for code in used[1:])
         renumbered = (codes[:-1] - 1).astype(np.int32) if words else None
-        return replace(self, numbers=self.numbers[rows], words=words, codes=renumbered)
+        return replace(taken, words=words, codes=renumbered)
 
 
 class ColumnBuilder:
@@ -71,11 +75,13 @@ class ColumnBuilder:
         #: Whether each cell that came as text has been a plain number or missing, and how those were spelled.
         self.is_plain = True
         self.gaps: set[str] = set()
+        self.numerals = NumeralsBuilder(notation)
 
     def add_numbers(self, numbers: Floats) -> None:
         self._numbers.frombytes(np.ascontiguousarray(numbers).view(np.uint8).data)
 
     def add_cells(self, cells: Sequence[Cell]) -> None:
+        self.numerals.add(cells, np.frombuffer(self._numbers, np.float64))
         if (numbers := self._notation.parse_plain(cells)) is not None:
             self.add_numbers(numbers)
             return
@@ -110,11 +116,12 @@ class ColumnBuilder:
 
     def finish(self, name: str) -> Column:
         numbers = np.frombuffer(self._numbers, np.float64)
+        numerals = self.numerals.finish(numbers)
         if not self._words:
-            return Column(name, numbers)
+            return Column(name, numbers, numerals=numerals)
         self._pad_codes()
         codes = np.frombuffer(self._codes, np.int32)
-        column = Column(name, numbers, tuple(self._words), codes)
+        column = Column(name, numbers, tuple(self._words), codes, numerals=numerals)
         # A column of nothing but dashes does not show what they mean, so the fleet is left to decide.
         shows_meaning = column.has_numbers or not DASHES.issuperset(self._words)
         if shows_meaning and "+" not in self._words and not DASHES.isdisjoint(self._words):

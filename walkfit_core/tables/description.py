@@ -10,6 +10,7 @@ from walkfit_core.errors import DataError
 from walkfit_core.limits import MAX_FEATURES
 from walkfit_core.tables.cells import checked_cells
 from walkfit_core.tables.column import Column, Mask
+from walkfit_core.tables.matching import answer, are_answers, is_answer_word, is_written_as_code, labels_meant
 from walkfit_core.tables.options import Selection
 from walkfit_core.tables.roles import read_role
 from walkfit_core.tables.size import within_memory
@@ -22,12 +23,22 @@ from walkfit_core.tables.values import (
     as_numbers,
     check_words_are_labels,
     holds_numbers,
+    numeral_warnings,
 )
 
 MAX_CLASSES = 200
 
 #: The kinds of column. TEXT is a category by its looks, CATEGORY by declaration. EMPTY has no values.
 NUMBER, TEXT, CATEGORY, EMPTY = "number", "text", "category", "empty"
+
+#: Three finer kinds: a NUMBER that is written as true and false, labels that are answers to a question, and
+#: labels from a file that has two codes for one number. Releases that match labels only by `label_key` never
+#: report them, so they also tell the coordinator that the site can find its labels under other spellings.
+TRUE_FALSE, YES_NO, CODES = "true/false", "yes/no", "codes"
+
+#: The kinds of column that a layout may give levels to, and those that it may read as numbers.
+LABEL_KINDS = (TEXT, CATEGORY, YES_NO, CODES, TRUE_FALSE, EMPTY)
+NUMBER_KINDS = (NUMBER, TRUE_FALSE, EMPTY)
 
 
 @dataclass(frozen=True)
@@ -138,15 +149,17 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
             if selection.multiclass:
                 _check_classes(table, target, counts, target in declared)
             else:
-                levels = _classes_to_share(table, target, found, selection)
+                levels = _classes_to_share(table, reading, found, selection)
+        if reading.labels:
+            warnings += _warnings_of_numerals(table, reading, complete, selection, levels, target)
         order = () if reading.column is target and selection.binary else reading.column.order
         columns.append(
             ColumnDescription(
                 reading.column.name,
-                reading.kind,
+                _finer_kind(reading, levels, selection, reading.column is target),
                 missing=table.rows - int(np.count_nonzero(reading.present)),
                 levels=_in_order(levels, order),
-                has_other_levels=len(levels) < len(found),
+                has_other_levels=bool(_named(selection)) and len(levels) < len(found),
                 ordered=bool(order and levels),
             )
         )
@@ -167,6 +180,39 @@ def is_identifier(levels: int, rows: int) -> bool:
     return (levels >= 10 and levels == rows) or (levels > 20 and 2 * levels > rows)
 
 
+def _named(selection: Selection) -> list[str]:
+    return [label for label in (selection.positive, selection.negative) if label]
+
+
+def _finer_kind(reading: _Reading, levels: list[str], selection: Selection, is_target: bool) -> str:
+    column, kind = reading.column, reading.kind
+    named = _named(selection) if is_target else []
+    if reading.labels and column.numerals.are_codes:
+        by_value = is_target and selection.binary and not any(map(is_written_as_code, named))
+        return kind if by_value else CODES
+    # A coordinator that knows no finer kinds would let a named class such as "yes" pass beside an older site
+    # that writes 1, and would miss that site's rows. So a site that has the class keeps its plain kind.
+    if named and (levels or selection.private or not all(map(is_answer_word, named))):
+        return kind
+    if kind == NUMBER:
+        return TRUE_FALSE if not column.has_numbers and (reading.labels or not is_target) else kind
+    labels = reading.labels.spellings if reading.labels else []
+    return YES_NO if are_answers(labels) and any(map(is_answer_word, labels)) else kind
+
+
+def _warnings_of_numerals(
+    table: Table, reading: _Reading, complete: Mask, selection: Selection, levels: list[str], target: Column
+) -> list[str]:
+    """They quote labels, so those of a binary target are kept to the classes that leave the site anyway."""
+    assert reading.labels
+    if reading.column is not target or not selection.binary:
+        return numeral_warnings(
+            table, reading.column, complete, "labels (but not under an older coordinator)"
+        )
+    shared = np.array([*(label in levels for label in reading.labels.spellings), False])
+    return numeral_warnings(table, target, complete & shared[reading.labels.codes], None)
+
+
 def _counts(labels: Labels, rows: Mask) -> dict[str, int]:
     counts = np.bincount(labels.codes[rows])
     return dict(zip(labels.among(rows), counts[counts > 0].tolist(), strict=True))
@@ -175,7 +221,7 @@ def _counts(labels: Labels, rows: Mask) -> dict[str, int]:
 def _in_order(labels: list[str], order: tuple[str, ...]) -> tuple[str, ...]:
     rank = {label_key(label): position for position, label in enumerate(order)}
     return tuple(
-        sorted(labels, key=lambda label: (rank.get(label_key(label), len(order)), label_order(label)))
+        sorted(labels, key=lambda label: (rank.get(label_key(label), len(order)), label_order(label), label))
     )
 
 
@@ -269,18 +315,22 @@ def _check_classes(table: Table, target: Column, counts: Mapping[str, int], decl
     )
 
 
-def _classes_to_share(table: Table, target: Column, labels: list[str], selection: Selection) -> list[str]:
-    named = [label_key(label) for label in (selection.positive, selection.negative) if label]
-    if selection.negative and any(
-        is_placeholder(label) and label_key(label) not in named for label in labels
-    ):
+def _classes_to_share(table: Table, reading: _Reading, labels: list[str], selection: Selection) -> list[str]:
+    assert reading.labels
+    target, named = reading.column, _named(selection)
+    meant = {
+        label
+        for name in named
+        for label in labels_meant(name, reading.labels.spellings, are_codes=target.numerals.are_codes)
+    }
+    if selection.negative and any(is_placeholder(label) and label not in meant for label in labels):
         raise DataError(
             f"{table.label}: the target {target.name!r} has a label that may mean a missing value, which "
             "--negative would count as positive; empty those cells, or name the other class with --positive."
         )
     if named:
-        return [label for label in labels if label_key(label) in named]
-    if len(labels) > 2:
+        return [label for label in labels if label in meant]
+    if len({label_key(label) if answer(label) is None else answer(label) for label in labels}) > 2:
         raise DataError(
             f"{table.label}: the target {target.name!r} has {len(labels):,} different values, and logistic "
             "loss needs two; set one against the rest with --positive or --negative, or use --loss "

@@ -9,9 +9,9 @@ from walkfit_core.errors import DataError
 from walkfit_core.tables.cells import checked_cells
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
 from walkfit_core.tables.layout import Feature, Layout
+from walkfit_core.tables.matching import LevelIndex, labels_meant
 from walkfit_core.tables.roles import read_offset, read_role
 from walkfit_core.tables.size import check_shape, within_memory
-from walkfit_core.tables.spelling import label_key
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import as_classes, as_labels, as_numbers
 
@@ -139,20 +139,19 @@ def _readings(table: Table, layout: Layout) -> Iterator[tuple[Column, bool]]:
 
 def _level_positions(table: Table, column: Column, feature: Feature) -> Codes:
     labels = as_labels(table, column)
-    known = {label_key(level): position for position, level in enumerate(feature.levels)}
-    positions = [known.get(label_key(label), _UNSEEN) for label in labels.spellings]
-    return np.array([*positions, _MISSING], np.int32)[labels.codes]
+    return np.array([*_positions(labels.spellings, feature.levels), _MISSING], np.int32)[labels.codes]
+
+
+def _positions(labels: list[str], levels: tuple[str, ...]) -> list[int]:
+    return [_UNSEEN if position is None else position for position in map(LevelIndex(levels).find, labels)]
 
 
 def _classes(table: Table, column: Column, layout: Layout) -> Floats:
     labels = as_classes(table, column)
-    keys = [label_key(label) for label in labels.spellings]
-    classes: list[int]
     if layout.classes:
-        places = {label_key(label): place for place, label in enumerate(layout.classes)}
-        classes = [places.get(key, _UNSEEN) for key in keys]
-    elif layout.positive:
-        classes = [key == label_key(layout.positive) for key in keys]
+        classes = _positions(labels.spellings, layout.classes)
     else:
-        classes = [key != label_key(layout.negative) for key in keys]
+        named = layout.positive or layout.negative
+        meant = labels_meant(named, labels.spellings, are_codes=column.numerals.are_codes)
+        classes = [(label in meant) == bool(layout.positive) for label in labels.spellings]
     return np.array([*classes, np.nan], np.float64)[labels.codes]

@@ -101,7 +101,7 @@ def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] |
     names, below = _names(cells, width), sample[position + 1 :]
     body = _uncommented(below)
     marked_rows = not body and len(below) > 1 and all(len(row.cells) == len(names) for row in below)
-    numeric = number_columns(body := body or below)
+    numeric = number_columns(body := body or list(below))
     over_numbers = _at(cells, numeric)
 
     if given and sorted(map(name_key, given)) != sorted(name_key(name) for name in names if name):

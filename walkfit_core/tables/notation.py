@@ -48,6 +48,10 @@ class Notation:
 
     def parse(self, word: str) -> float | None:
         """The correctly rounded value of a tidy word, or None if it is not certainly a number."""
+        return None if (text := self.standard(word)) is None else float(text)
+
+    def standard(self, word: str) -> str | None:
+        """A tidy word with a decimal point and no thousands separators, if it is certainly a number."""
         mark = self.decimal or "."
         if not _GRAMMAR[mark].fullmatch(word):
             return None
@@ -56,7 +60,7 @@ class Notation:
             return None
         if not self.groups and other in word and _GRAMMAR[other].fullmatch(word):
             return None
-        return float(word.translate(_TO_PYTHON[mark]))
+        return word.translate(_TO_PYTHON[mark])
 
     def parse_plain(self, cells: Sequence[Cell]) -> NDArray[np.float64] | None:
         """A shortcut for the usual column, where every cell is a number with no grouping."""

@@ -54,6 +54,19 @@ def label_key(label: str) -> str:
     return spell(float(key)) if _NUMBER.fullmatch(key) else key
 
 
+def code_key(label: str) -> str:
+    """As `label_key`, but different for codes such as 042 and 0042, 1E2 and 100, or 2.5 and 2.50."""
+    text = tidy(label).upper()
+    if not re.fullmatch(r"\d+(\.\d+|E\d+)?", text, re.ASCII):
+        return label_key(label)
+    return re.sub(r"\.0+$", "", text)
+
+
+def shortest(label: str) -> str:
+    """A number in its shortest form, as 7 is for 007. Any other label is returned as it is."""
+    return spell(float(label)) if _NUMBER.fullmatch(label.lower()) else label
+
+
 def label_order(label: str) -> tuple[bool, float, str]:
     """Sorts numbers by value, then words without regard to case."""
     key = label_key(label)

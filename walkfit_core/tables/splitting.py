@@ -11,10 +11,11 @@ from walkfit_core.limits import MAX_AGENTS
 from walkfit_core.tables.column import Column, ColumnBuilder
 from walkfit_core.tables.levels import merged_order
 from walkfit_core.tables.notation import Notation
+from walkfit_core.tables.numerals import pooled_numerals
 from walkfit_core.tables.size import within_memory
-from walkfit_core.tables.spelling import label_order
+from walkfit_core.tables.spelling import label_order, shortest
 from walkfit_core.tables.table import Table
-from walkfit_core.tables.values import as_labels
+from walkfit_core.tables.values import as_labels, numeral_warnings
 
 
 @within_memory("the data, split into sites")
@@ -25,7 +26,8 @@ def split_by(tables: Sequence[Table], column: str) -> dict[str, Table]:
     and it alone carries the files' warnings.
     """
     pooled = _pool(tables)
-    labels = as_labels(pooled, pooled.column(column))
+    source = pooled.column(column)
+    labels = as_labels(pooled, source)
     if not labels.spellings:
         raise DataError(f"{pooled.label}: column {column!r} has no values; choose another --site-column.")
     if len(labels.spellings) > MAX_AGENTS:
@@ -36,10 +38,12 @@ def split_by(tables: Sequence[Table], column: str) -> dict[str, Table]:
     order = np.argsort(labels.codes, kind="stable")
     starts = np.searchsorted(labels.codes[order], np.arange(len(labels.spellings)))
     unplaced, *groups = np.split(order, starts)
-    rows_of = dict(zip(labels.spellings, groups, strict=True))
+    names = labels.spellings if source.numerals.are_codes else map(shortest, labels.spellings)
+    rows_of = dict(zip(names, groups, strict=True))
     sites = {name: pooled.take(rows_of[name]) for name in sorted(rows_of, key=_natural_order)}
     first = next(iter(sites))
-    sites[first] = replace(sites[first], rows_unplaced=len(unplaced), warnings=pooled.warnings)
+    warnings = (*pooled.warnings, *numeral_warnings(pooled, source, labels.codes >= 0, "sites"))
+    sites[first] = replace(sites[first], rows_unplaced=len(unplaced), warnings=warnings)
     return sites
 
 
@@ -95,7 +99,7 @@ def _pool(tables: Sequence[Table]) -> Table:
 def _pool_column(tables: Sequence[Table], name: str, all_names: set[str]) -> Column:
     builder = ColumnBuilder(Notation(None))
     categorical = False
-    orders = []
+    orders, written = [], []
     try:
         for table in tables:
             part = table.column(name)
@@ -104,6 +108,12 @@ def _pool_column(tables: Sequence[Table], name: str, all_names: set[str]) -> Col
             builder.add_column(part)
             categorical |= part.categorical
             orders.append(part.order)
+            written.append((part.numerals, part.numbers))
     except DataError as error:
         return Column(name, np.full(sum(table.rows for table in tables), np.nan), problem=str(error))
-    return replace(builder.finish(name), categorical=categorical, order=merged_order(orders))
+    return replace(
+        builder.finish(name),
+        categorical=categorical,
+        order=merged_order(orders),
+        numerals=pooled_numerals(written),
+    )

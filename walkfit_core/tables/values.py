@@ -7,9 +7,11 @@ import numpy as np
 
 from walkfit_core.errors import DataError
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
+from walkfit_core.tables.matching import answer
 from walkfit_core.tables.notation import marks
+from walkfit_core.tables.numerals import by_number
 from walkfit_core.tables.quantities import is_date_or_time, unit_of
-from walkfit_core.tables.spelling import TRUTH, is_placeholder, label_key, spell
+from walkfit_core.tables.spelling import TRUTH, code_key, is_placeholder, label_key
 from walkfit_core.tables.table import Table
 
 # Short labels whose case is only ever a matter of typing.
@@ -40,6 +42,10 @@ def as_numbers(table: Table, column: Column, *, may_be_labels: bool = True) -> F
     if column.codes is not None:
         is_flag = np.isin(values[~np.isnan(values)], (0, 1)).all()
         meanings = [TRUTH.get(word.lower()) if is_flag else None for word in column.words]
+        if not column.has_numbers:  # a model that was fitted to true and false takes yes and no
+            meanings = [
+                None if (meaning := answer(word)) is None else float(meaning) for word in column.words
+            ]
         stray = [
             meaning is None and not is_placeholder(word)
             for word, meaning in zip(column.words, meanings, strict=True)
@@ -56,24 +62,27 @@ def as_numbers(table: Table, column: Column, *, may_be_labels: bool = True) -> F
 
 
 def as_labels(table: Table, column: Column) -> Labels:
-    """The column's cells as labels. Spellings that differ only in case or spacing are one label."""
-    is_number = ~np.isnan(column.numbers)
+    """The column's cells as labels. Spellings that differ only in case or spacing are one label.
+
+    A number keeps its zeros, as in 042, since another site may have both that code and 0042.
+    """
     if (inexact := np.isfinite(column.numbers) & (np.abs(column.numbers) >= 2**53)).any():
         raise DataError(
             f"{table.place(column, inexact)}: the number is too large to serve as a label; "
             "use shorter codes, or begin each with a letter."
         )
-    numbers = np.unique(column.numbers[is_number])
+    numerals, positions = column.numerals.texts(column.numbers)
     cells = np.full(table.rows, -1, np.int32) if column.codes is None else column.codes.copy()
-    cells[is_number] = len(column.words) + np.searchsorted(numbers, column.numbers[is_number])
-    written = [*column.words, *map(spell, numbers)]
+    cells[positions >= 0] = len(column.words) + positions[positions >= 0]
+    written = [*column.words, *map(code_key, numerals)]
+    key_of = code_key if column.numerals.are_codes else label_key
 
     counts = np.bincount(cells[cells >= 0], minlength=len(written))
     known: dict[str, int] = {}
     spellings: list[str] = []
     merged = np.full(len(written) + 1, -1, np.int32)
     for code in sorted(range(len(written)), key=lambda code: (-counts[code], written[code])):
-        key = label_key(written[code])
+        key = key_of(written[code])
         if key not in known:
             known[key] = len(spellings)
             spellings.append(written[code])
@@ -93,6 +102,33 @@ def as_classes(table: Table, column: Column) -> Labels:
         return labels
     placeholders = column.where([is_placeholder(word) for word in column.words])
     return Labels(labels.spellings, np.where(placeholders, np.int32(-1), labels.codes))
+
+
+def numeral_warnings(table: Table, column: Column, rows: Mask, counted_as: str | None) -> list[str]:
+    """Sentences that quote the labels in `rows` that are one number written in several ways.
+
+    `counted_as` says what different codes become, such as "sites". With None they count as one.
+    """
+    if column.numerals.codes is None:
+        return []
+    groups = by_number(column.numerals.take(np.flatnonzero(rows)).texts(column.numbers[rows])[0])
+    apart = [group for group in groups if counted_as and len(set(map(code_key, group))) > 1]
+    together = [group for group in groups if group not in apart]
+    outcomes = (
+        (
+            apart,
+            f"different {counted_as}; spell them alike if they are one, or else begin each with a letter",
+        ),
+        (together, "one label; spell them alike if they are, or else begin each with a letter"),
+    )
+    warnings = []
+    for (first, *others), outcome in ((found, outcome) for found, outcome in outcomes if found):
+        more = f", and {len(others):,} more in several ways" if others else ""
+        warnings.append(
+            f"{table.label}: column {column.name!r} writes one number as "
+            f"{' and as '.join(map(repr, first[:3]))}{more}. They count as {outcome}."
+        )
+    return warnings
 
 
 def check_words_are_labels(table: Table, column: Column) -> None:

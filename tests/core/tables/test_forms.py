@@ -44,6 +44,7 @@ def outcome(path):
     columns = [
         [repr(number) for number in column.numbers]
         + [column.words[code] if code >= 0 else "" for code in (column.codes if column.words else ())]
+        + [column.numerals.are_codes]
         for column in table.columns
     ]
     return table.lines.tolist(), columns
@@ -67,7 +68,7 @@ _AWKWARD += [
     "1e",
 ]
 _AWKWARD += ["nAn", "+NaN", "1e999", "-0", "a.b", '"1,5"', '""', "1\0", "\x1a", "\xa01", "１", "1\u20282"]
-_AWKWARD += ['"a,,b"', '"a;NA;b"', "NaN", "Nan"]
+_AWKWARD += ['"a,,b"', '"a;NA;b"', "NaN", "Nan", "01", "1E0", "3.0", "0.50", ' "02"']
 _cells = st.sampled_from(["1", "2", "NA", ""]) | st.sampled_from(_AWKWARD)
 _rows = st.lists(_cells, min_size=3, max_size=3) | st.lists(_cells, max_size=4)
 
