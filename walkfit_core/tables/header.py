@@ -10,7 +10,7 @@ from typing import NamedTuple
 from walkfit_core.errors import DataError
 from walkfit_core.tables.notation import Cell, looks_numeric
 from walkfit_core.tables.quantities import is_unit
-from walkfit_core.tables.spelling import is_placeholder, name_key, spell, tidy
+from walkfit_core.tables.spelling import DASHES, is_placeholder, name_key, spell, tidy
 from walkfit_core.tables.table import Origin
 
 #: How many rows are looked at to learn a file's form.
@@ -22,6 +22,9 @@ _HEADER_COLUMNS = 50
 
 #: More rows than this, as wide as the table, are a table of their own and not notes.
 _NOTE_ROWS = 12
+
+#: What closes a table that was copied from Markdown. The line that opens it is skipped as a title.
+_FENCE = "```"
 
 _YEARS = range(1800, 2201)
 
@@ -62,7 +65,7 @@ class Header:
                 yield record
             elif len(cells) >= named and is_blank(cells[width:]):
                 yield Record(line, [*cells[:width], *[""] * (width - len(cells))])
-            elif not _is_comment(cells):
+            elif not _is_comment(cells) and list(cells) != [_FENCE]:
                 raise DataError(
                     f"{origin.at(line)}: the row has {len(cells)} fields but there are {named} column names; "
                     "correct the row, put quotes around text that holds the separator, or give --separator."
@@ -279,6 +282,8 @@ def _is_units(cells: Sequence[Cell], numeric: Sequence[int]) -> bool:
     # One word above numbers could be a typo, which must be reported. So it has to look like a unit, and the
     # row may hold nothing that looks like data.
     words = [tidy(str(cell)) for cell in cells if _is_word(cell)]
+    if any(map(_is_word, units)) and len(words) == 1 and sum(cell in DASHES for cell in cells) > 1:
+        return True  # the dashes say that the other columns have no unit
     return any(map(_is_word, units)) and all(
         is_unit(word) or word.lower().rstrip("s:") == "unit" for word in words
     )

@@ -39,7 +39,8 @@ _QUANTITY = re.compile(rf"([-+]?(?:[$€£¥₹(<>]|[A-Z]{{3}} (?=.*[.,]))? ?){_
 _UNIT = re.compile(
     r"[(\[].+[)\]]|.*[%‰°²³µμΩ].*|\S+/[^\W\d]\S*|per \w+"
     rf"|{_CURRENCY}|[kmcdnuMGh]?(g|m[23]?|[lL]|s|Hz|Pa|bar|Wh?|V|Ah?|J|N|B|mol|cal|eV)|[CFKht]"
-    r"|(?i:mmHg|bpm|rpm|pp[mb]|psi|dBm?|lux|mph|kph|IU|ha|oz|in|ft|mi|pct|percent|deg ?[CF]?|celsius|kelvin"
+    r"|(?i:[km]wh?|[kmg]?hz|[hkm]pa|mah|kcal|[ck]m|m[gl]"
+    r"|mmHg|bpm|rpm|pp[mb]|psi|dBm?|lux|mph|kph|IU|ha|oz|in|ft|mi|pct|percent|deg ?[CF]?|celsius|kelvin"
     r"|fahrenheit|inch(es)?|feet|(kg|lb|sec|min|hr|yr|second|minute|hour|day|week|month|year|degree|dollar"
     r"|euro|pound|mile|ton|tonne|volt|watt|count|point|(kilo|centi|milli)?(gram|met(er|re)|lit(er|re)))s?)"
 )

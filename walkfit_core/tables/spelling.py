@@ -24,11 +24,14 @@ _TO_ASCII = {
     ord("−"): ord("-"),
     **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f")),  # invisible marks
 }
+_TERMINAL_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.ASCII)
 
 
 def tidy(text: str) -> str:
     """`text` with single spaces, and one form for characters that look alike."""
+    if "\x1b" in text:
+        text = _TERMINAL_COLOUR.sub("", text)
     if not text.isascii():
         # NFKC would also turn 2² into 22.
         text = unicodedata.normalize("NFC", text).translate(_TO_ASCII)

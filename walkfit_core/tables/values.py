@@ -154,7 +154,12 @@ def check_words_are_labels(table: Table, column: Column) -> None:
 def _not_a_number(table: Table, column: Column, stray: Mask, may_be_labels: bool = True) -> DataError:
     assert column.codes is not None
     place = table.place(column, stray)
-    readings = marks(column.words[column.codes[stray.argmax()]])
+    readings = marks(word := column.words[column.codes[stray.argmax()]])
+    if (word[0] + word[-1] == "()" and marks(word[1:-1])) or (word[-1] == "-" and marks(word[:-1])):
+        return DataError(
+            f"{place}: this number has brackets around it or a minus sign after it; "
+            "write a negative number with the sign in front."
+        )
     if len(readings) == 2:
         return DataError(
             f"{place}: the mark in this number could be a decimal mark or a thousands separator; "

@@ -45,6 +45,9 @@ ORDINARY = {
     "one unit": "x,y\n,mmHg\n1.5,4\n-2,5\n3000.25,7\n",
     "one unit and a dash": "x,y\n[knots],-\n1.5,4\n-2,5\n3000.25,7\n",
     "one unit that begins with a digit": "x,y\n1/min,\n1.5,4\n-2,5\n3000.25,7\n",
+    "one unit in small letters": "x,y\n,kwh\n1.5,4\n-2,5\n3000.25,7\n",
+    "copied from Markdown": "```csv\nx,y\n1.5,4\n-2,5\n3000.25,7\n```\n",
+    "terminal colours": "\x1b[1mx\x1b[0m,y\n1.5,4\n\x1b[31m-2\x1b[0m,5\n3000.25,7\n",
     "units": "x,y\nkg,m/s\n1.5,4\n-2,5\n3000.25,7\n",
     "units then a gap": "x,y\nkg,m/s\n\n1.5,4\n-2,5\n3000.25,7\n",
     "numpy savetxt": "# x y\n1.5 4\n-2 5\n3000.25 7\n",
@@ -76,6 +79,8 @@ REFUSED = {
     "no header but counting": ("1,2,3\n4,5,6\n7,8,9\n", "line 1 holds numbers"),
     "typo in the first row": ("g,y\na,kg\nb,2\na,3\n", "line 2, column 'y': text stands"),
     "typo beside a gap": ("x,y\nten,\n1,2\n3,4\n", "line 2, column 'x': text stands"),
+    "accountant's negative": ("x,y\n1,1\n(2.5),2\n", "line 3, column 'x'.*sign in front"),
+    "minus sign last": ("x,y\n1,1\n2.5-,2\n", "line 3, column 'x'.*sign in front"),
     "francs": ("x,y\nCHF 35,1\nCHF 120,2\n", "column 'x': the numbers carry a unit"),
     "currencies": ("x,y\nUSD35,1\nR$ 12,2\nFr. 8.-,3\n9 zł,4\n", "column 'x': the numbers carry a unit"),
     "duplicate names": ("x,x,y\n1,2,3\n", "2 columns named 'x'"),
@@ -140,6 +145,10 @@ def test_a_row_is_commented_out_only_by_a_mark_and_a_space_outside_quotes(read, 
     table = read("id,y\n" + "a,1\n" * above + '# b,2\n"# c",3\n#4,4\n#,5\n')
     assert table.column("y").numbers[above:].tolist() == [3, 4, 5]
     assert table.column("id").words == ("a", "# c", "#4", "#")
+
+
+def test_any_word_among_dashes_is_a_unit(read):
+    assert read("x,z,y\n-,-,fathoms\n1,2,3\n4,5,7\n").rows == 2
 
 
 def test_a_mark_that_begins_every_row_is_data(read):
