@@ -36,16 +36,32 @@ _MAX_SUSPECTS = 16
 #: The steps on which one is tested. Their ratio is no power of two, at which rounding would repeat itself.
 _LADDER = 3.7 ** -np.arange(18.0)
 
+#: Jumps in a function are sought over steps that grow by the first factor, up to the second.
+_WIDENING = 3.7**2
+_WIDEST = 1e5
+
+#: A misfit counts only if it comes to this many of the function's jumps.
+_JUMPS = 3
+
+#: These leave an interval that is far shorter than single precision resolves.
+_HALVINGS = 40
+
 
 def nudges(point: Vector, lengths: Vector) -> Vector:
-    """A first step along each axis. It is a power of two, so that adding it seldom rounds."""
-    return np.asarray(2 ** np.round(np.log2(np.maximum(1e-5 * lengths, 1e-7 * np.abs(point)))))
+    """A first step along each axis. It is a power of two, so that adding it seldom rounds.
+
+    It is long enough to move a float32, or a term that is computed in single precision would go unseen.
+    """
+    return np.asarray(2 ** np.round(np.log2(np.maximum(1e-5 * lengths, 1e-6 * np.abs(point)))))
 
 
 def derivative(gradient: Function, point: Vector, here: Vector, nudge: Vector) -> Vector:
     """The Hessian times `nudge`, to second order. `here` is the gradient at `point`."""
     least, best = math.inf, np.full(len(point), math.nan)
+    rounded = False
     for factor in _FACTORS:
+        if rounded and abs(factor) <= 1:  # a shorter step could only lose more of the function
+            continue
         near, far = (gradient(point + times * factor * nudge) - here for times in (1, 2))
         if size := norm(near):
             doubt = (norm(far - 2 * near) + EPSILON * norm(here[near != 0])) / size
@@ -55,6 +71,7 @@ def derivative(gradient: Function, point: Vector, here: Vector, nudge: Vector) -
             doubt = _NOISE
         if doubt < least:
             least, best = doubt, (2 * near - far / 2) / factor * (doubt < _NOISE)
+            rounded = factor > 1 and doubt < _NOISE
         if least <= _AGREED:
             break
     return best
@@ -127,7 +144,8 @@ def departs(along: Callable[[float], tuple[Vector, Vector]]) -> bool:
     """Whether a claimed derivative is wrong. `along(t)` gives a function and that claim, for t in [0, 1].
 
     The function's mean slope should lie between the claims at both ends. A misfit from a long step shrinks
-    with it, and one from rounding grows. Only a wrong claim leaves the same misfit on step after step.
+    with it, and one from rounding grows. Only a wrong claim leaves the same misfit on step after step,
+    unless the steps are too short for the function to follow, as they soon are in single precision.
     """
     start, claim = along(0.0)
     slack, closest, misfit, repeats = 0.0, math.inf, claim * 0, 0
@@ -143,5 +161,32 @@ def departs(along: Callable[[float], tuple[Vector, Vector]]) -> bool:
         clear = max(width, slack, 1e3 * EPSILON * norm(start) / step) < size < 2 * closest
         repeats = repeats + 1 if clear and norm(misfit - earlier) < 0.05 * size else 0
         if repeats == 3:
-            return True
+            return not _jumps(lambda t: along(t)[0], step, size * step / _JUMPS)
     return False
+
+
+def _jumps(function: Callable[[float], Vector], step: float, height: float) -> bool:
+    """Whether `function` moves in jumps of `height` or more, which a difference over `step` can miss.
+
+    Rounding makes a staircase of a function, whether of its argument, its result or only one of its terms.
+    """
+    start = function(0.0)
+    slope, length = (function(step) - start) / step, step
+    while (length := length * _WIDENING) <= _WIDEST:
+        jump = _greatest_jump(lambda t: function(t) - slope * t, length)
+        # Further out the function may be far larger, and its jumps with it.
+        if jump >= height or (jump and length >= 1):
+            return jump >= height
+    return False
+
+
+def _greatest_jump(function: Callable[[float], Vector], length: float) -> float:
+    """The change that is left after halving [0, `length`] towards the steeper side. 0 if it is smooth."""
+    ends, values = [0.0, length], [function(0.0), function(length)]
+    for _ in range(_HALVINGS):
+        middle = function(halfway := sum(ends) / 2)
+        before = norm(values[1] - values[0])
+        flatter = int(norm(middle - values[0]) >= norm(values[1] - middle))
+        ends[flatter], values[flatter] = halfway, middle
+    change = norm(values[1] - values[0])
+    return change if change > max(0.9 * before, 1e3 * EPSILON * norm(middle)) else 0.0

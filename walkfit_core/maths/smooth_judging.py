@@ -24,6 +24,9 @@ _LEAST_SIZE = 1e-5
 #: A survey's step is at most this many times the reach and the point together.
 _LONGEST = 100
 
+#: A value that was summed in single precision may be off by this share.
+_SINGLE_ROUNDING = 1e-5
+
 
 @dataclass(frozen=True)
 class SmoothYardstick(Yardstick):
@@ -63,11 +66,16 @@ class SmoothYardstick(Yardstick):
         return self._claim(survey, survey.error / floor.least)
 
     def gain(self, before: Survey, after: Survey) -> float:
-        """The gradients say more exactly than the values, wherever the values cannot contradict them."""
-        gain = before.objective - after.objective
-        by_slopes = float((before.gradient + after.gradient) @ (before.point - after.point)) / 2
-        bulk = abs(self.objective(before.point, np.abs(before.losses)))
-        return by_slopes if abs(gain - by_slopes) <= 1e3 * EPSILON * bulk else gain
+        """The gradients say more exactly than the values, wherever the values cannot contradict them.
+
+        A convex function gains between what its slopes at the two ends promise. Values that are outside that
+        range, by no more than single precision explains, show only their own rounding.
+        """
+        gain, back = before.objective - after.objective, before.point - after.point
+        least, most = float(after.gradient @ back), float(before.gradient @ back)
+        by_slopes, bulk = (least + most) / 2, abs(self.objective(before.point, np.abs(before.losses)))
+        rounding = _SINGLE_ROUNDING if least < most and not least <= gain <= most else 1e3 * EPSILON
+        return by_slopes if abs(gain - by_slopes) <= rounding * bulk else gain
 
     def _claim(self, survey: Survey, error: float) -> Survey:
         return replace(survey, error=error, certain=True, converged=error <= MARGIN * self.tolerance)

@@ -19,6 +19,11 @@ from walkfit_core.maths.objective import ScaledObjective
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
 
+_SINGLE_PRECISION = (
+    "Its objective computes in single precision, which can hide a mistake in its gradient and may not allow "
+    "a --tolerance under 1e-4; compute it in float64 if you can."
+)
+
 
 class ObjectiveSite(Site[ScaledObjective]):
     _held: GuardedObjective | None = None
@@ -67,7 +72,8 @@ class ObjectiveSite(Site[ScaledObjective]):
         fractions, exponents = np.frexp(np.nan_to_num(np.append(first, aside)))
         digest = self._snapshots.digest(order.run, np.ldexp(np.round(fractions * 2**28), exponents).tobytes())
         version = pb.Version(digest=digest, used=digest if order.selection.private else "")
-        return pb.Report(description=pb.Description(), version=version)
+        warnings = [_SINGLE_PRECISION] * _is_single_precision(first, aside)
+        return pb.Report(description=pb.Description(warnings=warnings), version=version)
 
     def _prepare(self, order: pb.Prepare) -> ScaledObjective:
         self._scales, self._lengths = scales, lengths = vector(order.scales), vector(order.lengths)
@@ -87,6 +93,12 @@ def rule_about_rows(rules: Rules) -> str:
 
 def _readings(objective: GuardedObjective, x: Vector) -> Vector:
     return np.append(objective.value(x), objective.slopes(x))
+
+
+def _is_single_precision(first: Vector, aside: Vector) -> bool:
+    """Whether the value, or the gradient, changes between two `_readings` and yet always fits a float32."""
+    changed, fits = aside != first, aside.astype(np.float32) == aside
+    return any(changed[part].any() and fits[part][changed[part]].all() for part in (slice(1), slice(1, None)))
 
 
 def _direction(lengths: Vector, seed: int = 0) -> Vector:

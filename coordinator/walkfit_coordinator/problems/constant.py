@@ -22,7 +22,7 @@ def constant_coefficients(job: Job, pooled: Pooled) -> Vector | None:
     moments, features = pooled.moments, pooled.layout.features
     means = moments.means[:-1]
     if job.intercept:
-        return np.eye(1, len(means) + 1)[0]
+        return np.append(1.0, np.zeros(len(means)))
     if any(feature.all_levels for feature in features):
         return np.array([float(feature.all_levels) for feature in features for _ in feature.terms])
     if len(fixed := np.flatnonzero(constant_columns(moments, intercept=True) & (means != 0))):

@@ -12,6 +12,7 @@ import numpy as np
 from walkfit_coordinator.outcome import Minimum
 from walkfit_coordinator.plan import WIDE, is_dense
 from walkfit_coordinator.problem import Gainsaid, Problem, Replan, Verdict
+from walkfit_coordinator.problems import cautions
 from walkfit_coordinator.problems.confirmation import Doubt, Flaw
 from walkfit_coordinator.problems.smooth import SmoothJudge, SmoothPlan
 from walkfit_coordinator.signals import Ended, Ending, listed
@@ -53,7 +54,7 @@ _REASONS = {
     ),
     Flaw.ROUGH: (
         "The gradient is too rough along {} to place the minimum within the tolerance; make the objective "
-        "smooth, compute it in doubles, or raise --tolerance."
+        "smooth, compute it in doubles if it uses single precision, or raise --tolerance."
     ),
 }
 
@@ -156,6 +157,7 @@ class Minimisation(Problem[ObjectivePlan]):
             counts=dict.fromkeys(descriptions, 0),
             dense=dense,
             basis=scaled_basis(sounding.scales),
+            warnings=tuple(cautions.from_sites(descriptions)),
             opening=sounding,
             latest=sounding,
         ).about(sounding)
@@ -192,7 +194,7 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
         return Replan(replace(moved, moves=plan.moves + 1, resume=x))
 
     def answer(self, survey: Survey) -> Minimum:
-        (final, error), warnings = self._final(survey), []
+        (final, error), warnings = self._final(survey), list(self.plan.warnings)
         if self._concave and survey is self._accepted:
             where = "some site" if self.plan.job.private else listed(self._concave)
             warnings.append(

@@ -23,6 +23,10 @@ from walkfit_core.maths.smooth_judging import SmoothYardstick
 _LEVEL = 1e-9
 _MAX_IDLE = 40
 
+#: With full curvature and a step this short, it takes only so many to show that rounding is in the way.
+_CLOSE = 1e-4
+_MAX_IDLE_WHEN_CLOSE = 4
+
 #: After a doubt, the next look waits for a tenth of that step, or for so many moves.
 _PAUSE = 10
 _MAX_DOUBTS = 6
@@ -46,6 +50,8 @@ class SmoothJudge(Judge[S]):
         #: The survey that has converged.
         self._accepted: Survey | None = None
         self._doubts = self._moves = 0
+        #: The latest move at which a look found the gradient too rough.
+        self._rough_at = -1
         #: The move and the pull at the last look, and at the last progress, which has its objective too.
         self._looked = 0, math.inf
         self._progress = 0, math.inf, first.objective
@@ -96,7 +102,8 @@ class SmoothJudge(Judge[S]):
         if pull < least_pull / 2 or survey.objective < least - 1e-9 * abs(least):
             self._progress = move, min(pull, least_pull), min(survey.objective, least)
         near = survey.converged or pull <= _LEVEL or (self.surveyor.singular and self._is_level(survey))
-        idle = self.plan.steps_directly and move - self._progress[0] >= _MAX_IDLE
+        patience = _MAX_IDLE_WHEN_CLOSE if self.plan.dense and survey.error <= _CLOSE else _MAX_IDLE
+        idle = self.plan.steps_directly and move - self._progress[0] >= patience
         if due := (near or idle) and (pull < self._looked[1] / 10 or move - self._looked[0] >= _PAUSE):
             self._looked = move, pull
         return due
@@ -107,7 +114,11 @@ class SmoothJudge(Judge[S]):
             return None
         self._doubts += 1
         settled = found.flaw in (Flaw.SADDLE, Flaw.FLAT) and self._is_level(survey)
-        return await self._ending(survey, found) if last or settled else None
+        # A run that has come no nearer since the gradient was last too rough has reached its rounding.
+        stuck = found.flaw is Flaw.ROUGH and self.plan.steps_directly and self._rough_at >= self._progress[0]
+        if found.flaw is Flaw.ROUGH:
+            self._rough_at = self._moves
+        return await self._ending(survey, found) if last or settled or stuck else None
 
     async def _accept(self, survey: Survey) -> Ending | None:
         """A method that takes no direct steps must come within the tolerance of the minimum by itself."""
