@@ -1,5 +1,6 @@
 """Plays 10,000 seeded fault schedules in the simulator, or `count` of them from the seed `first`.
 
+Every second schedule also has faults in the devices' data, state folders and clocks, and checks their status.
 With --private as the last argument, the jobs are private.
 """
 
@@ -11,13 +12,13 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
-from tests import private_schedules, schedules
+from tests import device_schedules, private_schedules, schedules
 
 
 def play(seed: int, *, private: bool) -> schedules.Played:
     logging.disable()
     try:
-        played = (private_schedules if private else schedules).play(seed)
+        played = (private_schedules if private else device_schedules if seed % 2 else schedules).play(seed)
     except Exception:
         played = schedules.Played(None, [], set(), False, False, 0, traceback.format_exc(limit=-3))
     if played.complaint:

@@ -141,10 +141,6 @@ class File:
             self._held = window, as_table(self.now())
         return self._held[1]
 
-    def named(self, rows):
-        """The rows that a result may mean by the first `rows` of this file."""
-        return [self.frame.iloc[start : start + rows] for start in sorted(set(self.read), reverse=True)]
-
 
 def abdication(world, random, names):
     """The coordinator dies, and stays dead if every agent has a charter with a deputy that can be dialled."""
@@ -209,11 +205,16 @@ class Schedule:
 
     SIZES, PRIVATE = (3, 3, 4, 4, 5, 6, 8), False
 
+    #: The share of jobs that have deputies and hand out their model, and of those that are followed.
+    STANDING, FOLLOWED = 0.6, 0.2
+
+    FILE, SERVES = File, False
+
     def __init__(self, seed):
         random = self.random = Random(seed)
         count, loss = random.choice(self.SIZES), random.choice(["squared", "logistic", "poisson"])
         frames = pooled.generate([random.randint(60, 140) for _ in range(count + 1)], 2, loss, seed)
-        self.files = {f"site{index}": File(frame, len(frame) - 20) for index, frame in enumerate(frames)}
+        self.files = {f"site{index}": self.FILE(frame, len(frame) - 20) for index, frame in enumerate(frames)}
         *self.names, self.latecomer = self.files
         algorithm = random.choice(["ipw-admm"] * 14 + ["pw-admm", "w-admm"] * 2 + ["d-admm", "coca"])
         job = Job(
@@ -226,15 +227,17 @@ class Schedule:
             seed=seed,
         )
         self.faults_end = random.random() < 0.75
-        self.standing = random.random() < 0.6
-        self.followed = self.standing and self.faults_end and random.random() < 0.2
+        self.standing = random.random() < self.STANDING
+        self.followed = self.standing and self.faults_end and random.random() < self.FOLLOWED
+        self.min_agents = random.choice([None, 2])
         world = self.world = World(
             job,
             {name: self.files[name] for name in self.names},
-            Attendance(count, patience=120, min_agents=random.choice([None, 2])),
+            Attendance(count, patience=120, min_agents=self.min_agents),
             durable=True,
             follow=3 if self.followed else None,
             takeover=random.choice([2, 5]) if self.standing else None,
+            serves=self.SERVES,
         )
         world.network.delay, world.files = DELAY, self.files
         world.stateful = set(self.files) if self.standing else set()
@@ -243,6 +246,7 @@ class Schedule:
             setattr(world.network, random.choice(["hidden", "dial_only"]), unreachable)
         self.struck, self.leaders, self.rivals, self.calm_at = [], set(), False, 0
         self.outcome, self.errors, self.complaints, self.own_rows = None, {}, [], {}
+        self._compared = {}
         world.on_fit, world.on_model = self._on_fit, self._on_model
         world.sinks.append(self._on_event)
 
@@ -253,6 +257,9 @@ class Schedule:
             self.complaints.append(
                 f"its faults ended, yet it is {status}: {self.outcome and self.outcome.reason}"
             )
+        return self._played(status)
+
+    def _played(self, status):
         error, complaint = max(self.errors.values(), default=0), next(iter(self.complaints), None)
         return Played(status, self.struck, self.leaders, self.rivals, self.faults_end, error, complaint)
 
@@ -335,9 +342,18 @@ class Schedule:
         files = [(self.files[name], rows) for name, rows in model.sites.items()]
         if current and any(file.stop - file.start != rows for file, rows in files):
             return 1.0
-        choices = [[file.now()] if current else file.named(rows) for file, rows in files]
-        errors = (model_error(model, frames) for frames in itertools.product(*choices))
+        choices = [[file.start] if current else sorted(set(file.read), reverse=True) for file, _ in files]
+        errors = (self._error_on(model, starts) for starts in itertools.product(*choices))
         return next((error for error in errors if error <= 1e-6), 1.0)
+
+    def _error_on(self, model, starts):
+        """If each site's rows in the model begin at these rows of its frame."""
+        key = (model.intercept, *model.coefficients.values(), *model.sites.items(), starts)
+        if key not in self._compared:
+            sites = zip(model.sites.items(), starts, strict=True)
+            frames = [self.files[name].frame.iloc[start : start + rows] for (name, rows), start in sites]
+            self._compared[key] = model_error(model, frames)
+        return self._compared[key]
 
 
 def play(seed):

@@ -6,7 +6,7 @@ import asyncio
 import contextlib
 import json
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,8 @@ from walkfit_core.wire.security import COORDINATOR, Security
 
 #: For a coordinator that is not there when a job is submitted, as it may be starting.
 _STARTING_SECONDS = 15.0
+#: For one that is not there when a job's result is asked for, as its machine may be restarting.
+_RESTARTING_SECONDS = 120.0
 _RETRY_SECONDS = 0.5
 _CALL_SECONDS = 60.0
 
@@ -50,6 +52,10 @@ class NoResultError(RuntimeError):
 
 
 class _UnknownJobError(InputError):
+    pass
+
+
+class _UnimplementedError(InputError):
     pass
 
 
@@ -135,11 +141,13 @@ class Client:
     ) -> pb.JobStatus:
         """Pass each status to `hear` until the job has ended, or one is `enough`. Returns the last.
 
-        It outlasts any absence of a coordinator that has `known` the job. Each result comes once.
+        It outlasts any absence of a coordinator that has `known` the job, and for any other it waits as long
+        as a restart may take. Each result comes once.
         """
 
         async def follow(tell: Callable[[pb.JobStatus], None]) -> pb.JobStatus:
-            seen, found, lost = 0, known, False
+            seen, found, lost, loop = 0, known, False, asyncio.get_running_loop()
+            deadline = loop.time() + _RESTARTING_SECONDS
             while True:
                 try:
                     async with self._stub() as stub:
@@ -159,10 +167,12 @@ class Client:
                         "submit it again."
                     ) from None
                 except _UnreachableError as error:
-                    if not found:
+                    may_return = error.cause in causes.ABSENT and loop.time() < deadline
+                    if not (found or may_return):
                         raise
                     if not lost:
-                        self._say(f"Lost the coordinator at {self.address}: {error.cause}. Waiting for it.")
+                        news = "Lost" if found else "Cannot reach"
+                        self._say(f"{news} the coordinator at {self.address}: {error.cause}. Waiting for it.")
                     lost = True
                 await asyncio.sleep(_RETRY_SECONDS)
 
@@ -173,6 +183,15 @@ class Client:
 
     def cancel(self, id: str) -> pb.JobStatus:
         status: pb.JobStatus = self._ask(lambda stub: stub.CancelJob, pb.CancelJobRequest(id=id))
+        return status
+
+    def drop(self, id: str, agents: Sequence[str], *, undo: bool = False) -> pb.JobStatus:
+        self.jobs()  # so that a coordinator which does not serve is not taken for one of an earlier release
+        request = pb.DropAgentsRequest(id=id, agents=agents, undo=undo)
+        try:
+            status: pb.JobStatus = self._ask(lambda stub: stub.DropAgents, request)
+        except _UnimplementedError:
+            raise InputError("The coordinator's release cannot drop agents from a job; upgrade it.") from None
         return status
 
     def agents(self) -> list[pb.KnownAgent]:
@@ -201,7 +220,7 @@ class Client:
         except grpc.aio.AioRpcError as error:
             code, details = error.code(), error.details() or ""
             if code == grpc.StatusCode.UNIMPLEMENTED:
-                raise InputError(
+                raise _UnimplementedError(
                     f"The service at {self.address} takes no jobs; start the coordinator with --serve."
                 ) from None
             if code in _REFUSALS:

@@ -12,7 +12,7 @@ from walkfit.result import Result, result_of
 from walkfit_coordinator.outcome import Outcome
 from walkfit_core.errors import InputError
 from walkfit_core.model import Model
-from walkfit_core.wire.jobs_pb2 import JobResult
+from walkfit_core.wire.jobs_pb2 import JobFit, JobResult
 
 
 def pack(outcome: Outcome) -> JobResult:
@@ -33,6 +33,15 @@ def unpack(message: JobResult) -> Result:
         ) from None
     model = Model.parse(message.model.encode(), "The job's model") if message.model else None
     return replace(result, model=model)
+
+
+def despite(result: Result, failure: JobFit) -> Result:
+    """Return a followed job's last converged result, with a warning about the refit that has failed since."""
+    warning = (
+        f"This is the job's last converged fit. The latest refit, number {failure.number:,}, has the status "
+        f"{failure.status!r}. {failure.reason}"
+    )
+    return replace(result, warnings=[warning.strip(), *result.warnings])
 
 
 def _plain(value: Any) -> Any:

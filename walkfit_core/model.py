@@ -1,12 +1,13 @@
 """A fitted model: its file, and its predictions for new rows."""
 
 import csv
+import hashlib
 import json
 import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self, TextIO, TypeVar
 
@@ -207,6 +208,11 @@ class Model:
         except (ValueError, OverflowError) as error:
             raise InputError(f"{name} is damaged, as {error}; copy it again, or fit again.") from None
         return model
+
+
+def digest_of(model: Model) -> str:
+    """Return a hash of the model. It leaves out `sites`, which can differ between the members' copies."""
+    return hashlib.sha256(replace(model, sites={}).dump().encode()).hexdigest()[:16]
 
 
 def write_predictions(model: Model, path: Path, options: ReadOptions, out: TextIO) -> None:

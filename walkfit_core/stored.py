@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,12 @@ from google.protobuf.json_format import ParseError
 from google.protobuf.message import DecodeError
 
 from walkfit_core.errors import InputError
+
+_log = logging.getLogger(__name__)
+
+
+class DamagedError(InputError):
+    """A stored file is not of its format, as when a power cut has left it empty."""
 
 
 @contextlib.contextmanager
@@ -27,4 +34,19 @@ def reading(path: Path, kind: str, newest: int) -> Iterator[dict[str, Any]]:
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}); check its permissions.") from None
     except (ValueError, TypeError, KeyError, AttributeError, ParseError, DecodeError):
-        raise InputError(f"{path} is damaged; move it away to go on without it.") from None
+        raise DamagedError(f"{path} is damaged; move it away to go on without it.") from None
+
+
+@contextlib.contextmanager
+def setting_aside_if_damaged(path: Path) -> Iterator[None]:
+    """For reading a file that an agent can do without. A damaged one is renamed, with a warning."""
+    try:
+        yield
+    except DamagedError:
+        aside = path.with_name(f"{path.name}.damaged")
+        try:
+            path.replace(aside)
+        except OSError as error:
+            _log.warning("%s is damaged and cannot be moved (%s), so it is ignored.", path, error.strerror)
+        else:
+            _log.warning("%s is damaged, so it was moved to %s. The agent goes on without it.", path, aside)

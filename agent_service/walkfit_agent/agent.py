@@ -18,6 +18,7 @@ from walkfit_agent.meter import Meter
 from walkfit_agent.processor import Processor, RefusedError
 from walkfit_agent.rounds import SynchronousEpoch
 from walkfit_agent.site import Site
+from walkfit_agent.status import DataProblem
 from walkfit_agent.stepper import Stepper, named_in, runs_users_code
 from walkfit_agent.walks import WalkingEpoch
 from walkfit_core.maths.local import LocalObjective
@@ -51,6 +52,7 @@ class Agent:
         self.leader = ""
         self.meter = Meter("")
         self.epoch: OpenEpoch | None = None
+        self.data_problem = DataProblem(self.about)
         self._new_site = new_site
         self._next_taken = next_taken
         #: The last answer to a Describe. Like the site, only computations touch it.
@@ -73,7 +75,12 @@ class Agent:
         #: Counts closed epochs, so that one which is closed while it is still opening stays closed.
         self._closings = 0
 
+    def about(self) -> dict[str, str]:
+        """Return the run and the agent, for a line in the log."""
+        return {"run": self.meter.run, "agent": self.name}
+
     def report(self, report: pb.Report) -> bool:
+        self.data_problem.on_report(report)
         if self._veil and report.HasField("checkpoint"):
             self._veil.hold(report.checkpoint)
         report.tally.CopyFrom(self.meter.tally())
@@ -188,9 +195,8 @@ class Agent:
 
         def described(report: pb.Report) -> None:
             earlier = order.describe.version
-            report.version.taken = (
-                earlier.taken if report.version.digest == earlier.digest else self._next_taken()
-            )
+            same = report.version.digest == earlier.digest
+            report.version.taken = earlier.taken if same and earlier.taken else self._next_taken()
             reply(report)
 
         def measure() -> pb.Report:
@@ -215,7 +221,10 @@ class Agent:
             case "measure":
                 self._terms, self.meter.estimate = convert.terms(order.measure.layout), None
                 answer(measure)
+            case "left_out":
+                self.data_problem.note(order.left_out)
             case "prepare":
+                self.data_problem.on_plan()
                 self._close_epoch()
                 answer(lambda: site.prepare(order.prepare), then=prepared)
             case "survey":

@@ -20,18 +20,19 @@ _log = logging.getLogger(__name__)
 
 class CharterStore:
     def __init__(self, folder: Path | None = None) -> None:
-        """With a `folder`, it outlives the process. Raises InputError for a file that it cannot read."""
+        """With a `folder`, it outlives the process. Raises InputError for a newer release's file."""
         self.grant: pb.Grant | None = None
         #: Of `grant`, and empty without one.
         self.charter = pb.Charter()
         self.ended: list[str] = []
         self._path = folder / "charter.json" if folder else None
         if self._path and self._path.exists():
-            with stored.reading(self._path, _FORMAT, _VERSION) as document:
-                self.ended = [str(launch) for launch in document["ended"]]
-                if document["grant"]:
-                    self.grant = pb.Grant.FromString(base64.b64decode(document["grant"]))
-                    self.charter = pb.Charter.FromString(self.grant.charter)
+            path = self._path
+            with stored.setting_aside_if_damaged(path), stored.reading(path, _FORMAT, _VERSION) as document:
+                ended, text = [str(launch) for launch in document["ended"]], document["grant"]
+                grant = pb.Grant.FromString(base64.b64decode(text)) if text else None
+                charter = pb.Charter.FromString(grant.charter if grant else b"")
+                self.grant, self.charter, self.ended = grant, charter, ended
 
     def keep(self, grant: pb.Grant) -> None:
         charter = pb.Charter.FromString(grant.charter)

@@ -18,12 +18,13 @@ _VERSION = 1
 
 class CircleStore:
     def __init__(self, folder: Path | None = None) -> None:
-        """With a `folder`, it outlives the process. Raises InputError for a file that it cannot read."""
+        """With a `folder`, it outlives the process. Raises InputError for a newer release's file."""
         self._launch = ""
         self._circles: list[Circle] = []
         self._path = folder / "circles.json" if folder else None
         if self._path and self._path.exists():
-            with stored.reading(self._path, _FORMAT, _VERSION) as document:
+            path = self._path
+            with stored.setting_aside_if_damaged(path), stored.reading(path, _FORMAT, _VERSION) as document:
                 self._launch, self._circles = str(document["launch"]), circles.from_json(document["circles"])
 
     def of(self, launch: str) -> list[Circle]:

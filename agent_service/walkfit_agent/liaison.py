@@ -18,7 +18,7 @@ from walkfit_agent.agent import Agent
 from walkfit_agent.auditor import Auditor
 from walkfit_agent.charter_store import CharterStore
 from walkfit_agent.circle_store import CircleStore
-from walkfit_agent.held_model import HeldModel
+from walkfit_agent.held_model import Copy, HeldModel
 from walkfit_agent.host import Host
 from walkfit_agent.lookout import Lookout
 from walkfit_agent.problems import site_for
@@ -56,6 +56,8 @@ class Holdings:
     #: What a private run needs.
     security: Security = field(default_factory=Security)
     circles: CircleStore = field(default_factory=CircleStore)
+    #: As in a Hello.
+    device: str = ""
 
 
 class Liaison:
@@ -74,6 +76,8 @@ class Liaison:
         #: The timers of the present connection. A released coordinator sets none.
         self._pace = pb.Pace()
         self._silent_ticks = 0
+        #: The status that the present leader was last sent.
+        self._told: pb.AgentStatus | None = None
         self._ticks = zlib.crc32(name.encode())  # so that a fleet does not all report on the same tick
 
     @property
@@ -82,6 +86,7 @@ class Liaison:
 
     def hello(self, address: str) -> pb.Hello:
         """The first report on each connection to a leader."""
+        self.held.look(self.agent.about())
         return pb.Hello(
             version=convert.PROTOCOL_VERSION,
             name=self.name,
@@ -89,6 +94,8 @@ class Liaison:
             address=address,
             abilities=abilities.ALL,
             wants_model=self.held.wanted,
+            status=self._status(),
+            device=self._holdings.device,
         )
 
     def heard(self) -> None:
@@ -103,10 +110,11 @@ class Liaison:
             self._pace = pb.Pace()
             self._host.redial()
         if self._ticks % (self._pace.heartbeat_ticks or timing.HEARTBEAT_TICKS) == 0:
+            self.held.look(self.agent.about())
             heartbeat = pb.Heartbeat(busy=self.agent.processor.queued > 0, dialled=dialled)
-            self.agent.report(pb.Report(heartbeat=heartbeat))
+            self._report_with_status(pb.Report(heartbeat=heartbeat))
         if self._ticks % _REWRITE_TICKS == 0:
-            self.held.catch_up(self._about())
+            self.held.catch_up(self.agent.about())
         self._succession.tick()
         self._follow_succession()
         self._lookout.tick()
@@ -170,16 +178,27 @@ class Liaison:
             if charter is not None and not mandate.allows_model(charter, model, self.name):
                 self._refuse_deputy(order)
                 return
-            self.held.offer(model, order.model.taken, self._about())
+            origin = order.model.provenance
+            copy = Copy(model, order.model.taken, self.name, origin.run, origin.leader, origin.fitted)
+            self.held.offer(copy, self.agent.about())
         except InputError as error:
-            self.agent.report(
-                pb.Report(id=order.id, refusal=pb.Refusal(cause=pb.Refusal.FAULT, message=str(error)))
-            )
+            refusal = pb.Refusal(cause=pb.Refusal.FAULT, message=str(error))
+            self._report_with_status(pb.Report(id=order.id, refusal=refusal))
         else:
-            self.agent.report(pb.Report(id=order.id, done=pb.Nothing()))
+            self._report_with_status(pb.Report(id=order.id, done=pb.Nothing()))
+
+    def _status(self) -> pb.AgentStatus:
+        return pb.AgentStatus(holding=self.held.holding(), data_problem=self.agent.data_problem.reason)
+
+    def _report_with_status(self, report: pb.Report) -> None:
+        """Send a report, and with it the agent's status if that is news to the leader."""
+        if self.leader and (status := self._status()) != self._told:
+            report.status.CopyFrom(status)
+            self._told = status
+        self.agent.report(report)
 
     def _refuse_deputy(self, order: pb.Order) -> None:
-        _log.warning("Refused an order from %s. %s", self.leader, mandate.REFUSAL, extra=self._about())
+        _log.warning("Refused an order from %s. %s", self.leader, mandate.REFUSAL, extra=self.agent.about())
         refusal = pb.Refusal(cause=pb.Refusal.FAULT, message=mandate.REFUSAL)
         self.agent.report(pb.Report(id=order.id, refusal=refusal))
         if auditor := self._auditor:  # the refusal owes nothing to the rows, so it need not wait for its line
@@ -190,9 +209,7 @@ class Liaison:
     def _follow_succession(self) -> None:
         if self.leader != self._succession.leader:
             lost, self.agent.leader, self._pace = self.leader, self._succession.leader, pb.Pace()
+            self._told = None
             if lost:
                 self._lookout.on_leader_lost()
                 self.agent.on_leader_lost()
-
-    def _about(self) -> dict[str, str]:
-        return {"run": self.agent.meter.run, "agent": self.name}

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable
 
 from walkfit_agent.agent import Agent
-from walkfit_agent.snapshot import Snapshots
+from walkfit_agent.snapshot import Snapshots, unreadable
 from walkfit_core import tables
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire import timing
@@ -47,7 +47,7 @@ class Lookout:
         try:
             table = self._snapshots.read()
         except Exception as error:  # the refit that this brings about will say what is wrong
-            return f"{type(error).__name__} {error}"
+            return unreadable(error)
         if self._digested[0] != launch or self._digested[1]() is not table:
             self._digested = launch, weakref.ref(table), self._snapshots.version(launch, table).digest
         return self._digested[2]
@@ -55,8 +55,8 @@ class Lookout:
     def _compare(self, watch: pb.Watch, digest: str) -> None:
         if watch is not self._watch:
             return
-        if not watch.version.digest:  # it was left out, so its rows as they are now will not do
-            watch.version.digest = digest
+        if not watch.version.digest:  # it was left out, so the rows that the last run found will not do
+            watch.version.digest = self._snapshots.last_taken.get(watch.launch, digest)
         last = self._seen[1] if self._seen and self._seen[0] == watch.version else watch.version.digest
         if digest == last:
             self._seen = watch.version, digest

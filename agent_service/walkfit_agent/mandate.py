@@ -21,7 +21,7 @@ REFUSAL = "The deputy's order is not for the job in the coordinator's charter."
 RULE = "charter"
 
 #: Orders that concern only the connection, or that stop something. They need no charter.
-_HARMLESS = ("pace", "ping", "finish", "grant")
+_HARMLESS = ("pace", "ping", "finish", "grant", "left_out")
 
 _ROLES = ("weights", "offset", "exposure")
 

@@ -23,7 +23,8 @@ from walkfit_agent.liaison import Holdings
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
 from walkfit_agent.snapshot import Snapshots
-from walkfit_agent.sources import Source
+from walkfit_agent.sources import FileSource, Source
+from walkfit_agent.status import device_id
 from walkfit_core import limits
 from walkfit_core.emulation import IDEAL, Emulation
 from walkfit_core.errors import InputError
@@ -153,6 +154,7 @@ async def serve(
         auditor,
         security,
         CircleStore(settings.state),
+        device_id(settings.state, source.path if isinstance(source, FileSource) else None),
     )
     device = Device(settings.name, holdings, security, settings.collector, load, settings.emulation)
 

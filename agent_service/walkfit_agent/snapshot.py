@@ -5,7 +5,7 @@ from __future__ import annotations
 import hmac
 import json
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,11 @@ from walkfit_core.wire import coordinator_pb2 as pb
 _log = logging.getLogger(__name__)
 
 
+def unreadable(error: Exception) -> str:
+    """Return what stands for the digest of rows that could not be read."""
+    return f"{type(error).__name__} {error}"
+
+
 @dataclass(frozen=True)
 class Snapshots:
     source: Source
@@ -32,6 +37,8 @@ class Snapshots:
     folder: Path | None = None
     #: Every table that comes from here has only these columns, so no digest or copy depends on another.
     allowed: AllowedColumns | None = None
+    #: For the latest launch, what its last run found: the digest of the rows, or `unreadable` of the error.
+    last_taken: dict[str, str] = field(default_factory=dict)
 
     def read(self) -> tables.Table:
         """The rows as they are now."""
@@ -50,6 +57,16 @@ class Snapshots:
 
     def take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
         """The rows that had the `earlier` version if they can still be had, and otherwise all there are."""
+        self.last_taken.clear()
+        try:
+            table, version = self._take(run, earlier)
+        except Exception as error:
+            self.last_taken[launch_of(run)] = unreadable(error)
+            raise
+        self.last_taken[launch_of(run)] = version.digest
+        return table, version
+
+    def _take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
         # Only the digest shows that a copy is this agent's own, and of rows that the run has accepted.
         kept = stored_rows.read(self.folder, launch_of(run)) if self.folder and earlier.digest else None
         if kept and self.allowed:  # it may have been made under other rules

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import logging
-import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import TypeAlias
 
 from walkfit_coordinator.fleet import Fleet, Listener, Session
+from walkfit_coordinator.job import Job
 from walkfit_coordinator.problems import problem_of
 from walkfit_coordinator.signals import listed
 from walkfit_coordinator.submission import Submission
@@ -37,8 +37,8 @@ class Takeover:
 class Commission(Listener):
     """Gives the latest grant to each agent that connects. A deputy can only pass on the one that it has."""
 
-    def __init__(self, fleet: Fleet, grant: pb.Grant | None = None) -> None:
-        self._fleet = fleet
+    def __init__(self, fleet: Fleet, clock: Callable[[], float], grant: pb.Grant | None = None) -> None:
+        self._fleet, self._clock = fleet, clock
         self._grant = grant
         self._charter = pb.Charter.FromString(grant.charter) if grant else pb.Charter()
         #: The latest session of each agent, live or not.
@@ -49,6 +49,11 @@ class Commission(Listener):
         if session.live:
             self._sessions[session.name] = session
             self._give(session)
+
+    def unable_to_read(self, job: Job) -> set[str]:
+        """Return the agents that could not lead `job`, as their release lacks one of its options."""
+        sessions = self._sessions.values() if job.needs_level_3 else ()
+        return {session.name for session in sessions if Ability.LEVEL_3 not in session.abilities}
 
     def revise(self, terms: pb.Charter, sign: Signer, members: list[str], hidden: Collection[str]) -> None:
         """Issue a charter with these `terms`, if the members or their addresses call for a new one."""
@@ -64,7 +69,7 @@ class Commission(Listener):
             return
         if revised:
             # Editions must keep their order across a restart, and this is the only clock that they meet.
-            charter.edition = max(time.time_ns(), charter.edition + 1)
+            charter.edition = max(int(self._clock() * 1e9), charter.edition + 1)
             if ranks and ranks != grants.ranks(self._charter):
                 _log.info("The deputies are %s.", ", ".join(ranks), extra={"run": terms.launch})
             self._charter, self._grant = charter, sign(charter.SerializeToString())
@@ -81,7 +86,8 @@ class Commission(Listener):
         unfit = {COORDINATOR, *hidden}  # without TLS an agent can have that name, and no other attends it
         able = [card for card in cards if card.address and card.name not in unfit and not released]
         if not able:
-            obstacle = f"{listed(released)} must be upgraded first" if released else "no agent can be dialled"
+            obstacle = "no agent both can be dialled and has a release that can lead this job"
+            obstacle = f"{listed(released)} must be upgraded first" if released else obstacle
             if obstacle != self._obstacle:
                 _log.warning("There are no deputies, as %s.", obstacle, extra={"run": launch})
             self._obstacle = obstacle

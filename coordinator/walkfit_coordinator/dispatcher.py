@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import itertools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import NoReturn, TypeAlias
 
@@ -15,7 +16,7 @@ from walkfit_coordinator.job_store import Entry, JobStore
 from walkfit_coordinator.launch import Launch, Office
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Progress
-from walkfit_coordinator.register import Register
+from walkfit_coordinator.signals import listed
 from walkfit_coordinator.state import RunState, StateStore, resume
 from walkfit_coordinator.submission import Submission
 from walkfit_core.errors import InputError
@@ -61,12 +62,15 @@ class Dispatcher(Listener):
         `own` is the job on the coordinator's command line, and `hear` has the news of that one.
         """
         assert office.publisher is not None
+        assert office.register is not None
         self._office = replace(office, stands=True)
         self.fleet, self._publisher = office.fleet, office.publisher
         self._store, self._render, self._hear = store, render, hear
-        self.queue, self.register = JobQueue(store), Register(office.fleet, office.publisher)
+        self.queue, self.register = JobQueue(store), office.register
         if publication := store.publication():
             self._publisher.publish(publication)
+            since = itertools.dropwhile(lambda entry: entry.id != launch_of(publication.run), self.queue)
+            self._publisher.later_launches.update(entry.id for entry in since)
         self._own = self.queue.submit_own(own) if own else None
         self.fleet.listeners.append(self)
         self._idle_listeners = list(self.fleet.listeners)
@@ -88,6 +92,24 @@ class Dispatcher(Listener):
                 self.queue.end(entry, JobStatus.CANCELLED, reason)
             if self._current:
                 await self._current[1].call_off(reason)
+
+    def drop(self, id: str, names: Collection[str], *, undo: bool) -> Entry:
+        """Leave these agents out of a job from now on or, with `undo`, take them back."""
+        entry, known = self.queue.find(id), self.register.names()
+        submission = Submission.load(entry.submission)
+        before = submission.job.without
+        if undo and (others := [name for name in names if name not in before]):
+            raise InputError(
+                f"Job {id} does not leave out {listed(others)}; `walkfit jobs` shows whom it does."
+            )
+        without = [name for name in before if name not in names] if undo else [*before, *names]
+        amended = submission.leaving_out(without, len({*known, *before}))
+        amended.job.check_without({*known, *before})
+        if amended.job != submission.job or entry.ended:
+            self.queue.amend(entry, amended)
+            if self._current and self._current[0] is entry:
+                self._current[1].amend(amended)
+        return entry
 
     def blame(self, error: Exception) -> None:
         """The coordinator is ending with `error`. A restart must not resume a job that would repeat it."""
@@ -155,13 +177,12 @@ class Dispatcher(Listener):
 
     def _on_fit(self, entry: Entry, launch: Launch, outcome: Outcome) -> None:
         if outcome.status == "converged" and self._publisher.latest:
-            self.register.forget_the_absent()
             with logging_failure(outcome.run):
                 self._store.save_publication(self._publisher.latest)
         goes_on = entry.status.HasField("follow") and (
             outcome.status == "converged" or launch.run.state.refits
         )
-        self.queue.record(entry, outcome.run, outcome.status, self._render(outcome), last=not goes_on)
+        self.queue.record(entry, outcome, self._render(outcome), last=not goes_on)
         if entry is self._own:
             self._hear(outcome)
 

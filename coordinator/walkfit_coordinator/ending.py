@@ -23,8 +23,8 @@ def outcome_of(
     shortage = f"{unseen} of the {roster.expected} expected agents never connected." if unseen > 0 else ""
     warnings = list(answer.warnings if answer else descent.plan.warnings if descent else ())
     part = "objective" if job.start else "rows"
-    if answer and absent:
-        warnings.append(f"The fit leaves out the {part} of {listed(list(absent))}.")
+    if answer and (missed := [name for name in absent if name not in roster.without]):
+        warnings.append(f"The fit leaves out the {part} of {listed(missed)}.")
     if answer and unlinked:
         warnings.append(
             f"No working link joined {listed(unlinked)} to the other agents, which slowed the walks. "

@@ -20,6 +20,7 @@ from walkfit_coordinator.survey import Survey
 from walkfit_coordinator.traffic import Traffic
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.wire import collector_pb2 as pb
+from walkfit_core.wire.jobs_pb2 import AgentList
 
 Sink: TypeAlias = Callable[[pb.RunBatch], None]
 
@@ -101,6 +102,9 @@ class EventLog:
             logging.WARNING, f"It cannot reach {neighbour}, so later epochs do without that link.", name
         )
         self._note(incident=pb.Incident(kind=pb.Incident.LINK_DOWN, agent=name, neighbour=neighbour))
+
+    def agents(self, agents: AgentList) -> None:
+        self._note(agents=agents)
 
     def launch_ended(self) -> None:
         self._note(incident=pb.Incident(kind=pb.Incident.LAUNCH_ENDED))

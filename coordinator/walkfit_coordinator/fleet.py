@@ -42,6 +42,10 @@ class Session:
     revoked: Callable[[], bool] = lambda: False
     #: When its certificate expires, in seconds since 1970. None without TLS.
     certificate_expires: float | None = None
+    #: What it last said of itself. None for a release that says nothing.
+    status: pb.AgentStatus | None = None
+    #: Tells a restart from a clone. For a release that sends none, it is the host in its address.
+    device: str = ""
     live: bool = True
     busy: bool = False
     dialled: bool = False
@@ -78,6 +82,9 @@ class Listener:
     def on_report(self, session: Session, report: pb.Report) -> None:
         """For each report that the fleet does not deal with itself."""
 
+    def on_status(self, session: Session) -> None:
+        """An agent has sent its status anew. `on_report` hears of the same report afterwards."""
+
     def on_tick(self) -> None:
         """Every `timing.TICK_SECONDS`."""
 
@@ -98,6 +105,10 @@ class Fleet:
         self._lapses: Counter[str] = Counter()
         #: It only grows, so that one agent's coming and going is no news to the others.
         self._heartbeat_ticks = timing.HEARTBEAT_TICKS
+        #: By name, the last session if it ended in silence. Its process may only be frozen.
+        self._silenced: dict[str, Session] = {}
+        #: By name, the process whose name another device has also used.
+        self._contested: dict[str, str] = {}
         self._ids = itertools.count(1)
         self._changed = asyncio.Event()
 
@@ -108,10 +119,13 @@ class Fleet:
         check_agent_name(hello.name)
         if hello.version > convert.PROTOCOL_VERSION:
             raise InputError("The agent is newer than the coordinator; upgrade the coordinator.")
+        device = hello.device or hello.address.rpartition(":")[0]
         while (holder := self.sessions.get(hello.name)) is not None:
             if holder.incarnation == hello.incarnation:
                 self.leave(holder, "it has dialled again")
             elif await self.ping(holder):
+                if holder.device != device:
+                    self._contested[holder.name] = holder.incarnation
                 raise NameTakenError(
                     f"A running agent is already called {hello.name!r}; choose another --name."
                 )
@@ -125,13 +139,28 @@ class Fleet:
             hello.wants_model,
             send,
             close,
+            status=hello.status if hello.HasField("status") else None,
+            device=device,
         )
+        former = self._silenced.pop(hello.name, session)
+        if former.incarnation != session.incarnation and former.device != device:
+            self._contested[session.name] = session.incarnation
+            _log.warning("%s", self.name_clash(session), extra={"run": self.run, "agent": session.name})
         self._heartbeat_ticks = max(self._heartbeat_ticks, timing.heartbeat_ticks(len(self.sessions)))
         if Ability.PACE in session.abilities:
             self._pace(session)
         self._tell_of(session, f"it listens on {hello.address}" if hello.address else "it only dials out")
         self._changed.set()
         return session
+
+    def name_clash(self, session: Session) -> str:
+        """Return a warning if another device may still go by this agent's name, and otherwise ""."""
+        if self._contested.get(session.name) != session.incarnation:
+            return ""
+        return (
+            f"Two devices have used the name {session.name!r}, so the rows under it may be a clone's. Give "
+            "each device a --name of its own; if one has replaced the other, restart it to end this warning."
+        )
 
     def leave(self, session: Session, cause: str = "its connection has closed") -> None:
         if session.live:
@@ -151,6 +180,10 @@ class Fleet:
         if (tally := report.tally).run == self.run != "":
             key = f"{session.incarnation} {session.name}"
             self.traffic.tallies[key] = (tally.hops, tally.vectors, tally.bytes)
+        if report.HasField("status"):
+            session.status = report.status
+            for listener in list(self.listeners):
+                listener.on_status(session)
         kind = report.WhichOneof("content")
         if kind == "heartbeat":
             session.busy, session.dialled = report.heartbeat.busy, report.heartbeat.dialled
@@ -206,6 +239,7 @@ class Fleet:
             session.idle_ticks += 1
             if not session.awake and session.silent_ticks > self._silence_ticks(session):
                 self._lapses[session.name] += bool(session.asked)
+                self._silenced[session.name] = session
                 self.leave(session, f"nothing has come for {session.silent_ticks * timing.TICK_SECONDS:g} s")
             elif Ability.PACE in session.abilities and (
                 session.idle_ticks >= pulse or session.heartbeat_ticks != heartbeat

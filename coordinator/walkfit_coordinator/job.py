@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -21,6 +22,7 @@ from walkfit_coordinator.options import (
     declared,
     flag,
 )
+from walkfit_coordinator.signals import listed
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms, losses
@@ -132,6 +134,7 @@ class Job(MethodOptions, ModelOptions):
 
     def __post_init__(self) -> None:
         self._move_parameters_to_flags()
+        object.__setattr__(self, "without", tuple(dict.fromkeys(self.without)))
         for name, option in OPTIONS.items():
             option.check(getattr(self, name))
         if self.start:
@@ -161,6 +164,11 @@ class Job(MethodOptions, ModelOptions):
         """What the job runs that was registered in this process, so that another may not find it."""
         loss = [f"loss {self.loss!r}"] * losses.is_local(self.loss)
         return loss + [f"algorithm {self.algorithm!r}"] * algorithms.is_local(self.algorithm)
+
+    @property
+    def needs_level_3(self) -> bool:
+        """Whether it has an option that a leader of the first two releases would not know."""
+        return bool(self.missing or self.without or self.strict or self.intercept_only)
 
     @property
     def as_printed(self) -> bool:
@@ -211,6 +219,14 @@ class Job(MethodOptions, ModelOptions):
             (self.walks or 1) <= agents,
             f"There are more walks ({self.walks}) than agents ({agents}); give --walks {agents} or fewer.",
         )
+
+    def check_without(self, names: Collection[str]) -> None:
+        """Refuse a name in `without` that is not among the `names` of the whole fleet."""
+        if unknown := [name for name in self.without if name not in names]:
+            raise InputError(
+                f"The fleet has no agent called {listed(unknown)} to leave out; its agents are "
+                f"{listed(sorted(names))}."
+            )
 
     def _move_parameters_to_flags(self) -> None:
         """A parameter that has a flag of its own means the same in `parameters`."""

@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from walkfit_coordinator.job_store import Entry, JobStore, StoreError
+from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.progress import Progress
 from walkfit_coordinator.submission import Submission, options_of
 from walkfit_core import limits
@@ -44,7 +45,7 @@ class QueueFullError(InputError):
 
 
 class JobEndedError(InputError):
-    """It is too late to cancel the job."""
+    """It is too late to cancel or change the job."""
 
 
 class JobQueue:
@@ -108,8 +109,20 @@ class JobQueue:
             entry.status = status
             self._on_end(entry)
         elif entry.status.state != pb.JobStatus.CANCELLED:
-            raise JobEndedError(f"Job {id} has already ended; `walkfit result {id}` shows how.")
+            raise _ended(id)
         return entry
+
+    def amend(self, entry: Entry, submission: Submission) -> None:
+        """Replace the submission of a job that has not ended."""
+        if entry.ended:
+            raise _ended(entry.id)
+        status = pb.JobStatus()
+        status.CopyFrom(entry.status)
+        status.options, status.expect = json.dumps(options_of(submission.job)), submission.attendance.expect
+        self._store.save(replace(entry, submission=submission.dump(), status=status))
+        entry.submission, entry.status = submission.dump(), status
+        _log.info("The job is now: %s", status.options, extra={"run": entry.id})
+        self._notify()
 
     def start(self, entry: Entry) -> None:
         entry.status.state, self._progress = pb.JobStatus.RUNNING, None
@@ -120,12 +133,17 @@ class JobQueue:
         self._progress = progress
         self._notify()
 
-    def record(self, entry: Entry, run: str, status: str, result: pb.JobResult, *, last: bool) -> None:
+    def record(self, entry: Entry, outcome: Outcome, result: pb.JobResult, *, last: bool) -> None:
         """Note a fit. The `last` ends the job in the same write, so that no restart repeats it."""
         if entry.ended:
             return
         fit = entry.status.fit
-        fit.CopyFrom(pb.JobFit(number=fit.number + 1, run=run, status=status, result=result))
+        if outcome.status == "converged":
+            entry.status.ClearField("last_converged")
+        elif fit.status == "converged":
+            entry.status.last_converged.CopyFrom(fit)
+        ending = {"run": outcome.run, "status": outcome.status, "reason": outcome.reason}
+        fit.CopyFrom(pb.JobFit(number=fit.number + 1, result=result, **ending))
         self._progress = None
         if last:
             self.end(entry, pb.JobStatus.FINISHED)
@@ -143,11 +161,12 @@ class JobQueue:
             self._on_end(entry)
 
     def status(self, entry: Entry, *, seen: int | None = None) -> pb.JobStatus:
-        """For a caller. It has the result only if that is of a later fit than the one `seen`."""
+        """For a caller. It has a result only if that is of a later fit than the one `seen`."""
         status = pb.JobStatus()
         status.CopyFrom(entry.status)
-        if status.HasField("fit") and (seen is None or status.fit.number <= seen):
-            status.fit.ClearField("result")
+        for fit in (status.fit, status.last_converged):
+            if fit.number and (seen is None or fit.number <= seen):
+                fit.ClearField("result")
         if status.state == pb.JobStatus.QUEUED:
             ahead = [other for other in self.pending() if other.number < entry.number]
             status.ahead.extend(other.id for other in ahead)
@@ -195,6 +214,10 @@ class JobQueue:
     def _notify(self) -> None:
         self._changed.set()
         self._changed = asyncio.Event()
+
+
+def _ended(id: str) -> JobEndedError:
+    return JobEndedError(f"Job {id} has already ended; `walkfit result {id}` shows how.")
 
 
 @contextlib.contextmanager

@@ -94,11 +94,13 @@ class JobStore:
             return None
         with stored.reading(path, _PUBLICATION, _VERSION) as latest:
             taken = {name: int(count) for name, count in latest["taken"].items()}
-            return Publication(str(latest["run"]), Model.parse(latest["model"].encode(), str(path)), taken)
+            model = Model.parse(latest["model"].encode(), str(path))
+            origin = str(latest.get("leader", "")), float(latest.get("fitted", 0))
+            return Publication(str(latest["run"]), model, taken, *origin)
 
     def save_publication(self, latest: Publication) -> None:
         if self._folder:
-            content = {"run": latest.run, "taken": latest.taken, "model": latest.model.dump()}
+            content = vars(latest) | {"model": latest.model.dump()}
             self._write(self._folder / "publication.json", _PUBLICATION, content)
 
     def _write(self, path: Path, kind: str, content: dict[str, Any]) -> None:

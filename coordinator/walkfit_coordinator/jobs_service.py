@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import grpc
 
+from walkfit_coordinator.dispatcher import Dispatcher
 from walkfit_coordinator.job import Attendance
-from walkfit_coordinator.job_queue import JobEndedError, JobQueue, QueueFullError, UnknownJobError
+from walkfit_coordinator.job_queue import JobEndedError, QueueFullError, UnknownJobError
 from walkfit_coordinator.job_store import StoreError
-from walkfit_coordinator.register import Register
 from walkfit_coordinator.submission import Submission, check_size
 from walkfit_core import limits
 from walkfit_core.errors import InputError
@@ -56,8 +56,9 @@ class Defaults:
 
 
 class JobsService(JobsServicer):
-    def __init__(self, queue: JobQueue, register: Register, defaults: Defaults, security: Security) -> None:
-        self._queue, self._register, self._defaults, self._security = queue, register, defaults, security
+    def __init__(self, dispatcher: Dispatcher, defaults: Defaults, security: Security) -> None:
+        self._dispatcher, self._defaults, self._security = dispatcher, defaults, security
+        self._queue, self._register = dispatcher.queue, dispatcher.register
         self._settled = asyncio.get_running_loop().time() + _SETTLING_SECONDS
 
     async def SubmitJob(self, request: pb.JobRequest, context: Context) -> pb.JobStatus:
@@ -67,6 +68,8 @@ class JobsService(JobsServicer):
                 await asyncio.sleep(self._settled - asyncio.get_running_loop().time())
             if (entry := self._queue.with_key(request.key)) is None:
                 submission = Submission.of_request(request, self._attendance(request))
+                if len(known := self._register.names()) >= submission.attendance.expect:
+                    submission.job.check_without(known)
                 if submission.job.private:
                     circles.require_tls(self._security)
                 entry = self._queue.submit(submission, request.key)
@@ -97,9 +100,13 @@ class JobsService(JobsServicer):
             reason = f"{operator} cancelled the job." if operator else "The job was cancelled."
             return self._queue.status(self._queue.cancel(request.id, reason))
 
+    async def DropAgents(self, request: pb.DropAgentsRequest, context: Context) -> pb.JobStatus:
+        async with self._answering(context):
+            return self._queue.status(self._dispatcher.drop(request.id, request.agents, undo=request.undo))
+
     async def ListAgents(self, request: pb.ListAgentsRequest, context: Context) -> pb.AgentList:
         async with self._answering(context):
-            return pb.AgentList(agents=map(self._register.describe, self._register.names()))
+            return self._register.agents()
 
     def _attendance(self, request: pb.JobRequest) -> Attendance:
         defaults = self._defaults

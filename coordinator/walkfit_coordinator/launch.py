@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from walkfit_coordinator.commission import Commission, Takeover, terms_of
 from walkfit_coordinator.event_log import Sink
@@ -19,8 +20,10 @@ from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.outcome import Outcome, model_of
 from walkfit_coordinator.progress import Watch
 from walkfit_coordinator.publisher import Publication, Publisher
+from walkfit_coordinator.register import Register
 from walkfit_coordinator.run import Run
 from walkfit_coordinator.run_record import RunRecord
+from walkfit_coordinator.shrinkage import LastModel
 from walkfit_coordinator.signals import Ended, listed
 from walkfit_coordinator.state import RunState, StateStore, resume
 from walkfit_coordinator.submission import Submission
@@ -50,6 +53,14 @@ class Office:
     sinks: Sequence[Sink] = ()
     #: Whether the leader stays after a launch. If not, it first waits for sleepers to take their model.
     stands: bool = False
+    #: The time in seconds since 1970, which dates models and charters.
+    clock: Callable[[], float] = field(default=time.time)
+    #: The agents' status. Every leader that has a publisher has one.
+    register: Register | None = None
+
+    def __post_init__(self) -> None:
+        if self.publisher and self.register is None:
+            object.__setattr__(self, "register", Register(self.fleet, self.publisher, self.clock))
 
 
 @dataclass(frozen=True)
@@ -76,17 +87,20 @@ class Launch:
         self._office, self._submission, self._state_store = office, submission, state_store
         self._leader = inheritance.deputy if inheritance else COORDINATOR
         self._mesh = Mesh(submission.job, submission.links)
-        self._commission = Commission(office.fleet, inheritance.grant if inheritance else None)
+        self._commission = Commission(office.fleet, office.clock, inheritance.grant if inheritance else None)
         state = inheritance.state if inheritance else resume(state_store, submission.job)
         self.id = launch_of(state.run)
-        self._terms = None
-        if office.takeover:
-            self._terms = terms_of(self.id, submission, office.takeover.seconds, office.collector)
+        self._terms = self._charter_terms()
+        #: The wait between refits, if there is one, and whether the job was amended since a run last began.
+        self._vigil: Vigil | None = None
+        self._amended = False
         #: The run that is under way, or else the next.
         self.run = self._new_run(state, recall=bool(inheritance or state.epochs))
         self._conducting = False
         office.fleet.listeners.append(self._commission)
         office.fleet.name_launch(self.id)
+        if office.publisher:
+            office.publisher.later_launches.add(self.id)
 
     async def conduct(
         self, watch: Watch | None = None, on_fit: Callable[[Outcome], None] = lambda outcome: None
@@ -117,22 +131,41 @@ class Launch:
             await self.run.call_off(reason)
         await self._end()
 
+    def amend(self, submission: Submission) -> None:
+        """Go on with `submission`, which differs only in the agents that it leaves out."""
+        self._submission, self._amended = submission, True
+        self._terms = self._charter_terms()
+        self.run.leave_out(submission.job.without)
+        if self._vigil:
+            self._brief(self._vigil)
+
     async def _fit(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
-        self._conducting = True
+        office, self._conducting, self._amended = self._office, True, False
+        if office.register:
+            office.register.on_run_started(self._record.events, self._leader)
         try:
             outcome = await self.run.conduct(watch)
         except InputError:
-            if not (self._submission.follow and self.run.state.refits) or self.run.outcome is None:
+            if self.run.outcome is None:
                 raise
             outcome = self.run.outcome
+            if not (self._submission.follow and self.run.state.refits):
+                self._note(outcome)
+                raise
         self._conducting = False
-        if outcome.status == "converged" and self._office.publisher:
-            taken = {name: version.taken for name, version in self.run.versions.items()}
-            self._office.publisher.publish(
-                Publication(outcome.run, model_of(outcome, with_sites=True), taken)
-            )
+        self._note(outcome)
         on_fit(outcome)
         return outcome
+
+    def _note(self, outcome: Outcome) -> None:
+        """Publish the model of a run that has one, and bring the agents' status up to date."""
+        office = self._office
+        if outcome.status == "converged" and office.publisher:
+            taken = {name: version.taken for name, version in self.run.versions.items()}
+            model = model_of(outcome, with_sites=True)
+            office.publisher.publish(Publication(outcome.run, model, taken, self._leader, office.clock()))
+        if office.register:
+            office.register.on_run_ended(outcome)
 
     async def _follow(
         self, interval: float, outcome: Outcome, watch: Watch | None, on_fit: Callable[[Outcome], None]
@@ -149,13 +182,28 @@ class Launch:
                 versions, retry_after = ended.versions, None
             else:
                 retry_after = min(2 * retry_after, _RETRY_SECONDS[1]) if retry_after else _RETRY_SECONDS[0]
-            self.run = self._new_run(ended.state.successor(), recall=False)
+            self.run = self._new_run(ended.state.successor(self._submission.attendance.expect), recall=False)
             with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
                 self._record.save()
-            vigil = Vigil(self._office.fleet, order, versions, news)
+            vigil = self._vigil = Vigil(self._office.fleet, order, versions, news)
+            self._brief(vigil)
             cause = await vigil.keep(ended.latecomers, retry_after=retry_after)
+            self._vigil = None
             _log.info("Refitting, as %s.", cause, extra={"run": self.run.state.run})
             outcome = await self._fit(watch, on_fit)
+
+    def _brief(self, vigil: Vigil) -> None:
+        vigil.ignore(self._submission.job.without)
+        if self._amended:
+            vigil.demand_refit("the agents to leave out have changed")
+
+    def _charter_terms(self) -> pb.Charter | None:
+        takeover, collector = self._office.takeover, self._office.collector
+        return terms_of(self.id, self._submission, takeover.seconds, collector) if takeover else None
+
+    def _last_model(self) -> LastModel:
+        publisher = self._office.publisher
+        return LastModel.of(self.id, publisher.latest if publisher else None, self._office.fleet)
 
     def _new_run(self, state: RunState, *, recall: bool) -> Run:
         office = self._office
@@ -169,11 +217,13 @@ class Launch:
             leader=self._leader,
             recall=recall,
             on_members=self._revise_charter,
+            last_model=self._last_model,
         )
 
     def _revise_charter(self, members: list[str]) -> None:
         if self._terms and self._office.takeover:
-            self._commission.revise(self._terms, self._office.takeover.sign, members, self._mesh.suspects)
+            unfit = self._mesh.suspects | self._commission.unable_to_read(self._submission.job)
+            self._commission.revise(self._terms, self._office.takeover.sign, members, unfit)
 
     async def _await_sleepers(self) -> None:
         patience = self._submission.attendance.patience
@@ -191,3 +241,5 @@ class Launch:
                 self._record.events.launch_ended()
             if self._office.publisher or self._office.takeover:
                 await fleet.flush()
+            if self._office.register:
+                self._office.register.tell_collector()

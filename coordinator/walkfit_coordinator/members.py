@@ -104,6 +104,7 @@ class Members:
     def describe_again(self, name: str, version: pb.Version) -> None:
         """Have a member go back to these rows, if it still has them. The next gathering waits for it."""
         member = self._roster.members[name]
+        version.taken = member.version.taken  # so that the model still outranks the device's earlier ones
         member.description, member.version, member.obeyed, member.sent = None, version, 0, 0
         self._drop_plan()
         self._catch_up(member)
@@ -199,33 +200,52 @@ class Members:
             if report.id == member.sent:  # its plan is void, but the member is no longer at work on it
                 member.obeyed = member.sent
         elif report.HasField("refusal"):
-            self.on_refusal(session, report.refusal)
+            self.on_refusal(session, report.refusal, reading=kind == "describe")
         elif kind != "recall" and report.tally.run != self._standing["describe"].describe.run:
             self.on_refusal(session, pb.Refusal(cause=pb.Refusal.OUT_OF_STEP))
         else:
             self._take(member, kind, report)
 
-    def on_refusal(self, session: Session, refusal: pb.Refusal) -> None:
-        if (member := self._roster.members.get(session.name)) is None:
+    def on_refusal(self, session: Session, refusal: pb.Refusal, *, reading: bool = False) -> None:
+        """Leave the member out if the job allows that, and otherwise end the run.
+
+        Bad input is the member's own trouble, and so is any fault while it is `reading` its data.
+        """
+        roster, message = self._roster, refusal.message
+        if (member := roster.members.get(session.name)) is None:
             return
+        own_trouble = reading or refusal.cause == pb.Refusal.BAD_INPUT
+        is_newcomer = bool(roster.planned) and member.name not in roster.planned
         if refusal.cause == pb.Refusal.OUT_OF_STEP:
             member.obeyed = 0
             self._fleet.leave(session, "it does not hold the plan")
         elif refusal.HasField("earlier"):
             self.refused_circles.append(circles.from_message(refusal.earlier))
             self._void(f"{member.name} has answered in a circle that is too like this one")
-        elif refusal.cause == pb.Refusal.DECLINED:
-            self.refuse(member.name, refusal.message)
-        elif self._roster.planned and member.name not in self._roster.planned:
-            self.refuse(member.name, f"It joined late, and could not be included. {refusal.message}")
-        elif refusal.cause == pb.Refusal.BAD_INPUT:
-            self._fail(InputError(f"Site {member.name}: {refusal.message}"))
+        elif refusal.cause == pb.Refusal.DECLINED or is_newcomer or (own_trouble and roster.can_spare_one()):
+            self.refuse(member.name, message)
         else:
-            self._fail(Ended("failed", f"Site {member.name}: {refusal.message}"))
+            if own_trouble:
+                roster.absent[member.name] = message
+            complaint = f"Site {member.name}: {message}"
+            bad_input = refusal.cause == pb.Refusal.BAD_INPUT
+            self._fail(InputError(complaint) if bad_input else Ended("failed", complaint))
 
     def refuse(self, name: str, reason: str) -> None:
-        """Leave out an agent that will not or cannot take part."""
-        self._roster.put_out(self._roster.members[name], reason, refused=True)
+        """Leave out an agent that will not or cannot take part, and tell it why."""
+        member = self._roster.members[name]
+        self._roster.put_out(member, reason, refused=True)
+        if member.session and Ability.LEVEL_3 in member.session.abilities:
+            self._fleet.tell(member.session, pb.Order(left_out=reason))
+        self._go_on_without(name)
+
+    def leave_out(self, names: Collection[str]) -> None:
+        """As `Roster.leave_out`, at any moment of the run."""
+        self._roster.leave_out(names)
+        for name in names:
+            self._go_on_without(name)
+
+    def _go_on_without(self, name: str) -> None:
         self._awaited.discard(name)
         if name in self.names:
             self._void(f"{name} is left out")

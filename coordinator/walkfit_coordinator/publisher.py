@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 from walkfit_coordinator.fleet import Fleet, Listener, Session
 from walkfit_coordinator.signals import listed
-from walkfit_core.model import Model
+from walkfit_core.launches import launch_of
+from walkfit_core.model import Model, digest_of
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 
@@ -23,29 +24,41 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Publication:
+    """A converged model, with what its members need in order to keep it."""
+
     run: str
     model: Model
     #: By member, `Version.taken` of its rows in the model.
     taken: dict[str, int]
+    #: As in a `Provenance`. An earlier release stored neither.
+    leader: str = ""
+    fitted: float = 0.0
 
 
 class Publisher(Listener):
-    """It outlives a launch, so that a member which sleeps through the end of one is not passed over."""
+    """Sends the latest model to each of its members that holds another.
+
+    It outlives a launch, so that a member which sleeps through the end of one is not passed over.
+    """
 
     def __init__(self, fleet: Fleet) -> None:
         self.latest: Publication | None = None
+        #: The launches that began after that of the latest model. A deputy may have given devices theirs.
+        self.later_launches: set[str] = set()
         self._fleet = fleet
-        self._document = ""
-        #: By name, the process that has the latest model, and the agents that have a use for one.
-        self._given: dict[str, str] = {}
+        self._document = self._digest = ""
+        #: By name, the process that has answered for the latest model, and what it held after that.
+        self._answered: dict[str, tuple[str, ...]] = {}
+        self._refused: set[str] = set()
+        #: The agents that have a use for a model, and the members among them that lack the latest.
         self._keen = {session.name for session in fleet.sessions.values() if session.wants_model}
         self._owed: set[str] = set()
-        self._refused: set[str] = set()
         self._id = 0
         fleet.listeners.append(self)
 
     def publish(self, publication: Publication) -> None:
-        self.latest, self._document, self._given = publication, publication.model.dump(), {}
+        self.latest, self._answered, self.later_launches = publication, {}, set()
+        self._document, self._digest = publication.model.dump(), digest_of(publication.model)
         self._id, self._owed = self._fleet.next_id(), self._keen.intersection(publication.taken)
         for session in list(self._fleet.sessions.values()):
             self._give(session)
@@ -62,9 +75,15 @@ class Publisher(Listener):
             await self._fleet.until(lambda: not self._owed or loop.time() > deadline)
         return sorted(self._owed)
 
-    def has_given(self, session: Session) -> bool:
-        """Whether the agent's present process has the latest model."""
-        return self._given.get(session.name) == session.incarnation and session.name not in self._refused
+    def has_latest(self, session: Session) -> bool:
+        """Whether the agent holds the latest model or, if its release cannot say, has acknowledged it."""
+        if self.latest is None:
+            return False
+        if session.status is not None:
+            return session.status.holding.digest == self._digest
+        # Such a release acknowledges a model with no `taken`, and yet may keep the one that it has.
+        kept = session.name not in self._refused and self.latest.taken.get(session.name, 0) > 0
+        return kept and self._answered.get(session.name) == _condition(session)
 
     def on_session(self, session: Session, cause: str) -> None:
         if session.live:
@@ -73,9 +92,13 @@ class Publisher(Listener):
                 self._owed.discard(session.name)
             self._give(session)
 
+    def on_status(self, session: Session) -> None:
+        if self._id not in session.asked:  # or else the model is on its way
+            self._give(session)
+
     def on_report(self, session: Session, report: pb.Report) -> None:
         if self.latest and report.id == self._id:
-            self._given[session.name] = session.incarnation
+            self._answered[session.name] = _condition(session)
             self._owed.discard(session.name)
             self._refused.discard(session.name)
             if report.HasField("refusal"):
@@ -87,9 +110,20 @@ class Publisher(Listener):
         latest, name = self.latest, session.name
         if latest is None or name not in latest.taken or Ability.MODEL not in session.abilities:
             return
-        if self._given.get(name) != session.incarnation:
+        held_run = session.status.holding.provenance.run if session.status else ""
+        superseded = launch_of(held_run) in self.later_launches - {launch_of(latest.run)}
+        if superseded or (held_run == latest.run and self.has_latest(session)):
+            self._owed.discard(name)
+        elif self._answered.get(name) != _condition(session):
             document = self._document
             if len(latest.taken) > _MAX_NAMED:
                 document = replace(latest.model, sites={name: latest.model.sites[name]}).dump()
-            delivery = pb.Delivery(document=document, taken=latest.taken[name])
+            origin = pb.Provenance(run=latest.run, leader=latest.leader, fitted=latest.fitted)
+            delivery = pb.Delivery(document=document, taken=latest.taken[name], provenance=origin)
             self._fleet.tell(session, pb.Order(id=self._id, model=delivery))
+
+
+def _condition(session: Session) -> tuple[str, ...]:
+    """Return what must change before it is worth sending an agent the same model again."""
+    holding = session.status.holding if session.status else pb.Holding()
+    return session.incarnation, holding.digest, holding.provenance.run

@@ -21,6 +21,7 @@ _MAX_EXITS = 3
 
 _MISSING = "It went missing and did not come back."
 _REVOKED = "Its certificate has been revoked."
+_UNWANTED = "It is left out on request."
 _RESTLESS = "It keeps restarting or losing its connection."
 
 
@@ -39,20 +40,48 @@ class Roster:
         self.planned = set(earlier)
         self._attendance = attendance
         self._events = events
-        #: How many agents must turn up before the first plan.
-        self._wanted = len(self.planned) or attendance.expect
+        #: The agents that the job leaves out on request.
+        self.without: set[str] = set()
+        #: The members that the run began with, and whether its first gathering is over.
+        self._earlier, self._gathered = set(self.planned), False
         #: The process that was refused, by name. One that restarts gets another chance.
         self._refused: dict[str, str] = {}
         self._exits: Counter[str] = Counter()
 
+    @property
+    def _wanted(self) -> int:
+        """How many agents must turn up before the first plan."""
+        if self._gathered:
+            return 0
+        return len(self._earlier - self.without) or max(self.expected - len(self.without), 1)
+
+    def leave_out(self, names: Collection[str]) -> None:
+        """Keep these agents out of the run, in place of those that were named before."""
+        for name in self.without.difference(names):
+            self.absent.pop(name, None)
+        self.without = set(names)
+        for name in names:
+            self.members.pop(name, None)
+            self._refused.pop(name, None)
+            self.planned.discard(name)
+            self.absent[name] = _UNWANTED
+
+    def can_spare_one(self) -> bool:
+        """Whether --min-agents could still be met if one more member were put out."""
+        possible = max(self._wanted - len(self._refused), len(self.members))
+        return self._attendance.min_agents is not None and possible > self._attendance.min_agents
+
     def open(self, now: float) -> None:
         known = [*self.planned, *self.expiries.missing(self.expected)]
-        self.members = {name: Member(name, away_since=now) for name in known} | self.members
+        awaited = {name: Member(name, away_since=now) for name in known if name not in self.without}
+        self.members = awaited | self.members
 
     def admit(self, session: Session, now: float) -> Member | None:
         """The member that this session reaches, or None for an agent that is to stay out."""
         name = session.name
         self._events.found(session)
+        if name in self.without:
+            return None
         if name not in self.members:
             if self._refused.get(name) == session.incarnation or self._exits[name] >= _MAX_EXITS:
                 return None
@@ -96,7 +125,7 @@ class Roster:
 
     def close(self) -> None:
         """End a gathering. From now on, nobody is expected but those who have come."""
-        self._wanted = 0
+        self._gathered = True
         self.planned = self.planned or {member.name for member in self.described()}
         for member in self.described():
             self.absent.pop(member.name, None)

@@ -3,9 +3,10 @@
     from        to          when
     GATHERING   PLANNING    every member has described its rows, or patience has run out
                 JUDGING     the same, and the plan still holds, as no newcomer could be included
+                GATHERING   some members' columns differ from the others', and they are left out
                 GATHERING   in a private run, they differ too little from the members of an earlier total
     PLANNING    JUDGING     the members have agreed a plan, and answered a first survey
-                GATHERING   a newcomer does not fit in, and is left out
+                GATHERING   a newcomer or a member with an overflow has spoilt the plan, and is left out
     JUDGING     ENDED       the standing survey shows convergence, or that there can be none
                 GATHERING   an agent has joined
                 PLANNING    the fit needs other coordinates, or full curvature
@@ -27,7 +28,7 @@ import asyncio
 import contextlib
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,14 +40,16 @@ from walkfit_coordinator.fleet import Fleet, Listener, Session
 from walkfit_coordinator.forecast import Forecast
 from walkfit_coordinator.members import Members
 from walkfit_coordinator.mesh import Mesh
+from walkfit_coordinator.misfits import find_misfits
 from walkfit_coordinator.moves import Moves
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.problem import Replan, Stall
-from walkfit_coordinator.problems import problem_of
+from walkfit_coordinator.problems import problem_of, suspects
 from walkfit_coordinator.progress import Awaited, Progress, Watch
 from walkfit_coordinator.roster import Roster
 from walkfit_coordinator.run_record import RunRecord
+from walkfit_coordinator.shrinkage import LastModel, fewer_rows
 from walkfit_coordinator.signals import Ended, Ending, Interrupted, listed
 from walkfit_coordinator.submission import Submission
 from walkfit_coordinator.totals import Totals
@@ -96,10 +99,12 @@ class Run(Listener):
         leader: str,
         recall: bool,
         on_members: Callable[[list[str]], None],
+        last_model: Callable[[], LastModel],
     ) -> None:
         """Agents send their telemetry to `collector`. With `recall`, it starts from where their walks are.
 
-        `on_members` hears who the members are after each gathering and each move.
+        `on_members` hears who the members are after each gathering and each move. A refit is compared
+        with the `last_model`.
         """
         self.fleet, self.state = fleet, record.state
         #: How it ended, even if `conduct` raised InputError.
@@ -117,6 +122,8 @@ class Run(Listener):
         needs |= {} if job.algorithm in BUILT_IN else {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
         needs |= {Ability.PRIVATE: "--private"} if job.private else {}
         self._members = Members(self.fleet, self._roster, needs)
+        self._members.leave_out(job.without)
+        self._last_model = last_model
         self._enclosure = None
         if job.private:
             self._enclosure = Enclosure(self._members, self._roster, record, self._attendance.min_agents)
@@ -161,9 +168,13 @@ class Run(Listener):
         if self.outcome is None:
             await self._finish(Ending("failed", reason))
 
+    def leave_out(self, names: Collection[str]) -> None:
+        """Go on without these agents, in place of those that the job named before."""
+        self._members.leave_out(names)
+
     @property
     def latecomers(self) -> list[str]:
-        return self._roster.newcomers() + self._unheard
+        return [name for name in self._roster.newcomers() + self._unheard if name not in self._roster.without]
 
     async def _steer(self) -> Ending:
         steps = {
@@ -200,11 +211,11 @@ class Run(Listener):
             and len(self._descriptions) == self._attendance.expect
         ):
             self._mesh.check_covers(list(self._descriptions))
-        if roster.planned and self._descriptions.keys() - roster.planned:
-            try:
-                self._problem.check(self._descriptions)
-            except InputError as error:
-                return self._leave_out_newcomers(error)
+        least = self._attendance.min_agents
+        if (least or self._descriptions.keys() - roster.planned) and (
+            misfits := find_misfits(self._descriptions, self._problem.check, roster.planned, least)
+        ):
+            return self._refuse(misfits)
         if self._enclosure:
             self._enclosure.check(self._descriptions)
         self._on_members(list(self._descriptions))
@@ -228,9 +239,10 @@ class Run(Listener):
                 )
             except InputError as error:
                 members.convene(())
-                return self._leave_out_newcomers(error)
+                return self._leave_out_suspects() or self._leave_out_newcomers(error)
             if self._whiten and not state.force_dense:
                 plan = plan.thinned()
+            plan = self._compared_with_last_model(plan)
         members.tell(pb.Order(prepare=plan.order))
         state.members, self._roster.planned = plan.members, set(plan.members)
         self.versions = {name: self._roster.members[name].version for name in plan.members}
@@ -318,6 +330,16 @@ class Run(Listener):
             plan = replace(descent.plan, dense=True, resume=descent.plan.basis.raw(descent.best.point))
         return Transition(State.PLANNING, cause, plan)
 
+    def _leave_out_suspects(self) -> Transition | None:
+        """After a plan has failed: go on without the few members that have found an overflow or a code."""
+        reported, least = self._members.suspicions(self._descriptions), self._attendance.min_agents
+        reasons = {
+            name: " ".join(suspects.sentences({name: found})) for name, found in reported.items() if found
+        }
+        if not reasons or least is None or len(reported) - len(reasons) < max(least, len(reasons) + 1):
+            return None
+        return self._refuse(reasons)
+
     def _leave_out_newcomers(self, error: InputError) -> Transition:
         """A latecomer's bad file must not end a run that was going well without it."""
         planned = self._roster.planned
@@ -326,9 +348,18 @@ class Run(Listener):
         ]
         if not planned or not newcomers:
             raise error
-        for name in newcomers:
-            self._members.refuse(name, f"It joined late, and could not be included. {error}")
-        return Transition(State.GATHERING, f"{listed(newcomers)} could not be included")
+        return self._refuse(dict.fromkeys(newcomers, f"The run could not include it. {error}"))
+
+    def _refuse(self, reasons: dict[str, str]) -> Transition:
+        for name, reason in reasons.items():
+            self._members.refuse(name, reason)
+        return Transition(State.GATHERING, f"{listed(list(reasons))} could not be included")
+
+    def _compared_with_last_model(self, plan: Plan) -> Plan:
+        warnings = fewer_rows(self._last_model(), plan, len(self._roster.absent)) if self._followed else []
+        if warnings and self._job.strict:
+            raise Ended("failed", warnings[0])
+        return replace(plan, warnings=(*plan.warnings, *warnings)) if warnings else plan
 
     def _suspect_columns(self) -> list[str]:
         return self._problem.suspect_columns(self._members.suspicions(self._descriptions))
@@ -412,13 +443,26 @@ class Run(Listener):
         self._unheard = sorted(self.fleet.sessions.keys() - known)
         unlinked = self._moves.unlinked if self._moves else []
         outcome = outcome_of(self._job, ending, self.state, self._descent, self._roster, unlinked)
-        outcome = self.outcome = replace(outcome, warnings=(*self._data_warnings(ending), *outcome.warnings))
+        warnings = (*self._data_warnings(ending), *outcome.warnings, *self._doubtful_names(outcome))
+        outcome = self.outcome = replace(outcome, warnings=warnings)
         self._events.finished(outcome)
         self.fleet.traffic = Traffic()  # nothing more is charged to it
         self.state.finished = True
         with contextlib.suppress(Ended):  # an answer in hand is worth more than the note that it exists
             self._record.save()
         return outcome
+
+    def _doubtful_names(self, outcome: Outcome) -> list[str]:
+        """Warn of a name that two devices have used, and of one in --without that seems to be nobody's."""
+        sessions, without = self.fleet.sessions, self._roster.without
+        warnings = [self.fleet.name_clash(sessions[name]) for name in outcome.agents if name in sessions]
+        unknown = sorted(without - sessions.keys())
+        if unknown and not self.state.refits and len(outcome.agents) + len(without) > self._attendance.expect:
+            warnings.append(
+                f"--without names {listed(unknown)}, and yet more agents took part than --expect leaves "
+                "room for; check the spelling."
+            )
+        return list(filter(None, warnings))
 
     def on_tick(self) -> None:
         self._members.tick()

@@ -143,7 +143,7 @@ async def stand(
     announce: Callable[[str], None],
 ) -> NoReturn:
     """Keep a fleet and run its jobs, until cancelled. `announce` hears the address that was bound."""
-    jobs = JobsService(dispatcher.queue, dispatcher.register, defaults, security)
+    jobs = JobsService(dispatcher, defaults, security)
     try:
         async with serving(dispatcher.fleet, listen, security, jobs) as address:
             announce(address)

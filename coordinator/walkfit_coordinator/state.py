@@ -49,13 +49,18 @@ class RunState:
     circles: list[Circle] = field(default_factory=list)
     traffic: Traffic = field(default_factory=Traffic)
 
-    def successor(self) -> RunState:
-        """The next run of a followed job. It starts from this one's members and best point."""
+    def successor(self, expect: int) -> RunState:
+        """The next run of a followed job. It starts from this one's members and best point.
+
+        While there are fewer members than `expect`, it remembers why the others are out.
+        """
+        absent = {name: why for name, why in self.absent.items() if name not in self.members}
         return RunState(
             self.problem,
             new_run(launch_of(self.run)),
             refits=self.refits + 1,
             members=self.members,
+            absent=absent if len(self.members) < expect else {},
             best=self.best,
             force_dense=self.force_dense,
             circles=self.circles,

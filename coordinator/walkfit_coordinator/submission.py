@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +15,7 @@ from typing import Any, Self
 from walkfit_coordinator.job import OPTIONS, Attendance, Job
 from walkfit_coordinator.mesh import read_links
 from walkfit_coordinator.options import flag
+from walkfit_coordinator.signals import listed
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.maths.topology import TOPOLOGIES
@@ -37,6 +38,14 @@ class Submission:
 
     def __post_init__(self) -> None:
         self.job.check_agents(self.attendance.expect)
+        left = self.attendance.expect - len(self.job.without)
+        least = max(self.attendance.min_agents or 1, limits.MIN_PRIVATE_AGENTS * self.job.private)
+        if self.job.without and left < least:
+            raise InputError(
+                f"Without {listed(self.job.without)} there would be {max(left, 0):,} of "
+                f"{self.attendance.expect:,} agents, and the job needs {least:,}; leave fewer out, or submit "
+                "a job with another --expect or --min-agents."
+            )
         if self.follow is not None and not 0 < self.follow < math.inf:
             raise InputError(f"--interval must be above 0, not {self.follow}.")
         if self.follow is not None and self.job.start:
@@ -45,6 +54,12 @@ class Submission:
             )
         if not self.links:
             object.__setattr__(self, "links", links_of(self.job))
+
+    def leaving_out(self, names: Iterable[str], fleet_size: int) -> Self:
+        """Return the same job with `names` as its --without. The fleet may have grown meanwhile."""
+        attendance = dataclasses.replace(self.attendance, expect=max(self.attendance.expect, fleet_size))
+        job = dataclasses.replace(self.job, without=tuple(names))
+        return dataclasses.replace(self, job=job, attendance=attendance)
 
     def dump(self) -> str:
         """As JSON, with only the options that were given: a release that lacks the others can read it."""

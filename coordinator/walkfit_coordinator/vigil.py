@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from walkfit_coordinator.fleet import Fleet, Listener, Session
 from walkfit_coordinator.signals import listed
@@ -28,6 +28,14 @@ class Vigil(Listener):
         self._news = news
         self._cause = ""
         self._any_return_counts = False
+        self._ignored: Collection[str] = ()
+
+    def ignore(self, names: Collection[str]) -> None:
+        """Take no news from these agents, which the job leaves out."""
+        self._ignored = names
+
+    def demand_refit(self, cause: str) -> None:
+        self._cause = self._cause or cause
 
     async def keep(self, latecomers: Sequence[str], *, retry_after: float | None = None) -> str:
         """Wait for a cause to refit, and at least for the interval. Returns the cause.
@@ -52,7 +60,7 @@ class Vigil(Listener):
         return self._cause
 
     def on_session(self, session: Session, cause: str) -> None:
-        if session.live:
+        if session.live and session.name not in self._ignored:
             if self._any_return_counts:
                 self._cause = self._cause or f"{session.name} has connected"
             elif session.name not in self._versions:
@@ -60,7 +68,7 @@ class Vigil(Listener):
             self._post(session)
 
     def on_report(self, session: Session, report: pb.Report) -> None:
-        if report.HasField("changed"):
+        if report.HasField("changed") and session.name not in self._ignored:
             self._hear([session.name], f"the rows of {session.name} have changed")
 
     def _hear(self, names: Sequence[str], cause: str) -> None:

@@ -3,10 +3,8 @@
 import json
 import shutil
 import threading
-import time
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pytest
@@ -15,34 +13,64 @@ from tests import pooled, schedules
 from tests.agent.test_mandate import MODEL
 from tests.fleet import free_address, wait_for
 from walkfit import InputError, background, start_agent
-from walkfit_agent import held_model
 from walkfit_agent.charter_store import CharterStore
-from walkfit_agent.held_model import HeldModel
+from walkfit_agent.held_model import Copy, HeldModel
 from walkfit_agent.succession import Succession
 from walkfit_coordinator.job import Attendance, Job
 from walkfit_coordinator.service import coordinating
-from walkfit_core.model import Model
+from walkfit_core.model import Model, digest_of
 from walkfit_core.wire.security import Security
 
 FRAMES = pooled.generate([40, 60])
 OTHER = replace(MODEL, intercept=7.0)
 
 
-def test_an_older_model_never_replaces_a_newer_even_after_a_restart_with_the_clock_set_back(
-    tmp_path, monkeypatch
-):
+def copy(model, taken, run="job-1", agent="north"):
+    return Copy(model, taken, agent, run, "coordinator", 1.8e9)
+
+
+@pytest.mark.parametrize("run", ["job-2", ""], ids=["this release's leader", "a released leader"])
+def test_an_older_model_never_replaces_a_newer_even_after_a_restart_with_the_clock_set_back(tmp_path, run):
     path, heard = tmp_path / "model.json", []
-    held = HeldModel(path, heard.append)
+    held = HeldModel(path, heard.append, clock=lambda: 2e9)
     older, newer = held.next_taken(), held.next_taken()
-    held.offer(MODEL, newer, {})
-    held.offer(OTHER, older, {})
-    monkeypatch.setattr(held_model, "time", SimpleNamespace(time_ns=lambda: time.time_ns() // 2))
-    held = HeldModel(path, heard.append)
-    held.offer(OTHER, older, {})
+    held.offer(copy(MODEL, newer), {})
+    held = HeldModel(path, heard.append, clock=lambda: 1e9)
+    with pytest.raises(InputError, match="rows that it read later"):
+        held.offer(copy(OTHER, older, run), {})
     with pytest.raises(InputError, match="not converged"):
-        held.offer(replace(OTHER, status="diverged"), held.next_taken(), {})
+        held.offer(copy(replace(OTHER, status="diverged"), held.next_taken(), run), {})
+    held.offer(copy(MODEL, newer), {})
     assert [held.model] == [Model.load(path)] == heard == [MODEL]
-    held.offer(OTHER, held.next_taken(), {})
+    held.offer(copy(OTHER, held.next_taken(), run), {})
+    assert Model.load(path) == OTHER
+
+
+@pytest.mark.parametrize(
+    ("stored", "offered"),
+    [
+        (copy(MODEL, 9, run="bench"), copy(OTHER, 5)),
+        (copy(MODEL, 9, agent="south"), copy(OTHER, 5)),
+        (Copy(MODEL, 9), copy(OTHER, 5)),
+        (copy(MODEL, 9), copy(OTHER, 0)),
+        (copy(MODEL, 9), Copy(OTHER, 0)),
+    ],
+    ids=["another job's", "another device's", "a released agent's", "rows of no date", "a released leader's"],
+)
+def test_a_model_that_cannot_be_shown_to_be_newer_gives_way(tmp_path, stored, offered):
+    (path := tmp_path / "model.json").write_text(stored.dump())
+    HeldModel(path).offer(offered, {})
+    assert Model.load(path) == OTHER
+
+
+def test_the_status_is_that_of_the_file_whoever_has_changed_it(tmp_path):
+    held = HeldModel(path := tmp_path / "model.json")
+    held.offer(copy(MODEL, 1), {})
+    OTHER.save(path)
+    held.look({})
+    assert (held.model, held.holding().digest, held.holding().provenance.run) == (OTHER, digest_of(OTHER), "")
+    path.unlink()
+    held.look({})
     assert Model.load(path) == OTHER
 
 
@@ -50,8 +78,12 @@ def test_a_file_that_has_taken_the_models_place_is_not_overwritten(tmp_path):
     held = HeldModel(path := tmp_path / "model.json")
     path.write_text("notes")
     with pytest.raises(InputError, match="not a walkfit model"):
-        held.offer(MODEL, 1, {})
-    assert (path.read_text(), held.model) == ("notes", MODEL)
+        held.offer(copy(MODEL, 1), {})
+    assert (path.read_text(), held.model, held.holding().digest) == ("notes", MODEL, "")
+    assert "not a walkfit model" in held.holding().problem
+    path.unlink()
+    held.catch_up({})
+    assert (held.holding().digest, held.holding().problem) == (digest_of(MODEL), "")
 
 
 @pytest.mark.parametrize(
@@ -113,12 +145,27 @@ def test_a_charter_of_version_1_opens_whole_and_is_believed_only_if_signed(tmp_p
     assert not Succession("north", Mock(), store, lambda grant: False).charter.launch
 
 
-@pytest.mark.parametrize(
-    ("text", "complaint"),
-    [("{", "move it away"), ('{"format": "walkfit-agent-charter", "version": 2}', "newer walkfit")],
-)
-def test_a_charter_that_cannot_be_read_is_named_and_left(text, complaint, tmp_path):
-    (tmp_path / "charter.json").write_text(text)
-    with pytest.raises(InputError, match=complaint):
+def test_a_charter_from_a_newer_release_is_named_and_left(tmp_path):
+    (tmp_path / "charter.json").write_text(text := '{"format": "walkfit-agent-charter", "version": 2}')
+    with pytest.raises(InputError, match="newer walkfit"):
         start_agent("site0", FRAMES[0], coordinator=free_address(), state=tmp_path)
     assert (tmp_path / "charter.json").read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("charter.json", ""),
+        ("charter.json", '{"format": "walkfit-agent-charter", "version": 1, "ended": [], "grant": "/w=="}'),
+        ("circles.json", "{"),
+        ("model.json", "\0" * 512),
+        ("model.json", MODEL.dump()[:90]),
+    ],
+    ids=["empty", "no grant", "cut short", "zeros", "half a model"],
+)
+def test_damaged_state_is_set_aside_with_a_warning(name, text, tmp_path, caplog):
+    (tmp_path / name).write_text(text)
+    with start_agent("site0", FRAMES[0], coordinator=free_address(), state=tmp_path) as agent:
+        assert agent.model is None
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {f"{name}.damaged": text}
+    assert f"{name} is damaged" in caplog.text

@@ -35,7 +35,7 @@ _COMMANDS = {
     **dict.fromkeys(("demo", "fit", "predict"), "fitting"),
     **dict.fromkeys(("reproduce", "compare"), "research"),
     **{service: service for service in _SERVICES},
-    **dict.fromkeys(("submit", "result", "jobs", "cancel", "agents"), "jobs"),
+    **dict.fromkeys(("submit", "result", "jobs", "cancel", "drop", "agents"), "jobs"),
     **dict.fromkeys(("certs", "deploy", "health"), "operations"),
 }
 

@@ -127,6 +127,23 @@ def cancel(id: Id, remote: Remote, as_json: AsJson = False) -> None:
 
 
 @flags.grouped(remote=Remote)
+def drop(
+    id: Id,
+    agents: Annotated[list[str], Argument(help="Their names.", metavar="AGENT...")],
+    remote: Remote,
+    undo: Annotated[bool, Option("--undo", help="Take them back instead.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Leave agents out of a job that goes on, as --without does."""
+    from walkfit.cli import listing
+
+    names = [name for text in agents for name in flags.names(text)]
+    status = remote.client().drop(id, names, undo=undo)
+    without = ", ".join(json.loads(status.options).get("without", ())) or "no agent"
+    _print(json.dumps(listing.job_as_json(status)) if as_json else f"Job {status.id} leaves out {without}.")
+
+
+@flags.grouped(remote=Remote)
 def agents(remote: Remote, as_json: AsJson = False) -> None:
     """List a standing fleet's agents."""
     from walkfit.cli import listing
@@ -144,8 +161,11 @@ def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool
         if status.ahead and listing.place(status) != place:
             display.clear()
             _log.info("%s", place := listing.place(status))
-        if status.fit.HasField("result"):
-            presenter.show(unpack(status.fit.result), status.fit.run)
+        fit, good = status.fit, status.last_converged
+        if good.HasField("result"):
+            presenter.show(despite(unpack(good.result), fit), good.run)
+        if fit.HasField("result") and (follow or not good.HasField("result")):
+            presenter.show(unpack(fit.result), fit.run)
         elif status.HasField("progress"):
             display(convert.from_message(Progress, status.progress))
 
@@ -157,7 +177,7 @@ def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool
         from walkfit.cli.presenter import Presenter
         from walkfit.cli.progress import showing
         from walkfit.client import NoResultError, check_ending
-        from walkfit.job_result import unpack
+        from walkfit.job_result import despite, unpack
         from walkfit.outputs import Attempts
         from walkfit_coordinator.job_store import has_ended
         from walkfit_coordinator.progress import Progress

@@ -30,13 +30,14 @@ def job_as_json(job: JobStatus) -> dict[str, Any]:
         "id": job.id,
         "state": _state(job),
         "status": job.fit.status or None,
-        "reason": job.reason,
+        "reason": job.reason or job.fit.reason,
         "options": json.loads(job.options),
         "expect": job.expect,
         "follow": job.follow if job.HasField("follow") else None,
         "submitted": _submitted(job).isoformat(timespec="seconds"),
         "fits": job.fit.number,
         "ahead": list(job.ahead),
+        "last_converged": (job.fit if job.fit.status == "converged" else job.last_converged).number or None,
     }
 
 
@@ -48,6 +49,24 @@ def agent_as_json(agent: KnownAgent) -> dict[str, Any]:
         "address": agent.address or None,
         "abilities": list(agent.abilities),
         "has_model": agent.has_model,
+        "model": _model_as_json(agent) if agent.holding.digest else None,
+        "reports_model": agent.HasField("holding"),
+        "problems": list(agent.problems),
+        "certificate_expires": _iso(agent.certificate_expires),
+    }
+
+
+def _model_as_json(agent: KnownAgent) -> dict[str, Any]:
+    held, origin = agent.holding, agent.holding.provenance
+    return {
+        "digest": held.digest,
+        "target": held.target or None,
+        "loss": held.loss,
+        "rows": held.rows,
+        "run": origin.run or None,
+        "leader": origin.leader or None,
+        "fitted": _iso(origin.fitted),
+        "age": round(agent.model_age, 1) if agent.HasField("model_age") else None,
     }
 
 
@@ -59,15 +78,48 @@ def jobs_table(jobs: Sequence[JobStatus]) -> str:
 
 
 def agents_table(agents: Sequence[KnownAgent]) -> str:
-    def row(agent: KnownAgent) -> tuple[str, ...]:
-        if not agent.HasField("seconds"):
-            return agent.name, "away", "", ""
-        state = f"{'connected' if agent.connected else 'away'} for {agent.seconds:,.0f} s"
-        lacking = "no" if Ability.MODEL in agent.abilities else "needs an upgrade"
-        return agent.name, state, agent.address or "dials out", "yes" if agent.has_model else lacking
+    """One row for each agent, and below the table a line for each problem."""
+    if not agents:
+        return "No agent has connected."
+    heads = ["NAME", "STATE", "ADDRESS", "LATEST MODEL", "HOLDS", "AGE", "PROBLEMS", "CERTIFICATE EXPIRES"]
+    width = len(heads) - (not any(agent.certificate_expires for agent in agents))
+    table = _table(heads[:width], [_agent_row(agent)[:width] for agent in agents])
+    problems = [_printable(f"{agent.name}: {problem}") for agent in agents for problem in agent.problems]
+    return "\n".join([table, *[""] * bool(problems), *problems])
 
-    heads = ("NAME", "STATE", "ADDRESS", "LATEST MODEL")
-    return _table(heads, list(map(row, agents))) if agents else "No agent has connected."
+
+def _agent_row(agent: KnownAgent) -> list[str]:
+    problems = str(len(agent.problems) or "none")
+    if not agent.HasField("seconds"):
+        return [agent.name, "away", "", "unknown", "", "", problems, ""]
+    state = f"{'connected' if agent.connected else 'away'} for {_duration(agent.seconds)}"
+    expiry = (_iso(agent.certificate_expires) or "")[:10]
+    return [agent.name, state, agent.address or "dials out", *_model_cells(agent), problems, expiry]
+
+
+def _model_cells(agent: KnownAgent) -> tuple[str, str, str]:
+    """Return whether the agent has the latest model, which model it holds, and how old that is."""
+    if Ability.MODEL not in agent.abilities:
+        return "needs an upgrade", "", ""
+    if not agent.HasField("holding"):
+        return "acknowledged" if agent.has_model else "no", "unknown until it is upgraded", ""
+    held, latest = agent.holding, "yes" if agent.has_model else "no"
+    if not held.digest:
+        return latest, "nothing", ""
+    what = f"{held.target} on {held.rows:,} rows" if held.target else "a minimum"
+    run = f", run {held.provenance.run}" if held.provenance.run else ""
+    return latest, what + run, _duration(agent.model_age) if agent.HasField("model_age") else "unknown"
+
+
+def _duration(seconds: float) -> str:
+    units = (("days", 86400), ("h", 3600), ("min", 60))
+    name, size = next(((name, size) for name, size in units if seconds >= 2 * size), ("s", 1))
+    return f"{seconds / size:,.0f} {name}"
+
+
+def _iso(seconds: float) -> str | None:
+    """Spell a time in seconds since 1970. It is None for 0, and for what no calendar has."""
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds") if 0 < seconds < 25e10 else None
 
 
 def _state(job: JobStatus) -> str:
@@ -89,15 +141,24 @@ def _flags(job: JobStatus) -> str:
 
 
 def _note(job: JobStatus) -> str:
+    """A failed refit stays in view while the next is under way, and after the job is cancelled."""
+    fit, good = job.fit, job.last_converged.number
+    latest = (f"fit {fit.number:,}: " if fit.number > 1 else "") + fit.status
+    if fit.number and fit.status != "converged":
+        latest = f"{latest}. {fit.reason}".strip() + f" The model is that of fit {good:,}." * bool(good)
     if job.HasField("progress"):
-        return describe(convert.from_message(Progress, job.progress))
-    if job.ahead:
-        return f"behind {job.ahead[-1]}"
-    return job.reason or (f"fit {job.fit.number:,}: " if job.fit.number > 1 else "") + job.fit.status
+        note = describe(convert.from_message(Progress, job.progress))
+    elif not (note := f"behind {job.ahead[-1]}" if job.ahead else job.reason):
+        return latest
+    return f"{note.removesuffix('.')}; {latest}" if good else note
+
+
+def _printable(text: str) -> str:
+    """The text comes from the network, so it must not steer the terminal."""
+    return text if text.isprintable() else ascii(text)
 
 
 def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """The cells come from the network, so none may steer the terminal."""
-    lines = [heads, *([cell if cell.isprintable() else ascii(cell) for cell in row] for row in rows)]
+    lines = [heads, *(list(map(_printable, row)) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

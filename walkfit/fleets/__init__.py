@@ -33,6 +33,7 @@ def conduct(
     if on not in PLACES:
         raise InputError(f"--on must be one of {', '.join(PLACES)}, not {on!r}.")
     job.check_agents(len(sources))
+    job.check_without(sources)
     if job.private:
         from walkfit.credentials import certifiable
 

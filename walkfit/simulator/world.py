@@ -6,6 +6,7 @@ import asyncio
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from random import Random
 from typing import TYPE_CHECKING, Any
@@ -38,9 +39,14 @@ from walkfit_core.model import Model
 from walkfit_core.wire.agent_pb2 import Frame
 from walkfit_core.wire.collector_pb2 import AgentBatch
 from walkfit_core.wire.coordinator_pb2 import Order, Report
+from walkfit_core.wire.security import COORDINATOR
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store
+
+
+#: What a clock that is right shows when a simulation starts, in seconds since 1970.
+_START_TIME = 1.8e9
 
 
 class _Disk:
@@ -70,10 +76,12 @@ class World:
         follow: float | None = None,
         takeover: float | None = None,
         emulation: Emulation = IDEAL,
+        serves: bool = False,
     ) -> None:
         """With `durable` the coordinator keeps its state, as it does under --state.
 
         With `follow` or `takeover`, which are seconds as in those flags, the devices are given each model.
+        A coordinator that `serves` stays after its job, and keeps the latest model across a restart.
         """
         self.emulation, self.wires = emulation, Wires(emulation, tls=job.private)
         self.network = Network(Random(job.seed))
@@ -83,6 +91,8 @@ class World:
         #: The coordinator's, while there is one.
         self.fleet: Fleet | None = None
         self.launch: Launch | None = None
+        #: That of the latest coordinator, alive or not.
+        self.office: Office | None = None
         self.sinks: list[Sink] = [store.record_run] if store else []
         #: Sees every frame that an agent sends: its sender, its recipient and the frame.
         self.on_frame: Callable[[str, str, Frame], None] = lambda sender, recipient, frame: None
@@ -96,8 +106,13 @@ class World:
         #: Agents that are settled at every start, and keep their charters and circles too.
         self.stateful: set[str] = set()
         self.charters: defaultdict[str, CharterStore] = defaultdict(CharterStore)
+        #: If given, each agent keeps its model in a file there, named after the agent.
+        self.model_folder: Path | None = None
+        #: By how many seconds the clock of each agent, or of the coordinator, is ahead.
+        self.clock_errors: defaultdict[str, float] = defaultdict(float)
         #: What each agent is started with.
         self.rules: defaultdict[str, Rules] = defaultdict(Rules)
+        self.device_ids: dict[str, str] = {}
         self.auditors: dict[str, Auditor] = {}
         self.credentials = throwaway(tls=job.private)
         attendance = attendance or Attendance(len(sources), emulation.patience(Attendance.patience))
@@ -112,7 +127,7 @@ class World:
         self._lives = itertools.count()
         self._tasks: list[asyncio.Task[Any]] = []
         self._ended: asyncio.Future[Outcome]
-        self._stays = False
+        self._stays, self._serves = False, serves
 
     @property
     def run(self) -> Run | None:
@@ -161,18 +176,20 @@ class World:
             former.kill()
         self._sources[name] = source or self._sources[name]
         on_model = (lambda model: self.on_model(name, model)) if self._publishes else None
-        held = former.liaison.held if former and settled else HeldModel(on_model=on_model)
+        path = self.model_folder / name if self.model_folder else None
+        held = former.liaison.held if former and settled and not path else None
         charters = self.charters[name] if name in self.stateful else CharterStore(state)
         security = self.credentials(name)
         snapshots = Snapshots(self._sources[name], security.identity.key if security.identity else b"", state)
         holdings = Holdings(
             snapshots,
             self.rules[name],
-            held,
+            held or HeldModel(path, on_model, partial(self._clock, name)),
             charters,
             auditor=self.auditors.get(name),
             security=security,
             circles=self._circles[name] if name in self.stateful else CircleStore(state),
+            device=self.device_ids.get(name, name),
         )
         life = f"life-{next(self._lives)}"
         address = former.address if former and settled else f"{life}:1"
@@ -185,7 +202,12 @@ class World:
         self.kill_coordinator()
         fleet = self.fleet = Fleet()
         publisher = Publisher(fleet) if self._publishes else None
-        office = Office(fleet, publisher, self._takeover, "collector:1" if self._store else "", self.sinks)
+        if self._serves and publisher and self.office and (former := self.office.publisher) and former.latest:
+            publisher.publish(former.latest)
+            publisher.later_launches = former.later_launches
+        collector, clock = "collector:1" if self._store else "", partial(self._clock, COORDINATOR)
+        office = Office(fleet, publisher, self._takeover, collector, self.sinks, self._serves, clock)
+        self.office = office
         self.launch = Launch(office, self._submission, self._disk)
         conducting = self.launch.conduct(self._watch, lambda outcome: self.on_fit(outcome))
         self._tasks = [asyncio.create_task(conducting), asyncio.create_task(fleet.keep_time())]
@@ -220,10 +242,13 @@ class World:
             return
         if error := task.exception():
             self._fail(error)
-        elif self._stays:
-            self.kill_coordinator()
-        else:
+        elif not self._stays:
             self._ended.set_result(task.result())
+        elif not self._serves:
+            self.kill_coordinator()
+
+    def _clock(self, name: str) -> float:
+        return _START_TIME + running_loop().time() + self.clock_errors[name]
 
     def _fail(self, error: BaseException | None) -> None:
         if error and not self._ended.done():

@@ -213,7 +213,7 @@ class Report(_message.Message):
     GATHERED_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     CARD_FIELD_NUMBER: _builtins.int
-    HOLDING_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
     SUSPICIONS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     dial_me: _builtins.str
@@ -269,7 +269,7 @@ class Report(_message.Message):
     @_builtins.property
     def card(self) -> Global___Card: ...
     @_builtins.property
-    def holding(self) -> Global___Holding:
+    def status(self) -> Global___AgentStatus:
         """Sent with a Heartbeat when it has changed, and with the answer to a Delivery."""
 
     @_builtins.property
@@ -301,12 +301,12 @@ class Report(_message.Message):
         gathered: Global___Gathered | None = ...,
         version: Global___Version | None = ...,
         card: Global___Card | None = ...,
-        holding: Global___Holding | None = ...,
+        status: Global___AgentStatus | None = ...,
         suspicions: _abc.Iterable[Global___Suspicion] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "holding", b"holding", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "holding", b"holding", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "stuck", b"stuck", "suspicions", b"suspicions", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "suspicions", b"suspicions", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings", "changed", "masked", "pooled", "gathered"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
@@ -541,6 +541,32 @@ class Provenance(_message.Message):
 Global___Provenance: _TypeAlias = Provenance  # noqa: Y015
 
 @_typing.final
+class AgentStatus(_message.Message):
+    """What an agent says of itself, for the operator."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HOLDING_FIELD_NUMBER: _builtins.int
+    DATA_PROBLEM_FIELD_NUMBER: _builtins.int
+    data_problem: _builtins.str
+    """Why it could not take part in the last run that asked for its data, or empty."""
+    @_builtins.property
+    def holding(self) -> Global___Holding: ...
+    def __init__(
+        self,
+        *,
+        holding: Global___Holding | None = ...,
+        data_problem: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["holding", b"holding"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data_problem", b"data_problem", "holding", b"holding"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AgentStatus: _TypeAlias = AgentStatus  # noqa: Y015
+
+@_typing.final
 class Holding(_message.Message):
     """The model that a device holds: the one in its model file, if it has such a file."""
 
@@ -723,7 +749,7 @@ class Hello(_message.Message):
     ADDRESS_FIELD_NUMBER: _builtins.int
     ABILITIES_FIELD_NUMBER: _builtins.int
     WANTS_MODEL_FIELD_NUMBER: _builtins.int
-    HOLDING_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
     DEVICE_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """1. A coordinator refuses an agent that speaks a later version than its own."""
@@ -741,7 +767,7 @@ class Hello(_message.Message):
         """What it can do beyond version 1. docs/protocol.md lists the names."""
 
     @_builtins.property
-    def holding(self) -> Global___Holding: ...
+    def status(self) -> Global___AgentStatus: ...
     def __init__(
         self,
         *,
@@ -751,12 +777,12 @@ class Hello(_message.Message):
         address: _builtins.str = ...,
         abilities: _abc.Iterable[_builtins.str] | None = ...,
         wants_model: _builtins.bool = ...,
-        holding: Global___Holding | None = ...,
+        status: Global___AgentStatus | None = ...,
         device: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["holding", b"holding"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "address", b"address", "device", b"device", "holding", b"holding", "incarnation", b"incarnation", "name", b"name", "version", b"version", "wants_model", b"wants_model"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "address", b"address", "device", b"device", "incarnation", b"incarnation", "name", b"name", "status", b"status", "version", b"version", "wants_model", b"wants_model"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -140,26 +140,6 @@ class JobStatus(_message.Message):
     """The coordinator met an error of its own."""
     CANCELLED: JobStatus.State.ValueType  # 6
 
-    @_typing.final
-    class ProblemsEntry(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        KEY_FIELD_NUMBER: _builtins.int
-        VALUE_FIELD_NUMBER: _builtins.int
-        key: _builtins.str
-        value: _builtins.str
-        def __init__(
-            self,
-            *,
-            key: _builtins.str = ...,
-            value: _builtins.str = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
     ID_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
@@ -172,7 +152,6 @@ class JobStatus(_message.Message):
     PROGRESS_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
     LAST_CONVERGED_FIELD_NUMBER: _builtins.int
-    PROBLEMS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Each of its runs has an id that begins with this, in logs and on the dashboard."""
     state: Global___JobStatus.State.ValueType
@@ -201,10 +180,6 @@ class JobStatus(_message.Message):
     def last_converged(self) -> Global___JobFit:
         """If the latest fit of a followed job has not converged: the last one that has, whose model still stands."""
 
-    @_builtins.property
-    def problems(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
-        """By agent, what kept it out of the latest run, or needs a look in its data."""
-
     def __init__(
         self,
         *,
@@ -220,11 +195,10 @@ class JobStatus(_message.Message):
         progress: Global___JobProgress | None = ...,
         fit: Global___JobFit | None = ...,
         last_converged: Global___JobFit | None = ...,
-        problems: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_follow", b"_follow", "fit", b"fit", "follow", b"follow", "last_converged", b"last_converged", "progress", b"progress"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_follow", b"_follow", "ahead", b"ahead", "expect", b"expect", "fit", b"fit", "follow", b"follow", "followed_ahead", b"followed_ahead", "id", b"id", "last_converged", b"last_converged", "options", b"options", "problems", b"problems", "progress", b"progress", "reason", b"reason", "state", b"state", "submitted", b"submitted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_follow", b"_follow", "ahead", b"ahead", "expect", b"expect", "fit", b"fit", "follow", b"follow", "followed_ahead", b"followed_ahead", "id", b"id", "last_converged", b"last_converged", "options", b"options", "progress", b"progress", "reason", b"reason", "state", b"state", "submitted", b"submitted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__follow: _TypeAlias = _typing.Literal["follow"]  # noqa: Y015
     _WhichOneofArgType__follow: _TypeAlias = _typing.Literal["_follow", b"_follow"]  # noqa: Y015
@@ -507,7 +481,7 @@ class KnownAgent(_message.Message):
     has_model: _builtins.bool
     """It holds the latest model. An agent without `holding` has only acknowledged that model."""
     model_age: _builtins.float
-    """The seconds since that model was fitted. Absent unless the coordinator's own clock dated it."""
+    """The seconds since that model was fitted. Absent if another leader's clock dated it."""
     certificate_expires: _builtins.float
     """In seconds since 1970. Absent without TLS."""
     @_builtins.property

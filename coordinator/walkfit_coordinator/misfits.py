@@ -1,0 +1,70 @@
+"""Finding the agents whose columns keep a fleet from agreeing on a layout, so that the rest can go on."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
+
+from walkfit_core.errors import InputError
+from walkfit_core.tables import Description
+from walkfit_core.tables.spelling import label_key, name_key
+
+#: Raises InputError if the agents with these descriptions cannot be in one plan.
+Check = Callable[[Mapping[str, Description]], None]
+
+#: Each try costs a check of the whole fleet, so only this many of the groups are tried as the cause.
+_MAX_TRIES = 8
+
+
+def find_misfits(
+    descriptions: Mapping[str, Description], check: Check, trusted: Collection[str], min_agents: int | None
+) -> dict[str, str]:
+    """Return the agents to leave out, each with the reason. It is empty if all can be in one plan.
+
+    If the `trusted` agents agree among themselves, they stay. Otherwise a majority that agrees stays, if it
+    has `min_agents`. With no such majority nothing shows who is wrong, and the check's error is raised.
+    """
+
+    def objection(names: Collection[str]) -> InputError | None:
+        try:
+            check({name: descriptions[name] for name in sorted(names)})
+        except InputError as error:
+            return error
+        return None
+
+    def outside(core: set[str]) -> dict[str, str]:
+        """Add to `core` each group that agrees with it, and return the agents of the others."""
+        misfits: dict[str, str] = {}
+        for group in groups:
+            if not group <= core and (error := objection(core | group)):
+                misfits |= dict.fromkeys(sorted(group - core), f"It does not fit in with the others. {error}")
+            else:
+                core = core | group
+        return misfits
+
+    everyone = set(descriptions)
+    if (error := objection(everyone)) is None:
+        return {}
+    groups = _alike(descriptions)
+    if (core := everyone.intersection(trusted)) and core != everyone and not objection(core):
+        return outside(core)
+    if min_agents is None:
+        raise error
+    # A site with no complete row agrees with almost anything, so it has no say. Private sites give no counts.
+    voters = {name for name in everyone if descriptions[name].rows} or everyone
+    for core in [*(everyone - group for group in groups[::-1][:_MAX_TRIES]), *groups[:_MAX_TRIES]]:
+        if core and not objection(core):
+            misfits = outside(core)
+            if 2 * len(voters & misfits.keys()) < len(voters) and len(everyone) - len(misfits) >= min_agents:
+                return misfits
+    raise error
+
+
+def _alike(descriptions: Mapping[str, Description]) -> list[set[str]]:
+    """Group the agents that have the same columns, kinds and target labels. The largest group comes first."""
+    groups = defaultdict(set)
+    for name, description in sorted(descriptions.items()):
+        columns = frozenset((name_key(column.name), column.kind) for column in description.columns)
+        labels = frozenset(label_key(label) for target in description.columns[:1] for label in target.levels)
+        groups[columns, labels, description.encoding_guessed].add(name)
+    return sorted(groups.values(), key=len, reverse=True)
