@@ -17,6 +17,7 @@ from walkfit_core import tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths import synthetic
 from walkfit_core.maths.objective import Objective
+from walkfit_core.tables.compression import unpacked_name
 from walkfit_core.wire.security import check_agent_name
 
 
@@ -108,7 +109,7 @@ def _file_names(paths: list[Path]) -> list[str]:
     for path, count in Counter(path.resolve() for path in paths).items():
         if count > 1:
             raise InputError(f"{path} is named twice, which would count its rows twice; name it once.")
-    stems = [Path(path.name.removesuffix(".gz")).stem for path in paths]
+    stems = [Path(unpacked_name(path.name)).stem for path in paths]
     parts = [path.absolute().parts for path in paths]
     candidates = [
         stems,

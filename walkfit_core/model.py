@@ -32,7 +32,7 @@ from walkfit_core.tables import (
     read_with_cells,
     without_codes,
 )
-from walkfit_core.tables.spelling import tidy
+from walkfit_core.tables.spelling import label_key, tidy
 
 FORMAT = "walkfit-model"
 
@@ -157,7 +157,10 @@ class Model:
     def dump(self, notes: Mapping[str, object] | None = None) -> str:
         """The text of its file, with any further keys in `notes`."""
         minimum = self.loss == losses.OBJECTIVE
-        version = 4 if self.missing else 3 if minimum or self.classes else 2 if self.layout.roles else 1
+        # An older reader would take the codes 042 and 0042 for one level.
+        has_codes = any(len(set(map(label_key, f.levels))) < len(f.levels) for f in self.layout.features)
+        needs_4 = self.missing or has_codes
+        version = 4 if needs_4 else 3 if minimum or self.classes else 2 if self.layout.roles else 1
         document: dict[str, Any] = {
             "format": FORMAT,
             "version": version,

@@ -10,7 +10,7 @@ from collections import Counter
 
 from walkfit_core.launches import launch_of
 from walkfit_core.model import Model
-from walkfit_core.tables.description import CATEGORY, EMPTY, NUMBER, TEXT
+from walkfit_core.tables.description import LABEL_KINDS, NUMBER_KINDS
 from walkfit_core.tables.spelling import label_key, name_key
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -64,7 +64,7 @@ def allows_layout(selection: pb.Selection, description: pb.Description, layout: 
     described = Counter((name_key(column.name), column.kind) for column in columns)
     for feature in layout.features:
         # Levels for a column of numbers would count the rows that have each guessed value.
-        kinds = (TEXT, CATEGORY, EMPTY) if feature.levels else (NUMBER, EMPTY)
+        kinds = LABEL_KINDS if feature.levels else NUMBER_KINDS
         found = next((key for kind in kinds if described[key := (name_key(feature.name), kind)]), None)
         if found is None:
             return False

@@ -19,6 +19,7 @@ from walkfit.deploy import (
 from walkfit.deploy.fleet_file import AgentEntry, Flags
 from walkfit.deploy.targets import Target, Yaml
 from walkfit_core.errors import InputError
+from walkfit_core.tables.compression import unpacked_name
 from walkfit_core.wire.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
 from walkfit_core.wire.revocation_list import LIST_FILE
 from walkfit_core.wire.security import COLLECTOR, COORDINATOR, Security
@@ -103,7 +104,7 @@ class Manifest:
         flags = {"name": agent.name, "coordinator": f"{COORDINATOR}:{COORDINATOR_PORT}", **agent.flags}
         flags |= self._fleet.conditions
         extras: Yaml = {"user": agent.user} if agent.user else {}
-        if agent.data is None or agent.data.name.lower().removesuffix(".gz").endswith(_SMALL_IMAGE_READS):
+        if agent.data is None or unpacked_name(agent.data.name).lower().endswith(_SMALL_IMAGE_READS):
             extras["image"] = self._fleet.agent_image
         mounts: list[Yaml | str] = []
         if agent.data is not None:

@@ -3,6 +3,7 @@
 import importlib
 import io
 import re
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +24,11 @@ _STREAMS = {
     "bzip2": (re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"), "bz2"),
     "xz": (re.compile(rb"\xfd7zXZ"), "lzma"),
 }
+
+
+def unpacked_name(name: str) -> str:
+    """Return a file's name without the suffix that compressing it has added."""
+    return re.sub(r"\.(gz|bz2|xz|zip)$", "", name, flags=re.IGNORECASE)
 
 
 def head_of(file: IO[bytes]) -> bytes:

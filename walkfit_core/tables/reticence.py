@@ -10,8 +10,8 @@ from dataclasses import replace
 from walkfit_core.tables.cells import SmallCellError
 from walkfit_core.tables.description import Description, Inventory
 from walkfit_core.tables.layout import Layout
+from walkfit_core.tables.matching import LevelIndex
 from walkfit_core.tables.options import Selection
-from walkfit_core.tables.spelling import label_key
 from walkfit_core.tables.table import Table
 
 _WARNED = "Something in its data needs a look. In a private run only the agent's own log says what."
@@ -57,5 +57,5 @@ def check_withheld(table: Table, layout: Layout, withheld: Mapping[str, Sequence
         known[layout.target] = layout.classes
     for name, levels in known.items():
         column = table.column(name).name
-        if not set(map(label_key, withheld.get(column, ()))) <= set(map(label_key, levels)):
+        if None in map(LevelIndex(levels).find, withheld.get(column, ())):
             raise SmallCellError(column, least)

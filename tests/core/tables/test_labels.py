@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from tests.core.tables.forms import pooled
 from tests.core.tables.test_public_data import HEART
+from walkfit_agent.mandate import allows_layout
 from walkfit_core.errors import DataError, InputError
 from walkfit_core.model import Model
 from walkfit_core.tables import (
@@ -19,8 +20,10 @@ from walkfit_core.tables import (
     Layout,
     ReadOptions,
     Selection,
+    SmallCellError,
     agree,
     as_table,
+    check_withheld,
     delimited,
     describe,
     fleet_warnings,
@@ -31,6 +34,8 @@ from walkfit_core.tables import (
     take_inventory,
 )
 from walkfit_core.tables.lookalikes import lookalike_warnings
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.convert import to_message
 
 
 def fleet(*labels):
@@ -290,3 +295,25 @@ def test_a_private_job_quotes_no_rare_label():
     text = " ".join(warnings_of(shown, categorical=("g",), private=True))
     assert "'female', 'male'" in text
     assert not any(rare in text for rare in ("Os", "71"))
+
+
+@pytest.mark.parametrize("labels", [("Y N", "yes no"), ("TRUE FALSE",), ("TRUE FALSE", "Y N"), ("071 0071",)])
+def test_a_deputy_may_order_the_agreed_layout(labels):
+    selection = Selection("y", categorical=("g",) * (labels == ("071 0071",)))
+    descriptions = {name: describe(as_table(site), selection) for name, site in fleet(*labels).items()}
+    layout = to_message(pb.Layout, agree(descriptions, selection))
+    for each in descriptions.values():
+        assert allows_layout(to_message(pb.Selection, selection), to_message(pb.Description, each), layout)
+
+
+def test_a_rare_answer_has_a_place_under_another_spelling():
+    table = as_table(fleet("Y N N N")["s0"])
+    check_withheld(table, Layout("y", (Feature("g", ("no", "yes")),)), {"g": ["Y"]}, 3)
+    with pytest.raises(SmallCellError):
+        check_withheld(table, Layout("y", (Feature("g", ("no",)),)), {"g": ["Y"]}, 3)
+
+
+def test_a_model_with_two_codes_for_one_number_is_closed_to_older_readers():
+    model = model_of(Feature("g", ("071", "0071")), 1)
+    assert '"version": 4' in model.dump()
+    assert Model.parse(model.dump().encode()).layout == model.layout
