@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+from google.protobuf.message import DecodeError
+
 from walkfit_collector import events
 from walkfit_collector.records import numbers_in_order
 from walkfit_core import limits
@@ -94,10 +96,12 @@ def keep(db: sqlite3.Connection, launch: str, event: pb.RunEvent, now: float) ->
     repeated = db.execute("SELECT 1 FROM fleets WHERE launch = ? AND event = ?", (launch, event.id))
     if event.id and repeated.fetchone():
         return
+    try:
+        _devices(event.agents)
+    except DecodeError:
+        return
     # A replaced row gets the highest rowid, so rowids are in order of arrival whatever the clock does.
-    db.execute(
-        "REPLACE INTO fleets VALUES (?, ?, ?, ?)", (launch, event.id, now, event.agents.SerializeToString())
-    )
+    db.execute("REPLACE INTO fleets VALUES (?, ?, ?, ?)", (launch, event.id, now, event.agents))
     db.execute(
         "DELETE FROM fleets WHERE rowid NOT IN (SELECT rowid FROM fleets ORDER BY rowid DESC LIMIT ?)",
         (KEPT_LAUNCHES,),

@@ -104,7 +104,7 @@ class EventLog:
         self._note(incident=pb.Incident(kind=pb.Incident.LINK_DOWN, agent=name, neighbour=neighbour))
 
     def agents(self, agents: AgentList) -> None:
-        self._note(agents=agents)
+        self._note(agents=agents.SerializeToString())
 
     def launch_ended(self) -> None:
         self._note(incident=pb.Incident(kind=pb.Incident.LAUNCH_ENDED))

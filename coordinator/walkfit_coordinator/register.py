@@ -95,7 +95,7 @@ class Register(Listener):
         )
         if (status := session.status) is not None:
             problems = [status.data_problem, *problems, status.holding.problem]
-            agent.holding.CopyFrom(status.holding)
+            agent.holding.MergeFromString(status.holding.SerializeToString())
             origin = status.holding.provenance
             if origin.leader == self._leader and (age := self._clock() - origin.fitted) >= 0:
                 agent.model_age = age

@@ -95,7 +95,8 @@ def device(name, **fields):
 
 
 def status(*devices, run=LAUNCH, id=""):
-    return pb.RunBatch(run=run, events=[pb.RunEvent(id=id, seconds=50, agents=AgentList(agents=devices))])
+    agents = AgentList(agents=devices).SerializeToString()
+    return pb.RunBatch(run=run, events=[pb.RunEvent(id=id, seconds=50, agents=agents)])
 
 
 def parse_metrics(text):

@@ -3,7 +3,6 @@
 import importlib
 import io
 import re
-import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -22,10 +22,9 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
-from walkfit_core.wire import jobs_pb2 as walkfit__core_dot_wire_dot_jobs__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!walkfit_core/wire/collector.proto\x12\nwalkfit.v1\x1a\x1cwalkfit_core/wire/jobs.proto\"\n\n\x08Recorded\"\xe8\x01\n\nAgentBatch\x12\x0b\n\x03run\x18\x01 \x01(\t\x12\r\n\x05\x61gent\x18\x02 \x01(\t\x12\x13\n\x0bincarnation\x18\x03 \x01(\t\x12#\n\x07samples\x18\x04 \x03(\x0b\x32\x12.walkfit.v1.Sample\x12=\n\x0clink_vectors\x18\x05 \x03(\x0b\x32\'.walkfit.v1.AgentBatch.LinkVectorsEntry\x12\x11\n\tafter_gap\x18\x06 \x01(\x08\x1a\x32\n\x10LinkVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"g\n\x06Sample\x12\x0f\n\x07seconds\x18\x01 \x01(\x01\x12\x0c\n\x04plan\x18\x02 \x01(\r\x12\x0c\n\x04hops\x18\x03 \x01(\x04\x12\x0f\n\x07vectors\x18\x04 \x01(\x04\x12\r\n\x05\x62ytes\x18\x05 \x01(\x04\x12\x10\n\x08\x65stimate\x18\x06 \x03(\x01\"L\n\x08RunBatch\x12\x0b\n\x03run\x18\x01 \x01(\t\x12$\n\x06\x65vents\x18\x02 \x03(\x0b\x32\x14.walkfit.v1.RunEvent\x12\r\n\x05grant\x18\x03 \x01(\x0c\"\xa0\x03\n\x08RunEvent\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07seconds\x18\x02 \x01(\x01\x12&\n\x07started\x18\x03 \x01(\x0b\x32\x13.walkfit.v1.StartedH\x00\x12&\n\x07planned\x18\x04 \x01(\x0b\x32\x13.walkfit.v1.PlannedH\x00\x12(\n\x05\x65poch\x18\x05 \x01(\x0b\x32\x17.walkfit.v1.EpochOpenedH\x00\x12(\n\x08surveyed\x18\x06 \x01(\x0b\x32\x14.walkfit.v1.SurveyedH\x00\x12(\n\x08incident\x18\x07 \x01(\x0b\x32\x14.walkfit.v1.IncidentH\x00\x12&\n\x07optimum\x18\x08 \x01(\x0b\x32\x13.walkfit.v1.OptimumH\x00\x12(\n\x08\x66inished\x18\t \x01(\x0b\x32\x14.walkfit.v1.FinishedH\x00\x12&\n\x07waiting\x18\n \x01(\x0b\x32\x13.walkfit.v1.WaitingH\x00\x12\'\n\x06\x61gents\x18\x0b \x01(\x0b\x32\x15.walkfit.v1.AgentListH\x00\x42\x06\n\x04what\"o\n\x07Started\x12\x11\n\talgorithm\x18\x01 \x01(\t\x12\x0c\n\x04loss\x18\x02 \x01(\t\x12\x0e\n\x06target\x18\x03 \x01(\t\x12\x11\n\ttolerance\x18\x04 \x01(\x01\x12\x0e\n\x06leader\x18\x05 \x01(\t\x12\x10\n\x08\x66ollowed\x18\x06 \x01(\x08\"\xd9\x01\n\x07Planned\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\r\n\x05terms\x18\x02 \x03(\t\x12\x11\n\tintercept\x18\x03 \x01(\x08\x12\r\n\x05means\x18\x04 \x03(\x01\x12\x0e\n\x06scales\x18\x05 \x03(\x01\x12\r\n\x05start\x18\x06 \x03(\x01\x12+\n\x04rows\x18\x07 \x03(\x0b\x32\x1d.walkfit.v1.Planned.RowsEntry\x12\x14\n\x0cprivate_rows\x18\x08 \x01(\x04\x1a+\n\tRowsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\\\n\x0b\x45pochOpened\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\r\n\x05walks\x18\x02 \x01(\r\x12\x0e\n\x06\x61gents\x18\x03 \x03(\t\x12\r\n\x05links\x18\x04 \x03(\r\x12\x0f\n\x07relayed\x18\x05 \x03(\r\"d\n\x06Totals\x12\x0c\n\x04hops\x18\x01 \x01(\x04\x12\x0f\n\x07vectors\x18\x02 \x01(\x04\x12\r\n\x05\x62ytes\x18\x03 \x01(\x04\x12\x15\n\rcontrol_bytes\x18\x04 \x01(\x04\x12\x15\n\rrelayed_bytes\x18\x05 \x01(\x04\">\n\x07Waiting\x12#\n\x06\x61gents\x18\x01 \x03(\x0b\x32\x13.walkfit.v1.Awaited\x12\x0e\n\x06others\x18\x02 \x01(\r\";\n\x07\x41waited\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\"f\n\x08Surveyed\x12\r\n\x05\x65rror\x18\x01 \x01(\x01\x12\x11\n\tobjective\x18\x02 \x01(\x01\x12\x14\n\x0c\x63oefficients\x18\x03 \x03(\x01\x12\"\n\x06totals\x18\x04 \x01(\x0b\x32\x12.walkfit.v1.Totals\"\xdf\x01\n\x08Incident\x12\'\n\x04kind\x18\x01 \x01(\x0e\x32\x19.walkfit.v1.Incident.Kind\x12\r\n\x05\x61gent\x18\x02 \x01(\t\x12\x11\n\tneighbour\x18\x03 \x01(\t\"\x87\x01\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x0e\n\nAGENT_DOWN\x10\x01\x12\x0c\n\x08\x41GENT_UP\x10\x02\x12\r\n\tLINK_DOWN\x10\x03\x12\x17\n\x13\x43OORDINATOR_RESUMED\x10\x04\x12\x11\n\rWALKS_STALLED\x10\x05\x12\x10\n\x0cLAUNCH_ENDED\x10\x06\"-\n\x07Optimum\x12\x0c\n\x04plan\x18\x01 \x01(\r\x12\x14\n\x0c\x63oefficients\x18\x02 \x03(\x01\"\xcc\x01\n\x08\x46inished\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x14\n\x0c\x63oefficients\x18\x03 \x03(\x01\x12\x17\n\x0fstandard_errors\x18\x04 \x03(\x01\x12\r\n\x05\x65rror\x18\x05 \x01(\x01\x12\"\n\x06totals\x18\x06 \x01(\x0b\x32\x12.walkfit.v1.Totals\x12\x16\n\x0e\x61gents_missing\x18\x07 \x03(\t\x12\x10\n\x08warnings\x18\x08 \x03(\t\x12\x14\n\x0c\x64irect_steps\x18\t \x01(\r2\x81\x01\n\tCollector\x12;\n\x0bRecordAgent\x12\x16.walkfit.v1.AgentBatch\x1a\x14.walkfit.v1.Recorded\x12\x37\n\tRecordRun\x12\x14.walkfit.v1.RunBatch\x1a\x14.walkfit.v1.Recordedb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!walkfit_core/wire/collector.proto\x12\nwalkfit.v1\"\n\n\x08Recorded\"\xe8\x01\n\nAgentBatch\x12\x0b\n\x03run\x18\x01 \x01(\t\x12\r\n\x05\x61gent\x18\x02 \x01(\t\x12\x13\n\x0bincarnation\x18\x03 \x01(\t\x12#\n\x07samples\x18\x04 \x03(\x0b\x32\x12.walkfit.v1.Sample\x12=\n\x0clink_vectors\x18\x05 \x03(\x0b\x32\'.walkfit.v1.AgentBatch.LinkVectorsEntry\x12\x11\n\tafter_gap\x18\x06 \x01(\x08\x1a\x32\n\x10LinkVectorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"g\n\x06Sample\x12\x0f\n\x07seconds\x18\x01 \x01(\x01\x12\x0c\n\x04plan\x18\x02 \x01(\r\x12\x0c\n\x04hops\x18\x03 \x01(\x04\x12\x0f\n\x07vectors\x18\x04 \x01(\x04\x12\r\n\x05\x62ytes\x18\x05 \x01(\x04\x12\x10\n\x08\x65stimate\x18\x06 \x03(\x01\"L\n\x08RunBatch\x12\x0b\n\x03run\x18\x01 \x01(\t\x12$\n\x06\x65vents\x18\x02 \x03(\x0b\x32\x14.walkfit.v1.RunEvent\x12\r\n\x05grant\x18\x03 \x01(\x0c\"\x89\x03\n\x08RunEvent\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07seconds\x18\x02 \x01(\x01\x12&\n\x07started\x18\x03 \x01(\x0b\x32\x13.walkfit.v1.StartedH\x00\x12&\n\x07planned\x18\x04 \x01(\x0b\x32\x13.walkfit.v1.PlannedH\x00\x12(\n\x05\x65poch\x18\x05 \x01(\x0b\x32\x17.walkfit.v1.EpochOpenedH\x00\x12(\n\x08surveyed\x18\x06 \x01(\x0b\x32\x14.walkfit.v1.SurveyedH\x00\x12(\n\x08incident\x18\x07 \x01(\x0b\x32\x14.walkfit.v1.IncidentH\x00\x12&\n\x07optimum\x18\x08 \x01(\x0b\x32\x13.walkfit.v1.OptimumH\x00\x12(\n\x08\x66inished\x18\t \x01(\x0b\x32\x14.walkfit.v1.FinishedH\x00\x12&\n\x07waiting\x18\n \x01(\x0b\x32\x13.walkfit.v1.WaitingH\x00\x12\x10\n\x06\x61gents\x18\x0b \x01(\x0cH\x00\x42\x06\n\x04what\"o\n\x07Started\x12\x11\n\talgorithm\x18\x01 \x01(\t\x12\x0c\n\x04loss\x18\x02 \x01(\t\x12\x0e\n\x06target\x18\x03 \x01(\t\x12\x11\n\ttolerance\x18\x04 \x01(\x01\x12\x0e\n\x06leader\x18\x05 \x01(\t\x12\x10\n\x08\x66ollowed\x18\x06 \x01(\x08\"\xd9\x01\n\x07Planned\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\r\n\x05terms\x18\x02 \x03(\t\x12\x11\n\tintercept\x18\x03 \x01(\x08\x12\r\n\x05means\x18\x04 \x03(\x01\x12\x0e\n\x06scales\x18\x05 \x03(\x01\x12\r\n\x05start\x18\x06 \x03(\x01\x12+\n\x04rows\x18\x07 \x03(\x0b\x32\x1d.walkfit.v1.Planned.RowsEntry\x12\x14\n\x0cprivate_rows\x18\x08 \x01(\x04\x1a+\n\tRowsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\\\n\x0b\x45pochOpened\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\r\n\x05walks\x18\x02 \x01(\r\x12\x0e\n\x06\x61gents\x18\x03 \x03(\t\x12\r\n\x05links\x18\x04 \x03(\r\x12\x0f\n\x07relayed\x18\x05 \x03(\r\"d\n\x06Totals\x12\x0c\n\x04hops\x18\x01 \x01(\x04\x12\x0f\n\x07vectors\x18\x02 \x01(\x04\x12\r\n\x05\x62ytes\x18\x03 \x01(\x04\x12\x15\n\rcontrol_bytes\x18\x04 \x01(\x04\x12\x15\n\rrelayed_bytes\x18\x05 \x01(\x04\">\n\x07Waiting\x12#\n\x06\x61gents\x18\x01 \x03(\x0b\x32\x13.walkfit.v1.Awaited\x12\x0e\n\x06others\x18\x02 \x01(\r\";\n\x07\x41waited\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07seconds\x18\x02 \x01(\x01\x12\x11\n\tconnected\x18\x03 \x01(\x08\"f\n\x08Surveyed\x12\r\n\x05\x65rror\x18\x01 \x01(\x01\x12\x11\n\tobjective\x18\x02 \x01(\x01\x12\x14\n\x0c\x63oefficients\x18\x03 \x03(\x01\x12\"\n\x06totals\x18\x04 \x01(\x0b\x32\x12.walkfit.v1.Totals\"\xdf\x01\n\x08Incident\x12\'\n\x04kind\x18\x01 \x01(\x0e\x32\x19.walkfit.v1.Incident.Kind\x12\r\n\x05\x61gent\x18\x02 \x01(\t\x12\x11\n\tneighbour\x18\x03 \x01(\t\"\x87\x01\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x0e\n\nAGENT_DOWN\x10\x01\x12\x0c\n\x08\x41GENT_UP\x10\x02\x12\r\n\tLINK_DOWN\x10\x03\x12\x17\n\x13\x43OORDINATOR_RESUMED\x10\x04\x12\x11\n\rWALKS_STALLED\x10\x05\x12\x10\n\x0cLAUNCH_ENDED\x10\x06\"-\n\x07Optimum\x12\x0c\n\x04plan\x18\x01 \x01(\r\x12\x14\n\x0c\x63oefficients\x18\x02 \x03(\x01\"\xcc\x01\n\x08\x46inished\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x14\n\x0c\x63oefficients\x18\x03 \x03(\x01\x12\x17\n\x0fstandard_errors\x18\x04 \x03(\x01\x12\r\n\x05\x65rror\x18\x05 \x01(\x01\x12\"\n\x06totals\x18\x06 \x01(\x0b\x32\x12.walkfit.v1.Totals\x12\x16\n\x0e\x61gents_missing\x18\x07 \x03(\t\x12\x10\n\x08warnings\x18\x08 \x03(\t\x12\x14\n\x0c\x64irect_steps\x18\t \x01(\r2\x81\x01\n\tCollector\x12;\n\x0bRecordAgent\x12\x16.walkfit.v1.AgentBatch\x1a\x14.walkfit.v1.Recorded\x12\x37\n\tRecordRun\x12\x14.walkfit.v1.RunBatch\x1a\x14.walkfit.v1.Recordedb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,42 +35,42 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_AGENTBATCH_LINKVECTORSENTRY']._serialized_options = b'8\001'
   _globals['_PLANNED_ROWSENTRY']._loaded_options = None
   _globals['_PLANNED_ROWSENTRY']._serialized_options = b'8\001'
-  _globals['_RECORDED']._serialized_start=79
-  _globals['_RECORDED']._serialized_end=89
-  _globals['_AGENTBATCH']._serialized_start=92
-  _globals['_AGENTBATCH']._serialized_end=324
-  _globals['_AGENTBATCH_LINKVECTORSENTRY']._serialized_start=274
-  _globals['_AGENTBATCH_LINKVECTORSENTRY']._serialized_end=324
-  _globals['_SAMPLE']._serialized_start=326
-  _globals['_SAMPLE']._serialized_end=429
-  _globals['_RUNBATCH']._serialized_start=431
-  _globals['_RUNBATCH']._serialized_end=507
-  _globals['_RUNEVENT']._serialized_start=510
-  _globals['_RUNEVENT']._serialized_end=926
-  _globals['_STARTED']._serialized_start=928
-  _globals['_STARTED']._serialized_end=1039
-  _globals['_PLANNED']._serialized_start=1042
-  _globals['_PLANNED']._serialized_end=1259
-  _globals['_PLANNED_ROWSENTRY']._serialized_start=1216
-  _globals['_PLANNED_ROWSENTRY']._serialized_end=1259
-  _globals['_EPOCHOPENED']._serialized_start=1261
-  _globals['_EPOCHOPENED']._serialized_end=1353
-  _globals['_TOTALS']._serialized_start=1355
-  _globals['_TOTALS']._serialized_end=1455
-  _globals['_WAITING']._serialized_start=1457
-  _globals['_WAITING']._serialized_end=1519
-  _globals['_AWAITED']._serialized_start=1521
-  _globals['_AWAITED']._serialized_end=1580
-  _globals['_SURVEYED']._serialized_start=1582
-  _globals['_SURVEYED']._serialized_end=1684
-  _globals['_INCIDENT']._serialized_start=1687
-  _globals['_INCIDENT']._serialized_end=1910
-  _globals['_INCIDENT_KIND']._serialized_start=1775
-  _globals['_INCIDENT_KIND']._serialized_end=1910
-  _globals['_OPTIMUM']._serialized_start=1912
-  _globals['_OPTIMUM']._serialized_end=1957
-  _globals['_FINISHED']._serialized_start=1960
-  _globals['_FINISHED']._serialized_end=2164
-  _globals['_COLLECTOR']._serialized_start=2167
-  _globals['_COLLECTOR']._serialized_end=2296
+  _globals['_RECORDED']._serialized_start=49
+  _globals['_RECORDED']._serialized_end=59
+  _globals['_AGENTBATCH']._serialized_start=62
+  _globals['_AGENTBATCH']._serialized_end=294
+  _globals['_AGENTBATCH_LINKVECTORSENTRY']._serialized_start=244
+  _globals['_AGENTBATCH_LINKVECTORSENTRY']._serialized_end=294
+  _globals['_SAMPLE']._serialized_start=296
+  _globals['_SAMPLE']._serialized_end=399
+  _globals['_RUNBATCH']._serialized_start=401
+  _globals['_RUNBATCH']._serialized_end=477
+  _globals['_RUNEVENT']._serialized_start=480
+  _globals['_RUNEVENT']._serialized_end=873
+  _globals['_STARTED']._serialized_start=875
+  _globals['_STARTED']._serialized_end=986
+  _globals['_PLANNED']._serialized_start=989
+  _globals['_PLANNED']._serialized_end=1206
+  _globals['_PLANNED_ROWSENTRY']._serialized_start=1163
+  _globals['_PLANNED_ROWSENTRY']._serialized_end=1206
+  _globals['_EPOCHOPENED']._serialized_start=1208
+  _globals['_EPOCHOPENED']._serialized_end=1300
+  _globals['_TOTALS']._serialized_start=1302
+  _globals['_TOTALS']._serialized_end=1402
+  _globals['_WAITING']._serialized_start=1404
+  _globals['_WAITING']._serialized_end=1466
+  _globals['_AWAITED']._serialized_start=1468
+  _globals['_AWAITED']._serialized_end=1527
+  _globals['_SURVEYED']._serialized_start=1529
+  _globals['_SURVEYED']._serialized_end=1631
+  _globals['_INCIDENT']._serialized_start=1634
+  _globals['_INCIDENT']._serialized_end=1857
+  _globals['_INCIDENT_KIND']._serialized_start=1722
+  _globals['_INCIDENT_KIND']._serialized_end=1857
+  _globals['_OPTIMUM']._serialized_start=1859
+  _globals['_OPTIMUM']._serialized_end=1904
+  _globals['_FINISHED']._serialized_start=1907
+  _globals['_FINISHED']._serialized_end=2111
+  _globals['_COLLECTOR']._serialized_start=2114
+  _globals['_COLLECTOR']._serialized_end=2243
 # @@protoc_insertion_point(module_scope)

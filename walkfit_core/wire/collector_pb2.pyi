@@ -13,7 +13,6 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
-from walkfit_core.wire import jobs_pb2 as _jobs_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -187,6 +186,11 @@ class RunEvent(_message.Message):
     id: _builtins.str
     """Unique in the run, so that a repeated event can be dropped."""
     seconds: _builtins.float
+    agents: _builtins.bytes
+    """An AgentList of jobs.proto, as serialised: what `walkfit agents` would show. It replaces any earlier one of
+    the launch, and may come after a run's end. A leader that hands out models sends it on each change, and
+    about twice a minute in any case.
+    """
     @_builtins.property
     def started(self) -> Global___Started: ...
     @_builtins.property
@@ -203,12 +207,6 @@ class RunEvent(_message.Message):
     def finished(self) -> Global___Finished: ...
     @_builtins.property
     def waiting(self) -> Global___Waiting: ...
-    @_builtins.property
-    def agents(self) -> _jobs_pb2.AgentList:
-        """What `walkfit agents` would show. It replaces any earlier one of the launch, and may come after a run's
-        end. A leader that hands out models sends it on each change, and about twice a minute in any case.
-        """
-
     def __init__(
         self,
         *,
@@ -222,7 +220,7 @@ class RunEvent(_message.Message):
         optimum: Global___Optimum | None = ...,
         finished: Global___Finished | None = ...,
         waiting: Global___Waiting | None = ...,
-        agents: _jobs_pb2.AgentList | None = ...,
+        agents: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "epoch", b"epoch", "finished", b"finished", "incident", b"incident", "optimum", b"optimum", "planned", b"planned", "started", b"started", "surveyed", b"surveyed", "waiting", b"waiting", "what", b"what"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...

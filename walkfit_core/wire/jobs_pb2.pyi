@@ -8,7 +8,6 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
-from walkfit_core.wire import coordinator_pb2 as _coordinator_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -462,6 +461,66 @@ Global___AgentList: _TypeAlias = AgentList  # noqa: Y015
 class KnownAgent(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class Provenance(_message.Message):
+        """These two have the fields of their namesakes in coordinator.proto, which describes them. They are repeated
+        so that this file imports nothing.
+        """
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        RUN_FIELD_NUMBER: _builtins.int
+        LEADER_FIELD_NUMBER: _builtins.int
+        FITTED_FIELD_NUMBER: _builtins.int
+        run: _builtins.str
+        leader: _builtins.str
+        fitted: _builtins.float
+        def __init__(
+            self,
+            *,
+            run: _builtins.str = ...,
+            leader: _builtins.str = ...,
+            fitted: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["fitted", b"fitted", "leader", b"leader", "run", b"run"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Holding(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        DIGEST_FIELD_NUMBER: _builtins.int
+        PROVENANCE_FIELD_NUMBER: _builtins.int
+        TARGET_FIELD_NUMBER: _builtins.int
+        LOSS_FIELD_NUMBER: _builtins.int
+        ROWS_FIELD_NUMBER: _builtins.int
+        PROBLEM_FIELD_NUMBER: _builtins.int
+        digest: _builtins.str
+        target: _builtins.str
+        loss: _builtins.str
+        rows: _builtins.int
+        problem: _builtins.str
+        @_builtins.property
+        def provenance(self) -> Global___KnownAgent.Provenance: ...
+        def __init__(
+            self,
+            *,
+            digest: _builtins.str = ...,
+            provenance: Global___KnownAgent.Provenance | None = ...,
+            target: _builtins.str = ...,
+            loss: _builtins.str = ...,
+            rows: _builtins.int = ...,
+            problem: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["provenance", b"provenance"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "loss", b"loss", "problem", b"problem", "provenance", b"provenance", "rows", b"rows", "target", b"target"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     NAME_FIELD_NUMBER: _builtins.int
     CONNECTED_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
@@ -487,7 +546,7 @@ class KnownAgent(_message.Message):
     @_builtins.property
     def abilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
-    def holding(self) -> _coordinator_pb2.Holding:
+    def holding(self) -> Global___KnownAgent.Holding:
         """What it last said that it holds. Absent if its release cannot say, or it has not been seen."""
 
     @_builtins.property
@@ -503,7 +562,7 @@ class KnownAgent(_message.Message):
         address: _builtins.str = ...,
         abilities: _abc.Iterable[_builtins.str] | None = ...,
         has_model: _builtins.bool = ...,
-        holding: _coordinator_pb2.Holding | None = ...,
+        holding: Global___KnownAgent.Holding | None = ...,
         model_age: _builtins.float | None = ...,
         problems: _abc.Iterable[_builtins.str] | None = ...,
         certificate_expires: _builtins.float | None = ...,
