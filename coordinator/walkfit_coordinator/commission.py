@@ -44,6 +44,17 @@ class Commission(Listener):
         #: The latest session of each agent, live or not.
         self._sessions = dict(fleet.sessions)
         self._obstacle = ""
+        #: What signed the grant. None for a deputy, which cannot sign.
+        self._sign: Signer | None = None
+
+    def on_renewal(self) -> None:
+        """Sign the charter again, as a signature lapses with its certificate."""
+        if self._sign and self._grant:
+            self._charter.edition += 1
+            members, self._grant = self._grant.members, self._sign(self._charter.SerializeToString())
+            self._grant.members.extend(members)
+            for session in list(self._fleet.sessions.values()):
+                self._give(session)
 
     def on_session(self, session: Session, cause: str) -> None:
         if session.live:
@@ -73,6 +84,7 @@ class Commission(Listener):
             if ranks and ranks != grants.ranks(self._charter):
                 _log.info("The deputies are %s.", ", ".join(ranks), extra={"run": terms.launch})
             self._charter, self._grant = charter, sign(charter.SerializeToString())
+            self._sign = sign
         assert self._grant is not None
         del self._grant.members[:]
         self._grant.members.extend(cards)

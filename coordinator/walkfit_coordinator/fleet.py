@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NoReturn
 
+from walkfit_coordinator.expiries import Expiries
 from walkfit_coordinator.traffic import Traffic
 from walkfit_core import limits
 from walkfit_core.errors import InputError
@@ -79,6 +80,9 @@ class Listener:
     def on_session(self, session: Session, cause: str) -> None:
         """A session has begun or ended."""
 
+    def on_renewal(self) -> None:
+        """The leader has a new certificate."""
+
     def on_report(self, session: Session, report: pb.Report) -> None:
         """For each report that the fleet does not deal with itself."""
 
@@ -95,6 +99,7 @@ class Fleet:
     def __init__(self) -> None:
         self.sessions: dict[str, Session] = {}
         self.listeners: list[Listener] = []
+        self.expiries = Expiries(self.sessions)
         #: The latest run, and what is charged to it.
         self.run, self.traffic = "", Traffic()
         #: The pairs of agents that the open epoch links through the coordinator.

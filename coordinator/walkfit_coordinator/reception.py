@@ -10,7 +10,6 @@ from typing import NoReturn
 
 import grpc
 
-from walkfit_coordinator.expiries import Expiries
 from walkfit_coordinator.fleet import Fleet, Listener, NameTakenError
 from walkfit_core.errors import InputError
 from walkfit_core.wire import callers, causes, expiry
@@ -35,13 +34,20 @@ class Reception(CoordinatorServicer, Listener):
     def __init__(self, fleet: Fleet, security: Security) -> None:
         self._fleet = fleet
         self._security = security
-        self._expiries = Expiries(fleet.sessions)
-        self._expiries.security = security
+        self._identity = security.current
+        fleet.expiries.security = security
         #: By agent, the streams that ended just where a proxy's cap would end them.
         self._capped: Counter[str] = Counter()
         fleet.listeners.append(self)
 
     def on_tick(self) -> None:
+        if self._identity is not (identity := self._security.current):
+            self._identity = identity
+            for listener in list(self._fleet.listeners):
+                listener.on_renewal()
+        self._end_expired_sessions()
+
+    def _end_expired_sessions(self) -> None:
         """End the sessions whose certificates have expired, as TLS checks dates only at a handshake.
 
         Such an agent could open no link to a neighbour, and every run would wait for those links to time out.
@@ -80,7 +86,7 @@ class Reception(CoordinatorServicer, Listener):
         ends = InParts(context, session.heard, splitting=Ability.PARTS in session.abilities)
         session.revoked = partial(self._security.is_revoked, certificate)
         if expires is not None:
-            session.certificate_expires = self._expiries.agents[hello.name] = expires
+            session.certificate_expires = self._fleet.expiries.agents[hello.name] = expires
         try:
             await stream.pump(ends, lambda report: self._fleet.receive(session, report))
         except StreamError as error:

@@ -27,7 +27,12 @@ _RESTLESS = "It keeps restarting or losing its connection."
 
 class Roster:
     def __init__(
-        self, attendance: Attendance, events: EventLog, earlier: Iterable[str], absent: dict[str, str]
+        self,
+        attendance: Attendance,
+        events: EventLog,
+        earlier: Iterable[str],
+        absent: dict[str, str],
+        expiries: Expiries,
     ) -> None:
         """`earlier` names the members of a run that is being resumed, and `absent` is kept up to date."""
         self.patience, self.expected = attendance.patience, attendance.expect
@@ -35,7 +40,7 @@ class Roster:
         self.members: dict[str, Member] = {}
         #: The agents that are out, each with the reason.
         self.absent = absent
-        self.expiries = Expiries()
+        self.expiries = expiries
         #: The members of the latest plan, or of the first while it is drawn up. Nobody stands in for one.
         self.planned = set(earlier)
         self._attendance = attendance

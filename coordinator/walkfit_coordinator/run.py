@@ -115,7 +115,9 @@ class Run(Listener):
         self._attendance, self._followed = submission.attendance, submission.follow is not None
         self._collector, self._leader, self._recall, self._on_members = collector, leader, recall, on_members
         self._mesh, self._record, self._events = mesh, record, record.events
-        self._roster = Roster(self._attendance, self._events, self.state.members, self.state.absent)
+        self._roster = Roster(
+            self._attendance, self._events, self.state.members, self.state.absent, fleet.expiries
+        )
         self._problem = problem_of(job)
         needs = self._problem.needs
         needs |= {Ability.WATCH: "--follow"} if self._followed else {}
