@@ -147,7 +147,7 @@ def _device(agent: KnownAgent) -> Device:
         run=holding.provenance.run[: limits.MAX_NAME_LENGTH],
         model_age=seconds("model_age"),
         problems=problems,
-        certificate_expires=seconds("certificate_expires"),
+        certificate_expires=seconds("certificate_expires") or None,
     )
 
 

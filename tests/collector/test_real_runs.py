@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from tests.collector.telemetry import parse_metrics
 from tests.fleet import wait_for
 
 pytestmark = pytest.mark.xdist_group("dashboard")
@@ -32,9 +33,9 @@ def fleet(fleet, tmp_path):
     return fleet
 
 
-def fetch(url):
+def fetch(url, parse=json.loads):
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as response:
-        return json.load(response)
+        return parse(response.read().decode())
 
 
 def test_the_collectors_totals_equal_the_results(fleet):
@@ -59,6 +60,53 @@ def test_the_collector_hears_whom_a_run_awaits_before_its_first_survey(fleet):
     wait_for(
         lambda: [(run["awaited"], run["seconds"]) for run in fetch(f"{fleet.dashboard}api/runs")] == [(2, 0)]
     )
+
+
+def test_a_followed_jobs_status_tells_of_data_that_goes_bad_and_is_mended(fleet, tmp_path):
+    good = {name: (tmp_path / f"{name}.csv").read_text() for name in NAMES}
+    scrapes = []
+
+    def write(name, extra=""):
+        (tmp_path / "next").write_text(good[name] + extra)
+        (tmp_path / "next").replace(tmp_path / f"{name}.csv")
+
+    def settles(rows, troubled, *, failed=False):
+        """Wait until the `troubled` have a problem, and the others hold a model of `rows` rows."""
+        expected = {("walkfit_model_rows",): rows, ("walkfit_refit_failed",): failed}
+        for name in NAMES:
+            expected["walkfit_agent_problems", name] = name in troubled
+            if name not in troubled:
+                expected["walkfit_agent_model_rows", name] = rows
+                expected["walkfit_agent_has_latest_model", name] = True
+
+        def reached():
+            scrapes.append(fetch(f"{fleet.dashboard}metrics", parse_metrics))
+            return all(scrapes[-1].get(key) == value for key, value in expected.items())
+
+        wait_for(reached)
+        return scrapes[-1]["walkfit_hops_total",]
+
+    fleet.coordinator(*fleet.job, "--follow", "--interval", 1, "--min-agents", 2)
+    first = settles(300, [])
+
+    write("south", "1,ERR,3\n")
+    second = settles(200, ["south"])
+    listed = fetch(f"{fleet.dashboard}api/agents")["agents"]
+    assert [agent["name"] for agent in listed] == ["south", "north", "west"]
+    assert "'b'" in listed[0]["problems"][0]
+    assert "ERR" not in listed[0]["problems"][0]
+    assert (listed[1]["model"], listed[1]["target"]) == ("latest", "y")
+
+    write("west", "1,ERR,3\n")
+    settles(200, ["south", "west"], failed=True)
+    launch = fetch(f"{fleet.dashboard}api/runs")[0]["launch"]
+    assert "west" in fetch(f"{fleet.dashboard}api/launches/{launch}")["failed_refit"]["reason"]
+
+    write("west")
+    write("south", "1,2,3\n")
+    assert 0 < first < second < settles(301, [])
+    hops = [scrape["walkfit_hops_total",] for scrape in scrapes]
+    assert hops == sorted(hops)
 
 
 @pytest.mark.browser
