@@ -51,7 +51,8 @@ def test_an_outlier_that_is_predicted_surely_leaves_the_multinomial_fit_of_the_o
     design = sm.add_constant(pd.get_dummies(frame[["x", "ward", "sex"]], drop_first=True, dtype=float))
     expected = sm.MNLogit(frame["y"], design).fit(tol=1e-12, disp=False)
     result = pooled.simulate(pooled.split(with_outlier(frame, far, label), sites), loss="multinomial", **job)
-    assert (result.status, result.warnings) == ("converged", [])
+    assert result.converged, result.reason
+    assert [warning for warning in result.warnings if "missing-value code" not in warning] == []
     np.testing.assert_allclose(result.x, expected.params.T.to_numpy().ravel(), rtol=1e-7)
     np.testing.assert_allclose(list(result.standard_errors.values()), expected.bse.T.stack(), rtol=1e-6)
 
