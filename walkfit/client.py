@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import dataclasses
 import json
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -14,11 +15,13 @@ import grpc
 
 from walkfit import background
 from walkfit.news import run_telling
+from walkfit_coordinator.data_summary import DataSummary
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.job_queue import MAX_KEPT, MAX_PENDING
 from walkfit_coordinator.job_store import has_ended
 from walkfit_coordinator.jobs_service import PULSE_SECONDS
 from walkfit_coordinator.submission import MAX_JOB_BYTES, check_size, links_of, options_of
+from walkfit_coordinator.summary_run import SummaryRequest
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses, causes, transport
@@ -197,10 +200,30 @@ class Client:
     def agents(self) -> list[pb.KnownAgent]:
         return list(self._ask(lambda stub: stub.ListAgents, pb.ListAgentsRequest()).agents)
 
-    def _ask(self, method: Callable[[Any], Callable[..., Awaitable[Any]]], request: object) -> Any:
+    def describe(
+        self, asked: SummaryRequest, *, expect: int | None = None, patience: float | None = None
+    ) -> DataSummary:
+        """It has no time limit, as it waits for any run that is under way, and for sleepers."""
+        request = pb.DescribeDataRequest(**dataclasses.asdict(asked), expect=expect, patience=patience)
+        self.jobs()  # as in `drop`
+        try:
+            answer = self._ask(lambda stub: stub.DescribeData, request, seconds=None)
+        except _UnimplementedError:
+            raise InputError(
+                "The coordinator's release cannot describe its fleet's data; upgrade it."
+            ) from None
+        summary: DataSummary = json.loads(answer.json)
+        return summary
+
+    def _ask(
+        self,
+        method: Callable[[Any], Callable[..., Awaitable[Any]]],
+        request: object,
+        seconds: float | None = _CALL_SECONDS,
+    ) -> Any:
         async def ask() -> Any:
             async with self._stub() as stub:
-                return await method(stub)(request, timeout=_CALL_SECONDS)
+                return await method(stub)(request, timeout=seconds)
 
         return background.run(ask())
 

@@ -27,24 +27,33 @@ def gather(
     """Each agent's source by name, and the job, in which the site column is a feature only on request."""
     if job.start:
         raise InputError("--start is for agents that serve objectives; give it to `submit` or `coordinator`.")
+    sources = split(sites, job.target, options, site_column, agents)
+    if site_column is None or job.features:
+        return job, sources
+    has_a_part = _has_a_part(table_of(next(iter(sources.values()))), site_column, job)
+    return job if has_a_part else replace(job, exclude=(*job.exclude, site_column)), sources
+
+
+def split(
+    sites: Any, target: str, options: tables.ReadOptions, site_column: str | None, agents: int | None
+) -> dict[str, Source]:
+    """Each agent's source by name. `target` names the second half of a pair `(X, y)`."""
     if site_column is not None and agents is not None:
         raise InputError("Give --site-column or --agents, not both.")
-    named = _named(sites, job.target)
+    named = _named(sites, target)
     if any(isinstance(data, Objective) for data in named.values()):
         raise InputError("`fit` takes tables; give objectives to `walkfit.minimize`.")
-    sources = {name: source_of(data, options, job.target, finished=True) for name, data in named.items()}
+    sources = {name: source_of(data, options, target, finished=True) for name, data in named.items()}
     if not sources:
         raise InputError("There is no data; name at least one file, or use --synthetic.")
     if site_column is not None:
         parts = tables.split_by([table_of(source) for source in sources.values()], site_column)
         sources = {name: HeldSource(table) for name, table in parts.items()}
-        if not job.features and not _has_a_part(next(iter(parts.values())), site_column, job):
-            job = replace(job, exclude=(*job.exclude, site_column))
     elif agents is not None:
         sources = numbered(tables.split_blocks([table_of(source) for source in sources.values()], agents))
     for name in sources:
         check_agent_name(name)
-    return job, sources
+    return sources
 
 
 def serving(given: Any, *, on: str) -> dict[str, Source]:

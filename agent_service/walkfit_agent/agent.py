@@ -53,6 +53,8 @@ class Agent:
         self.meter = Meter("")
         self.epoch: OpenEpoch | None = None
         self.data_problem = DataProblem(self.about)
+        #: Whether the run is one of `walkfit describe`, which says nothing of how a job finds the data.
+        self._only_describing = False
         self._new_site = new_site
         self._next_taken = next_taken
         #: The last answer to a Describe. Like the site, only computations touch it.
@@ -80,7 +82,8 @@ class Agent:
         return {"run": self.meter.run, "agent": self.name}
 
     def report(self, report: pb.Report) -> bool:
-        self.data_problem.on_report(report)
+        if not self._only_describing:
+            self.data_problem.on_report(report)
         if self._veil and report.HasField("checkpoint"):
             self._veil.hold(report.checkpoint)
         report.tally.CopyFrom(self.meter.tally())
@@ -221,12 +224,14 @@ class Agent:
             case "measure":
                 self._terms, self.meter.estimate = convert.terms(order.measure.layout), None
                 answer(measure)
-            case "left_out":
+            case "left_out" if not self._only_describing:
                 self.data_problem.note(order.left_out)
             case "prepare":
                 self.data_problem.on_plan()
                 self._close_epoch()
                 answer(lambda: site.prepare(order.prepare), then=prepared)
+            case "summarise":
+                answer(lambda: site.summarise(order.summarise))
             case "survey":
                 answer(lambda: site.survey(order.survey), site.numbers * len(order.survey.point))
             case "probe":
@@ -263,7 +268,7 @@ class Agent:
             self._site, self._veil = self._new_site(order.selection), self._new_veil(order)
             self.meter = Meter(order.run, private=self._veil is not None)
             self.processor.abandon()
-        self._collector = order.collector
+        self._collector, self._only_describing = order.collector, order.selection.summary
 
     def _open_epoch(self, whole: pb.Order, reply: Reply) -> None:
         order = whole.epoch

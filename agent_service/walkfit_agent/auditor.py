@@ -55,6 +55,8 @@ class Auditor:
                 entry |= {"run": order.describe.run, "target": selection.target, "columns": columns}
                 entry["private"] = selection.private
                 entry |= {"unknowns": len(selection.start)} if selection.start else {}
+            case "summarise":
+                entry["columns"] = [column.name for column in order.summarise.columns]
             case "circle":
                 entry["members"] = sorted(order.circle.members)
             case "measure":

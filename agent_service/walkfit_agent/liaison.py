@@ -158,7 +158,7 @@ class Liaison:
                     self._lookout.start(order.watch)
             case "recall" if charter and launch_of(self.agent.meter.run) != charter.launch:
                 self.agent.report(pb.Report(id=order.id, estimate=pb.Estimate()))
-            case "describe":
+            case "describe" if not order.describe.selection.summary:  # which leaves a job and its watch alone
                 self._lookout.stop()
                 self._succession.on_launch(launch_of(order.describe.run))
                 self.agent.on_order(order)

@@ -58,6 +58,9 @@ class Site(ABC, Generic[L]):
     def measure(self, order: pb.Measure) -> pb.Report:
         raise RefusedError(pb.Refusal.FAULT, "It was asked to measure rows, in a job that has none.")
 
+    def summarise(self, order: pb.Summarise) -> pb.Report:
+        raise RefusedError(pb.Refusal.FAULT, "It was asked to summarise its columns, in a run that is a fit.")
+
     def prepare(self, order: pb.Prepare) -> pb.Report:
         self._forget_plan()
         objective = self._prepare(order)

@@ -64,7 +64,9 @@ class Veil:
             self._moments, report = report.moments, pb.Report(done=pb.Nothing())
             self._numeric = suspicions.numeric_columns(convert.from_message(Layout, order.measure.layout))
         if report.HasField("done"):
-            return pb.Report(done=pb.Nothing(), suspicions=self._mismatches(order.prepare))
+            return pb.Report(
+                done=pb.Nothing(), suspicions=report.suspicions or self._mismatches(order.prepare)
+            )
         if (addends := summands.of(report)) is None:
             _refuse("It was asked for what cannot be masked.")
         return pb.Report(masked=self._mask(order, addends))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import NoReturn, TypeAlias
 
+from walkfit_coordinator.data_summary import DataSummary
 from walkfit_coordinator.fleet import Listener, Session
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.job_queue import JobQueue, logging_failure
@@ -19,6 +20,7 @@ from walkfit_coordinator.progress import Progress
 from walkfit_coordinator.signals import listed
 from walkfit_coordinator.state import RunState, StateStore, resume
 from walkfit_coordinator.submission import Submission
+from walkfit_coordinator.summary_run import SummaryRequest, SummaryRun
 from walkfit_core.errors import InputError
 from walkfit_core.launches import launch_of, new_run
 from walkfit_core.wire import coordinator_pb2, jobs_pb2
@@ -110,6 +112,20 @@ class Dispatcher(Listener):
             if self._current and self._current[0] is entry:
                 self._current[1].amend(amended)
         return entry
+
+    async def describe(self, request: SummaryRequest, *, expect: int, patience: float) -> DataSummary:
+        """Describe the fleet's data, as soon as no run is under way."""
+        async with self._office.run_lock:
+            launch = self._current[1] if self._current and not self._current[0].ended else None
+            return await SummaryRun(
+                self.fleet,
+                request,
+                self.register.names(),
+                expect=expect,
+                patience=patience,
+                launch=launch.id if launch else "",
+                circles=launch.run.state.circles if launch else (),
+            ).conduct()
 
     def blame(self, error: Exception) -> None:
         """The coordinator is ending with `error`. A restart must not resume a job that would repeat it."""

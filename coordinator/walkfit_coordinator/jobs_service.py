@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import json
 import logging
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -15,9 +16,10 @@ from walkfit_coordinator.job import Attendance
 from walkfit_coordinator.job_queue import JobEndedError, QueueFullError, UnknownJobError
 from walkfit_coordinator.job_store import StoreError
 from walkfit_coordinator.submission import Submission, check_size
+from walkfit_coordinator.summary_run import SummaryRequest
 from walkfit_core import limits
 from walkfit_core.errors import InputError
-from walkfit_core.wire import circles
+from walkfit_core.wire import circles, convert
 from walkfit_core.wire import jobs_pb2 as pb
 from walkfit_core.wire.jobs_pb2_grpc import JobsServicer
 from walkfit_core.wire.security import Context, Security
@@ -64,8 +66,7 @@ class JobsService(JobsServicer):
     async def SubmitJob(self, request: pb.JobRequest, context: Context) -> pb.JobStatus:
         async with self._answering(context):
             check_size(request)
-            if not request.HasField("expect") and self._defaults.expect is None:
-                await asyncio.sleep(self._settled - asyncio.get_running_loop().time())
+            await self._await_agents(request)
             if (entry := self._queue.with_key(request.key)) is None:
                 submission = Submission.of_request(request, self._attendance(request))
                 if len(known := self._register.names()) >= submission.attendance.expect:
@@ -107,6 +108,26 @@ class JobsService(JobsServicer):
     async def ListAgents(self, request: pb.ListAgentsRequest, context: Context) -> pb.AgentList:
         async with self._answering(context):
             return self._register.agents()
+
+    async def DescribeData(self, request: pb.DescribeDataRequest, context: Context) -> pb.DataDescription:
+        async with self._answering(context):
+            asked = convert.from_message(SummaryRequest, request)
+            if asked.private:
+                circles.require_tls(self._security)
+            given = {
+                name: getattr(request, name) for name in ("expect", "patience") if request.HasField(name)
+            }
+            await self._await_agents(waiting := pb.JobRequest(**given))
+            attendance = self._attendance(waiting)
+            summary = await self._dispatcher.describe(
+                asked, expect=attendance.expect, patience=attendance.patience
+            )
+            return pb.DataDescription(json=json.dumps(summary))
+
+    async def _await_agents(self, request: pb.JobRequest) -> None:
+        """If the agents that are known are all that will be expected, give them time to become known."""
+        if not request.HasField("expect") and self._defaults.expect is None:
+            await asyncio.sleep(self._settled - asyncio.get_running_loop().time())
 
     def _attendance(self, request: pb.JobRequest) -> Attendance:
         defaults = self._defaults

@@ -7,6 +7,7 @@ The coordinator and a deputy conduct it with the same code. They differ only in 
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import logging
 import time
@@ -57,6 +58,8 @@ class Office:
     clock: Callable[[], float] = field(default=time.time)
     #: The agents' status. Every leader that has a publisher has one.
     register: Register | None = None
+    #: Held for the length of a run, as an agent takes part in only one at a time.
+    run_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     def __post_init__(self) -> None:
         if self.publisher and self.register is None:
@@ -140,6 +143,10 @@ class Launch:
             self._brief(self._vigil)
 
     async def _fit(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
+        async with self._office.run_lock:
+            return await self._conduct_run(watch, on_fit)
+
+    async def _conduct_run(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
         office, self._conducting, self._amended = self._office, True, False
         if office.register:
             office.register.on_run_started(self._record.events, self._leader)

@@ -8,6 +8,8 @@ import pytest
 
 import walkfit
 from tests import public_sets
+from tests.fleet import WALKFIT
+from tests.fleet import walkfit as command
 from tests.private_schedules import undocumented
 from walkfit.simulator.world import World
 from walkfit_agent.sources import FileSource
@@ -122,7 +124,7 @@ def test_a_code_in_a_row_or_a_column_that_the_job_leaves_out_is_no_finding():
 
 
 @both
-@pytest.mark.parametrize("fault", ["code", "units", "no rows"])
+@pytest.mark.parametrize("fault", ["code", "units", "zero weight"])
 def test_a_strict_job_fails_with_the_warning_and_has_no_model(fault, private):
     sites = rooms()
     if fault == "code":
@@ -132,11 +134,21 @@ def test_a_strict_job_fails_with_the_warning_and_has_no_model(fault, private):
     else:
         sites["south"]["w"] = [0.0, *[1.0] * 79]
         sites = {name: rows if "w" in rows else rows.assign(w=1.0) for name, rows in sites.items()}
-    job = {"private": private, "weights": "w" if fault == "no rows" else None}
+    job = {"private": private, "weights": "w" if fault == "zero weight" else None}
     [warning] = fit(sites, **job).warnings
     result = fit(sites, strict=True, **job)
     assert (result.status, result.coefficients, result.hops) == ("failed", {}, 0)
     assert warning in result.reason
+
+
+def test_a_strict_job_fails_on_spellings_of_labels_but_not_on_an_idle_flag():
+    sites = {name: rows.assign(sex=["male", "female"] * 40) for name, rows in rooms().items()}
+    idle = fit(sites, strict=True, categorical=["y"])
+    assert (idle.status, len(idle.warnings)) == ("converged", 1)
+    sites["west"]["sex"] = ["M", "F"] * 40
+    result = fit(sites, strict=True)
+    assert result.status == "failed"
+    assert "'sex'" in result.reason
 
 
 def test_a_strict_job_fails_on_twins():
@@ -204,3 +216,16 @@ def test_air_quality(public_data):
     result = fit(file, missing=["-200"], **job)
     assert (result.rows, result.warnings) == (7393, [])
     assert result.coefficients["T"] == pytest.approx(-3.64022, abs=1e-5)
+
+
+def test_a_private_site_checks_itself_beside_a_released_one(tmp_path, fleet, second_release):
+    sites, certs = rooms(), tmp_path / "certs"
+    sites["north"]["damp"] *= 1000
+    files = written({name: sites[name] for name in ("east", "north", "west")}, tmp_path)
+    assert command("certs", certs, "coordinator", *files).returncode == 0
+    coordinator = fleet.coordinator(3, "--target", "y", "--private", "--tls", certs / "coordinator")
+    for name, file in files.items():
+        fleet.agent(name, file, "--tls", certs / name, program=second_release if name == "east" else WALKFIT)
+    result = coordinator.result()
+    assert result["status"] == "converged"
+    assert result["warnings"][0].startswith("Site north: column 'damp' looks to be in other units")

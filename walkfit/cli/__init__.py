@@ -32,6 +32,7 @@ _SERVICES = ("agent", "coordinator", "collector")
 #: Each command's module, in the order of --help.
 _COMMANDS = {
     "sample": "sample",
+    "describe": "describing",
     **dict.fromkeys(("demo", "fit", "predict"), "fitting"),
     **dict.fromkeys(("reproduce", "compare"), "research"),
     **{service: service for service in _SERVICES},

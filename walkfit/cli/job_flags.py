@@ -82,3 +82,8 @@ every = _group(OPTIONS.values())
 
 #: Those that all the algorithms of a comparison have in common.
 shared = _group(option for name, option in OPTIONS.items() if name not in {"algorithm", "parameters", *_OWN})
+
+#: Those that `walkfit describe` takes too.
+of_description = _group(
+    OPTIONS[name] for name in ("features", "exclude", "categorical", "missing", "without", "private")
+)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import enum
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -115,21 +116,23 @@ def _dominates(code: float, count: int, others: Vector, counts: NDArray[np.intp]
         if gap > extent:
             return True
     elif code == 0:
-        # Zero is usually a true reading, as of a machine that is off. Only a rare one is taken for a dropout.
-        return is_varied and gap > 2 * extent and 20 * count < rows
+        # Zero is usually a true reading, as of a machine that is off. Only a rare one is taken for a dropout,
+        # and a small site cannot show that it is rare.
+        return is_varied and gap > 2 * extent and 20 * (count + 3) < rows
     elif gap > (3 if is_varied else 30) * extent > 0:
         return True
     # A tail thins out. It does not resume, after a gap, with one value that is commoner than its neighbours.
     nearest = counts[:_ENOUGH] if code < others[0] else counts[-_ENOUGH:]
     is_spike = count >= 3 * np.median(nearest)
-    has_lone_sign = code < -1 and others[0] >= 0
+    has_lone_sign = code < 0 <= others[0]
     if not is_varied or not (is_spike or has_lone_sign):
         return False
     mean = float(np.average(others, weights=counts))
     spread = float(np.sqrt(np.average((others - mean) ** 2, weights=counts)))
     share = count / (count + rows)
+    is_apart = gap > spread or (is_spike and has_lone_sign)
     # It dominates if it doubles the column's range, or adds a tenth to its variance.
-    return gap > extent or (gap > spread and share * (code - mean) ** 2 > spread**2 / 10)
+    return gap > extent or bool(is_apart and share * (code - mean) ** 2 > spread**2 / 10)
 
 
 # Sites in other units.
@@ -155,6 +158,8 @@ _CODINGS = ((0, 1), (1, 2), (-1, 1), (0, 100), (0, 255))
 
 #: Each is a factor and an offset: to Fahrenheit and kelvins from Celsius, and to Fahrenheit from kelvins.
 _TEMPERATURES = ((1.8, 32.0), (1.0, 273.15), (1.8, -459.67))
+
+_TEMPERATURE_NAME = re.compile(r"^t$|(?<![a-z])temp|celsius|fahrenheit|kelvin|°[cf]", re.IGNORECASE)
 
 #: Pounds in a kilogram, centimetres in an inch, feet in a metre, and km/h in a m/s.
 _FACTORS = (2.20462, 2.54, 3.28084, 3.6)
@@ -211,7 +216,7 @@ class Columns:
         )
 
 
-def compare(site: Columns, fleet: Columns) -> NDArray[np.intp]:
+def compare(site: Columns, fleet: Columns, names: Sequence[str]) -> NDArray[np.intp]:
     """The Mismatch of each of a site's columns. Of the other sites it needs only the fleet's totals."""
     with np.errstate(all="ignore"):
         rest = fleet.without(site)
@@ -225,7 +230,7 @@ def compare(site: Columns, fleet: Columns) -> NDArray[np.intp]:
             (_is_stuck(site, rest) & (fewest >= _ENOUGH), Mismatch.STUCK),
             (_is_multiple(site, rest), Mismatch.LARGER),
             (_is_multiple(rest, site), Mismatch.SMALLER),
-            (_is_converted(site, rest) & (fewest >= _ENOUGH), Mismatch.CONVERTED),
+            (_is_converted(site, rest, names) & (fewest >= _ENOUGH), Mismatch.CONVERTED),
         ]
     return np.select([holds for holds, _ in rules], [int(mismatch) for _, mismatch in rules])
 
@@ -268,12 +273,13 @@ def _is_multiple(large: Columns, small: Columns) -> Mask:
     return np.asarray(is_thousandfold | ((small.spread > 0) & (is_hundredfold | is_tenfold)))
 
 
-def _is_converted(site: Columns, rest: Columns) -> Mask:
+def _is_converted(site: Columns, rest: Columns, names: Sequence[str]) -> Mask:
     """Whether the site is far from the rest, and a common conversion brings its mean and spread to theirs."""
     distance = np.abs(site.mean - rest.mean) / rest.spread
     found = np.zeros(distance.shape, np.bool_)
     if not (distance > _FAR).any():
         return found
+    is_temperature = np.array([bool(_TEMPERATURE_NAME.search(name)) for name in names])
     for factor, offset in (*_TEMPERATURES, *((factor, 0.0) for factor in _FACTORS)):
         for mean, spread in (
             (site.mean * factor + offset, site.spread * factor),
@@ -284,7 +290,8 @@ def _is_converted(site: Columns, rest: Columns) -> Mask:
             found |= (left < 0.5) & (misfit < np.log(4 / 3)) & _are_disjoint(site, rest)
             if offset:
                 # Climates and seasons differ, so temperatures need agree only roughly if there is other
-                # evidence: a site that is very far, or that varies more than all the others together.
+                # evidence: the column's name, a very great distance, or more spread than the others have.
+                found |= (left < 2) & (misfit < np.log(2)) & is_temperature
                 found |= (left < _FAR) & (misfit < np.log(3)) & (distance > 3 * _FAR)
                 found |= (left < 1.5) & (misfit < np.log(1.5)) & (site.spread > np.sqrt(1.8) * rest.spread)
     return found & (distance > _FAR)

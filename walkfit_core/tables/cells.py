@@ -54,6 +54,11 @@ def singles_out(chosen: Mask, groupings: Iterable[Codes], least: int) -> bool:
     return any(_any_small(2 * cells + chosen, least) for cells in (whole, *groupings))
 
 
+def has_rare_value(numbers: Floats, least: int) -> bool:
+    """Whether there are just two different numbers, of which one is in fewer than `least` rows."""
+    return (cells := _two_cells(numbers)) is not None and _any_small(cells, least)
+
+
 def _two_cells(numbers: Floats) -> Codes | None:
     """The cells of a column that has just two values, and so is a category in all but name."""
     differs = numbers != numbers[:1]

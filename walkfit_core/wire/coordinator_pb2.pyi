@@ -70,6 +70,7 @@ class Order(_message.Message):
     POOL_FIELD_NUMBER: _builtins.int
     GATHER_FIELD_NUMBER: _builtins.int
     LEFT_OUT_FIELD_NUMBER: _builtins.int
+    SUMMARISE_FIELD_NUMBER: _builtins.int
     WINDOWS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """If not 0, the agent answers with a Report that has the same id."""
@@ -146,6 +147,10 @@ class Order(_message.Message):
         """gathered"""
 
     @_builtins.property
+    def summarise(self) -> Global___Summarise:
+        """summary, or done"""
+
+    @_builtins.property
     def windows(self) -> _containers.MessageMap[_builtins.str, Global___Window]:
         """In a private run, by the name of a field of the answer: the digits wanted, where they are not the usual."""
 
@@ -175,13 +180,14 @@ class Order(_message.Message):
         pool: Global___Pool | None = ...,
         gather: Global___Gather | None = ...,
         left_out: _builtins.str = ...,
+        summarise: Global___Summarise | None = ...,
         windows: _abc.Mapping[_builtins.str, Global___Window] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey", "watch", b"watch"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "summarise", b"summarise", "survey", b"survey", "watch", b"watch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "id", b"id", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "survey", b"survey", "watch", b"watch", "windows", b"windows"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "id", b"id", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "summarise", b"summarise", "survey", b"survey", "watch", b"watch", "windows", b"windows"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial", "pace", "gone", "part", "check", "grant", "model", "watch", "circle", "pool", "gather", "left_out"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial", "pace", "gone", "part", "check", "grant", "model", "watch", "circle", "pool", "gather", "left_out", "summarise"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
@@ -211,6 +217,7 @@ class Report(_message.Message):
     MASKED_FIELD_NUMBER: _builtins.int
     POOLED_FIELD_NUMBER: _builtins.int
     GATHERED_FIELD_NUMBER: _builtins.int
+    SUMMARY_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     CARD_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
@@ -256,12 +263,14 @@ class Report(_message.Message):
 
     @_builtins.property
     def masked(self) -> Global___Masked:
-        """In a private run it stands for each of reading, product, findings, pooled and gathered."""
+        """In a private run it stands for each of reading, product, findings, pooled, gathered and summary."""
 
     @_builtins.property
     def pooled(self) -> Global___Pooled: ...
     @_builtins.property
     def gathered(self) -> Global___Gathered: ...
+    @_builtins.property
+    def summary(self) -> Global___Summary: ...
     @_builtins.property
     def version(self) -> Global___Version:
         """Sent with a Description: the rows that it is of and, in a private run, the agent's card."""
@@ -299,16 +308,17 @@ class Report(_message.Message):
         masked: Global___Masked | None = ...,
         pooled: Global___Pooled | None = ...,
         gathered: Global___Gathered | None = ...,
+        summary: Global___Summary | None = ...,
         version: Global___Version | None = ...,
         card: Global___Card | None = ...,
         status: Global___AgentStatus | None = ...,
         suspicions: _abc.Iterable[Global___Suspicion] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "suspicions", b"suspicions", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "suspicions", b"suspicions", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings", "changed", "masked", "pooled", "gathered"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings", "changed", "masked", "pooled", "gathered", "summary"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
@@ -1973,6 +1983,7 @@ class Selection(_message.Message):
     START_FIELD_NUMBER: _builtins.int
     MISSING_FIELD_NUMBER: _builtins.int
     INTERCEPT_ONLY_FIELD_NUMBER: _builtins.int
+    SUMMARY_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     binary: _builtins.bool
     positive: _builtins.str
@@ -1987,6 +1998,8 @@ class Selection(_message.Message):
     """Whether the target has any number of classes."""
     intercept_only: _builtins.bool
     """The model has no features. Otherwise an empty `features` stands for every other column."""
+    summary: _builtins.bool
+    """The run only describes the columns, for `walkfit describe`. It has no target."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -2020,10 +2033,11 @@ class Selection(_message.Message):
         start: _abc.Iterable[_builtins.float] | None = ...,
         missing: _abc.Iterable[_builtins.str] | None = ...,
         intercept_only: _builtins.bool = ...,
+        summary: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "negative", b"negative", "positive", b"positive"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "intercept_only", b"intercept_only", "missing", b"missing", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "target", b"target", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "intercept_only", b"intercept_only", "missing", b"missing", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "summary", b"summary", "target", b"target", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__negative: _TypeAlias = _typing.Literal["negative"]  # noqa: Y015
     _WhichOneofArgType__negative: _TypeAlias = _typing.Literal["_negative", b"_negative"]  # noqa: Y015
@@ -2184,6 +2198,91 @@ class Feature(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Feature: _TypeAlias = Feature  # noqa: Y015
+
+@_typing.final
+class Summarise(_message.Message):
+    """Asks for the figures of columns, in a run whose Selection has `summary`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    CENTRES_FIELD_NUMBER: _builtins.int
+    FLEET_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def columns(self) -> _containers.RepeatedCompositeFieldContainer[Global___ColumnDescription]:
+        """A site gives figures only for those that it has as this kind, and counts only these levels."""
+
+    @_builtins.property
+    def centres(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """If given, `sums` and `squares` are of the deviations from these."""
+
+    @_builtins.property
+    def fleet(self) -> Global___Summary:
+        """In a private run: the fleet's counts, and its squares about `centres`, which are then its means. The agent
+        compares its own with them, and answers with `done` and any suspicions.
+        """
+
+    def __init__(
+        self,
+        *,
+        columns: _abc.Iterable[Global___ColumnDescription] | None = ...,
+        centres: _abc.Iterable[_builtins.float] | None = ...,
+        fleet: Global___Summary | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fleet", b"fleet"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "columns", b"columns", "fleet", b"fleet"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Summarise: _TypeAlias = Summarise  # noqa: Y015
+
+@_typing.final
+class Summary(_message.Message):
+    """The first four lists have a number for each column that was asked for."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MISSING_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
+    SUMS_FIELD_NUMBER: _builtins.int
+    SQUARES_FIELD_NUMBER: _builtins.int
+    LABELS_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    rows: _builtins.int
+    @_builtins.property
+    def missing(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """How many values the figures cover."""
+
+    @_builtins.property
+    def sums(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def squares(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """With no centres they are about the site's own means, and a private run leaves them out."""
+
+    @_builtins.property
+    def labels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The rows that have each level, column after column."""
+
+    def __init__(
+        self,
+        *,
+        missing: _abc.Iterable[_builtins.float] | None = ...,
+        counts: _abc.Iterable[_builtins.float] | None = ...,
+        sums: _abc.Iterable[_builtins.float] | None = ...,
+        squares: _abc.Iterable[_builtins.float] | None = ...,
+        labels: _abc.Iterable[_builtins.float] | None = ...,
+        rows: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "labels", b"labels", "missing", b"missing", "rows", b"rows", "squares", b"squares", "sums", b"sums"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Summary: _TypeAlias = Summary  # noqa: Y015
 
 @_typing.final
 class Card(_message.Message):

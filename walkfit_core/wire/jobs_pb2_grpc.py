@@ -67,6 +67,11 @@ class JobsStub:
                 request_serializer=walkfit__core_dot_wire_dot_jobs__pb2.ListAgentsRequest.SerializeToString,
                 response_deserializer=walkfit__core_dot_wire_dot_jobs__pb2.AgentList.FromString,
                 _registered_method=True)
+        self.DescribeData = channel.unary_unary(
+                '/walkfit.v1.Jobs/DescribeData',
+                request_serializer=walkfit__core_dot_wire_dot_jobs__pb2.DescribeDataRequest.SerializeToString,
+                response_deserializer=walkfit__core_dot_wire_dot_jobs__pb2.DataDescription.FromString,
+                _registered_method=True)
 
 
 class JobsServicer:
@@ -118,6 +123,14 @@ class JobsServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DescribeData(self, request, context):
+        """The columns of the fleet's data. It waits for any run that is under way, and holds back the next. Ends with
+        INVALID_ARGUMENT if nothing can be described.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_JobsServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -150,6 +163,11 @@ def add_JobsServicer_to_server(servicer, server):
                     servicer.ListAgents,
                     request_deserializer=walkfit__core_dot_wire_dot_jobs__pb2.ListAgentsRequest.FromString,
                     response_serializer=walkfit__core_dot_wire_dot_jobs__pb2.AgentList.SerializeToString,
+            ),
+            'DescribeData': grpc.unary_unary_rpc_method_handler(
+                    servicer.DescribeData,
+                    request_deserializer=walkfit__core_dot_wire_dot_jobs__pb2.DescribeDataRequest.FromString,
+                    response_serializer=walkfit__core_dot_wire_dot_jobs__pb2.DataDescription.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -317,6 +335,33 @@ class Jobs:
             '/walkfit.v1.Jobs/ListAgents',
             walkfit__core_dot_wire_dot_jobs__pb2.ListAgentsRequest.SerializeToString,
             walkfit__core_dot_wire_dot_jobs__pb2.AgentList.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DescribeData(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/walkfit.v1.Jobs/DescribeData',
+            walkfit__core_dot_wire_dot_jobs__pb2.DescribeDataRequest.SerializeToString,
+            walkfit__core_dot_wire_dot_jobs__pb2.DataDescription.FromString,
             options,
             channel_credentials,
             insecure,

@@ -52,6 +52,10 @@ class JobsStub:
     with FAILED_PRECONDITION if the job has ended, and with INVALID_ARGUMENT if too few agents would be left.
     """
     ListAgents: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.ListAgentsRequest, _jobs_pb2.AgentList]
+    DescribeData: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.DescribeDataRequest, _jobs_pb2.DataDescription]
+    """The columns of the fleet's data. It waits for any run that is under way, and holds back the next. Ends with
+    INVALID_ARGUMENT if nothing can be described.
+    """
 
 @_typing.type_check_only
 class JobsAsyncStub(JobsStub):
@@ -77,6 +81,10 @@ class JobsAsyncStub(JobsStub):
     with FAILED_PRECONDITION if the job has ended, and with INVALID_ARGUMENT if too few agents would be left.
     """
     ListAgents: _aio.UnaryUnaryMultiCallable[_jobs_pb2.ListAgentsRequest, _jobs_pb2.AgentList]  # type: ignore[assignment]
+    DescribeData: _aio.UnaryUnaryMultiCallable[_jobs_pb2.DescribeDataRequest, _jobs_pb2.DataDescription]  # type: ignore[assignment]
+    """The columns of the fleet's data. It waits for any run that is under way, and holds back the next. Ends with
+    INVALID_ARGUMENT if nothing can be described.
+    """
 
 class JobsServicer(metaclass=_abc_1.ABCMeta):
     """Served on the coordinator's port. Under TLS the server's name is "coordinator", and every call ends with
@@ -135,5 +143,15 @@ class JobsServicer(metaclass=_abc_1.ABCMeta):
         request: _jobs_pb2.ListAgentsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_jobs_pb2.AgentList, _abc.Awaitable[_jobs_pb2.AgentList]]: ...
+
+    @_abc_1.abstractmethod
+    def DescribeData(
+        self,
+        request: _jobs_pb2.DescribeDataRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_jobs_pb2.DataDescription, _abc.Awaitable[_jobs_pb2.DataDescription]]:
+        """The columns of the fleet's data. It waits for any run that is under way, and holds back the next. Ends with
+        INVALID_ARGUMENT if nothing can be described.
+        """
 
 def add_JobsServicer_to_server(servicer: JobsServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -18,7 +18,7 @@ from walkfit_core.wire import coordinator_pb2 as pb
 
 #: The answers that add up, as paths from a Report. Nothing else that is drawn from the rows can be masked.
 ANSWERS = (
-    *("reading", "product", "pooled", "gathered"),
+    *("reading", "product", "pooled", "gathered", "summary"),
     *("findings.examined", "findings.moved", "findings.sounded", "findings.traced"),
 )
 

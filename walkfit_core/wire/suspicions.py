@@ -11,25 +11,26 @@ from walkfit_core import tables
 from walkfit_core.maths import screening
 from walkfit_core.maths.moments import Moments
 from walkfit_core.maths.screening import Columns, Mismatch
-from walkfit_core.tables.column import Column, Floats
+from walkfit_core.tables.column import Column, Mask
 from walkfit_core.wire import coordinator_pb2 as pb
 
 
 def of_codes(
     table: tables.Table,
     column: Column,
-    values: Floats,
+    rows: Mask,
     log: logging.LoggerAdapter[logging.Logger],
     *,
     private: bool,
 ) -> list[pb.Suspicion]:
-    """Screen one column for codes. `values` has NaN in each row that is not used.
+    """Screen these `rows` of one column for codes.
 
     The codes themselves go only to `log`. In a private run, so does the place of the first.
     """
-    if not (codes := screening.find_codes(values[~np.isnan(values)])):
+    values, rows = column.numbers, rows & ~np.isnan(column.numbers)
+    if not (codes := screening.find_codes(values if rows.all() else values[rows])):
         return []
-    cells = np.isin(values, codes)
+    cells = rows & np.isin(values, codes)
     place = table.place(column, cells)
     log.warning(
         "%s: %s looks like a missing-value code or an overflow (%s in all). If it is a code, give the job "
@@ -71,8 +72,11 @@ def of_mismatches(
 
 def of_columns(sites: Columns, fleet: Columns, names: Sequence[str]) -> list[list[pb.Suspicion]]:
     """The same, for arrays that have a row per site and a column per name."""
-    found = np.where(screening.odd_codings(sites), Mismatch.RECODED, screening.compare(sites, fleet))
+    found = np.where(screening.odd_codings(sites), Mismatch.RECODED, screening.compare(sites, fleet, names))
     return [
-        [pb.Suspicion(column=names[place], kind=Mismatch(row[place]).name) for place in np.flatnonzero(row)]
+        [
+            pb.Suspicion(column=names[place], kind=pb.Suspicion.Kind.Value(Mismatch(row[place]).name))
+            for place in np.flatnonzero(row).tolist()
+        ]
         for row in found
     ]

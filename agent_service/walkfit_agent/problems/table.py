@@ -6,8 +6,6 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-import numpy as np
-
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
 from walkfit_agent.site import L, Site
@@ -62,9 +60,8 @@ class TableSite(Site[L]):
         log = logging.LoggerAdapter(_log, {"run": order.run})
         for described, (column, _) in zip(description.columns, inventory.columns, strict=True):
             if described.kind == NUMBER:
-                values = np.where(inventory.complete, column.numbers, np.nan)
                 report.suspicions.extend(
-                    suspicions.of_codes(table, column, values, log, private=self._private)
+                    suspicions.of_codes(table, column, inventory.complete, log, private=self._private)
                 )
         if selection.private:
             for warning in description.warnings:

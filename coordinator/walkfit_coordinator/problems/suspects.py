@@ -34,7 +34,7 @@ def _of_column(column: str, found: Mapping[int, Mapping[str, str]], everyone: li
     if places := found.get(Suspicion.CODE):
         site, place = next(iter(places.items()))
         if not place:
-            where = "The agent's log has the value and its line, and so does `walkfit describe` on the file."
+            where = "The agent's log has the value and its line, and `walkfit describe FILE` gives the line."
         else:
             at = f" at {site}" if len(places) > 1 else ""
             where = f"The first{at} is in {place.removesuffix(f', column {column!r}')}."

@@ -154,6 +154,9 @@ class TableProblem(Problem[T]):
         warnings = list(cautions.from_sites(descriptions, lasting_only=True))
         if (pooled := self._pooled) and pooled.descriptions is descriptions:
             warnings += cautions.twins(pooled.answers)
+            # Without the flags that name columns, none of these warnings is about a flag that had no effect.
+            selection = replace(self.job.selection, features=(), exclude=(), categorical=())
+            warnings += tables.fleet_warnings(descriptions, selection, pooled.layout)
         return warnings
 
     def _agree(self, members: Totals, descriptions: Mapping[str, tables.Description]) -> tables.Layout:

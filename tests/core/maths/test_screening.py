@@ -17,8 +17,8 @@ def columns(*sites):
     return Columns.of(*np.array(figures).T[:, :, None])
 
 
-def mismatches(*sites):
-    return [Mismatch(each) for each in compare(columns(*sites), columns(np.concatenate(sites)))[:, 0]]
+def mismatches(*sites, name="x"):
+    return [Mismatch(each) for each in compare(columns(*sites), columns(np.concatenate(sites)), [name])[:, 0]]
 
 
 @pytest.mark.parametrize("rows", [1, 25, 300])
@@ -95,6 +95,13 @@ def test_awkward_columns_have_no_codes(shape):
 def test_a_site_is_suspected_only_if_other_units_explain_its_difference(change, mismatch):
     others = [temperatures(seed=seed) for seed in (1, 2, 3)]
     assert mismatches(change(temperatures()), *others)[0] == mismatch
+
+
+def test_a_name_decides_between_fahrenheit_and_a_mere_shift():
+    others = [temperatures(seed=seed) + shift for seed, shift in enumerate((-8, 0, 8))]
+    site = temperatures(seed=3) * 1.8 + 32
+    assert mismatches(site, *others, name="room_temp")[0] == Mismatch.CONVERTED
+    assert mismatches(site, *others, name="attempts")[0] == Mismatch.NONE
 
 
 def test_a_column_about_zero_in_other_units():
