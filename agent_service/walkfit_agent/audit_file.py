@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ _OPENING = b'{"format": "walkfit-audit"'
 
 _MODE = 0o600
 
+_log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class AuditFile:
@@ -31,8 +34,7 @@ class AuditFile:
             if self.path.exists() and not self._is_audit():
                 raise InputError(f"{self.path} is not an audit file; give --audit another path.")
             self.append(entry)
-            if self.path.stat().st_mode & 0o777 != _MODE:  # an append-only file refuses any chmod
-                self.path.chmod(_MODE)
+            self._make_private()
         except OSError as error:
             raise InputError(
                 f"Cannot keep the audit in {self.path} ({error.strerror}); "
@@ -53,6 +55,15 @@ class AuditFile:
             os.fsync(file.fileno())
         if is_new:
             sync_folder(self.path.resolve().parent)
+
+    def _make_private(self) -> None:
+        """FAT and some other mounts have no permissions to set. The file holds no rows, so it will do."""
+        if self.path.stat().st_mode & 0o777 == _MODE:  # an append-only file refuses any chmod
+            return
+        try:
+            self.path.chmod(_MODE)
+        except OSError as error:
+            _log.warning("Other users may be able to read %s (%s).", self.path, error.strerror)
 
     def _is_audit(self) -> bool:
         """A crash may have cut even the first line short, or left zeros in its place."""

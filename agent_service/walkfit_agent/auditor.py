@@ -129,7 +129,7 @@ def _subject(layout: Layout, loss: str) -> Entry:
 def _refusal(error: Exception) -> Entry:
     if isinstance(error, RefusedError) and error.rule:
         return {"event": "refusal", "rule": error.rule}
-    cause = pb.Refusal.BAD_INPUT if isinstance(error, InputError) else pb.Refusal.FAULT
+    cause = pb.Refusal.BAD_INPUT if isinstance(error, InputError | MemoryError) else pb.Refusal.FAULT
     cause = error.cause if isinstance(error, RefusedError) else cause
     return {"event": "refusal", "cause": pb.Refusal.Cause.Name(cause).lower().replace("_", "-")}
 

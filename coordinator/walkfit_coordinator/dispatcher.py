@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NoReturn, TypeAlias
 
 from walkfit_coordinator.data_summary import DataSummary
+from walkfit_coordinator.event_log import EventLog
 from walkfit_coordinator.fleet import Listener, Session
 from walkfit_coordinator.job import Job
 from walkfit_coordinator.job_queue import JobQueue, logging_failure
@@ -21,10 +22,12 @@ from walkfit_coordinator.signals import listed
 from walkfit_coordinator.state import RunState, StateStore, resume
 from walkfit_coordinator.submission import Submission
 from walkfit_coordinator.summary_run import SummaryRequest, SummaryRun
+from walkfit_coordinator.traffic import Traffic
 from walkfit_core.errors import InputError
 from walkfit_core.launches import launch_of, new_run
 from walkfit_core.wire import coordinator_pb2, jobs_pb2
 from walkfit_core.wire.jobs_pb2 import JobStatus
+from walkfit_core.wire.security import COORDINATOR
 
 #: Turns an outcome into what a client is given.
 Render: TypeAlias = Callable[[Outcome], jobs_pb2.JobResult]
@@ -73,6 +76,11 @@ class Dispatcher(Listener):
             self._publisher.publish(publication)
             since = itertools.dropwhile(lambda entry: entry.id != launch_of(publication.run), self.queue)
             self._publisher.later_launches.update(entry.id for entry in since)
+        if started := [entry for entry in self.queue if entry.status.state != JobStatus.QUEUED]:
+            # Until a run starts, the collector would otherwise take the coordinator to be gone.
+            self.register.report_among(
+                EventLog(started[-1].id, Traffic(), lambda: 0.0, office.sinks), COORDINATOR
+            )
         self._own = self.queue.submit_own(own) if own else None
         self.fleet.listeners.append(self)
         self._idle_listeners = list(self.fleet.listeners)

@@ -149,7 +149,7 @@ class Launch:
     async def _conduct_run(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
         office, self._conducting, self._amended = self._office, True, False
         if office.register:
-            office.register.on_run_started(self._record.events, self._leader)
+            office.register.report_among(self._record.events, self._leader)
         try:
             outcome = await self.run.conduct(watch)
         except InputError:

@@ -44,7 +44,7 @@ class Register(Listener):
         if len(self._seen) > limits.MAX_AGENTS:
             del self._seen[next(name for name, (held, _) in self._seen.items() if not held.live)]
 
-    def on_run_started(self, events: EventLog, leader: str) -> None:
+    def report_among(self, events: EventLog, leader: str) -> None:
         """From now on the status goes to the collector among these events."""
         self._events, self._leader, self._sent_at = events, leader, -math.inf
 

@@ -65,6 +65,11 @@ _STALLS = {
     CENTRAL_LBFGS: "L-BFGS has stopped making progress; raise --tolerance, or use the default algorithm.",
 }
 
+_OUT_OF_MEMORY = (
+    "The coordinator has too little memory for this job; fit a smaller model, use --curvature diagonal, or "
+    "allow walkfit more memory."
+)
+
 #: A member that is awake is not said to be awaited until it has been at work for this long.
 _NOTABLE_SECONDS = 2.0
 
@@ -158,6 +163,8 @@ class Run(Listener):
             ending = self._timed_out()
         except Ended as fault:
             ending = fault.ending
+        except MemoryError:
+            ending = Ending("failed", _OUT_OF_MEMORY)
         except InputError as error:
             # A code or an overflow is often the real cause, of which the error shows only a symptom.
             error.args = (" ".join([*self._suspect_columns(), str(error)]),)

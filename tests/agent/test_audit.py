@@ -210,3 +210,13 @@ def test_a_certificate_vouches_for_the_asker_and_no_line_is_synced_on_the_event_
     assert result["status"] == "converged"
     assert {(line["asker"], line["certified"]) for line in lines(path)[1:]} == {("coordinator", True)}
     assert threads == ["walkfit-compute"] * (len(lines(path)) - 1)
+
+
+def test_a_mount_that_refuses_chmod_keeps_the_audit_with_a_warning(path, monkeypatch, caplog):
+    def refuse(path, mode):
+        raise PermissionError(1, "Operation not permitted")
+
+    path.touch(0o644)
+    monkeypatch.setattr(type(path), "chmod", refuse)
+    AuditFile(path).begin({"n": 1})
+    assert ([line["n"] for line in lines(path)], "Other users may" in caplog.text) == ([1], True)

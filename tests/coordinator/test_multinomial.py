@@ -231,3 +231,9 @@ def test_an_agent_that_runs_out_of_memory_says_so(monkeypatch):
     monkeypatch.setattr(MultinomialObjective, "curvature", lambda self, point: np.empty(2**58))
     with pytest.raises(InputError, match=r"^Site site\d: The agent has too little memory"):
         fit(FRAMES)
+
+
+def test_a_coordinator_that_runs_out_of_memory_says_so(monkeypatch):
+    monkeypatch.setattr(Contrasts, "term_curvature", lambda self, hessian: np.empty(2**58))
+    result = fit(FRAMES)
+    assert (result.status, result.reason[:37]) == ("failed", "The coordinator has too little memory")

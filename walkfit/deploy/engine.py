@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
+from walkfit.background import wait_for
 from walkfit.deploy import DEFAULT_AGENT_IMAGE, DEFAULT_IMAGE, NO_OUTSIDE_DNS, QUICK_DNS
 from walkfit_core.errors import InputError
 from walkfit_core.installs import needing_full_install
@@ -48,10 +49,11 @@ class Sandbox:
         self._calls = ThreadPoolExecutor(_PARALLEL_CALLS)
 
     def open(self) -> None:
-        self._calls.submit(self._client.networks.create, self.name, labels=self._labels).result()
+        wait_for(self._calls.submit(self._client.networks.create, self.name, labels=self._labels))
 
     def each(self, action: Callable[[T], object], items: Iterable[T]) -> None:
-        list(self._calls.map(action, items))
+        for call in [self._calls.submit(action, item) for item in items]:
+            wait_for(call)
 
     def start(
         self, role: str, command: list[str], *, files: Mapping[str, bytes] = {}, publish: int | None = None

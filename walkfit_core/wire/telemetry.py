@@ -29,6 +29,11 @@ _MAX_WAITING_BYTES = limits.MAX_TELEMETRY_MESSAGE_BYTES // 2
 _log = logging.getLogger(__name__)
 
 
+def _is_status(batch: AgentBatch | RunBatch) -> bool:
+    """Whether it is the agents' status, of which only the latest is worth delivering."""
+    return isinstance(batch, RunBatch) and len(batch.events) == 1 and batch.events[0].HasField("agents")
+
+
 class Courier:
     """Carries one service's batches to one collector."""
 
@@ -45,6 +50,9 @@ class Courier:
         self._failing = False
 
     def send(self, batch: AgentBatch | RunBatch) -> None:
+        if _is_status(batch) and (outdated := next(filter(_is_status, self._waiting), None)):
+            self._waiting.remove(outdated)
+            self._waiting_bytes -= outdated.ByteSize()
         self._waiting.append(batch)
         self._waiting_bytes += batch.ByteSize()
         while len(self._waiting) > 1 and (

@@ -13,12 +13,11 @@ from walkfit_coordinator.job import Job
 from walkfit_coordinator.plan import WIDE, Plan
 from walkfit_coordinator.problem import Problem
 from walkfit_coordinator.problems import cautions, suspects
-from walkfit_coordinator.signals import Ending, listed
+from walkfit_coordinator.signals import listed
 from walkfit_coordinator.totals import Question, Totals
 from walkfit_core import tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths import moments
-from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import (
     Basis,
     constant_columns,
@@ -251,14 +250,3 @@ def _check_columns(job: Job, layout: tables.Layout, pooled: Moments) -> None:
             f"Column {names} is constant across the fleet, so its coefficient is not determined; "
             "leave it out with --exclude."
         )
-
-
-def separated(plan: TablePlan, slopes: Vector, *, proved: bool) -> Ending:
-    """The ending of a run whose objective falls for ever along these standardised `slopes`."""
-    columns = leading(np.abs(slopes), plan.layout.terms, 0.2) if slopes.size else "the intercept"
-    doubt = "" if proved else " This is not proved: a far outlier there would look the same."
-    return Ending(
-        "failed",
-        f"Perfect separation: {columns} can predict some or all of the rows exactly, so the coefficients "
-        f"grow without limit; add --l2, or leave out the column with --exclude.{doubt}",
-    )
