@@ -16,6 +16,7 @@ from walkfit_core.tables import Layout
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.security import COORDINATOR
+from walkfit_core.wire.suspicions import TARGET_CODINGS
 
 T = TypeVar("T")
 
@@ -136,7 +137,8 @@ def _refusal(error: Exception) -> Entry:
 
 def _suspected(result: object) -> Entry:
     found = result.suspicions if isinstance(result, pb.Report) else ()
-    return {"suspect_columns": [each.column for each in found]} if found else {}
+    names = [each.column for each in found if each.kind not in TARGET_CODINGS.values()]
+    return {"suspect_columns": names} if names else {}
 
 
 def _answer(result: object) -> Entry:

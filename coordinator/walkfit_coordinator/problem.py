@@ -113,6 +113,10 @@ class Problem(ABC, Generic[P]):
         """
         return []
 
+    def explain(self, error: str, reported: Mapping[str, Sequence[pb.Suspicion]]) -> str:
+        """The message of an InputError, after any suspect columns, which may be its real cause."""
+        return " ".join([*self.suspect_columns(reported), error])
+
     def other_data_warnings(self, descriptions: Mapping[str, Description]) -> list[str]:
         """Those of a plan's own warnings that fail a strict job, as far as they are known yet."""
         return []

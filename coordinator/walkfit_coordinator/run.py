@@ -166,8 +166,7 @@ class Run(Listener):
         except MemoryError:
             ending = Ending("failed", _OUT_OF_MEMORY)
         except InputError as error:
-            # A code or an overflow is often the real cause, of which the error shows only a symptom.
-            error.args = (" ".join([*self._suspect_columns(), str(error)]),)
+            error.args = (self._problem.explain(str(error), self._members.suspicions(self._descriptions)),)
             await self._finish(Ending("failed", str(error)))
             raise
         return await self._finish(ending)

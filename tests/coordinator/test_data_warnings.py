@@ -104,6 +104,24 @@ def test_an_overflow_that_fails_the_fit_is_named_first_with_its_line(tmp_path, c
         fit(written(sites, tmp_path))
     assert str(error.value).startswith(f"Site west: column {next(iter(cells))!r}")
     assert str(error.value).count("west.csv, line 5.") == len(cells)
+    assert "duplicate" not in str(error.value).lower()
+    assert "'y'" not in str(error.value)
+
+
+def test_a_failure_with_another_cause_keeps_its_error_after_the_warning():
+    sites = {name: rows.assign(floor=3.0) for name, rows in rooms().items()}
+    sites["west"].loc[3, "temp"] = -999
+    with pytest.raises(walkfit.InputError, match=r"^Site west: column 'temp'.* 'floor' is constant"):
+        fit(sites)
+
+
+@pytest.mark.parametrize("named", [{"positive": 1}, {"negative": 1}])
+def test_a_binary_target_in_another_coding_when_a_class_is_named(named):
+    sites = rooms()
+    assert fit(sites, "door", loss="logistic", **named).warnings == []
+    sites["south"]["door"] += 1
+    [warning] = fit(sites, "door", loss="logistic", **named).warnings
+    assert warning.startswith("Site south: column 'door' looks to have another coding")
 
 
 def test_a_code_in_a_binary_target_or_in_the_weights():

@@ -121,6 +121,16 @@ def test_the_warnings_are_those_of_a_fit(world, private):
     assert (summary["warnings"], by_name(summary)["y"]["missing"]) == ([], 1)
 
 
+@both
+def test_an_overflow_spoils_no_other_column(world, private):
+    sites = clinics()
+    sites["east"].loc[[5, 6], "temp"] = 1.7e308
+    summary = world(sites, private=private).describe()
+    assert_figures(by_name(summary)["y"], pd.concat(sites.values())["y"])
+    assert summary["warnings"][0].startswith("Site east: column 'temp'")
+    json.dumps(summary, allow_nan=False)
+
+
 def test_no_figure_of_one_or_two_rows_leaves_a_site(world):
     sites, reports = clinics(), []
     sites["east"]["temp"] = [31.25, 17.5, *[np.nan] * 58]

@@ -345,6 +345,11 @@ class Suspicion(_message.Message):
         CONVERTED: Suspicion._Kind.ValueType  # 4
         RECODED: Suspicion._Kind.ValueType  # 5
         STUCK: Suspicion._Kind.ValueType  # 6
+        CODED_0_1: Suspicion._Kind.ValueType  # 7
+        """In an open job that names one class of a binary target: the target holds just these two numbers. Neither is
+        a finding alone, but the sites must agree.
+        """
+        CODED_1_2: Suspicion._Kind.ValueType  # 8
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_UNSPECIFIED: Suspicion.Kind.ValueType  # 0
@@ -356,6 +361,11 @@ class Suspicion(_message.Message):
     CONVERTED: Suspicion.Kind.ValueType  # 4
     RECODED: Suspicion.Kind.ValueType  # 5
     STUCK: Suspicion.Kind.ValueType  # 6
+    CODED_0_1: Suspicion.Kind.ValueType  # 7
+    """In an open job that names one class of a binary target: the target holds just these two numbers. Neither is
+    a finding alone, but the sites must agree.
+    """
+    CODED_1_2: Suspicion.Kind.ValueType  # 8
 
     COLUMN_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int

@@ -12,7 +12,10 @@ from walkfit_core.maths import screening
 from walkfit_core.maths.moments import Moments
 from walkfit_core.maths.screening import Columns, Mismatch
 from walkfit_core.tables.column import Column, Mask
+from walkfit_core.tables.spelling import label_key
 from walkfit_core.wire import coordinator_pb2 as pb
+
+TARGET_CODINGS = {frozenset("01"): pb.Suspicion.CODED_0_1, frozenset("12"): pb.Suspicion.CODED_1_2}
 
 
 def of_codes(
@@ -40,6 +43,15 @@ def of_codes(
         f"{np.count_nonzero(cells):,} of {table.rows:,} rows",
     )
     return [pb.Suspicion(column=column.name, kind=pb.Suspicion.CODE, place="" if private else place)]
+
+
+def of_target_coding(name: str, counts: Mapping[str, int], least: int) -> list[pb.Suspicion]:
+    """Say if a binary target is coded 0/1 or 1/2, which its moments cannot show once a class is named.
+
+    `counts` has the rows of each label. Nothing is said if either has fewer than `least`.
+    """
+    kind = TARGET_CODINGS.get(frozenset(map(label_key, counts)))
+    return [pb.Suspicion(column=name, kind=kind)] if kind and min(counts.values()) >= least else []
 
 
 def numeric_columns(layout: tables.Layout) -> dict[int, str]:

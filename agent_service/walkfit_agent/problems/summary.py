@@ -27,6 +27,9 @@ from walkfit_core.wire import coordinator_pb2 as pb
 #: and their spread.
 _LEAST = 3
 
+#: A masked total that overflows is lost for every column, so a column with more adds nothing to it.
+_LARGEST_SQUARES = 1e290
+
 _log = logging.getLogger(__name__)
 
 
@@ -106,6 +109,8 @@ class SummarySite(Site[LocalObjective]):
         least = 0 if self._private and rules.least_cell <= 1 else max(_LEAST, rules.least_cell)
         least_values = max(_LEAST, rules.least_cell, rules.min_rows)
         found = profiles.profile(table, name, declared=declared, least_values=least_values, least_cell=least)
+        if self._private and not found.count * found.mean * found.mean + found.squares < _LARGEST_SQUARES:
+            return Profile(WITHHELD, found.missing, problem=found.problem)
         labels = found.labels if found.count >= least_values else {}
         return replace(found, labels=profiles.common_labels(labels, least, found.count))
 

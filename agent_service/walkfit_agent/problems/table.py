@@ -63,6 +63,11 @@ class TableSite(Site[L]):
                 report.suspicions.extend(
                     suspicions.of_codes(table, column, inventory.complete, log, private=self._private)
                 )
+        if description.columns and (selection.positive or selection.negative) and not selection.private:
+            target, counts = inventory.columns[0]
+            report.suspicions.extend(
+                suspicions.of_target_coding(target.name, counts, self._rules.least_shown)
+            )
         if selection.private:
             for warning in description.warnings:
                 log.warning("%s", warning)

@@ -4,18 +4,34 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from walkfit_coordinator.signals import listed
+from walkfit_core.tables.spelling import name_key
 from walkfit_core.wire.coordinator_pb2 import Suspicion
 
 #: A wide table must not bury its result, so the columns after these are only named.
 _MAX_COLUMNS = 10
 
+#: A target's codings. Of two that are equally common, the first is taken for the odd one.
+_CODINGS = (Suspicion.CODED_1_2, Suspicion.CODED_0_1)
+
 
 def sentences(by_site: Mapping[str, Iterable[Suspicion]]) -> list[str]:
     """One warning per column. `by_site` has every site that was screened, even if it found nothing."""
     by_column: defaultdict[str, defaultdict[int, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
+    spellings: dict[str, str] = {}  # of the target, whose coding is compared however sites spell its name
     for site, suspicions in sorted(by_site.items()):
         for each in suspicions:
-            by_column[each.column][each.kind][site] = each.place
+            column = (
+                spellings.setdefault(name_key(each.column), each.column)
+                if each.kind in _CODINGS
+                else each.column
+            )
+            by_column[column][each.kind][site] = each.place
+    for column, found in list(by_column.items()):
+        codings = [found.pop(kind, {}) for kind in _CODINGS]
+        if all(codings):
+            found[Suspicion.RECODED] = min(codings, key=len)
+        elif not found:
+            del by_column[column]
     # Codes come first, as they are the surest findings and the likeliest cause of a failure.
     columns = sorted(by_column, key=lambda column: Suspicion.CODE not in by_column[column])
     warnings = [_of_column(column, by_column[column], sorted(by_site)) for column in columns[:_MAX_COLUMNS]]

@@ -35,6 +35,9 @@ from walkfit_core.wire.abilities import Ability
 #: Below this sum of a target's squares, those of its residuals can underflow, and pass for an exact fit.
 _LEAST_SQUARES = 1e-275
 
+#: A column with a code and more variance than this has lost most digits of its other values.
+_SWAMPED = 1e14
+
 #: Rounding in whitened rows grows as the square of the stretch. Past this it calls for checks against the raw
 #: rows, which need full curvature.
 _MAX_THIN_STRETCH = 1e4
@@ -148,6 +151,18 @@ class TableProblem(Problem[T]):
             mismatches = suspicions.of_mismatches(list(sites.values()), pooled.moments, names)
             found = {name: found.get(name, []) + each for name, each in zip(sites, mismatches, strict=True)}
         return suspects.sentences(found)
+
+    def explain(self, error: str, reported: Mapping[str, Sequence[pb.Suspicion]]) -> str:
+        """An overflow swamps the moments, so what they then seem to show would blame innocent columns."""
+        if pooled := self._pooled:
+            coded = {each.column for site in reported.values() for each in site if each.kind == each.CODE}
+            variances = pooled.moments.squares / pooled.moments.weight
+            names = [*pooled.layout.terms, pooled.layout.target]
+            if any(
+                name in coded and not each < _SWAMPED for name, each in zip(names, variances, strict=True)
+            ):
+                error = "No model can be fitted until then."
+        return super().explain(error, reported)
 
     def other_data_warnings(self, descriptions: Mapping[str, tables.Description]) -> list[str]:
         warnings = list(cautions.from_sites(descriptions, lasting_only=True))
