@@ -33,6 +33,7 @@ def main(count: int = 10_000, first: int = 0, processes: int | None = None, *, p
     for (faults_end, status), number in sorted(endings.items(), reverse=True):
         print(f"{'all faults end' if faults_end else 'one fault lasts'}: {number} {status}")
     print("faults that struck:", dict(Counter(fault for each in played for fault in each.struck)))
+    print("failed though its faults ended:", sum(each.faults_end and each.excused for each in played))
     print("a deputy led in", sum(bool(each.leaders - {"coordinator"}) for each in played))
     print("two led at once in", sum(each.rivals for each in played))
     print(f"worst error of a result or a device's model: {max(each.error for each in played):.1e}")

@@ -2,12 +2,15 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 from functools import cache
-from itertools import combinations
 from pathlib import Path
 
-from tests.schedules import Schedule, growth, model_error
+import numpy as np
+
+from tests.schedules import File, Schedule, model_error
 from walkfit_core.launches import launch_of
+from walkfit_core.tables import as_table
 
 
 def fields(message, path):
@@ -34,14 +37,67 @@ def undocumented(messages):
     return {path for each in messages for path in fields(each, each.DESCRIPTOR.name)} - documented()
 
 
-def growth_at_several(world, random, names):
-    """Enough files grow for a private job to take the new rows in."""
-    faults = [growth(world, random, [name]) for name in random.sample(names, 3)]
-    return lambda: [begin() for begin, _ in faults], lambda: [end() for _, end in faults]
+class RespeltFile(File):
+    """A file with a column of yes and no, whose writer can change how it spells names, labels and numbers."""
+
+    SPELLINGS = (("g", "no", "yes", 17), ("G", "NO", "YES", 17), ("g", "N", "Y", 17), ("g", "no", "yes", 15))
+
+    def __init__(self, frame, rows):
+        super().__init__(frame.assign(g=frame.index % 3 == 0), rows)
+        self.spelling = self.SPELLINGS[0]
+
+    def __call__(self):
+        if self._held[0] != (key := (self.start, self.stop, self.spelling)):
+            (name, no, yes, digits), rows = self.spelling, self.now()
+            rows = rows.assign(
+                g=np.where(rows["g"], yes, no), x1=[float(f"{x:.{digits}g}") for x in rows["x1"]]
+            )
+            self._held = key, as_table(rows.rename(columns={"g": name}))
+        return self._held[1]
+
+
+def several(random, names):
+    return random.sample(names, random.randint(1, min(len(names), 4)))
+
+
+def new_rows(world, random, names):
+    """Some files gain a few rows or many. Those that are rolling windows lose as many."""
+    most, rolling, restart = random.choice([1, 3, 6]), random.random() < 0.4, random.random() < 0.5
+    for name in several(random, names) if random.random() < 0.3 else random.sample(names, 3):
+        file, rows = world.files[name], random.randint(most // 2 + 1, most)
+        rows = min(rows, len(file.frame) - file.stop)
+        file.start, file.stop = file.start + rows * rolling, file.stop + rows
+        if restart and world.devices[name].alive:
+            world.start_agent(name)
+    return "rolling" if rolling else "growing"
+
+
+def new_keys(world, random, names):
+    for name in several(random, names):
+        world.renewed[name] = world.enrol(name)
+        if world.devices[name].alive:
+            world.start_agent(name)
+    return "new_keys"
+
+
+def respelling(world, random, names):
+    for name in several(random, names):
+        world.files[name].spelling = random.choice(RespeltFile.SPELLINGS)
+        if random.random() < 0.5 and world.devices[name].alive:
+            world.start_agent(name)
+    return "respelling"
+
+
+def difference(one, other):
+    """The sites and the rows by which two totals differ. A row that has replaced another counts once."""
+    first, second = ({name: set(range(at, at + rows)) for name, at, rows in total} for total in (one, other))
+    pairs = [(first.get(name, set()), second.get(name, set())) for name in first.keys() | second.keys()]
+    counts = [max(len(ours - theirs), len(theirs - ours)) for ours, theirs in pairs]
+    return sum(map(bool, counts)), sum(counts)
 
 
 class PrivateSchedule(Schedule):
-    SIZES, PRIVATE = (3, 4, 5, 6, 7, 8, 9), True
+    SIZES, PRIVATE, FILE, FOLLOWED = (3, 4, 5, 6, 7, 8, 9), True, RespeltFile, 0.6
 
     def __init__(self, seed):
         super().__init__(seed)
@@ -49,15 +105,19 @@ class PrivateSchedule(Schedule):
         #: coordinator that is started after its job has ended begins another, which nothing compares.
         self.opened = defaultdict(set)
         self._asked, self._circles, self._answers, self._refusals = {}, {}, defaultdict(dict), []
-        self.world.on_order, self.world.on_report = self._on_order, self._on_report
+        world, first = self.world, self.world.credentials
+        world.on_order, world.on_report = self._on_order, self._on_report
+        world.renewed, world.enrol = {}, first.__wrapped__
+        world.credentials = lambda name: world.renewed.get(name) or first(name)
 
     def _script(self, world):
         super()._script(world)
-        if self.random.random() < 0.4:
-            begin, end = growth_at_several(world, self.random, self.names)
-            world.at(start := self.random.uniform(0, 25), begin)
-            world.at(start + 1, end)
-            self.calm_at = max(self.calm_at, start + 1)
+        for change in self.random.choices(
+            [new_rows, new_rows, new_keys, respelling], k=self.random.randint(0, 4)
+        ):
+            start = self.random.uniform(0, 60 if self.followed else 12)
+            world.at(start, lambda change=change: self.struck.append(change(world, self.random, self.names)))
+            self.calm_at = max(self.calm_at, start + (20 if self.followed else 1))
 
     def _on_order(self, name, order):
         if order.HasField("circle"):
@@ -74,10 +134,11 @@ class PrivateSchedule(Schedule):
         answers, opened = self._answers[circle], self.opened[launch_of(report.tally.run)]
         answers[name] = (name, start, table.rows)
         if len(answers) == len(circle) and (total := frozenset(answers.values())) not in opened:
+            for other in opened:
+                sites, rows = difference(total, other)
+                if sites < 3 or rows < 10:
+                    self.complaints.append(f"two totals differ by only {rows} rows at {sites} sites")
             opened.add(total)
-            for one, other in combinations(opened, 2):
-                if len(differing := {name for name, _, _ in one ^ other}) < 3:
-                    self.complaints.append(f"two totals differ by only {sorted(differing)}")
             if len(total) < 3:
                 self.complaints.append("a total has fewer than three sites")
 
@@ -96,8 +157,10 @@ class PrivateSchedule(Schedule):
         return any(all(models[name] for name in model.sites) for model in models.values() if model)
 
     def _is_excused(self):
-        """Rows that were rewritten at one or two sites cannot be had again, and cannot be left out."""
-        return bool(self._refusals) and "rewriting" in self.struck
+        """Rows that one or two sites have rewritten, or can no longer vouch for, cannot be left out alone."""
+        return bool(self._refusals) and not {"rewriting", "rolling", "new_keys", "respelling"}.isdisjoint(
+            self.struck
+        )
 
     def _check(self, model):
         if any(model.sites.values()):
@@ -105,6 +168,8 @@ class PrivateSchedule(Schedule):
         super()._check(model)
 
     def _error(self, model, *, current=False):
+        slopes = {term.partition("=")[0].lower(): value for term, value in model.coefficients.items()}
+        model = replace(model, coefficients=slopes)
         for total in set().union(*self.opened.values()):
             if {name for name, _, _ in total} == set(model.sites) and sum(t[2] for t in total) == model.rows:
                 frames = [self.files[name].frame.iloc[start : start + rows] for name, start, rows in total]

@@ -192,6 +192,8 @@ class Played:
     #: The greatest, over every converged result and every model that a device took.
     error: float
     complaint: str | None
+    #: Whether it ended with no model, for a reason that its faults allow.
+    excused: bool = False
 
 
 def model_error(model, frames):
@@ -261,7 +263,10 @@ class Schedule:
 
     def _played(self, status):
         error, complaint = max(self.errors.values(), default=0), next(iter(self.complaints), None)
-        return Played(status, self.struck, self.leaders, self.rivals, self.faults_end, error, complaint)
+        excused = status != "converged" and self._is_excused() and not self._has_converged()
+        return Played(
+            status, self.struck, self.leaders, self.rivals, self.faults_end, error, complaint, excused
+        )
 
     def _script(self, world):
         random = self.random

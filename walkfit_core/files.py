@@ -9,10 +9,11 @@ from functools import partial
 from pathlib import Path
 
 
-def write_atomically(path: Path, text: str) -> None:
+def write_atomically(path: Path, text: str, *, mode: int = 0o666) -> None:
     """Replace `path` with `text`, in UTF-8. The new file is on disk when this returns.
 
-    It has the owner, group and permissions of the file that it replaces, as far as the system allows.
+    It has the owner, group and permissions of the file that it replaces, as far as the system allows. A
+    file that replaces none has `mode`, less the umask.
     """
     if path.exists() and not path.is_file():
         # A rename would replace /dev/stdout or a pipe with an ordinary file.
@@ -25,7 +26,7 @@ def write_atomically(path: Path, text: str) -> None:
     except FileNotFoundError:
         old = None
     # The draft starts with the old permissions, so a private file stays private even if chmod is refused.
-    opener = partial(os.open, mode=stat.S_IMODE(old.st_mode) if old else 0o666)
+    opener = partial(os.open, mode=stat.S_IMODE(old.st_mode) if old else mode)
     try:
         with open(draft, "x", encoding="utf-8", newline="", opener=opener) as file:
             if old:

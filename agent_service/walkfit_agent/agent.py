@@ -43,7 +43,7 @@ class Agent:
         next_taken: Callable[[], int],
         host: Host,
         auditor: Auditor | None = None,
-        new_veil: Callable[[pb.Describe], Veil | None] = lambda order: None,
+        new_veil: Callable[[pb.Describe, Site[LocalObjective]], Veil | None] = lambda order, site: None,
     ) -> None:
         """`new_site` and `new_veil` are called for each run, and `next_taken` when it has other rows."""
         self.name = name
@@ -265,7 +265,8 @@ class Agent:
         """A run is private or open from its start."""
         self._close_epoch()
         if order.run != self.meter.run:
-            self._site, self._veil = self._new_site(order.selection), self._new_veil(order)
+            self._site = self._new_site(order.selection)
+            self._veil = self._new_veil(order, self._site)
             self.meter = Meter(order.run, private=self._veil is not None)
             self.processor.abandon()
         self._collector, self._only_describing = order.collector, order.selection.summary

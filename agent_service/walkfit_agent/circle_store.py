@@ -13,7 +13,8 @@ from walkfit_core.wire.circles import Circle
 from walkfit_core.wire.coordinator_pb2 import Refusal
 
 _FORMAT = "walkfit-agent-circles"
-_VERSION = 1
+#: Version 2 adds each member's size, which is not known in a file of version 1.
+_VERSION = 2
 
 
 class CircleStore:
@@ -35,12 +36,15 @@ class CircleStore:
         kept = circles.remembering(self.of(launch), circle)
         if self._path:
             document = {"format": _FORMAT, "version": _VERSION, "launch": launch, "circles": kept}
-            try:
-                self._path.parent.mkdir(parents=True, exist_ok=True)
-                write_atomically(self._path, json.dumps(document))
-            except OSError as error:
-                raise RefusedError(
-                    Refusal.FAULT,
-                    f"Its --state cannot be written ({error.strerror}); have the site's owner mend that.",
-                ) from None
+            write_state(self._path, json.dumps(document))
         self._launch, self._circles = launch, kept
+
+
+def write_state(path: Path, text: str) -> None:
+    """Write a file of a private job, which only its owner can read. Raises RefusedError if that fails."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, text, mode=0o600)
+    except OSError as error:
+        message = f"Its --state cannot be written ({error.strerror}); have the site's owner mend that."
+        raise RefusedError(Refusal.FAULT, message) from None

@@ -20,13 +20,16 @@ from walkfit_agent.charter_store import CharterStore
 from walkfit_agent.circle_store import CircleStore
 from walkfit_agent.held_model import Copy, HeldModel
 from walkfit_agent.host import Host
+from walkfit_agent.job_secrets import JobSecrets
 from walkfit_agent.lookout import Lookout
 from walkfit_agent.problems import site_for
 from walkfit_agent.rules import Rules
+from walkfit_agent.site import Site
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.succession import Succession
 from walkfit_core.errors import InputError
 from walkfit_core.launches import launch_of
+from walkfit_core.maths.local import LocalObjective
 from walkfit_core.model import Model
 from walkfit_core.wire import abilities, convert, timing
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -56,6 +59,7 @@ class Holdings:
     #: What a private run needs.
     security: Security = field(default_factory=Security)
     circles: CircleStore = field(default_factory=CircleStore)
+    secrets: JobSecrets = field(default_factory=JobSecrets)
     #: As in a Hello.
     device: str = ""
 
@@ -147,6 +151,7 @@ class Liaison:
             case "pace":
                 self._pace = order.pace
                 self._succession.on_launch(order.pace.launch)
+                self._holdings.secrets.on_launch(order.pace.launch)
                 if not order.pace.launch:
                     self._lookout.stop()
             case "grant":
@@ -165,12 +170,13 @@ class Liaison:
             case _:
                 self.agent.on_order(order, charter.selection if charter else None)
 
-    def _veil(self, order: pb.Describe) -> Veil | None:
+    def _veil(self, order: pb.Describe, site: Site[LocalObjective]) -> Veil | None:
         if not order.selection.private:
             return None
         from walkfit_agent.veil import Veil  # only a private run loads the ciphers
 
-        return Veil(self.name, order.run, self._holdings.security, self._holdings.circles)
+        own, old = self._holdings, abilities.Ability.LEVEL_3 not in self._pace.abilities
+        return Veil(self.name, order.run, site, own.security, own.circles, own.secrets, old_leader=old)
 
     def _take_model(self, order: pb.Order, charter: pb.Charter | None) -> None:
         try:

@@ -29,11 +29,12 @@ class ForgedCardError(Exception):
 
 
 class Keys:
-    """They follow from the agent's TLS key, so masks still cancel after a restart."""
+    """One member's keys for masking its answers in one run."""
 
-    def __init__(self, name: str, security: Security) -> None:
+    def __init__(self, name: str, security: Security, seed: bytes) -> None:
+        """They follow from `seed` or, if that is empty, from the agent's TLS key."""
         assert security.identity is not None
-        own = serialization.load_pem_private_key(security.identity.key, password=None).private_bytes(
+        own = seed or serialization.load_pem_private_key(security.identity.key, password=None).private_bytes(
             serialization.Encoding.DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )
         self._name, self._security = name, security
@@ -41,7 +42,7 @@ class Keys:
         self._noise = _Streams(own, b"walkfit noise 1\0")
         public = self._key.public_key().public_bytes_raw()
         signature, certificate = signatures.sign(security, _CONTEXT, public)
-        self.card = Card(key=public, signature=signature, certificate=certificate)
+        self.card = Card(key=public, signature=signature, certificate=certificate, fresh=bool(seed))
         #: Those that it adds, and those that it subtracts.
         self._shared: tuple[list[_Streams], list[_Streams]] = [], []
 

@@ -19,6 +19,7 @@ from walkfit_agent.charter_store import CharterStore
 from walkfit_agent.circle_store import CircleStore
 from walkfit_agent.deputyship import Loader
 from walkfit_agent.device import Device
+from walkfit_agent.job_secrets import JobSecrets
 from walkfit_agent.liaison import Holdings
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
@@ -154,6 +155,7 @@ async def serve(
         auditor,
         security,
         CircleStore(settings.state),
+        JobSecrets(settings.state),
         device_id(settings.state, source.path if isinstance(source, FileSource) else None),
     )
     device = Device(settings.name, holdings, security, settings.collector, load, settings.emulation)

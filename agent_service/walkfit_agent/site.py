@@ -16,6 +16,7 @@ from walkfit_core.maths import arrays
 from walkfit_core.maths.arrays import Metric, Vector
 from walkfit_core.maths.local import LocalObjective, Remembering
 from walkfit_core.maths.rule import Rule, Terms
+from walkfit_core.tables.fingerprint import Fingerprint
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
@@ -54,6 +55,10 @@ class Site(ABC, Generic[L]):
         if self._rules.private and not order.selection.private:
             self._decline("private", "It answers only private jobs; give the job --private.")
         return self._describe(order)
+
+    def fingerprint(self, run: str, version: pb.Version) -> Fingerprint | None:
+        """Return that of the rows which had this version, if the site has rows and still has those."""
+        return None
 
     def measure(self, order: pb.Measure) -> pb.Report:
         raise RefusedError(pb.Refusal.FAULT, "It was asked to measure rows, in a job that has none.")

@@ -75,16 +75,20 @@ class Snapshots:
             return kept, version
         del kept  # so that two tables are never in memory at once
         table = self.read()
-        if earlier.digest and 0 < (rows := self._enciphered(earlier.rows, earlier.digest)) < table.rows:
-            first = table.take(slice(rows))
-            if self.version(run, first).digest == earlier.digest:
-                _log.info(
-                    "Going on with the first %d of %d rows.", first.rows, table.rows, extra={"run": run}
-                )
-                table = first
+        if first := self.first_rows(run, table, earlier):
+            _log.info("Going on with the first %d of %d rows.", first.rows, table.rows, extra={"run": run})
+            table = first
         if self.folder:
             stored_rows.write(self.folder, launch_of(run), table)
         return table, self.version(run, table)
+
+    def first_rows(self, run: str, table: tables.Table, earlier: pb.Version) -> tables.Table | None:
+        """Return the start of `table`, if that had the `earlier` version and the table has grown since."""
+        if earlier.digest and 0 < (rows := self._enciphered(earlier.rows, earlier.digest)) < table.rows:
+            first = table.take(slice(rows))
+            if self.version(run, first).digest == earlier.digest:
+                return first
+        return None
 
     def discard(self) -> None:
         """The run is over."""
@@ -106,23 +110,11 @@ class Snapshots:
         name = digest.hexdigest()[:32]
         return pb.Version(rows=self._enciphered(table.rows, name), digest=name)
 
-    def contents(self, run: str, table: tables.Table) -> str:
-        """A digest that is the same in any order of the rows and the columns."""
-        digest = hmac.new(self.key, f"walkfit contents {launch_of(run)}".encode(), "sha256")
-        cells = []
-        for column in sorted(table.columns, key=lambda column: column.name):
-            values = [np.where(np.isnan(column.numbers), np.nan, column.numbers + 0.0)]
-            codes = () if column.codes is None else np.unique(column.codes[column.codes >= 0])
-            if words := sorted(column.words[code] for code in codes):
-                rank = {word: place for place, word in enumerate(words)}
-                values.append(np.array([*(rank.get(word, -1) for word in column.words), -1.0])[column.codes])
-            if (variants := column.numerals.variants(column.numbers)) is not None:
-                values.append(variants.astype(np.float64))
-            digest.update(json.dumps([column.name, words]).encode())
-            cells += values
-        rows = np.column_stack(cells).astype("<f8", order="C")
-        digest.update(np.sort(rows.view(f"V{8 * len(cells)}").ravel()).tobytes())
-        return digest.hexdigest()[:32]
+    def name_rows(self, run: str, exact: str) -> str:
+        """Return a `Version.used` for the rows whose `Fingerprint.exact` this is."""
+        return hmac.digest(self.key, f"walkfit contents {launch_of(run)} {exact}".encode(), "sha256").hex()[
+            :32
+        ]
 
     def _enciphered(self, rows: int, digest: str) -> int:
         """A count under a pad that only its own rows have. Doing it twice undoes it."""

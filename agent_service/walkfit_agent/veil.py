@@ -14,13 +14,17 @@ from typing import NoReturn
 import numpy as np
 
 from walkfit_agent.circle_store import CircleStore
+from walkfit_agent.job_secrets import JobSecrets
 from walkfit_agent.masks import ForgedCardError, Keys
 from walkfit_agent.processor import RefusedError
+from walkfit_agent.site import Site
 from walkfit_core import limits
 from walkfit_core.launches import launch_of
 from walkfit_core.maths import arrays, fixed_point, pooling
 from walkfit_core.maths.arrays import Matrix
+from walkfit_core.maths.local import LocalObjective
 from walkfit_core.tables import Layout
+from walkfit_core.tables.fingerprint import Fingerprint
 from walkfit_core.wire import circles, convert, summands, suspicions
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.circles import LEAST, Circle
@@ -32,12 +36,32 @@ RULE = "private"
 #: The orders that a later answer can depend on. Each outdates those after it.
 _STANDING = ("measure", "prepare", "survey")
 
+_OLD_LEADER = (
+    "The leader runs an earlier release. It passes tokens by default, does not check the fleet's small "
+    "cells, and does not count the rows by which two totals differ; upgrade it."
+)
+
 
 class Veil:
     """One agent's, in one run. Like the site, only computations touch it, but for `hold` and `drop`."""
 
-    def __init__(self, name: str, run: str, security: Security, store: CircleStore) -> None:
-        self._name, self._run, self._security, self._store = name, run, security, store
+    def __init__(
+        self,
+        name: str,
+        run: str,
+        site: Site[LocalObjective],
+        security: Security,
+        store: CircleStore,
+        secrets: JobSecrets,
+        *,
+        old_leader: bool,
+    ) -> None:
+        """An `old_leader` is of the second release, and would not notice that a mask key has changed."""
+        self._name, self._run, self._launch, self._site = name, run, launch_of(run), site
+        self._security, self._store, self._secrets, self._old_leader = security, store, secrets, old_leader
+        #: By `Version.used`, the fingerprints that were taken for the last description.
+        self._fingerprints: dict[str, Fingerprint] = {}
+        self._changes: circles.Changes = {}
         self._keys: Keys | None = None
         self._rows: circles.Rows | None = None
         self._rows_dropped = 0
@@ -54,7 +78,7 @@ class Veil:
         """What may leave of the `report` that answers `order`."""
         kind = order.WhichOneof("content") or ""
         if kind == "describe":
-            return self._introduce(report)
+            return self._introduce(order.describe, report)
         self._check_footing(order, kind)
         if kind in _STANDING:
             earlier = _STANDING[: _STANDING.index(kind)]
@@ -77,10 +101,11 @@ class Veil:
         circle = circles.from_message(order)
         if self._keys is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not described its rows.")
-        if circle.get(self._name) != self._rows:
+        if not (self._rows and self._name in circle and circle[self._name].identity == self._rows.identity):
             _refuse("Its rows are not those that the circle names.")
         if len(circle) < LEAST or not {COORDINATOR, COLLECTOR}.isdisjoint(circle):
             _refuse(f"A private total needs {LEAST} sites or more, none of which is a service.")
+        self._changes = dict(order.changes)
         self._check_apart(circle)
         partners = circles.partners(circles.ring(circle), self._name)
         cards = {name: order.cards.get(name, pb.Card()) for name in sorted(partners)}
@@ -88,6 +113,8 @@ class Veil:
             self._keys.agree(cards, circles.digest(circle) + self._run.encode())
         except ForgedCardError as partner:
             _refuse(f"No valid certificate of {partner} vouches for the key that came in its name.")
+        needed = [each[self._name].used for each in self._store.of(self._launch) if self._name in each]
+        self._secrets.remember(self._launch, self._fingerprints, [*needed, *self._fingerprints])
         self._circle = circle
         return pb.Report(done=pb.Nothing())
 
@@ -154,21 +181,45 @@ class Veil:
         if needed and not self._standing.get(needed):
             raise RefusedError(pb.Refusal.OUT_OF_STEP, f"The agent has had no {needed} in this circle.")
 
-    def _introduce(self, report: pb.Report) -> pb.Report:
+    def _introduce(self, order: pb.Describe, report: pb.Report) -> pb.Report:
         self._circle = self._moments = None
         circles.require_tls(self._security)
-        self._keys = self._keys or Keys(self._name, self._security)
+        if self._keys is None:
+            seed = self._secrets.seed(self._launch, must_last=order.wants_lasting_key or self._old_leader)
+            self._keys = Keys(self._name, self._security, seed)
+        self._count_changes(order, report)
         self._rows, self._rows_dropped = circles.rows_of(report.version), report.description.rows_dropped
         report.description.rows = report.description.rows_dropped = 0
+        report.description.warnings.extend([_OLD_LEADER] * self._old_leader)
         report.card.CopyFrom(self._keys.card)
         return report
+
+    def _count_changes(self, order: pb.Describe, report: pb.Report) -> None:
+        """Say how many rows are known to differ from each earlier version. The same rows keep its name."""
+        report.changes.SetInParent()
+        if (now := self._site.fingerprint(self._run, report.version)) is None:
+            return
+        known, self._fingerprints = dict(self._secrets.fingerprints(self._launch)), {}
+        for version in (*order.earlier, order.version):
+            if (
+                version.used
+                and version.used not in known
+                and (found := self._site.fingerprint(self._run, version))
+            ):
+                known[version.used] = self._fingerprints[version.used] = found
+        for used, earlier in known.items():
+            report.changes.rows[circles.change_key(used)] = circles.banded(now.rows_changed_since(earlier))
+        same = [used for used, earlier in known.items() if earlier.exact == now.exact]
+        if same:
+            report.version.used = order.version.used if order.version.used in same else same[-1]
+        self._fingerprints[report.version.used] = now
 
     def _mask(self, order: pb.Order, addends: dict[str, Matrix]) -> pb.Masked:
         circle, keys = self._joined(), self._keys
         assert keys is not None
-        if self._store.of(launch := launch_of(self._run))[-1:] != [circle]:
+        if self._store.of(self._launch)[-1:] != [circle]:
             self._check_apart(circle)  # another leader's may have come between
-            self._store.keep(launch, circle)
+            self._store.keep(self._launch, circle)
         windows = {name: summands.window(order, name) for name in sorted(addends)}
         if not all(fixed_point.WHOLE.lowest <= each.lowest <= 0 < each.words for each in windows.values()):
             _refuse("It was asked for digits that no double has.")
@@ -199,8 +250,8 @@ class Veil:
         return self._circle
 
     def _check_apart(self, circle: Circle) -> None:
-        if (earlier := circles.too_close(circle, self._store.of(launch_of(self._run)))) is not None:
-            message = f"It has answered in a circle that differs from this one by fewer than {LEAST} sites."
+        if (earlier := circles.too_close(circle, self._changes, self._store.of(self._launch))) is not None:
+            message = f"It has answered in a circle that is too like this one, and {circles.RULE}."
             raise RefusedError(pb.Refusal.FAULT, message, RULE, circles.to_message(earlier))
 
 

@@ -1,8 +1,8 @@
-"""Choosing the circle of each private plan, so that no two totals of a launch differ by one or two sites."""
+"""Choosing the circle of each private plan, so that no two totals of a launch differ by only a few rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from walkfit_coordinator.members import Members
 from walkfit_coordinator.private_totals import PrivateTotals
@@ -12,24 +12,40 @@ from walkfit_coordinator.signals import Ended, Interrupted, listed
 from walkfit_core import limits
 from walkfit_core.wire import circles
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.circles import LEAST, Circle
+from walkfit_core.wire.abilities import Ability
+from walkfit_core.wire.circles import LEAST, RULE, Circle
 
-_WHY = f"private totals may differ only by {LEAST} sites or more"
+
+class TooFewChanges(Exception):
+    """A refit would have the members of the last model, and too few other rows. That is no failure."""
 
 
 class Enclosure:
-    def __init__(self, members: Members, roster: Roster, record: RunRecord, min_agents: int | None) -> None:
+    """Selects the cohort of each private plan: which members it has, and which version of their rows."""
+
+    def __init__(
+        self,
+        members: Members,
+        roster: Roster,
+        record: RunRecord,
+        min_agents: int | None,
+        settled: Circle | None = None,
+    ) -> None:
+        """`settled` is the circle of a followed job's model, if no refit has failed since."""
         self._members = members
         self._roster = roster
         self._record = record
         self._min_agents = min_agents
-        #: The members that have been asked to go back to earlier rows, and to which.
+        self._settled = settled
+        #: The members that have been asked to count their changes since earlier rows, or to go back to those.
+        self._asked_to_count: set[tuple[str, str]] = set()
         self._put_back: set[tuple[str, str]] = set()
+        members.earlier_circles = record.state.circles
 
     def check(self, names: Iterable[str]) -> None:
         """Raises Interrupted if these members cannot be a circle, having changed them or their rows.
 
-        Raises Ended if no change would do.
+        Raises Ended if no change would do, and TooFewChanges if the last model should stand.
         """
         circle = self._circle(names)
         if not LEAST <= len(circle) <= limits.MAX_PRIVATE_AGENTS:
@@ -38,19 +54,26 @@ class Enclosure:
             raise Ended(
                 "failed", f"A private job needs {allowed} agents, and has {len(circle):,}. {reasons}".strip()
             )
-        known = [*self._members.refused_circles, *self._record.state.circles]
-        if (earlier := circles.too_close(circle, known)) is None:
+        self._count_changes_since_refusals(circle)
+        earlier, settled = self._too_close(circle), self._settled
+        if (
+            settled
+            and circle.keys() == settled.keys()
+            and (earlier or not circles.differing(circle, settled))
+        ):
+            raise TooFewChanges
+        if earlier is None:
             return
         if newcomers := sorted(circle.keys() - earlier.keys()):
             for name in newcomers:
-                self._members.refuse(name, f"It joined late, and {_WHY}.")
+                self._members.refuse(name, f"It joined late, and {RULE}.")
             raise Interrupted(f"{listed(newcomers)} could not be included")
         changed = [name for name in circle if circle[name].used != earlier[name].used]
         if untried := [name for name in changed if (name, earlier[name].digest) not in self._put_back]:
             for name in untried:
                 self._put_back.add((name, earlier[name].digest))
-                self._members.describe_again(name, pb.Version(**earlier[name]._asdict()))
-            raise Interrupted(f"{listed(untried)} must keep to earlier rows, as {_WHY}")
+                self._members.describe_again(name, circles.version_of(earlier[name]))
+            raise Interrupted(f"{listed(untried)} must keep to earlier rows, as {RULE}")
         self._thin(circle, earlier)
 
     def open(self, names: Iterable[str]) -> PrivateTotals:
@@ -58,29 +81,81 @@ class Enclosure:
         circle, state = self._circle(names), self._record.state
 
         def remember() -> None:
-            state.circles = circles.remembering(state.circles, circle)
+            state.circles = self._members.earlier_circles = circles.remembering(state.circles, circle)
             self._record.save()
 
-        self._members.tell(pb.Order(circle=circles.to_message(circle)))
+        self._members.tell(pb.Order(circle=circles.to_message(circle, self._changes(circle))))
         return PrivateTotals(self._members, remember)
 
+    def warnings(self, names: Collection[str]) -> list[str]:
+        """Name those of these members that cannot give every guarantee of a private job."""
+        members = [member for name, member in sorted(self._roster.members.items()) if name in names]
+        released = [
+            member.name for member in members if member.card.key and Ability.LEVEL_3 not in member.abilities
+        ]
+        lasting = [m.name for m in members if m.card.key and not m.card.fresh and m.name not in released]
+        warnings = []
+        if released:
+            warnings.append(
+                f"The release of walkfit on {listed(released)} makes its masks from its TLS key, so whoever "
+                "gets that key can open its recorded answers. Nor can it count its changed rows, so two "
+                f"totals of this job may differ by fewer than {circles.LEAST_ROWS} rows; upgrade it."
+            )
+        if lasting:
+            warnings.append(
+                f"Restarts kept losing the mask key of {listed(lasting)}, which was then made from its TLS "
+                "key, so whoever gets that key can open its recorded answers; give it --state DIR."
+            )
+        return warnings
+
+    def _count_changes_since_refusals(self, circle: Circle) -> None:
+        """Have members describe their rows again, if another leader's total has since come to light."""
+        changes = self._changes(circle)
+        uncounted = {
+            (name, earlier[name].used)
+            for earlier in self._members.refused_circles
+            for name in changes.keys() & earlier.keys() & circles.differing(circle, earlier)
+            if circles.change_key(earlier[name].used) not in changes[name].rows
+        } - self._asked_to_count
+        self._asked_to_count |= uncounted
+        if names := sorted({name for name, _ in uncounted}):
+            for name in names:
+                self._members.describe_again(name, circles.version_of(circle[name]))
+            raise Interrupted(f"{listed(names)} must count the rows that differ from another leader's total")
+
+    def _too_close(self, circle: Circle) -> Circle | None:
+        changes, refused = self._changes(circle), reversed(self._members.refused_circles)
+        return circles.too_close(circle, changes, self._record.state.circles) or next(
+            (each for each in refused if circles.is_too_close(circle, changes, each)), None
+        )
+
     def _thin(self, circle: Circle, earlier: Circle) -> None:
-        """Leave out enough others, if the job allows a smaller fleet. A refit waits for more news instead."""
-        differing = circles.differing(circle, earlier)
-        others = sorted(circle.keys() - differing)[-(LEAST - len(differing)) :]
-        gone = listed(sorted(differing))
-        left = len(circle) - len(others)
-        possible = left >= LEAST and not self._record.state.refits
-        if not possible or self._min_agents is None or left < self._min_agents:
-            fewer = f"allow a fit on {left} agents through --min-agents, " * possible
+        """Leave out enough members, if the job allows a smaller fleet. A refit fails instead."""
+        changes, kept = self._changes(circle), dict(circle)
+        known = circles.known_changes(circle, changes, earlier)
+        # A member that cannot tell whether its rows are the same is the first to go.
+        for name in sorted(
+            circle, key=lambda name: (known.get(name) == 0, name not in known, name), reverse=True
+        ):
+            if circles.is_too_close(kept, changes, earlier):
+                del kept[name]
+        others, gone = sorted(circle.keys() - kept.keys()), listed(list(known))
+        possible = len(kept) >= LEAST and not self._record.state.refits
+        if not possible or self._min_agents is None or len(kept) < self._min_agents:
+            fewer = f"allow a fit on {len(kept)} agents through --min-agents, " * possible
             raise Ended(
                 "failed",
-                f"Only {gone} left, or came with other rows or a new key, and {_WHY}; bring back what was "
-                f"there, {fewer}or start another job, which shows the difference to whoever saw both.",
+                f"{gone} left, or came with too few rows that are known to differ, and {RULE}; bring back "
+                f"what was there, {fewer}or start another job, which shows the difference to whoever "
+                "saw both.",
             )
         for name in others:
-            self._members.refuse(name, f"It is left out to hide the change at {gone}, as {_WHY}.")
+            self._members.refuse(name, f"It is left out to hide the change at {gone}, as {RULE}.")
         raise Interrupted(f"the run goes on without {listed(others)}")
 
     def _circle(self, names: Iterable[str]) -> Circle:
         return {name: circles.rows_of(self._roster.members[name].version) for name in sorted(names)}
+
+    def _changes(self, circle: Circle) -> circles.Changes:
+        counted = ((name, self._roster.members[name].row_changes) for name in circle)
+        return {name: changes for name, changes in counted if changes is not None}

@@ -43,6 +43,8 @@ class EventLog:
         self._traffic = traffic
         self._clock = clock
         self._sinks = sinks
+        #: The events that wait while it is not yet known whether the run will come to anything.
+        self._held: list[pb.RunEvent] | None = None
         life = secrets.token_hex(4)
         self._ids = (f"{life}-{number}" for number in itertools.count())
         self._links: EpochGraph | None = None
@@ -58,6 +60,19 @@ class EventLog:
     @property
     def kept(self) -> bool:
         return bool(self._sinks)
+
+    @property
+    def is_held(self) -> bool:
+        return self._held is not None
+
+    def hold(self) -> None:
+        """Keep the events from the collector until `release`, which may never come."""
+        self._held = []
+
+    def release(self) -> None:
+        held, self._held = self._held or [], None
+        for event in held:
+            self._send(event)
 
     def started(self, job: Job, leader: str, *, followed: bool, resumed: bool) -> None:
         started = pb.Started(
@@ -93,6 +108,9 @@ class EventLog:
         """Takes back `lost`, even while sessions are not being noted."""
         if session.name in self._down:
             self.session(session)
+
+    def withheld(self, reason: str) -> None:
+        self._say(logging.INFO, reason)
 
     def left_out(self, name: str, reason: str) -> None:
         self._say(logging.WARNING, f"Left out. {reason}", name)
@@ -213,5 +231,11 @@ class EventLog:
 
     def _note(self, seconds: float | None = None, **what: Any) -> None:
         event = pb.RunEvent(id=next(self._ids), seconds=self._clock() if seconds is None else seconds, **what)
+        if self._held is None:
+            self._send(event)
+        else:
+            self._held.append(event)
+
+    def _send(self, event: pb.RunEvent) -> None:
         for sink in self._sinks:
             sink(pb.RunBatch(run=self._run, events=[event]))

@@ -11,7 +11,7 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from walkfit_coordinator.commission import Commission, Takeover, terms_of
@@ -161,7 +161,8 @@ class Launch:
                 raise
         self._conducting = False
         self._note(outcome)
-        on_fit(outcome)
+        if not self.run.withheld:
+            on_fit(outcome)
         return outcome
 
     def _note(self, outcome: Outcome) -> None:
@@ -180,19 +181,17 @@ class Launch:
         versions: dict[str, pb.Version] = {}
         retry_after = None
         order = pb.Watch(launch=self.id, seconds=interval, private=self._submission.job.private)
-        news: set[str] = set()
         while True:
             ended = self.run
             if outcome.status == "converged":
-                digests = {name: version.digest for name, version in versions.items()}
-                news -= {name for name, now in ended.versions.items() if now.digest != digests.get(name)}
                 versions, retry_after = ended.versions, None
-            else:
+            elif not ended.withheld:
                 retry_after = min(2 * retry_after, _RETRY_SECONDS[1]) if retry_after else _RETRY_SECONDS[0]
-            self.run = self._new_run(ended.state.successor(self._submission.attendance.expect), recall=False)
+            state = ended.state.successor(self._submission.attendance.expect)
+            self.run = self._new_run(state, recall=False, settled=None if retry_after else versions)
             with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
                 self._record.save()
-            vigil = self._vigil = Vigil(self._office.fleet, order, versions, news)
+            vigil = self._vigil = Vigil(self._office.fleet, order, versions)
             self._brief(vigil)
             cause = await vigil.keep(ended.latecomers, retry_after=retry_after)
             self._vigil = None
@@ -212,7 +211,9 @@ class Launch:
         publisher = self._office.publisher
         return LastModel.of(self.id, publisher.latest if publisher else None, self._office.fleet)
 
-    def _new_run(self, state: RunState, *, recall: bool) -> Run:
+    def _new_run(
+        self, state: RunState, *, recall: bool, settled: Mapping[str, pb.Version] | None = None
+    ) -> Run:
         office = self._office
         record = self._record = RunRecord(state, self._state_store, office.sinks)
         return Run(
@@ -225,6 +226,7 @@ class Launch:
             recall=recall,
             on_members=self._revise_charter,
             last_model=self._last_model,
+            settled=settled,
         )
 
     def _revise_charter(self, members: list[str]) -> None:

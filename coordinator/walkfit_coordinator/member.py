@@ -32,6 +32,10 @@ class Member:
     version: pb.Version = field(default_factory=pb.Version)
     #: In a private run, the key that its partners need.
     card: pb.Card = field(default_factory=pb.Card)
+    #: In a private run, what it knows to have changed in its rows. None for a release that cannot count them.
+    row_changes: pb.Changes | None = None
+    #: Whether it has come back with another mask key.
+    has_lost_key: bool = False
     #: How often it has come back with other rows.
     changes: int = 0
     #: Where its walks had got to, if they went on without a coordinator.
@@ -80,17 +84,23 @@ class Member:
     def describes_same_rows(self, report: pb.Report) -> bool:
         """Take in its description. False if an earlier one was of other rows."""
         description = convert.from_message(tables.Description, report.description)
-        self.card = report.card
+        self.row_changes = report.changes if report.HasField("changes") else None
         if self.description is None:
             same = True
             self.answered()
         elif self.version.digest and report.version.digest:
-            same = report.version.digest == self.version.digest
+            same = (report.version.digest, report.version.used) == (self.version.digest, self.version.used)
         else:
             same = replace(description, warnings=()) == replace(self.description, warnings=())
             same = same and not self.version.digest  # its moments were not kept
         if self.description is None or not same:
             self.description, self.version = description, report.version
+        return same
+
+    def shows_same_key(self, card: pb.Card) -> bool:
+        """Take in its card. False if an earlier one had another mask key."""
+        same = self.card.key in (b"", card.key)
+        self.card, self.has_lost_key = card, self.has_lost_key or not same
         return same
 
     def measures_same_rows(self, report: pb.Report) -> bool:

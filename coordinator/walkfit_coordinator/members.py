@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from walkfit_coordinator.fleet import Fleet, Session
 from walkfit_coordinator.member import Member
@@ -41,6 +41,8 @@ class Members:
         self.names: list[str] = []
         #: How long totals have been held up by nobody but sleepers.
         self.seconds_waited = 0.0
+        #: The circles of the launch's earlier totals that this leader knew of when the run began.
+        self.earlier_circles: Sequence[circles.Circle] = ()
         #: The circles that members have answered in under other leaders, as their refusals show.
         self.refused_circles: list[circles.Circle] = []
         #: By member and then by kind of order, the suspicions that came with its answer.
@@ -270,8 +272,11 @@ class Members:
         elif kind == "describe":
             if self._gathering:
                 self._awaited.discard(member.name)
+            same_key = member.shows_same_key(report.card)
             if not member.describes_same_rows(report):
                 self._on_change(member)
+            elif not same_key and member.name in self.names:
+                self._void(f"{member.name} has come back with another mask key")
         elif kind == "measure" and not member.measures_same_rows(report):
             self._on_change(member)
         elif self._question and report.id == self._question.id and member.name in self._awaited:
@@ -351,9 +356,13 @@ class Members:
 
     def _addressed(self, order: pb.Order, member: Member) -> pb.Order:
         """A standing order, with what is for this member alone."""
-        if order.HasField("describe") and member.version.digest:
+        if order.HasField("describe"):
             order = pb.Order(id=order.id, describe=order.describe)
-            order.describe.version.CopyFrom(member.version)
+            if member.version.digest:
+                order.describe.version.CopyFrom(member.version)
+            known = (each.get(member.name) for each in (*self.earlier_circles, *self.refused_circles))
+            order.describe.earlier.extend(map(circles.version_of, dict.fromkeys(filter(None, known))))
+            order.describe.wants_lasting_key = member.has_lost_key
         elif order.HasField("circle"):
             order = pb.Order(id=order.id, circle=order.circle)
             for partner in circles.partners(self._ring, member.name):

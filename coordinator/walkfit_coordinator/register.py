@@ -32,6 +32,7 @@ class Register(Listener):
         #: By name, what the latest run found amiss.
         self._problems: dict[str, list[str]] = {}
         self._events: EventLog | None = None
+        self._latest_events: EventLog | None = None
         self._leader = COORDINATOR
         #: What the collector was last sent, without its ages, and when that was examined and sent.
         self._sent = pb.AgentList()
@@ -45,8 +46,8 @@ class Register(Listener):
             del self._seen[next(name for name, (held, _) in self._seen.items() if not held.live)]
 
     def report_among(self, events: EventLog, leader: str) -> None:
-        """From now on the status goes to the collector among these events."""
-        self._events, self._leader, self._sent_at = events, leader, -math.inf
+        """From now on the status goes to the collector among these events, once they are not held back."""
+        self._latest_events, self._leader, self._sent_at = events, leader, -math.inf
 
     def on_run_ended(self, outcome: Outcome) -> None:
         """Note the run's problems. If it has made a model, forget the agents that it did not even miss."""
@@ -61,6 +62,8 @@ class Register(Listener):
 
     def tell_collector(self) -> None:
         """Send the status, if it has changed or is due again."""
+        if self._latest_events and not self._latest_events.is_held:
+            self._events = self._latest_events
         if self._events is None or not self._events.kept:
             return
         self._examined_at = _now()

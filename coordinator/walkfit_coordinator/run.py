@@ -5,6 +5,7 @@
                 JUDGING     the same, and the plan still holds, as no newcomer could be included
                 GATHERING   some members' columns differ from the others', and they are left out
                 GATHERING   in a private run, they differ too little from the members of an earlier total
+                ENDED       in a private refit, they are those of the last model, with too few other rows
     PLANNING    JUDGING     the members have agreed a plan, and answered a first survey
                 GATHERING   a newcomer or a member with an overflow has spoilt the plan, and is left out
     JUDGING     ENDED       the standing survey shows convergence, or that there can be none
@@ -28,13 +29,13 @@ import asyncio
 import contextlib
 import enum
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from walkfit_coordinator.descent import Descent
-from walkfit_coordinator.enclosure import Enclosure
+from walkfit_coordinator.enclosure import Enclosure, TooFewChanges
 from walkfit_coordinator.ending import outcome_of
 from walkfit_coordinator.fleet import Fleet, Listener, Session
 from walkfit_coordinator.forecast import Forecast
@@ -57,6 +58,7 @@ from walkfit_coordinator.traffic import Traffic
 from walkfit_core.errors import InputError
 from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_LBFGS, CENTRAL_NEWTON, REFERENCES
 from walkfit_core.tables import Description
+from walkfit_core.wire import circles
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 
@@ -105,15 +107,18 @@ class Run(Listener):
         recall: bool,
         on_members: Callable[[list[str]], None],
         last_model: Callable[[], LastModel],
+        settled: Mapping[str, pb.Version] | None = None,
     ) -> None:
         """Agents send their telemetry to `collector`. With `recall`, it starts from where their walks are.
 
         `on_members` hears who the members are after each gathering and each move. A refit is compared
-        with the `last_model`.
+        with the `last_model`, and `settled` has that model's rows if no refit has failed since.
         """
         self.fleet, self.state = fleet, record.state
         #: How it ended, even if `conduct` raised InputError.
         self.outcome: Outcome | None = None
+        #: Whether it was a private refit that came to nothing, as too few rows had changed.
+        self.withheld = False
         #: The rows of each member of the latest plan.
         self.versions: dict[str, pb.Version] = {}
         self._job = job = submission.job
@@ -130,10 +135,13 @@ class Run(Listener):
         needs |= {Ability.PRIVATE: "--private"} if job.private else {}
         self._members = Members(self.fleet, self._roster, needs)
         self._members.leave_out(job.without)
-        self._last_model = last_model
+        self._last_model, self._may_be_withheld = last_model, bool(settled and job.private)
         self._enclosure = None
         if job.private:
-            self._enclosure = Enclosure(self._members, self._roster, record, self._attendance.min_agents)
+            last = {name: circles.rows_of(version) for name, version in (settled or {}).items()}
+            self._enclosure = Enclosure(
+                self._members, self._roster, record, self._attendance.min_agents, last
+            )
         #: How the present plan's members are asked.
         self._totals: Totals = self._members
         self._descriptions: dict[str, Description] = {}
@@ -163,6 +171,8 @@ class Run(Listener):
             ending = self._timed_out()
         except Ended as fault:
             ending = fault.ending
+        except TooFewChanges:
+            self.withheld, ending = True, Ending("failed", f"There is no refit yet, as {circles.RULE}.")
         except MemoryError:
             ending = Ending("failed", _OUT_OF_MEMORY)
         except InputError as error:
@@ -203,6 +213,8 @@ class Run(Listener):
 
     def _begin(self) -> Transition:
         state, resumed = self.state, bool(self.state.plans)
+        if self._may_be_withheld:
+            self._events.hold()
         self._events.started(self._job, self._leader, followed=self._followed, resumed=resumed)
         self._record.save()
         self.fleet.run, self.fleet.traffic = state.run, state.traffic
@@ -233,6 +245,7 @@ class Run(Listener):
 
     async def _plan(self, turn: Transition) -> Transition:
         members, record, state = self._members, self._record, self.state
+        self._events.release()
         self._moves, number = None, record.next_plan()
         if turn.plan:
             plan = replace(turn.plan, number=number)
@@ -452,8 +465,16 @@ class Run(Listener):
         unlinked = self._moves.unlinked if self._moves else []
         outcome = outcome_of(self._job, ending, self.state, self._descent, self._roster, unlinked)
         warnings = (*self._data_warnings(ending), *outcome.warnings, *self._doubtful_names(outcome))
+        if self._enclosure:
+            warnings += tuple(self._enclosure.warnings(outcome.agents))
         outcome = self.outcome = replace(outcome, warnings=warnings)
-        self._events.finished(outcome)
+        if self.withheld:
+            self._events.withheld(ending.reason)
+            if self._watch:
+                self._watch(Progress("more changed rows", 0, *[len(outcome.agents)] * 2, 0, 0, 0, math.inf))
+        else:
+            self._events.release()
+            self._events.finished(outcome)
         self.fleet.traffic = Traffic()  # nothing more is charged to it
         self.state.finished = True
         with contextlib.suppress(Ended):  # an answer in hand is worth more than the note that it exists

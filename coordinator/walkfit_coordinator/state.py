@@ -23,8 +23,9 @@ from walkfit_core.wire import circles
 from walkfit_core.wire.circles import Circle
 
 _FORMAT = "walkfit-coordinator-state"
-#: Version 2 adds counters and circles, which start empty in a state of version 1.
-_VERSION = 2
+#: Version 2 adds counters and circles, which start empty in a state of version 1. Version 3 adds the members'
+#: sizes to the circles, and a state that has none is still written as version 2, for older readers.
+_VERSION = 3
 
 
 @dataclass
@@ -67,7 +68,8 @@ class RunState:
         )
 
     def dump(self) -> str:
-        return json.dumps({"format": _FORMAT, "version": _VERSION, **dataclasses.asdict(self)}, indent=1)
+        version = _VERSION if self.circles else 2
+        return json.dumps({"format": _FORMAT, "version": version, **dataclasses.asdict(self)}, indent=1)
 
 
 class StateStore(Protocol):

@@ -31,7 +31,7 @@ from walkfit_core.maths import pooling
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
-from walkfit_core.wire.circles import Circle
+from walkfit_core.wire.circles import Circle, version_of
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class SummaryRun(Listener):
         selection = convert.to_message(pb.Selection, self._request.selection)
         selection.summary = True
         for name in self._pinned.keys() - self._roster.without:
-            version = pb.Version(**self._pinned[name]._asdict())
+            version = version_of(self._pinned[name])
             self._roster.members[name] = Member(name, asyncio.get_running_loop().time(), version=version)
         with self._fleet.heard_by(self), np.errstate(all="ignore"):
             self._members.summon(pb.Describe(run=self._record.state.run, selection=selection), recall=False)

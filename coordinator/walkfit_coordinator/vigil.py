@@ -3,29 +3,19 @@
 from __future__ import annotations
 
 import asyncio
-import logging
 from collections.abc import Collection, Mapping, Sequence
 
 from walkfit_coordinator.fleet import Fleet, Listener, Session
 from walkfit_coordinator.signals import listed
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.circles import LEAST
-
-_log = logging.getLogger(__name__)
 
 
 class Vigil(Listener):
-    def __init__(
-        self, fleet: Fleet, watch: pb.Watch, versions: Mapping[str, pb.Version], news: set[str]
-    ) -> None:
-        """`versions` has the rows of each member of the latest model.
-
-        `news` gains the agents whose rows that model lacks. A private job waits until they are several.
-        """
+    def __init__(self, fleet: Fleet, watch: pb.Watch, versions: Mapping[str, pb.Version]) -> None:
+        """`versions` has the rows of each member of the latest model."""
         self._fleet = fleet
         self._watch = watch
         self._versions = versions
-        self._news = news
         self._cause = ""
         self._any_return_counts = False
         self._ignored: Collection[str] = ()
@@ -44,13 +34,13 @@ class Vigil(Listener):
         """
         self._any_return_counts = retry_after is not None
         if latecomers:
-            self._hear(latecomers, f"{listed(latecomers)} came too late for the last run")
+            self.demand_refit(f"{listed(latecomers)} came too late for the last run")
         loop = asyncio.get_running_loop()
         began = loop.time()
 
         def due() -> bool:
             if retry_after is not None and loop.time() - began >= retry_after:
-                self._cause = self._cause or "the last run failed"
+                self.demand_refit("the last run failed")
             return bool(self._cause) and loop.time() - began >= self._watch.seconds
 
         with self._fleet.heard_by(self):
@@ -61,27 +51,13 @@ class Vigil(Listener):
 
     def on_session(self, session: Session, cause: str) -> None:
         if session.live and session.name not in self._ignored:
-            if self._any_return_counts:
-                self._cause = self._cause or f"{session.name} has connected"
-            elif session.name not in self._versions:
-                self._hear([session.name], f"{session.name} has connected")
+            if self._any_return_counts or session.name not in self._versions:
+                self.demand_refit(f"{session.name} has connected")
             self._post(session)
 
     def on_report(self, session: Session, report: pb.Report) -> None:
         if report.HasField("changed") and session.name not in self._ignored:
-            self._hear([session.name], f"the rows of {session.name} have changed")
-
-    def _hear(self, names: Sequence[str], cause: str) -> None:
-        self._news.update(names)
-        if not self._watch.private or len(self._news) >= LEAST:
-            self._cause = self._cause or cause
-        else:
-            _log.info(
-                "No refit yet, though %s: a private job waits for news from %d sites.",
-                cause,
-                LEAST,
-                extra={"run": self._watch.launch},
-            )
+            self.demand_refit(f"the rows of {session.name} have changed")
 
     def _post(self, session: Session) -> None:
         watch = pb.Watch(version=self._versions.get(session.name))

@@ -139,7 +139,9 @@ def test_a_released_coordinators_refusals_still_end_an_agent(fleet, released, tm
 
 
 def test_a_clock_that_is_behind_is_told_to_be_set(tmp_path, monkeypatch):
-    monkeypatch.setattr(certs, "_BACKDATING", timedelta(days=-1))  # as if issued two days ahead of this clock
+    monkeypatch.setattr(
+        certs.authority, "_BACKDATING", timedelta(days=-1)
+    )  # as if issued two days ahead of this clock
     certs.issue(tmp_path, ["site0"])
     today = f"{datetime.now(UTC):%Y-}"
     with pytest.raises(InputError, match=f"this machine's clock says {today}.*; set the clock.$"):

@@ -14,6 +14,7 @@ from walkfit.credentials import throwaway
 from walkfit_agent.audit_file import AuditFile
 from walkfit_agent.auditor import Auditor
 from walkfit_agent.circle_store import CircleStore
+from walkfit_agent.job_secrets import JobSecrets
 from walkfit_agent.liaison import Holdings, Liaison
 from walkfit_agent.masks import Keys
 from walkfit_agent.rules import Rules
@@ -23,7 +24,7 @@ from walkfit_coordinator.private_totals import unmask
 from walkfit_core.errors import InputError
 from walkfit_core.maths.fixed_point import GarbledError
 from walkfit_core.tables import Feature, Layout, as_table
-from walkfit_core.wire import circles, convert
+from walkfit_core.wire import abilities, circles, convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.security import COORDINATOR, Security
 
@@ -45,16 +46,22 @@ class Device:
         host = Mock(
             report=self.reports.append, compute=lambda work, then, numbers: then(work()), now=lambda: 0
         )
-        holdings = Holdings(snapshots, security=security, circles=CircleStore(state), **holdings)
-        self.liaison = Liaison(name, "life", holdings, host)
+        stores = {"circles": CircleStore(state), "secrets": JobSecrets(state)}
+        self.liaison = Liaison(
+            name, "life", Holdings(snapshots, security=security, **stores, **holdings), host
+        )
+        self.name_launch("launch")
+
+    def name_launch(self, launch, leader=abilities.ALL):
+        self.liaison.on_order(COORDINATOR, pb.Order(pace=pb.Pace(abilities=leader, launch=launch)))
 
     def ask(self, **order):
         self.liaison.on_order(COORDINATOR, pb.Order(id=len(self.reports) + 1, **order))
         return self.reports[-1]
 
-    def describe(self, run="launch", *, private=True):
+    def describe(self, run="launch", *, private=True, **order):
         selection = convert.to_message(pb.Selection, Job(target="y", private=private).selection)
-        self.described = self.ask(describe=pb.Describe(run=run, selection=selection))
+        self.described = self.ask(describe=pb.Describe(run=run, selection=selection, **order))
         return self.described
 
     def join(self, circle):
@@ -67,6 +74,7 @@ def circle_of(devices):
     return pb.Circle(
         members={each.name: each.described.version for each in devices},
         cards={each.name: each.described.card for each in devices},
+        changes={each.name: each.described.changes for each in devices},
     )
 
 
@@ -99,15 +107,15 @@ def test_only_the_total_of_the_whole_circle_can_be_read():
 
 def card_of(name, authority, *, days=1, operator=False):
     until = datetime.now(UTC) + timedelta(days=days)
-    return Keys(name, Security(authority.enrol(name, until, operator=operator))).card
+    return Keys(name, Security(authority.enrol(name, until, operator=operator)), b"seed").card
 
 
 @pytest.mark.parametrize(
     "forge",
     [
         lambda true, _: pb.Card(key=bytes(range(32)), signature=true.signature, certificate=true.certificate),
-        lambda *_: Keys(COORDINATOR, CREDENTIALS(COORDINATOR)).card,
-        lambda *_: Keys("c", CREDENTIALS("c")).card,
+        lambda *_: Keys(COORDINATOR, CREDENTIALS(COORDINATOR), b"seed").card,
+        lambda *_: Keys("c", CREDENTIALS("c"), b"seed").card,
         lambda *_: card_of("b", Authority.create()),
         lambda _, authority: card_of("b", authority, days=-0.5),
         lambda _, authority: card_of("b", authority, operator=True),
@@ -141,23 +149,23 @@ def test_a_shrunken_circle_is_refused_even_in_another_run_and_after_a_restart(tm
     for device in (first, Device("a", state=tmp_path)):
         device.describe("launch-2")
         for dropped in (1, 2):
-            assert_refuses(device, circle_of([device, *others[dropped:]]), "by fewer than 3 sites")
+            assert_refuses(device, circle_of([device, *others[dropped:]]), "is too like this one")
         assert device.join(circle_of([device, *others[3:]])).HasField("done")
     assert circles.from_message(first.reports[-5].refusal.earlier).keys() == set("abcdefg")
 
 
-def test_a_repeated_question_is_refused_on_changed_rows_and_gets_the_same_bytes_on_the_same():
-    devices = fleet("abc")
+def test_a_repeated_question_is_refused_on_changed_rows_and_gets_the_same_bytes_on_the_same(tmp_path):
+    devices = [*fleet("a", state=tmp_path), *fleet("bc")]
     circle = circle_of(devices)
     rows_in(devices, circle)
-    (restarted,) = fleet("a")
+    (restarted,) = fleet("a", state=tmp_path)
     restarted.join(circle)
     assert restarted.ask(pool=pb.Pool()).masked == devices[0].reports[-1].masked
 
     changed = Device("a", FRAMES["a"][:-1])
     changed.describe()
     assert_refuses(changed, circle, "not those that the circle names")
-    assert_refuses(devices[1], circle_of([changed, *devices[1:]]), "by fewer than 3 sites")
+    assert_refuses(devices[1], circle_of([changed, *devices[1:]]), "is too like this one")
 
 
 @pytest.mark.parametrize(
@@ -172,7 +180,7 @@ def test_a_change_that_leaves_a_site_the_same_rows_counts_for_none(change):
     grown = Device("d", FRAMES["d"].iloc[[*range(20), 0]])
     for device in (*gappy, grown):
         device.describe()
-    assert_refuses(devices[0], circle_of([devices[0], *gappy, grown]), "by fewer than 3 sites")
+    assert_refuses(devices[0], circle_of([devices[0], *gappy, grown]), "is too like this one")
     assert devices[0].join(circle_of([devices[0], *gappy, devices[3]])).HasField("done")
 
 
@@ -290,19 +298,50 @@ VERSION_1 = {
 }
 
 
-def test_stored_circles_open_and_a_damaged_file_is_named(tmp_path):
+def test_stored_circles_open_and_a_newer_file_is_named(tmp_path):
     path = tmp_path / "circles.json"
     path.write_text(json.dumps(VERSION_1))
-    assert CircleStore(tmp_path).of("l") == [{"a": (9, "d", "u")}]
-    for text, words in [(json.dumps(VERSION_1 | {"version": 2}), "newer"), ("[1", "move it away")]:
-        path.write_text(text)
-        with pytest.raises(InputError, match=words):
-            CircleStore(tmp_path)
+    assert CircleStore(tmp_path).of("l") == [{"a": (9, "d", "u", 0)}]
+    path.write_text(json.dumps(VERSION_1 | {"version": 3}))
+    with pytest.raises(InputError, match="newer"):
+        CircleStore(tmp_path)
 
 
 def test_no_answer_leaves_that_a_restart_would_forget(tmp_path):
     device = Device("a", state=tmp_path / "state")
-    (tmp_path / "state").touch()
     device.describe()
     device.join(circle_of([device, *fleet("bc")]))
+    (tmp_path / "state").rename(tmp_path / "moved")
+    (tmp_path / "state").touch()
     assert "--state cannot be written" in device.ask(pool=pb.Pool()).refusal.message
+
+
+def test_a_stolen_tls_key_opens_no_answer_once_the_job_has_ended(tmp_path):
+    """The thief has the key and the state folder, and plays the recorded orders to an agent of their own."""
+    victim, *_ = devices = [*fleet("a", state=tmp_path), *fleet("bc")]
+    rows_in(devices, circle := circle_of(devices))
+    recorded = victim.reports[-1].masked
+
+    def replayed():
+        (thief,) = fleet("a", state=tmp_path)
+        thief.join(circle)
+        return thief.ask(pool=pb.Pool()).masked
+
+    assert replayed() == recorded
+    assert (tmp_path / "job-secrets.json").stat().st_mode & 0o777 == 0o600
+    victim.name_launch("")
+    assert [file.name for file in tmp_path.iterdir()] == ["circles.json"]
+    assert replayed().fields.keys() == recorded.fields.keys()
+    assert not set(replayed().fields.values()) & set(recorded.fields.values())
+
+
+def test_a_mask_key_follows_from_the_tls_key_only_where_a_restart_would_otherwise_lose_it(tmp_path):
+    def card(leader=abilities.ALL, state=None, **order):
+        device = Device("a", state=state)
+        device.name_launch("launch", leader)
+        return device.describe(**order).card
+
+    assert card().key != card().key
+    lasting = [card(wants_lasting_key=True), card(leader=["private"])]
+    assert [(each.key, each.fresh) for each in lasting] == [(lasting[0].key, False)] * 2
+    assert card(leader=["private"], state=tmp_path, wants_lasting_key=True).fresh

@@ -12,7 +12,6 @@ from tests.coordinator.stories import FRAMES, NAMES, assert_right, play, world_o
 from tests.coordinator.test_deputies import Story
 from tests.schedules import File
 from walkfit import InputError
-from walkfit_coordinator import enclosure
 from walkfit_core.wire import circles
 
 fit = partial(pooled.simulate, private=True)
@@ -178,21 +177,11 @@ def test_a_deputy_finishes_on_the_rows_of_the_earlier_totals():
         assert schedules.model_error(story.models[name][-1], before) <= 1e-6
 
 
-def test_a_followed_job_refits_once_three_sites_have_new_rows():
-    story = Story(sources := files(), follow=2, private=True)
-    growth = [(40, "site0"), (60, "site1"), (80, "site0"), (100, "site5"), (140, "site2")]
-    story.play(*[(at, sources[name].grow) for at, name in growth], seconds=180)
-    assert [fit.rows for fit in story.fits] == [320, 340]
-    sources["site2"].stop -= 5
-    assert schedules.model_error(story.models["site3"][-1], [file.now() for file in sources.values()]) <= 1e-6
-
-
 @pytest.mark.parametrize("seed", range(12))
 def test_fault_schedules(seed):
     assert private_schedules.play(seed).complaint is None
 
 
 def test_the_watch_on_totals_can_complain(monkeypatch):
-    for module in (circles, enclosure):
-        monkeypatch.setattr(module, "LEAST", 1)
+    monkeypatch.setattr(circles, "is_too_close", lambda *circles: False)
     assert any("two totals differ" in str(private_schedules.play(seed).complaint) for seed in range(12))

@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 def describe(progress: Progress) -> str:
     if progress.waiting_for:
-        return f"waiting for {progress.waiting_for} ({progress.waited:.0f} s)"
+        return f"waiting for {progress.waiting_for}" + f" ({progress.waited:.0f} s)" * bool(progress.waited)
     error = f", error {progress.error:.1e}" if math.isfinite(progress.error) else ""
     walked = f", epoch {progress.epoch:,}, {progress.hops:,} hops" if progress.epoch else ""
     stepped = f", direct step {progress.direct_steps:,}" if progress.direct_steps else ""

@@ -20,6 +20,7 @@ from walkfit_agent.auditor import Auditor
 from walkfit_agent.charter_store import CharterStore
 from walkfit_agent.circle_store import CircleStore
 from walkfit_agent.held_model import HeldModel
+from walkfit_agent.job_secrets import JobSecrets
 from walkfit_agent.liaison import Holdings
 from walkfit_agent.rules import Rules
 from walkfit_agent.snapshot import Snapshots
@@ -103,7 +104,7 @@ class World:
         #: Sees each of the coordinator's runs as it ends, and each model as a device takes it.
         self.on_fit: Callable[[Outcome], None] = lambda outcome: None
         self.on_model: Callable[[str, Model], None] = lambda name, model: None
-        #: Agents that are settled at every start, and keep their charters and circles too.
+        #: Agents that are settled at every start, and keep their charters, circles and mask keys too.
         self.stateful: set[str] = set()
         self.charters: defaultdict[str, CharterStore] = defaultdict(CharterStore)
         #: If given, each agent keeps its model in a file there, named after the agent.
@@ -124,6 +125,7 @@ class World:
         self._watch = watch
         self._disk = _Disk() if durable else None
         self._circles: defaultdict[str, CircleStore] = defaultdict(CircleStore)
+        self._secrets: defaultdict[str, JobSecrets] = defaultdict(JobSecrets)
         self._lives = itertools.count()
         self._tasks: list[asyncio.Task[Any]] = []
         self._ended: asyncio.Future[Outcome]
@@ -189,6 +191,7 @@ class World:
             auditor=self.auditors.get(name),
             security=security,
             circles=self._circles[name] if name in self.stateful else CircleStore(state),
+            secrets=self._secrets[name] if name in self.stateful else JobSecrets(state),
             device=self.device_ids.get(name, name),
         )
         life = f"life-{next(self._lives)}"

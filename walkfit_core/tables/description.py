@@ -1,7 +1,7 @@
 """What a site tells the coordinator about its table: names, counts and the levels of categories."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
@@ -86,11 +86,6 @@ class Inventory:
     #: For each of its columns: the table's own, and how many complete rows have each of its labels.
     columns: tuple[tuple[Column, Mapping[str, int]], ...] = ()
     complete: Mask = field(default_factory=lambda: np.zeros(0, np.bool_))
-
-    def used(self, table: Table) -> Table:
-        """Just the rows and the columns that the job uses."""
-        columns = tuple(column for column, _ in self.columns)
-        return replace(table, columns=columns).take(np.flatnonzero(self.complete))
 
 
 def describe(table: Table, selection: Selection, min_cell: int = 0) -> Description:

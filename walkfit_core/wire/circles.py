@@ -1,14 +1,15 @@
-"""Circles: the members of a private plan, each with the version of its rows.
+"""The cohorts of secure aggregation, which the protocol calls circles, and the rule on their differences.
 
-Two totals give away their difference. So the circles of one launch either have the same rows, or differ by
-at least LEAST sites. A leader keeps to that, and each agent holds it to that.
+A circle is the members of a private plan, each with the version of its rows. Two totals give away their
+difference. So any two circles of one launch have the very same rows, or are known to differ at LEAST sites
+and in LEAST_ROWS rows. A leader keeps to that rule, and each agent holds the leader to it.
 """
 
 from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from walkfit_core import limits
@@ -18,6 +19,18 @@ from walkfit_core.wire.security import Security
 
 #: The fewest sites in a total, and in the difference of two.
 LEAST = limits.MIN_PRIVATE_AGENTS
+
+#: The fewest rows in the difference of two totals.
+LEAST_ROWS = 10
+
+#: The rule in words, for messages.
+RULE = f"private totals may differ only by {LEAST} sites or more and {LEAST_ROWS} rows or more"
+
+#: A count of rows leaves a site only as one of these, rounded down. The last suffices beside two more sites.
+_BANDS = (0, 1, 4, 8)
+
+#: The rows that are assumed for a member which cannot count them, so that three such members are enough.
+_UNCOUNTED = 4
 
 #: How many of a launch's latest circles are kept in mind.
 REMEMBERED = 16
@@ -32,9 +45,18 @@ class Rows(NamedTuple):
     rows: int
     digest: str
     used: str
+    size: int = 0
+
+    @property
+    def identity(self) -> tuple[int, str, str]:
+        """The fields that every release knows, to which masks are bound."""
+        return self.rows, self.digest, self.used
 
 
 Circle: TypeAlias = Mapping[str, Rows]
+
+#: By member, what it knows to have changed. A member of an earlier release has no entry.
+Changes: TypeAlias = Mapping[str, pb.Changes]
 
 
 def require_tls(security: Security) -> None:
@@ -43,43 +65,80 @@ def require_tls(security: Security) -> None:
         raise InputError("--private needs --tls on every service; make the folders with `walkfit certs`.")
 
 
+def banded(rows: int) -> int:
+    """Round a count of rows down, so that no small count leaves a site exactly."""
+    return max(band for band in _BANDS if band <= rows)
+
+
+def change_key(used: str) -> str:
+    """Return the key in a `Changes` for the earlier rows that were named `used`."""
+    return used[:8]
+
+
 def rows_of(version: pb.Version) -> Rows:
-    return Rows(version.rows, version.digest, version.used)
+    return Rows(version.rows, version.digest, version.used, version.size)
+
+
+def version_of(rows: Rows) -> pb.Version:
+    return pb.Version(**rows._asdict())
 
 
 def from_message(message: pb.Circle) -> Circle:
     return {name: rows_of(message.members[name]) for name in sorted(message.members)}
 
 
-def to_message(circle: Circle) -> pb.Circle:
-    return pb.Circle(members={name: pb.Version(**rows._asdict()) for name, rows in circle.items()})
+def to_message(circle: Circle, changes: Changes | None = None) -> pb.Circle:
+    return pb.Circle(members={name: version_of(rows) for name, rows in circle.items()}, changes=changes)
 
 
 def from_json(circles: Iterable[Mapping[str, list[object]]]) -> list[Circle]:
-    return [
-        {name: Rows(int(str(rows)), str(digest), str(used)) for name, (rows, digest, used) in circle.items()}
-        for circle in circles
-    ]
+    """Earlier releases stored no size."""
+
+    def read(rows: object, digest: object, used: object, size: object = 0) -> Rows:
+        return Rows(int(str(rows)), str(digest), str(used), int(str(size)))
+
+    return [{name: read(*fields) for name, fields in circle.items()} for circle in circles]
 
 
 def digest(circle: Circle) -> bytes:
-    return hashlib.sha256(json.dumps(circle, sort_keys=True).encode()).digest()
+    identities = {name: rows.identity for name, rows in circle.items()}
+    return hashlib.sha256(json.dumps(identities, sort_keys=True).encode()).digest()
 
 
 def differing(one: Circle, other: Circle) -> set[str]:
-    """The sites that only one of them has, or that bring other rows to the job."""
+    """Return the sites that only one of the circles has, or that cannot show that their rows are the same."""
     both = one.keys() & other.keys()
     return (one.keys() ^ other.keys()) | {name for name in both if one[name].used != other[name].used}
 
 
-def too_close(circle: Circle, earlier: Iterable[Circle]) -> Circle | None:
-    """The latest of the `earlier` circles that rules this one out."""
-    close = [each for each in earlier if 0 < len(differing(circle, each)) < LEAST]
-    return close[-1] if close else None
+def known_changes(circle: Circle, changes: Changes, earlier: Circle) -> dict[str, int]:
+    """Return for each `differing` site how many rows are known to differ. It is 0 where none is."""
+
+    def count(name: str) -> int:
+        if name not in circle or name not in earlier:
+            return (circle.get(name) or earlier[name]).size or _UNCOUNTED
+        return changes[name].rows.get(change_key(earlier[name].used), 0) if name in changes else _UNCOUNTED
+
+    return {name: count(name) for name in sorted(differing(circle, earlier))}
+
+
+def is_too_close(circle: Circle, changes: Changes, earlier: Circle) -> bool:
+    counts = known_changes(circle, changes, earlier).values()
+    return bool(counts) and (sum(map(bool, counts)) < LEAST or sum(counts) < LEAST_ROWS)
+
+
+def too_close(circle: Circle, changes: Changes, accepted: Sequence[Circle]) -> Circle | None:
+    """Return the latest of the `accepted` circles that rules this one out.
+
+    One that has the very rows of any of them has passed this test already.
+    """
+    if not all(differing(circle, each) for each in accepted):
+        return None
+    return next((each for each in reversed(accepted) if is_too_close(circle, changes, each)), None)
 
 
 def remembering(earlier: Iterable[Circle], circle: Circle) -> list[Circle]:
-    return [*(each for each in earlier if each != circle), circle][-REMEMBERED:]
+    return [*(each for each in earlier if differing(each, circle)), circle][-REMEMBERED:]
 
 
 def ring(names: Iterable[str]) -> list[str]:

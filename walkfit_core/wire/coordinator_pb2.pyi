@@ -221,6 +221,7 @@ class Report(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     CARD_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
+    CHANGES_FIELD_NUMBER: _builtins.int
     SUSPICIONS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     dial_me: _builtins.str
@@ -282,6 +283,10 @@ class Report(_message.Message):
         """Sent with a Heartbeat when it has changed, and with the answer to a Delivery."""
 
     @_builtins.property
+    def changes(self) -> Global___Changes:
+        """Sent with a Description in a private run."""
+
+    @_builtins.property
     def suspicions(self) -> _containers.RepeatedCompositeFieldContainer[Global___Suspicion]:
         """Sent with a Description and, in a private run, with the answer to a Prepare."""
 
@@ -312,11 +317,12 @@ class Report(_message.Message):
         version: Global___Version | None = ...,
         card: Global___Card | None = ...,
         status: Global___AgentStatus | None = ...,
+        changes: Global___Changes | None = ...,
         suspicions: _abc.Iterable[Global___Suspicion] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "changes", b"changes", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "suspicions", b"suspicions", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "changes", b"changes", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "suspicions", b"suspicions", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings", "changed", "masked", "pooled", "gathered", "summary"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
@@ -475,6 +481,7 @@ class Version(_message.Message):
     DIGEST_FIELD_NUMBER: _builtins.int
     TAKEN_FIELD_NUMBER: _builtins.int
     USED_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     """Enciphered with the digest's key, so that only the agent can read it."""
     digest: _builtins.str
@@ -482,7 +489,11 @@ class Version(_message.Message):
     taken: _builtins.int
     """When the agent first read them, on a counter of its own that only grows."""
     used: _builtins.str
-    """In a private run: an HMAC of just the rows and columns that the job uses, whatever their order."""
+    """In a private run: a name for just the rows and columns that the job uses, whatever their order. It is an HMAC
+    of them, or the name that the agent gave the same rows earlier in the launch.
+    """
+    size: _builtins.int
+    """In a private run: how many complete rows there are, rounded down to 1, 4 or 8. It is 0 if that is not known."""
     def __init__(
         self,
         *,
@@ -490,10 +501,11 @@ class Version(_message.Message):
         digest: _builtins.str = ...,
         taken: _builtins.int = ...,
         used: _builtins.str = ...,
+        size: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "rows", b"rows", "taken", b"taken", "used", b"used"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "rows", b"rows", "size", b"size", "taken", b"taken", "used", b"used"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -926,14 +938,26 @@ class Describe(_message.Message):
     SELECTION_FIELD_NUMBER: _builtins.int
     COLLECTOR_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
+    EARLIER_FIELD_NUMBER: _builtins.int
+    WANTS_LASTING_KEY_FIELD_NUMBER: _builtins.int
     run: _builtins.str
     collector: _builtins.str
     """HOST:PORT for telemetry, or empty."""
+    wants_lasting_key: _builtins.bool
+    """The agent's mask key has already changed in this run. If it has lost the key again, it is to derive one from
+    its TLS key, or else a device that is switched off to sleep would never let a total be completed.
+    """
     @_builtins.property
     def selection(self) -> Global___Selection: ...
     @_builtins.property
     def version(self) -> Global___Version:
         """The rows that the agent had earlier in this run. If its table still begins with them, it uses them."""
+
+    @_builtins.property
+    def earlier(self) -> _containers.RepeatedCompositeFieldContainer[Global___Version]:
+        """In a private run: the agent's rows in the launch's earlier totals. One that has forgotten them may find them
+        again at the start of its table.
+        """
 
     def __init__(
         self,
@@ -942,10 +966,12 @@ class Describe(_message.Message):
         selection: Global___Selection | None = ...,
         collector: _builtins.str = ...,
         version: Global___Version | None = ...,
+        earlier: _abc.Iterable[Global___Version] | None = ...,
+        wants_lasting_key: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["selection", b"selection", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["collector", b"collector", "run", b"run", "selection", b"selection", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["collector", b"collector", "earlier", b"earlier", "run", b"run", "selection", b"selection", "version", b"version", "wants_lasting_key", b"wants_lasting_key"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -2306,24 +2332,72 @@ class Card(_message.Message):
     KEY_FIELD_NUMBER: _builtins.int
     SIGNATURE_FIELD_NUMBER: _builtins.int
     CERTIFICATE_FIELD_NUMBER: _builtins.int
+    FRESH_FIELD_NUMBER: _builtins.int
     key: _builtins.bytes
     signature: _builtins.bytes
     certificate: _builtins.bytes
     """As PEM."""
+    fresh: _builtins.bool
+    """The key was drawn at random for this launch. Otherwise it follows from the member's TLS key."""
     def __init__(
         self,
         *,
         key: _builtins.bytes = ...,
         signature: _builtins.bytes = ...,
         certificate: _builtins.bytes = ...,
+        fresh: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "key", b"key", "signature", b"signature"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["certificate", b"certificate", "fresh", b"fresh", "key", b"key", "signature", b"signature"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Card: _TypeAlias = Card  # noqa: Y015
+
+@_typing.final
+class Changes(_message.Message):
+    """How many of a member's rows it knows to differ from those that it brought to earlier totals of the launch."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class RowsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    ROWS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def rows(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """By the first 8 characters of `Version.used` of those rows. Each count is rounded down to 0, 1, 4 or 8."""
+
+    def __init__(
+        self,
+        *,
+        rows: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["rows", b"rows"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Changes: _TypeAlias = Changes  # noqa: Y015
 
 @_typing.final
 class Circle(_message.Message):
@@ -2373,23 +2447,50 @@ class Circle(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class ChangesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Changes: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Changes | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     MEMBERS_FIELD_NUMBER: _builtins.int
     CARDS_FIELD_NUMBER: _builtins.int
+    CHANGES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def members(self) -> _containers.MessageMap[_builtins.str, Global___Version]: ...
     @_builtins.property
     def cards(self) -> _containers.MessageMap[_builtins.str, Global___Card]:
         """Those of the agent's partners."""
 
+    @_builtins.property
+    def changes(self) -> _containers.MessageMap[_builtins.str, Global___Changes]:
+        """Of each member whose release counts them."""
+
     def __init__(
         self,
         *,
         members: _abc.Mapping[_builtins.str, Global___Version] | None = ...,
         cards: _abc.Mapping[_builtins.str, Global___Card] | None = ...,
+        changes: _abc.Mapping[_builtins.str, Global___Changes] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cards", b"cards", "members", b"members"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cards", b"cards", "changes", b"changes", "members", b"members"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

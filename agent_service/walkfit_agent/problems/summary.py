@@ -20,7 +20,7 @@ from walkfit_core.tables.description import NUMBER
 from walkfit_core.tables.profiles import MIXED, WITHHELD, Profile
 from walkfit_core.tables.reticence import redacted
 from walkfit_core.tables.spelling import label_key, name_key
-from walkfit_core.wire import convert, suspicions
+from walkfit_core.wire import circles, convert, suspicions
 from walkfit_core.wire import coordinator_pb2 as pb
 
 #: No figure is drawn from fewer rows than this, whatever the site's rules: two values follow from their mean
@@ -87,7 +87,10 @@ class SummarySite(Site[LocalObjective]):
 
         report = pb.Report(version=version)
         # The figures are of every row, so two runs are of the same rows only if the whole table is the same.
-        report.version.used = version.digest if self._private else ""
+        # Rows that a running job has named keep that name, so that its circle serves again.
+        if self._private:
+            named = order.version.used if order.version.digest == version.digest else ""
+            report.version.used, report.version.size = named or version.digest, circles.banded(whole.rows)
         least = max(_LEAST, rules.least_cell)
         for name, each in self._profiles.items():
             levels = [label for label, count in each.labels.items() if count >= least]

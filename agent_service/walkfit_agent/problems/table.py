@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from walkfit_agent.processor import RefusedError
 from walkfit_agent.rules import Rules
 from walkfit_agent.site import L, Site
 from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
+from walkfit_core.errors import InputError
 from walkfit_core.maths.arrays import Matrix
 from walkfit_core.maths.rows import Rows
 from walkfit_core.tables.column import Codes
 from walkfit_core.tables.description import NUMBER
-from walkfit_core.wire import convert, suspicions
+from walkfit_core.tables.fingerprint import Fingerprint
+from walkfit_core.wire import circles, convert, suspicions
 from walkfit_core.wire import coordinator_pb2 as pb
 
 _log = logging.getLogger(__name__)
@@ -33,10 +35,22 @@ class TableSite(Site[L]):
         #: By column, the labels that were too rare to leave in a private run.
         self._withheld: dict[str, list[str]] = {}
         self._encoded: Rows | None = None
+        #: In a private run, the job's columns and the fingerprint of the table's rows in them.
+        self._selection = tables.Selection("")
+        self._fingerprint: Fingerprint | None = None
 
     @property
     def question(self) -> tuple[tables.Layout, str] | None:
         return self._question
+
+    def fingerprint(self, run: str, version: pb.Version) -> Fingerprint | None:
+        if version.digest == self._version.digest:
+            return self._fingerprint
+        if self._table and (first := self._snapshots.first_rows(run, self._table, version)):
+            with suppress(InputError):
+                table = tables.without_codes(first, self._missing)
+                return Fingerprint.of(table, tables.take_inventory(table, self._selection))
+        return None
 
     def release(self) -> None:
         super().release()
@@ -72,7 +86,9 @@ class TableSite(Site[L]):
             for warning in description.warnings:
                 log.warning("%s", warning)
             description, self._withheld = tables.reticent(inventory, selection, self._rules.least_shown)
-            report.version.used = self._snapshots.contents(order.run, inventory.used(table))
+            self._selection, self._fingerprint = selection, Fingerprint.of(table, inventory)
+            report.version.used = self._snapshots.name_rows(order.run, self._fingerprint.exact)
+            report.version.size = circles.banded(inventory.description.rows)
         report.description.CopyFrom(convert.to_message(pb.Description, description))
         return report
 

@@ -10,7 +10,8 @@ import pytest
 from tests.fleet import WALKFIT
 from walkfit_agent.snapshot import Snapshots
 from walkfit_agent.sources import HeldSource
-from walkfit_core.tables import as_table
+from walkfit_core.tables import Selection, as_table, take_inventory
+from walkfit_core.tables.fingerprint import Fingerprint
 from walkfit_core.wire.coordinator_pb2 import Version
 
 # The target is 10, plus 3 for a yes, plus 5 for the code 071, plus or minus 1.
@@ -67,5 +68,6 @@ def test_codes_are_stored_and_are_part_of_the_version(tmp_path):
     assert [texts[position] for position in positions] == ["071", "0071", "071"]
     second, other_version = taken(["071", "0071", "0071"])
     assert other_version.digest != version.digest
-    snapshots = Snapshots(HeldSource(first))
-    assert snapshots.contents("run", first) != snapshots.contents("run", second)
+    selection = Selection("dx", categorical=("dx",), multiclass=True)
+    prints = [Fingerprint.of(table, take_inventory(table, selection)) for table in (first, second)]
+    assert prints[0].exact != prints[1].exact

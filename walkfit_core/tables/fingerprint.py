@@ -1,0 +1,129 @@
+"""A small summary of the rows that a job uses, from which a site can later tell how many have changed.
+
+The count errs only downwards. Whatever may be a new way to write the same rows counts as no change, because
+two totals that differ only in that way and in one real row would give that row away.
+"""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from walkfit_core.tables.column import Floats
+from walkfit_core.tables.description import Inventory
+from walkfit_core.tables.spelling import code_key, label_key, name_key
+from walkfit_core.tables.table import Table
+from walkfit_core.tables.values import as_labels, as_numbers
+
+Hashes = NDArray[np.uint64]
+
+#: Each row's hash is added to one of this many sums. Every sum that differs proves one row that does.
+_BUCKETS = 512
+
+#: Numbers are compared to 8 of their 52 bits, so that a file saved again with fewer digits is the same.
+_DROPPED_BITS = 44
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The sums of the rows' hashes over some columns. Only sketches of the same `form` can be compared."""
+
+    #: A hash of the columns' names and labels.
+    form: str
+    #: As base 64.
+    sums: str
+
+    @classmethod
+    def of(cls, form: object, hashes: Hashes) -> Self:
+        sums = np.zeros(_BUCKETS, np.uint64)
+        np.add.at(sums, (hashes >> np.uint64(40)).astype(np.intp) % _BUCKETS, hashes)
+        return cls(_digest(json.dumps(form).encode()), base64.b64encode(sums.astype("<u4").data).decode())
+
+    def buckets_differing(self, other: Sketch) -> int:
+        if self.form != other.form:
+            return 0
+        ours, theirs = (np.frombuffer(base64.b64decode(each.sums), "<u4") for each in (self, other))
+        return int(np.count_nonzero(ours != theirs))
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """A summary of a site's complete rows. It holds unkeyed hashes, so it must never leave the device."""
+
+    rows: int
+    #: Equal only for the same rows, in any order of the rows and the columns, and in any case of their text.
+    exact: str
+    #: Of the columns of numbers alone, which no label's spelling affects, and of all the columns.
+    numbers: Sketch
+    whole: Sketch
+
+    @classmethod
+    def of(cls, table: Table, inventory: Inventory) -> Self:
+        complete = inventory.complete
+        exact, numbers, labels = (np.zeros(np.count_nonzero(complete), np.uint64) for _ in range(3))
+        number_names, label_names = [], []
+        for described, (column, counts) in zip(inventory.description.columns, inventory.columns, strict=True):
+            salt = _hash(name := name_key(column.name))
+            if counts:
+                found = as_labels(table, column)
+                # A job that names one class of its target makes no difference between the others.
+                shown, codes = set(described.levels), found.codes[complete]
+                keys = [label_key(label) if label in shown else "" for label in found.spellings]
+                labels += _mix(np.array([*map(_hash, keys)], np.uint64)[codes] + salt)
+                exact += _mix(np.array([_hash(code_key(label)) for label in found.spellings])[codes] + salt)
+                label_names.append((name, sorted(map(label_key, counts))))
+            else:
+                bits = _bits(as_numbers(table, column)[complete])
+                exact += _mix(bits + salt)
+                half = np.uint64(1 << (_DROPPED_BITS - 1))
+                numbers += _mix(((bits + half) >> np.uint64(_DROPPED_BITS)) + salt)
+                number_names.append(name)
+        return cls(
+            len(exact),
+            _digest(np.sort(_mix(exact)).astype("<u8").tobytes()),
+            Sketch.of(sorted(number_names), _mix(numbers)),
+            Sketch.of([sorted(number_names), sorted(label_names)], _mix(numbers + labels)),
+        )
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> Self:
+        """The inverse of `dataclasses.asdict`."""
+        sketches = (Sketch(**document[name]) for name in ("numbers", "whole"))
+        return cls(int(document["rows"]), str(document["exact"]), *sketches)
+
+    def rows_changed_since(self, earlier: Fingerprint) -> int:
+        """Return a lower bound on the rows that were added or on those that were removed, whichever are more.
+
+        So a row that was edited counts once, and so does a new row that has pushed an old one out.
+        """
+        growth = abs(self.rows - earlier.rows)
+        differing = (
+            self.numbers.buckets_differing(earlier.numbers),
+            self.whole.buckets_differing(earlier.whole),
+        )
+        return (max(growth, *differing) + growth + 1) // 2
+
+
+def _bits(values: Floats) -> Hashes:
+    return (values + 0.0).view(np.uint64)  # adding 0 turns -0 into 0
+
+
+def _mix(values: Hashes) -> Hashes:
+    """The finaliser of SplitMix64, in which each bit of a value affects every bit of its hash."""
+    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return values ^ (values >> np.uint64(31))
+
+
+def _hash(text: str) -> np.uint64:
+    return np.uint64(int(_digest(text.encode(errors="replace"))[:16], 16))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
