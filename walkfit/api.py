@@ -47,7 +47,7 @@ class _NotGiven(tuple[str, ...]):
 class _Method(MethodOptions):
     """How to conduct any job."""
 
-    algorithm: str | Algorithm = "ipw-admm"
+    algorithm: str | Algorithm = ""
     parameters: Mapping[str, float] | Sequence[str] = ()
     without: Sequence[str] = ()
     on: Literal["processes", "docker", "simulator"] = "processes"
@@ -56,7 +56,7 @@ class _Method(MethodOptions):
     report: str | os.PathLike[str] | None = None
 
     def _job(self, **problem: Any) -> Job:
-        algorithm = "ipw-admm" if self.algorithm is None else self.algorithm
+        algorithm = "" if self.algorithm is None else self.algorithm
         if not isinstance(algorithm, str):
             algorithms.register_algorithm(algorithm)
         return Job(

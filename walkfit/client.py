@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import dataclasses
 import json
+import logging
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from pathlib import Path
@@ -16,11 +17,12 @@ import grpc
 from walkfit import background
 from walkfit.news import run_telling
 from walkfit_coordinator.data_summary import DataSummary
-from walkfit_coordinator.job import Job
+from walkfit_coordinator.job import NEIGHBOURS_LEARN, Job
 from walkfit_coordinator.job_queue import MAX_KEPT, MAX_PENDING
 from walkfit_coordinator.job_store import has_ended
 from walkfit_coordinator.jobs_service import PULSE_SECONDS
-from walkfit_coordinator.submission import MAX_JOB_BYTES, check_size, links_of, options_of
+from walkfit_coordinator.mesh import links_of
+from walkfit_coordinator.submission import MAX_JOB_BYTES, check_size, options_of, portable_options_of
 from walkfit_coordinator.summary_run import SummaryRequest
 from walkfit_core import limits
 from walkfit_core.errors import InputError
@@ -82,9 +84,11 @@ def request_for(
     for flag, count in (("--expect", expect), ("--min-agents", min_agents)):
         if count is not None and not 1 <= count <= limits.MAX_AGENTS:
             raise InputError(f"{flag} must be from 1 to {limits.MAX_AGENTS:,}, not {count:,}.")
+    given, portable = options_of(job), portable_options_of(job)
     request = pb.JobRequest(
         key=secrets.token_hex(16),
-        options=json.dumps(options_of(job)),
+        options=json.dumps(portable),
+        given_options="" if given == portable else json.dumps(given),
         expect=expect,
         patience=patience,
         min_agents=min_agents,
@@ -92,6 +96,8 @@ def request_for(
         links=[pb.JobLink(one=one, other=other) for one, other in links_of(job)],
     )
     check_size(request)
+    if job.private and not job.is_central:  # the result of a released coordinator would not say so
+        logging.getLogger(__name__).warning(NEIGHBOURS_LEARN)
     return request
 
 

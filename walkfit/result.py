@@ -104,7 +104,7 @@ def result_of(outcome: Outcome) -> Result:
         rows_dropped=outcome.rows_dropped,
         agents=outcome.agents,
         agents_missing=outcome.absent,
-        algorithm=job.algorithm,
+        algorithm=outcome.algorithm,
         walks=outcome.walks,
         epochs=outcome.epochs,
         hops=outcome.hops,

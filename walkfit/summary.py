@@ -173,7 +173,8 @@ def _cost(result: Record) -> str:
     if sent.relayed_bytes:
         control += f", which also relayed {size(sent.relayed_bytes)}"
     if result.algorithm in REFERENCES:
-        return f"{result.algorithm} (a reference, not decentralized): {result.seconds:.3g} s; {control}"
+        kind = "no tokens" if result.private and not result.epochs else "a reference, not decentralized"
+        return f"{result.algorithm} ({kind}): {result.seconds:.3g} s; {control}"
     work = [count(result.walks, "walk")] * bool(result.walks) + [
         count(result.epochs, "epoch"),
         count(result.hops, "hop"),

@@ -123,12 +123,12 @@ def terms_of(launch: str, submission: Submission, takeover: float, collector: st
     return pb.Charter(
         launch=launch,
         takeover=takeover,
-        submission=submission.dump(),
+        submission=submission.dump_for_deputies(),
         selection=problem_of(job).selection,
         loss=job.loss,
         l1=job.l1,
         l2=job.l2,
-        method=WALKS[job.algorithm][job.as_printed] if job.algorithm in WALKS else job.algorithm,
+        method=WALKS[job.algorithm][job.as_printed] if job.algorithm in WALKS else job.expected_algorithm,
         collector=collector,
         follow=submission.follow or 0,
     )

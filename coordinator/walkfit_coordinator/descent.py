@@ -34,7 +34,7 @@ class Descent:
         self._judge = judge
         self._on_survey = on_survey
         self._surveys = self._steps = 0
-        quasi_newton = self.plan.job.algorithm == CENTRAL_LBFGS
+        quasi_newton = self.plan.algorithm == CENTRAL_LBFGS
         self._lbfgs = Lbfgs(self.plan, self.surveyor, on_survey) if quasi_newton else None
         #: The latest verdict, with the survey that it is of.
         self._judged: tuple[Survey, Verdict] | None = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from walkfit_coordinator.descent import Descent
-from walkfit_coordinator.job import Job
+from walkfit_coordinator.job import NEIGHBOURS_LEARN, Job
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.roster import Roster
 from walkfit_coordinator.signals import Ending, listed
@@ -30,11 +30,14 @@ def outcome_of(
             f"No working link joined {listed(unlinked)} to the other agents, which slowed the walks. "
             f"The fit includes their {part} all the same."
         )
+    if job.private and (not job.is_central or state.epochs):  # a resumed run may have walked before
+        warnings.append(NEIGHBOURS_LEARN)
     warnings += roster.expiries.warnings([*agents, *absent])
     hops, vectors, size = traffic.totals()
     return Outcome(
         run=state.run,
         job=job,
+        algorithm=descent.plan.algorithm if descent else job.expected_algorithm,
         status=ending.status,
         reason=f"{ending.reason} {shortage}".strip(),
         answer=answer,

@@ -56,6 +56,7 @@ class EventLog:
         #: hear again, and with the second when it did.
         self._sent_waiting: tuple[object, float] = (([], 0), 0.0)
         self._logged_waiting: tuple[str, float] = ("", -math.inf)
+        self._started = pb.Started()
 
     @property
     def kept(self) -> bool:
@@ -75,8 +76,8 @@ class EventLog:
             self._send(event)
 
     def started(self, job: Job, leader: str, *, followed: bool, resumed: bool) -> None:
-        started = pb.Started(
-            algorithm=job.algorithm,
+        started = self._started = pb.Started(
+            algorithm=job.expected_algorithm,
             loss=job.loss,
             target=job.target,
             tolerance=job.tolerance,
@@ -151,6 +152,9 @@ class EventLog:
             self._say(logging.INFO, f"The run has been waiting for {in_words} for {seconds:.0f} s.")
 
     def planned(self, plan: Plan) -> None:
+        if plan.algorithm != self._started.algorithm:  # the model's width has decided otherwise
+            self._started.algorithm = plan.algorithm
+            self._note(started=self._started)
         self._routine.clear()
         self._planned_at = self._clock()
         self.starts_from(plan, plan.start)

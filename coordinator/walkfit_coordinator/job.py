@@ -27,7 +27,8 @@ from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.maths import algorithms, losses
 from walkfit_core.maths.algorithm import has_tokens, parameters_of
-from walkfit_core.maths.algorithms import CENTRAL_LBFGS, WALKS
+from walkfit_core.maths.algorithms import CENTRAL_LBFGS, CENTRAL_NEWTON, DEFAULT_WALK, REFERENCES, WALKS
+from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.tables import MissingCode, Selection
 
 #: The warning for a list of features that is given but empty, as when a script's filter has matched nothing.
@@ -35,6 +36,15 @@ EMPTY_FEATURES = (
     "The list of features is empty, so every other column is used. Leave out --features if that is meant, "
     "or give --intercept-only for a model with no features."
 )
+
+#: The warning for a private job that passes tokens, or other messages between agents.
+NEIGHBOURS_LEARN = (
+    "This private job passes messages between neighbours, who can work out a site's curvature from them, and "
+    "from that a rare row. To pass none, leave out --algorithm and the flags that only walks use, such as "
+    "--walks, --topology and --max-hops."
+)
+
+DEFAULT_TOPOLOGY = "random"
 
 _SHARE = Requirement(lambda value: value <= 1, "is a share of all possible links, so at most 1, not {}.")
 
@@ -68,7 +78,7 @@ class MethodOptions:
     walks: Annotated[int | None, Help("How many tokens walk at once.", "M"), POSITIVE, PER_ALGORITHM] = None
     topology: Annotated[
         str | Path, Help("random (default), ring, star, complete, grid, tree, geometric, or a file.", "KIND")
-    ] = "random"
+    ] = ""
     density: Annotated[
         float | None, Help("The share of possible links in a random graph.", "ETA"), POSITIVE, _SHARE
     ] = None
@@ -111,6 +121,9 @@ class Job(MethodOptions, ModelOptions):
     """What to fit and how. Each field is the flag of the same name, and docs/commands.md describes them all.
 
     `walkfit.fit` takes the fields below in more forms, such as any sequence of names, and converts them.
+
+    A job that names no `algorithm` gets the default walk, unless it is private and has no option that only
+    walks use. Then `algorithm` and `topology` stay empty, and `algorithm_for` chooses by the model's width.
     """
 
     target: Annotated[str, Help("The column to predict.", "COL")] = ""
@@ -126,8 +139,13 @@ class Job(MethodOptions, ModelOptions):
     positive: Annotated[str | None, Help("The positive class; all else is negative.", "LABEL")] = None
     negative: Annotated[str | None, Help("The negative class; all else is positive.", "LABEL")] = None
     algorithm: Annotated[
-        str, Help(f"{', '.join(algorithms.BUILT_IN)}, or an installed one. Default: ipw-admm.", "NAME")
-    ] = "ipw-admm"
+        str,
+        Help(
+            f"{', '.join(algorithms.BUILT_IN)}, or an installed one. Default: {DEFAULT_WALK}, or with "
+            "--private a central one, which passes no tokens.",
+            "NAME",
+        ),
+    ] = ""
     parameters: Annotated[tuple[str, ...], Help("Those of an installed algorithm.", "A=X,B=Y")] = ()
     without: Annotated[tuple[str, ...], Help("Leave these agents out.", "A,B")] = ()
     start: Annotated[tuple[str, ...], Help("Minimise the agents' own objectives, from here.", "X,Y")] = ()
@@ -137,11 +155,15 @@ class Job(MethodOptions, ModelOptions):
         object.__setattr__(self, "without", tuple(dict.fromkeys(self.without)))
         for name, option in OPTIONS.items():
             option.check(getattr(self, name))
+        if self.algorithm or self.topology or self.implies_walks:
+            object.__setattr__(self, "algorithm", self.algorithm or DEFAULT_WALK)
+            object.__setattr__(self, "topology", self.topology or DEFAULT_TOPOLOGY)
         if self.start:
             self._check_minimisation()
         else:
             self._check_model()
-        self._check_algorithm()
+        if self.algorithm:
+            self._check_algorithm()
         self._check_errors()
 
     @property
@@ -149,6 +171,31 @@ class Job(MethodOptions, ModelOptions):
         """The algorithm's parameters that were given, by flags of their own or in `parameters`."""
         flagged = {name: getattr(self, name) for name in _FLAGGED if getattr(self, name) is not None}
         return flagged | parameters.read(self.parameters)
+
+    @property
+    def implies_walks(self) -> bool:
+        """Whether every release would take its other options as a request for the default walk."""
+        tuned = self.walks or self.density or self.max_hops or self.given
+        return bool(not self.private or tuned or self.topology not in ("", DEFAULT_TOPOLOGY))
+
+    @property
+    def has_topology_file(self) -> bool:
+        return bool(self.topology) and self.topology not in TOPOLOGIES
+
+    @property
+    def is_central(self) -> bool:
+        """Whether the leader takes every step, so that no message passes between agents."""
+        return not self.algorithm or self.algorithm in REFERENCES
+
+    def algorithm_for(self, *, dense: bool) -> str:
+        """Return the algorithm that runs under a plan with full curvature, or with a diagonal."""
+        return self.algorithm or (CENTRAL_NEWTON if dense else CENTRAL_LBFGS)
+
+    @property
+    def expected_algorithm(self) -> str:
+        """The algorithm that will run, as far as the options show before any site has described its data."""
+        wide = len(self.start or self.features) > self.max_dense_features
+        return self.algorithm_for(dense=self.curvature != "diagonal" and not wide)
 
     @property
     def x0(self) -> list[float]:
@@ -313,7 +360,6 @@ class Job(MethodOptions, ModelOptions):
         _require(walking or self.walks is None, f"{name} has no walks; leave out --walks.")
         _require(algorithm is None or not self.l1, f"{name} cannot take --l1; use ipw-admm.")
         if name == CENTRAL_LBFGS:
-            _require(not self.l1, f"{name} needs a smooth objective, so it cannot take --l1; use ipw-admm.")
             _require(
                 self.curvature != "full" and self.errors == "classical",
                 f"{name} sends no matrix, so it has no full curvature and no standard errors; leave out "

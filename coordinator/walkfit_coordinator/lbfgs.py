@@ -2,17 +2,23 @@
 
 It is the reference for wide models, as no message holds a matrix. Only the last step of each stretch ends
 in a whole survey, which is judged like any other, and whose diagonal scales the next stretch.
+
+With an ℓ1 penalty each step keeps to one orthant, where the objective is smooth, and a coefficient that would
+change its sign stops at zero. This is the projected scaled subgradient method, a variant of OWL-QN.
 """
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
+
+import numpy as np
 
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.survey import Survey, Surveyor
+from walkfit_core.maths import lasso
 from walkfit_core.maths.arrays import Vector, norm
 from walkfit_core.maths.judging import MARGIN
 
@@ -74,7 +80,10 @@ class Lbfgs:
     async def _step(
         self, here: Survey, scales: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
     ) -> Survey | None:
-        there = await self._search(here, self._direction(here.gradient, scales), evaluate)
+        if self._plan.lasso is None:
+            there = await self._search(here, _direction(self._pairs, here.gradient, scales), evaluate)
+        else:
+            there = await self._search_orthant(here, self._plan.lasso, scales, evaluate)
         if there is None and self._pairs:
             self._pairs.clear()
             return await self._step(here, scales, evaluate)
@@ -84,20 +93,6 @@ class Lbfgs:
             if step @ change > 0:
                 self._pairs.append((step, change))
         return there
-
-    def _direction(self, gradient: Vector, scales: Vector) -> Vector:
-        """The two-loop recursion, about a multiple of the diagonal `scales`."""
-        direction, shares = -gradient, []
-        for step, change in reversed(self._pairs):
-            shares.append(step @ direction / (step @ change))
-            direction -= shares[-1] * change
-        direction /= scales
-        if self._pairs:
-            step, change = self._pairs[-1]
-            direction *= step @ change / (change @ (change / scales))
-        for step, change in self._pairs:
-            direction += (shares.pop() - change @ direction / (step @ change)) * step
-        return direction
 
     async def _search(
         self, here: Survey, direction: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
@@ -123,3 +118,36 @@ class Lbfgs:
             level = falling / (falling - rising) if rising > falling else 0.0  # by the secant
             length = 4 * length if long == math.inf else short + min(max(level, 0.1), 0.5) * (long - short)
         return found
+
+    async def _search_orthant(
+        self, here: Survey, weights: Vector, scales: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
+    ) -> Survey | None:
+        """Backtrack to a point that gains enough, under an ℓ1 penalty with these `weights`."""
+        slope = here.gradient + lasso.nearest_subgradient(weights, here.point, here.gradient)
+        signs = np.where(here.point != 0, np.sign(here.point), -np.sign(slope))
+        # The coefficients that the penalty holds at zero take no part in the curvature either.
+        pairs = [(step * abs(signs), change * abs(signs)) for step, change in self._pairs]
+        direction = _direction([(step, change) for step, change in pairs if step @ change > 0], slope, scales)
+        for halvings in range(_MAX_TRIALS):
+            point = here.point + 0.5**halvings * direction
+            point[(weights > 0) & (point * signs <= 0)] = 0
+            if 0 < (promised := float(slope @ (here.point - point))) < math.inf:
+                trial = await evaluate(point)
+                if trial.converged or self._surveyor.gain(here, trial) > _GAINED * promised:
+                    return trial
+        return None
+
+
+def _direction(pairs: Sequence[tuple[Vector, Vector]], gradient: Vector, scales: Vector) -> Vector:
+    """The two-loop recursion, about a multiple of the diagonal `scales`."""
+    direction, shares = -gradient, []
+    for step, change in reversed(pairs):
+        shares.append(step @ direction / (step @ change))
+        direction -= shares[-1] * change
+    direction /= scales
+    if pairs:
+        step, change = pairs[-1]
+        direction *= step @ change / (change @ (change / scales))
+    for step, change in pairs:
+        direction += (shares.pop() - change @ direction / (step @ change)) * step
+    return direction

@@ -68,12 +68,17 @@ def _largest_part(graph: Graph) -> set[str]:
     return max(graph.parts(), key=len)
 
 
+def links_of(job: Job) -> tuple[tuple[str, str], ...]:
+    """Those in the job's topology file, if it names one."""
+    return tuple(read_links(Path(job.topology))) if job.has_topology_file else ()
+
+
 class Mesh:
     def __init__(self, job: Job, links: Sequence[tuple[str, str]] = ()) -> None:
         """`links` are those of the job's topology file, where that was read on another machine."""
         self._job = job
         #: The links that a user's file allows, or None where any two agents may be linked.
-        self._allowed = None if job.topology in TOPOLOGIES else list(links) or read_links(Path(job.topology))
+        self._allowed = list(links or links_of(job)) if job.has_topology_file else None
         self._base = topology.from_links([], [])
         #: The latest answer of `links`, with the sessions that it was for.
         self._latest: tuple[list[Session], EpochGraph] | None = None

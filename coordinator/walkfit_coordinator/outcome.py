@@ -103,6 +103,8 @@ class TableAnswer(Answer):
 class Outcome:
     run: str
     job: Job
+    #: The one that ran, which the job need not have named.
+    algorithm: str
     status: Status
     reason: str
     #: None if the run diverged or failed.

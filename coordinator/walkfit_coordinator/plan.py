@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from walkfit_coordinator.job import Job
 from walkfit_core.errors import InputError
-from walkfit_core.maths.algorithms import CENTRAL_LBFGS, REFERENCES
+from walkfit_core.maths.algorithms import CENTRAL_LBFGS
 from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.basis import Basis, Coordinates
 from walkfit_core.maths.judging import Yardstick
@@ -75,6 +75,11 @@ class Plan(ABC):
         return list(self.counts)
 
     @property
+    def algorithm(self) -> str:
+        """The name of the algorithm that runs under this plan."""
+        return self.job.algorithm_for(dense=self.dense)
+
+    @property
     def quadratic(self) -> bool:
         return False
 
@@ -91,7 +96,7 @@ class Plan(ABC):
     @property
     def steps_directly(self) -> bool:
         """Whether the method may take direct steps. The paper's rule and the baselines never do."""
-        return self.job.self_tuning or self.job.algorithm in REFERENCES
+        return self.job.self_tuning or self.job.is_central
 
     @property
     def can_turn_dense(self) -> bool:
@@ -111,7 +116,7 @@ class Plan(ABC):
     @property
     def way_to_dense(self) -> str:
         """For a remedy: the flag that gives this job full curvature."""
-        return "--curvature full" if self.job.self_tuning else "--algorithm central-newton"
+        return "--algorithm central-newton" if self.job.algorithm == CENTRAL_LBFGS else "--curvature full"
 
     @property
     def lasso(self) -> Vector | None:
@@ -122,10 +127,13 @@ def is_dense(job: Job, width: int, noun: str, *, narrow: bool, forced: bool) -> 
     """Whether a plan has full curvature. `noun` is what `width` counts."""
     if job.algorithm == CENTRAL_LBFGS:
         return False
-    dense = forced or not job.self_tuning or job.curvature == "full" or job.errors != "classical"
+    adapts = job.self_tuning or not job.algorithm
+    dense = forced or not adapts or job.curvature == "full" or job.errors != "classical"
     if dense and width > job.max_dense_features:
         raise InputError(
             f"Full curvature is limited to {job.max_dense_features:,} {noun}, and this model has "
-            f"{width:,}; use self-tuning walks with the default --curvature and --errors."
+            f"{width:,}; use the default algorithm, with the default --curvature and --errors."
         )
-    return dense or (job.curvature == "auto" and narrow and width <= job.max_dense_features)
+    # Walks can turn to full curvature later. Central steps cannot, so they take it wherever it is allowed.
+    preferred = narrow or job.is_central
+    return dense or (job.curvature == "auto" and preferred and width <= job.max_dense_features)

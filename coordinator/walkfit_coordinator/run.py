@@ -64,7 +64,7 @@ from walkfit_core.wire.abilities import Ability
 
 _STALLS = {
     CENTRAL_NEWTON: "Newton's method has stopped making progress; raise --tolerance.",
-    CENTRAL_LBFGS: "L-BFGS has stopped making progress; raise --tolerance, or use the default algorithm.",
+    CENTRAL_LBFGS: "L-BFGS has stopped making progress; raise --tolerance, or add --l2.",
 }
 
 _OUT_OF_MEMORY = (
@@ -131,7 +131,8 @@ class Run(Listener):
         self._problem = problem_of(job)
         needs = self._problem.needs
         needs |= {Ability.WATCH: "--follow"} if self._followed else {}
-        needs |= {} if job.algorithm in BUILT_IN else {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
+        if job.expected_algorithm not in BUILT_IN:
+            needs |= {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
         needs |= {Ability.PRIVATE: "--private"} if job.private else {}
         self._members = Members(self.fleet, self._roster, needs)
         self._members.leave_out(job.without)
@@ -282,7 +283,7 @@ class Run(Listener):
         if number == 1 and descent.best is not descent.standing:
             self._events.starts_from(plan, descent.best.point)
         descent.standing = descent.best
-        if self._job.algorithm not in REFERENCES:
+        if not self._job.is_central:
             self._moves = Moves(self.fleet, members, self._totals, self._mesh, record, descent)
         self._forecast = Forecast(plan)
         rows = f"{plan.rows:,} rows and " * bool(plan.rows)
@@ -301,7 +302,7 @@ class Run(Listener):
                 return self._replan(plan, "the fit needs other coordinates")
         self._on_members(descent.plan.members)
         if moves is None:
-            return Transition(State.STEPPING, f"the algorithm is {REFERENCES[self._job.algorithm]}")
+            return Transition(State.STEPPING, f"the algorithm is {REFERENCES[descent.plan.algorithm]}")
         sleepers = moves.sleepers_cost_most()
         if descent.plan.can_turn_dense and (remedy := self._outgrow_diagonal(moves, sleepers=sleepers)):
             return remedy
@@ -327,7 +328,7 @@ class Run(Listener):
             self._record.save()
             return Transition(State.JUDGING, "a direct step has lowered the objective")
         if self._moves is None:
-            return await descent.explain(Stall("not-converged", _STALLS[self._job.algorithm]))
+            return await descent.explain(Stall("not-converged", _STALLS[descent.plan.algorithm]))
         return Transition(State.WALKING, "no direct step helps")
 
     def _outgrow_diagonal(self, moves: Moves, *, sleepers: bool) -> Transition | None:

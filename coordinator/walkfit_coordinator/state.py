@@ -19,6 +19,7 @@ from walkfit_coordinator.traffic import Traffic
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
 from walkfit_core.launches import launch_of, new_launch, new_run
+from walkfit_core.maths.algorithms import DEFAULT_WALK
 from walkfit_core.wire import circles
 from walkfit_core.wire.circles import Circle
 
@@ -136,8 +137,11 @@ def resume(state_store: StateStore | None, job: Job) -> RunState:
     ]
     weighting = [job.weights, job.offset, job.exposure]
     privacy = ["private"] * job.private
+    # A private job that names no algorithm keeps the key that it had when it walked. So it resumes a stored
+    # run, and with it the circles that its totals must be compared with.
+    algorithm = job.algorithm or DEFAULT_WALK
     problem = json.dumps(
-        [*model, job.loss, job.l1, job.l2, job.algorithm, *weighting * any(weighting), *privacy, *job.x0]
+        [*model, job.loss, job.l1, job.l2, algorithm, *weighting * any(weighting), *privacy, *job.x0]
         + [job.missing] * bool(job.missing)
         + ["intercept only"] * job.intercept_only
     )

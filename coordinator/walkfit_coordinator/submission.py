@@ -9,15 +9,15 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
-from walkfit_coordinator.job import OPTIONS, Attendance, Job
-from walkfit_coordinator.mesh import read_links
+from walkfit_coordinator.job import DEFAULT_TOPOLOGY, OPTIONS, Attendance, Job
+from walkfit_coordinator.mesh import links_of
 from walkfit_coordinator.options import flag
 from walkfit_coordinator.signals import listed
 from walkfit_core import limits
 from walkfit_core.errors import InputError
+from walkfit_core.maths.algorithms import CENTRAL_NEWTON, DEFAULT_WALK
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.wire.jobs_pb2 import JobRequest
 
@@ -63,8 +63,16 @@ class Submission:
 
     def dump(self) -> str:
         """As JSON, with only the options that were given: a release that lacks the others can read it."""
+        return self._dump(job=options_of(self.job))
+
+    def dump_for_deputies(self) -> str:
+        """As `dump`, but a deputy of any release passes tokens only if this one would."""
+        given, portable = options_of(self.job), portable_options_of(self.job)
+        return self.dump() if portable == given else self._dump(job=portable, given=given)
+
+    def _dump(self, **options: dict[str, Any]) -> str:
         rest = {"attendance": dataclasses.asdict(self.attendance), "follow": self.follow, "links": self.links}
-        return json.dumps({"version": _VERSION, "job": options_of(self.job), **rest})
+        return json.dumps({"version": _VERSION, **options, **rest})
 
     @classmethod
     def load(cls, text: str) -> Self:
@@ -74,13 +82,14 @@ class Submission:
             if document["version"] > _VERSION:
                 raise InputError("The job is from a newer walkfit; upgrade this one.")
             attendance = Attendance(**document["attendance"])
-            return cls._of(document["job"], attendance, document["follow"], document["links"])
+            options = document.get("given", document["job"])
+            return cls._of(options, attendance, document["follow"], document["links"])
 
     @classmethod
     def of_request(cls, request: JobRequest, attendance: Attendance) -> Self:
         """Like `load`, it reads no file."""
         with _reading('The job\'s options must be a JSON object in Unicode, like {"target": "y"}.'):
-            options = json.loads(request.options)
+            options = json.loads(request.given_options or request.options)
             json.dumps(options, ensure_ascii=False).encode()  # an escape can spell half a character
             follow = request.follow if request.HasField("follow") else None
             return cls._of(options, attendance, follow, [(link.one, link.other) for link in request.links])
@@ -89,7 +98,7 @@ class Submission:
     def _of(cls, options: Any, attendance: Attendance, follow: float | None, pairs: Any) -> Self:
         job = Job(**{name: _typed(name, value) for name, value in options.items()})
         links = tuple((str(one), str(other)) for one, other in pairs)
-        if (job.topology in TOPOLOGIES) == bool(links):
+        if job.has_topology_file != bool(links):
             raise InputError(
                 f"--topology must be one of {', '.join(TOPOLOGIES)}, or else another name with its links."
             )
@@ -101,12 +110,21 @@ class Submission:
 def options_of(job: Job) -> dict[str, Any]:
     """The options that differ from their defaults, as JSON has them."""
     values = {name: getattr(job, name) for name in OPTIONS} | {"topology": str(job.topology)}
-    return {name: value for name, value in values.items() if value != OPTIONS[name].default}
+    defaults = {name: option.default for name, option in OPTIONS.items()}
+    defaults["algorithm"] = DEFAULT_WALK if job.implies_walks else ""
+    defaults["topology"] = DEFAULT_TOPOLOGY if job.algorithm else ""
+    return {name: value for name, value in values.items() if value != defaults[name]}
 
 
-def links_of(job: Job) -> tuple[tuple[str, str], ...]:
-    """Those in the job's topology file, if it names one."""
-    return () if job.topology in TOPOLOGIES else tuple(read_links(Path(job.topology)))
+def portable_options_of(job: Job) -> dict[str, Any]:
+    """The options for a leader that may be of release bc03ced, which walks unless it is told otherwise."""
+    options = options_of(job)
+    if job.algorithm:
+        return options
+    if job.l1:  # that release's L-BFGS has no lasso, and its Newton steps need full curvature
+        options.pop("curvature", None)
+        return options | {"algorithm": CENTRAL_NEWTON}
+    return options | {"algorithm": job.expected_algorithm}
 
 
 def check_size(request: JobRequest) -> None:

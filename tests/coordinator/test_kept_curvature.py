@@ -27,7 +27,7 @@ def asked_for_curvature(orders):
     return [order.survey.with_curvature for order in orders if order.HasField("survey")]
 
 
-@pytest.mark.parametrize("job", [{}, {"private": True}])
+@pytest.mark.parametrize("job", [{}, {"private": True, "algorithm": "ipw-admm"}])
 def test_a_mild_fit_asks_for_curvature_only_to_converge(job):
     world, orders = watched(**job)
     result = result_of(world.play())

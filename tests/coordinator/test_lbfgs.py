@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression
 
 import walkfit
 from tests import hard_cases, objectives, pooled, traffic
@@ -21,7 +21,9 @@ def test_it_reaches_the_pooled_fit_within_its_own_bound(loss, private):
     assert result.converged
     assert pooled.error(result, frames, loss=loss) <= result.error_estimate <= 1e-6
     assert result.hops == 0
-    assert "central-lbfgs (a reference, not decentralized)" in result.summary()
+    assert (
+        f"central-lbfgs ({'no tokens' if private else 'a reference, not decentralized'})" in result.summary()
+    )
 
 
 def test_it_needs_no_more_evaluations_than_scipy_and_sends_no_matrix():
@@ -62,6 +64,17 @@ def test_a_ridge_on_columns_of_unlike_scales_matches_scikit_learn(classes):
     np.testing.assert_allclose(slopes, model.coef_.ravel(), atol=1e-5)
 
 
+@pytest.mark.parametrize(("rows", "correlation"), [(10, 0.3), (100, 0.9)])
+@pytest.mark.parametrize("l1", [0.2, 0.01])
+def test_a_lasso_has_scikit_learns_zeros(rows, correlation, l1):
+    frames = pooled.chained(correlation, [rows] * 3, 60, "squared")
+    result = pooled.simulate(frames, l1=l1, **LBFGS)
+    expected = pooled.fitted(Lasso(l1, tol=1e-13, max_iter=10**6), frames)
+    assert result.converged, result.reason
+    assert pooled.distance(result, expected, frames) <= 1e-6
+    assert all((value == 0) == (expected[name] == 0) for name, value in result.coefficients.items())
+
+
 @pytest.mark.parametrize("shape", [objectives.HYPERBOLA, objectives.EXP], ids=["hyperbola", "exp"])
 def test_users_objectives_match_scipy_from_far_off(shape):
     sites = objectives.fitting(shape)
@@ -98,7 +111,6 @@ def test_data_with_no_single_optimum_is_never_converged():
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [
-        ({"l1": 0.1}, "cannot take --l1"),
         ({"errors": "robust"}, "no matrix"),
         ({"curvature": "full"}, "no matrix"),
     ],

@@ -290,7 +290,7 @@ def world_of(min_agents=None, takeover=None, **job):
     return world
 
 
-@pytest.mark.parametrize("job", [{}, {"private": True}], ids=str)
+@pytest.mark.parametrize("job", [{}, {"private": True, "algorithm": "ipw-admm"}], ids=str)
 def test_crashes_of_an_agent_and_of_the_coordinator(job):
     world = world_of(**job)
     crashes = [(3, lambda: world.devices["site1"].kill()), (6, lambda: world.start_agent("site1"))]

@@ -16,6 +16,9 @@ from walkfit_core.wire import circles
 
 fit = partial(pooled.simulate, private=True)
 
+#: Each algorithm, with a second at which its fit is under way in `world_of`.
+either_way = pytest.mark.parametrize(("algorithm", "midway"), [("", 1.15), ("ipw-admm", 4)])
+
 
 @pytest.mark.parametrize("seed", range(10_000, 10_012))
 def test_hard_regressions_hold_the_same_bounds(seed):
@@ -45,6 +48,7 @@ def test_windows_widen_for_targets_of_any_size(scale):
     [
         ({"l2": 0.1}, Ridge(0.1 * 380)),
         ({"l1": 0.1}, Lasso(0.1, tol=1e-14, max_iter=10**6)),
+        ({"l1": 0.1, "algorithm": "ipw-admm"}, Lasso(0.1, tol=1e-14, max_iter=10**6)),
         ({"l1": 0.1, "curvature": "diagonal"}, Lasso(0.1, tol=1e-14, max_iter=10**6)),
     ],
 )
@@ -54,9 +58,9 @@ def test_penalties(job, model):
     assert pooled.distance(result, pooled.fitted(model, FRAMES), FRAMES) <= 1e-6
 
 
-def test_a_wide_model():
+def test_a_wide_model_that_walks():
     frames = pooled.chained(0.3, [300] * 3, 130, "logistic")
-    result = fit(frames, loss="logistic")
+    result = fit(frames, loss="logistic", algorithm="ipw-admm")
     assert (result.converged, result.standard_errors) == (True, {})
     assert pooled.error(result, frames, loss="logistic") <= 1e-6
 
@@ -127,8 +131,9 @@ def test_the_end_of_a_leg_that_met_under_three_sites_is_not_asked_for():
     assert (play(world).hops, "go" in orders, "gather" in orders) == (2, True, False)
 
 
-def test_sleepers_of_whom_only_two_are_ever_awake():
-    world = world_of(private=True, patience=300)
+@pytest.mark.parametrize("algorithm", ["", "ipw-admm"])
+def test_sleepers_of_whom_only_two_are_ever_awake(algorithm):
+    world = world_of(private=True, algorithm=algorithm, patience=300)
     turns = [
         (10 * (index // 2), partial(schedules.keep_hours, world, name, 30, 0.3, switched_off=index % 2))
         for index, name in enumerate(NAMES)
@@ -137,16 +142,17 @@ def test_sleepers_of_whom_only_two_are_ever_awake():
 
 
 def test_a_fleet_that_is_all_relayed():
-    world = world_of(private=True)
+    world = world_of(private=True, algorithm="ipw-admm")
     world.network.dial_only = set(NAMES)
     assert_right(result := play(world))
     assert result.communication.relayed_bytes > 0
 
 
 @pytest.mark.parametrize(("min_agents", "kept"), [(3, 3), (4, None), (None, None)])
-def test_a_member_that_is_gone_for_good_takes_two_others_with_it(min_agents, kept):
-    world = world_of(private=True, min_agents=min_agents, patience=10)
-    result = play(world, (4, lambda: world.devices["site1"].kill()))
+@either_way
+def test_a_member_that_is_gone_for_good_takes_two_others_with_it(min_agents, kept, algorithm, midway):
+    world = world_of(private=True, algorithm=algorithm, min_agents=min_agents, patience=10)
+    result = play(world, (midway, lambda: world.devices["site1"].kill()))
     if kept:
         assert_right(result, ["site0", "site2", "site3"])
         assert "to hide the change at site1" in result.agents_missing["site5"]
@@ -155,10 +161,11 @@ def test_a_member_that_is_gone_for_good_takes_two_others_with_it(min_agents, kep
 
 
 @pytest.mark.parametrize("late", [1, 3])
-def test_latecomers_are_taken_in_only_several_at_a_time(late):
-    world, sources = world_of(FRAMES[:3], private=True), pooled.sources(FRAMES)
+@either_way
+def test_latecomers_are_taken_in_only_several_at_a_time(late, algorithm, midway):
+    world, sources = world_of(FRAMES[:3], private=True, algorithm=algorithm), pooled.sources(FRAMES)
     result = play(
-        world, *[(4, partial(world.start_agent, name, sources[name])) for name in NAMES[3 : 3 + late]]
+        world, *[(midway, partial(world.start_agent, name, sources[name])) for name in NAMES[3 : 3 + late]]
     )
     assert_right(result, NAMES[: 6 if late == 3 else 3])
 
@@ -167,10 +174,11 @@ def files():
     return {name: File(frame, len(frame) - 10) for name, frame in zip(NAMES, FRAMES, strict=True)}
 
 
-def test_a_deputy_finishes_on_the_rows_of_the_earlier_totals():
-    story = Story(sources := files(), private=True)
+@either_way
+def test_a_deputy_finishes_on_the_rows_of_the_earlier_totals(algorithm, midway):
+    story = Story(sources := files(), private=True, algorithm=algorithm)
     before = [file.now() for file in sources.values()]
-    story.play((4, story.world.kill_coordinator), (4, sources["site4"].grow))
+    story.play((midway, story.world.kill_coordinator), (midway, sources["site4"].grow))
     assert story.leaders == ["coordinator", "site0"]
     for name in NAMES:
         assert story.models[name][-1].sites == dict.fromkeys(NAMES)

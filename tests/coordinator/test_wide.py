@@ -71,7 +71,9 @@ def awkward(seed, loss):
 def test_the_bound_on_whitened_columns_holds_in_standardised_units(seed, small):
     loss, tolerance = ("squared", "logistic")[seed % 2], (1e-2, 1e-4, 1e-6)[seed % 3]
     frames = awkward(seed, loss)
-    result = pooled.simulate(frames, loss=loss, tolerance=tolerance, private=seed % 5 == 0)
+    result = pooled.simulate(
+        frames, loss=loss, tolerance=tolerance, private=seed % 5 == 0, algorithm="ipw-admm"
+    )
     expected = pooled.reference(frames, loss=loss).params
     assert result.converged
     assert pooled.distance(result, expected, frames) <= result.error_estimate + 1e-11 <= tolerance

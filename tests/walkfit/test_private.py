@@ -72,7 +72,7 @@ def test_an_open_run_gives_a_small_site_away_and_a_private_one_has_only_the_docu
 
     labelled = [frame.assign(ward=np.where(frame.index % 3, "in", "out")) for frame in FRAMES]
     labelled[1].loc[3, "x0"] = np.nan
-    heard = record(labelled, private=True)
+    heard = record(labelled, private=True, algorithm="ipw-admm")
     assert {message.DESCRIPTOR.name for _, message in heard} == {"Hello", "Report", "AgentBatch"}
     assert undocumented(message for _, message in heard) == set()
     reports = [message for _, message in heard if isinstance(message, pb.Report)]

@@ -16,7 +16,7 @@ from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
 from walkfit.cli.flags import Emulating, Protection
 from walkfit.outputs import Attempts
-from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.job import NEIGHBOURS_LEARN, Attendance, Job
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -100,7 +100,11 @@ def compare(
     *,
     data: Data,
     algorithms: Annotated[
-        str | None, Option(help="Like ipw-admm,extra,d-admm:rho=0.1. Default: all built in.", metavar="A,B")
+        str | None,
+        Option(
+            help="Like ipw-admm,extra,d-admm:rho=0.1. Default: all built in; if --private, central ones.",
+            metavar="A,B",
+        ),
     ] = None,
     out: Annotated[Path, Option(help="The folder for the table and plot.", metavar="DIR")] = Path(
         "comparison"
@@ -144,6 +148,8 @@ def compare(
     for each in jobs.values():
         each.check_agents(len(sources) if running.expect is None else running.expect)
     _make_folder(out)
+    if base.private and not all(each.is_central for each in jobs.values()):
+        _log.warning(NEIGHBOURS_LEARN)
     entries = []
     with TemporaryDirectory() as scratch:
         db = Path(scratch, "runs.db")

@@ -56,9 +56,9 @@ class Entry:
 
 
 def usable(job: Job) -> list[str]:
-    """The built-in algorithms that can fit this model."""
-    unable = [*BASELINES] * bool(job.l1) + [CENTRAL_LBFGS] * bool(job.l1 or job.errors != "classical")
-    return [name for name in BUILT_IN if name not in unable]
+    """The built-in algorithms that can fit this model. A private job gets only the central ones."""
+    unable = [*BASELINES] * bool(job.l1) + [CENTRAL_LBFGS] * (job.errors != "classical")
+    return [name for name in (REFERENCES if job.is_central else BUILT_IN) if name not in unable]
 
 
 def write(entries: Sequence[Entry], folder: Path, *, simulated: bool) -> None:

@@ -12,10 +12,12 @@ WALKS = {
     "w-admm": ("uniform", "uniform"),
 }
 
+DEFAULT_WALK = "ipw-admm"
 CENTRAL_NEWTON = "central-newton"
 CENTRAL_LBFGS = "central-lbfgs"
 
-#: The references for accuracy and cost, with their titles. The coordinator takes their every step.
+#: The references for accuracy and cost, with their titles. The coordinator takes their every step, so no
+#: message passes between agents. That makes them the default for private jobs.
 REFERENCES = {CENTRAL_NEWTON: "central Newton", CENTRAL_LBFGS: "central L-BFGS"}
 
 BUILT_IN = (*WALKS, *BASELINES, *REFERENCES)

@@ -32,6 +32,7 @@ class JobRequest(_message.Message):
     MIN_AGENTS_FIELD_NUMBER: _builtins.int
     FOLLOW_FIELD_NUMBER: _builtins.int
     LINKS_FIELD_NUMBER: _builtins.int
+    GIVEN_OPTIONS_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     """A random text of up to 128 bytes, or empty. A request with the key of a job that the coordinator still has
     is answered with that job, so it is safe to send again.
@@ -46,6 +47,10 @@ class JobRequest(_message.Message):
     min_agents: _builtins.int
     follow: _builtins.float
     """If given, the job refits whenever rows change, at least this many seconds apart, until it is cancelled."""
+    given_options: _builtins.str
+    """If set, these take the place of `options`, which are then for a coordinator that lacks this field. Such a
+    coordinator walks by default, so for a private job `options` name a central algorithm that the user did not.
+    """
     @_builtins.property
     def links(self) -> _containers.RepeatedCompositeFieldContainer[Global___JobLink]:
         """The graph, if "topology" is not a built-in kind. It is then only a label: no file is read."""
@@ -60,10 +65,11 @@ class JobRequest(_message.Message):
         min_agents: _builtins.int | None = ...,
         follow: _builtins.float | None = ...,
         links: _abc.Iterable[Global___JobLink] | None = ...,
+        given_options: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_expect", b"_expect", "_follow", b"_follow", "_min_agents", b"_min_agents", "_patience", b"_patience", "expect", b"expect", "follow", b"follow", "min_agents", b"min_agents", "patience", b"patience"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expect", b"_expect", "_follow", b"_follow", "_min_agents", b"_min_agents", "_patience", b"_patience", "expect", b"expect", "follow", b"follow", "key", b"key", "links", b"links", "min_agents", b"min_agents", "options", b"options", "patience", b"patience"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expect", b"_expect", "_follow", b"_follow", "_min_agents", b"_min_agents", "_patience", b"_patience", "expect", b"expect", "follow", b"follow", "given_options", b"given_options", "key", b"key", "links", b"links", "min_agents", b"min_agents", "options", b"options", "patience", b"patience"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__expect: _TypeAlias = _typing.Literal["expect"]  # noqa: Y015
     _WhichOneofArgType__expect: _TypeAlias = _typing.Literal["_expect", b"_expect"]  # noqa: Y015
