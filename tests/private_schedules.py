@@ -1,6 +1,7 @@
 """The same schedules under --private, with a watch on every total that any leader could open."""
 
 import re
+import tempfile
 from collections import defaultdict
 from dataclasses import replace
 from functools import cache
@@ -109,6 +110,11 @@ class PrivateSchedule(Schedule):
         world.on_order, world.on_report = self._on_order, self._on_report
         world.renewed, world.enrol = {}, first.__wrapped__
         world.credentials = lambda name: world.renewed.get(name) or first(name)
+
+    def play(self):
+        with tempfile.TemporaryDirectory() as folder:
+            self.world.rows_folder = Path(folder)
+            return super().play()
 
     def _script(self, world):
         super()._script(world)

@@ -104,7 +104,7 @@ def assemble(
     """`by_site` is empty in a private run. `unseen` counts the expected agents that never connected."""
     overall = dict(_entries(columns.asked, whole, least=LEAST))
     each = {site: dict(_entries(columns.asked, figures, least=0)) for site, figures in by_site.items()}
-    entries, warnings = [], suspects.sentences(_suspicions(columns.asked, whole, by_site, reported))
+    entries, warnings = [], list(suspects.warnings(_suspicions(columns.asked, whole, by_site, reported)))
     for name, views in columns.views.items():
         kind = _fleet_kind(views)
         notes = _notes(views, list(descriptions), kind) + ["too few sites have it for a private total"] * (

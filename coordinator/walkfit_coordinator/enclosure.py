@@ -79,6 +79,7 @@ class Enclosure:
     def open(self, names: Iterable[str]) -> PrivateTotals:
         """Tell the members of a new plan their circle."""
         circle, state = self._circle(names), self._record.state
+        self._settled = None  # the refit has begun, so from now on it must be finished or fail
 
         def remember() -> None:
             state.circles = self._members.earlier_circles = circles.remembering(state.circles, circle)

@@ -173,7 +173,7 @@ class Launch:
             model = model_of(outcome, with_sites=True)
             office.publisher.publish(Publication(outcome.run, model, taken, self._leader, office.clock()))
         if office.register:
-            office.register.on_run_ended(outcome)
+            office.register.on_run_ended(outcome, self.run.data_checks.by_site())
 
     async def _follow(
         self, interval: float, outcome: Outcome, watch: Watch | None, on_fit: Callable[[Outcome], None]

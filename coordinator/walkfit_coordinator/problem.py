@@ -106,12 +106,12 @@ class Problem(ABC, Generic[P]):
     async def begin(self, members: Totals, plan: P) -> Judge[P]:
         """Take the first survey of a plan that its members have been told."""
 
-    def suspect_columns(self, reported: Mapping[str, Sequence[pb.Suspicion]]) -> list[str]:
+    def suspect_columns(self, reported: Mapping[str, Sequence[pb.Suspicion]]) -> dict[str, list[str]]:
         """The warnings of codes and units, from what the members have `reported` and from their totals.
 
-        They are known even if no plan could be drawn up, and may be the reason for that.
+        Each has the sites that it is about. They are known even if no plan could be drawn up.
         """
-        return []
+        return {}
 
     def explain(self, error: str, reported: Mapping[str, Sequence[pb.Suspicion]]) -> str:
         """The message of an InputError, after any suspect columns, which may be its real cause."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from walkfit_coordinator.event_log import EventLog
 from walkfit_coordinator.fleet import Fleet, Listener, Session
@@ -49,9 +49,9 @@ class Register(Listener):
         """From now on the status goes to the collector among these events, once they are not held back."""
         self._latest_events, self._leader, self._sent_at = events, leader, -math.inf
 
-    def on_run_ended(self, outcome: Outcome) -> None:
-        """Note the run's problems. If it has made a model, forget the agents that it did not even miss."""
-        self._problems = {name: [reason] for name, reason in outcome.absent.items()}
+    def on_run_ended(self, outcome: Outcome, warnings: Mapping[str, list[str]]) -> None:
+        """Note whom the run left out, and its `warnings` by site. After a model, forget who else is away."""
+        self._problems = {**warnings, **{name: [reason] for name, reason in outcome.absent.items()}}
         if outcome.status == "converged":
             known = self._in_latest_run()
             self._seen = {name: seen for name, seen in self._seen.items() if seen[0].live or name in known}

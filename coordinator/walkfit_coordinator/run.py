@@ -34,6 +34,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from walkfit_coordinator.data_checks import DataChecks
 from walkfit_coordinator.descent import Descent
 from walkfit_coordinator.enclosure import Enclosure, TooFewChanges
 from walkfit_coordinator.ending import outcome_of
@@ -46,7 +47,7 @@ from walkfit_coordinator.moves import Moves
 from walkfit_coordinator.outcome import Outcome
 from walkfit_coordinator.plan import Plan
 from walkfit_coordinator.problem import Replan, Stall
-from walkfit_coordinator.problems import problem_of, suspects
+from walkfit_coordinator.problems import problem_of
 from walkfit_coordinator.progress import Awaited, Progress, Watch
 from walkfit_coordinator.roster import Roster
 from walkfit_coordinator.run_record import RunRecord
@@ -136,6 +137,7 @@ class Run(Listener):
         needs |= {Ability.PRIVATE: "--private"} if job.private else {}
         self._members = Members(self.fleet, self._roster, needs)
         self._members.leave_out(job.without)
+        self.data_checks = DataChecks(job, self._problem, self._members)
         self._last_model, self._may_be_withheld = last_model, bool(settled and job.private)
         self._enclosure = None
         if job.private:
@@ -157,8 +159,6 @@ class Run(Listener):
         self._waiting_for = ""
         #: Agents outside the plan that connected while the run was being ended.
         self._unheard: list[str] = []
-        #: In a strict job, the members whose release cannot screen its own columns.
-        self._unscreened: list[str] = []
 
     async def conduct(self, watch: Watch | None = None) -> Outcome:
         """Run to the end. Raises InputError for a job or data that cannot be fitted."""
@@ -177,7 +177,7 @@ class Run(Listener):
         except MemoryError:
             ending = Ending("failed", _OUT_OF_MEMORY)
         except InputError as error:
-            error.args = (self._problem.explain(str(error), self._members.suspicions(self._descriptions)),)
+            error.args = (self.data_checks.explain(str(error)),)
             await self._finish(Ending("failed", str(error)))
             raise
         return await self._finish(ending)
@@ -225,7 +225,7 @@ class Run(Listener):
 
     async def _gather(self, turn: Transition) -> Transition:
         roster = self._roster
-        self._descriptions = await self._members.gather()
+        self._descriptions = self.data_checks.descriptions = await self._members.gather()
         if (
             not self.state.members
             and not roster.absent
@@ -253,7 +253,7 @@ class Run(Listener):
         else:
             members.convene(self._descriptions)
             if self._enclosure:
-                self._check_strictly()  # now, as a site could not be mended alone once a total had its rows
+                self.data_checks.enforce()  # now, as a site cannot be mended alone once a total has its rows
                 self._totals = self._enclosure.open(self._descriptions)
             try:
                 plan = await self._problem.draw_up(
@@ -261,17 +261,19 @@ class Run(Listener):
                 )
             except InputError as error:
                 members.convene(())
-                return self._leave_out_suspects() or self._leave_out_newcomers(error)
+                culprits = self.data_checks.culprits(self._attendance.min_agents)
+                return self._refuse(culprits) if culprits else self._leave_out_newcomers(error)
             if self._whiten and not state.force_dense:
                 plan = plan.thinned()
-            plan = self._compared_with_last_model(plan)
+            if self._followed:
+                self.data_checks.fewer_rows = fewer_rows(self._last_model(), plan, len(self._roster.absent))
         members.tell(pb.Order(prepare=plan.order))
         state.members, self._roster.planned = plan.members, set(plan.members)
         self.versions = {name: self._roster.members[name].version for name in plan.members}
         record.start_clock()
         self._events.planned(plan)
         judge = await self._problem.begin(self._totals, plan)
-        self._check_strictly()
+        self.data_checks.enforce()
         descent = await Descent.begin(judge, lambda survey: self._events.surveyed(plan, survey))
         self._count_steps()
         self._descent, self._earlier_steps = descent, state.direct_steps
@@ -352,16 +354,6 @@ class Run(Listener):
             plan = replace(descent.plan, dense=True, resume=descent.plan.basis.raw(descent.best.point))
         return Transition(State.PLANNING, cause, plan)
 
-    def _leave_out_suspects(self) -> Transition | None:
-        """After a plan has failed: go on without the few members that have found an overflow or a code."""
-        reported, least = self._members.suspicions(self._descriptions), self._attendance.min_agents
-        reasons = {
-            name: " ".join(suspects.sentences({name: found})) for name, found in reported.items() if found
-        }
-        if not reasons or least is None or len(reported) - len(reasons) < max(least, len(reasons) + 1):
-            return None
-        return self._refuse(reasons)
-
     def _leave_out_newcomers(self, error: InputError) -> Transition:
         """A latecomer's bad file must not end a run that was going well without it."""
         planned = self._roster.planned
@@ -376,38 +368,6 @@ class Run(Listener):
         for name, reason in reasons.items():
             self._members.refuse(name, reason)
         return Transition(State.GATHERING, f"{listed(list(reasons))} could not be included")
-
-    def _compared_with_last_model(self, plan: Plan) -> Plan:
-        warnings = fewer_rows(self._last_model(), plan, len(self._roster.absent)) if self._followed else []
-        if warnings and self._job.strict:
-            raise Ended("failed", warnings[0])
-        return replace(plan, warnings=(*plan.warnings, *warnings)) if warnings else plan
-
-    def _suspect_columns(self) -> list[str]:
-        return self._problem.suspect_columns(self._members.suspicions(self._descriptions))
-
-    def _check_strictly(self) -> None:
-        """Raise Ended if the job is strict, and there is a warning about the data."""
-        if not self._job.strict:
-            return
-        self._unscreened = self._members.lacking(Ability.LEVEL_3)
-        if warnings := [*self._suspect_columns(), *self._problem.other_data_warnings(self._descriptions)]:
-            raise Ended("failed", " ".join(["The job is --strict, and its data needs a look.", *warnings]))
-
-    def _data_warnings(self, ending: Ending) -> list[str]:
-        """The warnings that no plan holds. Those that the reason gives already are not repeated."""
-        warnings = [warning for warning in self._suspect_columns() if warning not in ending.reason]
-        if self._unscreened:
-            unchecked = (
-                "missing-value codes, overflows or other units"
-                if self._job.private
-                else "missing-value codes or overflows"
-            )
-            warnings.append(
-                f"--strict could not check {listed(self._unscreened)} for {unchecked}, as that needs a later "
-                "release of walkfit there; upgrade."
-            )
-        return warnings
 
     def _held(self) -> Descent:
         assert self._descent is not None
@@ -465,7 +425,11 @@ class Run(Listener):
         self._unheard = sorted(self.fleet.sessions.keys() - known)
         unlinked = self._moves.unlinked if self._moves else []
         outcome = outcome_of(self._job, ending, self.state, self._descent, self._roster, unlinked)
-        warnings = (*self._data_warnings(ending), *outcome.warnings, *self._doubtful_names(outcome))
+        warnings = (
+            *self.data_checks.warnings(ending.reason),
+            *outcome.warnings,
+            *self._doubtful_names(outcome),
+        )
         if self._enclosure:
             warnings += tuple(self._enclosure.warnings(outcome.agents))
         outcome = self.outcome = replace(outcome, warnings=warnings)

@@ -116,6 +116,17 @@ def test_with_no_smaller_fleet_allowed_the_refit_fails_and_the_status_names_the_
     assert all(agent.has_model for agent in status.values())
 
 
+def test_a_warning_about_a_devices_data_is_in_its_status(tmp_path):
+    fleet = Followed(tmp_path)
+    text = (path := fleet.paths["site1"]).read_text()
+    _, (fit, status), (_, mended) = fleet.play(
+        lambda: path.write_text(text + "-9999,2,3,4\n"), lambda: path.write_text(text)
+    )
+    assert "Site site1: column 'x0' has a value that looks like a missing-value code" in fit.warnings[0]
+    assert [agent.problems for agent in status.values()] == [[], fit.warnings, []]
+    assert not any(agent.problems for agent in mended.values())
+
+
 def test_a_job_that_suits_no_site_is_still_bad_input():
     with pytest.raises(InputError, match="has no column 'z'"):
         world_of(min_agents=2, features=("z",)).play()

@@ -109,6 +109,8 @@ class World:
         self.charters: defaultdict[str, CharterStore] = defaultdict(CharterStore)
         #: If given, each agent keeps its model in a file there, named after the agent.
         self.model_folder: Path | None = None
+        #: If given, each stateful agent keeps a run's rows in a folder there, as it does under --state.
+        self.rows_folder: Path | None = None
         #: By how many seconds the clock of each agent, or of the coordinator, is ahead.
         self.clock_errors: defaultdict[str, float] = defaultdict(float)
         #: What each agent is started with.
@@ -182,7 +184,8 @@ class World:
         held = former.liaison.held if former and settled and not path else None
         charters = self.charters[name] if name in self.stateful else CharterStore(state)
         security = self.credentials(name)
-        snapshots = Snapshots(self._sources[name], security.identity.key if security.identity else b"", state)
+        rows = self.rows_folder / name if self.rows_folder and name in self.stateful else state
+        snapshots = Snapshots(self._sources[name], security.identity.key if security.identity else b"", rows)
         holdings = Holdings(
             snapshots,
             self.rules[name],

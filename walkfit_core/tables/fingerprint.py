@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from walkfit_core.tables.column import Floats
 from walkfit_core.tables.description import Inventory
+from walkfit_core.tables.matching import answer, are_answers
 from walkfit_core.tables.spelling import code_key, label_key, name_key
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import as_labels, as_numbers
@@ -57,7 +58,7 @@ class Fingerprint:
     """A summary of a site's complete rows. It holds unkeyed hashes, so it must never leave the device."""
 
     rows: int
-    #: Equal only for the same rows, in any order of the rows and the columns, and in any case of their text.
+    #: Equal only for the same rows, in any order and in any spellings that a fit merges.
     exact: str
     #: Of the columns of numbers alone, which no label's spelling affects, and of all the columns.
     numbers: Sketch
@@ -75,8 +76,13 @@ class Fingerprint:
                 # A job that names one class of its target makes no difference between the others.
                 shown, codes = set(described.levels), found.codes[complete]
                 keys = [label_key(label) if label in shown else "" for label in found.spellings]
+                meaning = answer if are_answers(counts) else lambda label: None
+                texts = [
+                    code_key(each) if meaning(each) is None else str(meaning(each))
+                    for each in found.spellings
+                ]
                 labels += _mix(np.array([*map(_hash, keys)], np.uint64)[codes] + salt)
-                exact += _mix(np.array([_hash(code_key(label)) for label in found.spellings])[codes] + salt)
+                exact += _mix(np.array([*map(_hash, texts)], np.uint64)[codes] + salt)
                 label_names.append((name, sorted(map(label_key, counts))))
             else:
                 bits = _bits(as_numbers(table, column)[complete])

@@ -14,8 +14,11 @@ _MAX_COLUMNS = 10
 _CODINGS = (Suspicion.CODED_1_2, Suspicion.CODED_0_1)
 
 
-def sentences(by_site: Mapping[str, Iterable[Suspicion]]) -> list[str]:
-    """One warning per column. `by_site` has every site that was screened, even if it found nothing."""
+def warnings(by_site: Mapping[str, Iterable[Suspicion]]) -> dict[str, list[str]]:
+    """Return one warning per column, each with the sites that it is about.
+
+    `by_site` has every site that was screened, even if it found nothing.
+    """
     by_column: defaultdict[str, defaultdict[int, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
     spellings: dict[str, str] = {}  # of the target, whose coding is compared however sites spell its name
     for site, suspicions in sorted(by_site.items()):
@@ -34,17 +37,19 @@ def sentences(by_site: Mapping[str, Iterable[Suspicion]]) -> list[str]:
             del by_column[column]
     # Codes come first, as they are the surest findings and the likeliest cause of a failure.
     columns = sorted(by_column, key=lambda column: Suspicion.CODE not in by_column[column])
-    warnings = [_of_column(column, by_column[column], sorted(by_site)) for column in columns[:_MAX_COLUMNS]]
+    findings = [_of_column(column, by_column[column], sorted(by_site)) for column in columns[:_MAX_COLUMNS]]
     if more := columns[_MAX_COLUMNS:]:
         sites = sorted({site for column in more for found in by_column[column].values() for site in found})
-        warnings.append(
-            f"{_sites(sites)}: there are such findings in {listed([repr(name) for name in more])} too; "
-            "`walkfit describe --features` shows them."
+        names = listed([repr(name) for name in more])
+        findings.append(
+            (sites, f"there are such findings in {names} too; `walkfit describe --features` shows them.")
         )
-    return warnings
+    return {f"Site{'s' * (len(sites) > 1)} {listed(sites)}: {finding}": sites for sites, finding in findings}
 
 
-def _of_column(column: str, found: Mapping[int, Mapping[str, str]], everyone: list[str]) -> str:
+def _of_column(
+    column: str, found: Mapping[int, Mapping[str, str]], everyone: list[str]
+) -> tuple[list[str], str]:
     """A code or a far larger site distorts the fleet's totals, so it voids the other sites' comparisons."""
     declare = "declare it with --missing=CODE or --missing=COL=CODE"
     if places := found.get(Suspicion.CODE):
@@ -54,20 +59,20 @@ def _of_column(column: str, found: Mapping[int, Mapping[str, str]], everyone: li
         else:
             at = f" at {site}" if len(places) > 1 else ""
             where = f"The first{at} is in {place.removesuffix(f', column {column!r}')}."
-        return (
-            f"{_sites(list(places))}: column {column!r} has a value that looks like a missing-value code or "
+        return list(places), (
+            f"column {column!r} has a value that looks like a missing-value code or "
             f"an overflow, and that dominates its spread. {where} If it is a code, {declare}; otherwise "
             "correct it, or empty the cell."
         )
     if stuck := list(found.get(Suspicion.STUCK, ())):
-        return (
-            f"{_sites(stuck)}: column {column!r} has the same value in every row. It is far from the other "
+        return stuck, (
+            f"column {column!r} has the same value in every row. It is far from the other "
             f"sites' values, and looks like a missing-value code. If it is one, {declare}."
         )
     remedy = "or leave out the column with --exclude or the site with --without."
     if recoded := list(found.get(Suspicion.RECODED, ())):
-        return (
-            f"{_sites(recoded)}: column {column!r} looks to have another coding than at the other sites, as "
+        return recoded, (
+            f"column {column!r} looks to have another coding than at the other sites, as "
             f"1/2 is to 0/1; code it alike everywhere, {remedy}"
         )
     if odd := list(found.get(Suspicion.LARGER, ())):
@@ -79,11 +84,7 @@ def _of_column(column: str, found: Mapping[int, Mapping[str, str]], everyone: li
     else:
         odd = sorted({site for sites in found.values() for site in sites})
         cause = "a common conversion, such as between Fahrenheit and Celsius, would make them agree"
-    return (
-        f"{_sites(odd)}: column {column!r} looks to be in other units than at the other sites, as {cause}; "
+    return odd, (
+        f"column {column!r} looks to be in other units than at the other sites, as {cause}; "
         f"convert it if so, {remedy}"
     )
-
-
-def _sites(names: list[str]) -> str:
-    return f"Site{'s' * (len(names) > 1)} {listed(names)}"

@@ -143,14 +143,14 @@ class TableProblem(Problem[T]):
     def check(self, descriptions: Mapping[str, tables.Description]) -> None:
         tables.agree(descriptions, self.job.selection)
 
-    def suspect_columns(self, reported: Mapping[str, Sequence[pb.Suspicion]]) -> list[str]:
+    def suspect_columns(self, reported: Mapping[str, Sequence[pb.Suspicion]]) -> dict[str, list[str]]:
         found = {name: list(each) for name, each in reported.items()}
         if (pooled := self._pooled) and not self.job.private:
             sites = {name: convert.moments(site) for name, site in pooled.answers.items() if site.rows}
             names = suspicions.numeric_columns(pooled.layout)
             mismatches = suspicions.of_mismatches(list(sites.values()), pooled.moments, names)
             found = {name: found.get(name, []) + each for name, each in zip(sites, mismatches, strict=True)}
-        return suspects.sentences(found)
+        return suspects.warnings(found)
 
     def explain(self, error: str, reported: Mapping[str, Sequence[pb.Suspicion]]) -> str:
         """An overflow swamps the moments, so what they then seem to show would blame innocent columns."""
