@@ -90,14 +90,21 @@ def _digits(value: float) -> str:
     return f"{abs(value):.11e}".partition("e")[0].replace(".", "").rstrip("0")
 
 
-def _is_code(value: float) -> bool:
-    """Whether people or machines write this value for "no reading"."""
+def looks_like_code(value: float) -> bool:
+    """Whether people or machines write this value for "no reading": a strong or weak code, or an overflow.
+
+    It judges the number alone, whereas `find_codes` also judges the column. Zero does not count.
+    """
     digits = _digits(value)
     is_round_negative = value <= -1 and len(digits) == 1
     is_patterned = 9 <= abs(value) < 10 ** len(digits) and (
         digits in _INTEGER_LIMITS or bool(_CODE_DIGITS.fullmatch(digits))
     )
-    return value in (0, *_BYTE_LIMITS) or is_round_negative or is_patterned or abs(value) >= _OVERFLOW
+    return value in _BYTE_LIMITS or is_round_negative or is_patterned or abs(value) >= _OVERFLOW
+
+
+def _is_code(value: float) -> bool:
+    return value == 0 or looks_like_code(value)
 
 
 def _is_unmistakable(value: float) -> bool:

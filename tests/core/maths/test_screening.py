@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.clean_columns import SHAPES
-from walkfit_core.maths.screening import Columns, Mismatch, compare, find_codes, odd_codings
+from walkfit_core.maths.screening import Columns, Mismatch, compare, find_codes, looks_like_code, odd_codings
 
 
 def temperatures(rows=500, seed=0):
@@ -120,3 +120,8 @@ def test_codings():
     assert set(mismatches(flags[0] + flags[1], *flags[1:])) == {Mismatch.NONE}  # a count, and no coding
     two = columns(flags[0] + 1, flags[1] + 1, *flags[2:])
     assert odd_codings(two)[:, 0].tolist() == [True, True, False, False, False]
+
+
+def test_a_number_alone_can_look_like_a_code():
+    assert all(map(looks_like_code, (-9999, 999.9, 65535, 99, 9, -1, -200, 255, 3.4e38)))
+    assert not any(map(looks_like_code, (0, 1, 5, 20.5, 100, -273.15, 1234)))
