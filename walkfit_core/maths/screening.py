@@ -23,8 +23,8 @@ from walkfit_core.maths.arrays import Mask, Vector
 _INTEGER_LIMITS = {str(2**bits - less) for bits in (15, 16, 23, 24, 31, 32) for less in (0, 1)}
 _BYTE_LIMITS = (-128, -127, 127, 255)
 
-#: Nines, as in 999.9, 9998 and -999.25, or a run of sevens or eights.
-_CODE_DIGITS = re.compile(r"99+[678]?|999+25|777+|888+")
+#: Nines, as in 9, 999.9, 9998 and -999.25, or a run of sevens or eights.
+_CODE_DIGITS = re.compile(r"9|99+[678]?|999+25|777+|888+")
 
 #: No instrument reads this much. The fill values of netCDF and the limits of floats are all beyond it.
 _OVERFLOW = 1e20
