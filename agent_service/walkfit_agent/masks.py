@@ -6,15 +6,15 @@ answer and the other subtracts it, so only the total of the whole circle can be 
 
 from __future__ import annotations
 
-import hmac
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from walkfit_core.wire import signatures
@@ -22,6 +22,9 @@ from walkfit_core.wire.coordinator_pb2 import Card
 from walkfit_core.wire.security import Security
 
 _CONTEXT = b"walkfit mask key 1\0"
+
+#: Short streams are added in batches of up to this size, as a call of NumPy costs more than one of them does.
+_BATCH_BYTES = 2**18
 
 
 class ForgedCardError(Exception):
@@ -64,16 +67,20 @@ class Keys:
     def masks(self, question: bytes, sizes: Sequence[int]) -> list[int]:
         """One integer of each size in bytes. `question` must differ wherever the answer can."""
         # Limbs of 32 bits add up in 64 with no carry, and NumPy adds them faster than Python adds integers.
-        ends = np.cumsum([0, *((size + 3) // 4 for size in sizes)]).tolist()
-        zeros, masks = bytes(4 * ends[-1]), [0] * len(sizes)
+        ends = list(accumulate((4 * ((size + 3) // 4) for size in sizes), initial=0))
+        zeros, masks = bytes(ends[-1]), [0] * len(sizes)
+        batch = max(1, _BATCH_BYTES // ends[-1])
         for sign, partners in zip((1, -1), self._shared, strict=True):
-            limbs = np.zeros(ends[-1], "<u8")
-            for streams in partners:
-                limbs += np.frombuffer(streams.of(question, zeros), "<u4")
-            low, high = limbs.view("<u4").reshape(-1, 2).T
+            limbs = np.zeros(ends[-1] // 4, "<u8")
+            for first in range(0, len(partners), batch):
+                drawn = b"".join([streams.of(question, zeros) for streams in partners[first : first + batch]])
+                rows = np.frombuffer(drawn, "<u4").reshape(-1, len(limbs))
+                limbs += rows.sum(axis=0, dtype=np.uint64) if len(rows) > 1 else rows[0]
+            halves = limbs.view("<u4")
+            low, high = halves[0::2].tobytes(), halves[1::2].tobytes()
             for index, (start, end) in enumerate(pairwise(ends)):
-                parts = (int.from_bytes(half[start:end].tobytes(), "little") for half in (low, high))
-                masks[index] += sign * (next(parts) + (next(parts) << 32))
+                carries = int.from_bytes(high[start:end], "little") << 32
+                masks[index] += sign * (int.from_bytes(low[start:end], "little") + carries)
         return masks
 
     def noise(self, question: bytes, size: int) -> bytes:
@@ -87,11 +94,12 @@ class _Streams:
     def __init__(self, secret: bytes, purpose: bytes) -> None:
         keys = _derive(secret, purpose, 64)
         self._cipher = Cipher(algorithms.ChaCha20(keys[:32], bytes(16)), None).encryptor()
-        self._nonce_key = keys[32:]
+        self._nonces = HMAC(keys[32:], SHA256())
 
     def of(self, question: bytes, zeros: bytes) -> bytes:
-        nonce = hmac.digest(self._nonce_key, question, "sha256")[:12]
-        self._cipher.reset_nonce(bytes(4) + nonce)  # after the count of blocks
+        nonce = self._nonces.copy()
+        nonce.update(question)
+        self._cipher.reset_nonce(bytes(4) + nonce.finalize()[:12])  # after the count of blocks
         return self._cipher.update(zeros)
 
 

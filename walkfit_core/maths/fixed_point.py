@@ -7,10 +7,13 @@ the exact sum of its parts to within 2^-60 of itself, whatever their sizes.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain, repeat
+from operator import add
 
 import numpy as np
 
@@ -87,7 +90,7 @@ class Total:
         """What `nearest` leaves, which doubles its digits."""
         if self.numbers is None or not np.isfinite(nearest := self.nearest()).all():
             return np.zeros(self.length)
-        taken, _ = _integers(nearest, self.lowest)
+        taken, _ = _integers(nearest.tolist(), self.lowest)
         return Total(
             [n - t for n, t in zip(self.numbers, taken, strict=True)], self.length, self.lowest
         ).nearest()
@@ -99,11 +102,13 @@ def encode(addends: Matrix, window: Window, noise: Callable[[int], bytes]) -> in
     One that does not fit is replaced by `noise` of as many bytes. Were it left out, the total would be
     that of the other parts, and the next total would give it away.
     """
-    length, width = addends.shape[1], window.width
-    broken, rounded, numbers = not np.isfinite(addends).all(), False, [0] * length
-    for row in () if broken else addends:
+    length, width, rows = addends.shape[1], window.width, addends.tolist()
+    if not length:
+        return 0
+    broken, rounded, numbers = not all(map(math.isfinite, chain(*rows))), False, [0] * length
+    for row in () if broken else rows:
         integers, lost = _integers(row, window.lowest)
-        numbers, rounded = [a + b for a, b in zip(numbers, integers, strict=True)], rounded or lost
+        numbers, rounded = list(map(add, numbers, integers)), rounded or lost
     over = max(map(abs, numbers), default=0).bit_length() > 8 * width - _HEADROOM
     if over or broken:
         data = noise(width * length)
@@ -138,11 +143,20 @@ def wrapped(value: int, size: int) -> bytes:
     return (value & ((1 << 8 * size) - 1)).to_bytes(size, "little")
 
 
-def _integers(values: Vector, lowest: int) -> tuple[list[int], bool]:
-    """In units of 2^`lowest`, rounded towards zero, and whether that lost anything."""
-    fractions, exponents = np.frexp(values)
-    shifts = exponents.astype(np.int64) - 53 - lowest
-    digits = np.ldexp(fractions, 53 + np.clip(shifts, -60, 0))
-    whole = np.trunc(digits)
-    pairs = zip(whole.astype(np.int64).tolist(), np.maximum(shifts, 0).tolist(), strict=True)
-    return [number << shift for number, shift in pairs], bool((whole != digits).any())
+def _integers(values: list[float], lowest: int) -> tuple[list[int], bool]:
+    """In units of 2^`lowest`, rounded towards zero, and whether that lost anything.
+
+    Most fields hold a few numbers or none, for which NumPy's calls would cost far more than Python's.
+    """
+    with contextlib.suppress(OverflowError):  # scaling up is exact, for as long as a double can hold it
+        scaled = list(map(math.ldexp, values, repeat(-lowest)))
+        integers = list(map(math.trunc, scaled))
+        return integers, not all(map(float.is_integer, scaled))
+    integers, lost = [], False
+    for numerator, denominator in map(float.as_integer_ratio, values):
+        if (shift := 1 - denominator.bit_length() - lowest) >= 0:
+            integers.append(numerator << shift)
+        else:
+            integers.append(numerator >> -shift if numerator > 0 else -(-numerator >> -shift))
+            lost = True
+    return integers, lost
