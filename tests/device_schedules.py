@@ -1,7 +1,7 @@
 """Schedules of faults in the devices themselves, on top of the usual ones, under a coordinator that serves.
 
-Data goes bad and is mended, state folders are stale or foreign, and clocks are wrong. Throughout, the status
-that the coordinator would show is compared with the model file that each device really has.
+Data goes bad and is mended, state folders are stale or foreign, clocks are wrong, and agents are dropped.
+Throughout, the status that the coordinator would show is compared with the file that each device really has.
 """
 
 import json
@@ -101,7 +101,20 @@ def wrong_clock(schedule, random, name):
     return jump, lambda: lasts or errors.pop(name, None)
 
 
-FAULTS = [bad_data, bad_data, stale_state, foreign_state, wrong_clock]
+def drop(schedule, random, name):
+    """The operator drops the agent from the job, and later takes it back."""
+    world = schedule.world
+
+    def leave_out(*names):
+        schedule.spoiled.update(names)
+        world._submission = world._submission.leaving_out(names, len(schedule.names))
+        if world.launch:
+            world.launch.amend(world._submission)
+
+    return lambda: leave_out(name), leave_out
+
+
+FAULTS = [bad_data, bad_data, drop, stale_state, foreign_state, wrong_clock]
 
 
 class DeviceSchedule(Schedule):
@@ -191,7 +204,8 @@ class DeviceSchedule(Schedule):
         return not self.followed or all(self._error(model, current=True) <= 1e-6 for model in models)
 
     def _is_excused(self):
-        return self.refused and not self.followed and self._may_be_refused()
+        goes_on = self.followed and (self.outcome is None or self.world.office.publisher.latest)
+        return self.refused and not goes_on and self._may_be_refused()
 
     def _may_be_refused(self):
         """Whether the bad data may end the job: it allows no smaller fleet, or no majority is sound."""

@@ -14,6 +14,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from walkfit_agent.sources import stamp_of
 from walkfit_core import stored
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
@@ -24,6 +25,9 @@ from walkfit_core.wire import coordinator_pb2 as pb
 
 #: No clock gives more. The room above it lets later rows outrank a model, whatever a leader claims for it.
 _MAX_TAKEN = 2**62
+
+#: How every model file begins.
+_OPENING = f'{{\n  "format": "{FORMAT}"'.encode()
 
 _log = logging.getLogger(__name__)
 
@@ -146,7 +150,7 @@ class HeldModel:
 
     def look(self, about: dict[str, str]) -> None:
         """Notice a file that another program has changed. If it has another model, that is now held."""
-        if self._path and _stamp(self._path) != self._stamp:
+        if self._path and stamp_of(self._path) != self._stamp:
             self._stored = None
             with contextlib.suppress(InputError):  # writing the model again will report it
                 self._read(self._path)
@@ -161,7 +165,7 @@ class HeldModel:
         self._copy, self._latest_taken = copy, max(copy.taken, self._latest_taken)
 
     def _read(self, path: Path) -> None:
-        self._stamp = _stamp(path)
+        self._stamp = stamp_of(path)
         with stored.setting_aside_if_damaged(path):
             if (copy := _copy_at(path)) and copy.model.status == "converged":
                 self._adopt(copy)
@@ -178,7 +182,7 @@ class HeldModel:
                     _log.error("%s", error, extra=about)
                 self._problem = str(error)
                 raise
-            self._stamp = _stamp(self._path)
+            self._stamp = stamp_of(self._path)
         self._stored, self._problem = copy, ""
         model, where = copy.model, f", in {self._path}" if self._path else ""
         what = "the minimum" if model.loss == losses.OBJECTIVE else f"the model of {model.rows:,} rows"
@@ -187,15 +191,6 @@ class HeldModel:
 
 def _is_repeat(held: Copy, offered: Copy) -> bool:
     return (held.summary.digest, held.taken) == (offered.summary.digest, offered.taken)
-
-
-def _stamp(path: Path) -> object:
-    """Return a value that changes when the file does."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _check_writable(path: Path) -> None:
@@ -233,7 +228,7 @@ def _copy_at(path: Path) -> Copy | None:
 def _is_cut_short(content: bytes) -> bool:
     """Whether it is the start of a model file, or the NUL bytes that a power cut leaves in place of one."""
     text = content.rstrip(b"\0")
-    return not text or (FORMAT.encode() in text[:100] and not text.rstrip().endswith(b"\n}"))
+    return _OPENING.startswith(text[: len(_OPENING)]) and not text.rstrip().endswith(b"\n}")
 
 
 def _replace(path: Path, text: str) -> None:

@@ -67,13 +67,8 @@ class Snapshots:
         return table, version
 
     def _take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
-        # Only the digest shows that a copy is this agent's own, and of rows that the run has accepted.
-        kept = stored_rows.read(self.folder, launch_of(run)) if self.folder and earlier.digest else None
-        if kept and self.allowed:  # it may have been made under other rules
-            kept = self.allowed.view(kept)
-        if kept and (version := self.version(run, kept)).digest == earlier.digest:
-            return kept, version
-        del kept  # so that two tables are never in memory at once
+        if kept := self._stored_copy(run, earlier):
+            return kept
         table = self.read()
         if first := self.first_rows(run, table, earlier):
             _log.info("Going on with the first %d of %d rows.", first.rows, table.rows, extra={"run": run})
@@ -81,6 +76,16 @@ class Snapshots:
         if self.folder:
             stored_rows.write(self.folder, launch_of(run), table)
         return table, self.version(run, table)
+
+    def _stored_copy(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version] | None:
+        """Only the digest shows that a copy is this agent's own, and of rows that the run has accepted."""
+        for kept in stored_rows.read(self.folder, launch_of(run)) if self.folder and earlier.digest else ():
+            table = (
+                self.allowed.view(kept) if self.allowed else kept
+            )  # it may have been made under other rules
+            if (version := self.version(run, table)).digest == earlier.digest:
+                return table, version
+        return None
 
     def first_rows(self, run: str, table: tables.Table, earlier: pb.Version) -> tables.Table | None:
         """Return the start of `table`, if that had the `earlier` version and the table has grown since."""

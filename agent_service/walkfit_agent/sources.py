@@ -33,7 +33,7 @@ class _Stamp(NamedTuple):
     changed: int
 
 
-def _stamp_of(path: Path) -> _Stamp | None:
+def stamp_of(path: Path) -> _Stamp | None:
     """None for a pipe, and for a path that reading will complain of."""
     try:
         status = path.stat()
@@ -59,13 +59,13 @@ class _Fingerprint:
     def __init__(self, path: Path, *, finished: bool) -> None:
         """`finished` says that nothing is writing to the file, so that it need not be hashed."""
         self._path = path
-        self.stamp = _stamp_of(path)
+        self.stamp = stamp_of(path)
         self._stamp_seen = monotonic()
         self._stamp_suffices = finished
         self._hash = self._hash_now() if self.stamp and not finished else None
 
     def has_changed(self) -> bool:
-        stamp, now = _stamp_of(self._path), monotonic()
+        stamp, now = stamp_of(self._path), monotonic()
         if stamp is None or self.stamp is None:  # a pipe can be read only once
             return stamp != self.stamp
         if stamp == self.stamp and self._stamp_suffices:

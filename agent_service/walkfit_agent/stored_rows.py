@@ -10,7 +10,7 @@ import dataclasses
 import json
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
@@ -19,6 +19,8 @@ import numpy as np
 from walkfit_core.tables import Table
 
 _FILE = "rows.npz"
+#: The copy from an earlier run that never finished. A private job may have to go back to its rows.
+_EARLIER = "rows-earlier.npz"
 _HEADER = {"format": "walkfit-agent-rows", "version": 1}
 
 _log = logging.getLogger(__name__)
@@ -29,6 +31,8 @@ def write(folder: Path, run: str, table: Table) -> None:
     outline = json.dumps(_HEADER | {"run": run, "table": _outline(table, arrays)})
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        if (folder / _FILE).exists() and not (folder / _EARLIER).exists():
+            (folder / _FILE).rename(folder / _EARLIER)
         with open(folder / _FILE, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             np.savez(file, outline=np.frombuffer(outline.encode(), np.uint8), **arrays)
             file.flush()
@@ -37,10 +41,14 @@ def write(folder: Path, run: str, table: Table) -> None:
         _log.warning("Cannot keep the rows in %s (%s).", folder, error.strerror, extra={"run": run})
 
 
-def read(folder: Path, run: str) -> Table | None:
-    """The copy that was made for this run, if there is one."""
+def read(folder: Path, run: str) -> Iterator[Table]:
+    """Yield the copies that were made for this run, the latest first."""
+    return filter(None, (_read(folder / name, run) for name in (_FILE, _EARLIER)))
+
+
+def _read(path: Path, run: str) -> Table | None:
     try:
-        with (folder / _FILE).open("rb") as file, np.load(file) as arrays:
+        with path.open("rb") as file, np.load(file) as arrays:
             outline = json.loads(arrays["outline"].tobytes())
             if outline != outline | _HEADER | {"run": run}:
                 return None
@@ -51,8 +59,9 @@ def read(folder: Path, run: str) -> Table | None:
 
 
 def remove(folder: Path) -> None:
-    with contextlib.suppress(OSError):
-        (folder / _FILE).unlink()
+    for name in (_FILE, _EARLIER):
+        with contextlib.suppress(OSError):
+            (folder / name).unlink()
 
 
 def _outline(value: Any, arrays: dict[str, Any]) -> Any:

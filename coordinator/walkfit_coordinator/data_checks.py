@@ -22,8 +22,8 @@ class DataChecks:
     def __init__(self, job: Job, problem: Problem[Any], members: Members) -> None:
         #: Those of the latest gathering.
         self.descriptions: Mapping[str, tables.Description] = {}
-        #: The warning that a refit has far fewer rows than the last model, if it has.
-        self.fewer_rows: list[str] = []
+        #: The warnings from comparing a refit with the last model.
+        self.of_refit: list[str] = []
         self._job, self._problem, self._members = job, problem, members
         #: In a strict job, the members whose release cannot screen its own columns.
         self._unscreened: list[str] = []
@@ -34,7 +34,7 @@ class DataChecks:
             return
         self._unscreened = self._members.lacking(Ability.LEVEL_3)
         others = self._problem.other_data_warnings(self.descriptions)
-        if warnings := [*self._suspect_columns(), *others, *self.fewer_rows]:
+        if warnings := [*self._suspect_columns(), *others, *self.of_refit]:
             raise Ended("failed", " ".join(["The job is --strict, and its data needs a look.", *warnings]))
 
     def explain(self, error: str) -> str:
@@ -55,7 +55,7 @@ class DataChecks:
 
     def warnings(self, reason: str) -> list[str]:
         """Return the warnings that no plan holds, less those that the run's `reason` gives already."""
-        warnings = [each for each in (*self._suspect_columns(), *self.fewer_rows) if each not in reason]
+        warnings = [each for each in (*self._suspect_columns(), *self.of_refit) if each not in reason]
         if self._unscreened:
             unchecked = "codes, overflows or other units" if self._job.private else "codes or overflows"
             warnings.append(

@@ -115,16 +115,28 @@ class Dispatcher(Listener):
         without = [name for name in before if name not in names] if undo else [*before, *names]
         amended = submission.leaving_out(without, len({*known, *before}))
         amended.job.check_without({*known, *before})
+        launch = self._current[1] if self._current and self._current[0] is entry else None
+        members, least = set(launch.run.state.members if launch else ()), amended.attendance.min_agents or 1
+        if not undo and members & set(names) and len(left := members - set(without)) < least:
+            raise InputError(
+                f"That would leave {len(left):,} of the agents that take part, and the job needs {least:,}; "
+                "mend those that are out first, or submit a job with a lower --min-agents."
+            )
         if amended.job != submission.job or entry.ended:
             self.queue.amend(entry, amended)
-            if self._current and self._current[0] is entry:
-                self._current[1].amend(amended)
+            if launch:
+                launch.amend(amended)
         return entry
 
     async def describe(self, request: SummaryRequest, *, expect: int, patience: float) -> DataSummary:
         """Describe the fleet's data, as soon as no run is under way."""
         async with self._office.run_lock:
             launch = self._current[1] if self._current and not self._current[0].ended else None
+            if launch and launch.run.state.circles:
+                raise InputError(
+                    f"The private job {launch.id} is running, and a description's totals, set beside that "
+                    "job's, could give a row away; cancel the job first."
+                )
             return await SummaryRun(
                 self.fleet,
                 request,
@@ -132,7 +144,6 @@ class Dispatcher(Listener):
                 expect=expect,
                 patience=patience,
                 launch=launch.id if launch else "",
-                circles=launch.run.state.circles if launch else (),
             ).conduct()
 
     def blame(self, error: Exception) -> None:

@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 from walkfit_coordinator.commission import Commission, Takeover, terms_of
 from walkfit_coordinator.event_log import Sink
 from walkfit_coordinator.fleet import Fleet
+from walkfit_coordinator.last_model import LastModel
 from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.outcome import Outcome, model_of
 from walkfit_coordinator.progress import Watch
@@ -24,7 +25,6 @@ from walkfit_coordinator.publisher import Publication, Publisher
 from walkfit_coordinator.register import Register
 from walkfit_coordinator.run import Run
 from walkfit_coordinator.run_record import RunRecord
-from walkfit_coordinator.shrinkage import LastModel
 from walkfit_coordinator.signals import Ended, listed
 from walkfit_coordinator.state import RunState, StateStore, resume
 from walkfit_coordinator.submission import Submission
@@ -97,6 +97,8 @@ class Launch:
         #: The wait between refits, if there is one, and whether the job was amended since a run last began.
         self._vigil: Vigil | None = None
         self._amended = False
+        #: Those in the latest charter.
+        self._members: list[str] = []
         #: The run that is under way, or else the next.
         self.run = self._new_run(state, recall=bool(inheritance or state.epochs))
         self._conducting = False
@@ -139,6 +141,8 @@ class Launch:
         self._submission, self._amended = submission, True
         self._terms = self._charter_terms()
         self.run.leave_out(submission.job.without)
+        if members := [name for name in self._members if name not in submission.job.without]:
+            self._revise_charter(members)  # now, or a deputy would go on with the job as it was
         if self._vigil:
             self._brief(self._vigil)
 
@@ -201,7 +205,7 @@ class Launch:
     def _brief(self, vigil: Vigil) -> None:
         vigil.ignore(self._submission.job.without)
         if self._amended:
-            vigil.demand_refit("the agents to leave out have changed")
+            vigil.demand_refit("the agents to leave out have changed", at_once=True)
 
     def _charter_terms(self) -> pb.Charter | None:
         takeover, collector = self._office.takeover, self._office.collector
@@ -230,6 +234,7 @@ class Launch:
         )
 
     def _revise_charter(self, members: list[str]) -> None:
+        self._members = members
         if self._terms and self._office.takeover:
             unfit = self._mesh.suspects | self._commission.unable_to_read(self._submission.job)
             self._commission.revise(self._terms, self._office.takeover.sign, members, unfit)

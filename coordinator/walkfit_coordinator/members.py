@@ -243,9 +243,12 @@ class Members:
 
     def leave_out(self, names: Collection[str]) -> None:
         """As `Roster.leave_out`, at any moment of the run."""
+        taken_back = sorted(self._roster.without.difference(names) & self._fleet.sessions.keys())
         self._roster.leave_out(names)
         for name in names:
             self._go_on_without(name)
+        for name in taken_back if self._standing else ():
+            self.on_session(self._fleet.sessions[name])
 
     def _go_on_without(self, name: str) -> None:
         self._awaited.discard(name)

@@ -102,7 +102,8 @@ class Register(Listener):
             origin = status.holding.provenance
             if origin.leader == self._leader and (age := self._clock() - origin.fitted) >= 0:
                 agent.model_age = age
-        agent.problems.extend(filter(None, dict.fromkeys([*problems, self._fleet.name_clash(session)])))
+        of_identity = (self._fleet.expiries.reason(name), self._fleet.name_clash(session))
+        agent.problems.extend(filter(None, dict.fromkeys([*problems, *of_identity])))
         return agent
 
     def _in_latest_run(self) -> set[str]:

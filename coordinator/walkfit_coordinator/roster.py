@@ -63,7 +63,7 @@ class Roster:
     def leave_out(self, names: Collection[str]) -> None:
         """Keep these agents out of the run, in place of those that were named before."""
         for name in self.without.difference(names):
-            self.absent.pop(name, None)
+            self.absent[name] = _MISSING  # until it describes its rows
         self.without = set(names)
         for name in names:
             self.members.pop(name, None)

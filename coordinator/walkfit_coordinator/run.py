@@ -40,6 +40,7 @@ from walkfit_coordinator.enclosure import Enclosure, TooFewChanges
 from walkfit_coordinator.ending import outcome_of
 from walkfit_coordinator.fleet import Fleet, Listener, Session
 from walkfit_coordinator.forecast import Forecast
+from walkfit_coordinator.last_model import LastModel
 from walkfit_coordinator.members import Members
 from walkfit_coordinator.mesh import Mesh
 from walkfit_coordinator.misfits import find_misfits
@@ -51,7 +52,6 @@ from walkfit_coordinator.problems import problem_of
 from walkfit_coordinator.progress import Awaited, Progress, Watch
 from walkfit_coordinator.roster import Roster
 from walkfit_coordinator.run_record import RunRecord
-from walkfit_coordinator.shrinkage import LastModel, fewer_rows
 from walkfit_coordinator.signals import Ended, Ending, Interrupted, listed
 from walkfit_coordinator.submission import Submission
 from walkfit_coordinator.totals import Totals
@@ -232,10 +232,7 @@ class Run(Listener):
             and len(self._descriptions) == self._attendance.expect
         ):
             self._mesh.check_covers(list(self._descriptions))
-        least = self._attendance.min_agents
-        if (least or self._descriptions.keys() - roster.planned) and (
-            misfits := find_misfits(self._descriptions, self._problem.check, roster.planned, least)
-        ):
+        if misfits := self._misfits():
             return self._refuse(misfits)
         if self._enclosure:
             self._enclosure.check(self._descriptions)
@@ -266,7 +263,8 @@ class Run(Listener):
             if self._whiten and not state.force_dense:
                 plan = plan.thinned()
             if self._followed:
-                self.data_checks.fewer_rows = fewer_rows(self._last_model(), plan, len(self._roster.absent))
+                absent = len(self._roster.absent)
+                self.data_checks.of_refit = self._last_model().warnings(plan, self._descriptions, absent)
         members.tell(pb.Order(prepare=plan.order))
         state.members, self._roster.planned = plan.members, set(plan.members)
         self.versions = {name: self._roster.members[name].version for name in plan.members}
@@ -353,6 +351,19 @@ class Run(Listener):
         if plan is None and self._whiten and not descent.plan.can_whiten:
             plan = replace(descent.plan, dense=True, resume=descent.plan.basis.raw(descent.best.point))
         return Transition(State.PLANNING, cause, plan)
+
+    def _misfits(self) -> dict[str, str]:
+        """Return the members to leave out as their columns differ from the others', each with the reason.
+
+        The members of this run's own plan stay, and so do those that still have the last model's columns.
+        """
+        descriptions, planned, least = self._descriptions, self._roster.planned, self._attendance.min_agents
+        if least is None and descriptions.keys() <= planned:
+            return {}
+        trusted = (
+            planned if least is None or self._descent else self._last_model().unchanged_sites(descriptions)
+        )
+        return find_misfits(descriptions, self._problem.check, trusted, least)
 
     def _leave_out_newcomers(self, error: InputError) -> Transition:
         """A latecomer's bad file must not end a run that was going well without it."""

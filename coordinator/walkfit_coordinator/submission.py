@@ -56,9 +56,13 @@ class Submission:
             object.__setattr__(self, "links", links_of(self.job))
 
     def leaving_out(self, names: Iterable[str], fleet_size: int) -> Self:
-        """Return the same job with `names` as its --without. The fleet may have grown meanwhile."""
-        attendance = dataclasses.replace(self.attendance, expect=max(self.attendance.expect, fleet_size))
-        job = dataclasses.replace(self.job, without=tuple(names))
+        """Return the same job with `names` as its --without.
+
+        Where the fleet has more agents than the job expects, the job goes on waiting for as many as before.
+        """
+        job, expect = dataclasses.replace(self.job, without=tuple(names)), self.attendance.expect
+        raised = min(expect + len(job.without) - len(self.job.without), fleet_size)
+        attendance = dataclasses.replace(self.attendance, expect=max(expect, raised))
         return dataclasses.replace(self, job=job, attendance=attendance)
 
     def dump(self) -> str:

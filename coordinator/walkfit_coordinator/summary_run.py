@@ -1,13 +1,12 @@
 """A run of `walkfit describe`: it gathers the members, takes the totals of their columns, and fits nothing.
 
 It has no charter, no state and no telemetry. While a launch is under way it goes by a run id of that launch,
-so the agents keep their charters, their watches and their circles.
+so the agents keep their charters and their watches.
 """
 
 from __future__ import annotations
 
-import asyncio
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +16,6 @@ from walkfit_coordinator.data_summary import DataSummary, Figures
 from walkfit_coordinator.enclosure import Enclosure
 from walkfit_coordinator.fleet import Fleet, Listener, Session
 from walkfit_coordinator.job import Attendance
-from walkfit_coordinator.member import Member
 from walkfit_coordinator.members import Members
 from walkfit_coordinator.roster import Roster
 from walkfit_coordinator.run_record import RunRecord
@@ -31,7 +29,6 @@ from walkfit_core.maths import pooling
 from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
-from walkfit_core.wire.circles import Circle, version_of
 
 
 @dataclass(frozen=True)
@@ -69,22 +66,9 @@ class SummaryRun(Listener):
         expect: int = 0,
         patience: float = Attendance.patience,
         launch: str = "",
-        circles: Sequence[Circle] = (),
     ) -> None:
-        """It waits for the `known` agents, or for `expect` if that is more, and then goes on with any number.
-
-        `circles` are those of the `launch` that is under way, if that is private.
-        """
-        if circles and not request.private:
-            raise InputError(
-                f"The private job {launch} is running, and figures by site would undo its masking; "
-                "give --private, or cancel the job first."
-            )
-        #: Totals of any other rows than those of the job's last total would give the difference away.
-        self._pinned = circles[-1] if circles else {}
-        if self._pinned:
-            known, expect = self._pinned.keys(), 0
-        elif expect <= len(known) and (unknown := [name for name in request.without if name not in known]):
+        """It waits for the `known` agents, or for `expect` if that is more, and then takes any number."""
+        if expect <= len(known) and (unknown := [name for name in request.without if name not in known]):
             raise InputError(
                 f"The fleet has no agent called {listed(unknown)} to leave out; check --without."
             )
@@ -101,9 +85,6 @@ class SummaryRun(Listener):
         """Raises InputError if nothing can be described."""
         selection = convert.to_message(pb.Selection, self._request.selection)
         selection.summary = True
-        for name in self._pinned.keys() - self._roster.without:
-            version = version_of(self._pinned[name])
-            self._roster.members[name] = Member(name, asyncio.get_running_loop().time(), version=version)
         with self._fleet.heard_by(self), np.errstate(all="ignore"):
             self._members.summon(pb.Describe(run=self._record.state.run, selection=selection), recall=False)
             while True:
@@ -126,7 +107,6 @@ class SummaryRun(Listener):
     async def _summarise(self, descriptions: dict[str, tables.Description]) -> DataSummary:
         members, request = self._members, self._request
         if request.private:
-            self._check_pinned_rows(descriptions)
             self._enclosure.check(descriptions)
         columns = data_summary.agree(descriptions, request.selection)
         asked = [convert.to_message(pb.ColumnDescription, each) for each in columns.asked]
@@ -157,21 +137,6 @@ class SummaryRun(Listener):
         return Figures(
             first.rows, convert.vector(first.missing), counts, means, squares, convert.vector(first.labels)
         )
-
-    def _check_pinned_rows(self, descriptions: Collection[str]) -> None:
-        if not self._pinned:
-            return
-        if outsiders := sorted(set(descriptions) - self._pinned.keys()):
-            for name in outsiders:
-                self._members.refuse(name, "It is not in the last total of the private job that is running.")
-            raise Interrupted(f"{listed(outsiders)} could not be included")
-        digests = {name: self._roster.members[name].version.digest for name in descriptions}
-        if changed := [name for name, rows in self._pinned.items() if digests.get(name) != rows.digest]:
-            complaint = (
-                "While a private job is running, only the rows of its last total can be described, and those "
-                f"of {listed(changed)} are not to be had; try again after its next refit."
-            )
-            raise InputError(f"{complaint} {self._roster.reasons()}".strip())
 
 
 async def _ask(totals: Totals, order: pb.Summarise) -> dict[str, pb.Summary]:

@@ -17,15 +17,16 @@ class Vigil(Listener):
         self._watch = watch
         self._versions = versions
         self._cause = ""
-        self._any_return_counts = False
+        self._at_once = self._any_return_counts = False
         self._ignored: Collection[str] = ()
 
     def ignore(self, names: Collection[str]) -> None:
         """Take no news from these agents, which the job leaves out."""
         self._ignored = names
 
-    def demand_refit(self, cause: str) -> None:
-        self._cause = self._cause or cause
+    def demand_refit(self, cause: str, *, at_once: bool = False) -> None:
+        """End the wait once the interval has passed, or else `at_once`."""
+        self._cause, self._at_once = self._cause or cause, self._at_once or at_once
 
     async def keep(self, latecomers: Sequence[str], *, retry_after: float | None = None) -> str:
         """Wait for a cause to refit, and at least for the interval. Returns the cause.
@@ -41,7 +42,7 @@ class Vigil(Listener):
         def due() -> bool:
             if retry_after is not None and loop.time() - began >= retry_after:
                 self.demand_refit("the last run failed")
-            return bool(self._cause) and loop.time() - began >= self._watch.seconds
+            return bool(self._cause) and (self._at_once or loop.time() - began >= self._watch.seconds)
 
         with self._fleet.heard_by(self):
             for session in list(self._fleet.sessions.values()):

@@ -160,8 +160,9 @@ def test_a_charter_from_a_newer_release_is_named_and_left(tmp_path):
         ("circles.json", "{"),
         ("model.json", "\0" * 512),
         ("model.json", MODEL.dump()[:90]),
+        ("model.json", MODEL.dump()[:10]),
     ],
-    ids=["empty", "no grant", "cut short", "zeros", "half a model"],
+    ids=["empty", "no grant", "cut short", "zeros", "half a model", "a few bytes"],
 )
 def test_damaged_state_is_set_aside_with_a_warning(name, text, tmp_path, caplog):
     (tmp_path / name).write_text(text)

@@ -82,8 +82,8 @@ def test_a_file_whose_later_rows_bring_the_first_word_is_cut_back_too(tmp_path):
 def test_a_copy_is_whole_and_for_its_owner_alone(tmp_path):
     table = as_table(FRAME).warned("Look at this.")
     stored_rows.write(tmp_path / "new", "run", table)
-    np.testing.assert_equal(plain(stored_rows.read(tmp_path / "new", "run")), plain(table))
-    assert stored_rows.read(tmp_path / "new", "another") is None
+    np.testing.assert_equal(plain(next(stored_rows.read(tmp_path / "new", "run"), None)), plain(table))
+    assert next(stored_rows.read(tmp_path / "new", "another"), None) is None
     assert [stat.S_IMODE(path.stat().st_mode) for path in (tmp_path / "new").iterdir()] == [0o600]
 
 
@@ -108,9 +108,9 @@ def test_a_damaged_copy_is_no_error_and_never_other_rows(tmp_path):
     whole, refused = path.read_bytes(), 0
     for at in range(0, len(whole), 2):
         path.write_bytes(whole[:at])
-        assert stored_rows.read(tmp_path, "run") is None
+        assert next(stored_rows.read(tmp_path, "run"), None) is None
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x41]) + whole[at + 1 :])
-        if (read := stored_rows.read(tmp_path, "run")) is None:
+        if (read := next(stored_rows.read(tmp_path, "run"), None)) is None:
             refused += 1
         else:
             np.testing.assert_equal(plain(read), plain(table))
@@ -127,4 +127,13 @@ def test_a_discarded_copy_leaves_nothing_behind(tmp_path):
     take(FRAME, folder=tmp_path)
     for _ in range(2):
         Snapshots(HeldSource(as_table(FRAME)), folder=tmp_path).discard()
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_rows_of_a_run_that_never_finished_outlast_the_start_of_the_next(tmp_path):
+    rows = [as_table({"y": [value, 2.0]}) for value in (1.0, 3.0, 5.0)]
+    versions = [Snapshots(HeldSource(each), folder=tmp_path).take("run", Version())[1] for each in rows]
+    snapshots = Snapshots(HeldSource(rows[2]), folder=tmp_path)
+    assert snapshots.take("run-2", versions[0])[1] == versions[0]
+    snapshots.discard()
     assert not list(tmp_path.iterdir())

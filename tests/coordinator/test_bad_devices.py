@@ -145,6 +145,61 @@ def test_only_a_majority_can_show_whose_columns_are_wrong(wider, kept):
         assert pooled.error(result, [frames[NAMES.index(name)] for name in kept]) <= 1e-6
 
 
+@pytest.mark.parametrize(
+    "change", [lambda rows: rows.drop(columns="x1"), lambda rows: rows.assign(x1="FAIL")]
+)
+def test_a_broken_majority_does_not_expel_the_device_that_has_the_models_columns(change, tmp_path):
+    fleet = Followed(tmp_path)
+
+    def spoil(*sites):
+        return lambda: [change(THREE[at]).to_csv(fleet.paths[NAMES[at]], index=False) for at in sites]
+
+    _, (two, status), (three, _) = fleet.play(spoil(0, 1), spoil(2))
+    assert (two.status, [len(agent.problems) for agent in status.values()]) == ("failed", [1, 1, 0])
+    assert (three.status, "Since the last model, 'x1' came, went" in three.warnings[0]) == ("converged", True)
+
+
+def dropping(world, *names):
+    """What `walkfit drop` does to the job that is under way."""
+    return lambda: world.launch.amend(world.launch._submission.leaving_out(names, len(world.devices)))
+
+
+def test_a_deputy_keeps_to_a_drop_that_the_coordinator_had_no_time_to_act_on(tmp_path):
+    fleet = Followed(tmp_path)
+    world = fleet.world
+
+    def script(world):
+        world.at(20, dropping(world, "site2"))
+        world.at(20.1, world.kill_coordinator)
+
+    world.network.delay = (0.2, 0.2)
+    world.play_until(lambda: world.devices["site0"].now() > 90, script)
+    assert schedules.model_error(Model.load(tmp_path / "site1"), THREE[:2]) <= 1e-6
+
+
+def test_an_agent_can_be_taken_back_in_the_middle_of_a_run():
+    world = world_of(without=("site2",))
+    result = play(
+        world,
+        (0, lambda: world.devices["site1"].kill()),
+        (2, dropping(world)),
+        (4, lambda: world.start_agent("site1")),
+    )
+    assert_right(result)
+
+
+def test_an_agent_that_is_taken_back_while_it_is_off_stays_in_the_status(tmp_path):
+    fleet = Followed(tmp_path, min_agents=None)
+
+    def undo():
+        fleet.world.devices["site2"].kill()
+        dropping(fleet.world)()
+
+    fit, status = fleet.play(dropping(fleet.world, "site2"), undo)[-1]
+    assert (fit.reason, fit.warnings) == ("", ["The fit leaves out the rows of site2."])
+    assert (status["site2"].connected, len(status["site2"].problems)) == (False, 1)
+
+
 def test_a_value_that_the_loss_cannot_take_costs_only_its_site():
     frames = pooled.generate([40, 50, 60], loss="poisson")
     frames[1].loc[7, "y"] = -1

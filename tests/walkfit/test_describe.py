@@ -222,7 +222,7 @@ def test_beside_a_followed_job_with_a_released_agent(tmp_path, fleet, second_rel
         assert json.loads(fits(client, id, 2).result.json)["rows"] == 2 * 56 + 1
 
 
-def test_beside_a_private_job_it_shows_no_row_that_the_job_has_held_back(tmp_path, fleet):
+def test_beside_a_private_job_it_is_refused(tmp_path, fleet):
     files = written({name: rows for name, rows in clinics().items() if name != "west"}, tmp_path)
     certs = tmp_path / "certs"
     assert walkfit("certs", certs, "coordinator", *files, "--operator", "ann").returncode == 0
@@ -233,14 +233,8 @@ def test_beside_a_private_job_it_shows_no_row_that_the_job_has_held_back(tmp_pat
         connected(client, 3)
         id = client.submit(request(expect=3, follow=0.5, features=("temp",), private=True)).id
         fits(client, id, 1)
-        grow(files["east"])
-        with pytest.raises(InputError, match="give --private"):
-            client.describe(SummaryRequest(), expect=3)
+        for private in (False, True):
+            with pytest.raises(InputError, match="could give a row away"):
+                client.describe(SummaryRequest(private=private), expect=3)
+        client.cancel(id)
         assert client.describe(SummaryRequest(private=True), expect=3)["rows"] == 180
-        grow(files["north"])
-        grow(files["south"])
-        assert json.loads(fits(client, id, 2).result.json)["rows"] == 3 * 57
-        assert client.describe(SummaryRequest(private=True), expect=3)["rows"] == 183
-        files["east"].write_text(files["north"].read_text())
-        with pytest.raises(InputError, match="those of east are not to be had"):
-            client.describe(SummaryRequest(private=True), expect=3)

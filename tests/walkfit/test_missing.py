@@ -86,6 +86,22 @@ def test_under_min_cell_a_code_cannot_single_out_a_row(cells, agents):
     assert result_of(world.play()).agents == agents
 
 
+@pytest.mark.parametrize(("right", "wrong"), [("age=103", "age=104"), ("ward=isolation", "ward=maternity")])
+def test_under_min_cell_a_refusal_confirms_no_guess(right, wrong):
+    frames = [
+        frame.assign(age=frame.index + 20.0, ward=["in", "out"] * (len(frame) // 2)) for frame in FRAMES
+    ]
+    frames[0].loc[0, "age"] = 103
+    frames[0].loc[0, "ward"] = "isolation" if "ward" in right else "in"
+
+    def reasons(guess):
+        world = World(Job(target="y", missing=(guess,)), pooled.sources(frames))
+        world.rules["site0"] = Rules(min_cell=3)
+        return result_of(world.play()).agents_missing
+
+    assert reasons(right) == reasons(wrong) != {}
+
+
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_the_intercept_can_be_fitted_alone(loss):
     frames = [

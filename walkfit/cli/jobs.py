@@ -139,7 +139,10 @@ def drop(
 
     names = [name for text in agents for name in flags.names(text)]
     status = remote.client().drop(id, names, undo=undo)
-    without = ", ".join(json.loads(status.options).get("without", ())) or "no agent"
+    options = json.loads(status.options)
+    if options.get("private"):
+        _log.warning("The job is private, so its refits fail until three sites differ from its last total.")
+    without = ", ".join(options.get("without", ())) or "no agent"
     _print(json.dumps(listing.job_as_json(status)) if as_json else f"Job {status.id} leaves out {without}.")
 
 

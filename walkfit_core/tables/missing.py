@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from walkfit_core.errors import DataError, InputError
+from walkfit_core.maths.screening import looks_like_code
 from walkfit_core.tables.column import Column, Mask
 from walkfit_core.tables.notation import Notation
 from walkfit_core.tables.spelling import tidy
@@ -29,10 +30,18 @@ class MissingCode:
             )
         return cls(column, code)
 
+    @property
+    def number(self) -> float | None:
+        return Notation(".").parse(self.code)
+
+    def could_be_a_value(self, column: Column) -> bool:
+        """Whether it could be a true value of the column, so that a job might use it to test a guess."""
+        return not column.has_numbers if self.number is None else not looks_like_code(self.number)
+
     def cells(self, column: Column) -> Mask:
         """Return the cells that hold the code. A word matches in any case, and a number in any spelling."""
         found = column.where([word.casefold() == self.code.casefold() for word in column.words])
-        if (number := Notation(".").parse(self.code)) is not None:
+        if (number := self.number) is not None:
             found |= column.numbers == number
             with np.errstate(over="ignore"):
                 single = float(np.float32(number))
@@ -43,7 +52,7 @@ class MissingCode:
 
 
 class RareCodeError(DataError):
-    """A code stands in so few rows that fits with and without it would give those rows away."""
+    """A code could single out a few rows, which fits with and without it would give away."""
 
 
 def columns_named(codes: Iterable[str]) -> list[str]:
@@ -51,13 +60,21 @@ def columns_named(codes: Iterable[str]) -> list[str]:
     return [name for text in codes if (name := MissingCode.parse(text).column)]
 
 
-def without_codes(table: Table, codes: Sequence[str]) -> Table:
-    """Return the table with each cell that holds one of the `codes` emptied."""
+def without_codes(table: Table, codes: Sequence[str], least: int = 0) -> Table:
+    """Return the table with each cell that holds one of the `codes` emptied.
+
+    A code that could be a true value is ignored in a column where it stands in fewer than `least` cells.
+    """
     if not codes:
         return table
     columns = []
     for column in table.columns:
-        if matches := list(_matches(table, column, codes)):
+        matches = [
+            found
+            for code, found in _matches(table, column, codes)
+            if np.count_nonzero(found) >= least or not code.could_be_a_value(column)
+        ]
+        if matches:
             found = np.logical_or.reduce(matches)
             words = None if column.codes is None else np.where(found, np.int32(-1), column.codes)
             emptied = replace(column, numbers=np.where(found, np.nan, column.numbers), codes=words)
@@ -68,17 +85,31 @@ def without_codes(table: Table, codes: Sequence[str]) -> Table:
 
 
 def check_codes_are_common(table: Table, names: Iterable[str], codes: Sequence[str], least: int) -> None:
-    """Raise RareCodeError if a code stands in some, but fewer than `least`, cells of a named column."""
-    for column in (column for name in names for column in table.matches(name)) if least > 1 else ():
-        if any(np.count_nonzero(found) < least for found in _matches(table, column, codes)):
-            raise RareCodeError(
-                f"Its --min-cell is {least}, and a code of --missing stands in fewer rows of {column.name!r} "
-                "than that; have the site empty those cells itself."
-            )
+    """Raise RareCodeError if a site whose --min-cell is `least` must not apply the codes to these columns.
+
+    No refusal may confirm a guess at a true value. So an ordinary number is refused whether or not it occurs,
+    and a rare label is left to the rule on cells.
+    """
+    if least <= 1:
+        return
+    if any(
+        code.number is not None and not looks_like_code(code.number) for code in map(MissingCode.parse, codes)
+    ):
+        raise RareCodeError(
+            "Under its --min-cell it takes only numbers that look like codes, such as -200 or 9999, for "
+            "--missing; have the site empty those cells itself."
+        )
+    for column in (column for name in names for column in table.matches(name)):
+        for code, found in _matches(table, column, codes):
+            if np.count_nonzero(found) < least and not code.could_be_a_value(column):
+                raise RareCodeError(
+                    f"Its --min-cell is {least}, and a code of --missing stands in fewer rows of "
+                    f"{column.name!r} than that; have the site empty those cells itself."
+                )
 
 
-def _matches(table: Table, column: Column, codes: Sequence[str]) -> Iterator[Mask]:
-    """Yield the cells of each code that applies to the column and occurs in it."""
+def _matches(table: Table, column: Column, codes: Sequence[str]) -> Iterator[tuple[MissingCode, Mask]]:
+    """Yield each code that applies to the column and occurs in it, with its cells."""
     for code in map(MissingCode.parse, codes):
         if (not code.column or column in table.matches(code.column)) and (found := code.cells(column)).any():
-            yield found
+            yield code, found

@@ -79,7 +79,7 @@ class SummarySite(Site[LocalObjective]):
         except tables.RareCodeError as error:
             self._decline("min-cell", str(error))
         table, log = (
-            tables.without_codes(whole, selection.missing),
+            tables.without_codes(whole, selection.missing, max(_LEAST, rules.least_cell)),
             logging.LoggerAdapter(_log, {"run": order.run}),
         )
         declared = {column.name for name in selection.categorical for column in table.matches(name)}
@@ -87,10 +87,8 @@ class SummarySite(Site[LocalObjective]):
 
         report = pb.Report(version=version)
         # The figures are of every row, so two runs are of the same rows only if the whole table is the same.
-        # Rows that a running job has named keep that name, so that its circle serves again.
         if self._private:
-            named = order.version.used if order.version.digest == version.digest else ""
-            report.version.used, report.version.size = named or version.digest, circles.banded(whole.rows)
+            report.version.used, report.version.size = version.digest, circles.banded(whole.rows)
         least = max(_LEAST, rules.least_cell)
         for name, each in self._profiles.items():
             levels = [label for label, count in each.labels.items() if count >= least]

@@ -48,7 +48,7 @@ class TableSite(Site[L]):
             return self._fingerprint
         if self._table and (first := self._snapshots.first_rows(run, self._table, version)):
             with suppress(InputError):
-                table = tables.without_codes(first, self._missing)
+                table = tables.without_codes(first, self._missing, self._rules.least_cell)
                 return Fingerprint.of(table, tables.take_inventory(table, self._selection))
         return None
 
@@ -64,7 +64,7 @@ class TableSite(Site[L]):
             self._table, self._version = self._snapshots.take(order.run, order.version)
         self._intercept, self._private = selection.intercept, selection.private
         self._missing = selection.missing
-        table = tables.without_codes(self._table, self._missing)
+        table = tables.without_codes(self._table, self._missing, self._rules.least_cell)
         with self._declining_small_cells():
             inventory = tables.take_inventory(table, selection, self._rules.least_cell)
             used = [column.name for column in inventory.description.columns]
@@ -114,7 +114,7 @@ class TableSite(Site[L]):
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
         layout, least = self._question[0], self._rules.least_cell
         self._check_columns(layout.columns)
-        table = tables.without_codes(self._table, self._missing)
+        table = tables.without_codes(self._table, self._missing, self._rules.least_cell)
         with self._declining_small_cells():
             tables.check_codes_are_common(self._table, layout.columns, self._missing, least)
             tables.check_withheld(table, layout, self._withheld, self._rules.least_shown)
