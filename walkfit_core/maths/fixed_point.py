@@ -12,7 +12,7 @@ import math
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import chain, repeat
+from itertools import repeat
 from operator import add
 
 import numpy as np
@@ -102,11 +102,11 @@ def encode(addends: Matrix, window: Window, noise: Callable[[int], bytes]) -> in
     One that does not fit is replaced by `noise` of as many bytes. Were it left out, the total would be
     that of the other parts, and the next total would give it away.
     """
-    length, width, rows = addends.shape[1], window.width, addends.tolist()
+    length, width = addends.shape[1], window.width
     if not length:
         return 0
-    broken, rounded, numbers = not all(map(math.isfinite, chain(*rows))), False, [0] * length
-    for row in () if broken else rows:
+    broken, rounded, numbers = not np.isfinite(addends).all(), False, [0] * length
+    for row in () if broken else addends.tolist():
         integers, lost = _integers(row, window.lowest)
         numbers, rounded = list(map(add, numbers, integers)), rounded or lost
     over = max(map(abs, numbers), default=0).bit_length() > 8 * width - _HEADROOM
