@@ -22,7 +22,13 @@ from walkfit_core.tables.description import (
 )
 from walkfit_core.tables.layout import Feature, Layout
 from walkfit_core.tables.levels import fleet_levels
-from walkfit_core.tables.matching import answer, is_answer_word, labels_meant
+from walkfit_core.tables.matching import (
+    answer,
+    are_answers,
+    is_answer_word,
+    labels_meant,
+    spellings_of_one_answer,
+)
 from walkfit_core.tables.options import Selection
 from walkfit_core.tables.spelling import DASHES, TRUTH, NameIndex, label_key, listing
 
@@ -135,7 +141,9 @@ def _check_kinds(views: _Views, *, is_target: bool) -> None:
 
 
 def _holds_answers(view: ColumnDescription) -> bool:
-    return view.kind in (YES_NO, TRUE_FALSE) or (bool(view.levels) and all(map(is_answer_word, view.levels)))
+    return view.kind in (YES_NO, TRUE_FALSE) or (
+        are_answers(view.levels) and all(map(is_answer_word, view.levels))
+    )
 
 
 def _check_dashes(views: _Views) -> None:
@@ -187,7 +195,7 @@ def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
     spellings = {label_key(label): label for label in labels}
     for name in filter(None, (selection.positive, selection.negative)):
         # --positive yes also names the Y of a fleet that writes Y and N. The layout keeps the job's word.
-        if labels_meant(name, labels, are_codes=False):
+        if any(labels_meant(name, view.levels, are_codes=False) for view in views.values()):
             spellings.setdefault(label_key(name), name)
     if selection.private:  # a class may be too rare at every site for its label to leave
         named = {label_key(label): label for label in (selection.positive, selection.negative) if label}
@@ -209,7 +217,7 @@ def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
             f"At site {with_others[0]} the target {target!r} has values other than the two named; "
             "give only --positive or only --negative, which sets that label against the rest."
         )
-    one_class = len(labels) == 1 or set(map(answer, labels)) in ({True}, {False})
+    one_class = len(labels) == 1 or len(spellings_of_one_answer(labels)) == len(labels) > 1
     if one_class and not with_others and not selection.private:
         raise DataError(
             f"The target {target!r} has one class in every complete row of the fleet, and logistic loss "
@@ -225,6 +233,8 @@ def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
             f"The target {target!r} has {len(labels)} labels across the sites {sites}, and logistic loss "
             "needs two; use the same two everywhere, or single one out with --positive or --negative."
         )
+    if all(map(is_answer_word, labels)) and answer(labels[0]):  # true sorts as 1, and so before no
+        return labels[0], labels[1]
     return labels[1], labels[0]
 
 

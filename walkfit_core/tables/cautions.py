@@ -6,7 +6,7 @@ from walkfit_core.tables.description import TRUE_FALSE, YES_NO, ColumnDescriptio
 from walkfit_core.tables.layout import Layout
 from walkfit_core.tables.levels import order_is_open
 from walkfit_core.tables.lookalikes import lookalike_warnings, site_listing
-from walkfit_core.tables.matching import answer, are_answers, is_answer_word
+from walkfit_core.tables.matching import are_answers, is_answer_word, share_answers, spellings_of_one_answer
 from walkfit_core.tables.options import Selection
 from walkfit_core.tables.spelling import NameIndex, code_key, label_key, listing, name_key
 
@@ -37,7 +37,8 @@ def fleet_warnings(
             )
     if layout.labelled:
         views = _views(descriptions, layout.target)
-        warnings += _of_labels(layout.target, layout.classes, views)
+        if not (selection.positive or selection.negative):  # sites then show only the classes that are named
+            warnings += _of_labels(layout.target, layout.classes, views)
         warnings += _of_named_answer(selection, layout.target, views)
     return warnings
 
@@ -53,23 +54,25 @@ def _views(descriptions: Mapping[str, Description], name: str) -> dict[str, Colu
 
 def _of_labels(name: str, levels: Sequence[str], views: Mapping[str, ColumnDescription]) -> Iterator[str]:
     """Levels that may be one. Some of them would have been merged, had every site been able to follow."""
-    yield from lookalike_warnings(name, {site: view.levels for site, view in views.items()})
-    alike: dict[str | bool | None, list[str]] = {}
-    answers = are_answers(levels)
+    by_site = {site: view.levels for site, view in views.items()}
+    yield from (lookalikes := lookalike_warnings(name, by_site))
+    by_key: dict[str, list[str]] = {}
     for level in levels:
-        meaning = answer(level) if answers else None
-        alike.setdefault(label_key(level) if meaning is None else meaning, []).append(level)
-    for key, group in alike.items():
-        if len(group) == 1:
-            continue
+        by_key.setdefault(label_key(level), []).append(level)
+    has_answers = any(are_answers(own) and any(map(is_answer_word, own)) for own in by_site.values())
+    answers = spellings_of_one_answer(levels) if has_answers and not lookalikes else []
+    for group in (group for group in (answers, *by_key.values()) if len(group) > 1):
         keys = set(map(code_key, group))
-        own = {site: keys.intersection(map(code_key, view.levels)) for site, view in views.items()}
-        if isinstance(key, bool) or keys not in own.values():  # a site that has them all warns itself
+        own = {site: keys.intersection(map(code_key, labels)) for site, labels in by_site.items()}
+        if keys not in own.values():  # a site that has them all warns itself
+            may_be_old = (
+                group is answers and all(map(is_answer_word, group)) and share_answers(by_site.values())
+            )
             yield (
                 f"Column {name!r} has the labels {listing(group)} at "
                 f"{site_listing([site for site in own if own[site]])}. They count as different labels; if "
                 "they mean the same, spell them alike in every file"
-                f"{', or upgrade walkfit at every site' * isinstance(key, bool)}."
+                f"{', or upgrade walkfit at every site' * may_be_old}."
             )
             return
 

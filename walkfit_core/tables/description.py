@@ -10,7 +10,7 @@ from walkfit_core.errors import DataError
 from walkfit_core.limits import MAX_FEATURES
 from walkfit_core.tables.cells import checked_cells
 from walkfit_core.tables.column import Column, Mask
-from walkfit_core.tables.matching import answer, are_answers, is_answer_word, is_written_as_code, labels_meant
+from walkfit_core.tables.matching import are_answers, is_answer_word, is_written_as_code, labels_meant
 from walkfit_core.tables.options import Selection
 from walkfit_core.tables.roles import read_role
 from walkfit_core.tables.size import within_memory
@@ -23,6 +23,7 @@ from walkfit_core.tables.values import (
     as_numbers,
     check_words_are_labels,
     holds_numbers,
+    label_warnings,
     numeral_warnings,
 )
 
@@ -147,6 +148,7 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
                 levels = _classes_to_share(table, reading, found, selection)
         if reading.labels:
             warnings += _warnings_of_numerals(table, reading, complete, selection, levels, target)
+            warnings += label_warnings(table, reading.column, found, declared=reading.kind == CATEGORY)
         order = () if reading.column is target and selection.binary else reading.column.order
         columns.append(
             ColumnDescription(
@@ -325,7 +327,7 @@ def _classes_to_share(table: Table, reading: _Reading, labels: list[str], select
         )
     if named:
         return [label for label in labels if label in meant]
-    if len({label_key(label) if answer(label) is None else answer(label) for label in labels}) > 2:
+    if len(set(map(label_key, labels))) > 2:
         raise DataError(
             f"{table.label}: the target {target.name!r} has {len(labels):,} different values, and logistic "
             "loss needs two; set one against the rest with --positive or --negative, or use --loss "

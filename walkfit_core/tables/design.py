@@ -143,7 +143,7 @@ def _level_positions(table: Table, column: Column, feature: Feature) -> Codes:
 
 
 def _positions(labels: list[str], levels: tuple[str, ...]) -> list[int]:
-    return [_UNSEEN if position is None else position for position in map(LevelIndex(levels).find, labels)]
+    return [_UNSEEN if position is None else position for position in LevelIndex(levels).find_all(labels)]
 
 
 def _classes(table: Table, column: Column, layout: Layout) -> Floats:

@@ -7,13 +7,23 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
 from walkfit_core.tables.description import CODES, TRUE_FALSE, YES_NO, ColumnDescription
-from walkfit_core.tables.matching import ANSWER_PAIRS, ANSWERS, are_answers, is_written_as_code
+from walkfit_core.tables.matching import (
+    ANSWER_PAIRS,
+    answer,
+    answer_pairs,
+    are_answers,
+    is_written_as_code,
+    share_answers,
+)
 from walkfit_core.tables.spelling import code_key, label_key, label_order, shortest
 
 
 def fleet_levels(views: Collection[ColumnDescription]) -> tuple[str, ...]:
     """Every label, as most sites spell it. Those with a declared order lead, and the rest are sorted."""
-    views = _with_one_pair_of_answers(views)
+    return _levels(_with_one_pair_of_answers(views))
+
+
+def _levels(views: Collection[ColumnDescription]) -> tuple[str, ...]:
     sites_using = Counter(level for view in views for level in view.levels)
     spellings: dict[str, dict[str, str]] = {}
     for level, _ in sites_using.most_common():
@@ -38,30 +48,33 @@ def fleet_levels(views: Collection[ColumnDescription]) -> tuple[str, ...]:
 
 def _with_one_pair_of_answers(views: Collection[ColumnDescription]) -> Collection[ColumnDescription]:
     """The views with Y/N, yes/no and true/false all written one way, if every site can follow that."""
-    levels = [level for view in views for level in view.levels]
-    if not are_answers(set(levels)):
+    if not share_answers([view.levels for view in views]):
         return views
-
-    def pairs(labels: Iterable[str]) -> list[tuple[str, str]]:
-        return [ANSWERS[key][0] for key in map(label_key, labels) if key in ANSWERS]
-
     # A site of any other kind may run an older release, which knows only its own spelling.
-    fixed = set(
-        pairs(level for view in views if view.kind not in (YES_NO, TRUE_FALSE) for level in view.levels)
-    )
-    if len(fixed) > 1:
-        return views
-    pair = fixed.pop() if fixed else max(ANSWER_PAIRS, key=pairs(levels).count)
+    fixed = [view for view in views if view.kind not in (YES_NO, TRUE_FALSE)]
+    required = set(answer_pairs(level for view in fixed for level in view.levels))
+    levels = sorted(level for view in views for level in view.levels)
     in_use = {label_key(level): level for level, _ in reversed(Counter(levels).most_common())}
-    words = [in_use.get(label_key(word), word) for word in pair]
+    pairs = [
+        pair
+        for pair in ANSWER_PAIRS
+        if required <= {pair} and all(label_key(word) in in_use for word in pair)
+    ]
+    if not pairs:
+        return views
+    words = [in_use[label_key(word)] for word in max(pairs, key=answer_pairs(levels).count)]
 
-    def respelled(view: ColumnDescription) -> tuple[str, ...]:
-        found = (ANSWERS.get(label_key(level)) for level in view.levels)
-        return tuple(
-            words[each[1]] if each else level for each, level in zip(found, view.levels, strict=True)
-        )
+    def respelled(level: str) -> str:
+        return level if (meaning := answer(level)) is None else words[meaning]
 
-    return [replace(view, levels=respelled(view)) for view in views]
+    merged = [
+        replace(view, levels=tuple(map(respelled, view.levels)))
+        if view.kind in (YES_NO, TRUE_FALSE)
+        else view
+        for view in views
+    ]
+    # A site finds its own words among the fleet's levels only if those are answers too.
+    return merged if are_answers(_levels(merged)) else views
 
 
 def order_is_open(views: Collection[ColumnDescription]) -> bool:

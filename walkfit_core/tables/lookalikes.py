@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
-from walkfit_core.tables.matching import answer, are_answers
+from walkfit_core.tables.matching import answer, share_answers
 from walkfit_core.tables.spelling import label_key, label_order, listing, tidy
 
 _SYNONYMS = (
@@ -44,7 +44,7 @@ def lookalike_warnings(column: str, labels_by_site: Mapping[str, Collection[str]
     label anyway, such as Y and yes, raise no warning.
     """
     every = {label for labels in labels_by_site.values() for label in labels}
-    merges_answers = are_answers(every)
+    merges_answers = share_answers(labels_by_site.values())
     keys = {
         label: str(answer(label)) if merges_answers and answer(label) is not None else label_key(label)
         for label in every

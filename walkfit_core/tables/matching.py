@@ -1,6 +1,6 @@
 """Which of a model's levels a site's label is, where the two are not spelled alike."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from walkfit_core.tables.spelling import code_key, label_key, tidy
 
@@ -25,13 +25,41 @@ def is_answer_word(label: str) -> bool:
     return answer(label) is not None and tidy(label)[0].isalpha()
 
 
+def answer_pairs(labels: Iterable[str]) -> list[tuple[str, str]]:
+    """For each label that can be a yes or a no, the pair of words that it belongs to."""
+    return [ANSWERS[key][0] for key in map(label_key, labels) if key in ANSWERS]
+
+
 def are_answers(labels: Collection[str]) -> bool:
-    """Whether a column with these labels holds yes and no. The N of N, S, E and W is not a no."""
-    if all(answer(label) is not None for label in labels):
-        return bool(labels)
-    meanings = {answer(label) for label in labels if is_answer_word(label)}
-    others = {label_key(label) for label in labels} - ANSWERS.keys()
-    return len(meanings) == 2 and len(others) <= _MAX_ANSWERS
+    """Whether one file's labels, or one model's levels, write yes and no in just one way.
+
+    Beside other labels, only both words of a pair count. So neither the N of N, S, E and W nor the 0 of
+    0, 1 and 2 is a no.
+    """
+    answers = [label for label in labels if answer(label) is not None]
+    if len(set(answer_pairs(answers))) != 1 or len(set(map(answer, answers))) < len(answers):
+        return False
+    others = len(labels) - len(answers)
+    return not others or (sum(map(is_answer_word, answers)) == 2 and others <= _MAX_ANSWERS)
+
+
+def share_answers(sites: Collection[Collection[str]]) -> bool:
+    """Whether the sites' labels for yes may count as one, and likewise those for no.
+
+    Every site that has such a label must hold answers, and the fleet must have both words of some pair.
+    """
+    words = {label_key(label) for labels in sites for label in labels if is_answer_word(label)}
+    has_pair = any(words.issuperset(map(label_key, pair)) for pair in ANSWER_PAIRS)
+    return has_pair and all(are_answers(labels) for labels in sites if answer_pairs(labels))
+
+
+def spellings_of_one_answer(labels: Collection[str]) -> list[str]:
+    """Different labels that may all mean no, or else all mean yes. A lone N beside 0 is not among them."""
+    words = [label_key(label) for label in labels if is_answer_word(label)]
+    if words in ([], ["n"], ["y"]):
+        return []
+    groups = ([label for label in labels if answer(label) is meaning] for meaning in (False, True))
+    return next((group for group in groups if len(set(map(label_key, group))) > 1), [])
 
 
 def is_written_as_code(label: str) -> bool:
@@ -48,24 +76,36 @@ class LevelIndex:
 
     def __init__(self, levels: Sequence[str]) -> None:
         self._by_code = {code_key(level): position for position, level in enumerate(levels)}
-        self._by_meaning: dict[str | bool | None, list[int]] = {}
+        self._by_key: dict[str, list[int]] = {}
         for position, level in enumerate(levels):
-            self._by_meaning.setdefault(label_key(level), []).append(position)
-        for position, level in enumerate(levels if are_answers(levels) else ()):
-            if (meaning := answer(level)) is not None:
-                self._by_meaning.setdefault(meaning, []).append(position)
+            self._by_key.setdefault(label_key(level), []).append(position)
+        answers = levels if are_answers(levels) else ()
+        self._by_answer = {
+            meaning: position for position, meaning in enumerate(map(answer, answers)) if meaning is not None
+        }
 
     def find(self, label: str) -> int | None:
-        """The position of the one level that `label` can mean, or None."""
+        """The position of the one level that `label`, taken alone, can mean, or None."""
+        return self.find_all([label])[0]
+
+    def find_all(self, labels: Collection[str]) -> list[int | None]:
+        """The position of each of one file's labels, or None for one that is no level."""
+        holds_answers = are_answers(labels)
+        return [self._find(label, answer(label) if holds_answers else None) for label in labels]
+
+    def _find(self, label: str, meaning: bool | None) -> int | None:
         if (position := self._by_code.get(code_key(label))) is not None:
             return position
-        found = self._by_meaning.get(label_key(label)) or self._by_meaning.get(answer(label), [])
-        return found[0] if len(found) == 1 else None
+        if found := self._by_key.get(label_key(label)):
+            return found[0] if len(found) == 1 else None
+        return None if meaning is None else self._by_answer.get(meaning)
 
 
 def labels_meant(named: str, labels: Collection[str], *, are_codes: bool) -> set[str]:
     """Those of a binary target's `labels` that belong to the class called `named`."""
-    if answer(named) is not None and are_answers(labels):
+    # A class called N may well stand beside 0 and 1 at another site.
+    is_letter_among_numbers = label_key(named) in ("n", "y") and not any(map(is_answer_word, labels))
+    if answer(named) is not None and are_answers(labels) and not is_letter_among_numbers:
         alike = {label for label in labels if answer(label) == answer(named)}
     else:
         alike = {label for label in labels if label_key(label) == label_key(named)}

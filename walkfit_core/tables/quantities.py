@@ -24,6 +24,11 @@ _DATE_OR_TIME = re.compile(
     + r")([ T:,].*)?",
     re.IGNORECASE,
 )
+_MONTH_OF_YEAR = re.compile(
+    rf"(19|20)\d\d([-/M](0[1-9]|1[0-2])|[-/ ]?{_MONTH})|(0?[1-9]|1[0-2])[-/](19|20)\d\d"
+    rf"|{_MONTH}([-/']\d\d|[-/ ]?\d{{4}})|\d\d-{_MONTH}",
+    re.IGNORECASE,
+)
 
 # Not every three capitals are a currency: LOT 35 and ICD 10 are labels.
 _CURRENCY_CODES = (
@@ -34,6 +39,8 @@ _CURRENCY_CODES = (
 _CURRENCY = rf"[A-Z]{{0,2}}[$¢£¥₠-⃀฿]|{_CURRENCY_CODES.replace(' ', '|')}|(?:S?Fr|[Kk]r|Rs|Rp)\.?|zł|Kč"
 _DIGITS = r"[-+]?\d[\d.,'’ ]*"
 _MONEY = re.compile(rf"[-+(]?(({_CURRENCY}) ?{_DIGITS}[-–]?|{_DIGITS}({_CURRENCY}))\)?")
+# Letters before a whole number are often a label, unless they are the code of one of the main currencies.
+_AMOUNT_OR_LABEL = re.compile(r"(?!CHF|EUR|GBP|JPY|USD)[A-Za-z]+\.? ?\d+")
 _QUANTITY = re.compile(rf"([-+]?(?:[$€£¥₹(<>]|[A-Z]{{3}} (?=.*[.,]))? ?){_DIGITS}(\D{{0,8}}|\D{{1,7}}[23])")
 
 _UNIT = re.compile(
@@ -48,6 +55,16 @@ _UNIT = re.compile(
 
 def is_date_or_time(word: str) -> bool:
     return bool(_DATE_OR_TIME.fullmatch(word))
+
+
+def is_month(word: str) -> bool:
+    """Whether the word is a month of some year, such as Jan-24 or 2024-01."""
+    return bool(_MONTH_OF_YEAR.fullmatch(word))
+
+
+def may_be_amount(word: str) -> bool:
+    """Whether the word could as well be a label as an amount of money, as COP26 and RON 95 could."""
+    return bool(_AMOUNT_OR_LABEL.fullmatch(word) and _MONEY.fullmatch(word))
 
 
 def unit_of(word: str) -> tuple[str, str] | None:

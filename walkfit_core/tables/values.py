@@ -1,21 +1,25 @@
 """Reading a column as numbers or as labels, and refusing one that is neither."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from walkfit_core.errors import DataError
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
-from walkfit_core.tables.matching import answer
+from walkfit_core.tables.matching import answer, spellings_of_one_answer
 from walkfit_core.tables.notation import marks
 from walkfit_core.tables.numerals import by_number
-from walkfit_core.tables.quantities import is_date_or_time, unit_of
+from walkfit_core.tables.quantities import is_date_or_time, is_month, may_be_amount, unit_of
 from walkfit_core.tables.spelling import TRUTH, code_key, is_placeholder, label_key
 from walkfit_core.tables.table import Table
 
 # Short labels whose case is only ever a matter of typing.
 _CASELESS = frozenset({"y", "n", "no", "m", "f", "t", "ok", "on"})
+
+# A column with fewer different values than this shows too little to tell amounts from labels.
+_FEW_LABELS = 10
 
 
 @dataclass(frozen=True)
@@ -131,19 +135,43 @@ def numeral_warnings(table: Table, column: Column, rows: Mask, counted_as: str |
     return warnings
 
 
+def label_warnings(table: Table, column: Column, labels: Sequence[str], *, declared: bool) -> list[str]:
+    """Sentences about a column's `labels` that may not be meant as so many labels. They quote no cell."""
+    subject = f"{table.label}: column {column.name!r}"
+    warnings = []
+    if spellings_of_one_answer(labels):
+        warnings.append(
+            f"{subject} seems to write yes or no in more than one way. The spellings count as different "
+            "labels; if they mean the same, spell them alike."
+        )
+    for looks_so, what in () if declared else ((is_month, "months"), (may_be_amount, "amounts of money")):
+        if len(labels) > 1 and _most(looks_so, labels):
+            warnings.append(
+                f"{subject} may hold {what}, and each one counts as a label; turn them into numbers, "
+                "or name the column in --categorical if they are labels."
+            )
+    return warnings
+
+
+def _most(test: Callable[[str], object], words: Sequence[str]) -> bool:
+    return 2 * sum(bool(test(word)) for word in words) > len(words)
+
+
 def check_words_are_labels(table: Table, column: Column) -> None:
     """Refuse a text column that holds dates, or numbers in a form that could not be read."""
     words = [word for word in column.words[:1000] if not is_placeholder(word)]
     first = column.where([not is_placeholder(word) for word in column.words])
-    if 2 * sum(map(is_date_or_time, words)) > len(words):
+    if _most(is_date_or_time, words):
         raise DataError(
             f"{table.place(column, first)}: the column holds dates or times; turn them into numbers, "
             "leave it out with --exclude, or make each one a level with --categorical."
         )
-    if 2 * sum(bool(marks(word)) for word in words) > len(words):
+    if _most(marks, words):
         raise _not_a_number(table, column, column.where([bool(marks(word)) for word in column.words]))
+    # COP26 and RON 95 are labels, unless there are many such values and they hardly recur.
+    recur = len(words) < _FEW_LABELS or 2 * len(words) <= np.count_nonzero(first)
     # 5 kg and 7 kg share a unit, whereas 1st and 2nd, or 1A and 2B, do not.
-    units = Counter(filter(None, map(unit_of, words)))
+    units = Counter(filter(None, (unit_of(word) for word in words if not (recur and may_be_amount(word)))))
     if (shared := max(units.values(), default=0)) > 1 and 2 * shared > len(words):
         raise DataError(
             f"{table.place(column, first)}: the numbers carry a unit, such as % or a currency; "

@@ -1,6 +1,7 @@
 """Which spellings are one label, which are two, and which get a warning."""
 
 import itertools
+import random
 from unittest import mock
 
 import numpy as np
@@ -33,7 +34,9 @@ from walkfit_core.tables import (
     split_by,
     take_inventory,
 )
+from walkfit_core.tables.fingerprint import Fingerprint
 from walkfit_core.tables.lookalikes import lookalike_warnings
+from walkfit_core.tables.spelling import label_key
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import to_message
 
@@ -156,7 +159,7 @@ def test_a_model_tells_codes_apart_only_if_it_has_both():
         model_of(Feature("g", ("9", "071", "0071")), 1, 2).predict({"g": [71]})
 
 
-ANSWERS = ["Y N N", "yes No no", "TRUE FALSE FALSE", "y no false"]
+ANSWERS = ["Y N N", "yes No no", "TRUE FALSE FALSE", "y n N"]
 
 
 @pytest.mark.parametrize("labels", list(itertools.combinations(ANSWERS, 2)), ids=" / ".join)
@@ -197,14 +200,113 @@ def test_numbers_are_answers_only_on_request():
     assert levels_by_row(fleet("1 0", "yes no")) == ["1", "0", "1", "0"]
 
 
+@pytest.mark.parametrize(
+    ("labels", "is_doubtful"),
+    [
+        ("1 0 N", False),
+        ("Y 1 2", False),
+        ("0 1 7 yes no", True),
+        ("N No Y Nb", True),
+        ("yes Y no", True),
+    ],
+)
+def test_two_labels_of_one_file_are_never_one_answer(labels, is_doubtful):
+    sites, own = fleet(labels), labels.split()
+    assert levels_by_row(sites) == own
+    layout, _, classes = pooled(sites, "g", multiclass=True, categorical=("g",))
+    assert [layout.classes[int(position)] for position in classes] == own
+    for named in own:
+        positives = pooled(sites, "g", binary=True, categorical=("g",), positive=named)[2]
+        assert positives.tolist() == [label == named for label in own]
+    with pytest.raises(DataError, match="logistic loss needs two"):
+        pooled(sites, "g", binary=True, categorical=("g",))
+    warnings = warnings_of(sites, categorical=("g",))
+    assert ["yes or no in more than one way" in warning for warning in warnings] == [True] * is_doubtful
+
+
+@pytest.mark.parametrize(
+    ("labels", "is_doubtful"),
+    [
+        (("N 1", "N 0"), False),
+        (("N 0 1", "0 1"), False),
+        (("X Y Z", "N S E", "0 1"), False),
+        (("no yes", "1 2"), True),
+        (("no yes", "0 1 2"), True),
+        (("no yes", "1"), True),
+        (("no yes unsure", "0 1"), True),
+        (("NO SE", "N Y"), True),
+    ],
+)
+def test_answers_stay_apart_from_labels_that_may_mean_something_else(labels, is_doubtful):
+    assert levels_by_row(fleet(*labels)) == " ".join(labels).split()
+    assert len(warnings_of(fleet(*labels), categorical=("g",))) == is_doubtful
+
+
+def test_a_class_called_n_is_not_the_0_of_another_site():
+    job = {"binary": True, "categorical": ("g",)}
+    assert pooled(fleet("0 1 N", "0 1"), "g", positive="N", **job)[2].tolist() == [0, 0, 1, 0, 0]
+    assert pooled(fleet("0 N", "0"), "g", **job)[2].tolist() == [0, 1, 0]
+
+
+def test_any_labels_are_encoded_at_every_site_and_kept_apart_within_it():
+    pool = "0 1 2 01 N Y n no yes Yes FALSE TRUE T unsure S".split()  # noqa: SIM905
+    usual = [["0", "1"], ["N", "Y"], ["no", "yes"], ["FALSE", "TRUE"], []]
+    generator = random.Random(0)
+    for _ in range(400):
+        own = [
+            generator.choice(usual) + generator.sample(pool, generator.choice([0, 0, 1, 2]))
+            or [generator.choice(pool)]
+            for _ in range(generator.randint(1, 4))
+        ]
+        levels = levels_by_row(fleet(*map(" ".join, own)))
+        assert set(map(label_key, levels)) <= {label_key(label) for labels in own for label in labels}, own
+        found = iter(levels)
+        for labels in own:
+            # The releases merge two labels only if they have one key.
+            pairs = {(next(found), label_key(label)) for label in labels}
+            assert len(pairs) == len(dict(pairs)), own
+
+
+def test_labels_that_a_fit_keeps_apart_have_different_fingerprints():
+    tables = [as_table(fleet(labels)["s0"]) for labels in ("0 N 1", "N 0 1")]
+    selection = Selection("y", categorical=("g",))
+    assert len({Fingerprint.of(table, take_inventory(table, selection)).exact for table in tables}) == 2
+
+
 def test_a_model_takes_any_spelling_of_an_answer_and_prefers_its_own():
-    rows = {"g": ["Y", "no", "TRUE", "yes"]}
-    assert model_of(Feature("g", ("N", "Y")), 2).predict(rows).tolist() == [2, 0, 2, 2]
-    assert model_of(Feature("g"), 2).predict(rows).tolist() == [2, 0, 2, 2]
+    for rows in ({"g": ["yes", "no"]}, {"g": ["TRUE", "FALSE"]}):
+        assert model_of(Feature("g", ("N", "Y")), 2).predict(rows).tolist() == [2, 0]
+        assert model_of(Feature("g"), 2).predict(rows).tolist() == [2, 0]
     apart = model_of(Feature("g", ("N", "no", "Y", "yes")), 1, 2, 3)
     assert apart.predict({"g": ["N", "no", "Y", "yes"]}).tolist() == [0, 1, 2, 3]
     with pytest.raises(DataError, match="none of the model's 4 levels"):
-        apart.predict(rows)
+        apart.predict({"g": ["TRUE"]})
+    with pytest.raises(DataError, match="none of the model's 2 levels"):
+        model_of(Feature("g", ("0", "1")), 2).predict({"g": ["0", "1", "N"]})
+
+
+@pytest.mark.parametrize(
+    ("label", "what"),
+    [
+        *((label, "amounts") for label in ("COP2{}", "RON 9{}", "PHP {}", "Rs{}")),
+        *((label, "months") for label in ("Jan-2{}", "2023-0{}", "March 202{}", "0{}/2023")),
+    ],
+)
+def test_labels_that_may_be_amounts_or_months_are_fitted_with_a_warning(label, what):
+    sites = {"a": {"g": [label.format(number) for number in (4, 5, 8) * 4], "y": range(12)}}
+    assert pooled(sites)[0].terms == (f"g={label.format(5)}", f"g={label.format(8)}")
+    (warning,) = warnings_of(sites)
+    assert f"column 'g' may hold {what}" in warning
+    assert label.format(4) not in warning
+    assert warnings_of(sites, categorical=("g",)) == []
+
+
+@pytest.mark.parametrize(
+    ("label", "different"), [("CHF {}", 3), ("R$ {}", 3), ("RON {}.5", 3), ("RON {}", 11)]
+)
+def test_amounts_are_refused_if_they_are_plainly_money_or_hardly_recur(label, different):
+    with pytest.raises(DataError, match="carry a unit"):
+        pooled({"a": {"g": [label.format(row % different) for row in range(12)], "y": range(12)}})
 
 
 def older_site(*levels):
