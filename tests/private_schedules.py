@@ -128,12 +128,13 @@ class PrivateSchedule(Schedule):
     def _on_order(self, name, order):
         if order.HasField("circle"):
             self._circles[name] = frozenset((each, v.digest) for each, v in order.circle.members.items())
-        self._asked[name, order.id] = self._circles.get(name)
+        # The total that answers a Measure has only blinded counts of cells, and is not held to the rule.
+        self._asked[name, order.id] = None if order.HasField("measure") else self._circles.get(name)
 
     def _on_report(self, name, report):
         """Answers count when they are sent, whether or not they arrive, and whichever run they are in."""
         self.complaints += [f"{name} sent {field}" for field in undocumented([report])]
-        if not report.HasField("masked"):
+        if not report.HasField("masked") or self._asked[name, report.id] is None:
             return
         circle, table = self._asked[name, report.id], self.world.devices[name].agent._site._table
         start = self.files[name].frame["x0"].tolist().index(table.column("x0").numbers[0])

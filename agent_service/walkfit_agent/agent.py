@@ -238,6 +238,8 @@ class Agent:
                 answer(lambda: site.probe(order.probe), site.numbers)
             case "check":
                 answer(lambda: site.check(order.check))
+            case "epoch" if not site.takes_epochs:
+                answer(site.refuse_epoch)
             case "epoch":
                 self._open_epoch(order, reply)
             case "go" if self.epoch and order.go.epoch == self.epoch.number:

@@ -41,7 +41,11 @@ class Auditor:
         """Record a start, with its rules. Raises InputError if the file will not do."""
         columns = rules.columns.names if rules.columns else None
         held = {"allow-columns": columns, "min-cell": rules.least_cell, "min-rows": int(rules.min_rows)}
-        held |= {"private": rules.private}
+        held |= {
+            "private": rules.private,
+            "no-tokens": rules.no_tokens,
+            "min-sites": int(rules.min_sites or 0),
+        }
         self.file.begin({"agent": self.agent, "event": "start", "rules": held})
 
     def asked(self, leader: str, run: str, order: pb.Order, collector: str = "") -> Entry:

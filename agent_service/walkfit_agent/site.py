@@ -16,12 +16,18 @@ from walkfit_core.maths import arrays
 from walkfit_core.maths.arrays import Metric, Vector
 from walkfit_core.maths.local import LocalObjective, Remembering
 from walkfit_core.maths.rule import Rule, Terms
+from walkfit_core.tables.census import Census
 from walkfit_core.tables.fingerprint import Fingerprint
-from walkfit_core.wire import convert
+from walkfit_core.wire import circles, convert
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.convert import vector
 
 L = TypeVar("L", bound=LocalObjective, covariant=True)
+
+_NO_TOKENS = (
+    "It has --no-tokens, and this job passes vectors between neighbours; "
+    "give the job --algorithm central-newton or central-lbfgs."
+)
 
 
 class Site(ABC, Generic[L]):
@@ -33,6 +39,7 @@ class Site(ABC, Generic[L]):
     def __init__(self, snapshots: Snapshots, rules: Rules) -> None:
         self._snapshots = rules.applied_to(snapshots)
         self._rules = rules
+        self._private = False
         self._plan = 0
         self._objective: L | None = None
         self._surveyed: Vector | None = None
@@ -54,7 +61,35 @@ class Site(ABC, Generic[L]):
     def describe(self, order: pb.Describe) -> pb.Report:
         if self._rules.private and not order.selection.private:
             self._decline("private", "It answers only private jobs; give the job --private.")
-        return self._describe(order)
+        if self._rules.no_tokens and order.has_epochs:
+            self._decline("no-tokens", _NO_TOKENS)
+        self._private = order.selection.private
+        report = self._describe(order)
+        report.min_sites = int(self._rules.min_sites or 0) if self._private else 0
+        return report
+
+    def check_members(self, members: int) -> None:
+        """Decline a private total of so many members, if that is too few for the site."""
+        if reason := circles.too_few_members(self._rules.min_sites or 0, members):
+            self._decline("min-sites", reason)
+
+    @property
+    def takes_epochs(self) -> bool:
+        return not self._rules.no_tokens
+
+    def refuse_epoch(self) -> NoReturn:
+        """Refuse the epoch of a leader that did not say at the start that there would be any.
+
+        A private job has had totals by now, and cannot drop one member. It fails with this site's reason.
+        """
+        self.release()
+        raise RefusedError(
+            pb.Refusal.FAULT if self._private else pb.Refusal.DECLINED, _NO_TOKENS, "no-tokens"
+        )
+
+    def census(self) -> Census:
+        """Return the counts of the cells in the rows that were last measured in a private run."""
+        raise RefusedError(pb.Refusal.FAULT, "It was asked to count cells, in a job that has none.")
 
     def fingerprint(self, run: str, version: pb.Version) -> Fingerprint | None:
         """Return that of the rows which had this version, if the site has rows and still has those."""

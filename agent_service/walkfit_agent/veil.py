@@ -24,6 +24,7 @@ from walkfit_core.maths import arrays, fixed_point, pooling
 from walkfit_core.maths.arrays import Matrix
 from walkfit_core.maths.local import LocalObjective
 from walkfit_core.tables import Layout
+from walkfit_core.tables.census import LEAST_CELL
 from walkfit_core.tables.fingerprint import Fingerprint
 from walkfit_core.wire import circles, convert, summands, suspicions
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -87,6 +88,8 @@ class Veil:
         if kind == "measure":
             self._moments, report = report.moments, pb.Report(done=pb.Nothing())
             self._numeric = suspicions.numeric_columns(convert.from_message(Layout, order.measure.layout))
+            if order.measure.count_cells:
+                report = self._blinded(self._site.census().counts(), order.measure)
         if report.HasField("done"):
             return pb.Report(
                 done=pb.Nothing(), suspicions=report.suspicions or self._mismatches(order.prepare)
@@ -105,6 +108,7 @@ class Veil:
             _refuse("Its rows are not those that the circle names.")
         if len(circle) < LEAST or not {COORDINATOR, COLLECTOR}.isdisjoint(circle):
             _refuse(f"A private total needs {LEAST} sites or more, none of which is a service.")
+        self._site.check_members(len(circle))
         self._changes = dict(order.changes)
         self._check_apart(circle)
         partners = circles.partners(circles.ring(circle), self._name)
@@ -125,6 +129,8 @@ class Veil:
     def pool(self, order: pb.Pool) -> pb.Report:
         if (measured := self._moments) is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not measured its rows.")
+        if order.HasField("cells"):
+            return self._count_cells(order)
         site, centres = convert.moments(measured), convert.vector(order.centres)
         if order.scales:
             transform = convert.from_bytes(order.transform).reshape(-1, len(centres))
@@ -161,6 +167,21 @@ class Veil:
                 same = (held.epoch, held.hop, len(held.value)) == (order.epoch, hop, order.size)
                 total += convert.vector(held.value) if same else math.nan
         return pb.Report(gathered=pb.Gathered(sum=total.tolist()))
+
+    def _count_cells(self, order: pb.Pool) -> pb.Report:
+        census, query = self._site.census(), order.cells
+        if query.values:
+            return self._blinded(census.differing(query.columns, query.values), order)
+        return pb.Report(
+            cells=pb.CellCounts(counts=census.votes(query.columns, query.least).ravel().tolist())
+        )
+
+    def _blinded(self, counts: list[int], order: pb.Measure | pb.Pool) -> pb.Report:
+        """Add secret noise to each count that is large enough, so that the total shows little else of it."""
+        question = self._standing["measure"] + _digest(order)
+        noise = np.frombuffer(self._noise(question, 4 * len(counts)), "<u4")
+        blinded = np.array(counts, np.float64) + noise * (np.array(counts) >= LEAST_CELL)
+        return pb.Report(cells=pb.CellCounts(counts=blinded.tolist()))
 
     def _mismatches(self, order: pb.Prepare) -> list[pb.Suspicion]:
         """The leader cannot see this site's moments, so the site compares them with the fleet's itself."""
@@ -217,7 +238,8 @@ class Veil:
     def _mask(self, order: pb.Order, addends: dict[str, Matrix]) -> pb.Masked:
         circle, keys = self._joined(), self._keys
         assert keys is not None
-        if self._store.of(self._launch)[-1:] != [circle]:
+        # The counts that answer a Measure bind no one to the circle, as another member may yet decline.
+        if not order.HasField("measure") and self._store.of(self._launch)[-1:] != [circle]:
             self._check_apart(circle)  # another leader's may have come between
             self._store.keep(self._launch, circle)
         windows = {name: summands.window(order, name) for name in sorted(addends)}
@@ -255,7 +277,7 @@ class Veil:
             raise RefusedError(pb.Refusal.FAULT, message, RULE, circles.to_message(earlier))
 
 
-def _digest(message: pb.Order | pb.Measure | pb.Prepare | pb.Survey) -> bytes:
+def _digest(message: pb.Order | pb.Measure | pb.Pool | pb.Prepare | pb.Survey) -> bytes:
     return hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
 
 

@@ -48,6 +48,7 @@ class Enclosure:
         Raises Ended if no change would do, and TooFewChanges if the last model should stand.
         """
         circle = self._circle(names)
+        self._check_min_sites(circle)
         if not LEAST <= len(circle) <= limits.MAX_PRIVATE_AGENTS:
             reasons = self._roster.reasons()
             allowed = f"from {LEAST} to {limits.MAX_PRIVATE_AGENTS:,}"
@@ -100,7 +101,9 @@ class Enclosure:
             warnings.append(
                 f"The release of walkfit on {listed(released)} makes its masks from its TLS key, so whoever "
                 "gets that key can open its recorded answers. Nor can it count its changed rows, so two "
-                f"totals of this job may differ by fewer than {circles.LEAST_ROWS} rows; upgrade it."
+                f"totals of this job may differ by fewer than {circles.LEAST_ROWS} rows. Nor can it count "
+                "its cells, so the check for values that only one or two rows of the fleet have was partial; "
+                "upgrade it."
             )
         if lasting:
             warnings.append(
@@ -108,6 +111,15 @@ class Enclosure:
                 "key, so whoever gets that key can open its recorded answers; give it --state DIR."
             )
         return warnings
+
+    def _check_min_sites(self, circle: Circle) -> None:
+        """Leave out the members that would decline so small a circle, before the others are bound to it."""
+        wanted = self._members.min_sites
+        reasons = {name: circles.too_few_members(wanted.get(name, 0), len(circle)) for name in circle}
+        if names := [name for name, reason in reasons.items() if reason]:
+            for name in names:
+                self._members.refuse(name, reasons[name])
+            raise Interrupted(f"the job has too few members for {listed(names)}")
 
     def _count_changes_since_refusals(self, circle: Circle) -> None:
         """Have members describe their rows again, if another leader's total has since come to light."""

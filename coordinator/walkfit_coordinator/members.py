@@ -45,6 +45,8 @@ class Members:
         self.earlier_circles: Sequence[circles.Circle] = ()
         #: The circles that members have answered in under other leaders, as their refusals show.
         self.refused_circles: list[circles.Circle] = []
+        #: By member, the fewest members that it accepts in a private total.
+        self.min_sites: dict[str, int] = {}
         #: By member and then by kind of order, the suspicions that came with its answer.
         self._suspicions: defaultdict[str, dict[str, list[pb.Suspicion]]] = defaultdict(dict)
         self._ring: list[str] = []
@@ -275,6 +277,7 @@ class Members:
         elif kind == "describe":
             if self._gathering:
                 self._awaited.discard(member.name)
+            self.min_sites[member.name] = report.min_sites
             same_key = member.shows_same_key(report.card)
             if not member.describes_same_rows(report):
                 self._on_change(member)

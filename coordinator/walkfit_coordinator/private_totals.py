@@ -8,11 +8,14 @@ from functools import partial
 
 import numpy as np
 
+from walkfit_coordinator import small_cells
 from walkfit_coordinator.signals import Ended
 from walkfit_coordinator.totals import Question, T, Totals
 from walkfit_core.maths import arrays, fixed_point, pooling
+from walkfit_core.maths.arrays import Vector
 from walkfit_core.maths.fixed_point import GarbledError, Total, Window
 from walkfit_core.maths.moments import Moments
+from walkfit_core.tables import Layout
 from walkfit_core.wire import convert, summands
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
@@ -23,7 +26,7 @@ _FLEET = "(the fleet)"
 
 class PrivateTotals:
     def __init__(self, members: Totals, on_opening: Callable[[], None]) -> None:
-        """`members` have been told their circle. `on_opening` is called before any is asked for a summand."""
+        """`members` have been told their circle. `on_opening` is called before any is bound to it."""
         self._members = members
         self._on_opening: Callable[[], None] | None = on_opening
         #: By kind of order, the windows that have had to be widened.
@@ -41,14 +44,23 @@ class PrivateTotals:
         return self._members.lacking(ability)
 
     async def _measure(self, order: pb.Order) -> pb.Report:
-        # Its answers are empty. Whoever is going to refuse does so now, while the circle can still change.
-        await self._members.total(Question(order, lambda reports: None))
+        # Whoever is going to refuse does so at the Measure, while the circle can still change.
+        layout, released = convert.from_message(Layout, order.measure.layout), self.lacking(Ability.LEVEL_3)
+        if released:
+            await self._members.total(Question(order, lambda reports: None))
+        else:
+            counting = pb.Order(measure=order.measure)
+            counting.measure.count_cells = True
+            counts = convert.vector((await self._unmasked(counting)).cells.counts)
+            await small_cells.check_counts(layout, counts, self._count_cells)
         counted = await self._pool(pb.Pool())
         centres = np.nan_to_num(convert.vector(counted.sums) / counted.weight)
         about = await self._pool(pb.Pool(centres=centres.tolist()))
         means, squares = pooling.recentred(
             counted.weight, centres, convert.vector(about.sums), convert.vector(about.squares)
         )
+        if released:
+            small_cells.check_moments(layout, counted.rows, means, squares)
         factor, whitener = None, pooling.Whitener(squares)
         while factor is None and order.measure.with_factor and np.isfinite(squares).all():
             transform = b"" if whitener.transform is None else convert.to_bytes(whitener.transform)
@@ -60,6 +72,9 @@ class PrivateTotals:
         moments.saturated = counted.saturated
         return pb.Report(moments=moments)
 
+    async def _count_cells(self, query: pb.CellQuery) -> Vector:
+        return convert.vector((await self._sum(pb.Order(pool=pb.Pool(cells=query)))).cells.counts)
+
     async def _pool(self, pool: pb.Pool) -> pb.Pooled:
         return (await self._sum(pb.Order(pool=pool))).pooled
 
@@ -67,6 +82,9 @@ class PrivateTotals:
         if on_opening := self._on_opening:
             self._on_opening = None
             on_opening()
+        return await self._unmasked(order)
+
+    async def _unmasked(self, order: pb.Order) -> pb.Report:
         windows = self._windows[order.WhichOneof("content") or ""]
         while True:
             asked = pb.Order(windows={name: convert.to_message(pb.Window, w) for name, w in windows.items()})

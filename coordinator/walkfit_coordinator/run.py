@@ -220,6 +220,7 @@ class Run(Listener):
         self._record.save()
         self.fleet.run, self.fleet.traffic = state.run, state.traffic
         describe = pb.Describe(run=state.run, selection=self._problem.selection, collector=self._collector)
+        describe.has_epochs = not self._job.is_central
         self._members.summon(describe, recall=self._recall and not self._job.private)
         return Transition(State.GATHERING, "the run is resumed" if resumed else "the run is new")
 

@@ -182,6 +182,8 @@ def test_the_rules_and_the_audit_hold_under_either_coordinator(fleet, released, 
         "allow-columns": ["x0", "x1", "x2", "y"],
         "min-cell": 3,
         "min-rows": 0,
+        "min-sites": 0,
+        "no-tokens": False,
         "private": False,
     }
     assert len({line["run"] for line in rest if line.get("neighbours") == ["site1"]}) == 2

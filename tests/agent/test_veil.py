@@ -286,8 +286,10 @@ def test_rules_under_private():
     assert "north" in str(plain)
     strict = Rules(private=True)
     assert "--min-cell is 3" in Device("a", rare, rules=strict).describe().refusal.message
-    assert Device("a", rare.drop(columns="ward"), rules=strict).describe().HasField("description")
-    assert "isolation" in str(Device("a", rare, rules=replace(strict, min_cell=2)).describe())
+    assert "'flag'" in Device("a", rare.drop(columns="ward"), rules=strict).describe().refusal.message
+    assert "isolation" in str(
+        Device("a", rare.drop(columns="flag"), rules=replace(strict, min_cell=2)).describe()
+    )
 
 
 VERSION_1 = {

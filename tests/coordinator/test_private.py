@@ -106,11 +106,11 @@ def test_separation_is_proved(by):
 def test_a_rare_label_stays_and_its_site_takes_part_if_the_fleet_has_it():
     wards = [["a"] * 20 + ["b"] * 10, ["a"] * 29 + ["b"], ["a"] * 29 + ["secret"], ["b"] * 30]
     frames = [frame[:30].assign(ward=ward) for frame, ward in zip(FRAMES, wards, strict=False)]
-    world, said = world_of(frames, private=True), []
+    world, said = world_of(frames, private=True, min_agents=3), []
     world.on_report = lambda name, report: said.append((name, str(report.description), str(report.refusal)))
     result = play(world)
     assert (result.status, list(result.agents_missing)) == ("converged", ["site2"])
-    assert "--min-cell is 3" in result.agents_missing["site2"]
+    assert "'ward' has fewer than 3 rows" in result.agents_missing["site2"]
     coded = [
         frame.assign(**{"ward=b": frame.pop("ward") == "b"}) for frame in frames if "secret" not in str(frame)
     ]

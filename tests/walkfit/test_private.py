@@ -89,7 +89,9 @@ def test_two_fleets_that_share_the_same_rows_out_differently_give_the_same_total
             if isinstance(report, pb.Report) and report.HasField("masked"):
                 answers[report.id][name] = report
         opened = (unmask(pb.Order(), reports) for _, reports in sorted(answers.items()))
-        return [(name, total[name].nearest()) for total in opened for name in sorted(total)]
+        found = [(name, total[name].nearest()) for total in opened for name in sorted(total)]
+        # A count of cells is blinded with noise from 3 rows up.
+        return [(name, np.minimum(sums, 3) if name == "cells.counts" else sums) for name, sums in found]
 
     shuffled = pooled.split(pd.concat(FRAMES).sample(frac=1, random_state=0), 4)
     one, other = totals(FRAMES), totals(shuffled)

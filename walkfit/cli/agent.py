@@ -34,6 +34,8 @@ def agent(
         int | None, Option(help="Nor if a label or class has fewer. Default: 3 if private.", metavar="K")
     ] = None,
     private: Annotated[bool, Option("--private", help="Answer only private jobs.")] = False,
+    min_sites: Annotated[int, Option(help="Decline a private job with fewer members.", metavar="K")] = 0,
+    no_tokens: Annotated[bool, Option("--no-tokens", help="Send nothing to neighbours.")] = False,
     allow_columns: Annotated[
         str | None, Option(help="Let jobs use only these columns.", metavar="A,B,...")
     ] = None,
@@ -72,6 +74,8 @@ def agent(
             min_cell=min_cell,
             allow_columns=None if allow_columns is None else flags.names(allow_columns),
             private=private,
+            no_tokens=no_tokens,
+            min_sites=min_sites,
             audit=audit,
             state=state,
             model_out=model_out,

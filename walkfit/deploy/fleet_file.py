@@ -180,8 +180,8 @@ def _conditions(file: Section) -> Flags:
 
 def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
     data, reading = section.get("data", Path), _given(section, get_type_hints(ReadOptions))
-    counts = _given(section, {"demo_site": int, "min_rows": int, "min_cell": int})
-    rules = _given(section, {"allow_columns": tuple[str, ...], "private": bool})
+    counts = _given(section, {"demo_site": int, "min_rows": int, "min_cell": int, "min_sites": int})
+    rules = _given(section, {"allow_columns": tuple[str, ...], "private": bool, "no_tokens": bool})
     objective, audit = _given(section, {"objective": str}), section.get("audit", Path)
     mount_folder, state = section.get("mount-folder", bool, False), section.get("state", bool, stands)
     model_out, user, node = section.get("model-out", Path), section.get("user"), section.get("node")
@@ -191,7 +191,7 @@ def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
     if (data is None and not objective) != ("demo_site" in counts):
         raise section.error(f"Give {name} its table with `data: FILE`, an `objective`, or else `demo-site`.")
     if any(count < 0 for count in counts.values()):
-        raise section.error("`min-rows`, `min-cell` and `demo-site` must be 0 or more.")
+        raise section.error("`min-rows`, `min-cell`, `min-sites` and `demo-site` must be 0 or more.")
     if state and user and user.partition(":")[0] not in ("0", "root", str(USER_ID)):
         raise section.error(
             f"Only user {USER_ID} can write the volume for `state`; "

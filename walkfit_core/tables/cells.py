@@ -18,21 +18,19 @@ class SmallCellError(DataError):
             f"Its --min-cell is {least}, and fewer complete rows than that share some value of {column!r}; "
             "have the site merge its rare values or lower that limit, or do without the column."
         )
+        self.column = column
 
 
 def checked_cells(
-    table: Table, columns: Iterable[tuple[Column, bool]], complete: Mask, least: int, *, private: bool
+    table: Table, columns: Iterable[tuple[Column, bool]], complete: Mask, least: int
 ) -> tuple[Codes, ...]:
     """For each column that has cells, the cell of each complete row. Raises SmallCellError.
 
     Each column comes with whether it is read as labels. Cells are its own values, and never what a job makes
     of them, or the refusal would confirm a guess at a rare one. None are sought if none could be too small.
-    In a `private` run nothing of a column of numbers leaves unmasked, so only labels have cells.
     """
     groupings = []
     for column, labelled in columns if least > 1 else ():
-        if private and not labelled:
-            continue
         cells = (
             as_labels(table, column).codes[complete]
             if labelled

@@ -134,7 +134,7 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
         warnings.append(f"The weight is 0 in {count:,} of {table.rows:,} rows, which count as dropped.")
 
     read_as = ((each.column, bool(each.labels)) for each in readings)
-    checked_cells(table, read_as, complete, min_cell, private=selection.private)
+    checked_cells(table, read_as, complete, min_cell)
 
     columns, counted = [], []
     for reading in readings:

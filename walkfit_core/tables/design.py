@@ -37,9 +37,7 @@ class Design:
 
 
 @within_memory("the design matrix of this site")
-def encode(
-    table: Table, layout: Layout, *, intercept: bool = False, min_cell: int = 0, private: bool = False
-) -> Design:
+def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: int = 0) -> Design:
     """The table as new arrays. The matrix has a column of ones if `intercept`, and one for each term.
 
     Raises SmallCellError if those rows have a cell of fewer than `min_cell`.
@@ -60,7 +58,7 @@ def encode(
         wanted &= ~np.isnan(offset)
     values, complete = _read_features(table, layout, columns, wanted)
     # First, as the error for an unseen label would tell a right guess at a rare one from a wrong guess.
-    groupings = checked_cells(table, _readings(table, layout), complete, min_cell, private=private)
+    groupings = checked_cells(table, _readings(table, layout), complete, min_cell)
     _check_seen(table, layout, columns, values, complete)
     if layout.classes and (unseen := complete & (y == _UNSEEN)).any():
         raise DataError(f"{table.place(target, unseen)}: the label is none of the fleet's classes.")

@@ -65,6 +65,15 @@ def require_tls(security: Security) -> None:
         raise InputError("--private needs --tls on every service; make the folders with `walkfit certs`.")
 
 
+def too_few_members(min_sites: int, members: int) -> str:
+    """Return why a site with this --min-sites stays out of a circle of so many members, or else nothing."""
+    reason = (
+        f"Its --min-sites is {min_sites:,}, and only {members:,} sites can take part; "
+        "add sites, or have the site lower that limit."
+    )
+    return reason if members < min_sites else ""
+
+
 def banded(rows: int) -> int:
     """Round a count of rows down, so that no small count leaves a site exactly."""
     return max(band for band in _BANDS if band <= rows)

@@ -218,14 +218,18 @@ class Report(_message.Message):
     POOLED_FIELD_NUMBER: _builtins.int
     GATHERED_FIELD_NUMBER: _builtins.int
     SUMMARY_FIELD_NUMBER: _builtins.int
+    CELLS_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     CARD_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
     CHANGES_FIELD_NUMBER: _builtins.int
     SUSPICIONS_FIELD_NUMBER: _builtins.int
+    MIN_SITES_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     dial_me: _builtins.str
     """The agent cannot reach this neighbour, and asks to be dialled by it."""
+    min_sites: _builtins.int
+    """Sent with a Description in a private run: the agent will decline a Circle with fewer members than this."""
     @_builtins.property
     def tally(self) -> Global___Tally:
         """Sent with everything but a Hello."""
@@ -264,7 +268,7 @@ class Report(_message.Message):
 
     @_builtins.property
     def masked(self) -> Global___Masked:
-        """In a private run it stands for each of reading, product, findings, pooled, gathered and summary."""
+        """In a private run it stands for each of reading, product, findings, pooled, gathered, summary and cells."""
 
     @_builtins.property
     def pooled(self) -> Global___Pooled: ...
@@ -272,6 +276,8 @@ class Report(_message.Message):
     def gathered(self) -> Global___Gathered: ...
     @_builtins.property
     def summary(self) -> Global___Summary: ...
+    @_builtins.property
+    def cells(self) -> Global___CellCounts: ...
     @_builtins.property
     def version(self) -> Global___Version:
         """Sent with a Description: the rows that it is of and, in a private run, the agent's card."""
@@ -314,17 +320,19 @@ class Report(_message.Message):
         pooled: Global___Pooled | None = ...,
         gathered: Global___Gathered | None = ...,
         summary: Global___Summary | None = ...,
+        cells: Global___CellCounts | None = ...,
         version: Global___Version | None = ...,
         card: Global___Card | None = ...,
         status: Global___AgentStatus | None = ...,
         changes: Global___Changes | None = ...,
         suspicions: _abc.Iterable[Global___Suspicion] | None = ...,
+        min_sites: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "changes", b"changes", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "cells", b"cells", "changed", b"changed", "changes", b"changes", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "changed", b"changed", "changes", b"changes", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "masked", b"masked", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "suspicions", b"suspicions", "tally", b"tally", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["card", b"card", "cells", b"cells", "changed", b"changed", "changes", b"changes", "checkpoint", b"checkpoint", "content", b"content", "description", b"description", "dial_me", b"dial_me", "done", b"done", "estimate", b"estimate", "findings", b"findings", "gathered", b"gathered", "heartbeat", b"heartbeat", "hello", b"hello", "id", b"id", "masked", b"masked", "min_sites", b"min_sites", "moments", b"moments", "part", b"part", "pooled", b"pooled", "product", b"product", "reading", b"reading", "refusal", b"refusal", "status", b"status", "stuck", b"stuck", "summary", b"summary", "suspicions", b"suspicions", "tally", b"tally", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings", "changed", "masked", "pooled", "gathered", "summary"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["hello", "heartbeat", "description", "moments", "reading", "product", "estimate", "done", "refusal", "checkpoint", "stuck", "dial_me", "part", "findings", "changed", "masked", "pooled", "gathered", "summary", "cells"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
@@ -940,6 +948,7 @@ class Describe(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     EARLIER_FIELD_NUMBER: _builtins.int
     WANTS_LASTING_KEY_FIELD_NUMBER: _builtins.int
+    HAS_EPOCHS_FIELD_NUMBER: _builtins.int
     run: _builtins.str
     collector: _builtins.str
     """HOST:PORT for telemetry, or empty."""
@@ -947,6 +956,8 @@ class Describe(_message.Message):
     """The agent's mask key has already changed in this run. If it has lost the key again, it is to derive one from
     its TLS key, or else a device that is switched off to sleep would never let a total be completed.
     """
+    has_epochs: _builtins.bool
+    """The job's algorithm has epochs, in which agents send to their neighbours. Earlier releases do not say."""
     @_builtins.property
     def selection(self) -> Global___Selection: ...
     @_builtins.property
@@ -968,10 +979,11 @@ class Describe(_message.Message):
         version: Global___Version | None = ...,
         earlier: _abc.Iterable[Global___Version] | None = ...,
         wants_lasting_key: _builtins.bool = ...,
+        has_epochs: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["selection", b"selection", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["collector", b"collector", "earlier", b"earlier", "run", b"run", "selection", b"selection", "version", b"version", "wants_lasting_key", b"wants_lasting_key"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["collector", b"collector", "earlier", b"earlier", "has_epochs", b"has_epochs", "run", b"run", "selection", b"selection", "version", b"version", "wants_lasting_key", b"wants_lasting_key"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -985,10 +997,13 @@ class Measure(_message.Message):
     LOSS_FIELD_NUMBER: _builtins.int
     WITH_FACTOR_FIELD_NUMBER: _builtins.int
     TRIANGLE_FIELD_NUMBER: _builtins.int
+    COUNT_CELLS_FIELD_NUMBER: _builtins.int
     loss: _builtins.str
     with_factor: _builtins.bool
     triangle: _builtins.bool
     """Allows the factor to come as a triangle."""
+    count_cells: _builtins.bool
+    """In a private run: asks for the counts of the layout's cells, in place of `done`."""
     @_builtins.property
     def layout(self) -> Global___Layout: ...
     def __init__(
@@ -998,10 +1013,11 @@ class Measure(_message.Message):
         loss: _builtins.str = ...,
         with_factor: _builtins.bool = ...,
         triangle: _builtins.bool = ...,
+        count_cells: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "loss", b"loss", "triangle", b"triangle", "with_factor", b"with_factor"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count_cells", b"count_cells", "layout", b"layout", "loss", b"loss", "triangle", b"triangle", "with_factor", b"with_factor"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -2573,6 +2589,7 @@ class Pool(_message.Message):
     CENTRES_FIELD_NUMBER: _builtins.int
     SCALES_FIELD_NUMBER: _builtins.int
     TRANSFORM_FIELD_NUMBER: _builtins.int
+    CELLS_FIELD_NUMBER: _builtins.int
     transform: _builtins.bytes
     @_builtins.property
     def centres(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -2582,20 +2599,81 @@ class Pool(_message.Message):
     def scales(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """These ask for `gram` alone, of z = d / scales · transform. The transform is row by row, or empty for none."""
 
+    @_builtins.property
+    def cells(self) -> Global___CellQuery:
+        """If given, it asks for CellCounts alone."""
+
     def __init__(
         self,
         *,
         centres: _abc.Iterable[_builtins.float] | None = ...,
         scales: _abc.Iterable[_builtins.float] | None = ...,
         transform: _builtins.bytes = ...,
+        cells: Global___CellQuery | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cells", b"cells"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cells", b"cells", "centres", b"centres", "scales", b"scales", "transform", b"transform"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Pool: _TypeAlias = Pool  # noqa: Y015
+
+@_typing.final
+class CellQuery(_message.Message):
+    """Asks about columns of numbers that the counts of a Measure have left in doubt."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    LEAST_FIELD_NUMBER: _builtins.int
+    least: _builtins.int
+    """Otherwise it asks for votes, bit by bit, for the values that this many rows of the site share."""
+    @_builtins.property
+    def columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Their places among the layout's columns of numbers."""
+
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """If given, asks how many rows differ from each column's value."""
+
+    def __init__(
+        self,
+        *,
+        columns: _abc.Iterable[_builtins.int] | None = ...,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+        least: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "least", b"least", "values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CellQuery: _TypeAlias = CellQuery  # noqa: Y015
+
+@_typing.final
+class CellCounts(_message.Message):
+    """walkfit_core/tables/census.py defines these. A site gives a count of 3 rows or more as a large random number."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COUNTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        counts: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CellCounts: _TypeAlias = CellCounts  # noqa: Y015
 
 @_typing.final
 class Pooled(_message.Message):

@@ -18,14 +18,14 @@ from walkfit_core.wire import coordinator_pb2 as pb
 
 #: The answers that add up, as paths from a Report. Nothing else that is drawn from the rows can be masked.
 ANSWERS = (
-    *("reading", "product", "pooled", "gathered", "summary"),
+    *("reading", "product", "pooled", "gathered", "summary", "cells"),
     *("findings.examined", "findings.moved", "findings.sounded", "findings.traced"),
 )
 
 #: These fields are many numbers, in units that the fleet has standardised. The rest may have any size.
 _STANDARDISED = (
     *("reading.gradient", "reading.curvature", "product.value", "gathered.sum", "pooled.gram"),
-    *("findings.examined.curvature", "findings.examined.meat"),
+    *("findings.examined.curvature", "findings.examined.meat", "cells.counts"),
 )
 
 #: A number that comes in two parts is added as one.

@@ -38,7 +38,7 @@ class SummarySite(Site[LocalObjective]):
 
     def __init__(self, snapshots: Snapshots, rules: Rules) -> None:
         super().__init__(snapshots, rules)
-        self._rows, self._private = 0, False
+        self._rows = 0
         self._profiles: dict[str, Profile] = {}
 
     def summarise(self, order: pb.Summarise) -> pb.Report:
@@ -68,7 +68,7 @@ class SummarySite(Site[LocalObjective]):
             rules.columns.check(selection.features)
         whole, version = self._snapshots.take(order.run, order.version)
         self._snapshots.discard()
-        self._rows, self._private = whole.rows, selection.private
+        self._rows = whole.rows
         if whole.rows < rules.min_rows:
             self._decline("min-rows", f"It has fewer rows than its minimum of {rules.min_rows}.")
         if self._private and not whole.rows:

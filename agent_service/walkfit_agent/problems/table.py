@@ -13,7 +13,9 @@ from walkfit_agent.snapshot import Snapshots
 from walkfit_core import tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths.arrays import Matrix
+from walkfit_core.maths.leverage import isolates_a_row
 from walkfit_core.maths.rows import Rows
+from walkfit_core.tables.census import LEAST_CELL, Census
 from walkfit_core.tables.column import Codes
 from walkfit_core.tables.description import NUMBER
 from walkfit_core.tables.fingerprint import Fingerprint
@@ -31,10 +33,15 @@ class TableSite(Site[L]):
         self._version = pb.Version()
         self._missing: tuple[str, ...] = ()
         self._question: tuple[tables.Layout, str] | None = None
-        self._intercept, self._private = True, False
+        self._intercept = True
         #: By column, the labels that were too rare to leave in a private run.
         self._withheld: dict[str, list[str]] = {}
         self._encoded: Rows | None = None
+        self._census: Census | None = None
+        #: Whether the leader counts the fleet's cells, and so stops a job that has a small one.
+        self._counts_cells = False
+        #: The layout in which the described rows were found to have no leverage of 1.
+        self._cleared: tables.Layout | None = None
         #: In a private run, the job's columns and the fingerprint of the table's rows in them.
         self._selection = tables.Selection("")
         self._fingerprint: Fingerprint | None = None
@@ -52,9 +59,14 @@ class TableSite(Site[L]):
                 return Fingerprint.of(table, tables.take_inventory(table, self._selection))
         return None
 
+    def census(self) -> Census:
+        if self._census is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not measured its rows.")
+        return self._census
+
     def release(self) -> None:
         super().release()
-        self._table = self._question = self._encoded = None
+        self._table = self._question = self._encoded = self._census = None
 
     def _describe(self, order: pb.Describe) -> pb.Report:
         selection = convert.from_message(tables.Selection, order.selection)
@@ -62,7 +74,7 @@ class TableSite(Site[L]):
         if self._table is None or order.version.digest not in ("", self._version.digest):
             self._table = None  # so that two tables are never in memory at once
             self._table, self._version = self._snapshots.take(order.run, order.version)
-        self._intercept, self._private = selection.intercept, selection.private
+        self._intercept, self._cleared = selection.intercept, None
         self._missing = selection.missing
         table = tables.without_codes(self._table, self._missing, self._rules.least_cell)
         with self._declining_small_cells():
@@ -96,9 +108,12 @@ class TableSite(Site[L]):
         """The rows under a new layout. They are kept for the first plan."""
         self._question = (convert.from_message(tables.Layout, order.layout), order.loss)
         self._forget_plan()
-        self._encoded = None
-        self._encoded = self._encode()[0]
-        return self._encoded
+        self._encoded, self._census, self._counts_cells = None, None, order.count_cells
+        rows = self._encoded = self._encode()[0]
+        if order.count_cells:
+            design = tables.Design(rows.matrix, rows.target, rows.weights, rows.offset)
+            self._census = Census.of(design, self._question[0])
+        return rows
 
     def _take_rows(self) -> Rows:
         """For a local objective, which may overwrite them."""
@@ -117,12 +132,44 @@ class TableSite(Site[L]):
         table = tables.without_codes(self._table, self._missing, self._rules.least_cell)
         with self._declining_small_cells():
             tables.check_codes_are_common(self._table, layout.columns, self._missing, least)
-            tables.check_withheld(table, layout, self._withheld, self._rules.least_shown)
-            design = tables.encode(
-                table, layout, intercept=self._intercept, min_cell=least, private=self._private
-            )
+            self._check_withheld(table, layout)
+            design = tables.encode(table, layout, intercept=self._intercept, min_cell=least)
         self._check_rows(len(design.target))
-        return Rows(design.matrix, design.target, design.weights, design.offset), design.groupings
+        rows = Rows(design.matrix, design.target, design.weights, design.offset)
+        if layout != self._cleared:
+            self._check_leverage(self._features(rows))
+            self._cleared = layout
+        return rows, design.groupings
+
+    def _check_withheld(self, table: tables.Table, layout: tables.Layout) -> None:
+        """A label that no site has given is a small cell of the fleet, for all that any site can tell."""
+        try:
+            tables.check_withheld(table, layout, self._withheld, self._rules.least_shown)
+        except tables.SmallCellError as error:
+            if not self._counts_cells:
+                raise
+            raise InputError(
+                f"Some value of {error.column!r} has fewer than {LEAST_CELL} rows at each site that has it, "
+                "and the totals of a private job could give those rows away; merge the column's rare values, "
+                "or leave out the column with --exclude or the site with --without."
+            ) from None
+
+    def _check_leverage(self, features: Matrix) -> None:
+        rows, terms = len(features), features.shape[1] + 1  # a constant counts, as the means leave too
+        if self._rules.forbids_leverage(rows, terms) and isolates_a_row(features):
+            cause, remedy = (
+                ("it has no more complete rows than the model has terms", "use fewer --features")
+                if rows <= terms
+                else (
+                    "the job's columns together set one row apart",
+                    "use other --features, check for an outlier",
+                )
+            )
+            self._decline(
+                "min-cell",
+                f"Its --min-cell is {self._rules.least_cell}, and {cause}. A row with leverage 1 can be read "
+                f"from the sums; {remedy}, or have the site set that limit to 1.",
+            )
 
     def _check_columns(self, names: Sequence[str]) -> None:
         if self._rules.columns:

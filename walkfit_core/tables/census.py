@@ -1,0 +1,124 @@
+"""A site's part in counting the fleet's cells, which a private job does before it sums any value.
+
+A label or a class is a cell that the layout names, so the sites' counts of it add up. The values in a column
+of numbers have no names, and a rare one must not leave. Such a column has a small cell if all but a few rows
+of the fleet share one value, so a site counts its rows that differ from a value: at first from its own most
+common one, which gives a lower bound, and if need be from the one that the fleet has voted for.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from walkfit_core.tables.column import Floats
+from walkfit_core.tables.design import Design
+from walkfit_core.tables.layout import Layout
+
+#: A private job stops if a cell has rows in the fleet, but fewer than this. No site's count goes higher.
+LEAST_CELL = 3
+
+#: A number is voted for bit by bit.
+BITS = 64
+
+#: Nearly every column shows within this many rows that it varies.
+_FIRST_ROWS = 256
+
+
+def labelled_cells(layout: Layout) -> list[str]:
+    """Return the column of each label and class, in the order in which a census counts them."""
+    classes = len(layout.classes) or 2 * layout.binary
+    return [feature.name for feature in layout.features for _ in feature.levels] + [layout.target] * classes
+
+
+def number_columns(layout: Layout) -> list[str]:
+    """Return the columns of numbers, in the order of a census. An offset and an exposure are used as one."""
+    others = ("" if layout.labelled else layout.target, layout.weights, layout.offset or layout.exposure)
+    return [feature.name for feature in layout.features if not feature.levels] + list(filter(None, others))
+
+
+@dataclass(frozen=True)
+class Census:
+    """The counts of one site's cells, in the rows that take part in a fit."""
+
+    #: The rows in each of the `labelled_cells`.
+    labels: Sequence[int]
+    #: For each of the `number_columns`, the rows that have each value. It is None if LEAST_CELL rows or more
+    #: differ from the most common value, as no cell of the fleet can then be small.
+    numbers: Sequence[Counter[float] | None]
+
+    @classmethod
+    def of(cls, design: Design, layout: Layout) -> Census:
+        labels: list[int] = []
+        numbers: list[Floats] = []
+        for levels, terms in _by_feature(design, layout):
+            if levels:
+                counts = terms.sum(axis=0).astype(int).tolist()
+                labels += [len(terms) - sum(counts)] * (levels - len(counts)) + counts
+            else:
+                numbers.append(terms[:, 0])
+        if layout.labelled:
+            labels += np.bincount(design.target.astype(np.intp), minlength=len(layout.classes) or 2).tolist()
+        else:
+            numbers.append(design.target)
+        numbers += [role for role in (design.weights, design.offset) if role is not None]
+        return cls(labels, [_few_values(column) for column in numbers])
+
+    def counts(self) -> list[int]:
+        """Return the rows of each label, then for each column of numbers those that differ from its mode."""
+        others = (LEAST_CELL if each is None else _others(each, _mode(each)) for each in self.numbers)
+        return [min(count, LEAST_CELL) for count in (*self.labels, *others)]
+
+    def differing(self, columns: Sequence[int], values: Sequence[float]) -> list[int]:
+        """Return for each of these columns of numbers how many rows differ from its value."""
+        pairs = zip((self.numbers[column] for column in columns), values, strict=True)
+        return [
+            LEAST_CELL if each is None else min(_others(each, value), LEAST_CELL) for each, value in pairs
+        ]
+
+    def votes(self, columns: Sequence[int], least: int) -> Floats:
+        """Return for each of these columns the votes cast, and then those for a 1 in each bit.
+
+        Each value that has `least` rows or more gets a vote per row, up to LEAST_CELL.
+        """
+        votes = np.zeros((len(columns), 1 + BITS))
+        for row, column in zip(votes, columns, strict=True):
+            for value, count in (self.numbers[column] or {}).items():
+                if count >= least:
+                    bits = np.unpackbits(np.array([value + 0.0], ">f8").view(np.uint8))  # -0.0 becomes 0.0
+                    row += min(count, LEAST_CELL) * np.append(1.0, bits)
+        return votes
+
+
+def elected(votes: Floats) -> Floats:
+    """Return for each row of the fleet's `votes` the number with the majority's bits, or 0 with none."""
+    return np.packbits(2 * votes[:, 1:] > votes[:, :1], axis=1).view(">f8")[:, 0].astype(np.float64)
+
+
+def _by_feature(design: Design, layout: Layout) -> Iterator[tuple[int, Floats]]:
+    """Yield each feature's number of levels, and its columns of the matrix."""
+    first = design.matrix.shape[1] - len(layout.terms)
+    for feature in layout.features:
+        last = first + len(feature.terms)
+        yield len(feature.levels), design.matrix[:, first:last]
+        first = last
+
+
+def _few_values(column: Floats) -> Counter[float] | None:
+    # A value that all but a few rows have is also the most common one among the first rows.
+    mode = _mode(Counter(column[: 2 * LEAST_CELL].tolist()))
+    for part in (column[:_FIRST_ROWS], column):
+        if len(others := part[part != mode]) >= LEAST_CELL:
+            return None
+    return Counter([*others.tolist()]) + Counter({mode: len(column) - len(others)})
+
+
+def _mode(values: Counter[float]) -> float:
+    return max(values, key=values.__getitem__, default=0.0)
+
+
+def _others(values: Counter[float], value: float) -> int:
+    return values.total() - values[value]
