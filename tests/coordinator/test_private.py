@@ -138,7 +138,8 @@ def test_sleepers_of_whom_only_two_are_ever_awake(algorithm):
         (10 * (index // 2), partial(schedules.keep_hours, world, name, 30, 0.3, switched_off=index % 2))
         for index, name in enumerate(NAMES)
     ]
-    assert_right(play(world, *turns))
+    assert_right(result := play(world, *turns))
+    assert "Restarts kept losing the mask key of site1, site3, site5" in result.warnings[-1]
 
 
 def test_a_fleet_that_is_all_relayed():
