@@ -26,7 +26,13 @@ _NOTE_ROWS = 12
 #: What closes a table that was copied from Markdown. The line that opens it is skipped as a title.
 _FENCE = "```"
 
+#: Units that are as likely to be the names of columns.
+_NAMES_OR_UNITS = frozenset({"year", "month", "week", "day", "hour", "minute", "second", "count", "percent"})
+
 _YEARS = range(1800, 2201)
+
+#: Years that name columns lie at most this far apart, unless they are evenly spaced.
+_YEAR_STEP = 25
 
 
 class Record(NamedTuple):
@@ -99,7 +105,7 @@ def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] |
     if not sample:
         return Header(tuple(map(tidy, given or ())), data_line=1)
     width = usual_width(sample)
-    position = _header_position(sample, width)
+    position, warnings = _header_position(sample, width, origin, given)
     line, cells = sample[position]
     names, below = _names(cells, width), sample[position + 1 :]
     body = _uncommented(below)
@@ -107,7 +113,7 @@ def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] |
     numeric = number_columns(body := body or list(below))
     over_numbers = _at(cells, numeric)
 
-    if given and sorted(map(name_key, given)) != sorted(name_key(name) for name in names if name):
+    if given and not _are_same_names(given, names):
         if len(over_numbers) > 1 and all(map(_is_word, over_numbers)) and not _is_comment(cells):
             raise DataError(
                 f"{origin.at(line)} looks like a header, with other names than --columns gives; "
@@ -116,7 +122,6 @@ def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] |
         first = next((record for record in sample if not _is_title(record.cells, len(given))), sample[0])
         return Header(tuple(map(tidy, given)), first.line)
 
-    warnings: tuple[str, ...] = ()
     has_numbers = any(map(looks_numeric, over_numbers or names))
     if has_numbers and not (given or _names_numbers(over_numbers) or _has_years(cells, body)):
         if not _is_numbered(cells, body):
@@ -124,7 +129,7 @@ def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] |
                 f"{origin.at(line)} holds numbers where the column names should be; "
                 "name the columns with --columns, repeating that row if it is the header."
             )
-        warnings = (
+        warnings += (
             f"{origin.at(line)} holds evenly spaced numbers, which were taken for the column names; "
             "give --columns, repeating that row if it is the header, or with other names if it is data.",
         )
@@ -141,43 +146,97 @@ def number_columns(records: Sequence[Record]) -> list[int]:
     return [column for column, lead in balance.items() if lead > 0]
 
 
-def _header_position(sample: Sequence[Record], width: int) -> int:
-    """Where the header is. It is a comment, as numpy.savetxt writes it, only if no other row will do."""
+def _header_position(
+    sample: Sequence[Record], width: int, origin: Origin, given: Sequence[str] | None
+) -> tuple[int, tuple[str, ...]]:
+    """Where the header is, and a warning if that is in doubt.
+
+    A comment that could name the columns is the header, as numpy.savetxt writes it, unless the row below it
+    plainly is. Names leave the device, so a row that may be data is never preferred to such a comment.
+    """
     kept = [at for at, (_, cells) in enumerate(sample) if not _is_commented_out(cells)]
     if not kept:
-        return _likeliest_header(sample, width)
+        return _likeliest_header(sample, width), ()
     # Lines are counted without the comments, which would otherwise pass for blank lines.
     rows = [Record(sample[at].line - at + place, sample[at].cells) for place, at in enumerate(kept)]
     best = _likeliest_header(rows, width)
-    position, row, body = kept[best], rows[best], rows[best + 1 :]
+    position, row, body = kept[best], rows[best].cells, rows[best + 1 :]
     widths = (width, max(width - 1, 2))  # the rows may end in a separator that the header lacks
-    comments = [
-        at for at in range(position) if at not in kept and len(_names(sample[at].cells, width)) in widths
-    ]
-    if not comments or _is_plainly_header(row.cells, body):
-        return position
-    return max(reversed(comments), key=lambda at: sum(not is_blank([cell]) for cell in sample[at].cells))
+    comments = {
+        at: names
+        for at in reversed(range(position))
+        if at not in kept and len(names := _names(sample[at].cells, width)) in widths
+    }
+    if not comments or (given and _are_same_names(given, _names(row, width))):
+        return position, ()
+    comment = max(comments, key=lambda at: (_filled(comments[at]), not _is_prose(comments[at])))
+    names, numeric = comments[comment], number_columns(body)
+    if not any(map(looks_numeric, row)) and sum(map(_is_word, names)) < sum(map(_is_word, row)):
+        return position, ()
+
+    is_note = _filled(names) < _filled(row) or _is_prose(names, loosely=len(numeric) >= _filled(row))
+    if not is_note or not _may_be_names(row, body):
+        return comment, ()
+    if _is_plainly_names(row, numeric):
+        return position, ()
+    if given:
+        return comment, ()
+    doubt = f"{origin.at(sample[comment].line)} could be a comment, or the header of the rows below it"
+    remedy = "delete it if it is a comment, or remove its # if it is the header."
+    if numeric:
+        raise DataError(f"{doubt}; {remedy}")
+    return comment, (f"{doubt}, and was taken for the header; {remedy}",)
 
 
-def _is_plainly_header(cells: Sequence[Cell], body: Sequence[Record]) -> bool:
-    """Whether a row is neither data nor units."""
+def _is_prose(names: Sequence[str], *, loosely: bool = False) -> bool:
+    """Whether most fields of a comment, or `loosely` any, are phrases, or the # itself is a field."""
+    phrases = sum(" " in name for name in names)
+    return names[0] == "#" or 2 * phrases > (0 if loosely else len(names))
+
+
+def _may_be_names(cells: Sequence[Cell], body: Sequence[Record]) -> bool:
+    """Whether a row shows no sign of being data or units."""
+    numeric = number_columns(body)
     if any(map(looks_numeric, cells)):
-        return _has_years(cells, body) or (
-            _is_numbered(cells, body) and _names_numbers(_at(cells, number_columns(body)))
-        )
+        return _has_years(cells, body) or (_is_numbered(cells, body) and _names_numbers(_at(cells, numeric)))
     words = [tidy(str(cell)) for cell in cells if _is_word(cell)]
-    if all(map(is_unit, words)) and any(len(word) > 1 for word in words):
-        return False
-    if numeric := number_columns(body):
-        return _names_numbers(_at(cells, numeric))
-    return not any(name == cell for _, row in body for name, cell in zip(cells, row, strict=False))
+    are_units = all(map(is_unit, words)) and any(
+        len(word) > 1 and word.lower() not in _NAMES_OR_UNITS for word in words
+    )
+    recurs = len(set(words)) < len(words) or any(
+        name == cell and _is_word(name) for _, row in body for name, cell in zip(cells, row, strict=False)
+    )
+    # The header over row names leaves its first field empty.
+    has_gap = not all(_is_word(cell) for cell in _at(cells, set(numeric) - {0}))
+    return bool(words) and not (are_units or recurs or has_gap)
+
+
+def _is_plainly_names(cells: Sequence[Cell], numeric: Sequence[int]) -> bool:
+    """Whether a row that may be names has several words above numbers, and its others are in their style."""
+    if any(map(looks_numeric, cells)):
+        return True
+    words = {column: tidy(str(cell)) for column, cell in enumerate(cells) if _is_word(cell)}
+    names = [word for column, word in words.items() if column in numeric and _names_numbers([word])]
+    capitals = {name[0].isupper() for name in names}
+    return len(names) > 1 and all(
+        column in numeric or (word.replace("_", "").isalpha() and word[0].isupper() in capitals)
+        for column, word in words.items()
+    )
+
+
+def _are_same_names(given: Sequence[str], names: Sequence[str]) -> bool:
+    return sorted(map(name_key, given)) == sorted(name_key(name) for name in names if name)
+
+
+def _filled(cells: Sequence[Cell]) -> int:
+    return sum(not is_blank([cell]) for cell in cells)
 
 
 def _likeliest_header(sample: Sequence[Record], width: int) -> int:
     """The first of the rows with the most words. Titles have fewer, and units come later."""
     candidates = sample[:_HEADER_ROWS]
     span = min(width, _HEADER_COLUMNS)
-    filled = [sum(not is_blank([cell]) for cell in cells[:span]) for _, cells in candidates]
+    filled = [_filled(cells[:span]) for _, cells in candidates]
     fullest = max(filled)
 
     def rank(position: int) -> tuple[bool, int, bool]:
@@ -209,7 +268,7 @@ def _heads_with_numbers(rows: Sequence[Record], rival: Record) -> bool:
     (line, cells), *body = rows
     numeric = number_columns(body)
     if rival.line < line:
-        return _has_years(cells, body) and sum(not is_blank([cell]) for cell in rival.cells) < len(cells)
+        return _has_years(cells, body) and _filled(rival.cells) < len(cells)
     if rival.line - line != rows.index(rival):  # a blank line sets notes apart from the header
         return False
     is_named = _names_numbers(_at(cells, numeric))
@@ -219,10 +278,16 @@ def _heads_with_numbers(rows: Sequence[Record], rival: Record) -> bool:
 
 
 def _has_years(cells: Sequence[Cell], body: Sequence[Record]) -> bool:
-    """Whether every number in a row is a year, unlike the numbers below them."""
+    """Whether a row's numbers are a series of years, unlike the numbers below them."""
     columns = [column for column, cell in enumerate(cells) if looks_numeric(cell)]
     years = _whole_numbers(_at(cells, columns))
     if not years or len(set(years)) < len(columns) or not all(year in _YEARS for year in years):
+        return False
+    steps = [later - earlier for earlier, later in pairwise(years)]
+    is_even = len(steps) > 1 and len(set(steps)) == 1
+    if len({step > 0 for step in steps}) > 1 or not (
+        is_even or all(abs(step) <= _YEAR_STEP for step in steps)
+    ):
         return False
     below = [cell for _, row in body[:20] for cell in _at(row, columns) if looks_numeric(cell)]
     return 2 * sum(number in _YEARS for number in _whole_numbers(below)) < len(below) or _is_numbered(
@@ -279,13 +344,13 @@ def _is_units(cells: Sequence[Cell], numeric: Sequence[int]) -> bool:
     units = _at(cells, numeric)
     if sum(_names_numbers([unit]) for unit in units) > 1:
         return True
-    # One word above numbers could be a typo, which must be reported. So it has to look like a unit, and the
-    # row may hold nothing that looks like data.
-    words = [tidy(str(cell)) for cell in cells if _is_word(cell)]
-    if any(map(_is_word, units)) and len(words) == 1 and sum(cell in DASHES for cell in cells) > 1:
-        return True  # the dashes say that the other columns have no unit
+    # One word above numbers could be a typo, which must be reported. So it has to be a known unit, and the
+    # rest of the row may hold nothing that could be data, not even a code for a missing value.
+    texts = {column: tidy(str(cell)) for column, cell in enumerate(cells)}
+    filled = {column: text for column, text in texts.items() if text and text.strip("[]()") not in DASHES}
     return any(map(_is_word, units)) and all(
-        is_unit(word) or word.lower().rstrip("s:") == "unit" for word in words
+        (column in numeric and is_unit(text)) or text.lower().rstrip("s:") == "unit"
+        for column, text in filled.items()
     )
 
 

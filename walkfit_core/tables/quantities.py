@@ -44,10 +44,10 @@ _AMOUNT_OR_LABEL = re.compile(r"(?!CHF|EUR|GBP|JPY|USD)[A-Za-z]+\.? ?\d+")
 _QUANTITY = re.compile(rf"([-+]?(?:[$€£¥₹(<>]|[A-Z]{{3}} (?=.*[.,]))? ?){_DIGITS}(\D{{0,8}}|\D{{1,7}}[23])")
 
 _UNIT = re.compile(
-    r"[(\[].+[)\]]|.*[%‰°²³µμΩ].*|\S+/[^\W\d]\S*|per \w+"
+    r"[^\d<>]*[%‰°²³µμΩ].*|per \w+"
     rf"|{_CURRENCY}|[kmcdnuMGh]?(g|m[23]?|[lL]|s|Hz|Pa|bar|Wh?|V|Ah?|J|N|B|mol|cal|eV)|[CFKht]"
     r"|(?i:[km]wh?|[kmg]?hz|[hkm]pa|mah|kcal|[ck]m|m[gl]"
-    r"|mmHg|bpm|rpm|pp[mb]|psi|dBm?|lux|mph|kph|IU|ha|oz|in|ft|mi|pct|percent|deg ?[CF]?|celsius|kelvin"
+    r"|mmHg|bpm|rpm|pp[mb]|psi|dBm?|lux|mph|kph|knots|IU|ha|oz|in|ft|mi|pct|percent|deg ?[CF]?|celsius|kelvin"
     r"|fahrenheit|inch(es)?|feet|(kg|lb|sec|min|hr|yr|second|minute|hour|day|week|month|year|degree|dollar"
     r"|euro|pound|mile|ton|tonne|volt|watt|count|point|(kilo|centi|milli)?(gram|met(er|re)|lit(er|re)))s?)"
 )
@@ -79,5 +79,8 @@ def unit_of(word: str) -> tuple[str, str] | None:
 
 
 def is_unit(word: str) -> bool:
-    """Whether the word is the name of a common unit, or is written as units are: [ppm], m/s, °C."""
+    """Whether the word is a common unit, in brackets or not, or a rate such as beats/min. n/d is neither."""
+    word = word.strip("[]()")
+    if rate := re.fullmatch(r"(?!n/)(?:1|10\^?\d+|[^\W\d]\S*)/(\S+)", word):
+        word = rate[1]
     return bool(_UNIT.fullmatch(word))

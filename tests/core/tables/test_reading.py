@@ -76,6 +76,8 @@ REFUSED = {
     "no header": ("1,2\n3,4\n", "line 1 holds numbers.*--columns"),
     "no header with labels": ("a,?,2\nb,3,4\nc,5,6\n", "line 1 holds numbers.*--columns"),
     "no header but years": ("1990,1994\n2001,2003\n1987,1999\n", "line 1 holds numbers"),
+    "no header but far years": ("a,1890,2040\nb,12,700\nc,5,31\n", "line 1 holds numbers"),
+    "no header but unordered years": ("2001,1990,2005\n12,700,3\n5,31,8\n", "line 1 holds numbers"),
     "no header but counting": ("1,2,3\n4,5,6\n7,8,9\n", "line 1 holds numbers"),
     "typo in the first row": ("g,y\na,kg\nb,2\na,3\n", "line 2, column 'y': text stands"),
     "typo beside a gap": ("x,y\nten,\n1,2\n3,4\n", "line 2, column 'x': text stands"),
@@ -147,21 +149,80 @@ def test_a_row_is_commented_out_only_by_a_mark_and_a_space_outside_quotes(read, 
     assert table.column("id").words == ("a", "# c", "#4", "#")
 
 
-def test_any_word_among_dashes_is_a_unit(read):
-    assert read("x,z,y\n-,-,fathoms\n1,2,3\n4,5,7\n").rows == 2
+@pytest.mark.parametrize("units", ["-,-,kg", "Units,,mg/dL", "[-],[-],(cm)", ",,beats/min", ",,°C"])
+def test_one_known_unit_makes_a_row_of_units(read, units):
+    assert read(f"g,x,y\n{units}\na,2,3\nb,5,7\n").rows == 2
+
+
+@pytest.mark.parametrize(
+    "row", ["F,n/d,NA", "F,(lost),", "m,t,", ",n/s,", ",[lost],", "-,lost,-", ",kg,NA", ",<5%,", ",5mg/L,"]
+)
+def test_a_first_row_with_a_stray_word_is_reported_and_not_skipped_as_units(read, row):
+    with pytest.raises(DataError, match="line 2, column 'x'"):
+        design(read(f"g,x,y\n{row}\nM,2,3\nF,5,7\n"))
 
 
 def test_a_mark_that_begins_every_row_is_data(read):
     assert read("ticket,y\n# 1,5\n# 2,6\n# 3,8\n").column("y").numbers.tolist() == [5, 6, 8]
 
 
-@pytest.mark.parametrize("top", ["# Trial 2, second arm\narm,y\n", "# arm,y\n"])
-def test_a_comment_above_a_table_of_labels(read, top):
-    table = read(top + "a,yes\nb,no\na,no\n")
-    assert (table.names, table.rows) == (("arm", "y"), 3)
+@pytest.mark.parametrize(
+    ("header", "first", "rest"),
+    [
+        ("who,ward,y", "Bo Lind,oncology,awaited", "p{0},general,{0}"),
+        ("who,ward,y", "Bo Lind,oncology,died", "p{0},general,left"),
+        ("who, age, y", "Bo,unknown,awaited", "p{0},4{0},{0}"),
+        ("full name,age,y", "Bo,unknown,awaited", "p{0},4{0},{0}"),
+        ("who,born,y", "Bo,1984,2001", "p{0},4{0},{0}"),
+        ("full name,home ward,y", "Bo,general,awaited", "p{0},general,{0}"),
+    ],
+)
+def test_the_row_below_a_commented_header_is_data(read, header, first, rest):
+    table = read("\n".join([f"# {header}", first, *map(rest.format, range(4))]))
+    assert (table.names, table.warnings) == (tuple(name.strip() for name in header.split(",")), ())
+    assert table.lines[-4:].tolist() == [3, 4, 5, 6]
 
 
-@pytest.mark.parametrize("top", ["", "Survey\n", "# a, b, c, d\n", "Source,Census,,\n"])
+def test_error_codes_below_a_commented_header_are_not_names(read):
+    assert read("# air flow,y\nFAULT,FAULT\n1,2\n3,4\n").names == ("air flow", "y")
+
+
+@pytest.mark.parametrize(
+    ("first", "rest"), [("Bo,oncology,awaited", "p,a,1"), ("Bo,unknown,awaited", "p,4,1")]
+)
+def test_a_comment_that_may_be_the_header_is_refused_without_quoting_the_next_row(read, first, rest):
+    content = f"# full name,home ward,test result\n{first}\n{rest}\n{rest}\n"
+    with pytest.raises(DataError, match="line 1 could be a comment, or the header") as caught:
+        read(content)
+    assert "awaited" not in str(caught.value)
+    assert read(content.removeprefix("# ")).names == ("full name", "home ward", "test result")
+    assert read(content, columns=tuple(first.split(","))).rows == 2
+
+
+def test_above_labels_alone_such_a_comment_is_the_header_with_a_warning(read):
+    table = read("# full name,test result\nBo,awaited\np,clear\nq,clear\n")
+    assert (table.names, table.rows) == (("full name", "test result"), 3)
+    assert "line 1 could be a comment" in table.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("comment", "header", "row"),
+    [
+        ("Weekly visits, clinic 4, raw", "year,week,count", "1,2,3"),
+        ("saved on Friday, by Al", "hour,count", "1,2"),
+        ("Trial 2, second arm, first visit", "id,x,y", "a,2,3"),
+        ("Trial 2,,", "id,arm,y", "a,b,3"),
+        ("p7,b,9", "id,arm,y", "a,b,3"),
+    ],
+)
+def test_a_comment_is_passed_over_for_a_plain_header(read, comment, header, row):
+    table = read(f"# {comment}\n{header}\n{row}\n{row}\n")
+    assert (table.names, table.rows, table.warnings) == (tuple(header.split(",")), 2, ())
+
+
+@pytest.mark.parametrize(
+    "top", ["", "Survey\n", "# First wave, all towns, by post, in May\n", "Source,Census,,\n"]
+)
 @pytest.mark.parametrize(
     ("header", "rows"),
     [
