@@ -57,11 +57,12 @@ def test_a_deputy_is_held_to_no_tokens_too():
     assert list(story.models["site1"][-1].sites) == [name for name in NAMES if name != "site4"]
 
 
-def test_an_epoch_that_was_not_announced_opens_no_link():
+@pytest.mark.parametrize(("private", "cause"), [(False, pb.Refusal.DECLINED), (True, pb.Refusal.FAULT)])
+def test_an_epoch_that_was_not_announced_opens_no_link(private, cause):
     device = Device("a", rules=NO_TOKENS)
-    device.describe(private=False)
+    device.describe(private=private)
     refusal = device.ask(epoch=pb.Epoch(neighbours=[pb.Neighbour(name="b")])).refusal
-    assert (refusal.cause, "--no-tokens" in refusal.message) == (pb.Refusal.DECLINED, True)
+    assert (refusal.cause, "--no-tokens" in refusal.message) == (cause, True)
     device.liaison.agent._host.meet.assert_not_called()
 
 

@@ -196,10 +196,11 @@ def test_what_it_cannot_fit_is_refused(frames, job, complaint):
 
 def test_a_class_that_is_rare_everywhere_stays_on_its_device_in_a_private_run():
     frames = [FRAMES[0].assign(y=["yew", *FRAMES[0]["y"][1:]]), *FRAMES[1:]]
-    result = fit(frames, private=True)
-    assert "--min-cell" in result.agents_missing["site0"]
+    with pytest.raises(InputError, match=r"Site site0: Some value of 'y' .*--without") as stopped:
+        fit(frames, private=True)
+    result = fit(frames, private=True, without=("site0",))
     assert_same(result, statsmodels_fit(ROWS[60:]))
-    assert "yew" not in result.summary()
+    assert "yew" not in result.summary() + str(stopped.value)
 
 
 @pytest.mark.parametrize("dense", [True, False], ids=["full", "diagonal"])

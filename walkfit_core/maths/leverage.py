@@ -41,7 +41,7 @@ def isolates_a_row(features: Matrix) -> bool:
         return np.column_stack([np.ones(len(piece)), piece])
 
     # The columns of a wide design span the same space as those of this square one.
-    square = np.linalg.qr(scaled(slice(None)).T, mode="r").T if size <= len(varies) else None
+    square = triangle([scaled(slice(None)).T], rows).T if size <= len(varies) else None
 
     def pieces() -> Iterator[tuple[slice, Matrix]]:
         for part in blocks(rows, size):

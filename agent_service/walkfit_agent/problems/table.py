@@ -151,7 +151,7 @@ class TableSite(Site[L]):
             raise InputError(
                 f"Some value of {error.column!r} has fewer than {LEAST_CELL} rows at each site that has it, "
                 "and the totals of a private job could give those rows away; merge the column's rare values, "
-                "or leave out the column with --exclude or the site with --without."
+                "do without the column, or leave the site out with --without."
             ) from None
 
     def _check_leverage(self, features: Matrix) -> None:
