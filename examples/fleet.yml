@@ -4,8 +4,8 @@
 #   walkfit deploy examples/fleet.yml --swarm
 version: 1
 name: turbines
-image: registry.example.com/walkfit:0.2.0
-agent-image: registry.example.com/walkfit:0.2.0-agent
+image: registry.example.com/walkfit:0.3.0
+agent-image: registry.example.com/walkfit:0.3.0-agent
 tls: certs
 
 job:
