@@ -228,6 +228,8 @@ class Schedule:
             private=self.PRIVATE,
             seed=seed,
         )
+        if self.PRIVATE and seed % 3:  # most private jobs have the default, which passes no tokens
+            job = Job(target="y", loss=loss, private=True, seed=seed)
         self.faults_end = random.random() < 0.75
         self.standing = random.random() < self.STANDING
         self.followed = self.standing and self.faults_end and random.random() < self.FOLLOWED

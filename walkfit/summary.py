@@ -76,7 +76,8 @@ def _minimum(result: Record) -> list[str]:
 def _headline(result: Record) -> str:
     cause = "missing values" + (" or a weight of 0" if result.model and result.model.layout.weights else "")
     dropped = f" ({result.rows_dropped:,} more dropped for {cause})" if result.rows_dropped else ""
-    data = f"{count(result.rows, 'row')} on {count(len(result.agents), 'agent')}{dropped}"
+    rows = f"{count(result.rows, 'row')} on " if result.rows else ""  # a run may end before any is counted
+    data = f"{rows}{count(len(result.agents), 'agent')}{dropped}"
     lines = [f"{result.status}: {result.target}, {result.loss} loss, {data}", result.reason]
     lines.append(_PRIVATE * result.private)
     if result.model and result.model.layout.binary:

@@ -448,7 +448,8 @@ class Run(Listener):
         if self.withheld:
             self._events.withheld(ending.reason)
             if self._watch:
-                self._watch(Progress("more changed rows", 0, *[len(outcome.agents)] * 2, 0, 0, 0, math.inf))
+                agents = len(outcome.agents)
+                self._watch(Progress("more changed rows", 0, agents, agents, 0, 0, 0, math.inf))
         else:
             self._events.release()
             self._events.finished(outcome)

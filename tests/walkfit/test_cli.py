@@ -25,6 +25,12 @@ def files(tmp_path, monkeypatch):
     return [path.name for path in pooled.write(FRAMES, tmp_path).values()]
 
 
+def test_a_list_that_is_given_twice_is_warned_of(files):
+    fitted = walkfit("fit", *files, "--target", "y", "--features", "x0", "--features", "x1", "--json")
+    assert "x0" not in json.loads(fitted.stdout)["coefficients"]
+    assert "Only the last --features counts" in fitted.stderr
+
+
 def test_fit_then_predict(files):
     fitted = walkfit("fit", *files, "--target", "y", "--json", "--out", "model.json", "--report", "run.html")
     result = json.loads(fitted.stdout)

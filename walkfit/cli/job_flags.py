@@ -52,7 +52,7 @@ def _group(options: Iterable[Option]) -> Callable[..., dict[str, Any]]:
         fields = {
             option.name: _field(option, value)
             for name, option in by_flag.items()
-            if (value := values[name]) is not None and value is not False
+            if (value := values[name]) is not None and value is not False and value != []
         }
         if fields.get("features") == () and not fields.get("intercept_only"):
             _log.warning(EMPTY_FEATURES)
@@ -67,7 +67,7 @@ def _parameter(option: Option) -> inspect.Parameter:
     if option.kind is bool:
         kind, default = bool, False
     else:
-        kind, default = (str if option.kind == _NAMES else option.kind) | None, None
+        kind, default = (list[str] if option.kind == _NAMES else option.kind) | None, None
     described = typer.Option(flag(name), help=help.text, metavar=help.metavar, show_default=False)
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, described]
@@ -75,7 +75,12 @@ def _parameter(option: Option) -> inspect.Parameter:
 
 
 def _field(option: Option, value: Any) -> Any:
-    return flags.names(value) if option.kind == _NAMES else not value if option.negated else value
+    if option.kind != _NAMES:
+        return not value if option.negated else value
+    if len(value) > 1:
+        repeated = flag(option.flag_name)
+        _log.warning("Only the last %s counts; to give several values, separate them with commas.", repeated)
+    return flags.names(value[-1])
 
 
 every = _group(OPTIONS.values())

@@ -84,10 +84,6 @@ class LevelIndex:
             meaning: position for position, meaning in enumerate(map(answer, answers)) if meaning is not None
         }
 
-    def find(self, label: str) -> int | None:
-        """The position of the one level that `label`, taken alone, can mean, or None."""
-        return self.find_all([label])[0]
-
     def find_all(self, labels: Collection[str]) -> list[int | None]:
         """The position of each of one file's labels, or None for one that is no level."""
         holds_answers = are_answers(labels)

@@ -29,10 +29,13 @@ def is_about_last_line(warning: str) -> bool:
 def reticent(
     inventory: Inventory, selection: Selection, least: int
 ) -> tuple[Description, dict[str, list[str]]]:
-    """The description with no count for any column, and by column the labels that have under `least` rows."""
+    """Return the description with no count for any column, and without labels that have under `least` rows.
+
+    With it come all the labels of each column that has such a label, for `check_withheld`.
+    """
     description, columns, withheld = inventory.description, [], {}
     for described, (column, counts) in zip(description.columns, inventory.columns, strict=True):
-        withheld[column.name] = [label for label, count in counts.items() if count < least]
+        withheld[column.name] = list(counts) if min(counts.values(), default=least) < least else []
         levels = tuple(label for label in described.levels if counts[label] >= least)
         # A job that names both classes fails on any other. One that names only one has no need to know.
         others = described.has_other_levels and bool(selection.positive and selection.negative)
@@ -57,5 +60,5 @@ def check_withheld(table: Table, layout: Layout, withheld: Mapping[str, Sequence
         known[layout.target] = layout.classes
     for name, levels in known.items():
         column = table.column(name).name
-        if None in map(LevelIndex(levels).find, withheld.get(column, ())):
+        if None in LevelIndex(levels).find_all(withheld.get(column, ())):
             raise SmallCellError(column, least)

@@ -413,6 +413,8 @@ def test_a_rare_answer_has_a_place_under_another_spelling():
     check_withheld(table, Layout("y", (Feature("g", ("no", "yes")),)), {"g": ["Y"]}, 3)
     with pytest.raises(SmallCellError):
         check_withheld(table, Layout("y", (Feature("g", ("no",)),)), {"g": ["Y"]}, 3)
+    with pytest.raises(SmallCellError):  # beside 0 and 1, N is a third label
+        check_withheld(table, Layout("y", (Feature("g", ("0", "1")),)), {"g": ["0", "1", "N"]}, 3)
 
 
 def test_a_model_with_two_codes_for_one_number_is_closed_to_older_readers():
