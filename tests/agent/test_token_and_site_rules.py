@@ -6,14 +6,17 @@ from contextlib import ExitStack
 import pytest
 
 import walkfit
-from tests import pooled
+from tests import objectives, pooled
 from tests.agent.test_veil import Device, circle_of
 from tests.agent.test_veil import fleet as devices_named
 from tests.coordinator.stories import FRAMES, NAMES, assert_right, play, world_of
 from tests.coordinator.test_deputies import Story
 from walkfit import certs
 from walkfit.simulator.describing import DescribedWorld
+from walkfit.simulator.world import World
 from walkfit_agent.rules import Rules
+from walkfit_agent.sources import HeldSource
+from walkfit_coordinator.job import Job
 from walkfit_coordinator.summary_run import SummaryRequest
 from walkfit_core.errors import InputError
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -91,6 +94,17 @@ def test_a_private_description_goes_on_without_just_the_site_that_wants_more_mem
     summary = world.describe()
     assert (summary["agents"], summary["rows"]) == (NAMES[1:], sum(map(len, FRAMES[1:])))
     assert "--min-sites is 7" in summary["reasons_missing"]["site0"]
+
+
+@pytest.mark.parametrize(("private", "rules"), [(False, NO_TOKENS), (True, Rules(min_sites=5))])
+def test_both_rules_hold_for_objectives(private, rules):
+    sites = objectives.fitting(objectives.HYPERBOLA, sites=4)
+    world = World(
+        Job(start=("0",) * 4, private=private), dict(zip(NAMES, map(HeldSource, sites), strict=False))
+    )
+    world.rules["site0"] = rules
+    outcome = world.play()
+    assert (outcome.status, list(outcome.agents)) == ("converged", NAMES[1:4])
 
 
 def test_the_site_itself_declines_a_circle_that_is_too_small():
