@@ -19,9 +19,9 @@ from benchmarks.common import row, run_parts
 from tests import public_sets
 from tests.clean_columns import SHAPES
 from tests.public_sets import PublicSet
-from walkfit_coordinator.problems.suspects import sentences
+from walkfit_coordinator.problems import suspects
 from walkfit_core.maths import moments
-from walkfit_core.maths.screening import find_codes
+from walkfit_core.maths.screening import Columns, compare, find_codes
 from walkfit_core.wire.coordinator_pb2 import Suspicion
 from walkfit_core.wire.suspicions import of_mismatches
 
@@ -29,6 +29,7 @@ from walkfit_core.wire.suspicions import of_mismatches
 Fault = Callable[[Any, np.random.Generator], Any]
 
 _CODES = (-200, -999, -9999, -99, -1, 999, 9999, 99999, 999.9, 255, 32767, -32768, 65535)
+_SURVEY_CODES = (9, 99, -1, -9, -99)
 _OVERFLOWS = (3.4e38, -3.4028235e38, 9.96921e36, 1.7e308, 4294967295, 2147483647, 1e20)
 _TEMPERATURES = ("AT", "T", "TIT", "TAT")
 
@@ -66,6 +67,18 @@ FAULTS: dict[str, tuple[str, Fault]] = {
     "1/2 for 0/1": ("binary", lambda column, random: column + 1),
 }
 
+#: These are planted in a generated survey, and are no part of the total for the public sets.
+SURVEY_FAULTS: dict[str, tuple[str, Fault]] = {"survey code in 3%": ("scale", cells(_SURVEY_CODES, 0.03))}
+
+
+def survey(seed: int) -> PublicSet:
+    """Four questions with answers from 1 to 5, some of them lopsided, at sites of 50 to 800 rows."""
+    random, sites = np.random.default_rng(seed), {}
+    for rows in (50, 100, 200, 400, 800):
+        answers = pd.DataFrame({f"q{i}": SHAPES["scale from 1 to 5"](random, rows) for i in range(4)})
+        sites[f"site-{rows:03}"] = answers.assign(y=answers.sum(axis=1) + random.normal(size=rows))
+    return PublicSet(sites, "y")
+
 
 def columns_of(data: PublicSet, sort: str) -> list[str]:
     whole = pd.concat(data.sites.values()).select_dtypes("number")
@@ -75,6 +88,7 @@ def columns_of(data: PublicSet, sort: str) -> list[str]:
         "measured": [name for name in whole if whole[name].nunique() > 10],
         "temperature": [name for name in whole if name in _TEMPERATURES],
         "binary": binary,
+        "scale": [name for name in whole if set(whole[name]) == {1, 2, 3, 4, 5}],
     }[sort]
 
 
@@ -86,13 +100,17 @@ def screened(sites: Mapping[str, Any], column: str) -> list[list[str]]:
         measured = [moments.measure(np.empty((len(each), 0)), each, with_factor=False) for each in numbers]
         fleet = moments.pool(measured)
         together = of_mismatches(measured, fleet, {0: column})
-        # A site that an open job does not suspect cannot suspect itself.
+        # Asking every site in turn is slow, so one comparison first picks out those with something to say.
+        figures = np.array(
+            [[each.rows, each.weight, *each.means, *each.squares] for each in [fleet, *measured]]
+        )
+        picked = compare(Columns.of(*figures[1:].T[:, :, None]), Columns.of(*figures[0, :, None]), [column])
         alone = [
-            found and of_mismatches([site], fleet, {0: column})[0]
-            for site, found in zip(measured, together, strict=True)
+            of_mismatches([site], fleet, {0: column})[0] if found else []
+            for site, found in zip(measured, picked[:, 0], strict=True)
         ]
     return [
-        sentences({name: own + other for name, own, other in zip(sites, codes, found, strict=True)})
+        list(suspects.warnings({name: a + b for name, a, b in zip(sites, codes, found, strict=True)}))
         for found in (together, alone)
     ]
 
@@ -124,10 +142,12 @@ def least_squares(sites: dict[str, pd.DataFrame], target: str) -> tuple[Any, Any
         return coefficients, np.sqrt(variance * (inverse**2).sum(axis=1))
 
 
-def trials(sets: dict[str, PublicSet], count: int, seed: int) -> Iterator[tuple[str, bool, list[bool]]]:
+def trials(
+    sets: dict[str, PublicSet], faults: dict[str, tuple[str, Fault]], count: int, seed: int
+) -> Iterator[tuple[str, bool, list[bool]]]:
     """For each trial: its kind of fault, whether that matters, and whether each kind of job caught it."""
     clean = {name: least_squares(data.sites, data.target) for name, data in sets.items()}
-    for number, (kind, (sort, plant)) in enumerate(FAULTS.items()):
+    for number, (kind, (sort, plant)) in enumerate(faults.items()):
         random = np.random.default_rng([seed, number])
         suited = [(name, columns) for name, data in sets.items() if (columns := columns_of(data, sort))]
         for trial in range(count):
@@ -147,9 +167,11 @@ def trials(sets: dict[str, PublicSet], count: int, seed: int) -> Iterator[tuple[
 
 def planted(count: int = 100, seed: int = 0) -> None:
     results = defaultdict(list)
-    for kind, matters, caught in trials(public_sets.without_codes(), count, seed):
+    for kind, matters, caught in trials(public_sets.without_codes(), FAULTS, count, seed):
         results[kind].append([matters, *caught])
     results["all"] = [each for kind in FAULTS for each in results[kind]]
+    for kind, matters, caught in trials({"survey": survey(seed)}, SURVEY_FAULTS, count, seed):
+        results[kind].append([matters, *caught])
     row("", "planted", "open", "private", "that matter", "open", "private")
     for kind, found in results.items():
         table = np.array(found)

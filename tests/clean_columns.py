@@ -19,5 +19,10 @@ SHAPES = {
     "counts": lambda random, n: 1.0 * random.poisson(10 ** random.uniform(-1, 1), n),
     "overdispersed counts": lambda random, n: 1.0 * random.negative_binomial(0.3, 0.01, n),
     "saturating at 255": lambda random, n: random.normal(200, 50, n).round().clip(0, 255),
+    "scale from 1 to 5": lambda random, n: 1.0 + random.choice(5, n, p=random.dirichlet([3] * 5)),
+    "sparse counts": lambda random, n: 1.0 * random.negative_binomial(0.3, 0.4, n),
+    "whole degrees near 0": lambda random, n: random.normal(4, 2, n).round(),
+    "prices ending in 9": lambda random, n: random.choice([19.0, 29, 59, 99, 249, 999], n),
+    "block of identifiers": lambda random, n: np.arange(n) + 1.0 + 10_000 * random.integers(12),
     "constant at a site": lambda random, n: np.full(n, float(random.integers(20, 90))),
 }

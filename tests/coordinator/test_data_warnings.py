@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import walkfit
-from tests import public_sets
+from tests import pooled, public_sets
 from tests.fleet import WALKFIT
 from tests.fleet import walkfit as command
 from tests.private_schedules import undocumented
@@ -167,6 +167,30 @@ def test_a_strict_job_fails_on_spellings_of_labels_but_not_on_an_idle_flag():
     result = fit(sites, strict=True)
     assert result.status == "failed"
     assert "'sex'" in result.reason
+
+
+def test_a_strict_job_passes_an_altitude_of_zero_and_blocks_of_identifiers():
+    sites = {
+        name: rows.assign(altitude=height, ticket=np.arange(80) + 100_000 * place)
+        for place, ((name, rows), height) in enumerate(zip(rooms().items(), (0, 910, 840, 990), strict=True))
+    }
+    assert fit(sites, strict=True).converged
+
+
+def test_a_strict_job_passes_two_sites_that_a_conversion_fits_by_chance():
+    first, second, _ = pooled.generate([100] * 3)
+    assert fit({"site0": first[:99], "site1": second}, strict=True).converged
+
+
+@both
+def test_a_hospital_that_wrote_zero_for_cholesterol(public_data, private):
+    names = public_sets.HEART_COLUMNS.split(",")
+    sites = {
+        file.suffixes[0][1:]: pd.read_csv(file, names=names, na_values="?")
+        for file in public_data.glob("heart-disease/*.data")
+    }
+    [warning] = fit(sites, "thalach", features=["chol", "age"], private=private).warnings
+    assert warning.startswith("Site switzerland: column 'chol' has the same value in every row")
 
 
 def test_a_strict_job_fails_on_twins():

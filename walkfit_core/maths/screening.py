@@ -1,7 +1,8 @@
 """Screening columns of numbers for missing-value codes, overflows, and sites that use other units.
 
 Being unusual is never enough, because sites differ and tails are heavy. A value must also be one that people
-or machines use as a code, and a site's difference must also be one that a change of units would make.
+or machines use as a code, or one that the column's own tail cannot explain. A site's difference must also be
+one that a change of units would make.
 docs/data-quality.md gives the rules in words.
 """
 
@@ -32,38 +33,45 @@ _OVERFLOW = 1e20
 #: A value is an overflow, whatever its digits, if it is this many ranges away from a varied column.
 _ASTRAY = 1e4
 
+#: A gap of this many ranges sets apart even a weak code, or any value if the column's tails are light.
+_WIDE = 3
+
+#: A tail is taken not to explain a value that it would give less often than this.
+_CHANCE = 1e-3
+
 #: How many distinct values at each end of a column can be codes.
 _MAX_CODES = 4
 
 #: A column has a shape to judge by once it has this many distinct values, and a site with as many rows.
 _ENOUGH = 10
 
+#: A difference of more than this many standard deviations, or standard errors, is not put down to chance.
+_FAR = 3.0
+
 
 def find_codes(values: Vector) -> list[float]:
-    """The values at the ends of a column that look like codes or overflows, and that dominate its spread."""
+    """The values at the ends of a column that dominate its spread, and look like codes or gross errors."""
     if not len(values) or not _has_candidate(values):
         return []
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) == 1:
         return [only] if (only := float(distinct[0])) < 0 and _is_unmistakable(only) else []
-    # The candidates at both ends are set aside together, so that -9999 cannot hide 9999.
     inner = distinct[_MAX_CODES:-_MAX_CODES]
-    reach = _ASTRAY * np.ptp(inner) if len(inner) >= _ENOUGH else np.inf
 
-    def is_astray(value: float) -> bool:
-        return bool(len(inner) and abs(value - inner[0]) > reach)
+    def is_candidate(value: float) -> bool:
+        return _is_code(value) or (len(inner) > 1 and _gap(value, inner) > _WIDE * _range(inner))
 
+    # The candidates at both ends are set aside together, so that -9999 cannot hide 9999.
     low, high = 0, len(distinct)
     for _ in range(_MAX_CODES):
         for end in sorted((low, high - 1), key=lambda end: -abs(distinct[end])):
-            if high - low > 1 and (_is_code(distinct[end]) or is_astray(distinct[end])):
+            if high - low > 1 and is_candidate(float(distinct[end])):
                 low, high = (low + 1, high) if end == low else (low, high - 1)
 
     def stands_apart(place: int) -> bool:
-        value, rest = float(distinct[place]), slice(low, high)
-        if is_astray(value):
-            return bool(np.abs(distinct[rest] - value).min() > _ASTRAY * np.ptp(distinct[rest]))
-        return _dominates(value, int(counts[place]), distinct[rest], counts[rest])
+        value, count = float(distinct[place]), int(counts[place])
+        rest = distinct[low:high], counts[low:high]
+        return (_is_code(value) and _dominates(value, count, *rest)) or _is_gross(value, count, *rest)
 
     # From the inside outwards, each candidate that does not stand apart rejoins the column.
     while rejoining := [
@@ -82,7 +90,17 @@ def _has_candidate(values: Vector) -> bool:
     if _is_code(low) or _is_code(high):
         return True
     sample = np.sort(values[:: max(len(values) // 100, 1)])
-    return high - low > _ASTRAY * float(sample[-1 - len(sample) // 4] - sample[len(sample) // 4])
+    middle, most = (_range(sample[cut : len(sample) - cut]) for cut in (len(sample) // 4, len(sample) // 10))
+    return high - low > min(_ASTRAY * middle, (1 + _WIDE) * most)
+
+
+def _range(ordered: Vector) -> float:
+    return float(ordered[-1]) - float(ordered[0])
+
+
+def _gap(value: float, ordered: Vector) -> float:
+    """How far a value lies outside the range of some sorted values."""
+    return max(float(ordered[0]) - value, value - float(ordered[-1]))
 
 
 def _digits(value: float) -> str:
@@ -114,32 +132,68 @@ def _is_unmistakable(value: float) -> bool:
 
 def _dominates(code: float, count: int, others: Vector, counts: NDArray[np.intp]) -> bool:
     """Whether a code in `count` rows stands apart from the sorted `others`, which have `counts` rows each."""
-    rows, extent = int(counts.sum()), float(others[-1] - others[0])
-    gap = max(float(others[0]) - code, code - float(others[-1]))
+    rows, extent, gap = int(counts.sum()), _range(others), _gap(code, others)
+    inwards = slice(None, _ENOUGH) if code < others[0] else slice(None, -_ENOUGH - 1, -1)
+    nearest = counts[inwards]
     is_varied = len(others) >= _ENOUGH
     if abs(code) >= _OVERFLOW:
         return abs(code) > _ASTRAY * float(np.abs(others).max())
-    if _is_unmistakable(code):
-        if gap > extent:
-            return True
-    elif code == 0:
+    if code == 0:
         # Zero is usually a true reading, as of a machine that is off. Only a rare one is taken for a dropout,
         # and a small site cannot show that it is rare.
         return is_varied and gap > 2 * extent and 20 * (count + 3) < rows
-    elif gap > (3 if is_varied else 30) * extent > 0:
+    if code > 0 and _are_prices(others[inwards]):
+        return gap > 10 * _WIDE * extent
+    skips_scale = gap > 1 and _is_scale(others, counts)
+    has_shape = is_varied or skips_scale
+    if (_is_unmistakable(code) and gap > extent) or gap > (1 if has_shape else 10) * _WIDE * extent > 0:
         return True
-    # A tail thins out. It does not resume, after a gap, with one value that is commoner than its neighbours.
-    nearest = counts[:_ENOUGH] if code < others[0] else counts[-_ENOUGH:]
-    is_spike = count >= 3 * np.median(nearest)
-    has_lone_sign = code < 0 <= others[0]
-    if not is_varied or not (is_spike or has_lone_sign):
+    # A tail thins out. It does not resume, after a gap, with one value that is commoner than its neighbours,
+    # and it does not stop at a well-filled whole number and then skip the next. A scale has no tail.
+    is_spike = is_varied and count >= 3 * np.median(nearest)
+    is_off_scale = skips_scale and nearest[0] >= _ENOUGH and counts.min() > 1
+    has_lone_sign = has_shape and code < 0 <= others[0]
+    if not (is_spike or is_off_scale or has_lone_sign):
         return False
     mean = float(np.average(others, weights=counts))
     spread = float(np.sqrt(np.average((others - mean) ** 2, weights=counts)))
     share = count / (count + rows)
-    is_apart = gap > spread or (is_spike and has_lone_sign)
+    is_apart = is_off_scale or (is_spike and has_lone_sign) or gap > (1 if is_spike else _FAR) * spread
     # It dominates if it doubles the column's range, or adds a tenth to its variance.
     return gap > extent or bool(is_apart and share * (code - mean) ** 2 > spread**2 / 10)
+
+
+def _are_prices(values: Vector) -> bool:
+    """Whether most of several values end in 9, as 49 and 19.99 do. Nines are then no sign of a code."""
+    return len(values) > 1 and sum(_digits(value).endswith("9") for value in values.tolist()) > 0.75 * len(
+        values
+    )
+
+
+def _is_scale(values: Vector, counts: NDArray[np.intp]) -> bool:
+    """Whether sorted values are a run of whole numbers, most of them in several rows, as a survey's are."""
+    is_run = len(values) > 1 and _range(values) == len(values) - 1 and not (values % 1).any()
+    return is_run and 2 * int((counts >= _ENOUGH / 2).sum()) > len(values)
+
+
+def _is_gross(value: float, count: int, others: Vector, counts: NDArray[np.intp]) -> bool:
+    """Whether a value, whatever its digits, is too far from the `others` to belong to their tail."""
+    rows, extent, gap = int(counts.sum()), _range(others), _gap(value, others)
+    if len(others) < _ENOUGH or gap <= _WIDE * extent:
+        return False
+    if gap > _ASTRAY * extent:
+        return True
+    if 20 * count > rows:
+        return False  # A common value is a second state, such as a machine on standby.
+    median = others[np.searchsorted(counts.cumsum(), rows / 2)]
+    distances = np.sort(np.repeat(np.abs(others - median), np.where(others == median, 0, counts)))
+    # Hill's estimate of the tail's weight, from the k largest distances, is 1/α if the tail falls as x^−α.
+    # In such a tail, the next step up in log distance exceeds s with the chance (1 + s/(k·weight))^−k.
+    k = min(len(distances) // 4, max(len(distances) // 10, 3 * _ENOUGH))
+    weight = np.log(distances[-k:] / distances[-k - 1]).mean()
+    step = np.log(abs(value - median) / distances[-1])
+    has_finite_variance = weight < 1 / 2
+    return bool(has_finite_variance and step > k * weight * (_CHANCE ** (-1 / k) - 1))
 
 
 # Sites in other units.
@@ -171,9 +225,6 @@ _TEMPERATURE_NAME = re.compile(r"^t$|(?<![a-z])temp|celsius|fahrenheit|kelvin|°
 #: Pounds in a kilogram, centimetres in an inch, feet in a metre, and km/h in a m/s.
 _FACTORS = (2.20462, 2.54, 3.28084, 3.6)
 
-#: A difference of more than this many standard deviations, or standard errors, is not put down to chance.
-_FAR = 3.0
-
 #: What is left of a total after taking one site out is rounding error, below this share of the total.
 _ROUNDING = 1e-6
 
@@ -198,6 +249,16 @@ class Columns:
     def size(self) -> Vector:
         """The root mean square."""
         return np.hypot(self.mean, self.spread)
+
+    @property
+    def is_constant(self) -> Mask:
+        """Whether a column has one value, but for the rounding of its mean."""
+        return np.asarray(self.spread <= 1e-12 * np.abs(self.mean))
+
+    @property
+    def is_counter(self) -> Mask:
+        """Whether a column numbers the rows: n consecutive whole numbers have the variance (n² − 1)/12."""
+        return np.asarray(np.abs(12 * self.spread**2 / (self.rows**2 - 1) - 1) < _ROUNDING)
 
     def without(self, site: Columns) -> Columns:
         """The fleet's columns, had `site` not been in it."""
@@ -232,7 +293,8 @@ def compare(site: Columns, fleet: Columns, names: Sequence[str]) -> NDArray[np.i
         # One value alone may be a property of the site, unless the site is one among many.
         shows_coding = (rest.spread > 0) & ((site.spread > 0) | (rest.rows > _ENOUGH * site.rows))
         rules = [
-            (~np.isfinite(fleet.size) | (fewest < 3) | (ours & theirs).any(axis=0), Mismatch.NONE),
+            (~np.isfinite(fleet.size) | (fewest < 3), Mismatch.NONE),
+            ((ours & theirs).any(axis=0) | site.is_counter, Mismatch.NONE),
             (ours.any(axis=0) & theirs.any(axis=0) & shows_coding & (fewest >= _ENOUGH), Mismatch.RECODED),
             (_is_stuck(site, rest) & (fewest >= _ENOUGH), Mismatch.STUCK),
             (_is_multiple(site, rest), Mismatch.LARGER),
@@ -242,11 +304,27 @@ def compare(site: Columns, fleet: Columns, names: Sequence[str]) -> NDArray[np.i
     return np.select([holds for holds, _ in rules], [int(mismatch) for _, mismatch in rules])
 
 
-def odd_codings(sites: Columns) -> Mask:
-    """Where each site's own figures are known: those whose two-valued column is not coded as most sites' is.
+def compare_all(sites: Columns, fleet: Columns, names: Sequence[str]) -> NDArray[np.intp]:
+    """The same where every site's own figures are known, which show what the fleet's totals cannot."""
+    found, present = compare(sites, fleet, names), sites.rows > 0
+    with np.errstate(all="ignore"):
+        rest = fleet.without(sites)
+        # A column that is constant at most other sites too describes the site, as an altitude does.
+        is_property = 2 * (sites.is_constant.sum(axis=0) - 1) > present.sum(axis=0) - 1
+        # Another scale would change the spread too, whereas blocks of identifiers or times only shift.
+        is_shifted = np.fmax.reduce(sites.spread) < 2 * np.fmin.reduce(sites.spread)
+        # Two sites cannot show how much sites truly differ, so a conversion that fits needs more evidence.
+        is_weak = (present.sum(axis=0) == 2) & ~_are_temperatures(names) & (_distance(sites, rest) < 3 * _FAR)
+    explained = (
+        ((found == Mismatch.STUCK) & (sites.mean == 0) & is_property)
+        | (np.isin(found, (Mismatch.LARGER, Mismatch.SMALLER)) & is_shifted)
+        | ((found == Mismatch.CONVERTED) & is_weak)
+    )
+    return np.select([_odd_codings(sites), explained], [int(Mismatch.RECODED), int(Mismatch.NONE)], found)
 
-    Unlike `compare`, it finds them however many they are.
-    """
+
+def _odd_codings(sites: Columns) -> Mask:
+    """The sites, however many they are, whose two-valued column is not coded as most sites' is."""
     with np.errstate(all="ignore"):
         codings, shown = sites.codings(), (sites.spread > 0) & (sites.rows >= _ENOUGH)
     two_valued = (codings.any(axis=0) | ~shown).all(axis=0)
@@ -259,8 +337,20 @@ def _are_disjoint(one: Columns, other: Columns) -> Mask:
     return np.asarray(np.abs(one.mean - other.mean) > 2 * (one.spread + other.spread))
 
 
+def _distance(site: Columns, rest: Columns) -> Vector:
+    """How many of the other sites' standard deviations lie between their mean and the site's."""
+    return np.abs(site.mean - rest.mean) / rest.spread
+
+
+def _are_temperatures(names: Sequence[str]) -> Mask:
+    return np.array([bool(_TEMPERATURE_NAME.search(name)) for name in names], np.bool_)
+
+
 def _is_stuck(site: Columns, rest: Columns) -> Mask:
-    stuck = (site.spread == 0) & (np.abs(site.mean - rest.mean) > _FAR * rest.spread) & (rest.spread > 0)
+    """Whether the site has one code in every row, far from the other sites' values."""
+    # Where 0 is a code, other sites tend to have it in some rows too, and that widens their spread.
+    is_far = np.where(site.mean == 0, _are_disjoint(site, rest), _distance(site, rest) > _FAR)
+    stuck = site.is_constant & is_far & (rest.spread > 0)
     stuck[stuck] = [_is_code(value) for value in site.mean[stuck].tolist()]
     return np.asarray(stuck)
 
@@ -282,11 +372,11 @@ def _is_multiple(large: Columns, small: Columns) -> Mask:
 
 def _is_converted(site: Columns, rest: Columns, names: Sequence[str]) -> Mask:
     """Whether the site is far from the rest, and a common conversion brings its mean and spread to theirs."""
-    distance = np.abs(site.mean - rest.mean) / rest.spread
+    distance = _distance(site, rest)
     found = np.zeros(distance.shape, np.bool_)
     if not (distance > _FAR).any():
         return found
-    is_temperature = np.array([bool(_TEMPERATURE_NAME.search(name)) for name in names])
+    is_temperature = _are_temperatures(names)
     for factor, offset in (*_TEMPERATURES, *((factor, 0.0) for factor in _FACTORS)):
         for mean, spread in (
             (site.mean * factor + offset, site.spread * factor),

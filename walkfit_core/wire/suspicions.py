@@ -83,8 +83,12 @@ def of_mismatches(
 
 
 def of_columns(sites: Columns, fleet: Columns, names: Sequence[str]) -> list[list[pb.Suspicion]]:
-    """The same, for arrays that have a row per site and a column per name."""
-    found = np.where(screening.odd_codings(sites), Mismatch.RECODED, screening.compare(sites, fleet, names))
+    """The same, for arrays that have a row per site and a column per name.
+
+    They hold either every site, or in a private job only the one that is checking itself.
+    """
+    compare = screening.compare_all if len(sites.rows) > 1 else screening.compare
+    found = compare(sites, fleet, names)
     return [
         [
             pb.Suspicion(column=names[place], kind=pb.Suspicion.Kind.Value(Mismatch(row[place]).name))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.clean_columns import SHAPES
-from walkfit_core.maths.screening import Columns, Mismatch, compare, find_codes, looks_like_code, odd_codings
+from walkfit_core.maths.screening import Columns, Mismatch, compare, compare_all, find_codes, looks_like_code
 
 
 def temperatures(rows=500, seed=0):
@@ -17,8 +17,8 @@ def columns(*sites):
     return Columns.of(*np.array(figures).T[:, :, None])
 
 
-def mismatches(*sites, name="x"):
-    return [Mismatch(each) for each in compare(columns(*sites), columns(np.concatenate(sites)), [name])[:, 0]]
+def mismatches(*sites, name="x", rules=compare_all):
+    return [Mismatch(each) for each in rules(columns(*sites), columns(np.concatenate(sites)), [name])[:, 0]]
 
 
 @pytest.mark.parametrize("rows", [1, 25, 300])
@@ -42,9 +42,52 @@ def test_a_frequent_code_is_found_even_within_one_range_of_the_column():
     assert find_codes(values) == [-200]
 
 
-def test_a_value_with_any_digits_is_an_overflow_if_it_is_far_enough():
-    assert find_codes(np.append(temperatures(), 123456789)) == [123456789]
-    assert find_codes(np.append(temperatures(), 1234)) == []
+@pytest.mark.parametrize("code", [9, 99, -1, -9, -99])
+@pytest.mark.parametrize("answers", [[60, 60, 60, 60, 60], [12, 30, 70, 120, 68]])
+def test_a_code_on_a_survey_scale(code, answers):
+    assert find_codes(np.repeat([1.0, 2, 3, 4, 5, code], [*answers, 9])) == [code]
+
+
+@pytest.mark.parametrize(
+    ("counts", "codes"),
+    [
+        ({0: 70, 1: 25, 9: 3}, [9]),
+        ({-1: 2, 0: 190, 1: 8}, []),  # -1 is the scale's next step
+        ({0: 20, 1: 40, 2: 30, 3: 12, 4: 5, 5: 1, 9: 1}, []),  # counts, which thin out
+        ({-2: 1, 0: 3, 1: 6, 2: 12, 3: 18, 4: 20, 5: 18, 6: 12, 7: 6, 8: 3, 9: 1}, []),  # one frosty day
+        ({29: 40, 59: 30, 99: 20, 189: 9, 999: 5}, []),  # prices
+        ({29: 40, 59: 30, 99: 20, 189: 9, 99999: 5}, [99999]),
+        ({-999: 5, 29: 40, 59: 30, 99: 20, 189: 9}, [-999]),
+        ({30: 40, 60: 30, 100: 20, 190: 9, 999: 5}, [999]),
+    ],
+)
+def test_a_value_is_judged_by_the_pattern_of_the_others(counts, codes):
+    assert find_codes(np.repeat(np.array(list(counts), float), list(counts.values()))) == codes
+
+
+@pytest.mark.parametrize(
+    ("mean", "spread", "gross"),
+    [
+        (18, 3, [-273.15]),
+        (18, 3, [100000]),
+        (18, 3, [-273.15, 850]),
+        (300, 15, [1023]),
+        (300, 15, [4095] * 3),
+    ],
+)
+def test_a_gross_reading_among_light_tails_is_found_whatever_its_digits(mean, spread, gross):
+    values = np.random.default_rng(0).normal(mean, spread, 250).round()
+    assert find_codes(np.append(values, gross)) == sorted(set(gross))
+
+
+def test_a_heavy_tail_explains_a_far_value_but_not_an_overflow():
+    values = np.tan(np.pi * (np.arange(1, 300) / 300 - 0.5))  # the quantiles of a Cauchy distribution
+    assert find_codes(np.append(values, 12345)) == []
+    assert find_codes(np.append(values, 123456789)) == [123456789]
+
+
+def test_a_common_second_state_is_no_gross_reading():
+    assert find_codes(np.append(np.random.default_rng(0).normal(230, 3, 300), [12] * 60)) == []
 
 
 @pytest.mark.parametrize(
@@ -118,8 +161,38 @@ def test_codings():
     flags = list(1.0 * (np.random.default_rng(0).random((5, 100)) < 0.4))
     assert mismatches(flags[0] + 1, *flags[1:]) == [Mismatch.RECODED, *[Mismatch.NONE] * 4]
     assert set(mismatches(flags[0] + flags[1], *flags[1:])) == {Mismatch.NONE}  # a count, and no coding
-    two = columns(flags[0] + 1, flags[1] + 1, *flags[2:])
-    assert odd_codings(two)[:, 0].tolist() == [True, True, False, False, False]
+    assert mismatches(flags[0] + 1, flags[1] + 1, *flags[2:]) == [Mismatch.RECODED] * 2 + [Mismatch.NONE] * 3
+
+
+@pytest.mark.parametrize("rules", [compare, compare_all])
+def test_a_site_of_zeros_is_found_though_another_has_some_too(rules):
+    sites = np.random.default_rng(0).normal(140, 30, (3, 200))
+    sites[0, :50] = 0
+    assert mismatches(np.zeros(90), *sites, rules=rules) == [Mismatch.STUCK, *[Mismatch.NONE] * 3]
+
+
+def test_a_zero_is_no_code_in_an_indicator_or_in_a_property_of_the_sites():
+    assert set(mismatches(np.zeros(50), *[np.repeat([0.0, 1], [2, 98])] * 3)) == {Mismatch.NONE}
+    altitudes = [np.full(70, height) for height in (810.3, 905.1, 990.7)]
+    assert set(mismatches(np.zeros(70), *altitudes)) == {Mismatch.NONE}
+    assert mismatches(np.full(70, -999.0), *altitudes)[0] == Mismatch.STUCK
+
+
+def test_blocks_of_identifiers_are_in_no_other_units():
+    blocks = [np.arange(rows) + 1.0 + 500_000 * site for site, rows in enumerate((40, 700, 150))]
+    assert set(mismatches(*blocks) + mismatches(*blocks, rules=compare)) == {Mismatch.NONE}
+    random = np.random.default_rng(0)
+    with_gaps = [500_000.0 * site + random.choice(300, 200, replace=False) for site in range(3)]
+    assert set(mismatches(*with_gaps)) == {Mismatch.NONE}
+
+
+def test_two_sites_need_more_evidence_of_a_conversion_than_that_it_fits():
+    first, second, third = np.random.default_rng(0).normal(10, 4, (3, 300))
+    site = first * 1.8 + 22
+    assert mismatches(site, second, third)[0] == Mismatch.CONVERTED
+    assert set(mismatches(site, second)) == {Mismatch.NONE}
+    assert mismatches(site, second, name="temp")[0] == Mismatch.CONVERTED
+    assert mismatches(first + 273.15, second)[0] == Mismatch.CONVERTED
 
 
 def test_a_number_alone_can_look_like_a_code():
