@@ -56,6 +56,12 @@ def by_another_tool(folder, subject, key=None, extensions=()):
     return folder / "request.pem"
 
 
+def test_a_device_that_calls_itself_operator_does_not_become_one(authority, ask):
+    issue(authority, ["coordinator"])
+    operations.certs(authority, sign=[ask("operator").file])
+    assert not is_operators((authority / "operator" / "cert.pem").read_bytes())
+
+
 def test_the_guide_runs_as_pasted_and_each_key_is_in_one_place(tmp_path):
     section = re.search(
         r"^## A fleet in which no key moves$.*?^#", GUIDE.read_text(), re.MULTILINE | re.DOTALL

@@ -60,7 +60,7 @@ def certs(
     requests = [certs.Request.read(file) for file in sign or []]
     if revoked:
         _revoke(folder, revoked)
-    if "operator" in [*names, *(each.name for each in requests)] and certs.is_new(folder, "operator"):
+    if "operator" in names and certs.is_new(folder, "operator"):
         operators.append("operator")
     if requests:
         for member in certs.sign(folder, requests, names=names, operators=operators, days=days):
