@@ -90,11 +90,11 @@ def respelling(world, random, names):
 
 
 def difference(one, other):
-    """The sites and the rows by which two totals differ. A row that has replaced another counts once."""
+    """The rows by which two totals differ, at each site where any do. A replaced row counts once."""
     first, second = ({name: set(range(at, at + rows)) for name, at, rows in total} for total in (one, other))
     pairs = [(first.get(name, set()), second.get(name, set())) for name in first.keys() | second.keys()]
     counts = [max(len(ours - theirs), len(theirs - ours)) for ours, theirs in pairs]
-    return sum(map(bool, counts)), sum(counts)
+    return sorted(filter(None, counts))
 
 
 class PrivateSchedule(Schedule):
@@ -142,9 +142,9 @@ class PrivateSchedule(Schedule):
         answers[name] = (name, start, table.rows)
         if len(answers) == len(circle) and (total := frozenset(answers.values())) not in opened:
             for other in opened:
-                sites, rows = difference(total, other)
-                if sites < 3 or rows < 10:
-                    self.complaints.append(f"two totals differ by only {rows} rows at {sites} sites")
+                rows = difference(total, other)
+                if len(rows) < 3 or sum(rows) < 10 or sum(rows[:-1]) < 5:
+                    self.complaints.append(f"two totals differ by only these rows at each site: {rows}")
             opened.add(total)
             if len(total) < 3:
                 self.complaints.append("a total has fewer than three sites")

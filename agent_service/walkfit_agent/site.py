@@ -26,7 +26,7 @@ L = TypeVar("L", bound=LocalObjective, covariant=True)
 
 _NO_TOKENS = (
     "It has --no-tokens, and this job passes vectors between neighbours; "
-    "give the job --algorithm central-newton or central-lbfgs."
+    "give the job --algorithm central-newton or central-lbfgs, and no flag that only walks use."
 )
 
 

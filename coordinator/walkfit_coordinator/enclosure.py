@@ -15,6 +15,12 @@ from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.abilities import Ability
 from walkfit_core.wire.circles import LEAST, RULE, Circle
 
+_LOPSIDED = (
+    f"A private job needs {circles.LEAST_OTHER_ROWS} complete rows or more outside its largest site, which "
+    "could otherwise work them out from the totals. A site with under 4 rows counts as 1. Add sites or "
+    "rows, or use --exclude for a column that is often missing."
+)
+
 
 class TooFewChanges(Exception):
     """A refit would have the members of the last model, and too few other rows. That is no failure."""
@@ -55,6 +61,8 @@ class Enclosure:
             raise Ended(
                 "failed", f"A private job needs {allowed} agents, and has {len(circle):,}. {reasons}".strip()
             )
+        if circles.is_lopsided(circle):
+            raise Ended("failed", f"{_LOPSIDED} {self._roster.reasons()}".strip())
         self._count_changes_since_refusals(circle)
         earlier, settled = self._too_close(circle), self._settled
         if (

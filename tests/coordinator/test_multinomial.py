@@ -196,7 +196,7 @@ def test_what_it_cannot_fit_is_refused(frames, job, complaint):
 
 def test_a_class_that_is_rare_everywhere_stays_on_its_device_in_a_private_run():
     frames = [FRAMES[0].assign(y=["yew", *FRAMES[0]["y"][1:]]), *FRAMES[1:]]
-    with pytest.raises(InputError, match=r"Site site0: Some value of 'y' .*--without") as stopped:
+    with pytest.raises(InputError, match=r"Site site0: Some value of 'y' .*--min-agents") as stopped:
         fit(frames, private=True)
     result = fit(frames, private=True, without=("site0",))
     assert_same(result, statsmodels_fit(ROWS[60:]))

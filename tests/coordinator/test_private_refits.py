@@ -1,11 +1,15 @@
 """When a followed private job refits. Any two of its totals must differ by three sites and by ten rows."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests import pooled, schedules
 from tests.coordinator.test_deputies import Story
+from walkfit.simulator.world import World
+from walkfit_coordinator.job import Job
 from walkfit_core.tables import Selection, as_table, take_inventory
 from walkfit_core.tables.fingerprint import Fingerprint
 
@@ -57,7 +61,8 @@ class Fleet(Story):
         ((1, 1, 1, 1), False),
         ((3, 3, 3, 0), False),
         ((40, 40, 0, 0), False),
-        ((8, 1, 1, 0), True),
+        ((8, 1, 1, 0), False),  # the first site could subtract its own rows, and read the other two
+        ((8, 4, 1, 0), True),
         ((4, 4, 4, 0), True),
     ],
 )
@@ -143,6 +148,30 @@ def test_the_count_of_changed_rows_is_never_too_high_and_is_nearly_exact(seed):
     )
     assert 0 <= max(removed, added) - fingerprint(after).rows_changed_since(fingerprint(before)) <= 1
     assert (fingerprint(after).exact == fingerprint(before).exact) == (removed == added == 0)
+
+
+@pytest.mark.parametrize("rows", [100, 30_000])
+@pytest.mark.parametrize("form", ["%.4g", "%.6g", "%.4f", "float32"])
+def test_rows_that_are_saved_again_with_fewer_digits_count_for_none(rows, form):
+    frame = pd.DataFrame(np.random.default_rng(rows).normal(40, 8, (rows, 6)), columns=[*"abcdey"])
+    saved = frame.astype(form) if form == "float32" else frame.map(lambda number: float(form % number))
+    assert fingerprint(saved[:-1].astype(float)).rows_changed_since(fingerprint(frame[:-1])) == 0
+    assert fingerprint(saved[::-1].astype(float)).rows_changed_since(fingerprint(frame[:-1])) == 1
+
+
+@pytest.mark.parametrize("shift", [30, 300, 3000, 6000])
+def test_a_window_on_slowly_changing_readings_is_not_taken_for_a_rewrite(shift):
+    readings = np.random.default_rng(shift).normal([20, 1013], [0.5, 3], (11_000, 2)).round(2)
+    frame = pd.DataFrame(readings, columns=["y", "x"])
+    count = fingerprint(frame[shift : 5000 + shift]).rows_changed_since(fingerprint(frame[:5000]))
+    assert 8 <= count <= shift
+
+
+@pytest.mark.parametrize(("sizes", "status"), [((100, 1, 1), "failed"), ((100, 4, 1), "converged")])
+def test_no_site_is_left_with_only_a_few_rows_once_it_subtracts_its_own(sizes, status):
+    sources = {f"site{at}": partial(as_table, each) for at, each in enumerate(pooled.generate(sizes, 2))}
+    outcome = World(Job(target="y", private=True), sources).play()
+    assert (outcome.status, "outside its largest site" in outcome.reason) == (status, status == "failed")
 
 
 def test_a_change_between_two_labels_that_the_job_does_not_tell_apart_counts_for_none():

@@ -202,8 +202,8 @@ def _classes(views: _Views, selection: Selection) -> tuple[str, str]:
         spellings = named | spellings
         if not named and len(labels) < 2:
             raise DataError(
-                f"The target {target!r} has only one class that is common enough at any site for its label "
-                "to leave in a private run; name the other with --positive or --negative."
+                f"The target {target!r} has fewer than two classes that are common enough at some site for "
+                "their labels to leave in a private run; name the rare ones with --positive and --negative."
             )
     for flag, label in (("--positive", selection.positive), ("--negative", selection.negative)):
         if label and label_key(label) not in spellings:

@@ -1,7 +1,7 @@
 """A small summary of the rows that a job uses, from which a site can later tell how many have changed.
 
-The count errs only downwards. Whatever may be a new way to write the same rows counts as no change, because
-two totals that differ only in that way and in one real row would give that row away.
+The count is meant to err downwards. Whatever may be a new way to write the same rows counts as no change,
+because two totals that differ only in that way and in one real row would give that row away.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import base64
 import hashlib
 import json
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -27,8 +28,11 @@ Hashes = NDArray[np.uint64]
 #: Each row's hash is added to one of this many sums. Every sum that differs proves one row that does.
 _BUCKETS = 512
 
-#: Numbers are compared to 8 of their 52 bits, so that a file saved again with fewer digits is the same.
+#: Numbers are compared to 8 of their 52 bits, so that most stay the same when saved again with fewer digits.
 _DROPPED_BITS = 44
+
+#: The number of rounded rows that are watched for a change in their last digits.
+_SAMPLED = 128
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,41 @@ class Sketch:
 
 
 @dataclass(frozen=True)
+class DigitSample:
+    """A sample of the rows, which shows whether their numbers have been written again with other digits.
+
+    Such a rewrite moves a few numbers across a boundary of the rounding, and a sketch would count their rows.
+    The sample is of the lowest hashes of the rounded rows, so every version of a table samples the same rows.
+    """
+
+    #: As base 64: those hashes in order, how many rows have each, and the sum of those rows' exact hashes.
+    entries: str
+
+    @classmethod
+    def of(cls, rounded: Hashes, exact: Hashes) -> Self:
+        hashes, places, counts = np.unique(rounded, return_inverse=True, return_counts=True)
+        sums = np.zeros(len(hashes), np.uint64)
+        np.add.at(sums, places, exact)
+        entries = np.column_stack([hashes, counts.astype(np.uint64), sums])[:_SAMPLED]
+        return cls(base64.b64encode(entries.astype("<u8").tobytes()).decode())
+
+    def is_rewrite_of(self, earlier: DigitSample) -> bool:
+        """Whether more of the earlier rows have changed only in their last digits than in any other way."""
+        now = self._read()
+        reach = max(now) if len(now) == _SAMPLED else math.inf
+        rewritten = replaced = 0
+        for rounded, (count, exact) in earlier._read().items():
+            count_now, exact_now = now.get(rounded, (0, 0))
+            rewritten += count_now == count and exact_now != exact
+            replaced += count_now != count and rounded <= reach
+        return rewritten > replaced
+
+    def _read(self) -> dict[int, tuple[int, int]]:
+        entries = np.frombuffer(base64.b64decode(self.entries), "<u8").reshape(-1, 3)
+        return {rounded: (count, exact) for rounded, count, exact in entries.tolist()}
+
+
+@dataclass(frozen=True)
 class Fingerprint:
     """A summary of a site's complete rows. It holds unkeyed hashes, so it must never leave the device."""
 
@@ -63,11 +102,12 @@ class Fingerprint:
     #: Of the columns of numbers alone, which no label's spelling affects, and of all the columns.
     numbers: Sketch
     whole: Sketch
+    digits: DigitSample
 
     @classmethod
     def of(cls, table: Table, inventory: Inventory) -> Self:
         complete = inventory.complete
-        exact, numbers, labels = (np.zeros(np.count_nonzero(complete), np.uint64) for _ in range(3))
+        exact, digits, numbers, labels = np.zeros((4, np.count_nonzero(complete)), np.uint64)
         number_names, label_names = [], []
         for described, (column, counts) in zip(inventory.description.columns, inventory.columns, strict=True):
             salt = _hash(name := name_key(column.name))
@@ -86,22 +126,25 @@ class Fingerprint:
                 label_names.append((name, sorted(map(label_key, counts))))
             else:
                 bits = _bits(as_numbers(table, column)[complete])
-                exact += _mix(bits + salt)
+                digits += _mix(bits + salt)
                 half = np.uint64(1 << (_DROPPED_BITS - 1))
                 numbers += _mix(((bits + half) >> np.uint64(_DROPPED_BITS)) + salt)
                 number_names.append(name)
         return cls(
             len(exact),
-            _digest(np.sort(_mix(exact)).astype("<u8").tobytes()),
+            _digest(np.sort(_mix(exact + digits)).astype("<u8").tobytes()),
             Sketch.of(sorted(number_names), _mix(numbers)),
             Sketch.of([sorted(number_names), sorted(label_names)], _mix(numbers + labels)),
+            DigitSample.of(_mix(numbers), _mix(digits)),
         )
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> Self:
         """The inverse of `dataclasses.asdict`."""
         sketches = (Sketch(**document[name]) for name in ("numbers", "whole"))
-        return cls(int(document["rows"]), str(document["exact"]), *sketches)
+        return cls(
+            int(document["rows"]), str(document["exact"]), *sketches, DigitSample(**document["digits"])
+        )
 
     def rows_changed_since(self, earlier: Fingerprint) -> int:
         """Return a lower bound on the rows that were added or on those that were removed, whichever are more.
@@ -109,6 +152,8 @@ class Fingerprint:
         So a row that was edited counts once, and so does a new row that has pushed an old one out.
         """
         growth = abs(self.rows - earlier.rows)
+        if self.digits.is_rewrite_of(earlier.digits):
+            return growth
         differing = (
             self.numbers.buckets_differing(earlier.numbers),
             self.whole.buckets_differing(earlier.whole),

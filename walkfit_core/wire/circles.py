@@ -2,14 +2,15 @@
 
 A circle is the members of a private plan, each with the version of its rows. Two totals give away their
 difference. So any two circles of one launch have the very same rows, or are known to differ at LEAST sites
-and in LEAST_ROWS rows. A leader keeps to that rule, and each agent holds the leader to it.
+and in LEAST_ROWS rows, with LEAST_OTHER_ROWS of those outside any one site. A leader keeps to that rule, and
+each agent holds the leader to it.
 """
 
 from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from walkfit_core import limits
@@ -23,10 +24,16 @@ LEAST = limits.MIN_PRIVATE_AGENTS
 #: The fewest rows in the difference of two totals.
 LEAST_ROWS = 10
 
-#: The rule in words, for messages.
-RULE = f"private totals may differ only by {LEAST} sites or more and {LEAST_ROWS} rows or more"
+#: The fewest rows that are left of a total, or of the difference of two, once a member subtracts its own.
+LEAST_OTHER_ROWS = 5
 
-#: A count of rows leaves a site only as one of these, rounded down. The last suffices beside two more sites.
+#: The rule in words, for messages.
+RULE = (
+    f"private totals may differ only by {LEAST} sites or more and {LEAST_ROWS} rows or more, "
+    f"with {LEAST_OTHER_ROWS} rows or more outside any one site"
+)
+
+#: A count of rows leaves a site only as one of these, rounded down.
 _BANDS = (0, 1, 4, 8)
 
 #: The rows that are assumed for a member which cannot count them, so that three such members are enough.
@@ -133,7 +140,17 @@ def known_changes(circle: Circle, changes: Changes, earlier: Circle) -> dict[str
 
 def is_too_close(circle: Circle, changes: Changes, earlier: Circle) -> bool:
     counts = known_changes(circle, changes, earlier).values()
-    return bool(counts) and (sum(map(bool, counts)) < LEAST or sum(counts) < LEAST_ROWS)
+    enough = sum(map(bool, counts)) >= LEAST and sum(counts) >= LEAST_ROWS and _hides_rows(counts)
+    return bool(counts) and not enough
+
+
+def is_lopsided(circle: Circle) -> bool:
+    """Whether one member could subtract its own rows from a total, and be left with only a few."""
+    return not _hides_rows(known_changes(circle, {}, {}).values())
+
+
+def _hides_rows(counts: Collection[int]) -> bool:
+    return sum(counts) - max(counts, default=0) >= LEAST_OTHER_ROWS
 
 
 def too_close(circle: Circle, changes: Changes, accepted: Sequence[Circle]) -> Circle | None:

@@ -151,7 +151,8 @@ class TableSite(Site[L]):
             raise InputError(
                 f"Some value of {error.column!r} has fewer than {LEAST_CELL} rows at each site that has it, "
                 "and the totals of a private job could give those rows away; merge the column's rare values, "
-                "do without the column, or leave the site out with --without."
+                "leave the column out with --exclude, or let the job go on without such sites through "
+                "--min-agents."
             ) from None
 
     def _check_leverage(self, features: Matrix) -> None:
