@@ -58,7 +58,7 @@ def test_a_finished_run_or_another_problem_starts_afresh(tmp_path, changes, job)
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (json.dumps(VERSION_1 | {"version": 3}), "newer walkfit"),
+        (json.dumps(VERSION_1 | {"version": 4}), "newer walkfit"),
         (json.dumps(VERSION_1)[:99], "not a coordinator's state"),
         ("[]", "not a coordinator's state"),
     ],

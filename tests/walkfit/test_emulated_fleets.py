@@ -115,7 +115,8 @@ def test_the_seed_decides_a_simulated_run():
 
 def test_a_private_fit_in_processes_is_right_on_bad_links_among_sleepers():
     conditions = {"link": "delay=5ms,jitter=2ms,loss=0.2%,rate=10Mbit", "sleep": "awake=80%,cycle=0.2s"}
-    result = walkfit.fit(FRAMES[:3], private=True, walks=1, **conditions)
+    with pytest.warns(walkfit.FitWarning, match="between neighbours"):
+        result = walkfit.fit(FRAMES[:3], private=True, walks=1, **conditions)
     assert result.converged, result.reason
     assert pooled.error(result, FRAMES[:3]) <= 1e-6
     assert result.seconds >= 0.003 * result.hops > 0

@@ -170,10 +170,10 @@ def test_the_log_warns_of_the_authority_when_renewal_would_not_help(tls, tmp_pat
 def test_a_new_key_changes_no_mask_key_and_signs_the_next_card(tls):
     """Otherwise a member could come back to a run with the same rows, and masks that no longer cancel."""
     security = tls.security("site0")
-    before = Keys("site0", security).card
+    before = Keys("site0", security, b"").card
     tls.renew("site0", new_key=True)
     security.refresh()
-    after = Keys("site0", security).card
+    after = Keys("site0", security, b"").card
     assert after.key == before.key
     assert after.certificate == (tls["site0"] / "cert.pem").read_bytes()
     Keys("site1", tls.security("site1")).agree({"site0": after}, b"")
