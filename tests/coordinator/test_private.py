@@ -87,7 +87,7 @@ def test_the_result_has_the_fleets_counts_and_no_sites():
         (lambda f: f.assign(x1=0.1), {}, "'x1' is constant"),
         (lambda f: f.assign(x1=f["x1"] * 1e200), {}, "'x1' are too large"),
         (lambda f: f.assign(y=f["y"] > 0), {"loss": "logistic", "positive": "ture"}, "check the spelling"),
-        (lambda f: f.assign(y=f.index == 0), {"loss": "logistic"}, "name the other with --positive"),
+        (lambda f: f.assign(y=f.index == 0), {"loss": "logistic"}, "name the rare ones with --positive"),
     ],
 )
 def test_bad_columns_are_named(change, job, words):

@@ -176,7 +176,7 @@ def test_a_new_key_changes_no_mask_key_and_signs_the_next_card(tls):
     after = Keys("site0", security, b"").card
     assert after.key == before.key
     assert after.certificate == (tls["site0"] / "cert.pem").read_bytes()
-    Keys("site1", tls.security("site1")).agree({"site0": after}, b"")
+    Keys("site1", tls.security("site1"), b"").agree({"site0": after}, b"")
 
 
 def test_a_private_run_is_right_though_every_key_changes_between_its_totals(tls, caplog):
