@@ -105,7 +105,8 @@ class Veil:
         if self._keys is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not described its rows.")
         if not (self._rows and self._name in circle and circle[self._name].identity == self._rows.identity):
-            _refuse("Its rows are not those that the circle names.")
+            # Another leader may have had it describe other rows meanwhile, so this one must ask again.
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "Its rows are not those that the circle names.")
         if len(circle) < LEAST or not {COORDINATOR, COLLECTOR}.isdisjoint(circle):
             _refuse(f"A private total needs {LEAST} sites or more, none of which is a service.")
         self._site.check_members(len(circle))

@@ -186,7 +186,7 @@ def test_a_deputy_finishes_on_the_rows_of_the_earlier_totals(algorithm, midway):
         assert schedules.model_error(story.models[name][-1], before) <= 1e-6
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 1382])  # in the last, two deputies ask for different rows
 def test_fault_schedules(seed):
     assert private_schedules.play(seed).complaint is None
 
