@@ -141,10 +141,9 @@ class Fingerprint:
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> Self:
         """The inverse of `dataclasses.asdict`."""
-        sketches = (Sketch(**document[name]) for name in ("numbers", "whole"))
-        return cls(
-            int(document["rows"]), str(document["exact"]), *sketches, DigitSample(**document["digits"])
-        )
+        numbers, whole = (Sketch(**document[name]) for name in ("numbers", "whole"))
+        digits = DigitSample(**document["digits"])
+        return cls(int(document["rows"]), str(document["exact"]), numbers, whole, digits)
 
     def rows_changed_since(self, earlier: Fingerprint) -> int:
         """Return a lower bound on the rows that were added or on those that were removed, whichever are more.
