@@ -10,6 +10,7 @@ from __future__ import annotations
 import asyncio
 import itertools
 import logging
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeAlias
 
@@ -34,7 +35,14 @@ _log = logging.getLogger(__name__)
 
 
 class Deputy:
-    def __init__(self, name: str, grant: pb.Grant, summon: Summon, sinks: Sequence[Sink] = ()) -> None:
+    def __init__(
+        self,
+        name: str,
+        grant: pb.Grant,
+        summon: Summon,
+        sinks: Sequence[Sink] = (),
+        clock: Callable[[], float] = time.time,
+    ) -> None:
         """A driver connects agents to `fleet`. Raises InputError for a job that this release cannot read."""
         charter = pb.Charter.FromString(grant.charter)
         self.fleet = Fleet()
@@ -43,7 +51,9 @@ class Deputy:
         submission = Submission.load(charter.submission)
         state = RunState("", new_run(charter.launch), members=[member.name for member in grant.members])
         state.refits = int(bool(submission.follow))  # a followed job must not end with a deputy's failure
-        office = Office(self.fleet, Publisher(self.fleet), collector=charter.collector, sinks=sinks)
+        office = Office(
+            self.fleet, Publisher(self.fleet), collector=charter.collector, sinks=sinks, clock=clock
+        )
         self.launch = Launch(office, submission, inheritance=Inheritance(name, grant, state))
 
     async def lead(self) -> bool:

@@ -43,6 +43,8 @@ class Surroundings(Protocol):
 
     def record(self, batch: AgentBatch) -> None: ...
 
+    def clock(self, name: str) -> float: ...
+
 
 class Device:
     def __init__(
@@ -159,7 +161,11 @@ class Device:
     def lead(self, grant: Grant) -> None:
         summons = Summons(deputy=self.name, address=self.address, grant=grant.SerializeToString())
         deputy = self.deputy = Deputy(
-            self.name, grant, lambda card: self._summon(card, summons), self.world.sinks
+            self.name,
+            grant,
+            lambda card: self._summon(card, summons),
+            self.world.sinks,
+            partial(self.world.clock, self.name),
         )
 
         def led(task: asyncio.Task[bool]) -> None:

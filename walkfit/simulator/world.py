@@ -189,7 +189,7 @@ class World:
         holdings = Holdings(
             snapshots,
             self.rules[name],
-            held or HeldModel(path, on_model, partial(self._clock, name)),
+            held or HeldModel(path, on_model, partial(self.clock, name)),
             charters,
             auditor=self.auditors.get(name),
             security=security,
@@ -211,7 +211,7 @@ class World:
         if self._serves and publisher and self.office and (former := self.office.publisher) and former.latest:
             publisher.publish(former.latest)
             publisher.later_launches = former.later_launches
-        collector, clock = "collector:1" if self._store else "", partial(self._clock, COORDINATOR)
+        collector, clock = "collector:1" if self._store else "", partial(self.clock, COORDINATOR)
         office = Office(fleet, publisher, self._takeover, collector, self.sinks, self._serves, clock)
         self.office = office
         self.launch = Launch(office, self._submission, self._disk)
@@ -234,6 +234,10 @@ class World:
         if self._store:
             self._store.record_agent(batch)
 
+    def clock(self, name: str) -> float:
+        """Return the time on an agent's clock or the coordinator's, in seconds since 1970."""
+        return _START_TIME + running_loop().time() + self.clock_errors[name]
+
     def _start(self, script: Callable[[World], object]) -> None:
         loop = asyncio.get_running_loop()
         self._ended = loop.create_future()
@@ -252,9 +256,6 @@ class World:
             self._ended.set_result(task.result())
         elif not self._serves:
             self.kill_coordinator()
-
-    def _clock(self, name: str) -> float:
-        return _START_TIME + running_loop().time() + self.clock_errors[name]
 
     def _fail(self, error: BaseException | None) -> None:
         if error and not self._ended.done():
