@@ -1,7 +1,7 @@
 """Plays 10,000 seeded fault schedules in the simulator, or `count` of them from the seed `first`.
 
 Every second schedule also has faults in the devices' data, state folders and clocks, and checks their status.
-With --private as the last argument, the jobs are private.
+With --devices, only those are played. With --private, the jobs are private.
 """
 
 import logging
@@ -26,9 +26,17 @@ def play(seed: int, *, private: bool) -> schedules.Played:
     return played
 
 
-def main(count: int = 10_000, first: int = 0, processes: int | None = None, *, private: bool = False) -> None:
+def main(
+    count: int = 10_000,
+    first: int = 0,
+    processes: int | None = None,
+    *,
+    private: bool = False,
+    devices: bool = False,
+) -> None:
+    seeds = range(first | 1, first + 2 * count, 2) if devices else range(first, first + count)
     with ProcessPoolExecutor(processes, mp_context=get_context("spawn")) as pool:
-        played = list(pool.map(partial(play, private=private), range(first, first + count), chunksize=10))
+        played = list(pool.map(partial(play, private=private), seeds, chunksize=10))
     endings = Counter((each.faults_end, each.status or "ended with no coordinator") for each in played)
     for (faults_end, status), number in sorted(endings.items(), reverse=True):
         print(f"{'all faults end' if faults_end else 'one fault lasts'}: {number} {status}")
@@ -42,4 +50,5 @@ def main(count: int = 10_000, first: int = 0, processes: int | None = None, *, p
 
 
 if __name__ == "__main__":
-    main(*(int(word) for word in sys.argv[1:] if word != "--private"), private="--private" in sys.argv)
+    flags = {word.removeprefix("--"): True for word in sys.argv[1:] if word.startswith("--")}
+    main(*(int(word) for word in sys.argv[1:] if not word.startswith("--")), **flags)
