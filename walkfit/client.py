@@ -21,9 +21,9 @@ from walkfit_coordinator.job import NEIGHBOURS_LEARN, Job
 from walkfit_coordinator.job_queue import MAX_KEPT, MAX_PENDING
 from walkfit_coordinator.job_store import has_ended
 from walkfit_coordinator.jobs_service import PULSE_SECONDS
-from walkfit_coordinator.mesh import links_of
 from walkfit_coordinator.submission import MAX_JOB_BYTES, check_size, options_of, portable_options_of
 from walkfit_coordinator.summary_run import SummaryRequest
+from walkfit_coordinator.topology_file import links_of
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses, causes, transport

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 from walkfit_coordinator.fleet import Fleet
 from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.publisher import Publication
 from walkfit_coordinator.signals import listed
 from walkfit_core.launches import launch_of
+from walkfit_core.model import Model
 from walkfit_core.tables import Description, Layout
 from walkfit_core.tables.description import EMPTY, LABEL_KINDS, NUMBER_KINDS
 from walkfit_core.tables.spelling import NameIndex, listing
@@ -29,10 +29,9 @@ class LastModel:
     layout: Layout | None = None
 
     @classmethod
-    def of(cls, launch: str, latest: Publication | None, fleet: Fleet) -> LastModel:
+    def of(cls, launch: str, model: Model | None, fleet: Fleet) -> LastModel:
         """A leader that has made no model yet knows only the rows of the one that most devices hold."""
-        if latest and launch_of(latest.run) == launch:
-            model = latest.model
+        if model:
             return cls(model.rows, {name: rows for name, rows in model.sites.items() if rows}, model.layout)
         holdings = (session.status.holding for session in fleet.sessions.values() if session.status)
         counts = Counter(held.rows for held in holdings if launch_of(held.provenance.run) == launch)

@@ -213,7 +213,9 @@ class Launch:
 
     def _last_model(self) -> LastModel:
         publisher = self._office.publisher
-        return LastModel.of(self.id, publisher.latest if publisher else None, self._office.fleet)
+        latest = publisher.latest if publisher else None
+        model = latest.model if latest and launch_of(latest.run) == self.id else None
+        return LastModel.of(self.id, model, self._office.fleet)
 
     def _new_run(
         self, state: RunState, *, recall: bool, settled: Mapping[str, pb.Version] | None = None

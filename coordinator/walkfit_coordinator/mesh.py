@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from walkfit_coordinator.fleet import Session
 from walkfit_coordinator.job import Job
-from walkfit_coordinator.signals import listed
-from walkfit_core.errors import InputError
+from walkfit_coordinator.topology_file import links_of, require_connected
 from walkfit_core.maths import topology
 from walkfit_core.maths.graph import Partition
-from walkfit_core.maths.topology import TOPOLOGIES, Graph
+from walkfit_core.maths.topology import Graph
 from walkfit_core.wire.abilities import Ability
 
 #: Self-tuning IPW-ADMM uses about this many of each agent's links, and leaves the rest unopened.
@@ -36,43 +34,6 @@ class EpochGraph:
     relayed: frozenset[Link]
 
 
-def read_links(path: Path) -> list[tuple[str, str]]:
-    """A topology file: two names a line, split by a comma or by spaces, with # for comments."""
-    try:
-        lines = path.read_text(encoding="utf-8-sig").splitlines()
-    except (OSError, UnicodeError):
-        raise InputError(
-            f"--topology {path} is neither a readable text file nor one of {', '.join(TOPOLOGIES)}."
-        ) from None
-    links = []
-    for number, line in enumerate(lines, start=1):
-        if text := line.partition("#")[0].strip():
-            names = [name.strip() for name in text.split("," if "," in text else None)]
-            if len(names) != 2 or names[0] == names[1] or not all(names):
-                raise InputError(f"Line {number} of {path} is not a link; write two different agents' names.")
-            links.append((names[0], names[1]))
-    if not links:
-        raise InputError(f"{path} has no links; write two agents' names on each line.")
-    _require_connected(Graph(edges=links), path)
-    return links
-
-
-def _require_connected(graph: Graph, path: str | Path) -> None:
-    if outside := sorted(set(graph) - _largest_part(graph)):
-        raise InputError(
-            f"The topology in {path} is disconnected: add a link from {listed(outside)} to the rest."
-        )
-
-
-def _largest_part(graph: Graph) -> set[str]:
-    return max(graph.parts(), key=len)
-
-
-def links_of(job: Job) -> tuple[tuple[str, str], ...]:
-    """Those in the job's topology file, if it names one."""
-    return tuple(read_links(Path(job.topology))) if job.has_topology_file else ()
-
-
 class Mesh:
     def __init__(self, job: Job, links: Sequence[tuple[str, str]] = ()) -> None:
         """`links` are those of the job's topology file, where that was read on another machine."""
@@ -90,7 +51,7 @@ class Mesh:
     def check_covers(self, names: Sequence[str]) -> None:
         """Refuse a topology file that does not connect the whole of a new fleet."""
         if self._allowed is not None:
-            _require_connected(topology.from_links(names, self._allowed), self._job.topology)
+            require_connected(topology.from_links(names, self._allowed), self._job.topology)
 
     def on_stuck(self, one: Session, other: Session) -> bool:
         """Keep this direct link out of later epochs. Returns whether that is news."""
@@ -121,7 +82,7 @@ class Mesh:
             if self._broken and self._retrials < _MAX_RETRIALS and not graph.is_connected():
                 self._broken, self.suspects, self._retrials = set(), set(), self._retrials + 1
                 graph, relayed = self._repaired(awake)
-            if len(largest := _largest_part(graph)) < len(graph):
+            if len(largest := max(graph.parts(), key=len)) < len(graph):
                 graph = topology.from_links([name for name in graph if name in largest], graph.edges)
             if self._job.self_tuning and self._job.algorithm == "ipw-admm":
                 graph = topology.thin(graph, WORKING_DEGREE, self._job.seed)

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from walkfit_coordinator.job import DEFAULT_TOPOLOGY, OPTIONS, Attendance, Job
-from walkfit_coordinator.mesh import links_of
 from walkfit_coordinator.options import flag
 from walkfit_coordinator.signals import listed
+from walkfit_coordinator.topology_file import links_of
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.maths.algorithms import CENTRAL_NEWTON, DEFAULT_WALK
