@@ -11,10 +11,10 @@ LOWEST_TESTS := \
 	tests/collector/test_service.py \
 	tests/core/tables/test_frames.py \
 	tests/core/tables/test_reading.py \
-	tests/core/wire/test_crl.py \
-	tests/core/wire/test_grants.py \
-	tests/core/wire/test_revocation.py \
-	tests/coordinator/test_inference.py \
+	tests/core/wire/tls/test_crl.py \
+	tests/core/wire/tls/test_grants.py \
+	tests/core/wire/tls/test_revocation.py \
+	tests/coordinator/problems/test_inference.py \
 	tests/walkfit/test_cli.py::test_a_terminal_shows_live_progress \
 	tests/walkfit/test_cli.py::test_fit_then_predict \
 	tests/walkfit/test_deploy.py::test_the_examples_work_as_their_comments_say \

@@ -20,10 +20,10 @@ from tests import public_sets
 from tests.clean_columns import SHAPES
 from tests.public_sets import PublicSet
 from walkfit_coordinator.problems import suspects
-from walkfit_core.maths import moments
-from walkfit_core.maths.screening import Columns, compare, find_codes
+from walkfit_core.maths.diagnostics.screening import Columns, compare, find_codes
+from walkfit_core.maths.numerics import moments
 from walkfit_core.wire.coordinator_pb2 import Suspicion
-from walkfit_core.wire.suspicions import of_mismatches
+from walkfit_core.wire.protocol.suspicions import of_mismatches
 
 #: Turns a site's clean values into faulty ones.
 Fault = Callable[[Any, np.random.Generator], Any]

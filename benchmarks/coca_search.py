@@ -13,7 +13,8 @@ from scipy.special import expit
 from walkfit.experiments import lockstep, studies
 from walkfit.experiments.problem import Instance
 from walkfit.experiments.trace import Budget, Point, Trace
-from walkfit_core.maths import synthetic, topology
+from walkfit_core.maths import topology
+from walkfit_core.maths.models import synthetic
 
 REACH = 5
 

@@ -17,9 +17,9 @@ import psutil
 from tests import pooled
 from tests.fleet import WALKFIT, Fleet, Service, visit_count
 from walkfit.fleets.remote import RemoteFleet
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.progress import Progress
-from walkfit_core.wire.security import Security
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.progress import Progress
+from walkfit_core.wire.tls.security import Security
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import sys
 from benchmarks.common import row
 from tests import pooled
 from walkfit import fleets
-from walkfit_coordinator.job import Job
+from walkfit_coordinator.job.job import Job
 from walkfit_core.emulation import Emulation
 
 AGENTS, ROWS, FEATURES = 8, 400, 100

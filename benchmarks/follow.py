@@ -17,8 +17,8 @@ from tests import pooled
 from walkfit.result import result_of
 from walkfit.simulator.world import World
 from walkfit_collector.store import Store
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.job.outcome import Outcome
 from walkfit_core.tables import Table, as_table
 
 SITES, ROWS, FEATURES = 20, 500, 9

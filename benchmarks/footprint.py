@@ -11,11 +11,11 @@ from benchmarks import common
 from tests import pooled
 from tests.fleet import Service
 from walkfit.fleets.remote import RemoteFleet
-from walkfit_coordinator.fleet import Fleet
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_core.maths.losses import Logistic
-from walkfit_core.wire import timing
-from walkfit_core.wire.security import Security
+from walkfit_coordinator.fleet.sessions import Fleet
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_core.maths.models.losses import Logistic
+from walkfit_core.wire.protocol import timing
+from walkfit_core.wire.tls.security import Security
 
 IDLE_SECONDS, SOLVE_SECONDS = 20, 10
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks import common
 from walkfit import background
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.service import coordinating
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.server.service import coordinating
 from walkfit_core.wire.collector_pb2 import RunBatch
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
 
 FEATURES, BLOCK_ROWS, DIGITS = 20, 1000, 7
 

@@ -3,7 +3,7 @@
 import statistics
 
 from walkfit import fleets, sites
-from walkfit_coordinator.job import Job
+from walkfit_coordinator.job.job import Job
 from walkfit_core.emulation import Emulation, Link
 
 AGENTS, DELAY, SEEDS = 50, 0.01, 3

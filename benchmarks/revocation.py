@@ -18,10 +18,10 @@ from grpc_health.v1.health_pb2 import HealthCheckRequest
 from grpc_health.v1.health_pb2_grpc import HealthStub
 
 from walkfit.certs import issue, revoke
-from walkfit_core.wire import transport
-from walkfit_core.wire.channel import Channel
-from walkfit_core.wire.gate import Gate
-from walkfit_core.wire.security import COORDINATOR, Security
+from walkfit_core.wire.tls.security import COORDINATOR, Security
+from walkfit_core.wire.transport import endpoints
+from walkfit_core.wire.transport.channel import Channel
+from walkfit_core.wire.transport.gate import Gate
 
 CALLERS = 1000
 IDLE_SECONDS = 5
@@ -32,7 +32,7 @@ async def call(folder, address):
     callers, calls = [Security(identity) for _ in range(CALLERS)], []
     async with AsyncExitStack() as stack:
         for security in callers:
-            channel = transport.open_channel(address, COORDINATOR, security, max_message=2**20)
+            channel = endpoints.open_channel(address, COORDINATOR, security, max_message=2**20)
             stack.push_async_callback(channel.close)
             await channel.confer()
             calls.append(HealthStub(channel).Watch(HealthCheckRequest()))
@@ -47,7 +47,7 @@ async def call(folder, address):
 async def serve(folder, mode):
     issue(folder, [COORDINATOR, "site", "lost"])
     security, process = Security.load(folder / COORDINATOR, COORDINATOR), psutil.Process()
-    async with transport.serving("None", lambda _: None, "127.0.0.1:0", security, max_message=2**20) as at:
+    async with endpoints.serving("None", lambda _: None, "127.0.0.1:0", security, max_message=2**20) as at:
         callers = await asyncio.create_subprocess_exec(
             sys.executable, "-m", __spec__.name, mode, folder, at, stdout=subprocess.PIPE
         )

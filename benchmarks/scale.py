@@ -13,8 +13,8 @@ from walkfit.background import Background
 from walkfit.fleets import worker
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_agent.service import Settings
-from walkfit_coordinator.job import Attendance, Job
+from walkfit_agent.transport.service import Settings
+from walkfit_coordinator.job.job import Attendance, Job
 
 
 def real(*sizes: int) -> None:

@@ -13,12 +13,12 @@ from pathlib import Path
 from random import Random
 
 from tests.schedules import File, Schedule
-from walkfit_agent.charter_store import CharterStore
-from walkfit_agent.held_model import Copy
+from walkfit_agent.control.held_model import Copy
+from walkfit_agent.failover.delegation_store import CharterStore
 from walkfit_core.errors import DataError, InputError
 from walkfit_core.model import Model, digest_of
 from walkfit_core.tables import Feature, Layout, as_table
-from walkfit_core.wire.security import COORDINATOR
+from walkfit_core.wire.tls.security import COORDINATOR
 
 #: News of a model takes a heartbeat and a slow link to arrive. A status that is untrue for longer is a fault.
 LAG_SECONDS = 5

@@ -11,8 +11,8 @@ from cryptography import x509
 import walkfit
 from tests import pooled
 from walkfit.certs import issue
-from walkfit_core.wire import expiry, security
-from walkfit_core.wire.security import COLLECTOR, COORDINATOR, Security
+from walkfit_core.wire.tls import expiry, security
+from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Security
 
 FRAMES = pooled.generate([40, 50, 60])
 SITES = ["site0", "site1", "site2"]

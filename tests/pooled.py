@@ -6,8 +6,8 @@ import statsmodels.api as sm
 
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_agent.sources import HeldSource
-from walkfit_coordinator.job import Job
+from walkfit_agent.site.sources import HeldSource
+from walkfit_coordinator.job.job import Job
 from walkfit_core.tables import as_table
 
 FAMILIES = {"squared": sm.families.Gaussian, "logistic": sm.families.Binomial, "poisson": sm.families.Poisson}

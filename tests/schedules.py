@@ -8,11 +8,11 @@ from random import Random
 from tests import pooled
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.outcome import model_of
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.outcome import model_of
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.tables import as_table
-from walkfit_core.wire.security import COORDINATOR
+from walkfit_core.wire.tls.security import COORDINATOR
 
 #: Slow links, so that a run lasts some tens of seconds and the faults land inside it.
 DELAY = (0.05, 0.3)

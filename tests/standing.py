@@ -8,9 +8,9 @@ from walkfit.background import Background
 from walkfit.client import request_for
 from walkfit.fleets.standing import StandingFleet
 from walkfit.job_result import unpack
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.jobs_service import Defaults
-from walkfit_core.wire.security import Security
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.server.jobs_service import Defaults
+from walkfit_core.wire.tls.security import Security
 
 #: As `tests.fleet.ENDLESS`.
 ENDLESS = {"rho": 1e-4, "tau": 1e9, "max_hops": 10**9}

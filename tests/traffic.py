@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from unittest import mock
 
-from walkfit_coordinator.traffic import Traffic
+from walkfit_coordinator.job.traffic import Traffic
 
 
 @dataclass

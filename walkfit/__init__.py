@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from walkfit.embedding import RunningAgent, start_agent
     from walkfit.result import NotConvergedWarning, Result
     from walkfit_core.errors import InputError
-    from walkfit_core.maths.algorithm import Algorithm, Conditions
-    from walkfit_core.maths.algorithms import register_algorithm
-    from walkfit_core.maths.losses import Loss, register_loss
-    from walkfit_core.maths.node import Node
-    from walkfit_core.maths.objective import Objective
+    from walkfit_core.maths.algorithms.algorithm import Algorithm, Conditions
+    from walkfit_core.maths.algorithms.node import Node
+    from walkfit_core.maths.algorithms.registry import register_algorithm
+    from walkfit_core.maths.models.losses import Loss, register_loss
+    from walkfit_core.maths.models.objective import Objective
     from walkfit_core.model import Model
     from walkfit_core.tables import ReadOptions
 
@@ -42,23 +42,23 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Algorithm": "walkfit_core.maths.algorithm",
-    "Conditions": "walkfit_core.maths.algorithm",
+    "Algorithm": "walkfit_core.maths.algorithms.algorithm",
+    "Conditions": "walkfit_core.maths.algorithms.algorithm",
     "FitWarning": "walkfit.api",
     "InputError": "walkfit_core.errors",
-    "Loss": "walkfit_core.maths.losses",
+    "Loss": "walkfit_core.maths.models.losses",
     "Model": "walkfit_core.model",
-    "Node": "walkfit_core.maths.node",
+    "Node": "walkfit_core.maths.algorithms.node",
     "NotConvergedWarning": "walkfit.result",
-    "Objective": "walkfit_core.maths.objective",
+    "Objective": "walkfit_core.maths.models.objective",
     "ReadOptions": "walkfit_core.tables",
     "Result": "walkfit.result",
     "RunningAgent": "walkfit.embedding",
     "connect": "walkfit.api",
     "fit": "walkfit.api",
     "minimize": "walkfit.api",
-    "register_algorithm": "walkfit_core.maths.algorithms",
-    "register_loss": "walkfit_core.maths.losses",
+    "register_algorithm": "walkfit_core.maths.algorithms.registry",
+    "register_loss": "walkfit_core.maths.models.losses",
     "start_agent": "walkfit.embedding",
 }
 

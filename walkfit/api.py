@@ -19,13 +19,14 @@ from walkfit import fleets
 from walkfit.outputs import Attempts, recording
 from walkfit.result import NotConvergedWarning, Result, result_of
 from walkfit.sites import gather, serving
-from walkfit_agent.sources import Source
-from walkfit_coordinator.job import EMPTY_FEATURES, OPTIONS, Job, MethodOptions, ModelOptions
+from walkfit_agent.site.sources import Source
+from walkfit_coordinator.job.job import EMPTY_FEATURES, OPTIONS, Job, MethodOptions, ModelOptions
 from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
-from walkfit_core.maths import algorithms, losses
-from walkfit_core.maths.algorithm import Algorithm
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.algorithms import registry
+from walkfit_core.maths.algorithms.algorithm import Algorithm
+from walkfit_core.maths.models import losses
+from walkfit_core.maths.models.objective import Objective
 from walkfit_core.tables import ReadOptions
 
 P = ParamSpec("P")
@@ -58,7 +59,7 @@ class _Method(MethodOptions):
     def _job(self, **problem: Any) -> Job:
         algorithm = "" if self.algorithm is None else self.algorithm
         if not isinstance(algorithm, str):
-            algorithms.register_algorithm(algorithm)
+            registry.register_algorithm(algorithm)
         return Job(
             algorithm=algorithm if isinstance(algorithm, str) else algorithm.name,
             parameters=_settings(self.parameters or ()),

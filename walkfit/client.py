@@ -16,21 +16,22 @@ import grpc
 
 from walkfit import background
 from walkfit.news import run_telling
-from walkfit_coordinator.data_summary import DataSummary
-from walkfit_coordinator.job import NEIGHBOURS_LEARN, Job
-from walkfit_coordinator.job_queue import MAX_KEPT, MAX_PENDING
-from walkfit_coordinator.job_store import has_ended
-from walkfit_coordinator.jobs_service import PULSE_SECONDS
-from walkfit_coordinator.submission import MAX_JOB_BYTES, check_size, options_of, portable_options_of
-from walkfit_coordinator.summary_run import SummaryRequest
-from walkfit_coordinator.topology_file import links_of
+from walkfit_coordinator.job.job import NEIGHBOURS_LEARN, Job
+from walkfit_coordinator.job.submission import MAX_JOB_BYTES, check_size, options_of, portable_options_of
+from walkfit_coordinator.job.topology_file import links_of
+from walkfit_coordinator.queue.job_queue import MAX_KEPT, MAX_PENDING
+from walkfit_coordinator.queue.job_store import has_ended
+from walkfit_coordinator.run.data_summary import DataSummary
+from walkfit_coordinator.run.summary_run import SummaryRequest
+from walkfit_coordinator.server.jobs_service import PULSE_SECONDS
 from walkfit_core import limits
 from walkfit_core.errors import InputError
-from walkfit_core.wire import addresses, causes, transport
+from walkfit_core.wire import addresses, causes
 from walkfit_core.wire import jobs_pb2 as pb
 from walkfit_core.wire.jobs_pb2_grpc import JobsStub
-from walkfit_core.wire.revocations import RevokedError
-from walkfit_core.wire.security import COORDINATOR, Security
+from walkfit_core.wire.tls.revocations import RevokedError
+from walkfit_core.wire.tls.security import COORDINATOR, Security
+from walkfit_core.wire.transport import endpoints
 
 #: For a coordinator that is not there when a job is submitted, as it may be starting.
 _STARTING_SECONDS = 15.0
@@ -236,7 +237,7 @@ class Client:
     @contextlib.asynccontextmanager
     async def _stub(self) -> AsyncIterator[Any]:
         """On a channel of its own. A call that fails in the block raises some InputError."""
-        channel = transport.open_channel(
+        channel = endpoints.open_channel(
             self.address, COORDINATOR, self._security, max_message=_MAX_ANSWER_BYTES, keepalive=True
         )
         try:

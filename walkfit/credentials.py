@@ -9,7 +9,7 @@ from functools import cache
 from typing import TypeAlias, TypeVar
 
 from walkfit_core.errors import InputError
-from walkfit_core.wire.security import COLLECTOR, COORDINATOR, Security
+from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Security
 
 T = TypeVar("T")
 

@@ -15,19 +15,19 @@ from typing import Any, NoReturn, Self
 
 from walkfit.background import Background, wait_for, wait_for_any
 from walkfit.sources import source_of
-from walkfit_agent.allowed_columns import AllowedColumns
-from walkfit_agent.deputyship import Appoint
-from walkfit_agent.held_model import HeldModel
+from walkfit_agent.control.held_model import HeldModel
+from walkfit_agent.failover.standby_role import Appoint
 from walkfit_agent.problems.minimisation import rule_about_rows
-from walkfit_agent.rules import Rules
-from walkfit_agent.service import Settings, serve
-from walkfit_agent.sources import Source, table_of
+from walkfit_agent.site.allowed_columns import AllowedColumns
+from walkfit_agent.site.rules import Rules
+from walkfit_agent.site.sources import Source, table_of
+from walkfit_agent.transport.service import Settings, serve
 from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.models.objective import Objective
 from walkfit_core.model import Model
 from walkfit_core.tables import ReadOptions
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
 
 #: A callback that falls further behind than this misses the oldest models.
 _MAX_UNANNOUNCED = 100
@@ -37,7 +37,7 @@ _log = logging.getLogger(__name__)
 
 def _load_deputy() -> Appoint:
     """Most agents never lead, and are spared the coordinator's libraries."""
-    from walkfit_coordinator.deputy_service import DeputyService
+    from walkfit_coordinator.failover.standby_service import DeputyService
 
     return DeputyService
 

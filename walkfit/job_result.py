@@ -9,7 +9,7 @@ from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
 from walkfit.result import Result, result_of
-from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.job.outcome import Outcome
 from walkfit_core.errors import InputError
 from walkfit_core.model import Model
 from walkfit_core.wire.jobs_pb2 import JobFit, JobResult

@@ -14,9 +14,9 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from walkfit_agent.sources import HeldSource, Source
+from walkfit_agent.site.sources import HeldSource, Source
 from walkfit_core.errors import InputError
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.models.objective import Objective
 
 _log = logging.getLogger(__name__)
 

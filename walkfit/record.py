@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from walkfit_coordinator.outcome import SiteFit
-from walkfit_coordinator.signals import Status
+from walkfit_coordinator.job.outcome import SiteFit
+from walkfit_coordinator.job.signals import Status
 from walkfit_core.model import Model
 
 

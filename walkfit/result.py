@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from walkfit import summary
 from walkfit.record import Communication, Inference, Margins, Record
-from walkfit_coordinator.outcome import Minimum, Outcome, TableAnswer, model_of
+from walkfit_coordinator.job.outcome import Minimum, Outcome, TableAnswer, model_of
 from walkfit_core.errors import InputError
-from walkfit_core.maths import losses, student
+from walkfit_core.maths.inference import student
+from walkfit_core.maths.models import losses
 from walkfit_core.model import Model
 from walkfit_core.tables import ReadOptions
 

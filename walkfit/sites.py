@@ -11,14 +11,14 @@ from typing import Any
 
 from walkfit import objectives
 from walkfit.sources import source_of
-from walkfit_agent.sources import HeldSource, Source, table_of
-from walkfit_coordinator.job import Job
+from walkfit_agent.site.sources import HeldSource, Source, table_of
+from walkfit_coordinator.job.job import Job
 from walkfit_core import tables
 from walkfit_core.errors import InputError
-from walkfit_core.maths import synthetic
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.models import synthetic
+from walkfit_core.maths.models.objective import Objective
 from walkfit_core.tables.compression import unpacked_name
-from walkfit_core.wire.security import check_agent_name
+from walkfit_core.wire.tls.security import check_agent_name
 
 
 def gather(

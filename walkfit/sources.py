@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from walkfit_agent.sources import FileSource, HeldSource, Source
+from walkfit_agent.site.sources import FileSource, HeldSource, Source
 from walkfit_core import tables
 from walkfit_core.errors import InputError
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.models.objective import Objective
 
 
 def source_of(

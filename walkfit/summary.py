@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from walkfit.digits import decimals, to_resolve, vouched
 from walkfit.record import Inference, Record
-from walkfit_core.maths import losses
-from walkfit_core.maths.algorithms import REFERENCES
+from walkfit_core.maths.algorithms.registry import REFERENCES
+from walkfit_core.maths.models import losses
 
 #: With more sites than this, only those with the highest loss are listed.
 _MAX_SITES = 12

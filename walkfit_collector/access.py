@@ -15,7 +15,7 @@ from pathlib import Path
 
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
-from walkfit_core.wire.security import COLLECTOR
+from walkfit_core.wire.tls.security import COLLECTOR
 
 ANY_HOST = "*"
 

@@ -20,10 +20,10 @@ from walkfit_collector.store import Store
 from walkfit_core import limits
 from walkfit_core.wire import collector_pb2 as pb
 from walkfit_core.wire import collector_pb2_grpc as rpc
-from walkfit_core.wire import grants
 from walkfit_core.wire.coordinator_pb2 import Charter, Grant
-from walkfit_core.wire.security import COORDINATOR, Context, Security
-from walkfit_core.wire.transport import serving
+from walkfit_core.wire.tls import grants
+from walkfit_core.wire.tls.security import COORDINATOR, Context, Security
+from walkfit_core.wire.transport.endpoints import serving
 
 _log = logging.getLogger(__name__)
 

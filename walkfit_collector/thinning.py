@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from walkfit_core.wire import timing
+from walkfit_core.wire.protocol import timing
 
 SLOTS_PER_DECADE = 64
 FIRST_SLOT_SECONDS = 1e-6

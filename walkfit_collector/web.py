@@ -18,7 +18,7 @@ from walkfit_collector.records import Summary
 from walkfit_collector.store import Store, UnknownRunError
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
 
 #: A live run's view is rebuilt so seldom that it takes at most this share of a processor.
 _VIEW_SHARE = 0.08

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
-from walkfit_core.maths import losses, multinomial, objective
+from walkfit_core.maths.models import losses, multinomial, objective
 from walkfit_core.tables import (
     INTERCEPT,
     Feature,

@@ -8,7 +8,7 @@ import pytest
 
 from walkfit_collector.service import running
 from walkfit_collector.store import Store
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
 
 
 class Clock:

@@ -11,7 +11,7 @@ from tests.collector.telemetry import opening
 from tests.fleet import walkfit
 from walkfit_collector.access import Access, read_token
 from walkfit_core.wire import addresses
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
 
 TOKEN = "open:sesame"
 

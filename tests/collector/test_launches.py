@@ -10,7 +10,7 @@ from tests.schedules import File
 from walkfit.simulator.world import World
 from walkfit_collector import curves, launches, view
 from walkfit_collector.store import BRIEF_SECONDS, Store
-from walkfit_coordinator.job import Job
+from walkfit_coordinator.job.job import Job
 from walkfit_core.wire import collector_pb2 as pb
 
 

@@ -8,10 +8,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.collector.telemetry import LAUNCH, batch, opening, run_id
 from walkfit_core.launches import new_launch, new_run
-from walkfit_core.wire import grants
 from walkfit_core.wire.collector_pb2_grpc import CollectorStub
 from walkfit_core.wire.coordinator_pb2 import Charter, Grant
-from walkfit_core.wire.security import COLLECTOR, COORDINATOR, Identity, Security
+from walkfit_core.wire.tls import grants
+from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Identity, Security
 
 KEY = ec.generate_private_key(ec.SECP256R1())
 

@@ -3,7 +3,7 @@
 from tests import pooled
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.job.job import Attendance, Job
 
 FRAMES = pooled.generate([50, 80, 30, 120, 60, 40])
 NAMES = list(pooled.sources(FRAMES))

@@ -5,8 +5,8 @@ import signal
 
 from walkfit.fleets.remote import RemoteFleet
 from walkfit.result import result_of
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_core.wire.security import Security
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_core.wire.tls.security import Security
 
 
 def conduct(fleet, attendance, watch=None, **job):

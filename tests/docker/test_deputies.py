@@ -5,7 +5,7 @@ import re
 import pytest
 import yaml
 
-from tests.agent.test_takeover import hold_the_fit
+from tests.agent.failover.test_takeover import hold_the_fit
 from tests.docker.engine import MARKS, docker
 from tests.docker.test_faults import FRAMES, Gate, deploy
 from tests.fleet import wait_for

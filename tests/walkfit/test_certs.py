@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from tests.fleet import walkfit
 from walkfit.certs import issue, revoke
 from walkfit_core.errors import InputError
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
 
 
 def contents(folder):

@@ -12,11 +12,11 @@ from tests.standing import connected, request, standing
 from walkfit import sites as naming
 from walkfit.client import Client
 from walkfit.simulator.describing import DescribedWorld
-from walkfit_agent.allowed_columns import AllowedColumns
-from walkfit_agent.audit_file import AuditFile
-from walkfit_agent.auditor import Auditor
-from walkfit_agent.rules import Rules
-from walkfit_coordinator.summary_run import SummaryRequest
+from walkfit_agent.audit.audit_file import AuditFile
+from walkfit_agent.audit.auditor import Auditor
+from walkfit_agent.site.allowed_columns import AllowedColumns
+from walkfit_agent.site.rules import Rules
+from walkfit_coordinator.run.summary_run import SummaryRequest
 from walkfit_core.errors import InputError
 from walkfit_core.tables import ReadOptions
 

@@ -16,7 +16,7 @@ from walkfit.cli import _app
 from walkfit.experiments import networks
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_coordinator.job import Attendance, Job
+from walkfit_coordinator.job.job import Attendance, Job
 from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
 

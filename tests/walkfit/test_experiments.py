@@ -24,8 +24,8 @@ from walkfit.experiments.trace import Budget, Point, Trace
 from walkfit.simulator.network import Network
 from walkfit.simulator.world import World
 from walkfit_core.errors import InputError
-from walkfit_core.maths import synthetic
-from walkfit_core.maths.algorithms import BUILT_IN, WALKS
+from walkfit_core.maths.algorithms.registry import BUILT_IN, WALKS
+from walkfit_core.maths.models import synthetic
 
 PNG = b"\x89PNG"
 

@@ -18,17 +18,18 @@ from walkfit import background, job_result
 from walkfit.client import Client, NoResultError
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_coordinator import job_queue, run
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.job_queue import JobQueue
-from walkfit_coordinator.job_store import JobStore
-from walkfit_coordinator.jobs_service import Defaults
-from walkfit_coordinator.service import coordinating
-from walkfit_coordinator.submission import Submission
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.submission import Submission
+from walkfit_coordinator.queue import job_queue
+from walkfit_coordinator.queue.job_queue import JobQueue
+from walkfit_coordinator.queue.job_store import JobStore
+from walkfit_coordinator.run import run
+from walkfit_coordinator.server.jobs_service import Defaults
+from walkfit_coordinator.server.service import coordinating
 from walkfit_core.errors import InputError
 from walkfit_core.wire import jobs_pb2 as pb
 from walkfit_core.wire.jobs_pb2 import JobStatus
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
 
 FRAMES = pooled.generate([50, 80, 30])
 
@@ -115,7 +116,7 @@ def test_a_bad_job_is_refused_with_its_cause_and_the_next_one_runs(client):
     assert pooled.error(fleet.fit("y"), FRAMES) <= 1e-6
 
 
-@pytest.mark.parametrize("place", ["problems.regression.Regression.draw_up", "run.outcome_of"])
+@pytest.mark.parametrize("place", ["problems.regression.Regression.draw_up", "run.run.outcome_of"])
 def test_an_error_in_one_job_fails_that_job_alone(client, monkeypatch, place):
     fleet = walkfit.connect(client.address)
     with monkeypatch.context() as patch:

@@ -13,8 +13,8 @@ from tests.fleet import wait_for
 from tests.fleet import walkfit as command
 from tests.standing import standing
 from walkfit import InputError, Model
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.submission import Submission
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.submission import Submission
 
 BOWLS = [objectives.of_rows(objectives.SQUARE, np.diag([1, 2]), shift) for shift in (1, 2, 6)]
 MINIMUM = [3, 1.5]

@@ -12,8 +12,8 @@ from tests import pooled
 from tests.fleet import walkfit as command
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_agent.rules import Rules
-from walkfit_coordinator.job import Job
+from walkfit_agent.site.rules import Rules
+from walkfit_coordinator.job.job import Job
 from walkfit_core.tables import as_table, without_codes
 
 FRAMES = pooled.generate([40, 50, 60])

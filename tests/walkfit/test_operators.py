@@ -11,9 +11,9 @@ from tests.standing import request, standing
 from walkfit.certs import issue
 from walkfit.client import Client
 from walkfit.embedding import RunningAgent
-from walkfit_agent.service import Settings
+from walkfit_agent.transport.service import Settings
 from walkfit_core.errors import InputError
-from walkfit_core.wire.security import Security, is_operators
+from walkfit_core.wire.tls.security import Security, is_operators
 
 FRAMES = pooled.generate([60])
 

@@ -20,8 +20,8 @@ from walkfit.cli import flags, job_flags
 from walkfit.deploy import fleet_file
 from walkfit.deploy.manifest import Manifest
 from walkfit.deploy.targets import Compose
-from walkfit_coordinator.job import OPTIONS, Job
-from walkfit_coordinator.options import flag
+from walkfit_coordinator.job.job import OPTIONS, Job
+from walkfit_coordinator.job.options import flag
 
 
 class Leaky(walkfit.Algorithm):

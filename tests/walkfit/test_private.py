@@ -18,11 +18,11 @@ from walkfit.simulator.world import World
 from walkfit_collector import view
 from walkfit_collector.store import Store
 from walkfit_collector.writing import Writer
-from walkfit_coordinator.fleet import Fleet
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.private_totals import unmask
-from walkfit_core.wire import convert
+from walkfit_coordinator.fleet.sessions import Fleet
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.secure_aggregation.private_totals import unmask
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert
 
 pytestmark = pytest.mark.filterwarnings("ignore::walkfit.FitWarning")
 

@@ -19,8 +19,8 @@ from walkfit.certs import Request, issue, request, revoke, sign
 from walkfit.certs.authority import to_pem
 from walkfit.cli import operations
 from walkfit_core.errors import InputError
-from walkfit_core.wire.identity import OPERATOR_UNIT, is_operators
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.identity import OPERATOR_UNIT, is_operators
+from walkfit_core.wire.tls.security import Security
 
 GUIDE = Path(__file__).parents[2] / "docs" / "certificates.md"
 

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 
 import walkfit
 from walkfit.sites import gather
-from walkfit_coordinator.job import Job
+from walkfit_coordinator.job.job import Job
 from walkfit_core.errors import InputError
 from walkfit_core.tables import ReadOptions, agree, describe, fleet_warnings
 

@@ -16,7 +16,7 @@ from tests.fleet import visit_count, wait_for
 from tests.fleet import walkfit as command
 from tests.standing import ENDLESS, connected, request, result, standing
 from walkfit.client import Client
-from walkfit_agent.liaison import Liaison
+from walkfit_agent.control.handler import Liaison
 
 FRAMES = pooled.generate([50, 80, 30])
 

@@ -13,11 +13,11 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from walkfit_core.wire.identity import (
+from walkfit_core.wire.tls.identity import (
     OPERATOR_UNIT,
     Identity,
 )
-from walkfit_core.wire.revocation_list import RevocationList
+from walkfit_core.wire.tls.revocation_list import RevocationList
 
 AUTHORITY_LIFE = timedelta(days=20 * 365)
 

@@ -25,7 +25,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from walkfit.certs.authority import Authority, to_pem
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
-from walkfit_core.wire.identity import (
+from walkfit_core.wire.tls.identity import (
     AUTHORITY_FILE,
     CERTIFICATE_FILE,
     KEY_FILE,
@@ -33,8 +33,8 @@ from walkfit_core.wire.identity import (
     common_name,
     is_issued_by,
 )
-from walkfit_core.wire.revocation_list import LIST_FILE, RevocationList
-from walkfit_core.wire.security import COLLECTOR, COORDINATOR
+from walkfit_core.wire.tls.revocation_list import LIST_FILE, RevocationList
+from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR
 
 AUTHORITY_KEY_FILE = "ca.key"
 NAMES_FILE = "names.txt"

@@ -24,13 +24,13 @@ from walkfit.certs.folder import (
 )
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
-from walkfit_core.wire.identity import (
+from walkfit_core.wire.tls.identity import (
     AUTHORITY_FILE,
     CERTIFICATE_FILE,
     is_operators,
 )
-from walkfit_core.wire.revocation_list import LIST_FILE
-from walkfit_core.wire.security import COLLECTOR, COORDINATOR
+from walkfit_core.wire.tls.revocation_list import LIST_FILE
+from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR
 
 
 @dataclass(frozen=True)

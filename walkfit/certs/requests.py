@@ -38,7 +38,13 @@ from walkfit.certs.issuing import Issued, check_operators, expiry_after
 from walkfit_core import stored
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
-from walkfit_core.wire.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE, common_name, is_operators
+from walkfit_core.wire.tls.identity import (
+    AUTHORITY_FILE,
+    CERTIFICATE_FILE,
+    KEY_FILE,
+    common_name,
+    is_operators,
+)
 
 REQUEST_FILE = "request.pem"
 

@@ -38,7 +38,7 @@ def collector(
     from walkfit_collector.access import Access, read_token
     from walkfit_collector.service import running
     from walkfit_collector.store import Store
-    from walkfit_core.wire.security import COLLECTOR, Security
+    from walkfit_core.wire.tls.security import COLLECTOR, Security
 
     security = Security.load(protection.tls, COLLECTOR, insecure=protection.insecure, state=db.parent)
     if dashboard_token_file is not None:

@@ -44,21 +44,21 @@ def coordinator(
     from walkfit.fleets.standing import StandingFleet
     from walkfit.outputs import Attempts, recording
     from walkfit.result import result_of
-    from walkfit_coordinator.job import Attendance, Job
-    from walkfit_coordinator.jobs_service import Defaults
-    from walkfit_coordinator.outcome import Outcome
-    from walkfit_coordinator.progress import Progress
-    from walkfit_coordinator.state import StateFolder, claiming
-    from walkfit_coordinator.submission import Submission
-    from walkfit_core.wire import circles
-    from walkfit_core.wire.security import COORDINATOR, Security
+    from walkfit_coordinator.job.job import Attendance, Job
+    from walkfit_coordinator.job.outcome import Outcome
+    from walkfit_coordinator.job.progress import Progress
+    from walkfit_coordinator.job.submission import Submission
+    from walkfit_coordinator.records.state import StateFolder, claiming
+    from walkfit_coordinator.server.jobs_service import Defaults
+    from walkfit_core.wire.secure_aggregation import cohorts
+    from walkfit_core.wire.tls.security import COORDINATOR, Security
 
     if lasting := serve or following.follow:
         output.refuse_report("under --serve" if serve else "under --follow")
     output.check()
     security = Security.load(protection.tls, COORDINATOR, insecure=protection.insecure, state=state)
     if job.get("private"):
-        circles.require_tls(security)
+        cohorts.require_tls(security)
     seconds, attempts = _seconds(takeover), Attempts()
 
     def attendance() -> Attendance:

@@ -9,8 +9,8 @@ from typer import Argument, Option
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from walkfit_agent.sources import Source
-    from walkfit_coordinator.job import Job
+    from walkfit_agent.site.sources import Source
+    from walkfit_coordinator.job.job import Job
     from walkfit_core.tables import ReadOptions
 
 _SYNTHETIC_AGENTS = 50
@@ -28,8 +28,8 @@ class Data:
     def load(self, fields: dict[str, Any], options: "ReadOptions") -> "tuple[Job, dict[str, Source]]":
         """The job with these `fields`, and its agents' sources."""
         from walkfit import sites
-        from walkfit_coordinator.job import Job
-        from walkfit_core.maths.synthetic import PROBLEMS
+        from walkfit_coordinator.job.job import Job
+        from walkfit_core.maths.models.synthetic import PROBLEMS
 
         if self.synthetic is None:
             return sites.gather(self.files or [], Job(**fields), options, self.site_column, self.agents)

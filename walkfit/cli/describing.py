@@ -14,8 +14,8 @@ from walkfit.cli.jobs import AsJson, Remote
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from walkfit_coordinator.data_summary import DataSummary
-    from walkfit_coordinator.summary_run import SummaryRequest
+    from walkfit_coordinator.run.data_summary import DataSummary
+    from walkfit_coordinator.run.summary_run import SummaryRequest
     from walkfit_core.tables import ReadOptions
 
 #: A table shows this many of a column's labels, commonest first. --json has them all.
@@ -49,7 +49,7 @@ def describe(
     as_json: AsJson = False,
 ) -> None:
     """Show each column's kind and figures, overall and by site, with any warnings."""
-    from walkfit_coordinator.summary_run import SummaryRequest
+    from walkfit_coordinator.run.summary_run import SummaryRequest
     from walkfit_core.tables import ReadOptions
 
     request = SummaryRequest(**options)

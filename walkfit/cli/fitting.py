@@ -14,8 +14,8 @@ from walkfit.cli.output import Output
 from walkfit_core.emulation import IDEAL, Emulation
 
 if TYPE_CHECKING:
-    from walkfit_agent.sources import Source
-    from walkfit_coordinator.job import Job
+    from walkfit_agent.site.sources import Source
+    from walkfit_coordinator.job.job import Job
 
 _log = logging.getLogger(__name__)
 
@@ -44,8 +44,8 @@ def fit(
 def demo(output: Output, on: Place = "processes") -> None:
     """Fit generated data on a local fleet, and leave a report."""
     from walkfit import demo_data
-    from walkfit_agent.sources import HeldSource
-    from walkfit_coordinator.job import Job
+    from walkfit_agent.site.sources import HeldSource
+    from walkfit_coordinator.job.job import Job
 
     output = replace(output, report=output.report or Path("walkfit-demo.html"))
     output.check()

@@ -8,11 +8,11 @@ from typing import Annotated, Any
 import typer
 
 from walkfit.cli import flags
-from walkfit_coordinator.job import EMPTY_FEATURES, OPTIONS
-from walkfit_coordinator.options import PARAMETER, PER_ALGORITHM, Option, flag
+from walkfit_coordinator.job.job import EMPTY_FEATURES, OPTIONS
+from walkfit_coordinator.job.options import PARAMETER, PER_ALGORITHM, Option, flag
 from walkfit_core.errors import InputError
-from walkfit_core.maths import algorithms
-from walkfit_core.maths.algorithm import parameters_of
+from walkfit_core.maths.algorithms import registry
+from walkfit_core.maths.algorithms.algorithm import parameters_of
 
 _NAMES = tuple[str, ...]
 
@@ -25,7 +25,7 @@ _OWN = {name: option for name, option in OPTIONS.items() if option.marks & {PER_
 def of_algorithm(text: str) -> dict[str, Any]:
     """The fields of a Job for a name like pw-admm:walks=5:rho=0.5."""
     name, *settings = text.split(":")
-    algorithm = algorithms.find(name)
+    algorithm = registry.find(name)
     others = [each for each in parameters_of(algorithm) if each not in _OWN] if algorithm else []
     fields: dict[str, Any] = {"algorithm": name}
     for setting in settings:

@@ -70,7 +70,7 @@ def submit(
     from walkfit.cli import listing
     from walkfit.client import request_for
     from walkfit.summary import count
-    from walkfit_coordinator.job import Job
+    from walkfit_coordinator.job.job import Job
 
     output.refuse_report("for a submitted job")
     if detach and output.out:
@@ -182,9 +182,9 @@ def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool
         from walkfit.client import NoResultError, check_ending
         from walkfit.job_result import despite, unpack
         from walkfit.outputs import Attempts
-        from walkfit_coordinator.job_store import has_ended
-        from walkfit_coordinator.progress import Progress
-        from walkfit_core.wire import convert
+        from walkfit_coordinator.job.progress import Progress
+        from walkfit_coordinator.queue.job_store import has_ended
+        from walkfit_core.wire.protocol import convert
 
         with showing(log=True) as display:
             presenter = Presenter(output, display, Attempts(), lasting=follow)

@@ -9,12 +9,12 @@ from datetime import UTC, datetime
 from typing import Any
 
 from walkfit.cli.progress import describe
-from walkfit_coordinator.options import flag
-from walkfit_coordinator.progress import Progress
-from walkfit_coordinator.signals import listed
-from walkfit_core.wire import convert
-from walkfit_core.wire.abilities import Ability
+from walkfit_coordinator.job.options import flag
+from walkfit_coordinator.job.progress import Progress
+from walkfit_coordinator.job.signals import listed
 from walkfit_core.wire.jobs_pb2 import JobStatus, KnownAgent
+from walkfit_core.wire.protocol import convert
+from walkfit_core.wire.protocol.abilities import Ability
 
 
 def place(job: JobStatus) -> str:

@@ -87,7 +87,7 @@ def _request(folder: Path, name: str) -> None:
 
 def _revoke(folder: Path, names: list[str]) -> None:
     from walkfit.certs import revoke
-    from walkfit_core.wire.revocation_list import LIST_FILE
+    from walkfit_core.wire.tls.revocation_list import LIST_FILE
 
     informed = revoke(folder, names)
     print(f"{folder / LIST_FILE}: revokes every certificate issued so far to {', '.join(names)}")

@@ -18,8 +18,8 @@ from walkfit_core.errors import InputError
 if TYPE_CHECKING:
     from walkfit.result import Result
     from walkfit_collector.store import Store
-    from walkfit_coordinator.outcome import Outcome
-    from walkfit_coordinator.progress import Watch
+    from walkfit_coordinator.job.outcome import Outcome
+    from walkfit_coordinator.job.progress import Watch
 
 _log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from walkfit_coordinator.progress import Progress
+from walkfit_coordinator.job.progress import Progress
 
 if TYPE_CHECKING:
     from rich.status import Status

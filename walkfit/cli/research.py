@@ -16,13 +16,13 @@ from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
 from walkfit.cli.flags import Emulating, Protection
 from walkfit.outputs import Attempts
-from walkfit_coordinator.job import NEIGHBOURS_LEARN, Attendance, Job
+from walkfit_coordinator.job.job import NEIGHBOURS_LEARN, Attendance, Job
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store
-    from walkfit_coordinator.outcome import Outcome
-    from walkfit_coordinator.progress import Watch
+    from walkfit_coordinator.job.outcome import Outcome
+    from walkfit_coordinator.job.progress import Watch
 
 _log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ class Running:
 
     def conductor(self, protection: Protection) -> "Callable[[Job, Store, Watch | None], Outcome]":
         from walkfit.fleets.remote import RemoteFleet
-        from walkfit_core.wire.security import COORDINATOR, Security
+        from walkfit_core.wire.tls.security import COORDINATOR, Security
 
         assert self.expect is not None
         security = Security.load(protection.tls, COORDINATOR, insecure=protection.insecure)

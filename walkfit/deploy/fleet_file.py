@@ -13,16 +13,16 @@ from walkfit.certs import check_names
 from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, DEFAULT_IMAGE, USER_ID
 from walkfit.deploy.section import Section
 from walkfit.log_choices import FORMATS, LEVELS
-from walkfit_agent.allowed_columns import AllowedColumns
+from walkfit_agent.site.allowed_columns import AllowedColumns
 from walkfit_collector.access import Access, read_token
-from walkfit_coordinator.job import OPTIONS, Attendance, Job
-from walkfit_coordinator.mesh import Mesh
-from walkfit_coordinator.submission import Submission
+from walkfit_coordinator.fleet.mesh import Mesh
+from walkfit_coordinator.job.job import OPTIONS, Attendance, Job
+from walkfit_coordinator.job.submission import Submission
 from walkfit_core.emulation import Emulation
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.tables import ReadOptions
 from walkfit_core.wire import addresses
-from walkfit_core.wire.security import COLLECTOR, COORDINATOR
+from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR
 
 VERSION = 1
 

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from walkfit import background
-from walkfit_agent.service import serve
+from walkfit_agent.transport.service import serve
 
 
 def main() -> None:

@@ -7,8 +7,8 @@ import grpc
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
 
-from walkfit_core.wire import transport
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
+from walkfit_core.wire.transport import endpoints
 
 _MAX_MESSAGE_BYTES = 2**10
 
@@ -24,7 +24,7 @@ def complaint(address: str, tls: Path | None, name: str | None, seconds: float) 
 
 
 async def _ask(address: str, peer: str, security: Security, seconds: float) -> str | None:
-    async with transport.open_channel(address, peer, security, max_message=_MAX_MESSAGE_BYTES) as channel:
+    async with endpoints.open_channel(address, peer, security, max_message=_MAX_MESSAGE_BYTES) as channel:
         check = HealthStub(channel).Check  # type: ignore[attr-defined]
         try:
             answer = await check(HealthCheckRequest(), timeout=seconds)

@@ -20,9 +20,9 @@ from walkfit.deploy.fleet_file import AgentEntry, Flags
 from walkfit.deploy.targets import Target, Yaml
 from walkfit_core.errors import InputError
 from walkfit_core.tables.compression import unpacked_name
-from walkfit_core.wire.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
-from walkfit_core.wire.revocation_list import LIST_FILE
-from walkfit_core.wire.security import COLLECTOR, COORDINATOR, Security
+from walkfit_core.wire.tls.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
+from walkfit_core.wire.tls.revocation_list import LIST_FILE
+from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Security
 
 _SECRETS = "/run/secrets"
 _TOPOLOGY = "topology.txt"

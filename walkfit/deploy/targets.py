@@ -13,8 +13,8 @@ from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, USER_ID
 from walkfit.deploy.fleet_file import AgentEntry, FleetFile
 from walkfit_core.errors import InputError
 from walkfit_core.wire import addresses
-from walkfit_core.wire.identity import CERTIFICATE_FILE, KEY_FILE, is_operators
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.identity import CERTIFICATE_FILE, KEY_FILE, is_operators
+from walkfit_core.wire.tls.security import Security
 
 Yaml: TypeAlias = dict[str, Any]
 

@@ -11,11 +11,11 @@ from pathlib import Path
 from walkfit.experiments import tables
 from walkfit.experiments.tables import Row
 from walkfit_collector.store import Store
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.outcome import Outcome
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.job.outcome import Outcome
 from walkfit_core.files import write_atomically
-from walkfit_core.maths.algorithms import BUILT_IN, CENTRAL_LBFGS, REFERENCES
-from walkfit_core.maths.baselines import BASELINES
+from walkfit_core.maths.algorithms.baselines import BASELINES
+from walkfit_core.maths.algorithms.registry import BUILT_IN, CENTRAL_LBFGS, REFERENCES
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
-from walkfit_core.maths.algorithms import CENTRAL_LBFGS, CENTRAL_NEWTON
+from walkfit_core.maths.algorithms.registry import CENTRAL_LBFGS, CENTRAL_NEWTON
 
 _STYLE = {
     "font.size": 8,

@@ -14,9 +14,9 @@ from walkfit.experiments import sizes
 from walkfit.experiments.problem import Instance
 from walkfit.experiments.trace import Budget, Point, Trace, thinned
 from walkfit.simulator.network import Network
-from walkfit_core.maths.algorithm import generator_of
-from walkfit_core.maths.baselines import BASELINES
-from walkfit_core.maths.node import Node, metropolis
+from walkfit_core.maths.algorithms.algorithm import generator_of
+from walkfit_core.maths.algorithms.baselines import BASELINES
+from walkfit_core.maths.algorithms.node import Node, metropolis
 
 
 def run(instance: Instance, algorithm: str, parameters: Mapping[str, float], budget: Budget) -> Trace:

@@ -13,12 +13,12 @@ import numpy as np
 from walkfit import sites
 from walkfit.experiments import tables
 from walkfit.simulator.world import World
-from walkfit_agent.sources import Source
-from walkfit_coordinator.job import Job
+from walkfit_agent.site.sources import Source
+from walkfit_coordinator.job.job import Job
 from walkfit_core.emulation import Emulation
 from walkfit_core.files import write_atomically
-from walkfit_core.maths.algorithms import REFERENCES
-from walkfit_core.maths.losses import Logistic
+from walkfit_core.maths.algorithms.registry import REFERENCES
+from walkfit_core.maths.models.losses import Logistic
 from walkfit_core.tables import as_table
 
 METHODS = ("ipw-admm", "d-admm", *REFERENCES)

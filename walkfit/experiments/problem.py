@@ -9,13 +9,14 @@ import numpy as np
 from scipy.special import expit
 
 from walkfit import sites
-from walkfit_coordinator.job import Job
-from walkfit_core.maths import losses, synthetic, topology
-from walkfit_core.maths.arrays import Matrix, Vector, norm
-from walkfit_core.maths.basis import raw_basis
-from walkfit_core.maths.proximal import Newton
-from walkfit_core.maths.regression import RegressionObjective, local_objective
-from walkfit_core.maths.rows import Rows
+from walkfit_coordinator.job.job import Job
+from walkfit_core.maths import topology
+from walkfit_core.maths.admm.proximal import Newton
+from walkfit_core.maths.models import losses, synthetic
+from walkfit_core.maths.models.regression import RegressionObjective, local_objective
+from walkfit_core.maths.models.rows import Rows
+from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
+from walkfit_core.maths.numerics.basis import raw_basis
 from walkfit_core.maths.topology import Graph
 
 #: Each restart takes a fresh Hessian. The second already ends at the limit of rounding.

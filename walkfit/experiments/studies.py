@@ -12,10 +12,11 @@ from walkfit.experiments import certified, lockstep, walking
 from walkfit.experiments.problem import Instance, Setting
 from walkfit.experiments.search import Parameters, Place, Search, parameters_at
 from walkfit.experiments.trace import Budget, Trace
-from walkfit_coordinator.mesh import WORKING_DEGREE
-from walkfit_core.maths import synthetic, topology
-from walkfit_core.maths.algorithms import REFERENCES, WALKS
-from walkfit_core.maths.baselines import BASELINES
+from walkfit_coordinator.fleet.mesh import WORKING_DEGREE
+from walkfit_core.maths import topology
+from walkfit_core.maths.algorithms.baselines import BASELINES
+from walkfit_core.maths.algorithms.registry import REFERENCES, WALKS
+from walkfit_core.maths.models import synthetic
 
 #: From the captions of Figures 2 and 4.
 PRINTED: dict[str, dict[str, Parameters]] = {

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from walkfit.experiments.studies import Study, Trial
 from walkfit.experiments.trace import Trace
-from walkfit_core.maths.algorithms import REFERENCES
+from walkfit_core.maths.algorithms.registry import REFERENCES
 
 Row: TypeAlias = dict[str, Any]
 

@@ -15,10 +15,10 @@ from walkfit.experiments import sizes
 from walkfit.experiments.problem import Instance
 from walkfit.experiments.trace import Budget, Point, Trace, thinned
 from walkfit.simulator.network import Network
-from walkfit_core.maths.algorithms import WALKS
-from walkfit_core.maths.routing import ROUTERS
-from walkfit_core.maths.rule import Rule, Terms
-from walkfit_core.wire import timing
+from walkfit_core.maths.admm.routing import ROUTERS
+from walkfit_core.maths.admm.rule import Rule, Terms
+from walkfit_core.maths.algorithms.registry import WALKS
+from walkfit_core.wire.protocol import timing
 
 #: Accuracy is measured this many times a pass.
 _CHECKS_A_PASS = 2

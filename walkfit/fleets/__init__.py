@@ -10,11 +10,11 @@ from walkfit_core.emulation import IDEAL, Emulation
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
-    from walkfit_agent.sources import Source
+    from walkfit_agent.site.sources import Source
     from walkfit_collector.store import Store
-    from walkfit_coordinator.job import Job
-    from walkfit_coordinator.outcome import Outcome
-    from walkfit_coordinator.progress import Watch
+    from walkfit_coordinator.job.job import Job
+    from walkfit_coordinator.job.outcome import Outcome
+    from walkfit_coordinator.job.progress import Watch
 
 #: Runs a job with one agent for each source. With a store, it records telemetry there.
 Conduct: TypeAlias = "Callable[[Job, Mapping[str, Source], Store | None, Watch | None, Emulation], Outcome]"

@@ -14,14 +14,14 @@ from walkfit import background
 from walkfit.credentials import throwaway
 from walkfit.deploy import AGENT_PORT, COLLECTOR_PORT, COORDINATOR_PORT, engine, guest, relay
 from walkfit.fleets import local
-from walkfit_agent.service import Settings
-from walkfit_agent.sources import HeldSource, Source
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.outcome import Outcome
-from walkfit_coordinator.progress import Watch
+from walkfit_agent.site.sources import HeldSource, Source
+from walkfit_agent.transport.service import Settings
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.job.outcome import Outcome
+from walkfit_coordinator.job.progress import Watch
 from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store

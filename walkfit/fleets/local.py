@@ -8,12 +8,12 @@ from collections.abc import Callable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 from walkfit.credentials import Credentials
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.outcome import Outcome
-from walkfit_coordinator.progress import Watch
-from walkfit_coordinator.service import coordinating
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.outcome import Outcome
+from walkfit_coordinator.job.progress import Watch
+from walkfit_coordinator.server.service import coordinating
 from walkfit_core.emulation import Emulation
-from walkfit_core.wire.security import COLLECTOR, COORDINATOR
+from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from walkfit import background
 from walkfit.credentials import throwaway
 from walkfit.fleets import local, worker, workers
-from walkfit_agent.service import Settings
-from walkfit_agent.sources import Source, is_local
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.outcome import Outcome
-from walkfit_coordinator.progress import Watch
+from walkfit_agent.site.sources import Source, is_local
+from walkfit_agent.transport.service import Settings
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.job.outcome import Outcome
+from walkfit_coordinator.job.progress import Watch
 from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
 

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from walkfit import background
 from walkfit.news import run_telling
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.launch import Launch
-from walkfit_coordinator.outcome import Outcome
-from walkfit_coordinator.progress import Progress, Watch
-from walkfit_coordinator.service import coordinating
-from walkfit_coordinator.state import StateStore
-from walkfit_core.wire.security import Security
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.outcome import Outcome
+from walkfit_coordinator.job.progress import Progress, Watch
+from walkfit_coordinator.launch.launch import Launch
+from walkfit_coordinator.records.state import StateStore
+from walkfit_coordinator.server.service import coordinating
+from walkfit_core.wire.tls.security import Security
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store

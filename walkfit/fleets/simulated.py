@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 from walkfit.simulator.world import World
-from walkfit_agent.sources import Source
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.outcome import Outcome
-from walkfit_coordinator.progress import Watch
+from walkfit_agent.site.sources import Source
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.job.outcome import Outcome
+from walkfit_coordinator.job.progress import Watch
 from walkfit_core.emulation import Emulation
 
 if TYPE_CHECKING:

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from walkfit.job_result import pack
 from walkfit.news import run_telling
-from walkfit_coordinator.dispatcher import Dispatcher
-from walkfit_coordinator.job_store import JobStore
-from walkfit_coordinator.jobs_service import Defaults
-from walkfit_coordinator.outcome import Outcome
-from walkfit_coordinator.progress import Progress
-from walkfit_coordinator.service import staffing, stand
-from walkfit_coordinator.submission import Submission
-from walkfit_core.wire.security import Security
+from walkfit_coordinator.job.outcome import Outcome
+from walkfit_coordinator.job.progress import Progress
+from walkfit_coordinator.job.submission import Submission
+from walkfit_coordinator.queue.dispatcher import Dispatcher
+from walkfit_coordinator.queue.job_store import JobStore
+from walkfit_coordinator.server.jobs_service import Defaults
+from walkfit_coordinator.server.service import staffing, stand
+from walkfit_core.wire.tls.security import Security
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from concurrent.futures import CancelledError, Future
 from typing import NoReturn, TypeAlias
 
 from walkfit.background import Background
-from walkfit_agent.service import Settings, serve
-from walkfit_agent.sources import Source
+from walkfit_agent.site.sources import Source
+from walkfit_agent.transport.service import Settings, serve
 
 Briefs: TypeAlias = Sequence[tuple[Settings, Source]]
 

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import IO, NoReturn, TypeAlias
 
 from walkfit.fleets import worker
-from walkfit_agent.sources import FileSource, Source
+from walkfit_agent.site.sources import FileSource, Source
 from walkfit_core.errors import InputError
 
 _MAX_WORKERS = 16

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from walkfit.simulator.clock import running_loop
 from walkfit.simulator.network import Network
 from walkfit.simulator.wires import Then, Wires
-from walkfit_coordinator.fleet import Fleet, Session
+from walkfit_coordinator.fleet.sessions import Fleet, Session
 from walkfit_core.wire import coordinator_pb2 as pb
 
 #: How long the agent's end takes to find that what it sends goes nowhere.

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from walkfit.credentials import certifiable
 from walkfit.simulator.clock import run_virtually
 from walkfit.simulator.world import World
-from walkfit_agent.sources import Source
-from walkfit_coordinator.data_summary import DataSummary
-from walkfit_coordinator.fleet import Fleet
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.summary_run import SummaryRequest, SummaryRun
+from walkfit_agent.site.sources import Source
+from walkfit_coordinator.fleet.sessions import Fleet
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.run.data_summary import DataSummary
+from walkfit_coordinator.run.summary_run import SummaryRequest, SummaryRun
 
 
 class DescribedWorld(World):

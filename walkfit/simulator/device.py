@@ -11,16 +11,16 @@ from walkfit.simulator.clock import running_loop
 from walkfit.simulator.connection import Connection
 from walkfit.simulator.network import Network
 from walkfit.simulator.wires import Wires
-from walkfit_agent.liaison import Holdings, Liaison
-from walkfit_coordinator.deputy import Deputy
-from walkfit_coordinator.event_log import Sink
-from walkfit_coordinator.fleet import Fleet
+from walkfit_agent.control.handler import Holdings, Liaison
+from walkfit_coordinator.failover.standby_leader import Deputy
+from walkfit_coordinator.fleet.sessions import Fleet
+from walkfit_coordinator.records.event_log import Sink
 from walkfit_core.emulation import Emulation
-from walkfit_core.wire import timing
 from walkfit_core.wire.agent_pb2 import Frame, Summons, SummonsAnswer, VisitCount
 from walkfit_core.wire.collector_pb2 import AgentBatch
 from walkfit_core.wire.coordinator_pb2 import Grant, Neighbour, Order, Report
-from walkfit_core.wire.security import COORDINATOR
+from walkfit_core.wire.protocol import timing
+from walkfit_core.wire.tls.security import COORDINATOR
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ from google.protobuf.message import Message
 
 from walkfit.simulator.clock import running_loop
 from walkfit_core.emulation import Emulation, Line
-from walkfit_core.wire.security import COORDINATOR
 from walkfit_core.wire.streams import PIECE_BYTES
+from walkfit_core.wire.tls.security import COORDINATOR
 
 Then: TypeAlias = Callable[[], object]
 

@@ -16,31 +16,31 @@ from walkfit.simulator.clock import run_virtually, running_loop
 from walkfit.simulator.device import Device
 from walkfit.simulator.network import Network
 from walkfit.simulator.wires import Wires
-from walkfit_agent.auditor import Auditor
-from walkfit_agent.charter_store import CharterStore
-from walkfit_agent.circle_store import CircleStore
-from walkfit_agent.held_model import HeldModel
-from walkfit_agent.job_secrets import JobSecrets
-from walkfit_agent.liaison import Holdings
-from walkfit_agent.rules import Rules
-from walkfit_agent.snapshot import Snapshots
-from walkfit_agent.sources import Source
-from walkfit_coordinator.commission import Takeover
-from walkfit_coordinator.event_log import Sink
-from walkfit_coordinator.fleet import Fleet
-from walkfit_coordinator.job import Attendance, Job
-from walkfit_coordinator.launch import Launch, Office
-from walkfit_coordinator.outcome import Outcome
-from walkfit_coordinator.progress import Watch
-from walkfit_coordinator.publisher import Publisher
-from walkfit_coordinator.run import Run
-from walkfit_coordinator.submission import Submission
+from walkfit_agent.audit.auditor import Auditor
+from walkfit_agent.control.handler import Holdings
+from walkfit_agent.control.held_model import HeldModel
+from walkfit_agent.failover.delegation_store import CharterStore
+from walkfit_agent.secure_aggregation.cohort_store import CircleStore
+from walkfit_agent.secure_aggregation.job_secrets import JobSecrets
+from walkfit_agent.site.rules import Rules
+from walkfit_agent.site.snapshot import Snapshots
+from walkfit_agent.site.sources import Source
+from walkfit_coordinator.fleet.sessions import Fleet
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.outcome import Outcome
+from walkfit_coordinator.job.progress import Watch
+from walkfit_coordinator.job.submission import Submission
+from walkfit_coordinator.launch.delegation import Takeover
+from walkfit_coordinator.launch.launch import Launch, Office
+from walkfit_coordinator.launch.publisher import Publisher
+from walkfit_coordinator.records.event_log import Sink
+from walkfit_coordinator.run.run import Run
 from walkfit_core.emulation import IDEAL, Emulation
 from walkfit_core.model import Model
 from walkfit_core.wire.agent_pb2 import Frame
 from walkfit_core.wire.collector_pb2 import AgentBatch
 from walkfit_core.wire.coordinator_pb2 import Order, Report
-from walkfit_core.wire.security import COORDINATOR
+from walkfit_core.wire.tls.security import COORDINATOR
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store

@@ -12,8 +12,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from walkfit_core.maths.arrays import Matrix
 from walkfit_core.maths.graph import Partition, Undirected
+from walkfit_core.maths.numerics.arrays import Matrix
 
 Graph: TypeAlias = Undirected[str]
 _Numbered: TypeAlias = Undirected[int]

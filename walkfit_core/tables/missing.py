@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from walkfit_core.errors import DataError, InputError
-from walkfit_core.maths.screening import looks_like_code
+from walkfit_core.maths.diagnostics.screening import looks_like_code
 from walkfit_core.tables.column import Column, Mask
 from walkfit_core.tables.notation import Notation
 from walkfit_core.tables.spelling import tidy

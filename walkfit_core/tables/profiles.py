@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from walkfit_core.errors import DataError
-from walkfit_core.maths import moments
+from walkfit_core.maths.numerics import moments
 from walkfit_core.tables.cells import has_rare_value
 from walkfit_core.tables.column import Column, Floats
 from walkfit_core.tables.description import EMPTY, MAX_CLASSES, NUMBER, TEXT, is_identifier

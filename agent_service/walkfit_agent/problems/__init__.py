@@ -4,10 +4,10 @@ from walkfit_agent.problems.minimisation import ObjectiveSite
 from walkfit_agent.problems.multinomial import MultinomialSite
 from walkfit_agent.problems.regression import RegressionSite
 from walkfit_agent.problems.summary import SummarySite
-from walkfit_agent.rules import Rules
-from walkfit_agent.site import Site
-from walkfit_agent.snapshot import Snapshots
-from walkfit_core.maths.local import LocalObjective
+from walkfit_agent.site.rules import Rules
+from walkfit_agent.site.site import Site
+from walkfit_agent.site.snapshot import Snapshots
+from walkfit_core.maths.models.local import LocalObjective
 from walkfit_core.wire.coordinator_pb2 import Selection
 
 

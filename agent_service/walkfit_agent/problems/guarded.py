@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from walkfit_agent.users_code import place
+from walkfit_agent.runtime.users_code import place
 from walkfit_core.errors import InputError
-from walkfit_core.maths.arrays import Vector, is_finite
-from walkfit_core.maths.objective import Objective
+from walkfit_core.maths.models.objective import Objective
+from walkfit_core.maths.numerics.arrays import Vector, is_finite
 
 #: How the `math` module, NumPy and SciPy say that an argument is outside a function's domain.
 _DOMAIN_ERRORS = ("math domain error", "expected a positive input", "expected a nonnegative", "infs or NaNs")

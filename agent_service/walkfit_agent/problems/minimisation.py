@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 
 from walkfit_agent.problems.guarded import GuardedObjective
-from walkfit_agent.processor import RefusedError
-from walkfit_agent.rules import Rules
-from walkfit_agent.site import Site
+from walkfit_agent.runtime.processor import RefusedError
+from walkfit_agent.site.rules import Rules
+from walkfit_agent.site.site import Site
 from walkfit_core.errors import InputError
-from walkfit_core.maths import differences
-from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.objective import ScaledObjective
+from walkfit_core.maths.models.objective import ScaledObjective
+from walkfit_core.maths.numerics import differences
+from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.convert import vector
+from walkfit_core.wire.protocol.convert import vector
 
 _SINGLE_PRECISION = (
     "Its objective computes in single precision, which can hide a mistake in its gradient and may not allow "

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 from walkfit_agent.problems.table import TableSite
-from walkfit_core.maths import arrays, moments
-from walkfit_core.maths.multinomial import MultinomialObjective, local_objective
-from walkfit_core.wire import convert
+from walkfit_core.maths.models.multinomial import MultinomialObjective, local_objective
+from walkfit_core.maths.numerics import arrays, moments
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert
 
 
 class MultinomialSite(TableSite[MultinomialObjective]):

@@ -7,15 +7,17 @@ from collections.abc import Sequence
 
 from walkfit_agent.problems.table import TableSite
 from walkfit_core import tables
-from walkfit_core.maths import findings, losses, moments, null_model, separation
-from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.basis import Basis
-from walkfit_core.maths.regression import RegressionObjective, local_objective
-from walkfit_core.maths.rows import Rows
+from walkfit_core.maths.convergence import findings
+from walkfit_core.maths.models import losses, null_model, separation
+from walkfit_core.maths.models.regression import RegressionObjective, local_objective
+from walkfit_core.maths.models.rows import Rows
+from walkfit_core.maths.numerics import moments
+from walkfit_core.maths.numerics.arrays import Vector
+from walkfit_core.maths.numerics.basis import Basis
 from walkfit_core.tables.column import Codes
-from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.convert import vector
+from walkfit_core.wire.protocol import convert
+from walkfit_core.wire.protocol.convert import vector
 
 
 class RegressionSite(TableSite[RegressionObjective]):

@@ -8,20 +8,21 @@ from typing import NoReturn
 
 import numpy as np
 
-from walkfit_agent.processor import RefusedError
-from walkfit_agent.rules import Rules
-from walkfit_agent.site import Site
-from walkfit_agent.snapshot import Snapshots
+from walkfit_agent.runtime.processor import RefusedError
+from walkfit_agent.site.rules import Rules
+from walkfit_agent.site.site import Site
+from walkfit_agent.site.snapshot import Snapshots
 from walkfit_core import tables
-from walkfit_core.maths.local import LocalObjective
-from walkfit_core.maths.screening import Columns
+from walkfit_core.maths.diagnostics.screening import Columns
+from walkfit_core.maths.models.local import LocalObjective
 from walkfit_core.tables import profiles
 from walkfit_core.tables.description import NUMBER
 from walkfit_core.tables.profiles import MIXED, WITHHELD, Profile
-from walkfit_core.tables.reticence import redacted
+from walkfit_core.tables.redaction import redacted
 from walkfit_core.tables.spelling import label_key, name_key
-from walkfit_core.wire import circles, convert, suspicions
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert, suspicions
+from walkfit_core.wire.secure_aggregation import cohorts
 
 #: No figure is drawn from fewer rows than this, whatever the site's rules: two values follow from their mean
 #: and their spread.
@@ -88,7 +89,7 @@ class SummarySite(Site[LocalObjective]):
         report = pb.Report(version=version)
         # The figures are of every row, so two runs are of the same rows only if the whole table is the same.
         if self._private:
-            report.version.used, report.version.size = version.digest, circles.banded(whole.rows)
+            report.version.used, report.version.size = version.digest, cohorts.banded(whole.rows)
         least = max(_LEAST, rules.least_cell)
         for name, each in self._profiles.items():
             levels = [label for label, count in each.labels.items() if count >= least]

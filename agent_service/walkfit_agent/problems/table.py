@@ -6,21 +6,22 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from walkfit_agent.processor import RefusedError
-from walkfit_agent.rules import Rules
-from walkfit_agent.site import L, Site
-from walkfit_agent.snapshot import Snapshots
+from walkfit_agent.runtime.processor import RefusedError
+from walkfit_agent.site.rules import Rules
+from walkfit_agent.site.site import L, Site
+from walkfit_agent.site.snapshot import Snapshots
 from walkfit_core import tables
 from walkfit_core.errors import InputError
-from walkfit_core.maths.arrays import Matrix
-from walkfit_core.maths.leverage import isolates_a_row
-from walkfit_core.maths.rows import Rows
+from walkfit_core.maths.diagnostics.leverage import isolates_a_row
+from walkfit_core.maths.models.rows import Rows
+from walkfit_core.maths.numerics.arrays import Matrix
 from walkfit_core.tables.census import LEAST_CELL, Census
 from walkfit_core.tables.column import Codes
 from walkfit_core.tables.description import NUMBER
 from walkfit_core.tables.fingerprint import Fingerprint
-from walkfit_core.wire import circles, convert, suspicions
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert, suspicions
+from walkfit_core.wire.secure_aggregation import cohorts
 
 _log = logging.getLogger(__name__)
 
@@ -100,7 +101,7 @@ class TableSite(Site[L]):
             description, self._withheld = tables.reticent(inventory, selection, self._rules.least_shown)
             self._selection, self._fingerprint = selection, Fingerprint.of(table, inventory)
             report.version.used = self._snapshots.name_rows(order.run, self._fingerprint.exact)
-            report.version.size = circles.banded(inventory.description.rows)
+            report.version.size = cohorts.banded(inventory.description.rows)
         report.description.CopyFrom(convert.to_message(pb.Description, description))
         return report
 

@@ -4,13 +4,13 @@ from walkfit_coordinator.methods.method import Method
 from walkfit_coordinator.methods.synchronous import Synchronous
 from walkfit_coordinator.methods.tuning import SelfTuningWalks
 from walkfit_coordinator.methods.walks import PaperWalks, UsersWalks
-from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_core.maths import algorithms
-from walkfit_core.maths.algorithm import has_tokens
+from walkfit_coordinator.solver.plan import Plan
+from walkfit_coordinator.solver.survey import Survey, Surveyor
+from walkfit_core.maths.algorithms import registry
+from walkfit_core.maths.algorithms.algorithm import has_tokens
 
 
 def choose(plan: Plan, surveyor: Surveyor, start: Survey) -> Method:
-    if (algorithm := algorithms.find(plan.job.algorithm)) is not None:
+    if (algorithm := registry.find(plan.job.algorithm)) is not None:
         return (UsersWalks if has_tokens(algorithm) else Synchronous)(plan, surveyor, start, algorithm)
     return (PaperWalks if plan.job.as_printed else SelfTuningWalks)(plan, surveyor, start)

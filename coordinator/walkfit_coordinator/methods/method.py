@@ -5,10 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.signals import Ending
-from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_core.maths.arrays import Metric, Vector
+from walkfit_coordinator.job.signals import Ending
+from walkfit_coordinator.solver.plan import Plan
+from walkfit_coordinator.solver.survey import Survey, Surveyor
+from walkfit_core.maths.numerics.arrays import Metric, Vector
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
 

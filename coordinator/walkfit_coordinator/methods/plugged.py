@@ -9,12 +9,13 @@ from numbers import Real
 import numpy as np
 
 from walkfit_coordinator.methods.method import Method
-from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.survey import Survey, Surveyor
+from walkfit_coordinator.solver.plan import Plan
+from walkfit_coordinator.solver.survey import Survey, Surveyor
 from walkfit_core.errors import InputError
-from walkfit_core.maths import algorithms, topology
-from walkfit_core.maths.algorithm import Algorithm, Conditions, is_whole, parameters_of
-from walkfit_core.maths.arrays import norm
+from walkfit_core.maths import topology
+from walkfit_core.maths.algorithms import registry
+from walkfit_core.maths.algorithms.algorithm import Algorithm, Conditions, is_whole, parameters_of
+from walkfit_core.maths.numerics.arrays import norm
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
 
@@ -25,7 +26,7 @@ class Plugged(Method):
     def __init__(self, plan: Plan, surveyor: Surveyor, start: Survey, algorithm: Algorithm) -> None:
         super().__init__(plan, surveyor, start)
         self.algorithm = algorithm
-        self._built_in = plan.job.algorithm in algorithms.BUILT_IN
+        self._built_in = plan.job.algorithm in registry.BUILT_IN
 
     def named(self, graph: Graph, walks: int = 0) -> pb.Rounds:
         """What an agent needs to run it on this graph."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.methods.method import Opening
 from walkfit_coordinator.methods.plugged import Plugged
-from walkfit_coordinator.signals import Ending
-from walkfit_coordinator.survey import Survey
-from walkfit_core.maths.algorithm import parameters_of
-from walkfit_core.maths.arrays import norm
+from walkfit_coordinator.solver.survey import Survey
+from walkfit_core.maths.algorithms.algorithm import parameters_of
+from walkfit_core.maths.numerics.arrays import norm
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
 

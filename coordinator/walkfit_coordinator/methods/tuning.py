@@ -10,14 +10,14 @@ import math
 
 import numpy as np
 
+from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.methods.method import Opening
 from walkfit_coordinator.methods.walks import Walks
-from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.problem import Stall
-from walkfit_coordinator.signals import Ending
-from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_core.maths import arrays
-from walkfit_core.maths.arrays import Metric
+from walkfit_coordinator.solver.plan import Plan
+from walkfit_coordinator.solver.problem import Stall
+from walkfit_coordinator.solver.survey import Survey, Surveyor
+from walkfit_core.maths.numerics import arrays
+from walkfit_core.maths.numerics.arrays import Metric
 from walkfit_core.maths.topology import Graph
 
 #: Lengths of an epoch, in passes.

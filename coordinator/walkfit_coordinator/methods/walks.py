@@ -6,11 +6,12 @@ import numpy as np
 
 from walkfit_coordinator.methods.method import Method, Opening
 from walkfit_coordinator.methods.plugged import Plugged
-from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_core.maths import lasso, rule
-from walkfit_core.maths.algorithms import WALKS
-from walkfit_core.maths.arrays import Metric, Vector
+from walkfit_coordinator.solver.plan import Plan
+from walkfit_coordinator.solver.survey import Survey, Surveyor
+from walkfit_core.maths.admm import rule
+from walkfit_core.maths.algorithms.registry import WALKS
+from walkfit_core.maths.models import lasso
+from walkfit_core.maths.numerics.arrays import Metric, Vector
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
 

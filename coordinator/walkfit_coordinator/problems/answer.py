@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from walkfit_coordinator.outcome import Doubts, SiteFit, TableAnswer
+from walkfit_coordinator.job.outcome import Doubts, SiteFit, TableAnswer
 from walkfit_coordinator.problems.regression_plan import RegressionPlan
 from walkfit_coordinator.problems.table import TablePlan
-from walkfit_core.maths import losses
-from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.basis import EPSILON, leading
-from walkfit_core.maths.figures import GOOD, Bounded, Figures
+from walkfit_core.maths.inference.figures import GOOD, Bounded, Figures
+from walkfit_core.maths.models import losses
+from walkfit_core.maths.numerics.arrays import Vector
+from walkfit_core.maths.numerics.basis import EPSILON, leading
 
 #: Errors clustered by fewer sites than this are commonly too small.
 FEW_SITES = 30

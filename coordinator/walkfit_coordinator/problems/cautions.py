@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from walkfit_coordinator.signals import listed
+from walkfit_coordinator.job.signals import listed
 from walkfit_core import tables
 from walkfit_core.wire import coordinator_pb2 as pb
 

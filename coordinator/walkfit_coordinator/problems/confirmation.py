@@ -14,15 +14,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from walkfit_coordinator.survey import Survey, Surveyor, add
-from walkfit_coordinator.totals import Question, Totals
-from walkfit_core.maths import arrays
-from walkfit_core.maths.arrays import Matrix, Vector, norm
-from walkfit_core.maths.basis import EPSILON
-from walkfit_core.maths.judging import MARGIN, SINGULAR
-from walkfit_core.maths.smooth_judging import SmoothYardstick
-from walkfit_core.wire import convert
+from walkfit_coordinator.solver.survey import Survey, Surveyor, add
+from walkfit_coordinator.solver.totals import Question, Totals
+from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR
+from walkfit_core.maths.convergence.smooth_criterion import SmoothYardstick
+from walkfit_core.maths.numerics import arrays
+from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
+from walkfit_core.maths.numerics.basis import EPSILON
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert
 
 #: The polish ends at this relative error, after so many steps, or when one shrinks the next too little.
 _POLISHED = 1e-11

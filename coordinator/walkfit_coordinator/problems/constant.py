@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from walkfit_coordinator.job import Job
+from walkfit_coordinator.job.job import Job
 from walkfit_coordinator.problems.table import Pooled
-from walkfit_core.maths.arrays import Vector, norm
-from walkfit_core.maths.basis import EPSILON, constant_columns, standard_basis
-from walkfit_core.maths.moments import Moments
+from walkfit_core.maths.numerics.arrays import Vector, norm
+from walkfit_core.maths.numerics.basis import EPSILON, constant_columns, standard_basis
+from walkfit_core.maths.numerics.moments import Moments
 
 #: Moments of 0/1 columns are compared to within this.
 _ROUNDING = 1e-9

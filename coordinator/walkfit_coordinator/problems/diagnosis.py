@@ -7,20 +7,21 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from walkfit_coordinator.plan import WIDE
+from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.problems.regression_plan import RegressionPlan
 from walkfit_coordinator.problems.separation import separated
 from walkfit_coordinator.problems.table import TablePlan
-from walkfit_coordinator.signals import Ending
-from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_coordinator.totals import Question, Totals
-from walkfit_core.maths import arrays, moments, separation
-from walkfit_core.maths.arrays import Matrix, Vector, norm
-from walkfit_core.maths.basis import EPSILON
-from walkfit_core.maths.judging import SINGULAR
-from walkfit_core.maths.moments import Moments
-from walkfit_core.wire import convert
+from walkfit_coordinator.solver.plan import WIDE
+from walkfit_coordinator.solver.survey import Survey, Surveyor
+from walkfit_coordinator.solver.totals import Question, Totals
+from walkfit_core.maths.convergence.criterion import SINGULAR
+from walkfit_core.maths.models import separation
+from walkfit_core.maths.numerics import arrays, moments
+from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
+from walkfit_core.maths.numerics.basis import EPSILON
+from walkfit_core.maths.numerics.moments import Moments
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert
 
 #: A proof is sought when a direction has only this share of its starting curvature left, and again after
 #: each further fall by the second share.

@@ -9,23 +9,24 @@ from functools import cached_property
 
 import numpy as np
 
-from walkfit_coordinator.outcome import Minimum
-from walkfit_coordinator.plan import WIDE, is_dense
-from walkfit_coordinator.problem import Gainsaid, Problem, Replan, Verdict
+from walkfit_coordinator.job.outcome import Minimum
+from walkfit_coordinator.job.signals import Ended, Ending, listed
 from walkfit_coordinator.problems import cautions
 from walkfit_coordinator.problems.confirmation import Doubt, Flaw
 from walkfit_coordinator.problems.smooth import SmoothJudge, SmoothPlan
-from walkfit_coordinator.signals import Ended, Ending, listed
-from walkfit_coordinator.survey import Survey, Surveyor, add
-from walkfit_coordinator.totals import Question, Totals
-from walkfit_core.maths import arrays, objective
-from walkfit_core.maths.arrays import Vector, norm
-from walkfit_core.maths.basis import Basis, leading, scaled_basis
-from walkfit_core.maths.smooth_judging import ObjectiveYardstick, Origin
+from walkfit_coordinator.solver.plan import WIDE, is_dense
+from walkfit_coordinator.solver.problem import Gainsaid, Problem, Replan, Verdict
+from walkfit_coordinator.solver.survey import Survey, Surveyor, add
+from walkfit_coordinator.solver.totals import Question, Totals
+from walkfit_core.maths.convergence.smooth_criterion import ObjectiveYardstick, Origin
+from walkfit_core.maths.models import objective
+from walkfit_core.maths.numerics import arrays
+from walkfit_core.maths.numerics.arrays import Vector, norm
+from walkfit_core.maths.numerics.basis import Basis, leading, scaled_basis
 from walkfit_core.tables import Description
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.abilities import Ability
-from walkfit_core.wire.convert import vector
+from walkfit_core.wire.protocol.abilities import Ability
+from walkfit_core.wire.protocol.convert import vector
 
 #: The unknowns are scaled afresh once one's curvature is this far from 1, up to so many times.
 _STALE = 1e6

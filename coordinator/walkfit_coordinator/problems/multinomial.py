@@ -1,4 +1,4 @@
-"""Multinomial regression. walkfit_core/maths/multinomial.py has its coordinates."""
+"""Multinomial regression. walkfit_core/maths/models/multinomial.py has its coordinates."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from walkfit_coordinator.outcome import Answer
-from walkfit_coordinator.plan import WIDE, is_dense
-from walkfit_coordinator.problem import Gainsaid, Replan, Verdict
+from walkfit_coordinator.job.outcome import Answer
+from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.problems.answer import answer_from
 from walkfit_coordinator.problems.confirmation import Confirmed, Doubt
 from walkfit_coordinator.problems.constant import constant_coefficients, needs_factor
@@ -19,20 +18,22 @@ from walkfit_coordinator.problems.diagnosis import Suspicion, needs_new_coordina
 from walkfit_coordinator.problems.separation import separated
 from walkfit_coordinator.problems.smooth import SmoothJudge, SmoothPlan
 from walkfit_coordinator.problems.table import TablePlan, TableProblem
-from walkfit_coordinator.signals import Ending
-from walkfit_coordinator.survey import Survey, Surveyor, add
-from walkfit_coordinator.totals import Question, Totals
+from walkfit_coordinator.solver.plan import WIDE, is_dense
+from walkfit_coordinator.solver.problem import Gainsaid, Replan, Verdict
+from walkfit_coordinator.solver.survey import Survey, Surveyor, add
+from walkfit_coordinator.solver.totals import Question, Totals
 from walkfit_core import limits, tables
 from walkfit_core.errors import InputError
-from walkfit_core.maths import arrays, multinomial_figures
-from walkfit_core.maths.arrays import Matrix, Vector
-from walkfit_core.maths.basis import Basis, reframed, scaled_basis
-from walkfit_core.maths.figures import unvouched
-from walkfit_core.maths.multinomial import Contrasts
-from walkfit_core.maths.smooth_judging import MultinomialYardstick
-from walkfit_core.wire import convert
+from walkfit_core.maths.convergence.smooth_criterion import MultinomialYardstick
+from walkfit_core.maths.inference import multinomial_figures
+from walkfit_core.maths.inference.figures import unvouched
+from walkfit_core.maths.models.multinomial import Contrasts
+from walkfit_core.maths.numerics import arrays
+from walkfit_core.maths.numerics.arrays import Matrix, Vector
+from walkfit_core.maths.numerics.basis import Basis, reframed, scaled_basis
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.abilities import Ability
+from walkfit_core.wire.protocol import convert
+from walkfit_core.wire.protocol.abilities import Ability
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,17 +11,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from walkfit_coordinator.job.signals import Ended
 from walkfit_coordinator.problems.regression_plan import RegressionPlan
-from walkfit_coordinator.signals import Ended
-from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_coordinator.totals import Question, Totals
-from walkfit_core.maths import figures, findings
-from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.figures import Figures
-from walkfit_core.maths.findings import Findings
-from walkfit_core.maths.refinement import Refinement
-from walkfit_core.wire import convert
+from walkfit_coordinator.solver.survey import Survey, Surveyor
+from walkfit_coordinator.solver.totals import Question, Totals
+from walkfit_core.maths.convergence import findings
+from walkfit_core.maths.convergence.findings import Findings
+from walkfit_core.maths.inference import figures
+from walkfit_core.maths.inference.figures import Figures
+from walkfit_core.maths.inference.refinement import Refinement
+from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert
 
 _CLUSTERS = {"robust": pb.Examine.ROWS, "site": pb.Examine.SITES}
 

@@ -6,31 +6,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.outcome import Answer
-from walkfit_coordinator.plan import WIDE, is_dense
-from walkfit_coordinator.problem import Gainsaid, Judge, Replan, Verdict
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.job.outcome import Answer
+from walkfit_coordinator.job.signals import Ended, Ending, listed
 from walkfit_coordinator.problems.answer import answer_from, falls_short
 from walkfit_coordinator.problems.constant import constant_coefficients, needs_factor
 from walkfit_coordinator.problems.diagnosis import Diagnosis, needs_new_coordinates
 from walkfit_coordinator.problems.polish import polish
 from walkfit_coordinator.problems.regression_plan import RegressionPlan, RegressionSurveyor
 from walkfit_coordinator.problems.table import TableProblem
-from walkfit_coordinator.signals import Ended, Ending, listed
-from walkfit_coordinator.survey import Survey
-from walkfit_coordinator.totals import Totals
+from walkfit_coordinator.solver.plan import WIDE, is_dense
+from walkfit_coordinator.solver.problem import Gainsaid, Judge, Replan, Verdict
+from walkfit_coordinator.solver.survey import Survey
+from walkfit_coordinator.solver.totals import Totals
 from walkfit_core import tables
-from walkfit_core.maths import figures, losses
-from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.basis import (
+from walkfit_core.maths.inference import figures
+from walkfit_core.maths.models import losses
+from walkfit_core.maths.numerics.arrays import Vector
+from walkfit_core.maths.numerics.basis import (
     Basis,
     constant_columns,
     decompose,
     reframed,
 )
-from walkfit_core.maths.moments import Moments
+from walkfit_core.maths.numerics.moments import Moments
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.abilities import Ability
+from walkfit_core.wire.protocol.abilities import Ability
 
 #: How many surveys may meet the tolerance, only for the raw rows to gainsay them.
 _MAX_GAINSAID = 100

@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from walkfit_coordinator.problems.table import TablePlan
-from walkfit_coordinator.survey import Survey, Surveyor, add
-from walkfit_coordinator.totals import Totals
-from walkfit_core.maths import losses, regression
-from walkfit_core.maths.arrays import Matrix, Vector
-from walkfit_core.maths.basis import (
+from walkfit_coordinator.solver.survey import Survey, Surveyor, add
+from walkfit_coordinator.solver.totals import Totals
+from walkfit_core.maths.convergence.regression_criterion import RegressionYardstick
+from walkfit_core.maths.models import losses, regression
+from walkfit_core.maths.models.null_model import LevelSearch
+from walkfit_core.maths.numerics.arrays import Matrix, Vector
+from walkfit_core.maths.numerics.basis import (
     Basis,
 )
-from walkfit_core.maths.null_model import LevelSearch
-from walkfit_core.maths.regression_judging import RegressionYardstick
-from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert
 
 
 @dataclass(frozen=True, kw_only=True)

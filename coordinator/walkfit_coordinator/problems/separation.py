@@ -8,9 +8,9 @@ from itertools import islice, product
 
 import numpy as np
 
+from walkfit_coordinator.job.signals import Ending, listed
 from walkfit_coordinator.problems.table import TablePlan
-from walkfit_coordinator.signals import Ending, listed
-from walkfit_core.maths.arrays import Mask, Matrix, Vector, norm
+from walkfit_core.maths.numerics.arrays import Mask, Matrix, Vector, norm
 from walkfit_core.tables import Feature
 
 #: An effect below the first share of the largest is rounding. One below the second is not worth naming.

@@ -7,16 +7,16 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TypeVar
 
-from walkfit_coordinator.plan import Plan
-from walkfit_coordinator.problem import Gainsaid, Judge, Stall, Verdict
+from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.problems.confirmation import Confirmation, Confirmed, Doubt, Flaw
-from walkfit_coordinator.signals import Ending
-from walkfit_coordinator.survey import Survey, Surveyor
-from walkfit_coordinator.totals import Totals
-from walkfit_core.maths.arrays import Vector
-from walkfit_core.maths.basis import EPSILON
-from walkfit_core.maths.judging import MARGIN
-from walkfit_core.maths.smooth_judging import SmoothYardstick
+from walkfit_coordinator.solver.plan import Plan
+from walkfit_coordinator.solver.problem import Gainsaid, Judge, Stall, Verdict
+from walkfit_coordinator.solver.survey import Survey, Surveyor
+from walkfit_coordinator.solver.totals import Totals
+from walkfit_core.maths.convergence.criterion import MARGIN
+from walkfit_core.maths.convergence.smooth_criterion import SmoothYardstick
+from walkfit_core.maths.numerics.arrays import Vector
+from walkfit_core.maths.numerics.basis import EPSILON
 
 #: Where the curvature is singular, no survey claims convergence. A point is looked at all the same once the
 #: step by the diagonal alone is this short, or so many moves have gained nothing.

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from walkfit_coordinator.signals import listed
+from walkfit_coordinator.job.signals import listed
 from walkfit_core.tables.spelling import name_key
 from walkfit_core.wire.coordinator_pb2 import Suspicion
 

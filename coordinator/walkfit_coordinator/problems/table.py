@@ -9,16 +9,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from walkfit_coordinator.job import Job
-from walkfit_coordinator.plan import WIDE, Plan
-from walkfit_coordinator.problem import Problem
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.job.signals import listed
 from walkfit_coordinator.problems import cautions, suspects
-from walkfit_coordinator.signals import listed
-from walkfit_coordinator.totals import Question, Totals
+from walkfit_coordinator.solver.plan import WIDE, Plan
+from walkfit_coordinator.solver.problem import Problem
+from walkfit_coordinator.solver.totals import Question, Totals
 from walkfit_core import tables
 from walkfit_core.errors import InputError
-from walkfit_core.maths import moments
-from walkfit_core.maths.basis import (
+from walkfit_core.maths.models.multinomial import Contrasts
+from walkfit_core.maths.numerics import moments
+from walkfit_core.maths.numerics.basis import (
     Basis,
     constant_columns,
     leading,
@@ -26,11 +27,10 @@ from walkfit_core.maths.basis import (
     standard_basis,
     whitening,
 )
-from walkfit_core.maths.moments import Moments
-from walkfit_core.maths.multinomial import Contrasts
-from walkfit_core.wire import convert, suspicions
+from walkfit_core.maths.numerics.moments import Moments
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.abilities import Ability
+from walkfit_core.wire.protocol import convert, suspicions
+from walkfit_core.wire.protocol.abilities import Ability
 
 #: Below this sum of a target's squares, those of its residuals can underflow, and pass for an exact fit.
 _LEAST_SQUARES = 1e-275

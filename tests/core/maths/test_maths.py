@@ -8,13 +8,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from walkfit_core.maths import arrays, lasso, losses, moments, topology
-from walkfit_core.maths.basis import raw_basis
-from walkfit_core.maths.proximal import Newton
-from walkfit_core.maths.regression import local_objective
-from walkfit_core.maths.routing import Rotor
-from walkfit_core.maths.rows import Rows
-from walkfit_core.maths.spectrum import Lanczos
+from walkfit_core.maths import topology
+from walkfit_core.maths.admm.proximal import Newton
+from walkfit_core.maths.admm.routing import Rotor
+from walkfit_core.maths.models import lasso, losses
+from walkfit_core.maths.models.regression import local_objective
+from walkfit_core.maths.models.rows import Rows
+from walkfit_core.maths.numerics import arrays, moments
+from walkfit_core.maths.numerics.basis import raw_basis
+from walkfit_core.maths.numerics.spectrum import Lanczos
 
 seeded = settings(max_examples=30, deadline=None, derandomize=True)
 seeds = st.integers(0, 10**6)

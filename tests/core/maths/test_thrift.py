@@ -8,12 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from walkfit_core.maths import compensated, losses
-from walkfit_core.maths.basis import raw_basis
-from walkfit_core.maths.local import Remembering
-from walkfit_core.maths.regression import RegressionObjective, local_objective
-from walkfit_core.maths.rows import Rows
-from walkfit_core.maths.rule import Rule, Terms, opening
+from walkfit_core.maths.admm.rule import Rule, Terms, opening
+from walkfit_core.maths.models import losses
+from walkfit_core.maths.models.local import Remembering
+from walkfit_core.maths.models.regression import RegressionObjective, local_objective
+from walkfit_core.maths.models.rows import Rows
+from walkfit_core.maths.numerics import compensated
+from walkfit_core.maths.numerics.basis import raw_basis
 
 
 def site(loss, random, rows=300):

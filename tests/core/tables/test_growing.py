@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from walkfit.simulator.world import World
-from walkfit_agent import sources
-from walkfit_agent.sources import FileSource
-from walkfit_coordinator.job import Job
+from walkfit_agent.site import sources
+from walkfit_agent.site.sources import FileSource
+from walkfit_coordinator.job.job import Job
 from walkfit_core.errors import DataError
 from walkfit_core.tables import ReadOptions, Selection, Writing, delimited, describe, read_table
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from tests.core.tables.forms import pooled
 from tests.core.tables.test_public_data import HEART
-from walkfit_agent.mandate import allows_layout
+from walkfit_agent.failover.authorisation import allows_layout
 from walkfit_core.errors import DataError, InputError
 from walkfit_core.model import Model
 from walkfit_core.tables import (
@@ -38,7 +38,7 @@ from walkfit_core.tables.fingerprint import Fingerprint
 from walkfit_core.tables.lookalikes import lookalike_warnings
 from walkfit_core.tables.spelling import label_key
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.convert import to_message
+from walkfit_core.wire.protocol.convert import to_message
 
 
 def fleet(*labels):

@@ -3,8 +3,8 @@ import pytest
 
 from walkfit_core.errors import DataError
 from walkfit_core.tables import Selection, agree, as_table, describe, encode
-from walkfit_core.wire import convert
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert
 
 ROLES = Selection("y", weights="w", offset="o", exposure="e")
 

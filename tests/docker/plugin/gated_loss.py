@@ -12,11 +12,11 @@ from pathlib import Path
 import grpc
 
 from walkfit.deploy import AGENT_PORT
-from walkfit_core.maths.losses import Squared
-from walkfit_core.maths.rule import Rule
+from walkfit_core.maths.admm.rule import Rule
+from walkfit_core.maths.models.losses import Squared
 from walkfit_core.wire.agent_pb2 import VisitCountRequest
 from walkfit_core.wire.agent_pb2_grpc import AgentStub
-from walkfit_core.wire.security import Security
+from walkfit_core.wire.tls.security import Security
 
 GATE = Path("/gate")
 

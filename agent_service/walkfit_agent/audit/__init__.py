@@ -1,0 +1,1 @@
+"""The audit file, which records each answer before it leaves the device."""

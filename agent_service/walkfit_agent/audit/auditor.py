@@ -1,0 +1,161 @@
+"""What the audit says of each answer. The line is on disk first, or the answer does not leave."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+from walkfit_agent.audit.audit_file import AuditFile
+from walkfit_agent.runtime.processor import RefusedError
+from walkfit_agent.site.rules import Rules
+from walkfit_core.errors import InputError
+from walkfit_core.model import Model
+from walkfit_core.tables import Layout
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert
+from walkfit_core.wire.protocol.suspicions import TARGET_CODINGS
+from walkfit_core.wire.tls.security import COORDINATOR
+
+T = TypeVar("T")
+
+#: Some keys of a line. None may hold a value from the data, so labels and messages have no place here.
+Entry: TypeAlias = dict[str, object]
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Auditor:
+    """Whatever writes a line waits for the disk, so it must not run on the event loop."""
+
+    file: AuditFile
+    agent: str
+    #: Whether the agent has TLS, under which a certificate vouches for every name that it deals with.
+    certified: bool = False
+    #: The agent's own --collector, which overrides a leader's.
+    collector: str | None = None
+
+    def begin(self, rules: Rules) -> None:
+        """Record a start, with its rules. Raises InputError if the file will not do."""
+        columns = rules.columns.names if rules.columns else None
+        held = {"allow-columns": columns, "min-cell": rules.least_cell, "min-rows": int(rules.min_rows)}
+        held |= {
+            "private": rules.private,
+            "no-tokens": rules.no_tokens,
+            "min-sites": int(rules.min_sites or 0),
+        }
+        self.file.begin({"agent": self.agent, "event": "start", "rules": held})
+
+    def asked(self, leader: str, run: str, order: pb.Order, collector: str = "") -> Entry:
+        """Who asked what. `collector` is the leader's."""
+        role = "coordinator" if leader == COORDINATOR else "deputy"
+        entry = self._asker(leader, role) | {"run": run, "order": order.WhichOneof("content")}
+        match order.WhichOneof("content"):
+            case "describe":
+                selection = order.describe.selection
+                named = (selection.weights, selection.offset, selection.exposure)
+                columns = list(filter(None, (selection.target, *selection.features, *named)))
+                entry |= {"run": order.describe.run, "target": selection.target, "columns": columns}
+                entry["private"] = selection.private
+                entry |= {"unknowns": len(selection.start)} if selection.start else {}
+            case "summarise":
+                entry["columns"] = [column.name for column in order.summarise.columns]
+            case "circle":
+                entry["members"] = sorted(order.circle.members)
+            case "measure":
+                entry |= _subject(convert.from_message(Layout, order.measure.layout), order.measure.loss)
+            case "watch":
+                entry["run"] = order.watch.launch
+            case "epoch":
+                entry |= {
+                    "epoch": order.epoch.number,
+                    "neighbours": [neighbour.name for neighbour in order.epoch.neighbours],
+                    "collector": (self.collector or collector) if collector else None,
+                }
+        return entry
+
+    def write_model(self, caller: str | None, model: Model) -> None:
+        """As `write`, for a model that a member has called for. Without TLS a caller has no name."""
+        about = _subject(model.layout, model.loss)
+        self.write(self._asker(caller, "member") | {"order": "get-model", **about, "answer": "model"})
+
+    def cover(
+        self, asked: Entry, work: Callable[[], T], held: Callable[[], tuple[Layout, str] | None]
+    ) -> Callable[[], T]:
+        """`work`, which then neither returns nor raises anything of its own until its line is written.
+
+        `held` gives the layout and the loss that the site works with, for an order that names none.
+        """
+
+        def covered() -> T:
+            entry = asked
+            if "target" not in asked and (question := held()):
+                entry = asked | _subject(*question)
+                if asked["order"] == "probe":  # a wide model has thousands, and their survey has the names
+                    del entry["columns"]
+            try:
+                result = work()
+            except Exception as error:
+                self.write(entry | _refusal(error))
+                raise
+            self.write(entry | _answer(result) | _suspected(result))
+            return result
+
+        return covered
+
+    def write(self, entry: Entry) -> None:
+        """Raises RefusedError, which is then all that may leave."""
+        try:
+            self.file.append({"agent": self.agent, "event": "answer", **entry})
+        except OSError as error:
+            cause = error.strerror or type(error).__name__
+            _log.error(
+                "Cannot write to %s (%s), so the answer is withheld.",
+                self.file.path,
+                cause,
+                extra={"agent": self.agent},
+            )
+            raise RefusedError(
+                pb.Refusal.FAULT,
+                f"Its --audit file cannot be written ({cause}), so it gives no answer; "
+                "have the site's owner mend that.",
+            ) from None
+
+    def _asker(self, name: str | None, role: str) -> Entry:
+        return {"asker": name, "role": role, "certified": self.certified}
+
+
+def _subject(layout: Layout, loss: str) -> Entry:
+    return {"target": layout.target, "columns": layout.columns, "loss": loss}
+
+
+def _refusal(error: Exception) -> Entry:
+    if isinstance(error, RefusedError) and error.rule:
+        return {"event": "refusal", "rule": error.rule}
+    cause = pb.Refusal.BAD_INPUT if isinstance(error, InputError | MemoryError) else pb.Refusal.FAULT
+    cause = error.cause if isinstance(error, RefusedError) else cause
+    return {"event": "refusal", "cause": pb.Refusal.Cause.Name(cause).lower().replace("_", "-")}
+
+
+def _suspected(result: object) -> Entry:
+    found = result.suspicions if isinstance(result, pb.Report) else ()
+    names = [each.column for each in found if each.kind not in TARGET_CODINGS.values()]
+    return {"suspect_columns": names} if names else {}
+
+
+def _answer(result: object) -> Entry:
+    if not isinstance(result, pb.Report):  # it is an epoch, which is about to open
+        return {"answer": "vectors"}
+    match kind := result.WhichOneof("content"):
+        case "description":
+            columns = result.description.columns
+            return {
+                "answer": kind,
+                "columns": [column.name for column in columns],
+                "labels_of": [column.name for column in columns if column.levels],
+            }
+        case "findings":
+            return {"answer": result.findings.WhichOneof("answer")}
+    return {"answer": kind}

@@ -1,0 +1,223 @@
+"""An agent's dealings with whoever leads: signs of life, the charter, the model, and watching for new rows.
+
+Like the `Agent`, to which it passes the orders of a run, it does no I/O.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING
+
+from walkfit_agent.audit.auditor import Auditor
+from walkfit_agent.control.data_watcher import Lookout
+from walkfit_agent.control.held_model import Copy, HeldModel
+from walkfit_agent.failover import authorisation
+from walkfit_agent.failover.delegation_store import CharterStore
+from walkfit_agent.failover.leader_election import Succession
+from walkfit_agent.problems import site_for
+from walkfit_agent.run.agent import Agent
+from walkfit_agent.runtime.host import Host
+from walkfit_agent.secure_aggregation.cohort_store import CircleStore
+from walkfit_agent.secure_aggregation.job_secrets import JobSecrets
+from walkfit_agent.site.rules import Rules
+from walkfit_agent.site.site import Site
+from walkfit_agent.site.snapshot import Snapshots
+from walkfit_core.errors import InputError
+from walkfit_core.launches import launch_of
+from walkfit_core.maths.models.local import LocalObjective
+from walkfit_core.model import Model
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.agent_pb2 import Summons, SummonsAnswer
+from walkfit_core.wire.protocol import abilities, convert, timing
+from walkfit_core.wire.tls.security import COORDINATOR, Security
+
+if TYPE_CHECKING:
+    from walkfit_agent.secure_aggregation.masking import Veil
+
+#: A model that could not be written is tried again this often.
+_REWRITE_TICKS = 20
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """What a device has, from one run to the next."""
+
+    snapshots: Snapshots
+    rules: Rules = field(default_factory=Rules)
+    model: HeldModel = field(default_factory=HeldModel)
+    charters: CharterStore = field(default_factory=CharterStore)
+    #: Whether the coordinator signed a grant. Without TLS every grant is believed.
+    signed: Callable[[pb.Grant], bool] = lambda grant: True
+    auditor: Auditor | None = None
+    #: What a private run needs.
+    security: Security = field(default_factory=Security)
+    circles: CircleStore = field(default_factory=CircleStore)
+    secrets: JobSecrets = field(default_factory=JobSecrets)
+    #: As in a Hello.
+    device: str = ""
+
+
+class Liaison:
+    """A `leader` is `COORDINATOR` or a deputy's name. The host vouches for it."""
+
+    def __init__(self, name: str, incarnation: str, holdings: Holdings, host: Host) -> None:
+        self.name = name
+        self.held = holdings.model
+        snapshots, rules, self._auditor = holdings.snapshots, holdings.rules, holdings.auditor
+        self._holdings = holdings
+        new_site = partial(site_for, snapshots, rules)
+        self.agent = Agent(name, incarnation, new_site, self.held.next_taken, host, self._auditor, self._veil)
+        self._host = host
+        self._succession = Succession(name, host, holdings.charters, holdings.signed)
+        self._lookout = Lookout(rules.applied_to(snapshots), self.agent)
+        #: The timers of the present connection. A released coordinator sets none.
+        self._pace = pb.Pace()
+        self._silent_ticks = 0
+        #: The status that the present leader was last sent.
+        self._told: pb.AgentStatus | None = None
+        self._ticks = zlib.crc32(name.encode())  # so that a fleet does not all report on the same tick
+
+    @property
+    def leader(self) -> str:
+        return self.agent.leader
+
+    def hello(self, address: str) -> pb.Hello:
+        """The first report on each connection to a leader."""
+        self.held.look(self.agent.about())
+        return pb.Hello(
+            version=convert.PROTOCOL_VERSION,
+            name=self.name,
+            incarnation=self.agent.incarnation,
+            address=address,
+            abilities=abilities.ALL,
+            wants_model=self.held.wanted,
+            status=self._status(),
+            device=self._holdings.device,
+        )
+
+    def heard(self) -> None:
+        """Something has arrived from the leader, if only a part of an order."""
+        self._silent_ticks = 0
+
+    def tick(self, *, dialled: bool) -> None:
+        """To be called every `timing.TICK_SECONDS`. `dialled` is as in a Heartbeat."""
+        self._ticks += 1
+        self._silent_ticks += 1
+        if self._silent_ticks > self._pace.silence_ticks > 0:
+            self._pace = pb.Pace()
+            self._host.redial()
+        if self._ticks % (self._pace.heartbeat_ticks or timing.HEARTBEAT_TICKS) == 0:
+            self.held.look(self.agent.about())
+            heartbeat = pb.Heartbeat(busy=self.agent.processor.queued > 0, dialled=dialled)
+            self._report_with_status(pb.Report(heartbeat=heartbeat))
+        if self._ticks % _REWRITE_TICKS == 0:
+            self.held.catch_up(self.agent.about())
+        self._succession.tick()
+        self._follow_succession()
+        self._lookout.tick()
+        self.agent.tick()
+
+    def on_lost(self, leader: str) -> None:
+        """A connection to `leader` has ended, or could not be made."""
+        self._succession.on_lost(leader)
+        self._follow_succession()
+
+    def on_summons(self, summons: Summons) -> SummonsAnswer.Verdict.ValueType:
+        verdict = self._succession.on_summons(summons)
+        self._follow_succession()
+        return verdict
+
+    def on_led(self, launch: str, *, ended: bool) -> None:
+        """What `Host.lead` began is over, though nobody called `stand_down`. It may have heard of an end."""
+        self._succession.on_led(launch, ended=ended)
+
+    def on_order(self, leader: str, order: pb.Order) -> None:
+        if not self._succession.admits(leader):
+            return
+        self._follow_succession()
+        self.heard()
+        charter = None if leader == COORDINATOR else self._succession.charter
+        if charter is not None and not authorisation.allows(charter, order, self.agent.meter.run):
+            self._refuse_deputy(order)
+            return
+        match order.WhichOneof("content"):
+            case "pace":
+                self._pace = order.pace
+                self._succession.on_launch(order.pace.launch)
+                self._holdings.secrets.on_launch(order.pace.launch)
+                if not order.pace.launch:
+                    self._lookout.stop()
+            case "grant":
+                self._succession.on_grant(order.grant)
+            case "model":
+                self._take_model(order, charter)
+            case "watch":
+                if order.watch.private or not self._holdings.rules.private:
+                    self._lookout.start(order.watch)
+            case "recall" if charter and launch_of(self.agent.meter.run) != charter.launch:
+                self.agent.report(pb.Report(id=order.id, estimate=pb.Estimate()))
+            case "describe" if not order.describe.selection.summary:  # which leaves a job and its watch alone
+                self._lookout.stop()
+                self._succession.on_launch(launch_of(order.describe.run))
+                self.agent.on_order(order)
+            case _:
+                self.agent.on_order(order, charter.selection if charter else None)
+
+    def _veil(self, order: pb.Describe, site: Site[LocalObjective]) -> Veil | None:
+        if not order.selection.private:
+            return None
+        from walkfit_agent.secure_aggregation.masking import Veil  # only a private run loads the ciphers
+
+        own, old = self._holdings, abilities.Ability.LEVEL_3 not in self._pace.abilities
+        return Veil(self.name, order.run, site, own.security, own.circles, own.secrets, old_leader=old)
+
+    def _take_model(self, order: pb.Order, charter: pb.Charter | None) -> None:
+        try:
+            model = Model.parse(order.model.document.encode(), "The model that came")
+            if charter is not None and not authorisation.allows_model(charter, model, self.name):
+                self._refuse_deputy(order)
+                return
+            origin = order.model.provenance
+            copy = Copy(model, order.model.taken, self.name, origin.run, origin.leader, origin.fitted)
+            self.held.offer(copy, self.agent.about())
+        except InputError as error:
+            refusal = pb.Refusal(cause=pb.Refusal.FAULT, message=str(error))
+            self._report_with_status(pb.Report(id=order.id, refusal=refusal))
+        else:
+            self._report_with_status(pb.Report(id=order.id, done=pb.Nothing()))
+
+    def _status(self) -> pb.AgentStatus:
+        return pb.AgentStatus(holding=self.held.holding(), data_problem=self.agent.data_problem.reason)
+
+    def _report_with_status(self, report: pb.Report) -> None:
+        """Send a report, and with it the agent's status if that is news to the leader."""
+        if self.leader and (status := self._status()) != self._told:
+            report.status.CopyFrom(status)
+            self._told = status
+        self.agent.report(report)
+
+    def _refuse_deputy(self, order: pb.Order) -> None:
+        _log.warning(
+            "Refused an order from %s. %s", self.leader, authorisation.REFUSAL, extra=self.agent.about()
+        )
+        refusal = pb.Refusal(cause=pb.Refusal.FAULT, message=authorisation.REFUSAL)
+        self.agent.report(pb.Report(id=order.id, refusal=refusal))
+        if auditor := self._auditor:  # the refusal owes nothing to the rows, so it need not wait for its line
+            entry = auditor.asked(self.leader, self.agent.meter.run, order)
+            entry |= {"event": "refusal", "rule": authorisation.RULE}
+            self.agent.processor.run(lambda: auditor.write(entry), lambda _: None, math.inf, lambda _: None)
+
+    def _follow_succession(self) -> None:
+        if self.leader != self._succession.leader:
+            lost, self.agent.leader, self._pace = self.leader, self._succession.leader, pb.Pace()
+            self._told = None
+            if lost:
+                self._lookout.on_leader_lost()
+                self.agent.on_leader_lost()

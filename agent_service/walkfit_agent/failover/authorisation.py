@@ -1,0 +1,110 @@
+"""Holding a deputy's orders to the charter, so that it can conduct the coordinator's job and no other.
+
+It cannot make a deputy honest: like any member, one can still spoil the answer to that job.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+from walkfit_core.launches import launch_of
+from walkfit_core.model import Model
+from walkfit_core.tables.description import LABEL_KINDS, NUMBER_KINDS
+from walkfit_core.tables.spelling import label_key, name_key
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert
+
+REFUSAL = "The deputy's order is not for the job in the coordinator's charter."
+
+#: What the audit calls it.
+RULE = "charter"
+
+#: Orders that concern only the connection, or that stop something. They need no charter.
+_HARMLESS = ("pace", "ping", "finish", "grant", "left_out")
+
+_ROLES = ("weights", "offset", "exposure")
+
+
+def allows(charter: pb.Charter, order: pb.Order, run: str) -> bool:
+    """Whether a deputy may give `order` to an agent that is in `run`. A Measure's layout is checked apart."""
+    kind = order.WhichOneof("content")
+    if kind in _HARMLESS or not charter.launch:
+        return kind in _HARMLESS
+    match kind:
+        case "describe":
+            describe = order.describe
+            same = (describe.selection, describe.collector) == (charter.selection, charter.collector)
+            return same and launch_of(describe.run) == charter.launch
+        case "watch":
+            return order.watch.launch == charter.launch and order.watch.seconds == charter.follow > 0
+        case "model" | "recall":
+            return True  # the model is checked once it is read, and an estimate is given only for this launch
+        case "measure":
+            same = order.measure.loss == charter.loss
+        case "prepare":
+            same = (order.prepare.l2, order.prepare.intercept) == (charter.l2, charter.selection.intercept)
+        case "epoch":
+            walks = order.epoch.walks
+            method = order.epoch.rounds.algorithm or walks.rule.algorithm or walks.routing
+            same = method == charter.method and bool(walks.lasso) == bool(charter.l1)
+        case _:
+            same = True
+    return same and launch_of(run) == charter.launch
+
+
+def allows_layout(selection: pb.Selection, description: pb.Description, layout: pb.Layout) -> bool:
+    """Whether `layout` has just the columns that the agent described for `selection`, each as its kind."""
+    if not _fits(selection, layout):
+        return False
+    if not description.columns:  # it has no rows
+        return True
+    roles = sum(bool(getattr(selection, role)) for role in _ROLES)
+    columns = description.columns[1 : len(description.columns) - roles]
+    described = Counter((name_key(column.name), column.kind) for column in columns)
+    for feature in layout.features:
+        # Levels for a column of numbers would count the rows that have each guessed value.
+        kinds = LABEL_KINDS if feature.levels else NUMBER_KINDS
+        found = next((key for kind in kinds if described[key := (name_key(feature.name), kind)]), None)
+        if found is None:
+            return False
+        described[found] -= 1
+    return not described.total()
+
+
+def allows_model(charter: pb.Charter, model: Model, member: str) -> bool:
+    """Whether `model` is of the charter's job, and covers `member`, who may have restarted since the run."""
+    return (
+        (model.loss, model.l1, model.l2) == (charter.loss, charter.l1, charter.l2)
+        and _fits(charter.selection, convert.to_message(pb.Layout, model.layout))
+        and model.missing == tuple(charter.selection.missing)
+        and len(charter.selection.start) in (0, len(model.coefficients))
+        and (charter.selection.intercept or model.intercept == 0)
+        and all(map(math.isfinite, (model.intercept, *model.coefficients.values())))
+        and member in model.sites
+    )
+
+
+def _fits(selection: pb.Selection, layout: pb.Layout) -> bool:
+    """All that can be told without the rows."""
+    if any(
+        name_key(getattr(layout, part)) != name_key(getattr(selection, part)) for part in ("target", *_ROLES)
+    ):
+        return False
+    if (
+        bool(layout.positive or layout.negative) != selection.binary
+        or bool(layout.classes) != selection.multiclass
+    ):
+        return False
+    named, labels = (selection.positive, selection.negative), (layout.positive, layout.negative)
+    if selection.binary and any(named) and list(map(label_key, named)) != list(map(label_key, labels)):
+        return False
+    if any(feature.name in selection.exclude for feature in layout.features):
+        return False
+    used, wanted = (
+        {name_key(feature.name) for feature in layout.features},
+        set(map(name_key, selection.features)),
+    )
+    if not wanted and not selection.intercept_only:
+        return True
+    return wanted - set(map(name_key, selection.exclude)) <= used <= wanted

@@ -1,0 +1,321 @@
+"""One agent's part in a run: messages and ticks go in, and its host carries what comes out.
+
+It keeps nothing that must survive a crash. Whatever it loses, its leader tells it again.
+"""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from walkfit_agent.audit.auditor import Auditor
+from walkfit_agent.failover import authorisation
+from walkfit_agent.run.epoch import AgentParts, OpenEpoch
+from walkfit_agent.run.meter import Meter
+from walkfit_agent.run.rounds import SynchronousEpoch
+from walkfit_agent.run.status import DataProblem
+from walkfit_agent.run.stepper import Stepper, named_in, runs_users_code
+from walkfit_agent.run.walks import WalkingEpoch
+from walkfit_agent.runtime.host import AtLeast, Host
+from walkfit_agent.runtime.processor import Processor, RefusedError
+from walkfit_agent.site.site import Site
+from walkfit_core.maths.models.local import LocalObjective
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
+from walkfit_core.wire.protocol import convert
+
+if TYPE_CHECKING:
+    from walkfit_agent.secure_aggregation.masking import Veil
+
+T = TypeVar("T")
+
+Reply = Callable[[pb.Report], None]
+
+
+class Agent:
+    def __init__(
+        self,
+        name: str,
+        incarnation: str,
+        new_site: Callable[[pb.Selection], Site[LocalObjective]],
+        next_taken: Callable[[], int],
+        host: Host,
+        auditor: Auditor | None = None,
+        new_veil: Callable[[pb.Describe, Site[LocalObjective]], Veil | None] = lambda order, site: None,
+    ) -> None:
+        """`new_site` and `new_veil` are called for each run, and `next_taken` when it has other rows."""
+        self.name = name
+        self.incarnation = incarnation
+        #: Whose orders it takes just now, or empty. Its reports go there, or else to the coordinator.
+        self.leader = ""
+        self.meter = Meter("")
+        self.epoch: OpenEpoch | None = None
+        self.data_problem = DataProblem(self.about)
+        #: Whether the run is one of `walkfit describe`, which says nothing of how a job finds the data.
+        self._only_describing = False
+        self._new_site = new_site
+        self._next_taken = next_taken
+        #: The last answer to a Describe. Like the site, only computations touch it.
+        self._description: pb.Description | None = None
+        self._site = new_site(pb.Selection())
+        self._new_veil = new_veil
+        #: In a private run, all that it says to a leader passes through this.
+        self._veil: Veil | None = None
+        self._host = host
+        self._auditor = auditor
+        self.processor = Processor(host, self.report)
+        self._collector = ""
+        self._telemetry_ticks = 1
+        self._ticks = zlib.crc32(name.encode())  # so that a fleet does not all report on the same tick
+        #: The neighbours that have left the newest epoch, which may still be opening.
+        self._gone: list[str] = []
+        self._terms: list[str] = []
+        #: Counts connections to a leader. An answer must not outlive the one that asked for it.
+        self._connection = 0
+        #: Counts closed epochs, so that one which is closed while it is still opening stays closed.
+        self._closings = 0
+
+    def about(self) -> dict[str, str]:
+        """Return the run and the agent, for a line in the log."""
+        return {"run": self.meter.run, "agent": self.name}
+
+    def report(self, report: pb.Report) -> bool:
+        if not self._only_describing:
+            self.data_problem.on_report(report)
+        if self._veil and report.HasField("checkpoint"):
+            self._veil.hold(report.checkpoint)
+        report.tally.CopyFrom(self.meter.tally())
+        return self._host.report(report)
+
+    def disclose(self, order: pb.Order, report: pb.Report, then: Reply) -> None:
+        """Pass on a ready `report` for `order` once the audit has it, or else the audit's refusal."""
+        if self._auditor:
+            self._work_on(order, lambda: report, then, 0, then)
+        else:
+            then(report)
+
+    def _work_on(
+        self, order: pb.Order, work: Callable[[], T], then: Callable[[T], None], numbers: float, refuse: Reply
+    ) -> None:
+        """As `Processor.run`. All that is drawn from the rows comes this way, or from an epoch that did."""
+        if auditor := self._auditor:
+            site, asked = self._site, auditor.asked(self.leader, self.meter.run, order, self._collector)
+            work, numbers = auditor.cover(asked, work, lambda: site.question), math.inf
+        self.processor.run(work, then, numbers, refuse)
+
+    def tick(self) -> None:
+        """To be called every `timing.TICK_SECONDS`."""
+        self.processor.tick()
+        if self.epoch:
+            self.epoch.tick()
+            self._ticks += 1
+            if self._ticks % self._telemetry_ticks == 0:
+                self._record()
+
+    def visit_count(self) -> VisitCount:
+        epoch, visits = (self.epoch.number, self.epoch.visits) if self.epoch else (0, 0)
+        return VisitCount(visits=self.meter.hops, epoch=epoch, epoch_visits=visits)
+
+    # From neighbours. The host vouches for `sender`.
+
+    def on_frame(self, sender: str, frame: Frame) -> None:
+        match frame.WhichOneof("content"):
+            case "token":
+                if (verdict := self._take(sender, frame.token, on_link=True)) != Ack.ACCEPTED:
+                    self._acknowledge(sender, self._answer(frame.token, verdict))
+            case "share":
+                share = frame.share
+                epoch = self._admit(sender, share)
+                verdict = epoch if isinstance(epoch, int) else epoch.on_share(sender, share)
+                self._acknowledge(
+                    sender, Ack(verdict=verdict, run=share.run, epoch=share.epoch, hop=share.exchange)
+                )
+            case "ack":
+                if not isinstance(epoch := self._admit(sender, frame.ack), int):
+                    epoch.on_ack(sender, frame.ack)
+
+    def on_token(self, sender: str, token: Token) -> Ack:
+        """For a token that does not come on a link, and so is answered at once."""
+        return self._answer(token, self._take(sender, token, on_link=False))
+
+    def _take(self, sender: str, token: Token, *, on_link: bool) -> Ack.Verdict.ValueType:
+        """A refused token changes nothing."""
+        epoch = self._admit(sender, token)
+        if isinstance(epoch, int):
+            return epoch
+        return epoch.on_token(token, on_link=on_link) if token.sender == sender else Ack.NOT_A_NEIGHBOUR
+
+    def _answer(self, token: Token, verdict: Ack.Verdict.ValueType) -> Ack:
+        visits = self.epoch.visits if self.epoch else 0
+        return Ack(
+            verdict=verdict, run=token.run, epoch=token.epoch, walk=token.walk, hop=token.hop, visits=visits
+        )
+
+    def _admit(self, sender: str, message: Token | Share | Ack) -> OpenEpoch | Ack.Verdict.ValueType:
+        """The epoch that should have this message, or the reason why none should."""
+        if not message.run or message.run != self.meter.run:
+            return Ack.WRONG_RUN
+        if self.epoch is None or message.epoch != self.epoch.number:
+            return Ack.WRONG_EPOCH
+        return self.epoch if sender in self.epoch.neighbours else Ack.NOT_A_NEIGHBOUR
+
+    def _acknowledge(self, sender: str, ack: Ack) -> None:
+        frame = Frame(ack=ack)
+        self.meter.bytes += frame.ByteSize()
+        self._host.send(sender, frame)
+
+    # From the leader.
+
+    def on_leader_lost(self) -> None:
+        self._connection += 1
+        if self.epoch:
+            self.epoch.on_coordinator_lost()
+
+    def on_order(self, order: pb.Order, selection: pb.Selection | None = None) -> None:
+        """A deputy's order comes with the `selection` that it must keep to."""
+        if order.HasField("describe"):
+            self._enter(order.describe)
+        site, veil, connection = self._site, self._veil, self._connection
+
+        def reply(report: pb.Report) -> None:
+            if connection == self._connection:
+                report.id = order.id
+                self.report(report)
+
+        def answer(work: Callable[[], pb.Report], numbers: float = math.inf, then: Reply = reply) -> None:
+            self._work_on(order, (lambda: veil.cover(order, work())) if veil else work, then, numbers, reply)
+
+        def describe() -> pb.Report:
+            self._description = None
+            if order.describe.selection.private != (veil is not None):
+                raise RefusedError(pb.Refusal.FAULT, "A run cannot change between private and open.")
+            report = site.describe(order.describe)
+            if site is self._site:  # or this work was abandoned, and a later run has begun
+                self._description = report.description
+            return report
+
+        def described(report: pb.Report) -> None:
+            earlier = order.describe.version
+            same = report.version.digest == earlier.digest
+            report.version.taken = earlier.taken if same and earlier.taken else self._next_taken()
+            reply(report)
+
+        def measure() -> pb.Report:
+            held, layout = self._description, order.measure.layout
+            if selection is not None and (
+                held is None or not authorisation.allows_layout(selection, held, layout)
+            ):
+                raise RefusedError(pb.Refusal.FAULT, authorisation.REFUSAL, authorisation.RULE)
+            return site.measure(order.measure)
+
+        def prepared(report: pb.Report) -> None:
+            self.meter.adopt(order.prepare.plan, convert.coordinates(order.prepare))
+            reply(report)
+
+        match order.WhichOneof("content"):
+            case "describe":
+                answer(describe, then=described)
+            case "circle" if veil:
+                answer(lambda: veil.join(order.circle))
+            case "pool" if veil:
+                answer(lambda: veil.pool(order.pool))
+            case "gather" if veil:
+                answer(lambda: veil.gather(order.gather), order.gather.size)
+            case "measure":
+                self._terms, self.meter.estimate = convert.terms(order.measure.layout), None
+                answer(measure)
+            case "left_out" if not self._only_describing:
+                self.data_problem.note(order.left_out)
+            case "prepare":
+                self.data_problem.on_plan()
+                self._close_epoch()
+                answer(lambda: site.prepare(order.prepare), then=prepared)
+            case "summarise":
+                answer(lambda: site.summarise(order.summarise))
+            case "survey":
+                answer(lambda: site.survey(order.survey), site.numbers * len(order.survey.point))
+            case "probe":
+                answer(lambda: site.probe(order.probe), site.numbers)
+            case "check":
+                answer(lambda: site.check(order.check))
+            case "epoch" if not site.takes_epochs:
+                answer(site.refuse_epoch)
+            case "epoch":
+                self._open_epoch(order, reply)
+            case "go" if self.epoch and order.go.epoch == self.epoch.number:
+                self.epoch.on_go(order.go)
+            case "recall":
+                self._close_epoch()
+                coefficients = self.meter.coefficients(self.meter.estimate)
+                estimate = pb.Estimate(terms=self._terms, coefficients=coefficients)
+                self.disclose(order, pb.Report(estimate=estimate), reply)
+            case "finish":
+                self._close_epoch()
+                self._host.meet([])
+                self.processor.run(site.release, lambda _: None, 0)
+                reply(pb.Report(done=pb.Nothing()))
+            case "gone":
+                self._gone.append(order.gone)
+                if self.epoch:
+                    self.epoch.on_gone(order.gone)
+            case "ping":
+                reply(pb.Report(done=pb.Nothing()))
+            case "dial":
+                self._host.dial(order.dial)
+
+    def _enter(self, order: pb.Describe) -> None:
+        """A run is private or open from its start."""
+        self._close_epoch()
+        if order.run != self.meter.run:
+            self._site = self._new_site(order.selection)
+            self._veil = self._new_veil(order, self._site)
+            self.meter = Meter(order.run, private=self._veil is not None)
+            self.processor.abandon()
+        self._collector, self._only_describing = order.collector, order.selection.summary
+
+    def _open_epoch(self, whole: pb.Order, reply: Reply) -> None:
+        order = whole.epoch
+        self._close_epoch(record=False)
+        self._gone = []
+        closings, site, veil = self._closings, self._site, self._veil
+        site.complete(order)
+        if veil:
+            veil.drop()
+        parts = AgentParts(self.name, self._host, self.processor, self.meter, self.report, self._acknowledge)
+        self.meter.set_clock(self._host.now(), order.seconds)
+        self._telemetry_ticks = max(order.telemetry_ticks, 1)
+        self._host.meet(order.neighbours)
+        size = AtLeast if runs_users_code(order) else float
+
+        def build() -> OpenEpoch:
+            if veil:
+                veil.check_neighbours(order)
+            if named_in(order) is None:
+                return WalkingEpoch(parts, order, site.rule(order), site.numbers)
+            kind = WalkingEpoch if order.HasField("walks") else SynchronousEpoch
+            return kind(parts, order, Stepper(order, site.objective(order.plan)), size(site.numbers))
+
+        def built(epoch: OpenEpoch) -> None:
+            if closings == self._closings:
+                self.epoch, self.meter.estimate = epoch, convert.vector(order.point)
+                for neighbour in self._gone:
+                    epoch.on_gone(neighbour)
+            reply(pb.Report(done=pb.Nothing()))
+
+        self._work_on(whole, build, built, size(site.numbers * len(order.point)), reply)
+
+    def _close_epoch(self, *, record: bool = True) -> None:
+        self._closings += 1
+        if self.epoch:
+            self.epoch.close()
+            self.epoch = None
+            if record:
+                self._record()
+
+    def _record(self) -> None:
+        if self._collector:
+            self._host.record(
+                self._collector, self.meter.batch(self._host.now(), self.name, self.incarnation)
+            )

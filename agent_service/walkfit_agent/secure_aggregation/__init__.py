@@ -1,0 +1,1 @@
+"""The agent's side of secure aggregation: its keys, and masking its answers."""

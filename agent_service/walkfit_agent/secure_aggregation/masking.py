@@ -1,0 +1,288 @@
+"""What lets an answer leave in a private run: as a masked summand, or not at all.
+
+A mask is bound to the run, the circle, the standing orders and the question. Those fix the answer, so no mask
+ever covers two different ones.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from functools import partial
+from typing import NoReturn
+
+import numpy as np
+
+from walkfit_agent.runtime.processor import RefusedError
+from walkfit_agent.secure_aggregation.cohort_store import CircleStore
+from walkfit_agent.secure_aggregation.job_secrets import JobSecrets
+from walkfit_agent.secure_aggregation.keys import ForgedCardError, Keys
+from walkfit_agent.site.site import Site
+from walkfit_core import limits
+from walkfit_core.launches import launch_of
+from walkfit_core.maths.models.local import LocalObjective
+from walkfit_core.maths.numerics import arrays
+from walkfit_core.maths.numerics.arrays import Matrix
+from walkfit_core.maths.secure_aggregation import fixed_point, pooling
+from walkfit_core.tables import Layout
+from walkfit_core.tables.census import LEAST_CELL
+from walkfit_core.tables.fingerprint import Fingerprint
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import convert, suspicions
+from walkfit_core.wire.secure_aggregation import cohorts, summands
+from walkfit_core.wire.secure_aggregation.cohorts import LEAST, Circle
+from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Security
+
+#: What the audit calls its refusals.
+RULE = "private"
+
+#: The orders that a later answer can depend on. Each outdates those after it.
+_STANDING = ("measure", "prepare", "survey")
+
+_OLD_LEADER = (
+    "The leader runs an earlier release. It passes tokens by default, does not check the fleet's small "
+    "cells, and does not count the rows by which two totals differ; upgrade it."
+)
+
+
+class Veil:
+    """One agent's, in one run. Like the site, only computations touch it, but for `hold` and `drop`."""
+
+    def __init__(
+        self,
+        name: str,
+        run: str,
+        site: Site[LocalObjective],
+        security: Security,
+        store: CircleStore,
+        secrets: JobSecrets,
+        *,
+        old_leader: bool,
+    ) -> None:
+        """An `old_leader` is of the second release, and would not notice that a mask key has changed."""
+        self._name, self._run, self._launch, self._site = name, run, launch_of(run), site
+        self._security, self._store, self._secrets, self._old_leader = security, store, secrets, old_leader
+        #: By `Version.used`, the fingerprints that were taken for the last description.
+        self._fingerprints: dict[str, Fingerprint] = {}
+        self._changes: cohorts.Changes = {}
+        self._keys: Keys | None = None
+        self._rows: cohorts.Rows | None = None
+        self._rows_dropped = 0
+        self._circle: Circle | None = None
+        self._standing: dict[str, bytes] = {}
+        self._measures = False
+        self._moments: pb.Moments | None = None
+        #: The columns of numbers, by their places among those moments.
+        self._numeric: dict[int, str] = {}
+        #: The checkpoints of the open epoch, by walk.
+        self._checkpoints: dict[int, pb.Checkpoint] = {}
+
+    def cover(self, order: pb.Order, report: pb.Report) -> pb.Report:
+        """What may leave of the `report` that answers `order`."""
+        kind = order.WhichOneof("content") or ""
+        if kind == "describe":
+            return self._introduce(order.describe, report)
+        self._check_footing(order, kind)
+        if kind in _STANDING:
+            earlier = _STANDING[: _STANDING.index(kind)]
+            self._standing = {each: self._standing.get(each, b"") for each in earlier}
+            self._standing[kind] = _digest(getattr(order, kind))
+        if kind == "measure":
+            self._moments, report = report.moments, pb.Report(done=pb.Nothing())
+            self._numeric = suspicions.numeric_columns(convert.from_message(Layout, order.measure.layout))
+            if order.measure.count_cells:
+                report = self._blinded(self._site.census().counts(), order.measure)
+        if report.HasField("done"):
+            return pb.Report(
+                done=pb.Nothing(), suspicions=report.suspicions or self._mismatches(order.prepare)
+            )
+        if (addends := summands.of(report)) is None:
+            _refuse("It was asked for what cannot be masked.")
+        return pb.Report(masked=self._mask(order, addends))
+
+    def join(self, order: pb.Circle) -> pb.Report:
+        """Agree masks with its partners, if the circle keeps this site hidden."""
+        self._circle, self._standing, self._moments = None, {}, None
+        circle = cohorts.from_message(order)
+        if self._keys is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not described its rows.")
+        if not (self._rows and self._name in circle and circle[self._name].identity == self._rows.identity):
+            # Another leader may have had it describe other rows meanwhile, so this one must ask again.
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "Its rows are not those that the circle names.")
+        if len(circle) < LEAST or not {COORDINATOR, COLLECTOR}.isdisjoint(circle):
+            _refuse(f"A private total needs {LEAST} sites or more, none of which is a service.")
+        self._site.check_members(len(circle))
+        self._changes = dict(order.changes)
+        self._check_apart(circle)
+        partners = cohorts.partners(cohorts.ring(circle), self._name)
+        cards = {name: order.cards.get(name, pb.Card()) for name in sorted(partners)}
+        try:
+            self._keys.agree(cards, cohorts.digest(circle) + self._run.encode())
+        except ForgedCardError as partner:
+            _refuse(f"No valid certificate of {partner} vouches for the key that came in its name.")
+        needed = [each[self._name].used for each in self._store.of(self._launch) if self._name in each]
+        self._secrets.remember(self._launch, self._fingerprints, [*needed, *self._fingerprints])
+        self._circle = circle
+        return pb.Report(done=pb.Nothing())
+
+    def check_neighbours(self, order: pb.Epoch) -> None:
+        if not {neighbour.name for neighbour in order.neighbours} <= self._joined().keys():
+            _refuse("Its tokens may go only to members of the circle.")
+
+    def pool(self, order: pb.Pool) -> pb.Report:
+        if (measured := self._moments) is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not measured its rows.")
+        if order.HasField("cells"):
+            return self._count_cells(order)
+        site, centres = convert.moments(measured), convert.vector(order.centres)
+        if order.scales:
+            transform = convert.from_bytes(order.transform).reshape(-1, len(centres))
+            gram = pooling.gram(
+                site, centres, convert.vector(order.scales), transform if len(transform) else None
+            )
+            return pb.Report(pooled=pb.Pooled(gram=convert.to_bytes(arrays.pack(gram))))
+        if len(centres):
+            pooled = pb.Pooled(squares=pooling.squares(site, centres).tolist())
+        else:
+            centres = np.zeros(len(site.means))
+            pooled = pb.Pooled(rows=site.rows, rows_dropped=self._rows_dropped, weight=site.weight)
+            pooled.offset, pooled.saturated = measured.offset, measured.saturated
+        pooled.sums.extend(pooling.sums(site, centres).tolist())
+        return pb.Report(pooled=pooled)
+
+    def hold(self, checkpoint: pb.Checkpoint) -> None:
+        """Take its value out, and keep that for a Gather."""
+        kept = self._checkpoints[checkpoint.walk] = pb.Checkpoint()
+        kept.CopyFrom(checkpoint)
+        checkpoint.overflowed = not all(map(math.isfinite, kept.value))
+        checkpoint.ClearField("value")
+
+    def drop(self) -> None:
+        """A new epoch opens."""
+        self._checkpoints = {}
+
+    def gather(self, order: pb.Gather) -> pb.Report:
+        """One that it has lost spoils the sum, as it may have given that under the same mask before."""
+        place, total = list(self._joined()).index(self._name), np.zeros(order.size)
+        for holder, walk, hop in zip(order.holders, order.walks, order.hops, strict=True):
+            if holder == place:
+                held = self._checkpoints.get(walk, pb.Checkpoint())
+                same = (held.epoch, held.hop, len(held.value)) == (order.epoch, hop, order.size)
+                total += convert.vector(held.value) if same else math.nan
+        return pb.Report(gathered=pb.Gathered(sum=total.tolist()))
+
+    def _count_cells(self, order: pb.Pool) -> pb.Report:
+        census, query = self._site.census(), order.cells
+        if query.values:
+            return self._blinded(census.differing(query.columns, query.values), order)
+        return pb.Report(
+            cells=pb.CellCounts(counts=census.votes(query.columns, query.least).ravel().tolist())
+        )
+
+    def _blinded(self, counts: list[int], order: pb.Measure | pb.Pool) -> pb.Report:
+        """Add secret noise to each count that is large enough, so that the total shows little else of it."""
+        question = self._standing["measure"] + _digest(order)
+        noise = np.frombuffer(self._noise(question, 4 * len(counts)), "<u4")
+        blinded = np.array(counts, np.float64) + noise * (np.array(counts) >= LEAST_CELL)
+        return pb.Report(cells=pb.CellCounts(counts=blinded.tolist()))
+
+    def _mismatches(self, order: pb.Prepare) -> list[pb.Suspicion]:
+        """The leader cannot see this site's moments, so the site compares them with the fleet's itself."""
+        if self._moments is None or not order.HasField("fleet"):
+            return []
+        site, fleet = convert.moments(self._moments), convert.moments(order.fleet)
+        return suspicions.of_mismatches([site], fleet, self._numeric)[0]
+
+    def _check_footing(self, order: pb.Order, kind: str) -> None:
+        """The site still holds what it was told before the circle, to which no mask is bound."""
+        self._measures |= kind == "measure"
+        needed = {
+            "prepare": "measure" * self._measures,
+            "survey": "prepare",
+            "probe": "survey",
+            "check": "prepare" * bool(order.check.plan),
+        }.get(kind)
+        if needed and not self._standing.get(needed):
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, f"The agent has had no {needed} in this circle.")
+
+    def _introduce(self, order: pb.Describe, report: pb.Report) -> pb.Report:
+        self._circle = self._moments = None
+        cohorts.require_tls(self._security)
+        if self._keys is None:
+            seed = self._secrets.seed(self._launch, must_last=order.wants_lasting_key or self._old_leader)
+            self._keys = Keys(self._name, self._security, seed)
+        self._count_changes(order, report)
+        self._rows, self._rows_dropped = cohorts.rows_of(report.version), report.description.rows_dropped
+        report.description.rows = report.description.rows_dropped = 0
+        report.description.warnings.extend([_OLD_LEADER] * self._old_leader)
+        report.card.CopyFrom(self._keys.card)
+        return report
+
+    def _count_changes(self, order: pb.Describe, report: pb.Report) -> None:
+        """Say how many rows are known to differ from each earlier version. The same rows keep its name."""
+        report.changes.SetInParent()
+        if (now := self._site.fingerprint(self._run, report.version)) is None:
+            return
+        known, self._fingerprints = dict(self._secrets.fingerprints(self._launch)), {}
+        for version in (*order.earlier, order.version):
+            if (
+                version.used
+                and version.used not in known
+                and (found := self._site.fingerprint(self._run, version))
+            ):
+                known[version.used] = self._fingerprints[version.used] = found
+        for used, earlier in known.items():
+            report.changes.rows[cohorts.change_key(used)] = cohorts.banded(now.rows_changed_since(earlier))
+        same = [used for used, earlier in known.items() if earlier.exact == now.exact]
+        if same:
+            report.version.used = order.version.used if order.version.used in same else same[-1]
+        self._fingerprints[report.version.used] = now
+
+    def _mask(self, order: pb.Order, addends: dict[str, Matrix]) -> pb.Masked:
+        circle, keys = self._joined(), self._keys
+        assert keys is not None
+        # The counts that answer a Measure bind no one to the circle, as another member may yet decline.
+        if not order.HasField("measure") and self._store.of(self._launch)[-1:] != [circle]:
+            self._check_apart(circle)  # another leader's may have come between
+            self._store.keep(self._launch, circle)
+        windows = {name: summands.window(order, name) for name in sorted(addends)}
+        if not all(fixed_point.WHOLE.lowest <= each.lowest <= 0 < each.words for each in windows.values()):
+            _refuse("It was asked for digits that no double has.")
+        sizes = [window.size(addends[name].shape[1]) for name, window in windows.items()]
+        if sum(sizes) > limits.MAX_CONTROL_MESSAGE_BYTES - 2**10:
+            _refuse("A masked answer would be too large for one message; use fewer --features.")
+        # Only a probe rests on the survey before it, and a member that has restarted is not told any other.
+        basis = _STANDING if order.HasField("probe") else _STANDING[:-1]
+        asked = pb.Order()
+        asked.CopyFrom(order)
+        asked.id = 0
+        question = b"".join([*(self._standing.get(kind, b"").ljust(32) for kind in basis), _digest(asked)])
+        masked = pb.Masked()
+        for (name, window), size, mask in zip(
+            windows.items(), sizes, keys.masks(question, sizes), strict=True
+        ):
+            part = fixed_point.encode(addends[name], window, partial(self._noise, question + name.encode()))
+            masked.fields[name] = fixed_point.wrapped(part + mask, size)
+        return masked
+
+    def _noise(self, question: bytes, size: int) -> bytes:
+        assert self._keys is not None
+        return self._keys.noise(cohorts.digest(self._joined()) + self._run.encode() + question, size)
+
+    def _joined(self) -> Circle:
+        if self._circle is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no circle.")
+        return self._circle
+
+    def _check_apart(self, circle: Circle) -> None:
+        if (earlier := cohorts.too_close(circle, self._changes, self._store.of(self._launch))) is not None:
+            message = f"It has answered in a circle that is too like this one, and {cohorts.RULE}."
+            raise RefusedError(pb.Refusal.FAULT, message, RULE, cohorts.to_message(earlier))
+
+
+def _digest(message: pb.Order | pb.Measure | pb.Pool | pb.Prepare | pb.Survey) -> bytes:
+    return hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
+
+
+def _refuse(message: str) -> NoReturn:
+    raise RefusedError(pb.Refusal.FAULT, message, RULE)

@@ -1,0 +1,1 @@
+"""The device's data, and its owner's rules on what may leave."""

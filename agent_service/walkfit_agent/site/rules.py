@@ -1,0 +1,56 @@
+"""What a site's owner lets leave the device, whoever asks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+from walkfit_agent.site.allowed_columns import AllowedColumns
+from walkfit_agent.site.snapshot import Snapshots
+from walkfit_core.errors import InputError
+from walkfit_core.tables.census import LEAST_CELL
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The rules that a site enforces itself. Each is the agent's flag of the same name."""
+
+    #: The site declines a run in which it has fewer complete rows than this.
+    min_rows: int = 0
+    #: And one in which it has a cell with fewer, as `walkfit_core.tables.cells` defines them.
+    min_cell: int | None = None
+    #: None allows every column.
+    columns: AllowedColumns | None = None
+    #: It declines every job that is not private.
+    private: bool = False
+    #: It declines every job in which it would send something to a neighbour.
+    no_tokens: bool = False
+    #: It declines a private job with fewer members than this. An open job hides no site, however many it has.
+    min_sites: int = 0
+
+    def __post_init__(self) -> None:
+        counts: dict[str, object] = {"min-cell": self.min_cell, "min-sites": self.min_sites}
+        for flag, count in counts.items():
+            if count is not None and not (isinstance(count, Integral) and 0 <= int(count) < 2**32):
+                raise InputError(f"--{flag} must be a whole number, 0 or more, not {count!r}.")
+
+    @property
+    def least_shown(self) -> int:
+        """In a private run, a label with fewer rows than this stays on the device."""
+        return LEAST_CELL if self.min_cell is None else int(self.min_cell)
+
+    @property
+    def least_cell(self) -> int:
+        """The --min-cell that is in force."""
+        return self.least_shown if self.private else int(self.min_cell or 0)
+
+    def forbids_leverage(self, rows: int, terms: int) -> bool:
+        """Whether the site declines a design of this shape if one of its rows has leverage 1.
+
+        The --min-cell that --private implies spares a site with no more rows than terms. All its rows may
+        then have leverage 1 whatever they hold, and to hide such a site in a total is what masks are for.
+        """
+        return self.least_cell > 1 and (self.min_cell is not None or rows > terms)
+
+    def applied_to(self, snapshots: Snapshots) -> Snapshots:
+        return replace(snapshots, allowed=self.columns)

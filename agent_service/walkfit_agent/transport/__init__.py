@@ -1,0 +1,1 @@
+"""The agent on a real network: its gRPC service, its connections and its threads."""

@@ -1,0 +1,1 @@
+"""The agents that are connected just now, and the graph of links between them."""

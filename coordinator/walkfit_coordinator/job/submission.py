@@ -1,0 +1,164 @@
+"""A job with all that it takes to conduct it elsewhere, and later."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+
+from walkfit_coordinator.job.job import DEFAULT_TOPOLOGY, OPTIONS, Attendance, Job
+from walkfit_coordinator.job.options import flag
+from walkfit_coordinator.job.signals import listed
+from walkfit_coordinator.job.topology_file import links_of
+from walkfit_core import limits
+from walkfit_core.errors import InputError
+from walkfit_core.maths.algorithms.registry import CENTRAL_NEWTON, DEFAULT_WALK
+from walkfit_core.maths.topology import TOPOLOGIES
+from walkfit_core.wire.jobs_pb2 import JobRequest
+
+_VERSION = 1
+
+#: Of a JobRequest. A deputy passes the job to other agents, within their limit on a message.
+MAX_JOB_BYTES = limits.MAX_PEER_MESSAGE_BYTES // 2
+
+
+@dataclass(frozen=True)
+class Submission:
+    job: Job
+    attendance: Attendance
+    #: The least seconds between refits, for a job that follows its data.
+    follow: float | None = None
+    #: The links of the job's topology file. They are read at once, as whoever conducts it may not have it.
+    links: tuple[tuple[str, str], ...] = ()
+
+    def __post_init__(self) -> None:
+        self.job.check_agents(self.attendance.expect)
+        left = self.attendance.expect - len(self.job.without)
+        least = max(self.attendance.min_agents or 1, limits.MIN_PRIVATE_AGENTS * self.job.private)
+        if self.job.without and left < least:
+            raise InputError(
+                f"Without {listed(self.job.without)} there would be {max(left, 0):,} of "
+                f"{self.attendance.expect:,} agents, and the job needs {least:,}; leave fewer out, or submit "
+                "a job with another --expect or --min-agents."
+            )
+        if self.follow is not None and not 0 < self.follow < math.inf:
+            raise InputError(f"--interval must be above 0, not {self.follow}.")
+        if self.follow is not None and self.job.start:
+            raise InputError(
+                "--follow watches rows, and an objective has none; submit the job again instead."
+            )
+        if not self.links:
+            object.__setattr__(self, "links", links_of(self.job))
+
+    def leaving_out(self, names: Iterable[str], fleet_size: int) -> Self:
+        """Return the same job with `names` as its --without.
+
+        Where the fleet has more agents than the job expects, the job goes on waiting for as many as before.
+        """
+        job, expect = dataclasses.replace(self.job, without=tuple(names)), self.attendance.expect
+        raised = min(expect + len(job.without) - len(self.job.without), fleet_size)
+        attendance = dataclasses.replace(self.attendance, expect=max(expect, raised))
+        return dataclasses.replace(self, job=job, attendance=attendance)
+
+    def dump(self) -> str:
+        """As JSON, with only the options that were given: a release that lacks the others can read it."""
+        return self._dump(job=options_of(self.job))
+
+    def dump_for_deputies(self) -> str:
+        """As `dump`, but a deputy of any release passes tokens only if this one would."""
+        given, portable = options_of(self.job), portable_options_of(self.job)
+        return self.dump() if portable == given else self._dump(job=portable, given=given)
+
+    def _dump(self, **options: dict[str, Any]) -> str:
+        rest = {"attendance": dataclasses.asdict(self.attendance), "follow": self.follow, "links": self.links}
+        return json.dumps({"version": _VERSION, **options, **rest})
+
+    @classmethod
+    def load(cls, text: str) -> Self:
+        """The inverse of `dump`. It reads no file, and raises InputError for anything that is no job."""
+        with _reading("The job cannot be read; submit it with `walkfit submit`."):
+            document = json.loads(text)
+            if document["version"] > _VERSION:
+                raise InputError("The job is from a newer walkfit; upgrade this one.")
+            attendance = Attendance(**document["attendance"])
+            options = document.get("given", document["job"])
+            return cls._of(options, attendance, document["follow"], document["links"])
+
+    @classmethod
+    def of_request(cls, request: JobRequest, attendance: Attendance) -> Self:
+        """Like `load`, it reads no file."""
+        with _reading('The job\'s options must be a JSON object in Unicode, like {"target": "y"}.'):
+            options = json.loads(request.given_options or request.options)
+            json.dumps(options, ensure_ascii=False).encode()  # an escape can spell half a character
+            follow = request.follow if request.HasField("follow") else None
+            return cls._of(options, attendance, follow, [(link.one, link.other) for link in request.links])
+
+    @classmethod
+    def _of(cls, options: Any, attendance: Attendance, follow: float | None, pairs: Any) -> Self:
+        job = Job(**{name: _typed(name, value) for name, value in options.items()})
+        links = tuple((str(one), str(other)) for one, other in pairs)
+        if job.has_topology_file != bool(links):
+            raise InputError(
+                f"--topology must be one of {', '.join(TOPOLOGIES)}, or else another name with its links."
+            )
+        if not all(one and other and one != other for one, other in links):
+            raise InputError("Each link of the topology must name two different agents.")
+        return cls(job, attendance, follow, links)
+
+
+def options_of(job: Job) -> dict[str, Any]:
+    """The options that differ from their defaults, as JSON has them."""
+    values = {name: getattr(job, name) for name in OPTIONS} | {"topology": str(job.topology)}
+    defaults = {name: option.default for name, option in OPTIONS.items()}
+    defaults["algorithm"] = DEFAULT_WALK if job.implies_walks else ""
+    defaults["topology"] = DEFAULT_TOPOLOGY if job.algorithm else ""
+    return {name: value for name, value in values.items() if value != defaults[name]}
+
+
+def portable_options_of(job: Job) -> dict[str, Any]:
+    """The options for a leader that may be of release bc03ced, which walks unless it is told otherwise."""
+    options = options_of(job)
+    if job.algorithm:
+        return options
+    if job.l1:  # that release's L-BFGS has no lasso, and its Newton steps need full curvature
+        options.pop("curvature", None)
+        return options | {"algorithm": CENTRAL_NEWTON}
+    return options | {"algorithm": job.expected_algorithm}
+
+
+def check_size(request: JobRequest) -> None:
+    if len(request.key.encode()) > limits.MAX_NAME_LENGTH:
+        raise InputError(f"A job's key has at most {limits.MAX_NAME_LENGTH} bytes.")
+    if request.ByteSize() > MAX_JOB_BYTES:
+        raise InputError(
+            f"The job takes {request.ByteSize():,} bytes, and the limit is {MAX_JOB_BYTES:,}; "
+            "name fewer columns or links."
+        )
+
+
+@contextmanager
+def _reading(complaint: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        raise InputError(complaint) from None
+
+
+def _typed(name: str, value: Any) -> Any:
+    if (option := OPTIONS.get(name)) is None:
+        raise InputError(f"This release of walkfit has no {flag(name)}; check the name, or upgrade it.")
+    if option.kind == tuple[str, ...]:
+        if isinstance(value, list) and all(isinstance(each, str) for each in value):
+            return tuple(value)
+    elif type(value) is option.kind or (value is None and option.default is None):
+        return value
+    elif option.kind is float and type(value) is int and abs(value) <= sys.float_info.max:
+        return float(value)
+    raise InputError(f"{flag(name)} cannot be {value!r}.")

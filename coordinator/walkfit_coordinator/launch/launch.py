@@ -1,0 +1,261 @@
+"""A launch: one job from its start to its end, on a fleet that may outlive it.
+
+    run  →  publish the model  →  if followed, wait for rows to change  →  run again, from that model
+
+The coordinator and a deputy conduct it with the same code. They differ only in where the charter comes from.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from walkfit_coordinator.fleet.mesh import Mesh
+from walkfit_coordinator.fleet.sessions import Fleet
+from walkfit_coordinator.job.outcome import Outcome, model_of
+from walkfit_coordinator.job.progress import Watch
+from walkfit_coordinator.job.signals import Ended, listed
+from walkfit_coordinator.job.submission import Submission
+from walkfit_coordinator.launch.delegation import Commission, Takeover, terms_of
+from walkfit_coordinator.launch.publisher import Publication, Publisher
+from walkfit_coordinator.launch.refit_trigger import Vigil
+from walkfit_coordinator.launch.status_registry import Register
+from walkfit_coordinator.records.event_log import Sink
+from walkfit_coordinator.records.run_record import RunRecord
+from walkfit_coordinator.records.state import RunState, StateStore, resume
+from walkfit_coordinator.run.last_model import LastModel
+from walkfit_coordinator.run.run import Run
+from walkfit_core.errors import InputError
+from walkfit_core.launches import launch_of
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.tls.security import COORDINATOR
+
+#: A refit that failed is tried again after the first of these, doubled each time up to the second.
+_RETRY_SECONDS = (60.0, 3600.0)
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Office:
+    """What a leader has, from one launch to the next."""
+
+    fleet: Fleet
+    #: None where the devices get no model, as in a local fleet.
+    publisher: Publisher | None = None
+    #: None where there are to be no deputies.
+    takeover: Takeover | None = None
+    #: Agents send their telemetry to the address `collector`, and each run its own to `sinks`.
+    collector: str = ""
+    sinks: Sequence[Sink] = ()
+    #: Whether the leader stays after a launch. If not, it first waits for sleepers to take their model.
+    stands: bool = False
+    #: The time in seconds since 1970, which dates models and charters.
+    clock: Callable[[], float] = field(default=time.time)
+    #: The agents' status. Every leader that has a publisher has one.
+    register: Register | None = None
+    #: Held for the length of a run, as an agent takes part in only one at a time.
+    run_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+    def __post_init__(self) -> None:
+        if self.publisher and self.register is None:
+            object.__setattr__(self, "register", Register(self.fleet, self.publisher, self.clock))
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """What a deputy starts from."""
+
+    deputy: str
+    grant: pb.Grant
+    state: RunState
+
+
+class Launch:
+    def __init__(
+        self,
+        office: Office,
+        submission: Submission,
+        state_store: StateStore | None = None,
+        inheritance: Inheritance | None = None,
+    ) -> None:
+        """It resumes what `state_store` holds of this job. Make it before any agent can connect.
+
+        Agents drop the charter of any launch but the one that the fleet names, which this sets.
+        """
+        self._office, self._submission, self._state_store = office, submission, state_store
+        self._leader = inheritance.deputy if inheritance else COORDINATOR
+        self._mesh = Mesh(submission.job, submission.links)
+        self._commission = Commission(office.fleet, office.clock, inheritance.grant if inheritance else None)
+        state = inheritance.state if inheritance else resume(state_store, submission.job)
+        self.id = launch_of(state.run)
+        self._terms = self._charter_terms()
+        #: The wait between refits, if there is one, and whether the job was amended since a run last began.
+        self._vigil: Vigil | None = None
+        self._amended = False
+        #: Those in the latest charter.
+        self._members: list[str] = []
+        #: The run that is under way, or else the next.
+        self.run = self._new_run(state, recall=bool(inheritance or state.epochs))
+        self._conducting = False
+        office.fleet.listeners.append(self._commission)
+        office.fleet.name_launch(self.id)
+        if office.publisher:
+            office.publisher.later_launches.add(self.id)
+
+    async def conduct(
+        self, watch: Watch | None = None, on_fit: Callable[[Outcome], None] = lambda outcome: None
+    ) -> Outcome:
+        """Returns the outcome of a job that is not followed. `on_fit` hears of each run as soon as it ends.
+
+        Raises InputError for a job or data that cannot be fitted. Once a followed job has a model, it goes on
+        through every failure, until it is cancelled.
+        """
+        try:
+            outcome = await self._fit(watch, on_fit)
+            if self._submission.follow and (outcome.status == "converged" or self.run.state.refits):
+                await self._follow(self._submission.follow, outcome, watch, on_fit)
+        except InputError:
+            await self._end()
+            raise
+        if self._leader != COORDINATOR and outcome.status == "failed" and outcome.absent:
+            # Nobody would read of a deputy's failure, so it leaves the charter to be tried again.
+            return outcome
+        if outcome.status == "converged" and not self._office.stands:
+            await self._await_sleepers()
+        await self._end()
+        return outcome
+
+    async def call_off(self, reason: str) -> None:
+        """End a launch whose `conduct` was cancelled, so that neither walks nor deputies go on with it."""
+        if self._conducting:
+            await self.run.call_off(reason)
+        await self._end()
+
+    def amend(self, submission: Submission) -> None:
+        """Go on with `submission`, which differs only in the agents that it leaves out."""
+        self._submission, self._amended = submission, True
+        self._terms = self._charter_terms()
+        self.run.leave_out(submission.job.without)
+        if members := [name for name in self._members if name not in submission.job.without]:
+            self._revise_charter(members)  # now, or a deputy would go on with the job as it was
+        if self._vigil:
+            self._brief(self._vigil)
+
+    async def _fit(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
+        async with self._office.run_lock:
+            return await self._conduct_run(watch, on_fit)
+
+    async def _conduct_run(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
+        office, self._conducting, self._amended = self._office, True, False
+        if office.register:
+            office.register.report_among(self._record.events, self._leader)
+        try:
+            outcome = await self.run.conduct(watch)
+        except InputError:
+            if self.run.outcome is None:
+                raise
+            outcome = self.run.outcome
+            if not (self._submission.follow and self.run.state.refits):
+                self._note(outcome)
+                raise
+        self._conducting = False
+        self._note(outcome)
+        if not self.run.withheld:
+            on_fit(outcome)
+        return outcome
+
+    def _note(self, outcome: Outcome) -> None:
+        """Publish the model of a run that has one, and bring the agents' status up to date."""
+        office = self._office
+        if outcome.status == "converged" and office.publisher:
+            taken = {name: version.taken for name, version in self.run.versions.items()}
+            model = model_of(outcome, with_sites=True)
+            office.publisher.publish(Publication(outcome.run, model, taken, self._leader, office.clock()))
+        if office.register:
+            office.register.on_run_ended(outcome, self.run.data_checks.by_site())
+
+    async def _follow(
+        self, interval: float, outcome: Outcome, watch: Watch | None, on_fit: Callable[[Outcome], None]
+    ) -> None:
+        versions: dict[str, pb.Version] = {}
+        retry_after = None
+        order = pb.Watch(launch=self.id, seconds=interval, private=self._submission.job.private)
+        while True:
+            ended = self.run
+            if outcome.status == "converged":
+                versions, retry_after = ended.versions, None
+            elif not ended.withheld:
+                retry_after = min(2 * retry_after, _RETRY_SECONDS[1]) if retry_after else _RETRY_SECONDS[0]
+            state = ended.state.successor(self._submission.attendance.expect)
+            self.run = self._new_run(state, recall=False, settled=None if retry_after else versions)
+            with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
+                self._record.save()
+            vigil = self._vigil = Vigil(self._office.fleet, order, versions)
+            self._brief(vigil)
+            cause = await vigil.keep(ended.latecomers, retry_after=retry_after)
+            self._vigil = None
+            _log.info("Refitting, as %s.", cause, extra={"run": self.run.state.run})
+            outcome = await self._fit(watch, on_fit)
+
+    def _brief(self, vigil: Vigil) -> None:
+        vigil.ignore(self._submission.job.without)
+        if self._amended:
+            vigil.demand_refit("the agents to leave out have changed", at_once=True)
+
+    def _charter_terms(self) -> pb.Charter | None:
+        takeover, collector = self._office.takeover, self._office.collector
+        return terms_of(self.id, self._submission, takeover.seconds, collector) if takeover else None
+
+    def _last_model(self) -> LastModel:
+        publisher = self._office.publisher
+        latest = publisher.latest if publisher else None
+        model = latest.model if latest and launch_of(latest.run) == self.id else None
+        return LastModel.of(self.id, model, self._office.fleet)
+
+    def _new_run(
+        self, state: RunState, *, recall: bool, settled: Mapping[str, pb.Version] | None = None
+    ) -> Run:
+        office = self._office
+        record = self._record = RunRecord(state, self._state_store, office.sinks)
+        return Run(
+            office.fleet,
+            self._submission,
+            record,
+            self._mesh,
+            collector=office.collector,
+            leader=self._leader,
+            recall=recall,
+            on_members=self._revise_charter,
+            last_model=self._last_model,
+            settled=settled,
+        )
+
+    def _revise_charter(self, members: list[str]) -> None:
+        self._members = members
+        if self._terms and self._office.takeover:
+            unfit = self._mesh.suspects | self._commission.unable_to_read(self._submission.job)
+            self._commission.revise(self._terms, self._office.takeover.sign, members, unfit)
+
+    async def _await_sleepers(self) -> None:
+        patience = self._submission.attendance.patience
+        if self._office.publisher and (lacking := await self._office.publisher.delivered(patience)):
+            about = {"run": self.run.state.run}
+            _log.warning("%s did not come for the model in %g s.", listed(lacking), patience, extra=about)
+
+    async def _end(self) -> None:
+        """Agents that are awake hear that the charter is void. The others learn it from them."""
+        fleet = self._office.fleet
+        if self._commission in fleet.listeners:
+            fleet.listeners.remove(self._commission)
+            fleet.name_launch("")
+            if self._submission.follow:
+                self._record.events.launch_ended()
+            if self._office.publisher or self._office.takeover:
+                await fleet.flush()
+            if self._office.register:
+                self._office.register.tell_collector()

@@ -1,0 +1,1 @@
+"""The jobs of a coordinator that was started with --serve."""

@@ -1,0 +1,229 @@
+"""Conducting the queue's jobs in turn on one fleet. No job, however it ends, ends the coordinator."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import NoReturn, TypeAlias
+
+from walkfit_coordinator.fleet.sessions import Listener, Session
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.job.outcome import Outcome
+from walkfit_coordinator.job.progress import Progress
+from walkfit_coordinator.job.signals import listed
+from walkfit_coordinator.job.submission import Submission
+from walkfit_coordinator.job.traffic import Traffic
+from walkfit_coordinator.launch.launch import Launch, Office
+from walkfit_coordinator.queue.job_queue import JobQueue, logging_failure
+from walkfit_coordinator.queue.job_store import Entry, JobStore
+from walkfit_coordinator.records.event_log import EventLog
+from walkfit_coordinator.records.state import RunState, StateStore, resume
+from walkfit_coordinator.run.data_summary import DataSummary
+from walkfit_coordinator.run.summary_run import SummaryRequest, SummaryRun
+from walkfit_core.errors import InputError
+from walkfit_core.launches import launch_of, new_run
+from walkfit_core.wire import coordinator_pb2, jobs_pb2
+from walkfit_core.wire.jobs_pb2 import JobStatus
+from walkfit_core.wire.tls.security import COORDINATOR
+
+#: Turns an outcome into what a client is given.
+Render: TypeAlias = Callable[[Outcome], jobs_pb2.JobResult]
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Primed:
+    """A store from which a launch resumes `state`, whatever `state_store` holds."""
+
+    state: RunState
+    state_store: StateStore | None
+
+    def __str__(self) -> str:
+        return str(self.state_store)
+
+    def read(self) -> str:
+        return self.state.dump()
+
+    def write(self, text: str) -> None:
+        if self.state_store:
+            self.state_store.write(text)
+
+
+class Dispatcher(Listener):
+    def __init__(
+        self,
+        office: Office,
+        store: JobStore,
+        render: Render,
+        own: Submission | None = None,
+        hear: Callable[[Progress | Outcome], None] = lambda news: None,
+    ) -> None:
+        """Make it before any agent can connect, as it resumes the launch that was under way.
+
+        `own` is the job on the coordinator's command line, and `hear` has the news of that one.
+        """
+        assert office.publisher is not None
+        assert office.register is not None
+        self._office = replace(office, stands=True)
+        self.fleet, self._publisher = office.fleet, office.publisher
+        self._store, self._render, self._hear = store, render, hear
+        self.queue, self.register = JobQueue(store), office.register
+        if publication := store.publication():
+            self._publisher.publish(publication)
+            since = itertools.dropwhile(lambda entry: entry.id != launch_of(publication.run), self.queue)
+            self._publisher.later_launches.update(entry.id for entry in since)
+        if started := [entry for entry in self.queue if entry.status.state != JobStatus.QUEUED]:
+            # Until a run starts, the collector would otherwise take the coordinator to be gone.
+            self.register.report_among(
+                EventLog(started[-1].id, Traffic(), lambda: 0.0, office.sinks), COORDINATOR
+            )
+        self._own = self.queue.submit_own(own) if own else None
+        self.fleet.listeners.append(self)
+        self._idle_listeners = list(self.fleet.listeners)
+        self._current = self._launch_next()
+
+    async def work(self) -> NoReturn:
+        while True:
+            if self._current:
+                await self._conduct(*self._current)
+            elif not self.queue.pending():
+                await self.queue.next_change().wait()
+            self._current = self._launch_next()
+
+    async def stop(self) -> None:
+        """After `work` was cancelled. Jobs that are stored are left to the deputies, and to a restart."""
+        if self._store.state_store is None:
+            reason = "The coordinator was stopped, and has no --state."
+            for entry in self.queue.pending():
+                self.queue.end(entry, JobStatus.CANCELLED, reason)
+            if self._current:
+                await self._current[1].call_off(reason)
+
+    def drop(self, id: str, names: Collection[str], *, undo: bool) -> Entry:
+        """Leave these agents out of a job from now on or, with `undo`, take them back."""
+        entry, known = self.queue.find(id), self.register.names()
+        submission = Submission.load(entry.submission)
+        before = submission.job.without
+        if undo and (others := [name for name in names if name not in before]):
+            raise InputError(
+                f"Job {id} does not leave out {listed(others)}; `walkfit jobs` shows whom it does."
+            )
+        without = [name for name in before if name not in names] if undo else [*before, *names]
+        amended = submission.leaving_out(without, len({*known, *before}))
+        amended.job.check_without({*known, *before})
+        launch = self._current[1] if self._current and self._current[0] is entry else None
+        members, least = set(launch.run.state.members if launch else ()), amended.attendance.min_agents or 1
+        if not undo and members & set(names) and len(left := members - set(without)) < least:
+            raise InputError(
+                f"That would leave {len(left):,} of the agents that take part, and the job needs {least:,}; "
+                "mend those that are out first, or submit a job with a lower --min-agents."
+            )
+        if amended.job != submission.job or entry.ended:
+            self.queue.amend(entry, amended)
+            if launch:
+                launch.amend(amended)
+        return entry
+
+    async def describe(self, request: SummaryRequest, *, expect: int, patience: float) -> DataSummary:
+        """Describe the fleet's data, as soon as no run is under way."""
+        async with self._office.run_lock:
+            launch = self._current[1] if self._current and not self._current[0].ended else None
+            if launch and launch.run.state.circles:
+                raise InputError(
+                    f"The private job {launch.id} is running, and a description's totals, set beside that "
+                    "job's, could give a row away; cancel the job first."
+                )
+            return await SummaryRun(
+                self.fleet,
+                request,
+                self.register.names(),
+                expect=expect,
+                patience=patience,
+                launch=launch.id if launch else "",
+            ).conduct()
+
+    def blame(self, error: Exception) -> None:
+        """The coordinator is ending with `error`. A restart must not resume a job that would repeat it."""
+        if self._current:
+            self._fail(self._current[0], error)
+
+    def on_session(self, session: Session, cause: str) -> None:
+        """An agent that connects between jobs may have slept through the end of a run."""
+        if session.live and (self._current is None or self._current[0].ended):
+            finish = coordinator_pb2.Order(id=self.fleet.next_id(), finish=coordinator_pb2.Nothing())
+            self.fleet.tell(session, finish)
+
+    def _launch_next(self) -> tuple[Entry, Launch] | None:
+        for entry in self.queue.pending():
+            try:
+                submission = Submission.load(entry.submission)
+            except Exception as error:
+                self._fail(entry, error)
+                continue
+            state_store = _Primed(self._state_of(entry, submission.job), self._store.state_store)
+            try:
+                self.queue.start(entry)
+                return entry, Launch(self._office, submission, state_store)
+            except Exception as error:
+                self._fail(entry, error)
+        return None
+
+    def _state_of(self, entry: Entry, job: Job) -> RunState:
+        """Only a job that was running has a state to resume, and no run's id may serve twice."""
+        if entry.status.state == JobStatus.QUEUED:
+            return replace(resume(None, job), run=entry.id)
+        state = resume(self._store.state_store, job)
+        if launch_of(state.run) == entry.id:
+            return state
+        return replace(resume(None, job), run=new_run(entry.id), refits=entry.status.fit.number)
+
+    async def _conduct(self, entry: Entry, launch: Launch) -> None:
+        def watch(progress: Progress) -> None:
+            self.queue.show(progress)
+            if entry is self._own:
+                self._hear(progress)
+
+        conducting = asyncio.create_task(
+            launch.conduct(watch, lambda outcome: self._on_fit(entry, launch, outcome))
+        )
+        cancelled = asyncio.create_task(self._until_cancelled(entry))
+        try:
+            await asyncio.wait([conducting, cancelled], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            cancelled.cancel()
+            conducting.cancel()
+            await asyncio.wait([conducting])
+        if not conducting.cancelled() and (error := conducting.exception()):
+            self._fail(entry, error)
+        try:
+            await launch.call_off(entry.status.reason)
+        except Exception:
+            _log.exception("The job could not be ended in good order.", extra={"run": entry.id})
+            self.fleet.listeners[:] = self._idle_listeners
+            self.fleet.name_launch("")
+
+    async def _until_cancelled(self, entry: Entry) -> None:
+        while entry.status.state != JobStatus.CANCELLED:
+            await self.queue.next_change().wait()
+
+    def _on_fit(self, entry: Entry, launch: Launch, outcome: Outcome) -> None:
+        if outcome.status == "converged" and self._publisher.latest:
+            with logging_failure(outcome.run):
+                self._store.save_publication(self._publisher.latest)
+        goes_on = entry.status.HasField("follow") and (
+            outcome.status == "converged" or launch.run.state.refits
+        )
+        self.queue.record(entry, outcome, self._render(outcome), last=not goes_on)
+        if entry is self._own:
+            self._hear(outcome)
+
+    def _fail(self, entry: Entry, error: BaseException) -> None:
+        if isinstance(error, InputError):
+            self.queue.end(entry, JobStatus.BAD_INPUT, str(error))
+        else:
+            _log.error("The job met an error.", exc_info=error, extra={"run": entry.id})
+            self.queue.end(entry, JobStatus.FAULT, f"The coordinator met an error ({error!r}); see its log.")

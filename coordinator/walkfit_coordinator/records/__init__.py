@@ -1,0 +1,1 @@
+"""What a run writes down: its log, its telemetry, and the state from which it can resume."""

@@ -1,0 +1,52 @@
+"""What a run keeps as it goes: its saved state, its clock and its telemetry."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Sequence
+
+from walkfit_coordinator.job.signals import Ended
+from walkfit_coordinator.records.event_log import EventLog, Sink
+from walkfit_coordinator.records.state import RunState, StateStore
+
+
+class RunRecord:
+    def __init__(self, state: RunState, state_store: StateStore | None, sinks: Sequence[Sink]) -> None:
+        self.state = state
+        self.events = EventLog(self.state.run, self.state.traffic, self.age, sinks)
+        self._state_store = state_store
+        self._born: float | None = None
+
+    def start_clock(self) -> None:
+        """At the first survey. The time that a coordinator was down is not counted."""
+        if self._born is None:
+            self._born = asyncio.get_running_loop().time() - self.state.seconds
+
+    def stop_clock(self) -> None:
+        self.state.seconds, self._born = self.age(), None
+
+    def age(self) -> float:
+        return self.state.seconds if self._born is None else asyncio.get_running_loop().time() - self._born
+
+    def next_plan(self) -> int:
+        self.state.plans += 1
+        self.save()
+        return self.state.plans
+
+    def next_epoch(self) -> int:
+        """Saved before any agent hears of it, so that a restarted coordinator cannot use it again."""
+        self.state.epochs += 1
+        self.save()
+        return self.state.epochs
+
+    def save(self) -> None:
+        if self._state_store is not None:
+            self.state.seconds = self.age()
+            try:
+                self._state_store.write(self.state.dump())
+            except OSError as error:
+                state_store, self._state_store = self._state_store, None
+                raise Ended(
+                    "failed",
+                    f"Cannot write {state_store} ({error.strerror}); give --state a writable folder.",
+                ) from None

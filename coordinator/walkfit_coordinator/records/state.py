@@ -1,0 +1,166 @@
+"""What a coordinator must remember to resume a run after a crash.
+
+Only the counters matter for correctness: an epoch's number must never be used twice in a run.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+from walkfit_coordinator.job.job import Job
+from walkfit_coordinator.job.traffic import Traffic
+from walkfit_core.errors import InputError
+from walkfit_core.files import write_atomically
+from walkfit_core.launches import launch_of, new_launch, new_run
+from walkfit_core.maths.algorithms.registry import DEFAULT_WALK
+from walkfit_core.wire.secure_aggregation import cohorts
+from walkfit_core.wire.secure_aggregation.cohorts import Circle
+
+_FORMAT = "walkfit-coordinator-state"
+#: Version 2 adds counters and circles, which start empty in a state of version 1. Version 3 adds the members'
+#: sizes to the circles, and a state that has none is still written as version 2, for older readers.
+_VERSION = 3
+
+
+@dataclass
+class RunState:
+    #: What is being fitted. A state serves only the same problem.
+    problem: str
+    run: str = field(default_factory=new_launch)
+    finished: bool = False
+    plans: int = 0
+    epochs: int = 0
+    #: How many runs of a followed job came before this one.
+    refits: int = 0
+    walks: int = 0
+    direct_steps: int = 0
+    seconds: float = 0.0
+    members: list[str] = field(default_factory=list)
+    absent: dict[str, str] = field(default_factory=dict)
+    #: The best coefficients so far, by name, in the columns' own units.
+    best: dict[str, float] = field(default_factory=dict)
+    force_dense: bool = False
+    #: In a private launch, the latest circles that have been asked for a total.
+    circles: list[Circle] = field(default_factory=list)
+    traffic: Traffic = field(default_factory=Traffic)
+
+    def successor(self, expect: int) -> RunState:
+        """The next run of a followed job. It starts from this one's members and best point.
+
+        While there are fewer members than `expect`, it remembers why the others are out.
+        """
+        absent = {name: why for name, why in self.absent.items() if name not in self.members}
+        return RunState(
+            self.problem,
+            new_run(launch_of(self.run)),
+            refits=self.refits + 1,
+            members=self.members,
+            absent=absent if len(self.members) < expect else {},
+            best=self.best,
+            force_dense=self.force_dense,
+            circles=self.circles,
+        )
+
+    def dump(self) -> str:
+        version = _VERSION if self.circles else 2
+        return json.dumps({"format": _FORMAT, "version": version, **dataclasses.asdict(self)}, indent=1)
+
+
+class StateStore(Protocol):
+    """Where a state outlives its coordinator."""
+
+    def read(self) -> str | None: ...
+
+    def write(self, text: str) -> None: ...
+
+
+class StateFolder:
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / "state.json"
+
+    def __str__(self) -> str:
+        return str(self._path)
+
+    def read(self) -> str | None:
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            return self._path.read_text(errors="replace") if self._path.exists() else None
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {self._path} ({error.strerror}); give --state a writable folder."
+            ) from None
+
+    def write(self, text: str) -> None:
+        write_atomically(self._path, text)
+
+
+@contextlib.contextmanager
+def claiming(folder: Path | None, *, alone: bool) -> Iterator[None]:
+    """Raises InputError if another coordinator has `folder`, and either of them must have it `alone`.
+
+    Coordinators of one fit may share it, as in the first release. Where there are no locks, all may.
+    """
+    with contextlib.ExitStack() as stack:
+        try:
+            if folder:
+                import fcntl
+
+                folder.mkdir(parents=True, exist_ok=True)
+                stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+                fcntl.flock(descriptor, (fcntl.LOCK_EX if alone else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"Another coordinator is using {folder}; stop it, or give --state another folder."
+            ) from None
+        except (ImportError, OSError):
+            pass  # a folder that cannot be used is reported when it is read
+        yield
+
+
+def resume(state_store: StateStore | None, job: Job) -> RunState:
+    """The unfinished run of this job that `state_store` holds, or else a new one."""
+    model = [
+        job.target,
+        job.features,
+        job.exclude,
+        job.categorical,
+        job.positive,
+        job.negative,
+        job.intercept,
+    ]
+    weighting = [job.weights, job.offset, job.exposure]
+    privacy = ["private"] * job.private
+    # A private job that names no algorithm keeps the key that it had when it walked. So it resumes a stored
+    # run, and with it the circles that its totals must be compared with.
+    algorithm = job.algorithm or DEFAULT_WALK
+    problem = json.dumps(
+        [*model, job.loss, job.l1, job.l2, algorithm, *weighting * any(weighting), *privacy, *job.x0]
+        + [job.missing] * bool(job.missing)
+        + ["intercept only"] * job.intercept_only
+    )
+    if state_store is None or (text := state_store.read()) is None:
+        return RunState(problem)
+    try:
+        stored = json.loads(text)
+        if stored.pop("format") != _FORMAT:
+            raise ValueError
+        if (version := stored.pop("version")) > _VERSION:
+            raise InputError(
+                f"{state_store} has format version {version}, from a newer walkfit; upgrade this one."
+            )
+        state = RunState(**{**stored, "traffic": Traffic(**stored["traffic"])})
+        state.circles = cohorts.from_json(stored.get("circles", ()))
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError, AttributeError):
+        raise InputError(
+            f"{state_store} is not a coordinator's state; move it away to start afresh."
+        ) from None
+    return state if state.problem == problem and not state.finished else RunState(problem)

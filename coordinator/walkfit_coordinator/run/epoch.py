@@ -1,0 +1,222 @@
+"""One epoch as the coordinator sees it: open it, and let it run a leg at a time, however short."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from random import Random
+
+import numpy as np
+
+from walkfit_coordinator.fleet.mesh import EpochGraph
+from walkfit_coordinator.fleet.sessions import Fleet, Session
+from walkfit_coordinator.members.roster import WORK_LIMIT_SECONDS
+from walkfit_core.maths.numerics.arrays import Vector
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import timing
+from walkfit_core.wire.protocol.convert import vector
+
+#: A walk this many legs behind another has lost its token.
+_MAX_LAG = 10
+
+#: The trouble of a leg in which something was lost, though no member or link is known to have failed.
+STALLED = "the walks have stalled"
+
+
+@dataclass(frozen=True)
+class Leg:
+    #: Of the checkpoints that came, or None if none did or they are private. Not finite if one overflowed.
+    mean: Vector | None
+    #: What cut it short. Empty for a whole leg.
+    trouble: str
+    #: Those that came, each with the name of its sender.
+    checkpoints: Sequence[tuple[str, pb.Checkpoint]] = ()
+
+
+class Epoch:
+    """Nothing here waits. Whoever drives it calls `open`, waits for `opened`, and so on for each leg."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        links: EpochGraph,
+        order: pb.Epoch,
+        passes: float,
+        hops_left: int,
+        *,
+        tolerant: bool,
+        private: bool,
+    ) -> None:
+        """A `tolerant` epoch goes on when a member or a token is lost. Any other ends its leg at once."""
+        self.number = order.number
+        self.links = links
+        self._fleet = fleet
+        self._tolerant, self._private = tolerant, private
+        self._sessions = {name: fleet.sessions[name] for name in links.graph}
+        self._order = order
+        self._walks = order.walks.walks
+        #: The tokens or, in a synchronous method, the agents.
+        self.walkers = self._walks or len(self._sessions)
+        order.last_hop = hops_left // self.walkers
+        order.leg = max(1, round(passes * len(self._sessions) / self.walkers))
+        if order.walks.agents > len(self._sessions):
+            # Walks among some of the members lead nowhere by themselves, so they must not go on unheard.
+            order.last_hop = min(order.last_hop, order.leg)
+        order.telemetry_ticks = timing.telemetry_ticks(len(self._sessions))
+        order.resend_ticks = timing.resend_ticks(max(each.round_trip for each in self._sessions.values()))
+        order.rest_until_go = True
+        self._heartbeat_ticks = max(session.heartbeat_ticks for session in self._sessions.values())
+        self._id = fleet.next_id()
+        self._opening: set[Session] = set()
+        #: The newest checkpoint of each walker, and those that have not been surveyed yet.
+        self._checkpoints: dict[int | str, tuple[Session, pb.Checkpoint]] = {}
+        self._fresh: set[int | str] = set()
+        self._surveyed_hop = 0
+        self._trouble = ""
+        self._started = self._cut_short = False
+        #: In this leg: all its ticks, those before its latest checkpoint, those since a hop was heard of,
+        #: and those of the last in which no agent was busy either.
+        self._ticks = self._checkpoint_ticks = self._quiet_ticks = self._idle_ticks = 0
+        self._hops = 0
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the hop limit leaves no room for another leg."""
+        return self._surveyed_hop >= self._order.last_hop
+
+    @property
+    def broken(self) -> str:
+        """What has gone wrong in it, during a leg or between two. Empty if nothing has."""
+        return self._trouble
+
+    def has(self, session: Session) -> bool:
+        return self._sessions.get(session.name) is session
+
+    def open(self, tailor: Callable[[pb.Epoch, Session], None]) -> None:
+        """`tailor` suits each member's copy of the order to what that member holds."""
+        graph = self.links.graph
+        self._fleet.relayed_links = self.links.relayed
+        self._opening = set(self._sessions.values())
+        for name, session in self._sessions.items():
+            order = pb.Order(id=self._id, epoch=self._order)
+            tailor(order.epoch, session)
+            for other in sorted(graph[name]):
+                order.epoch.neighbours.add(
+                    name=other,
+                    address=self._sessions[other].address,
+                    degree=len(graph[other]),
+                    relayed=frozenset((name, other)) in self.links.relayed,
+                )
+            self._fleet.tell(session, order)
+
+    def opened(self) -> bool:
+        """Whether every member that is left holds the epoch, so that no token can arrive ahead of it."""
+        return not self._opening or self._cut_short
+
+    def begin_leg(self) -> None:
+        self._ticks = self._checkpoint_ticks = self._quiet_ticks = self._idle_ticks = 0
+        sessions = list(self._sessions.values())
+        launches: dict[Session, list[int]] = {}
+        if self._cut_short:
+            return
+        if self._started:
+            launches = {session: [] for session, _ in self._checkpoints.values()}
+        elif self._walks:
+            random = Random(f"{self._order.seed}/{self.number}")
+            starts = random.sample(sessions, min(self._walks, len(sessions)))
+            for walk in range(self._walks):
+                launches.setdefault(starts[walk % len(starts)], []).append(walk)
+        else:
+            launches = {session: [] for session in sessions}
+        self._started = True
+        for session, launch in launches.items():
+            self._fleet.tell(session, pb.Order(go=pb.Go(epoch=self.number, launch=launch)))
+
+    def leg_is_over(self) -> bool:
+        return len(self._fresh) == self.walkers or self._cut_short
+
+    def end_leg(self) -> Leg:
+        came = [self._checkpoints[walker] for walker in sorted(self._fresh, key=str)]
+        if not came:
+            return Leg(None, self._trouble)
+        self._fresh = {
+            walker for walker in self._fresh if self._checkpoints[walker][1].hop >= self._order.last_hop
+        }
+        self._surveyed_hop = min(checkpoint.hop for _, checkpoint in came)
+        mean = None
+        if not self._private:
+            mean = np.mean([vector(checkpoint.value) for _, checkpoint in came], axis=0)
+        elif any(checkpoint.overflowed for _, checkpoint in came):
+            mean = np.full(len(self._order.point), np.inf)
+        return Leg(mean, self._trouble, [(session.name, checkpoint) for session, checkpoint in came])
+
+    def on_lost(self, session: Session) -> None:
+        """Only its neighbours hear that a member has left."""
+        name = session.name
+        del self._sessions[name]
+        self._opening.discard(session)
+        self.on_trouble(f"{name} has left")
+        if not self._sessions:
+            self._cut_short = True
+        elif self._tolerant:
+            for neighbour in sorted(self.links.graph[name]):
+                if neighbour in self._sessions:
+                    self._fleet.tell(self._sessions[neighbour], pb.Order(gone=name))
+
+    def on_trouble(self, cause: str) -> None:
+        self._trouble = self._trouble or cause
+        self._cut_short |= not self._tolerant
+
+    def on_answer(self, session: Session, report: pb.Report) -> bool:
+        """Whether `report` answers the order that opened this epoch."""
+        if report.id == self._id:
+            self._opening.discard(session)
+        return report.id == self._id
+
+    def on_checkpoint(self, session: Session, checkpoint: pb.Checkpoint) -> None:
+        value = vector(checkpoint.value)
+        if len(value) != (0 if self._private else len(self._order.point)) or checkpoint.walk >= self.walkers:
+            return
+        walker = checkpoint.walk if self._walks else session.name
+        # A token that walks on reports from several agents, and those reports may arrive in any order.
+        if walker not in self._checkpoints or checkpoint.hop > self._checkpoints[walker][1].hop:
+            self._checkpoints[walker] = session, checkpoint
+            self._fresh.add(walker)
+            self._checkpoint_ticks = self._ticks
+        if checkpoint.stranded:
+            self.on_trouble(f"a token is stranded at {session.name}")
+        if checkpoint.overflowed or not np.isfinite(value).all():
+            self._checkpoints[walker], self._cut_short = (session, checkpoint), True
+            self._fresh.add(walker)
+        elif checkpoint.hop > self._surveyed_hop + _MAX_LAG * self._order.leg and not self.leg_is_over():
+            self._stall()
+
+    def tick(self) -> None:
+        """To be called while it is opening or a leg is under way."""
+        for session in [session for session in self._opening if not session.awake and self._tolerant]:
+            self.on_lost(session)
+        hops = self._fleet.traffic.totals()[0]
+        self._ticks += 1
+        self._hops, self._quiet_ticks = hops, self._quiet_ticks + 1 if hops == self._hops else 0
+        busy = bool(self._opening) or any(each.busy and each.awake for each in self._sessions.values())
+        self._idle_ticks = 0 if busy or not self._quiet_ticks else self._idle_ticks + 1
+        if (
+            self._idle_ticks > self._patience()
+            or self._quiet_ticks * timing.TICK_SECONDS > WORK_LIMIT_SECONDS
+        ):
+            self._stall()
+        # Once most walks are in, those that have taken twice as long are taken to be the ones that were lost.
+        most = len(self._fresh) >= math.ceil(self.walkers / 2)
+        if self._trouble and most and self._ticks > 2 * self._checkpoint_ticks + self._order.resend_ticks:
+            self._stall()
+
+    def _patience(self) -> int:
+        """How long a leg may show no sign of life. Once something is known to be lost, that is expected."""
+        if self._trouble:
+            return timing.quiet_ticks(self._heartbeat_ticks) + self._order.resend_ticks
+        return timing.stall_ticks(self._heartbeat_ticks, self._order.resend_ticks)
+
+    def _stall(self) -> None:
+        self.on_trouble(STALLED)
+        self._cut_short = True

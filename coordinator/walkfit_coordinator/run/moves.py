@@ -1,0 +1,233 @@
+"""The legs of one plan's walks, and whether the next move should be a direct step instead."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+
+import numpy as np
+
+from walkfit_coordinator import methods
+from walkfit_coordinator.fleet.mesh import EpochGraph, Mesh
+from walkfit_coordinator.fleet.sessions import Fleet, Session
+from walkfit_coordinator.job.signals import Ending
+from walkfit_coordinator.members.members import Members
+from walkfit_coordinator.records.run_record import RunRecord
+from walkfit_coordinator.run.delta_encoding import Briefing
+from walkfit_coordinator.run.epoch import STALLED, Epoch, Leg
+from walkfit_coordinator.run.private_legs import PrivateLeg
+from walkfit_coordinator.solver.descent import Descent
+from walkfit_coordinator.solver.totals import Totals
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol import timing
+
+#: The hop limit of a job that sets none, for each agent.
+DEFAULT_PASSES = 20_000
+
+#: The run fails when this many legs have been cut short since its error last halved.
+_MAX_SHORT_LEGS = 100
+
+
+class Moves:
+    def __init__(
+        self, fleet: Fleet, members: Members, totals: Totals, mesh: Mesh, record: RunRecord, descent: Descent
+    ) -> None:
+        self.walks = 0
+        #: Members that were awake, but that no link joined to the latest epoch.
+        self.unlinked: list[str] = []
+        self._fleet = fleet
+        self._members = members
+        self._totals = totals
+        self._mesh = mesh
+        self._record = record
+        self._descent = descent
+        self._plan = plan = descent.plan
+        self._method = methods.choose(plan, descent.surveyor, descent.standing)
+        self._hop_limit = plan.job.max_hops or DEFAULT_PASSES * len(plan.members)
+        self._epoch: Epoch | None = None
+        self._under_way = False
+        self._short_legs, self._halved_error = 0, math.inf
+        self._briefing = Briefing()
+        #: How long the last whole leg took, the time lost to sleepers as of the last choice and in legs
+        #: since, and how many moves in a row they have held up.
+        self._leg_seconds = self._waited = self._wasted = 0.0
+        self._held_up = 0
+
+    def wants_full_curvature(self) -> bool:
+        return self._method.wants_full_curvature()
+
+    def sleepers_cost_most(self) -> bool:
+        """Whether the last move waited longer for sleepers than a leg takes, and the next is likely to.
+
+        To be asked once before each move. A single outage that has ended does not count.
+        """
+        lost = self._members.seconds_waited - self._waited + self._wasted
+        self._waited, self._wasted = self._members.seconds_waited, 0.0
+        self._held_up = self._held_up + 1 if lost > self._leg_seconds else 0
+        asleep = len(self._members.awake()) < len(self._plan.members)
+        return self._plan.job.self_tuning and self._held_up + asleep > 1
+
+    async def walk(self) -> Ending | str:
+        """Run one leg and survey where it ends. Returns an ending, or else what cut the leg short."""
+        descent, method = self._descent, self._method
+        method.standing, best = descent.standing, descent.best
+        if (self._epoch is None or method.reopens or self._epoch.broken) and (ending := await self._open()):
+            return ending
+        assert self._epoch is not None
+        if self._epoch.exhausted:
+            return self._out_of_hops()
+        leg = await self._run_leg(self._epoch)
+        if ending := await self._review(leg):
+            return ending
+        self._short_legs += bool(self._epoch.broken)
+        if descent.best is not best and descent.best.error <= self._halved_error:
+            self._short_legs, self._halved_error = 0, descent.best.error / 2
+            self._mesh.on_progress()
+        if self._short_legs > _MAX_SHORT_LEGS:
+            cause = self._epoch.broken
+            return Ending(
+                "failed",
+                f"{_MAX_SHORT_LEGS} legs were cut short with little progress, the last as {cause}; "
+                "look for an agent that keeps sleeping, restarting or losing its links.",
+            )
+        return leg.trouble
+
+    # From the fleet.
+
+    def tick(self) -> None:
+        if self._epoch and self._under_way:
+            self._epoch.tick()
+
+    def on_session(self, session: Session) -> None:
+        self._briefing.holders.discard(session)
+        if self._epoch and self._epoch.has(session) and (self._under_way or not self._method.reopens):
+            self._epoch.on_lost(session)
+
+    def on_report(self, session: Session, report: pb.Report) -> None:
+        if (epoch := self._epoch) is None or not epoch.has(session):
+            return
+        opened = epoch.on_answer(session, report)
+        match report.WhichOneof("content"):
+            case "checkpoint" if report.checkpoint.epoch == epoch.number:
+                epoch.on_checkpoint(session, report.checkpoint)
+            case "stuck" if report.stuck.epoch == epoch.number:
+                self._on_stuck(epoch, session, report.stuck.neighbour)
+            case "refusal" if opened or not report.id:
+                self._members.on_refusal(session, report.refusal)
+            case "done" if opened:
+                self._briefing.holders.add(session)
+
+    def _on_stuck(self, epoch: Epoch, session: Session, name: str) -> None:
+        """The link is to blame only if the neighbour itself answers promptly."""
+        epoch.on_trouble(f"{session.name} cannot reach {name}")
+        neighbour, loop = self._fleet.sessions.get(name), asyncio.get_running_loop()
+        if not (neighbour and neighbour.awake and epoch.has(neighbour)):
+            return
+        if frozenset((session.name, name)) in epoch.links.relayed:
+            return
+        due = loop.time() + timing.resend_ticks(neighbour.round_trip) * timing.TICK_SECONDS
+
+        def blame(answered: asyncio.Future[bool]) -> None:
+            prompt = not answered.cancelled() and answered.result() and loop.time() <= due
+            if prompt and self._mesh.on_stuck(session, neighbour):
+                self._record.events.link_down(session.name, name)
+
+        self._fleet.ping(neighbour).add_done_callback(blame)
+
+    async def _open(self) -> Ending | None:
+        plan, record = self._plan, self._record
+        if isinstance(links := await self._links(), Ending):
+            return links
+        opening = self._method.open(links.graph)
+        order, agents = opening.order, len(links.graph)
+        if opening.walks:
+            order.walks.walks = max(1, round(opening.walks * agents / len(plan.members)))
+        hops_left = self._hop_limit - self._fleet.traffic.totals()[0]
+        if hops_left < (order.walks.walks or agents):
+            return self._out_of_hops()
+        order.plan, order.number, order.seed = plan.number, record.next_epoch(), plan.job.seed
+        order.seconds = record.age()
+        self.walks = max(self.walks, order.walks.walks)
+        record.events.opened(order.number, order.walks.walks, links, len(plan.members))
+        self._epoch = Epoch(
+            self._fleet,
+            links,
+            order,
+            opening.passes,
+            hops_left,
+            tolerant=plan.job.self_tuning,
+            private=plan.job.private,
+        )
+        self._briefing.begin(opening, just_surveyed=order.point == self._descent.surveyor.latest)
+        self._epoch.open(self._briefing.tailor)
+        return None
+
+    async def _links(self) -> EpochGraph | Ending:
+        """Self-tuning walks go among whoever is awake and can be joined. Other methods need everyone."""
+        members, job, names = self._members, self._plan.job, self._plan.members
+        if job.self_tuning:
+            await members.wake(1, math.inf)
+        elif not await members.wake(len(names), 2 * members.patience + 1):
+            return Ending(
+                "failed",
+                f"{job.algorithm} with these flags needs all its agents awake at once, and they never were; "
+                f"use the default algorithm{', with no --rho' if job.rho else ''}.",
+            )
+        awake = members.awake()
+        links = self._mesh.links(names, awake)
+        self.unlinked = [session.name for session in awake if session.name not in links.graph]
+        if self.unlinked and not job.self_tuning:
+            raise members.give_up(
+                dict.fromkeys(self.unlinked, "No working link joins it to the other agents."),
+                "check its --listen and --advertise addresses and the topology",
+                refused=True,
+            )
+        return links
+
+    async def _run_leg(self, epoch: Epoch) -> Leg:
+        loop = asyncio.get_running_loop()
+        began, self._under_way = loop.time(), True
+        private = PrivateLeg(self._fleet, self._totals, self._plan, epoch) if self._plan.job.private else None
+        try:
+            await self._members.until(epoch.opened)
+            epoch.begin_leg()
+            await self._members.until(epoch.leg_is_over)
+        finally:
+            self._under_way = False
+        leg = epoch.end_leg()
+        if not leg.trouble:
+            self._leg_seconds = loop.time() - began
+        elif len(self._members.awake()) < len(self._plan.members):
+            self._wasted += loop.time() - began
+        if leg.trouble == STALLED:
+            self._record.events.stalled()
+        return await private.end(leg) if private else leg
+
+    async def _review(self, leg: Leg) -> Ending | None:
+        """Survey the leg's end. The method learns only from whole legs: a short one is not its doing."""
+        descent, method = self._descent, self._method
+        ending = None
+        if leg.mean is not None and not np.isfinite(leg.mean).all():
+            ending = method.review(None)
+        elif not leg.trouble and leg.mean is not None:
+            # A survey that keeps the curvature may have to be repeated, which costs sleepers a wake cycle.
+            awake = len(self._members.awake()) == len(self._plan.members) and not self._members.seconds_waited
+            survey = descent.survey_onward if awake else descent.survey
+            ending = method.review(await survey(method.point(leg.mean)))
+        else:
+            await descent.survey(descent.best.point if leg.mean is None else method.point(leg.mean))
+            method.standing = descent.best
+            if not method.reopens:
+                self._method = methods.choose(self._plan, descent.surveyor, descent.best)
+        setback = not (ending or leg.trouble) and method.standing is descent.standing
+        if setback and method.standing.anchor is not None:  # it may be the old curvature's doing
+            method.standing = await descent.survey(method.standing.point)
+        descent.standing = method.standing
+        return ending
+
+    def _out_of_hops(self) -> Ending:
+        return Ending(
+            "not-converged",
+            f"The limit of {self._hop_limit:,} hops came before the tolerance; "
+            f"raise --max-hops, or {self._method.remedy()}.",
+        )

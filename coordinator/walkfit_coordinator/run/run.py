@@ -1,0 +1,507 @@
+"""A run, as its states and the transitions between them. Each transition is logged with its cause.
+
+    from        to          when
+    GATHERING   PLANNING    every member has described its rows, or patience has run out
+                JUDGING     the same, and the plan still holds, as no newcomer could be included
+                GATHERING   some members' columns differ from the others', and they are left out
+                GATHERING   in a private run, they differ too little from the members of an earlier total
+                ENDED       in a private refit, they are those of the last model, with too few other rows
+    PLANNING    JUDGING     the members have agreed a plan, and answered a first survey
+                GATHERING   a newcomer or a member with an overflow has spoilt the plan, and is left out
+    JUDGING     ENDED       the standing survey shows convergence, or that there can be none
+                GATHERING   an agent has joined
+                PLANNING    the fit needs other coordinates, or full curvature
+                STEPPING    waiting for sleepers is the main cost, or the algorithm is a central reference
+                WALKING     otherwise
+    WALKING     JUDGING     a leg has ended, whole or cut short, and been surveyed
+                ENDED       the hop limit has come, or no leg can be run
+    STEPPING    JUDGING     the survey's own step has lowered the objective
+                WALKING     it has not; a reference ends instead
+    any         GATHERING   a member is gone for good, or has other rows: `Interrupted`
+                ENDED       a fault that the run cannot outlive: `Ended`, bad input, or the timeout
+
+A member that sleeps, restarts or reconnects changes no state. It only makes a total take longer.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import enum
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from walkfit_coordinator.fleet.mesh import Mesh
+from walkfit_coordinator.fleet.sessions import Fleet, Listener, Session
+from walkfit_coordinator.job.outcome import Outcome
+from walkfit_coordinator.job.progress import Awaited, Progress, Watch
+from walkfit_coordinator.job.signals import Ended, Ending, Interrupted, listed
+from walkfit_coordinator.job.submission import Submission
+from walkfit_coordinator.job.traffic import Traffic
+from walkfit_coordinator.members.members import Members
+from walkfit_coordinator.members.roster import Roster
+from walkfit_coordinator.problems import problem_of
+from walkfit_coordinator.records.run_record import RunRecord
+from walkfit_coordinator.run.column_conflicts import find_misfits
+from walkfit_coordinator.run.data_checks import DataChecks
+from walkfit_coordinator.run.ending import outcome_of
+from walkfit_coordinator.run.last_model import LastModel
+from walkfit_coordinator.run.moves import Moves
+from walkfit_coordinator.secure_aggregation.cohort_selection import Enclosure, TooFewChanges
+from walkfit_coordinator.solver.descent import Descent
+from walkfit_coordinator.solver.forecast import Forecast
+from walkfit_coordinator.solver.plan import Plan
+from walkfit_coordinator.solver.problem import Replan, Stall
+from walkfit_coordinator.solver.totals import Totals
+from walkfit_core.errors import InputError
+from walkfit_core.maths.algorithms.registry import BUILT_IN, CENTRAL_LBFGS, CENTRAL_NEWTON, REFERENCES
+from walkfit_core.tables import Description
+from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol.abilities import Ability
+from walkfit_core.wire.secure_aggregation import cohorts
+
+_STALLS = {
+    CENTRAL_NEWTON: "Newton's method has stopped making progress; raise --tolerance.",
+    CENTRAL_LBFGS: "L-BFGS has stopped making progress; raise --tolerance, or add --l2.",
+}
+
+_OUT_OF_MEMORY = (
+    "The coordinator has too little memory for this job; fit a smaller model, use --curvature diagonal, or "
+    "allow walkfit more memory."
+)
+
+#: A member that is awake is not said to be awaited until it has been at work for this long.
+_NOTABLE_SECONDS = 2.0
+
+
+class State(enum.StrEnum):
+    GATHERING = enum.auto()
+    PLANNING = enum.auto()
+    JUDGING = enum.auto()
+    WALKING = enum.auto()
+    STEPPING = enum.auto()
+
+
+@dataclass(frozen=True)
+class Transition:
+    to: State
+    cause: str
+    #: On the way to PLANNING: a plan that needs only telling.
+    plan: Plan | None = None
+
+
+class Run(Listener):
+    """It needs an event loop for its timers, but knows no network: a driver connects agents to the fleet."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        submission: Submission,
+        record: RunRecord,
+        mesh: Mesh,
+        *,
+        collector: str,
+        leader: str,
+        recall: bool,
+        on_members: Callable[[list[str]], None],
+        last_model: Callable[[], LastModel],
+        settled: Mapping[str, pb.Version] | None = None,
+    ) -> None:
+        """Agents send their telemetry to `collector`. With `recall`, it starts from where their walks are.
+
+        `on_members` hears who the members are after each gathering and each move. A refit is compared
+        with the `last_model`, and `settled` has that model's rows if no refit has failed since.
+        """
+        self.fleet, self.state = fleet, record.state
+        #: How it ended, even if `conduct` raised InputError.
+        self.outcome: Outcome | None = None
+        #: Whether it was a private refit that came to nothing, as too few rows had changed.
+        self.withheld = False
+        #: The rows of each member of the latest plan.
+        self.versions: dict[str, pb.Version] = {}
+        self._job = job = submission.job
+        self._attendance, self._followed = submission.attendance, submission.follow is not None
+        self._collector, self._leader, self._recall, self._on_members = collector, leader, recall, on_members
+        self._mesh, self._record, self._events = mesh, record, record.events
+        self._roster = Roster(
+            self._attendance, self._events, self.state.members, self.state.absent, fleet.expiries
+        )
+        self._problem = problem_of(job)
+        needs = self._problem.needs
+        needs |= {Ability.WATCH: "--follow"} if self._followed else {}
+        if job.expected_algorithm not in BUILT_IN:
+            needs |= {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
+        needs |= {Ability.PRIVATE: "--private"} if job.private else {}
+        self._members = Members(self.fleet, self._roster, needs)
+        self._members.leave_out(job.without)
+        self.data_checks = DataChecks(job, self._problem, self._members)
+        self._last_model, self._may_be_withheld = last_model, bool(settled and job.private)
+        self._enclosure = None
+        if job.private:
+            last = {name: cohorts.rows_of(version) for name, version in (settled or {}).items()}
+            self._enclosure = Enclosure(
+                self._members, self._roster, record, self._attendance.min_agents, last
+            )
+        #: How the present plan's members are asked.
+        self._totals: Totals = self._members
+        self._descriptions: dict[str, Description] = {}
+        self._descent: Descent | None = None
+        self._moves: Moves | None = None
+        self._forecast: Forecast | None = None
+        #: Whether a diagonal has proved too slow on columns that are not whitened.
+        self._whiten = False
+        self._watch: Watch | None = None
+        self._earlier_steps = self.state.direct_steps
+        self._awaited: list[Awaited] = []
+        self._waiting_for = ""
+        #: Agents outside the plan that connected while the run was being ended.
+        self._unheard: list[str] = []
+
+    async def conduct(self, watch: Watch | None = None) -> Outcome:
+        """Run to the end. Raises InputError for a job or data that cannot be fitted."""
+        self._watch = watch
+        try:
+            with self.fleet.heard_by(self), np.errstate(all="ignore"):  # a diverging run overflows
+                async with asyncio.timeout(self._job.timeout) as limit:
+                    ending = await self._steer()
+                await self._publish_optimum(ending, limit.when())
+        except TimeoutError:
+            ending = self._timed_out()
+        except Ended as fault:
+            ending = fault.ending
+        except TooFewChanges:
+            self.withheld, ending = True, Ending("failed", f"There is no refit yet, as {cohorts.RULE}.")
+        except MemoryError:
+            ending = Ending("failed", _OUT_OF_MEMORY)
+        except InputError as error:
+            error.args = (self.data_checks.explain(str(error)),)
+            await self._finish(Ending("failed", str(error)))
+            raise
+        return await self._finish(ending)
+
+    async def call_off(self, reason: str) -> None:
+        """End a run whose `conduct` was cancelled, so that its walks do not go on unheard."""
+        if self.outcome is None:
+            await self._finish(Ending("failed", reason))
+
+    def leave_out(self, names: Collection[str]) -> None:
+        """Go on without these agents, in place of those that the job named before."""
+        self._members.leave_out(names)
+
+    @property
+    def latecomers(self) -> list[str]:
+        return [name for name in self._roster.newcomers() + self._unheard if name not in self._roster.without]
+
+    async def _steer(self) -> Ending:
+        steps = {
+            State.GATHERING: self._gather,
+            State.PLANNING: self._plan,
+            State.JUDGING: self._judge,
+            State.WALKING: self._walk,
+            State.STEPPING: self._step,
+        }
+        turn: Transition | Ending = self._begin()
+        while isinstance(turn, Transition):
+            self._events.entered(turn.to, turn.cause)
+            try:
+                turn = await steps[turn.to](turn)
+            except Interrupted as interruption:
+                turn = Transition(State.GATHERING, str(interruption))
+        return turn
+
+    def _begin(self) -> Transition:
+        state, resumed = self.state, bool(self.state.plans)
+        if self._may_be_withheld:
+            self._events.hold()
+        self._events.started(self._job, self._leader, followed=self._followed, resumed=resumed)
+        self._record.save()
+        self.fleet.run, self.fleet.traffic = state.run, state.traffic
+        describe = pb.Describe(run=state.run, selection=self._problem.selection, collector=self._collector)
+        describe.has_epochs = not self._job.is_central
+        self._members.summon(describe, recall=self._recall and not self._job.private)
+        return Transition(State.GATHERING, "the run is resumed" if resumed else "the run is new")
+
+    async def _gather(self, turn: Transition) -> Transition:
+        roster = self._roster
+        self._descriptions = self.data_checks.descriptions = await self._members.gather()
+        if (
+            not self.state.members
+            and not roster.absent
+            and len(self._descriptions) == self._attendance.expect
+        ):
+            self._mesh.check_covers(list(self._descriptions))
+        if misfits := self._misfits():
+            return self._refuse(misfits)
+        if self._enclosure:
+            self._enclosure.check(self._descriptions)
+        self._on_members(list(self._descriptions))
+        if self._descent and self._members.names == list(self._descriptions) == self._descent.plan.members:
+            return Transition(State.JUDGING, "the plan still holds")
+        return Transition(State.PLANNING, f"{len(self._descriptions):,} members have described their rows")
+
+    async def _plan(self, turn: Transition) -> Transition:
+        members, record, state = self._members, self._record, self.state
+        self._events.release()
+        self._moves, number = None, record.next_plan()
+        if turn.plan:
+            plan = replace(turn.plan, number=number)
+        else:
+            members.convene(self._descriptions)
+            if self._enclosure:
+                self.data_checks.enforce()  # now, as a site cannot be mended alone once a total has its rows
+                self._totals = self._enclosure.open(self._descriptions)
+            try:
+                plan = await self._problem.draw_up(
+                    self._totals, number, self._descriptions, force_dense=state.force_dense or self._whiten
+                )
+            except InputError as error:
+                members.convene(())
+                culprits = self.data_checks.culprits(self._attendance.min_agents)
+                return self._refuse(culprits) if culprits else self._leave_out_newcomers(error)
+            if self._whiten and not state.force_dense:
+                plan = plan.thinned()
+            if self._followed:
+                absent = len(self._roster.absent)
+                self.data_checks.of_refit = self._last_model().warnings(plan, self._descriptions, absent)
+        members.tell(pb.Order(prepare=plan.order))
+        state.members, self._roster.planned = plan.members, set(plan.members)
+        self.versions = {name: self._roster.members[name].version for name in plan.members}
+        record.start_clock()
+        self._events.planned(plan)
+        judge = await self._problem.begin(self._totals, plan)
+        self.data_checks.enforce()
+        descent = await Descent.begin(judge, lambda survey: self._events.surveyed(plan, survey))
+        self._count_steps()
+        self._descent, self._earlier_steps = descent, state.direct_steps
+        if plan.quadratic and plan.dense and descent.standing.certain:
+            self._events.optimum(plan, descent.standing.point + descent.standing.step)
+        if plan.resume is None:
+            await descent.consider(state.best)
+            await descent.consider(self._recalled(plan))
+        if number == 1 and descent.best is not descent.standing:
+            self._events.starts_from(plan, descent.best.point)
+        descent.standing = descent.best
+        if not self._job.is_central:
+            self._moves = Moves(self.fleet, members, self._totals, self._mesh, record, descent)
+        self._forecast = Forecast(plan)
+        rows = f"{plan.rows:,} rows and " * bool(plan.rows)
+        return Transition(State.JUDGING, f"plan {number} has {rows}{len(plan.terms):,} terms")
+
+    async def _judge(self, turn: Transition) -> Transition | Ending:
+        descent, moves = self._held(), self._moves
+        self.state.best = descent.best_coefficients()
+        self._show_progress()
+        if newcomers := self._roster.newcomers():
+            return Transition(State.GATHERING, f"{listed(newcomers)} joined")
+        match await descent.verdict():
+            case Ending() as ending:
+                return ending
+            case Replan(plan):
+                return self._replan(plan, "the fit needs other coordinates")
+        self._on_members(descent.plan.members)
+        if moves is None:
+            return Transition(State.STEPPING, f"the algorithm is {REFERENCES[descent.plan.algorithm]}")
+        sleepers = moves.sleepers_cost_most()
+        if descent.plan.can_turn_dense and (remedy := self._outgrow_diagonal(moves, sleepers=sleepers)):
+            return remedy
+        if sleepers and descent.plan.dense:
+            return Transition(State.STEPPING, "waiting for sleepers is the main cost")
+        return Transition(State.WALKING, "the tolerance is not met")
+
+    async def _walk(self, turn: Transition) -> Transition | Ending:
+        assert self._moves is not None
+        trouble = await self._moves.walk()
+        self.state.walks = max(self.state.walks, self._moves.walks)
+        if isinstance(trouble, Ending):
+            return await self._held().explain(trouble)
+        return Transition(
+            State.JUDGING, f"a leg was cut short, as {trouble}" if trouble else "a leg has ended"
+        )
+
+    async def _step(self, turn: Transition) -> Transition | Ending:
+        descent = self._held()
+        if await descent.step_directly():
+            self.state.best = descent.best_coefficients()
+            self._count_steps()
+            self._record.save()
+            return Transition(State.JUDGING, "a direct step has lowered the objective")
+        if self._moves is None:
+            return await descent.explain(Stall("not-converged", _STALLS[descent.plan.algorithm]))
+        return Transition(State.WALKING, "no direct step helps")
+
+    def _outgrow_diagonal(self, moves: Moves, *, sleepers: bool) -> Transition | None:
+        descent, forecast = self._held(), self._forecast
+        assert forecast is not None
+        forecast.note(descent.standing, self.state.traffic)
+        hopeless = sleepers or moves.wants_full_curvature()
+        if not (hopeless or forecast.is_slow()):
+            return None
+        if hopeless or not descent.plan.can_whiten:
+            return self._replan(None, "a diagonal curvature needs too many surveys")
+        self._whiten = True
+        return Transition(State.PLANNING, "the columns are too correlated to go unwhitened")
+
+    def _replan(self, plan: Plan | None, cause: str) -> Transition:
+        """With no `plan`, for full curvature. Columns that are whitened are not measured again."""
+        descent = self._held()
+        self.state.best = descent.best_coefficients()
+        self.state.force_dense |= plan is None
+        if plan is None and self._whiten and not descent.plan.can_whiten:
+            plan = replace(descent.plan, dense=True, resume=descent.plan.basis.raw(descent.best.point))
+        return Transition(State.PLANNING, cause, plan)
+
+    def _misfits(self) -> dict[str, str]:
+        """Return the members to leave out as their columns differ from the others', each with the reason.
+
+        The members of this run's own plan stay, and so do those that still have the last model's columns.
+        """
+        descriptions, planned, least = self._descriptions, self._roster.planned, self._attendance.min_agents
+        if least is None and descriptions.keys() <= planned:
+            return {}
+        trusted = (
+            planned if least is None or self._descent else self._last_model().unchanged_sites(descriptions)
+        )
+        return find_misfits(descriptions, self._problem.check, trusted, least)
+
+    def _leave_out_newcomers(self, error: InputError) -> Transition:
+        """A latecomer's bad file must not end a run that was going well without it."""
+        planned = self._roster.planned
+        newcomers = [
+            name for name in self._descriptions if name not in planned and name in self._roster.members
+        ]
+        if not planned or not newcomers:
+            raise error
+        return self._refuse(dict.fromkeys(newcomers, f"The run could not include it. {error}"))
+
+    def _refuse(self, reasons: dict[str, str]) -> Transition:
+        for name, reason in reasons.items():
+            self._members.refuse(name, reason)
+        return Transition(State.GATHERING, f"{listed(list(reasons))} could not be included")
+
+    def _held(self) -> Descent:
+        assert self._descent is not None
+        return self._descent
+
+    def _count_steps(self) -> None:
+        self.state.direct_steps = self._earlier_steps + (self._descent.direct_steps if self._descent else 0)
+
+    def _recalled(self, plan: Plan) -> dict[str, float]:
+        """The mean of the estimates that walks left while there was no coordinator. It serves one plan."""
+        estimates = [member.estimate for member in self._roster.described() if member.estimate.coefficients]
+        for member in self._roster.described():
+            member.estimate = pb.Estimate()
+        if not estimates:
+            return {}
+        terms = plan.terms_for(estimates[0].terms)
+        alike = [
+            each.coefficients[:]
+            for each in estimates
+            if each.terms == estimates[0].terms and len(each.coefficients) == len(terms)
+        ]
+        return dict(zip(terms, np.mean(alike, axis=0).tolist(), strict=True)) if alike else {}
+
+    async def _publish_optimum(self, ending: Ending, deadline: float | None) -> None:
+        """Give the collector x*. The run is not charged for it, and does not wait for sleepers to find it."""
+        descent, traffic = self._descent, self.state.traffic
+        if descent is None or ending.status == "failed" or not self._events.kept:
+            return
+        charged = traffic.control_bytes, traffic.control_numbers
+        with contextlib.suppress(Interrupted, Ended, TimeoutError):
+            at_hand = ending.status == "converged" or len(self._members.awake()) == len(descent.plan.members)
+            async with asyncio.timeout_at(deadline):
+                if at_hand and (optimum := await descent.optimum()) is not None:
+                    self._events.optimum(descent.plan, optimum)
+        traffic.control_bytes, traffic.control_numbers = charged
+
+    def _timed_out(self) -> Ending:
+        reason = f"The --timeout of {self._job.timeout:g} s passed "
+        if self._waiting_for:
+            reason += f"while waiting for {self._waiting_for}; "
+            if not self._awaited or not self._awaited[0].connected:
+                return Ending("failed", reason + "start the missing agents.")
+            reason += "see the log there, or raise it."
+        elif self._descent:
+            reason += "before the tolerance was met; raise it."
+        else:
+            reason += "before the agents had read their data; raise it."
+        return Ending("not-converged" if self._descent else "failed", reason)
+
+    async def _finish(self, ending: Ending) -> Outcome:
+        self._record.stop_clock()
+        self._count_steps()
+        known = self.fleet.sessions.keys() | self.versions
+        await self.fleet.dismiss()
+        self._unheard = sorted(self.fleet.sessions.keys() - known)
+        unlinked = self._moves.unlinked if self._moves else []
+        outcome = outcome_of(self._job, ending, self.state, self._descent, self._roster, unlinked)
+        warnings = (
+            *self.data_checks.warnings(ending.reason),
+            *outcome.warnings,
+            *self._doubtful_names(outcome),
+        )
+        if self._enclosure:
+            warnings += tuple(self._enclosure.warnings(outcome.agents))
+        outcome = self.outcome = replace(outcome, warnings=warnings)
+        if self.withheld:
+            self._events.withheld(ending.reason)
+            if self._watch:
+                agents = len(outcome.agents)
+                self._watch(Progress("more changed rows", 0, agents, agents, 0, 0, 0, math.inf))
+        else:
+            self._events.release()
+            self._events.finished(outcome)
+        self.fleet.traffic = Traffic()  # nothing more is charged to it
+        self.state.finished = True
+        with contextlib.suppress(Ended):  # an answer in hand is worth more than the note that it exists
+            self._record.save()
+        return outcome
+
+    def _doubtful_names(self, outcome: Outcome) -> list[str]:
+        """Warn of a name that two devices have used, and of one in --without that seems to be nobody's."""
+        sessions, without = self.fleet.sessions, self._roster.without
+        warnings = [self.fleet.name_clash(sessions[name]) for name in outcome.agents if name in sessions]
+        unknown = sorted(without - sessions.keys())
+        if unknown and not self.state.refits and len(outcome.agents) + len(without) > self._attendance.expect:
+            warnings.append(
+                f"--without names {listed(unknown)}, and yet more agents took part than --expect leaves "
+                "room for; check the spelling."
+            )
+        return list(filter(None, warnings))
+
+    def on_tick(self) -> None:
+        self._members.tick()
+        if self._moves:
+            self._moves.tick()
+        self._show_progress()
+
+    def _show_progress(self) -> None:
+        awaited, unnamed = self._members.awaited()
+        awaited = [each for each in awaited if not each.connected or each.seconds >= _NOTABLE_SECONDS]
+        self._awaited = awaited
+        self._waiting_for = self._roster.shortfall([each.name for each in awaited], unnamed)
+        waited = self._members.seconds_in_wait() if unnamed else max((a.seconds for a in awaited), default=0)
+        self._events.waiting(awaited, unnamed, self._waiting_for, waited)
+        if self._watch:
+            state, descent = self.state, self._descent
+            error, hops = descent.standing.error if descent else math.inf, state.traffic.totals()[0]
+            connected = len(self.fleet.sessions)
+            agents = len(descent.plan.members) if descent else connected
+            counts = (agents, connected, state.epochs, state.direct_steps, hops)
+            self._watch(Progress(self._waiting_for, waited, *counts, error))
+
+    def on_session(self, session: Session, cause: str) -> None:
+        if self._descent:
+            self._events.session(session)
+        if session.live:
+            self._mesh.on_return(session.name)
+        elif self._moves:
+            self._moves.on_session(session)
+        self._members.on_session(session)
+
+    def on_report(self, session: Session, report: pb.Report) -> None:
+        self._members.on_report(session, report)
+        if self._moves:
+            self._moves.on_report(session, report)

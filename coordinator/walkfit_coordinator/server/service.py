@@ -1,0 +1,161 @@
+"""The coordinator's gRPC service, and conducting one job or a queue of them over it."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from functools import partial
+from typing import NoReturn
+
+import grpc
+
+from walkfit_coordinator.fleet.sessions import Fleet
+from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.submission import Submission
+from walkfit_coordinator.launch.delegation import Takeover
+from walkfit_coordinator.launch.launch import Launch, Office
+from walkfit_coordinator.launch.publisher import Publisher
+from walkfit_coordinator.queue.dispatcher import Dispatcher
+from walkfit_coordinator.records.event_log import Sink
+from walkfit_coordinator.records.state import StateStore
+from walkfit_coordinator.server.control_servicer import Reception
+from walkfit_coordinator.server.jobs_service import Defaults, JobsService
+from walkfit_coordinator.server.relay import Relay
+from walkfit_core import limits
+from walkfit_core.errors import InputError
+from walkfit_core.wire import addresses
+from walkfit_core.wire.coordinator_pb2_grpc import add_CoordinatorServicer_to_server
+from walkfit_core.wire.jobs_pb2_grpc import add_JobsServicer_to_server
+from walkfit_core.wire.relay_pb2_grpc import add_RelayServicer_to_server
+from walkfit_core.wire.tls import grants
+from walkfit_core.wire.tls.security import COLLECTOR, Security
+from walkfit_core.wire.transport import endpoints
+from walkfit_core.wire.transport.telemetry import Courier
+
+
+@asynccontextmanager
+async def serving(
+    fleet: Fleet, listen: str, security: Security, jobs: JobsService | None = None
+) -> AsyncIterator[str]:
+    """Let agents attend `fleet`, and operators use `jobs`. Yields the address that was bound."""
+    relay = Relay(security, fleet.may_relay, fleet.count_relayed)
+
+    def register(server: grpc.aio.Server) -> None:
+        add_CoordinatorServicer_to_server(Reception(fleet, security), server)
+        add_RelayServicer_to_server(relay, server)
+        if jobs:
+            add_JobsServicer_to_server(jobs, server)
+
+    async with endpoints.serving(
+        "Coordinator",
+        register,
+        listen,
+        security,
+        max_message=limits.MAX_CONTROL_MESSAGE_BYTES,
+        others=["Relay", "Jobs"] if jobs else ["Relay"],
+    ) as address:
+        try:
+            with _keeping_time(fleet):
+                yield address
+        finally:
+            fleet.close()
+            relay.close()
+
+
+@contextmanager
+def _keeping_time(fleet: Fleet) -> Iterator[None]:
+    """Whatever stops the fleet's clock is raised in the block, whose waits would otherwise never end."""
+    host, ticking = asyncio.current_task(), asyncio.create_task(fleet.keep_time())
+    assert host is not None
+    ticking.add_done_callback(lambda task: task.cancelled() or host.cancel())
+    try:
+        yield
+    except asyncio.CancelledError:
+        if ticking.done():
+            host.uncancel()
+            ticking.result()
+        raise
+    finally:
+        ticking.cancel()
+
+
+@asynccontextmanager
+async def staffing(
+    security: Security, *, collector: str | None, sink: Sink | None, publish: bool, takeover: float | None
+) -> AsyncIterator[Office]:
+    """Yields an office with a new fleet. The runs' own telemetry goes to `collector` and to `sink`."""
+    courier = informing = None
+    if collector:
+        addresses.split(collector)
+        courier = Courier(collector, security)
+        informing = asyncio.create_task(endpoints.keep_informed(collector, COLLECTOR, security))
+    fleet = Fleet()
+    try:
+        yield Office(
+            fleet,
+            Publisher(fleet) if publish else None,
+            None if takeover is None else Takeover(takeover, partial(grants.sign, security)),
+            collector or "",
+            list(filter(None, [sink, courier.send if courier else None])),
+        )
+    finally:
+        if informing:
+            informing.cancel()
+        if courier:
+            await courier.close()
+
+
+@asynccontextmanager
+async def coordinating(
+    job: Job,
+    attendance: Attendance,
+    *,
+    listen: str,
+    security: Security,
+    collector: str | None = None,
+    state_store: StateStore | None = None,
+    sink: Sink | None = None,
+    follow: float | None = None,
+    publish: bool = False,
+    takeover: float | None = None,
+) -> AsyncIterator[tuple[Launch, str]]:
+    """Yields a launch that agents can attend and that is ready to be conducted, and its address.
+
+    With `publish` the devices get the model, and with `takeover` there are deputies.
+    """
+    async with staffing(
+        security, collector=collector, sink=sink, publish=publish, takeover=takeover
+    ) as office:
+        launch = Launch(office, Submission(job, attendance, follow), state_store)
+        async with serving(office.fleet, listen, security) as address:
+            try:
+                yield launch, address
+            except asyncio.CancelledError:
+                if state_store is None:  # with one, a restart can resume the run
+                    await launch.call_off("The coordinator was stopped.")
+                raise
+
+
+async def stand(
+    dispatcher: Dispatcher,
+    defaults: Defaults,
+    listen: str,
+    security: Security,
+    announce: Callable[[str], None],
+) -> NoReturn:
+    """Keep a fleet and run its jobs, until cancelled. `announce` hears the address that was bound."""
+    jobs = JobsService(dispatcher, defaults, security)
+    try:
+        async with serving(dispatcher.fleet, listen, security, jobs) as address:
+            announce(address)
+            try:
+                await dispatcher.work()
+            except asyncio.CancelledError:
+                await dispatcher.stop()
+                raise
+    except InputError:  # as for an address that is taken, which is no job's fault
+        raise
+    except Exception as error:
+        dispatcher.blame(error)
+        raise

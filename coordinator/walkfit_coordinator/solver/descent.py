@@ -1,0 +1,130 @@
+"""What the surveys under one plan have shown: the best point yet, and whether it is the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from walkfit_coordinator.job.outcome import Answer
+from walkfit_coordinator.job.signals import Ending
+from walkfit_coordinator.solver import newton
+from walkfit_coordinator.solver.lbfgs import Lbfgs
+from walkfit_coordinator.solver.plan import Plan
+from walkfit_coordinator.solver.problem import Gainsaid, Judge, Stall, Verdict
+from walkfit_coordinator.solver.survey import Survey
+from walkfit_core.maths.algorithms.registry import CENTRAL_LBFGS
+from walkfit_core.maths.numerics.arrays import Vector
+
+#: Under one plan. Each method needs far fewer wherever it works at all.
+_MAX_NEWTON_STEPS = 100
+_MAX_LBFGS_STEPS = 10_000
+
+
+class Descent:
+    """The surveys of one plan. It moves the point only by direct steps; the epochs are `moves.py`'s."""
+
+    def __init__(self, judge: Judge[Any], on_survey: Callable[[Survey], None]) -> None:
+        self.plan: Plan = judge.plan
+        self.surveyor = judge.surveyor
+        #: What the method would answer now. For one that can go uphill, it need not be the best point.
+        self.standing = self.best = judge.first
+        self._judge = judge
+        self._on_survey = on_survey
+        self._surveys = self._steps = 0
+        quasi_newton = self.plan.algorithm == CENTRAL_LBFGS
+        self._lbfgs = Lbfgs(self.plan, self.surveyor, on_survey) if quasi_newton else None
+        #: The latest verdict, with the survey that it is of.
+        self._judged: tuple[Survey, Verdict] | None = None
+
+    @classmethod
+    async def begin(cls, judge: Judge[Any], on_survey: Callable[[Survey], None]) -> Descent:
+        descent = cls(judge, on_survey)
+        plan = descent.plan
+        start = plan.start if plan.resume is None else plan.basis.point(plan.resume)
+        if not np.array_equal(start, judge.first.point):
+            descent.best = descent.standing = await judge.surveyor.survey(start)
+        on_survey(descent.standing)
+        return descent
+
+    @property
+    def direct_steps(self) -> int:
+        """Under this plan alone."""
+        return self._steps + self._judge.direct_steps
+
+    def answer(self) -> Answer:
+        return self._judge.answer(self.standing)
+
+    def best_coefficients(self) -> dict[str, float]:
+        return dict(zip(self.plan.terms, self.plan.basis.raw(self.best.point).tolist(), strict=True))
+
+    async def consider(self, coefficients: Mapping[str, float]) -> None:
+        """Start from these, if they fit the plan's terms and are the best so far."""
+        if coefficients.keys() == set(self.plan.terms):
+            await self.survey(
+                self.plan.basis.point(np.array([coefficients[term] for term in self.plan.terms]))
+            )
+
+    async def survey(self, point: Vector) -> Survey:
+        return self._note(await self.surveyor.survey(point))
+
+    async def survey_onward(self, point: Vector) -> Survey:
+        """The same, with the standing survey's curvature if that still serves."""
+        return self._note(await self.surveyor.onward(self.standing, point))
+
+    async def step_directly(self) -> bool:
+        """Take a damped Newton step from the standing survey, or a stretch of L-BFGS. False if none helps."""
+        if self.direct_steps >= (_MAX_LBFGS_STEPS if self._lbfgs else _MAX_NEWTON_STEPS):
+            return False
+        if self._lbfgs:
+            survey = await self._lbfgs.advance(self.standing)
+            self._steps = self._lbfgs.steps
+        else:
+            survey = await anext(newton.descend(self.surveyor, self.standing), None)
+            self._steps += survey is not None
+        if survey is not None:
+            self.standing = self._note(survey)
+        return survey is not None
+
+    async def optimum(self) -> Vector | None:
+        """x*, by central Newton from the best point, for the collector's accuracy curves."""
+        survey = self.best
+        if not self.plan.dense:
+            return None
+        if (polished := self._judge.optimum) is not None:
+            return polished
+        async for survey in newton.descend(self.surveyor, self.best):  # noqa: B007 (the last one counts)
+            pass
+        return survey.point + survey.step if survey.converged else None
+
+    async def verdict(self) -> Verdict:
+        """What follows from the standing survey. None if the point must move further.
+
+        It may take totals, to polish the answer or to prove that there is none, but only once a survey.
+        """
+        if self._judged is None or self._judged[0] is not self.standing:
+            verdict = await self._conclude() or await self._judge.diagnose(self.best, self._surveys)
+            self._judged = self.standing, verdict
+        return self._judged[1]
+
+    async def explain(self, ending: Ending) -> Ending:
+        """A method's ending, or what the problem can say of its cause."""
+        return await self._judge.explain(ending, self.standing) if isinstance(ending, Stall) else ending
+
+    async def _conclude(self) -> Verdict:
+        survey = self.standing
+        if not isinstance(verdict := await self._judge.conclude(survey), Gainsaid):
+            return verdict
+        self.standing = replace(survey, converged=False, certain=False)
+        if self.best is survey:
+            self.best = self.standing
+        return verdict.ending
+
+    def _note(self, survey: Survey) -> Survey:
+        self._on_survey(survey)
+        self._surveys += 1
+        if survey.converged or self.surveyor.gain(self.best, survey) > 0:
+            self.best = survey
+        return survey

@@ -1,0 +1,153 @@
+"""Central L-BFGS: the coordinator steps, and the agents answer with losses and gradients alone.
+
+It is the reference for wide models, as no message holds a matrix. Only the last step of each stretch ends
+in a whole survey, which is judged like any other, and whose diagonal scales the next stretch.
+
+With an ℓ1 penalty each step keeps to one orthant, where the objective is smooth, and a coefficient that would
+change its sign stops at zero. This is the projected scaled subgradient method, a variant of OWL-QN.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from walkfit_coordinator.solver.plan import Plan
+from walkfit_coordinator.solver.survey import Survey, Surveyor
+from walkfit_core.maths.convergence.criterion import MARGIN
+from walkfit_core.maths.models import lasso
+from walkfit_core.maths.numerics.arrays import Vector, norm
+
+#: How many steps are remembered. They cost no traffic, so it is far more than the usual 10.
+_MEMORY = 100
+
+#: The most steps between two whole surveys.
+_STRETCH = 20
+
+#: It gives up after so many stretches that neither halve the error nor lower the objective by this share.
+_MAX_IDLE = 25
+_NOTABLE = 1e-9
+
+#: Wolfe's conditions: a step gains the first share of what its slope promises, and keeps under the second
+#: share of that slope.
+_GAINED = 1e-4
+_KEPT = 0.9
+_MAX_TRIALS = 30
+
+
+class Lbfgs:
+    def __init__(self, plan: Plan, surveyor: Surveyor, on_glance: Callable[[Survey], None]) -> None:
+        self.steps = 0
+        self._plan = plan
+        self._surveyor = surveyor
+        self._on_glance = on_glance
+        #: Each step, and the change in the gradient over it.
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)
+        #: The guess at the error and the objective when either last made progress, and the stretches since.
+        self._progress = math.inf, math.inf
+        self._idle = 0
+
+    async def advance(self, start: Survey) -> Survey | None:
+        """The whole survey at the end of one stretch from `start`. None if no step helps."""
+        # A glance only guesses its error. Once the least curvature is known, so is how far short that falls.
+        guess = self._plan.yardstick.read(start.point, start.losses, start.gradient, start.curvature).error
+        if self._is_idle(guess, start.objective):
+            return None
+        aim = MARGIN * self._plan.job.tolerance * (guess / start.error if start.certain and guess else 1.0)
+        scales = start.own + norm(start.gradient) / self._plan.reach
+        here, glance = start, partial(self._surveyor.glance, earlier=start)
+        for _ in range(_STRETCH - 1):
+            if (guess if here is start else here.error) <= aim:
+                break
+            if (there := await self._step(here, scales, glance)) is None:
+                return None if here is start else await self._surveyor.survey(here.point)
+            self._on_glance(here := there)
+        last = await self._step(here, scales, self._surveyor.survey)
+        return last if last or here is start else await self._surveyor.survey(here.point)
+
+    def _is_idle(self, guess: float, objective: float) -> bool:
+        """Once rounding is most of the gradient, steps can seem to gain for ever."""
+        least_guess, least = self._progress
+        self._idle += 1
+        if guess < least_guess / 2 or objective + _NOTABLE * abs(objective) < least:
+            self._progress, self._idle = (min(guess, least_guess), min(objective, least)), 0
+        return self._idle > _MAX_IDLE
+
+    async def _step(
+        self, here: Survey, scales: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
+    ) -> Survey | None:
+        if self._plan.lasso is None:
+            there = await self._search(here, _direction(self._pairs, here.gradient, scales), evaluate)
+        else:
+            there = await self._search_orthant(here, self._plan.lasso, scales, evaluate)
+        if there is None and self._pairs:
+            self._pairs.clear()
+            return await self._step(here, scales, evaluate)
+        if there is not None:
+            self.steps += 1
+            step, change = there.point - here.point, there.gradient - here.gradient
+            if step @ change > 0:
+                self._pairs.append((step, change))
+        return there
+
+    async def _search(
+        self, here: Survey, direction: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
+    ) -> Survey | None:
+        """A point that meets Wolfe's conditions or, failing that, the furthest that gained enough."""
+        if not -math.inf < (first := float(here.gradient @ direction)) < 0:
+            return None
+        found, length = None, 1.0
+        (short, falling), (long, rising) = (0.0, first), (math.inf, math.nan)
+        for _ in range(_MAX_TRIALS):
+            trial = await evaluate(here.point + length * direction)
+            slope = float(trial.gradient @ direction)
+            if trial.converged:
+                return trial
+            if not self._surveyor.gain(here, trial) > -_GAINED * length * first:
+                long, rising = length, slope
+            elif slope < _KEPT * first:
+                found, short, falling = trial, length, slope
+            else:
+                return trial
+            if short > _KEPT * long:  # the gradient is too rough for a narrower bracket to help
+                break
+            level = falling / (falling - rising) if rising > falling else 0.0  # by the secant
+            length = 4 * length if long == math.inf else short + min(max(level, 0.1), 0.5) * (long - short)
+        return found
+
+    async def _search_orthant(
+        self, here: Survey, weights: Vector, scales: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
+    ) -> Survey | None:
+        """Backtrack to a point that gains enough, under an ℓ1 penalty with these `weights`."""
+        slope = here.gradient + lasso.nearest_subgradient(weights, here.point, here.gradient)
+        signs = np.where(here.point != 0, np.sign(here.point), -np.sign(slope))
+        # The coefficients that the penalty holds at zero take no part in the curvature either.
+        pairs = [(step * abs(signs), change * abs(signs)) for step, change in self._pairs]
+        direction = _direction([(step, change) for step, change in pairs if step @ change > 0], slope, scales)
+        for halvings in range(_MAX_TRIALS):
+            point = here.point + 0.5**halvings * direction
+            point[(weights > 0) & (point * signs <= 0)] = 0
+            if 0 < (promised := float(slope @ (here.point - point))) < math.inf:
+                trial = await evaluate(point)
+                if trial.converged or self._surveyor.gain(here, trial) > _GAINED * promised:
+                    return trial
+        return None
+
+
+def _direction(pairs: Sequence[tuple[Vector, Vector]], gradient: Vector, scales: Vector) -> Vector:
+    """The two-loop recursion, about a multiple of the diagonal `scales`."""
+    direction, shares = -gradient, []
+    for step, change in reversed(pairs):
+        shares.append(step @ direction / (step @ change))
+        direction -= shares[-1] * change
+    direction /= scales
+    if pairs:
+        step, change = pairs[-1]
+        direction *= step @ change / (change @ (change / scales))
+    for step, change in pairs:
+        direction += (shares.pop() - change @ direction / (step @ change)) * step
+    return direction

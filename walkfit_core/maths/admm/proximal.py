@@ -1,0 +1,200 @@
+"""The problem that an agent solves at each visit.
+
+Given its estimate x, a stiffness S and a force p, find the step d with ∇f_i(x + d) + S d = p. That is the
+minimiser of f_i(x + d) + ½ dᵀS d − pᵀd.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from walkfit_core.maths.models.local import LocalObjective
+from walkfit_core.maths.numerics.arrays import Metric, Vector, norm, solve, times
+
+_MAX_NEWTON_STEPS = 30
+_MAX_HALVINGS = 40
+_MAX_CONJUGATE_STEPS = 50
+
+#: A residual that shrinks by less than this in one step shows that the stored Hessian is out of date.
+_STALE = 0.25
+
+#: A model of the gradient is trusted this many times as far as it was tested, and to this share at best.
+_REACH = 2.0
+_LEAST_MISFIT = 1e-3
+
+#: A Hessian that misses the gradient's change by this share costs more in gradients than a new one would.
+_WORN = 0.03
+
+
+class Solver(Protocol):
+    def step(self, estimate: Vector, force: Vector) -> Vector: ...
+
+    def restart(self, start: Vector) -> None:
+        """The estimate has been moved to `start`."""
+
+
+class Tangent:
+    """The paper's shortcut for logistic loss: f_i is replaced by its tangent at x."""
+
+    def __init__(self, objective: LocalObjective, stiffness: Metric) -> None:
+        self._objective = objective
+        self._stiffness = stiffness
+
+    def step(self, estimate: Vector, force: Vector) -> Vector:
+        return solve(self._stiffness, force - self._objective.gradient(estimate))
+
+    def restart(self, start: Vector) -> None:
+        pass
+
+
+class Newton:
+    """Damped Newton steps that keep one Hessian for as long as it works.
+
+    They stop once the residual has shrunk by the factor `accuracy`. A rough step costs the walks speed but
+    never correctness: it is zero only where the exact one is.
+
+    Gradients come from the last exact one and the Hessian, while the error in that is within `accuracy` too.
+    As the steps shrink, so does the error that is allowed, and an exact gradient always falls due again.
+    """
+
+    def __init__(self, objective: LocalObjective, stiffness: Metric, start: Vector, accuracy: float) -> None:
+        self._objective = objective
+        self._stiffness = stiffness
+        self._accuracy = accuracy
+        #: The last exact gradient, and its point.
+        self._known: tuple[Vector, Vector] | None = None
+        self._linearise(start)
+
+    def step(self, estimate: Vector, force: Vector) -> Vector:
+        objective = self._objective
+        if objective.quadratic:
+            return self._invert(force - objective.gradient(estimate))
+
+        def merit(step: Vector) -> float:
+            return objective.value(estimate + step) + float(
+                step @ (0.5 * times(self._stiffness, step) - force)
+            )
+
+        def residual_at(step: Vector) -> Vector:
+            return force - self._exact(estimate + step) - times(self._stiffness, step)
+
+        if self._worn and self._spent > 2 + len(estimate) / 2:  # about what a Hessian costs
+            self._linearise(estimate)
+        step = np.zeros_like(estimate)
+        modelled = self._misfit(estimate) < math.inf
+        residual = force - self._modelled(estimate) if modelled else residual_at(step)
+        size = float(residual @ residual)
+        goal = self._accuracy**2 * size
+        for _ in range(_MAX_NEWTON_STEPS):
+            if not (size > goal or modelled):
+                break
+            trial = step + self._invert(residual)
+            if self._misfit(estimate + trial) <= math.sqrt(goal):
+                return trial
+            left = residual_at(trial)
+            if not left @ left <= _STALE * size:
+                if modelled:  # the fault may be the model's, and not the Hessian's
+                    residual, modelled = residual_at(step), False
+                    size = float(residual @ residual)
+                    continue
+                self._linearise(estimate + step)
+                direction = self._invert(residual)
+                length = _backtrack(merit, step, direction, float(residual @ direction))
+                if length == 0:
+                    break
+                trial = step + length * direction
+                left = residual_at(trial)
+            step, residual, size, modelled = trial, left, float(left @ left), False
+        return step
+
+    def restart(self, start: Vector) -> None:
+        if self._objective.quadratic:
+            return
+        self._exact(start)
+        if self._worn or not self._tested:
+            self._linearise(start)
+
+    def _exact(self, point: Vector) -> Vector:
+        """The gradient from the rows. It tests the model, which then starts from here."""
+        known = self._known
+        if known is not None and not (point != known[1]).any():
+            return known[0]
+        gradient = self._objective.gradient(point)
+        if known is not None and self._hessian is not None:
+            foreseen = self._modelled(point)
+            self._tested = norm(point - known[1])
+            self._missed = norm(gradient - foreseen) + _LEAST_MISFIT * norm(foreseen - known[0])
+            self._spent += 1
+            self._worn = not self._missed <= _WORN * norm(gradient - known[0])
+        self._known = gradient, point
+        return gradient
+
+    def _modelled(self, point: Vector) -> Vector:
+        assert self._known is not None
+        assert self._hessian is not None
+        return self._known[0] + times(self._hessian, point - self._known[1])
+
+    def _misfit(self, point: Vector) -> float:
+        """About how wrong the modelled gradient is at `point`. Infinite where it has not been tested."""
+        if self._known is None or not self._tested > 0 or not self._missed < math.inf:
+            return math.inf
+        share = norm(point - self._known[1]) / self._tested
+        return self._missed * max(share, share**2) if share <= _REACH else math.inf
+
+    def _linearise(self, point: Vector) -> None:
+        curvature = self._objective.curvature(point)
+        #: None for a diagonal, which is no model.
+        self._hessian = curvature if curvature.ndim == 2 else None
+        #: The length of the model's latest test, and by how much it missed the gradient.
+        self._tested = self._missed = 0.0
+        #: The gradients that have tested it, and whether the latest showed it to be out of date.
+        self._spent, self._worn = 0, False
+        self._invert = self._inverse(curvature + self._stiffness, point)
+
+    def _inverse(self, system: Metric, point: Vector) -> Callable[[Vector], Vector]:
+        if system.ndim == 2:
+            try:
+                return np.linalg.inv(system).dot
+            except np.linalg.LinAlgError:  # far from the optimum, the stiffness can be lost in rounding
+                return np.linalg.pinv(np.nan_to_num(system), hermitian=True).dot
+        hessian = self._objective.hessian(point)
+        return lambda residual: _conjugate_gradients(
+            lambda vector: hessian(vector) + self._stiffness * vector, residual, system, self._accuracy / 2
+        )
+
+
+def _backtrack(merit: Callable[[Vector], float], start: Vector, direction: Vector, descent: float) -> float:
+    """Armijo's step length, or 0 where the descent on offer is lost in rounding."""
+    before = merit(start)
+    if descent <= 1e-14 * abs(before):
+        return 0.0
+    for halvings in range(_MAX_HALVINGS):
+        length = 0.5**halvings
+        if merit(start + length * direction) <= before - 0.1 * length * descent:
+            return length
+    return 0.0
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Vector], Vector], residual: Vector, diagonal: Vector, accuracy: float
+) -> Vector:
+    # scipy has this too, but importing it would add half as much again to an agent's memory.
+    solution = np.zeros_like(residual)
+    direction = residual / diagonal
+    size = residual @ direction
+    goal = accuracy**2 * size
+    for _ in range(_MAX_CONJUGATE_STEPS):
+        if not size > goal:
+            break
+        image = multiply(direction)
+        length = size / (direction @ image)
+        solution += length * direction
+        residual = residual - length * image
+        scaled = residual / diagonal
+        size, previous = residual @ scaled, size
+        direction = scaled + size / previous * direction
+    return solution

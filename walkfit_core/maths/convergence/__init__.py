@@ -1,0 +1,1 @@
+"""Convergence criteria: how far a point may be from the optimum."""

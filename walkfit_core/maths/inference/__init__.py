@@ -1,0 +1,1 @@
+"""The estimates that a fit reports, each with a bound on its numerical error."""

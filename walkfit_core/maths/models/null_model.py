@@ -1,0 +1,57 @@
+"""The best model with no slopes. With an offset its intercept has no closed form, and is searched for."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from walkfit_core.maths.models.losses import Loss, Poisson
+from walkfit_core.maths.numerics.arrays import Vector
+
+#: The search ends once the loss is within this share of its least value.
+_ACCURACY = 1e-13
+_MAX_TRIALS = 100
+
+
+def reading(loss: Loss, target: Vector, weights: Vector | None, offset: Vector, level: float) -> Vector:
+    """A site's summed loss at the intercept `level`, with its slope and curvature."""
+    parts = np.array([each(level + offset, target) for each in (loss.value, loss.slope, loss.curvature)])
+    return np.asarray(parts.sum(axis=1) if weights is None else parts @ weights)
+
+
+class LevelSearch:
+    """Newton's method within a bracket. Total the sites' readings at `level`, and `absorb` them."""
+
+    def __init__(self, loss: Loss, level: float) -> None:
+        self.level = level
+        #: The least summed loss, once it is found.
+        self.least: float | None = None
+        self._loss = loss
+        self._below, self._above = -math.inf, math.inf
+        self._reach = 4.0
+        self._trials = 0
+
+    @property
+    def open(self) -> bool:
+        return self.least is None and self._trials < _MAX_TRIALS
+
+    def absorb(self, total: Vector) -> None:
+        value, slope, curvature = total.tolist()
+        self._trials += 1
+        if math.isfinite(value) and slope * slope <= _ACCURACY * curvature * max(
+            value, _ACCURACY * curvature
+        ):
+            self.least = value
+            return
+        if slope < 0:
+            self._below = self.level
+        else:
+            self._above = self.level
+        step = -slope / curvature if 0 < curvature < math.inf else math.copysign(math.inf, -slope)
+        if isinstance(self._loss, Poisson) and math.isfinite(step):
+            step = math.log1p(max(step, _ACCURACY - 1))  # which is exact, unless it is long
+        elif abs(step) > self._reach:
+            step, self._reach = math.copysign(self._reach, step), 2 * self._reach
+        inside = self._below < self.level + step < self._above
+        self.level = self.level + step if inside else (self._below + self._above) / 2

@@ -1,0 +1,44 @@
+"""A site's rows, as numbers in the columns' own units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from walkfit_core.maths.models.losses import SQUARED, Loss
+from walkfit_core.maths.numerics import compensated
+from walkfit_core.maths.numerics.arrays import Matrix, Vector
+
+#: Compensated arithmetic keeps a dozen arrays of this size alive, which should fit the cache together.
+_BLOCK_NUMBERS = 2**14
+_MIN_BLOCK_ROWS = 128
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The matrix begins with a column of ones if there is an intercept. Weights are above zero."""
+
+    matrix: Matrix
+    target: Vector
+    weights: Vector | None = None
+    offset: Vector | None = None
+
+    def response(self, loss: Loss) -> Vector:
+        """The target, less the offset where that comes to the same: for squared loss."""
+        return self.target - self.offset if loss is SQUARED and self.offset is not None else self.target
+
+    def unexplained(self, fitted: Vector, part: slice = slice(None)) -> Vector:
+        """The target less the offset and `fitted`. A large target must not round a small offset away."""
+        if self.offset is None:
+            return self.target[part] - fitted
+        high, low = compensated.add(self.target[part], -self.offset[part])
+        return (high - fitted) + low
+
+    def centred(self, centres: Vector) -> Iterator[tuple[slice, compensated.Pair]]:
+        """Block by block: the rows' place, and exactly their values less `centres`, a row to a column."""
+        step = max(_BLOCK_NUMBERS // len(centres), _MIN_BLOCK_ROWS)
+        for start in range(0, len(self.target), step):
+            part = slice(start, start + step)
+            yield part, compensated.add(np.ascontiguousarray(self.matrix[part].T), -centres[:, None])

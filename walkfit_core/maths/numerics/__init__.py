@@ -1,0 +1,1 @@
+"""Linear algebra and floating-point arithmetic that know nothing of models."""

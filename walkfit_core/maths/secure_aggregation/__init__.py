@@ -1,0 +1,1 @@
+"""The arithmetic of secure aggregation: exact sums in fixed point, and moments from sums."""

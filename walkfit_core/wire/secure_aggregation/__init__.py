@@ -1,0 +1,1 @@
+"""What leaders and agents must agree on in secure aggregation."""

@@ -1,0 +1,1 @@
+"""Mutual TLS: identities, signatures, and the renewal and revocation of certificates."""

@@ -1,0 +1,1 @@
+"""gRPC servers and channels, and what travels over them besides orders and tokens."""
