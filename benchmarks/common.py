@@ -17,7 +17,7 @@ import psutil
 from tests import pooled
 from tests.fleet import WALKFIT, Fleet, Service, visit_count
 from walkfit.fleets.remote import RemoteFleet
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.progress import Progress
 from walkfit_core.wire.tls.security import Security
 
@@ -92,7 +92,7 @@ def leave_walking(fleet: Fleet, count: int, **job: Any) -> None:
             raise WalkingError
 
     with contextlib.suppress(WalkingError):
-        remote = RemoteFleet(Attendance(count), fleet.coordinator_address, Security())
+        remote = RemoteFleet(Quorum(count), fleet.coordinator_address, Security())
         remote.conduct(Job(target="y", max_hops=10**9, **job), None, abandon)
 
 

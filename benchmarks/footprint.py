@@ -12,7 +12,7 @@ from tests import pooled
 from tests.fleet import Service
 from walkfit.fleets.remote import RemoteFleet
 from walkfit_coordinator.fleet.sessions import Fleet
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_core.maths.models.losses import Logistic
 from walkfit_core.wire.protocol import timing
 from walkfit_core.wire.tls.security import Security
@@ -51,7 +51,7 @@ def runs(count: int = 200, agents: int = 4) -> None:
     """Each run has a new coordinator and another graph. The figures are the greatest among the agents."""
     with common.scratch_fleet() as fleet:
         processes = [psutil.Process(agent.process.pid) for agent in common.start_agents(fleet, agents)]
-        remote = RemoteFleet(Attendance(agents), fleet.coordinator_address, Security())
+        remote = RemoteFleet(Quorum(agents), fleet.coordinator_address, Security())
         common.row("after run", "sockets", "descriptors", "threads", "MB")
         for run in range(1, count + 1):
             outcome = remote.conduct(Job(target="y", topology="tree", seed=run), None, None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import common
 from walkfit import background
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.server.service import coordinating
 from walkfit_core.wire.collector_pb2 import RunBatch
 from walkfit_core.wire.tls.security import Security
@@ -37,7 +37,7 @@ async def measure(rows: int, loss: str) -> tuple[float, float, float]:
     with common.scratch_fleet() as fleet:
         write_sample(path := fleet.folder / "site.csv", rows)
         job, listen = Job(target="y", loss=loss), fleet.coordinator_address
-        async with coordinating(job, Attendance(1), listen=listen, security=Security(), sink=note) as (
+        async with coordinating(job, Quorum(1), listen=listen, security=Security(), sink=note) as (
             run,
             _,
         ):

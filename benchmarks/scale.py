@@ -14,7 +14,7 @@ from walkfit.fleets import worker
 from walkfit.result import result_of
 from walkfit.simulator.world import World
 from walkfit_agent.transport.service import Settings
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 
 
 def real(*sizes: int) -> None:
@@ -52,7 +52,7 @@ def churn(agents: int = 10_000) -> None:
     Half of those are switched off, and the others fall silent with their connections open.
     """
     random, frames = Random(0), pooled.generate([20] * agents, 9, "logistic")
-    world = World(Job(target="y", loss="logistic"), pooled.sources(frames), Attendance(agents, patience=300))
+    world = World(Job(target="y", loss="logistic"), pooled.sources(frames), Quorum(agents, patience=300))
     world.network.delay = (0.02, 0.03)
     away, outages = set(), 0
 

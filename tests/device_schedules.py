@@ -14,7 +14,7 @@ from random import Random
 
 from tests.schedules import File, Schedule
 from walkfit_agent.control.held_model import Copy
-from walkfit_agent.failover.delegation_store import CharterStore
+from walkfit_agent.failover.delegation_store import DelegationStore
 from walkfit_core.errors import DataError, InputError
 from walkfit_core.model import Model, digest_of
 from walkfit_core.tables import Feature, Layout, as_table
@@ -147,7 +147,7 @@ class DeviceSchedule(Schedule):
         (self.world.model_folder / name).write_text(model_text)
         self.own_rows.pop(name, None)
         if restart:
-            self.world.charters[name] = CharterStore()
+            self.world.charters[name] = DelegationStore()
             if grant:
                 self.world.charters[name].keep(grant)
             self.restart(name)
@@ -176,10 +176,10 @@ class DeviceSchedule(Schedule):
 
     def _check_status(self, now):
         world, untrue = self.world, {}
-        office = world.office
-        if (latest := office.publisher.latest) and latest.run not in self._digests:
+        context = world.context
+        if (latest := context.publisher.latest) and latest.run not in self._digests:
             self._digests[latest.run] = digest_of(latest.model)
-        for agent in office.register.agents().agents if world.fleet else ():
+        for agent in context.register.agents().agents if world.fleet else ():
             if agent.connected and world.fleet.sessions[agent.name].awake:
                 held = self._on_disk(agent.name)
                 truth = held, bool(latest) and held[0] == self._digests[latest.run]
@@ -198,13 +198,13 @@ class DeviceSchedule(Schedule):
     def _has_converged(self):
         """Only a followed job takes back a device whose data was bad."""
         wanted = set(self.names) - (set() if self.followed else self.spoiled)
-        models = [self.world.devices[name].liaison.held.model for name in wanted]
+        models = [self.world.devices[name].control.held.model for name in wanted]
         if not all(model and model.layout.target == "y" and wanted <= set(model.sites) for model in models):
             return False
         return not self.followed or all(self._error(model, current=True) <= 1e-6 for model in models)
 
     def _is_excused(self):
-        goes_on = self.followed and (self.outcome is None or self.world.office.publisher.latest)
+        goes_on = self.followed and (self.outcome is None or self.world.context.publisher.latest)
         return self.refused and not goes_on and self._may_be_refused()
 
     def _may_be_refused(self):

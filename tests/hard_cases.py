@@ -145,8 +145,8 @@ def is_right(text, truth):
     truth = Decimal(truth)
     if text.startswith("<"):
         return truth < Decimal(text[1:])
-    centre, _, doubt = text.partition("±")
-    half = Decimal(doubt) if doubt else Decimal(5).scaleb(Decimal(centre).as_tuple().exponent - 1)
+    centre, _, bound = text.partition("±")
+    half = Decimal(bound) if bound else Decimal(5).scaleb(Decimal(centre).as_tuple().exponent - 1)
     return text == "?" or abs(Decimal(centre) - truth) <= half * Decimal("1.000000001")
 
 

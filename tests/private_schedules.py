@@ -160,7 +160,7 @@ class PrivateSchedule(Schedule):
         """For those who were not left out to hide another, and on rows that need not be the latest."""
         if not self.standing:
             return self.outcome.status == "converged"
-        models = {name: device.liaison.held.model for name, device in self.world.devices.items()}
+        models = {name: device.control.held.model for name, device in self.world.devices.items()}
         return any(all(models[name] for name in model.sites) for model in models.values() if model)
 
     def _is_excused(self):

@@ -8,7 +8,7 @@ from random import Random
 from tests import pooled
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.outcome import model_of
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.tables import as_table
@@ -92,7 +92,7 @@ def play_asleep(loss, agents=200, share=0.2, cycle=600.0, *, switched_off=False,
     random = Random(seed)
     frames = pooled.generate([random.randint(20, 80) for _ in range(agents)], 9, loss, seed)
     job = Job(target="y", loss=loss, seed=seed)
-    world = World(job, pooled.sources(frames), Attendance(agents, patience=2 * cycle))
+    world = World(job, pooled.sources(frames), Quorum(agents, patience=2 * cycle))
     world.network.delay = (0.01, 0.05)
 
     def script(world):
@@ -237,7 +237,7 @@ class Schedule:
         world = self.world = World(
             job,
             {name: self.files[name] for name in self.names},
-            Attendance(count, patience=120, min_agents=self.min_agents),
+            Quorum(count, patience=120, min_agents=self.min_agents),
             durable=True,
             follow=3 if self.followed else None,
             takeover=random.choice([2, 5]) if self.standing else None,
@@ -307,7 +307,7 @@ class Schedule:
         """For everyone. In a followed job, on the rows that they have now."""
         if not self.standing:
             return self.outcome.status == "converged" and set(self.names) <= set(self.outcome.agents)
-        models = [self.world.devices[name].liaison.held.model for name in self.names]
+        models = [self.world.devices[name].control.held.model for name in self.names]
         if not all(model and set(self.names) <= set(model.sites) for model in models):
             return False
         return not self.followed or all(self._error(model, current=True) <= 1e-6 for model in models)

@@ -3,29 +3,29 @@
 import math
 
 
-def vouched(value: float, doubt: float, digits: int) -> str:
-    """At most `digits` significant digits, on which everything within `doubt` of `value` agrees.
+def vouched(value: float, bound: float, digits: int) -> str:
+    """At most `digits` significant digits, on which everything within `bound` of `value` agrees.
 
-    Where not even one does, the doubt is written out. An exact zero is a figure that rounding cannot tell
+    Where not even one does, the bound is written out. An exact zero is a figure that rounding cannot tell
     from zero.
     """
-    if value == 0 and doubt < 0.5:
+    if value == 0 and bound < 0.5:
         return "0"
     for shown in range(digits, 0, -1):
-        if (text := f"{value - doubt:.{shown}g}") == f"{value + doubt:.{shown}g}":
+        if (text := f"{value - bound:.{shown}g}") == f"{value + bound:.{shown}g}":
             return text
-    if not math.isfinite(doubt):
+    if not math.isfinite(bound):
         return "?"
-    centre = 0.0 if abs(value) <= doubt else float(f"{value:.2g}")
-    return f"{centre:g}±{1.05 * (doubt + abs(value - centre)):.2g}"
+    centre = 0.0 if abs(value) <= bound else float(f"{value:.2g}")
+    return f"{centre:g}±{1.05 * (bound + abs(value - centre)):.2g}"
 
 
-def decimals(value: float, doubt: float, places: int) -> str:
+def decimals(value: float, bound: float, places: int) -> str:
     """As `vouched`, but with at most `places` digits after the point."""
     for shown in range(places, -1, -1):
-        if (text := f"{value - doubt:z.{shown}f}") == f"{value + doubt:z.{shown}f}":
+        if (text := f"{value - bound:z.{shown}f}") == f"{value + bound:z.{shown}f}":
             return text
-    return vouched(value, doubt, 15)
+    return vouched(value, bound, 15)
 
 
 def to_resolve(value: float, spread: float, least: int) -> int:

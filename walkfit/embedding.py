@@ -37,9 +37,9 @@ _log = logging.getLogger(__name__)
 
 def _load_deputy() -> Appoint:
     """Most agents never lead, and are spared the coordinator's libraries."""
-    from walkfit_coordinator.failover.standby_service import DeputyService
+    from walkfit_coordinator.failover.standby_service import StandbyService
 
-    return DeputyService
+    return StandbyService
 
 
 class _Announcer:

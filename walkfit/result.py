@@ -139,21 +139,21 @@ def _fitted(outcome: Outcome, answer: TableAnswer, model: Model) -> dict[str, An
     if job.loss == losses.SQUARED.name and answer.null_deviance:
         fitted["r_squared"] = 1 - answer.deviance / answer.null_deviance
     if outcome.status == "converged":
-        doubts = answer.doubts
+        bounds = answer.bounds
         fitted["margins"] = Margins(
-            dict(zip(keys, doubts.coefficients.tolist(), strict=True)),
+            dict(zip(keys, bounds.coefficients.tolist(), strict=True)),
             {key: margin for key, (_, margin) in inferred.items()},
-            doubts.deviance,
-            doubts.dispersion,
-            doubts.aic,
-            doubts.sites,
+            bounds.deviance,
+            bounds.dispersion,
+            bounds.aic,
+            bounds.sites,
         )
     return fitted
 
 
 def _infer(answer: TableAnswer) -> list[tuple[Inference, Inference] | None]:
     """For each coefficient that has a standard error: its inference, and how far each part may be off."""
-    errors, unsure, off = answer.standard_errors, answer.doubts.standard_errors, answer.doubts.coefficients
+    errors, unsure, off = answer.standard_errors, answer.bounds.standard_errors, answer.bounds.coefficients
     if errors is None or unsure is None:
         return []
     freedom = answer.degrees_of_freedom

@@ -61,9 +61,9 @@ def _minimum(result: Record) -> list[str]:
     headline = "\n".join(filter(None, [*lines, _PRIVATE * result.private]))
     if (x := result.x) is None:
         return [headline]
-    doubt = (result.error_estimate or 0) * math.hypot(*x) * result.converged
+    bound = (result.error_estimate or 0) * math.hypot(*x) * result.converged
     shown = list(result.coefficients.items())[: None if len(x) <= _MAX_UNKNOWNS else _MAX_UNKNOWNS // 2]
-    unknowns = table([["unknown", "value"], *([name, vouched(value, doubt, 8)] for name, value in shown)])
+    unknowns = table([["unknown", "value"], *([name, vouched(value, bound, 8)] for name, value in shown)])
     hidden = f"\nand {len(x) - len(shown):,} more, which `x` and --json have" * (len(shown) < len(x))
     error = (
         ""
@@ -99,13 +99,13 @@ def _headline(result: Record) -> str:
 
 def _coefficients(result: Record) -> str:
     def row(term: str | None, value: float, inference: Inference | None) -> list[str]:
-        name, doubt = term or "(intercept)", result.margins.coefficients.get(term, 0)
+        name, bound = term or "(intercept)", result.margins.coefficients.get(term, 0)
         if inference is None:
-            return [name, vouched(value, doubt, 6)]
+            return [name, vouched(value, bound, 6)]
         margin, error = result.margins.inference.get(term, Inference(0, 0, 0, 0)), inference.standard_error
         return [
             name,
-            vouched(value, doubt, to_resolve(value, error, 6)),
+            vouched(value, bound, to_resolve(value, error, 6)),
             vouched(error, margin.standard_error, 4),
             _p_value(inference.p_value, margin.p_value),
             vouched(inference.lower, margin.lower, to_resolve(inference.lower, error, 4)),
@@ -121,10 +121,10 @@ def _coefficients(result: Record) -> str:
     return table([header, *(cells + [""] * (len(header) - len(cells)) for cells in rows)])
 
 
-def _p_value(value: float, doubt: float) -> str:
-    if math.isnan(value + doubt):
+def _p_value(value: float, bound: float) -> str:
+    if math.isnan(value + bound):
         return ""
-    return f"<{_LEAST_P_VALUE:g}" if value + doubt < _LEAST_P_VALUE else vouched(value, doubt, 2)
+    return f"<{_LEAST_P_VALUE:g}" if value + bound < _LEAST_P_VALUE else vouched(value, bound, 2)
 
 
 def _quality(result: Record) -> str:

@@ -3,7 +3,7 @@
 from tests import pooled
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 
 FRAMES = pooled.generate([50, 80, 30, 120, 60, 40])
 NAMES = list(pooled.sources(FRAMES))
@@ -11,8 +11,8 @@ NAMES = list(pooled.sources(FRAMES))
 
 def world_of(frames=FRAMES, patience=60, min_agents=None, expect=None, **job):
     """Links take a tenth of a second, so the walks start before second 2 and go on past second 10."""
-    attendance = Attendance(expect or len(frames), patience, min_agents)
-    world = World(Job(target="y", **job), pooled.sources(frames), attendance, durable=True)
+    quorum = Quorum(expect or len(frames), patience, min_agents)
+    world = World(Job(target="y", **job), pooled.sources(frames), quorum, durable=True)
     world.network.delay = (0.1, 0.1)
     return world
 

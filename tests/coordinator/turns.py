@@ -5,12 +5,12 @@ import signal
 
 from walkfit.fleets.remote import RemoteFleet
 from walkfit.result import result_of
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_core.wire.tls.security import Security
 
 
-def conduct(fleet, attendance, watch=None, **job):
-    remote = RemoteFleet(attendance, fleet.coordinator_address, Security())
+def conduct(fleet, quorum, watch=None, **job):
+    remote = RemoteFleet(quorum, fleet.coordinator_address, Security())
     return result_of(remote.conduct(Job(target="y", timeout=200, **job), None, watch))
 
 
@@ -29,7 +29,7 @@ class Turns:
 
     def conduct(self, **job):
         self._begin()
-        return conduct(self._fleet, Attendance(len(self._names), patience=200), self._watch, **job)
+        return conduct(self._fleet, Quorum(len(self._names), patience=200), self._watch, **job)
 
     @property
     def _shift(self):

@@ -16,7 +16,7 @@ from walkfit.cli import _app
 from walkfit.experiments import networks
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
 
@@ -129,7 +129,7 @@ def test_a_real_relayed_hop_crosses_two_links(fleet):
             agents.enter_context(
                 walkfit.start_agent(name, frame, coordinator=hub, listen=None, link="delay=10ms")
             )
-        result = conduct(fleet, Attendance(2), walks=1)
+        result = conduct(fleet, Quorum(2), walks=1)
     assert_right(result, NAMES[:2])
     assert result.seconds >= 2 * 0.01 * result.hops > 0
 

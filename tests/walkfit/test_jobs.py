@@ -18,7 +18,7 @@ from walkfit import background, job_result
 from walkfit.client import Client, NoResultError
 from walkfit.result import result_of
 from walkfit.simulator.world import World
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.submission import Submission
 from walkfit_coordinator.queue import job_queue
 from walkfit_coordinator.queue.job_queue import JobQueue
@@ -226,7 +226,7 @@ def test_an_idle_coordinator_ends_an_old_run_and_a_waiting_client_learns_that_it
 
 def test_the_command_lines_job_is_submitted_once_and_gives_way_to_another(tmp_path):
     def start(target):
-        with standing(state=tmp_path, own=Submission(Job(target=target), Attendance(2), 5)) as address:
+        with standing(state=tmp_path, own=Submission(Job(target=target), Quorum(2), 5)) as address:
             return states(Client(address, None))
 
     assert start("y") == start("y") == ["RUNNING"]
@@ -261,20 +261,20 @@ def test_a_fault_in_the_fleets_clock_ends_the_coordinator_and_is_not_repeated(tm
 
     async def conduct():
         async with coordinating(
-            Job(target="y"), Attendance(1), listen="127.0.0.1:0", security=Security()
+            Job(target="y"), Quorum(1), listen="127.0.0.1:0", security=Security()
         ) as held:
             await held[0].conduct()
 
     with pytest.raises(ZeroDivisionError):
         background.run(asyncio.wait_for(conduct(), 60))
-    with standing(state=tmp_path, own=Submission(Job(target="y"), Attendance(1))):
+    with standing(state=tmp_path, own=Submission(Job(target="y"), Quorum(1))):
         wait_for(lambda: JobStore(tmp_path).entries()[0].status.state == JobStatus.FAULT)
 
 
 def test_a_coordinator_that_does_not_serve_says_so():
     async def ask():
         async with coordinating(
-            Job(target="y"), Attendance(1), listen="127.0.0.1:0", security=Security()
+            Job(target="y"), Quorum(1), listen="127.0.0.1:0", security=Security()
         ) as held:
             await asyncio.to_thread(Client(held[1], None).jobs)
 

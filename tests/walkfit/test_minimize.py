@@ -13,7 +13,7 @@ from tests.fleet import wait_for
 from tests.fleet import walkfit as command
 from tests.standing import standing
 from walkfit import InputError, Model
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.submission import Submission
 
 BOWLS = [objectives.of_rows(objectives.SQUARE, np.diag([1, 2]), shift) for shift in (1, 2, 6)]
@@ -92,7 +92,7 @@ def test_an_objective_that_cannot_be_loaded():
         (lambda: walkfit.fit(BOWLS), "give objectives to `walkfit.minimize`"),
         (lambda: Job(start=("0",), l2=1), "--l2 is for a model of a table"),
         (lambda: Job(start=("one",)), "a finite number for each unknown"),
-        (lambda: Submission(Job(start=("0",)), Attendance(1), follow=5), "--follow watches rows"),
+        (lambda: Submission(Job(start=("0",)), Quorum(1), follow=5), "--follow watches rows"),
         (lambda: walkfit.start_agent("a", BOWLS[0], coordinator="127.0.0.1:1", min_rows=5), "--min-rows can"),
     ],
 )

@@ -16,7 +16,7 @@ from tests.fleet import visit_count, wait_for
 from tests.fleet import walkfit as command
 from tests.standing import ENDLESS, connected, request, result, standing
 from walkfit.client import Client
-from walkfit_agent.control.handler import Liaison
+from walkfit_agent.control.handler import ControlHandler
 
 FRAMES = pooled.generate([50, 80, 30])
 
@@ -153,7 +153,7 @@ def test_rows_appended_at_one_site_reach_the_model_on_every_device(fleet, tmp_pa
 
 
 def test_the_result_is_out_before_a_sleeper_has_taken_its_model(fleet, tmp_path, monkeypatch):
-    monkeypatch.setattr(Liaison, "_take_model", lambda *arguments: None)
+    monkeypatch.setattr(ControlHandler, "_take_model", lambda *arguments: None)
     coordinator = fleet.coordinator(1, "--target", "y", "--out", tmp_path / "model.json")
     with walkfit.start_agent("site0", FRAMES[0], coordinator=fleet.coordinator_address, on_model=print):
         coordinator.says("Waiting up to 120 s for site0 to take the model")

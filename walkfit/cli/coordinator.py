@@ -44,7 +44,7 @@ def coordinator(
     from walkfit.fleets.standing import StandingFleet
     from walkfit.outputs import Attempts, recording
     from walkfit.result import result_of
-    from walkfit_coordinator.job.job import Attendance, Job
+    from walkfit_coordinator.job.job import Job, Quorum
     from walkfit_coordinator.job.outcome import Outcome
     from walkfit_coordinator.job.progress import Progress
     from walkfit_coordinator.job.submission import Submission
@@ -61,10 +61,10 @@ def coordinator(
         cohorts.require_tls(security)
     seconds, attempts = _seconds(takeover), Attempts()
 
-    def attendance() -> Attendance:
+    def quorum() -> Quorum:
         if expect is None:
             raise InputError("Say how many agents the job is to wait for, with --expect.")
-        return Attendance(expect, patience, min_agents)
+        return Quorum(expect, patience, min_agents)
 
     def announce(address: str) -> None:
         _log.info("The coordinator is listening on %s", address)
@@ -89,14 +89,14 @@ def coordinator(
             if serve:
                 display.clear()
                 has_job = job or following.follow or output.out
-                own = Submission(Job(**job), attendance(), following.seconds) if has_job else None
+                own = Submission(Job(**job), quorum(), following.seconds) if has_job else None
                 defaults = Defaults(expect, patience, min_agents)
                 StandingFleet(defaults, listen, security, collector, state, seconds, announce).serve(
                     own, hear
                 )
             else:
                 state_store = StateFolder(state) if state else None
-                fleet = RemoteFleet(attendance(), listen, security, collector, state_store, announce)
+                fleet = RemoteFleet(quorum(), listen, security, collector, state_store, announce)
                 fleet.launch(Job(**job), store, hear, follow=following.seconds, takeover=seconds)
     if not serve:
         if not presenter.fits:

@@ -16,7 +16,7 @@ from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
 from walkfit.cli.flags import Emulating, Protection
 from walkfit.outputs import Attempts
-from walkfit_coordinator.job.job import NEIGHBOURS_LEARN, Attendance, Job
+from walkfit_coordinator.job.job import NEIGHBOURS_LEARN, Job, Quorum
 from walkfit_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -75,8 +75,8 @@ class Running:
 
         assert self.expect is not None
         security = Security.load(protection.tls, COORDINATOR, insecure=protection.insecure)
-        attendance = Attendance(self.expect, self.patience)
-        fleet = RemoteFleet(attendance, self.listen or "127.0.0.1:7000", security)
+        quorum = Quorum(self.expect, self.patience)
+        fleet = RemoteFleet(quorum, self.listen or "127.0.0.1:7000", security)
 
         def announce(address: str) -> None:
             nonlocal fleet

@@ -16,7 +16,7 @@ from walkfit.log_choices import FORMATS, LEVELS
 from walkfit_agent.site.allowed_columns import AllowedColumns
 from walkfit_collector.access import Access, read_token
 from walkfit_coordinator.fleet.mesh import Mesh
-from walkfit_coordinator.job.job import OPTIONS, Attendance, Job
+from walkfit_coordinator.job.job import OPTIONS, Job, Quorum
 from walkfit_coordinator.job.submission import Submission
 from walkfit_core.emulation import Emulation
 from walkfit_core.maths.topology import TOPOLOGIES
@@ -209,15 +209,15 @@ def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
 def _coordinator(
     section: Section, job: Section, names: list[str], folder: Path, emulation: Emulation
 ) -> CoordinatorEntry:
-    attendance = {"expect": len(names), **_given(section, {"patience": float, "min_agents": int})}
+    quorum = {"expect": len(names), **_given(section, {"patience": float, "min_agents": int})}
     if emulation.sleep:
-        attendance.setdefault("patience", emulation.patience(Attendance.patience))
+        quorum.setdefault("patience", emulation.patience(Quorum.patience))
     flags = _given(section, {"json": bool, "serve": bool, "takeover": str})
     node, restarts = section.get("node"), section.get("restarts", int)
     publish = _address(section, "publish", COORDINATOR_PORT)
     section.close()
     with section.blamed():
-        Attendance(**attendance)
+        Quorum(**quorum)
     if flags.get("takeover", "never") != "never" and not 0 < section.get("takeover", float) < math.inf:
         raise section.error("`takeover` must be a number of seconds above 0, or never.", "takeover")
     if publish and not flags.get("serve"):
@@ -233,7 +233,7 @@ def _coordinator(
             "A coordinator that serves or follows always restarts; leave this out.", "restarts"
         )
     topology_file = own["topology"] if isinstance(own.get("topology"), Path) else None
-    return CoordinatorEntry(node, restarts, publish, topology_file, attendance | own | flags)
+    return CoordinatorEntry(node, restarts, publish, topology_file, quorum | own | flags)
 
 
 def _job(job: Section, names: list[str], folder: Path) -> Flags:
@@ -248,7 +248,7 @@ def _job(job: Section, names: list[str], folder: Path) -> Flags:
         checked = Job(**fields)
         checked.check_agents(len(names))
         Mesh(checked).check_covers(names)
-        Submission(checked, Attendance(len(names)), following.get("interval"))
+        Submission(checked, Quorum(len(names)), following.get("interval"))
     flags = {
         OPTIONS[name].flag_name: not value if OPTIONS[name].negated else value
         for name, value in fields.items()

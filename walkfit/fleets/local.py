@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 from walkfit.credentials import Credentials
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.outcome import Outcome
 from walkfit_coordinator.job.progress import Watch
 from walkfit_coordinator.server.service import coordinating
@@ -45,7 +45,7 @@ async def conduct(
         launch, address = await stack.enter_async_context(
             coordinating(
                 job,
-                Attendance(agents, emulation.patience(Attendance.patience)),
+                Quorum(agents, emulation.patience(Quorum.patience)),
                 listen=_ANY_PORT,
                 security=security,
                 collector=collector,

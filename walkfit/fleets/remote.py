@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from walkfit import background
 from walkfit.news import run_telling
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.outcome import Outcome
 from walkfit_coordinator.job.progress import Progress, Watch
 from walkfit_coordinator.launch.launch import Launch
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class RemoteFleet:
-    attendance: Attendance
+    quorum: Quorum
     listen: str
     security: Security
     collector: str | None = None
@@ -70,7 +70,7 @@ class RemoteFleet:
     ) -> AbstractAsyncContextManager[tuple[Launch, str]]:
         return coordinating(
             job,
-            self.attendance,
+            self.quorum,
             listen=self.listen,
             security=self.security,
             collector=self.collector,

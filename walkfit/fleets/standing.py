@@ -38,6 +38,6 @@ class StandingFleet:
     ) -> None:
         async with staffing(
             self.security, collector=self.collector, sink=None, publish=True, takeover=self.takeover
-        ) as office:
-            dispatcher = Dispatcher(office, JobStore(self.state), pack, own, hear)
+        ) as context:
+            dispatcher = Dispatcher(context, JobStore(self.state), pack, own, hear)
             await stand(dispatcher, self.defaults, self.listen, self.security, self.announce)

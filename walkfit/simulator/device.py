@@ -11,8 +11,8 @@ from walkfit.simulator.clock import running_loop
 from walkfit.simulator.connection import Connection
 from walkfit.simulator.network import Network
 from walkfit.simulator.wires import Wires
-from walkfit_agent.control.handler import Holdings, Liaison
-from walkfit_coordinator.failover.standby_leader import Deputy
+from walkfit_agent.control.handler import ControlHandler, DeviceState
+from walkfit_coordinator.failover.standby_leader import StandbyLeader
 from walkfit_coordinator.fleet.sessions import Fleet
 from walkfit_coordinator.records.event_log import Sink
 from walkfit_core.emulation import Emulation
@@ -48,18 +48,18 @@ class Surroundings(Protocol):
 
 class Device:
     def __init__(
-        self, world: Surroundings, name: str, incarnation: str, address: str, holdings: Holdings
+        self, world: Surroundings, name: str, incarnation: str, address: str, device_state: DeviceState
     ) -> None:
         self.world = world
         self.name = name
         self.address = address
-        self.liaison = Liaison(name, incarnation, holdings, self)
-        self.agent = self.liaison.agent
+        self.control = ControlHandler(name, incarnation, device_state, self)
+        self.agent = self.control.agent
         #: To the coordinator, and to a deputy.
         self.connection: Connection | None = None
         self.deputy_connection: Connection | None = None
         #: While it leads.
-        self.deputy: Deputy | None = None
+        self.deputy: StandbyLeader | None = None
         self._leading: asyncio.Task[bool] | None = None
         self.alive = True
         self._loop = running_loop()
@@ -160,7 +160,7 @@ class Device:
 
     def lead(self, grant: Grant) -> None:
         summons = Summons(deputy=self.name, address=self.address, grant=grant.SerializeToString())
-        deputy = self.deputy = Deputy(
+        deputy = self.deputy = StandbyLeader(
             self.name,
             grant,
             lambda card: self._summon(card, summons),
@@ -172,7 +172,7 @@ class Device:
             if self.deputy is deputy and not task.cancelled():
                 self.deputy = None
                 self._loop.after(
-                    0, self.wake, lambda: self.liaison.on_led(deputy.launch.id, ended=task.result())
+                    0, self.wake, lambda: self.control.on_led(deputy.launch.id, ended=task.result())
                 )
 
         self._leading = asyncio.create_task(deputy.lead())
@@ -227,7 +227,7 @@ class Device:
         await self._wires.call(self.name, card.name, summons)
         await asyncio.sleep(self._network.latency())
         device = None if self.name in self._network.mute else self._dial(card)
-        verdict = device.liaison.on_summons(summons) if device else SummonsAnswer.VERDICT_UNSPECIFIED
+        verdict = device.control.on_summons(summons) if device else SummonsAnswer.VERDICT_UNSPECIFIED
         await asyncio.sleep(self._network.latency())
         return verdict
 
@@ -249,7 +249,7 @@ class Device:
         self.agent.on_frame(sender, frame)
 
     def _uplink(self) -> Connection | None:
-        return self.connection if self.liaison.leader in ("", COORDINATOR) else self.deputy_connection
+        return self.connection if self.control.leader in ("", COORDINATOR) else self.deputy_connection
 
     def _connect(self) -> None:
         fleet = self.world.fleet
@@ -262,20 +262,20 @@ class Device:
             self._wires,
             leader,
             fleet,
-            self.liaison.hello(self.address),
+            self.control.hello(self.address),
             lambda connection, order: self.wake(self._obey, connection, order),
             lambda connection: self.wake(self._hang_up, connection),
             lambda: self.wake(self._heard, leader),
         )
 
     def _heard(self, leader: str) -> None:
-        if self.liaison.leader in ("", leader):
-            self.liaison.heard()
+        if self.control.leader in ("", leader):
+            self.control.heard()
 
     def _obey(self, connection: Connection, order: Order) -> None:
         if connection in (self.connection, self.deputy_connection):
             self.world.on_order(self.name, order)
-            self.liaison.on_order(connection.leader, order)
+            self.control.on_order(connection.leader, order)
 
     def _hang_up(self, connection: Connection) -> None:
         if connection is self.connection:
@@ -284,13 +284,13 @@ class Device:
             self.deputy_connection = None
         else:
             return
-        self.liaison.on_lost(connection.leader)
+        self.control.on_lost(connection.leader)
 
     def _refused(self, deputy: str) -> None:
         if self.deputy_connection is None:
-            self.liaison.on_lost(deputy)
+            self.control.on_lost(deputy)
 
     def _tick(self) -> None:
         self._loop.after(timing.TICK_SECONDS, self.wake, self._tick)
         self._connect()
-        self.liaison.tick(dialled=self._dialled)
+        self.control.tick(dialled=self._dialled)

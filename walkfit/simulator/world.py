@@ -17,21 +17,21 @@ from walkfit.simulator.device import Device
 from walkfit.simulator.network import Network
 from walkfit.simulator.wires import Wires
 from walkfit_agent.audit.auditor import Auditor
-from walkfit_agent.control.handler import Holdings
+from walkfit_agent.control.handler import DeviceState
 from walkfit_agent.control.held_model import HeldModel
-from walkfit_agent.failover.delegation_store import CharterStore
-from walkfit_agent.secure_aggregation.cohort_store import CircleStore
+from walkfit_agent.failover.delegation_store import DelegationStore
+from walkfit_agent.secure_aggregation.cohort_store import CohortStore
 from walkfit_agent.secure_aggregation.job_secrets import JobSecrets
 from walkfit_agent.site.rules import Rules
 from walkfit_agent.site.snapshot import Snapshots
 from walkfit_agent.site.sources import Source
 from walkfit_coordinator.fleet.sessions import Fleet
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.outcome import Outcome
 from walkfit_coordinator.job.progress import Watch
 from walkfit_coordinator.job.submission import Submission
 from walkfit_coordinator.launch.delegation import Takeover
-from walkfit_coordinator.launch.launch import Launch, Office
+from walkfit_coordinator.launch.launch import Launch, LeaderContext
 from walkfit_coordinator.launch.publisher import Publisher
 from walkfit_coordinator.records.event_log import Sink
 from walkfit_coordinator.run.run import Run
@@ -69,7 +69,7 @@ class World:
         self,
         job: Job,
         sources: Mapping[str, Source],
-        attendance: Attendance | None = None,
+        quorum: Quorum | None = None,
         *,
         store: Store | None = None,
         watch: Watch | None = None,
@@ -93,7 +93,7 @@ class World:
         self.fleet: Fleet | None = None
         self.launch: Launch | None = None
         #: That of the latest coordinator, alive or not.
-        self.office: Office | None = None
+        self.context: LeaderContext | None = None
         self.sinks: list[Sink] = [store.record_run] if store else []
         #: Sees every frame that an agent sends: its sender, its recipient and the frame.
         self.on_frame: Callable[[str, str, Frame], None] = lambda sender, recipient, frame: None
@@ -106,7 +106,7 @@ class World:
         self.on_model: Callable[[str, Model], None] = lambda name, model: None
         #: Agents that are settled at every start, and keep their charters, circles and mask keys too.
         self.stateful: set[str] = set()
-        self.charters: defaultdict[str, CharterStore] = defaultdict(CharterStore)
+        self.charters: defaultdict[str, DelegationStore] = defaultdict(DelegationStore)
         #: If given, each agent keeps its model in a file there, named after the agent.
         self.model_folder: Path | None = None
         #: If given, each stateful agent keeps a run's rows in a folder there, as it does under --state.
@@ -118,15 +118,15 @@ class World:
         self.device_ids: dict[str, str] = {}
         self.auditors: dict[str, Auditor] = {}
         self.credentials = throwaway(tls=job.private)
-        attendance = attendance or Attendance(len(sources), emulation.patience(Attendance.patience))
-        self._submission = Submission(job, attendance, follow)
+        quorum = quorum or Quorum(len(sources), emulation.patience(Quorum.patience))
+        self._submission = Submission(job, quorum, follow)
         self._takeover = None if takeover is None else Takeover(takeover)
         self._publishes = follow is not None or takeover is not None
         self._sources = dict(sources)
         self._store = store
         self._watch = watch
         self._disk = _Disk() if durable else None
-        self._circles: defaultdict[str, CircleStore] = defaultdict(CircleStore)
+        self._circles: defaultdict[str, CohortStore] = defaultdict(CohortStore)
         self._secrets: defaultdict[str, JobSecrets] = defaultdict(JobSecrets)
         self._lives = itertools.count()
         self._tasks: list[asyncio.Task[Any]] = []
@@ -181,26 +181,26 @@ class World:
         self._sources[name] = source or self._sources[name]
         on_model = (lambda model: self.on_model(name, model)) if self._publishes else None
         path = self.model_folder / name if self.model_folder else None
-        held = former.liaison.held if former and settled and not path else None
-        charters = self.charters[name] if name in self.stateful else CharterStore(state)
+        held = former.control.held if former and settled and not path else None
+        charters = self.charters[name] if name in self.stateful else DelegationStore(state)
         security = self.credentials(name)
         rows = self.rows_folder / name if self.rows_folder and name in self.stateful else state
         snapshots = Snapshots(self._sources[name], security.identity.key if security.identity else b"", rows)
-        holdings = Holdings(
+        device_state = DeviceState(
             snapshots,
             self.rules[name],
             held or HeldModel(path, on_model, partial(self.clock, name)),
             charters,
             auditor=self.auditors.get(name),
             security=security,
-            circles=self._circles[name] if name in self.stateful else CircleStore(state),
+            circles=self._circles[name] if name in self.stateful else CohortStore(state),
             secrets=self._secrets[name] if name in self.stateful else JobSecrets(state),
             device=self.device_ids.get(name, name),
         )
         life = f"life-{next(self._lives)}"
         address = former.address if former and settled else f"{life}:1"
         self.devices[name] = Device(
-            self, name, life, "" if name in self.network.dial_only else address, holdings
+            self, name, life, "" if name in self.network.dial_only else address, device_state
         )
 
     def start_coordinator(self) -> None:
@@ -208,13 +208,19 @@ class World:
         self.kill_coordinator()
         fleet = self.fleet = Fleet()
         publisher = Publisher(fleet) if self._publishes else None
-        if self._serves and publisher and self.office and (former := self.office.publisher) and former.latest:
+        if (
+            self._serves
+            and publisher
+            and self.context
+            and (former := self.context.publisher)
+            and former.latest
+        ):
             publisher.publish(former.latest)
             publisher.later_launches = former.later_launches
         collector, clock = "collector:1" if self._store else "", partial(self.clock, COORDINATOR)
-        office = Office(fleet, publisher, self._takeover, collector, self.sinks, self._serves, clock)
-        self.office = office
-        self.launch = Launch(office, self._submission, self._disk)
+        context = LeaderContext(fleet, publisher, self._takeover, collector, self.sinks, self._serves, clock)
+        self.context = context
+        self.launch = Launch(context, self._submission, self._disk)
         conducting = self.launch.conduct(self._watch, lambda outcome: self.on_fit(outcome))
         self._tasks = [asyncio.create_task(conducting), asyncio.create_task(fleet.keep_time())]
         for task in self._tasks:

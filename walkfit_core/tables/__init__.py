@@ -20,7 +20,7 @@ from walkfit_core.tables.missing import MissingCode, RareCodeError, check_codes_
 from walkfit_core.tables.options import ReadOptions, Selection
 from walkfit_core.tables.prefix import Extent
 from walkfit_core.tables.reading import Writing, read_table, read_with_cells
-from walkfit_core.tables.redaction import check_withheld, is_about_last_line, reticent
+from walkfit_core.tables.redaction import check_withheld, is_about_last_line, redacted
 from walkfit_core.tables.roles import Roles
 from walkfit_core.tables.splitting import split_blocks, split_by
 from walkfit_core.tables.table import Table
@@ -53,7 +53,7 @@ __all__ = [
     "linear_predictor",
     "read_table",
     "read_with_cells",
-    "reticent",
+    "redacted",
     "singles_out",
     "split_blocks",
     "split_by",

@@ -26,7 +26,7 @@ def is_about_last_line(warning: str) -> bool:
     return warning.startswith(_LAST_LINE)
 
 
-def reticent(
+def redacted(
     inventory: Inventory, selection: Selection, least: int
 ) -> tuple[Description, dict[str, list[str]]]:
     """Return the description with no count for any column, and without labels that have under `least` rows.
@@ -41,10 +41,12 @@ def reticent(
         others = described.has_other_levels and bool(selection.positive and selection.negative)
         ordered = described.ordered and bool(levels)
         columns.append(replace(described, missing=0, levels=levels, has_other_levels=others, ordered=ordered))
-    return replace(description, columns=tuple(columns), warnings=redacted(description.warnings)), withheld
+    return replace(
+        description, columns=tuple(columns), warnings=redacted_warnings(description.warnings)
+    ), withheld
 
 
-def redacted(warnings: Sequence[str]) -> tuple[str, ...]:
+def redacted_warnings(warnings: Sequence[str]) -> tuple[str, ...]:
     """What leaves of a site's warnings in a private run."""
     return (_UNFINISHED if all(map(is_about_last_line, warnings)) else _WARNED,) if warnings else ()
 

@@ -12,7 +12,7 @@ from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import timing
 
 
-class Lookout:
+class DataWatcher:
     def __init__(self, snapshots: Snapshots, agent: Agent) -> None:
         self._snapshots = snapshots
         self._agent = agent

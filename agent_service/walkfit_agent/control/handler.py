@@ -14,15 +14,15 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from walkfit_agent.audit.auditor import Auditor
-from walkfit_agent.control.data_watcher import Lookout
+from walkfit_agent.control.data_watcher import DataWatcher
 from walkfit_agent.control.held_model import Copy, HeldModel
 from walkfit_agent.failover import authorisation
-from walkfit_agent.failover.delegation_store import CharterStore
-from walkfit_agent.failover.leader_election import Succession
+from walkfit_agent.failover.delegation_store import DelegationStore
+from walkfit_agent.failover.leader_election import LeaderElection
 from walkfit_agent.problems import site_for
 from walkfit_agent.run.agent import Agent
 from walkfit_agent.runtime.host import Host
-from walkfit_agent.secure_aggregation.cohort_store import CircleStore
+from walkfit_agent.secure_aggregation.cohort_store import CohortStore
 from walkfit_agent.secure_aggregation.job_secrets import JobSecrets
 from walkfit_agent.site.rules import Rules
 from walkfit_agent.site.site import Site
@@ -37,7 +37,7 @@ from walkfit_core.wire.protocol import abilities, convert, timing
 from walkfit_core.wire.tls.security import COORDINATOR, Security
 
 if TYPE_CHECKING:
-    from walkfit_agent.secure_aggregation.masking import Veil
+    from walkfit_agent.secure_aggregation.masking import Masker
 
 #: A model that could not be written is tried again this often.
 _REWRITE_TICKS = 20
@@ -46,37 +46,39 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Holdings:
+class DeviceState:
     """What a device has, from one run to the next."""
 
     snapshots: Snapshots
     rules: Rules = field(default_factory=Rules)
     model: HeldModel = field(default_factory=HeldModel)
-    charters: CharterStore = field(default_factory=CharterStore)
+    charters: DelegationStore = field(default_factory=DelegationStore)
     #: Whether the coordinator signed a grant. Without TLS every grant is believed.
     signed: Callable[[pb.Grant], bool] = lambda grant: True
     auditor: Auditor | None = None
     #: What a private run needs.
     security: Security = field(default_factory=Security)
-    circles: CircleStore = field(default_factory=CircleStore)
+    circles: CohortStore = field(default_factory=CohortStore)
     secrets: JobSecrets = field(default_factory=JobSecrets)
     #: As in a Hello.
     device: str = ""
 
 
-class Liaison:
+class ControlHandler:
     """A `leader` is `COORDINATOR` or a deputy's name. The host vouches for it."""
 
-    def __init__(self, name: str, incarnation: str, holdings: Holdings, host: Host) -> None:
+    def __init__(self, name: str, incarnation: str, device_state: DeviceState, host: Host) -> None:
         self.name = name
-        self.held = holdings.model
-        snapshots, rules, self._auditor = holdings.snapshots, holdings.rules, holdings.auditor
-        self._holdings = holdings
+        self.held = device_state.model
+        snapshots, rules, self._auditor = device_state.snapshots, device_state.rules, device_state.auditor
+        self._device_state = device_state
         new_site = partial(site_for, snapshots, rules)
-        self.agent = Agent(name, incarnation, new_site, self.held.next_taken, host, self._auditor, self._veil)
+        self.agent = Agent(
+            name, incarnation, new_site, self.held.next_taken, host, self._auditor, self._masker
+        )
         self._host = host
-        self._succession = Succession(name, host, holdings.charters, holdings.signed)
-        self._lookout = Lookout(rules.applied_to(snapshots), self.agent)
+        self._election = LeaderElection(name, host, device_state.charters, device_state.signed)
+        self._watcher = DataWatcher(rules.applied_to(snapshots), self.agent)
         #: The timers of the present connection. A released coordinator sets none.
         self._pace = pb.Pace()
         self._silent_ticks = 0
@@ -99,7 +101,7 @@ class Liaison:
             abilities=abilities.ALL,
             wants_model=self.held.wanted,
             status=self._status(),
-            device=self._holdings.device,
+            device=self._device_state.device,
         )
 
     def heard(self) -> None:
@@ -119,64 +121,64 @@ class Liaison:
             self._report_with_status(pb.Report(heartbeat=heartbeat))
         if self._ticks % _REWRITE_TICKS == 0:
             self.held.catch_up(self.agent.about())
-        self._succession.tick()
-        self._follow_succession()
-        self._lookout.tick()
+        self._election.tick()
+        self._follow_election()
+        self._watcher.tick()
         self.agent.tick()
 
     def on_lost(self, leader: str) -> None:
         """A connection to `leader` has ended, or could not be made."""
-        self._succession.on_lost(leader)
-        self._follow_succession()
+        self._election.on_lost(leader)
+        self._follow_election()
 
     def on_summons(self, summons: Summons) -> SummonsAnswer.Verdict.ValueType:
-        verdict = self._succession.on_summons(summons)
-        self._follow_succession()
+        verdict = self._election.on_summons(summons)
+        self._follow_election()
         return verdict
 
     def on_led(self, launch: str, *, ended: bool) -> None:
         """What `Host.lead` began is over, though nobody called `stand_down`. It may have heard of an end."""
-        self._succession.on_led(launch, ended=ended)
+        self._election.on_led(launch, ended=ended)
 
     def on_order(self, leader: str, order: pb.Order) -> None:
-        if not self._succession.admits(leader):
+        if not self._election.admits(leader):
             return
-        self._follow_succession()
+        self._follow_election()
         self.heard()
-        charter = None if leader == COORDINATOR else self._succession.charter
+        charter = None if leader == COORDINATOR else self._election.charter
         if charter is not None and not authorisation.allows(charter, order, self.agent.meter.run):
             self._refuse_deputy(order)
             return
         match order.WhichOneof("content"):
             case "pace":
                 self._pace = order.pace
-                self._succession.on_launch(order.pace.launch)
-                self._holdings.secrets.on_launch(order.pace.launch)
+                self._election.on_launch(order.pace.launch)
+                self._device_state.secrets.on_launch(order.pace.launch)
                 if not order.pace.launch:
-                    self._lookout.stop()
+                    self._watcher.stop()
             case "grant":
-                self._succession.on_grant(order.grant)
+                self._election.on_grant(order.grant)
             case "model":
                 self._take_model(order, charter)
             case "watch":
-                if order.watch.private or not self._holdings.rules.private:
-                    self._lookout.start(order.watch)
+                if order.watch.private or not self._device_state.rules.private:
+                    self._watcher.start(order.watch)
             case "recall" if charter and launch_of(self.agent.meter.run) != charter.launch:
                 self.agent.report(pb.Report(id=order.id, estimate=pb.Estimate()))
             case "describe" if not order.describe.selection.summary:  # which leaves a job and its watch alone
-                self._lookout.stop()
-                self._succession.on_launch(launch_of(order.describe.run))
+                self._watcher.stop()
+                self._election.on_launch(launch_of(order.describe.run))
                 self.agent.on_order(order)
             case _:
                 self.agent.on_order(order, charter.selection if charter else None)
 
-    def _veil(self, order: pb.Describe, site: Site[LocalObjective]) -> Veil | None:
+    def _masker(self, order: pb.Describe, site: Site[LocalObjective]) -> Masker | None:
         if not order.selection.private:
             return None
-        from walkfit_agent.secure_aggregation.masking import Veil  # only a private run loads the ciphers
+        from walkfit_agent.secure_aggregation.masking import Masker  # only a private run loads the ciphers
 
-        own, old = self._holdings, abilities.Ability.LEVEL_3 not in self._pace.abilities
-        return Veil(self.name, order.run, site, own.security, own.circles, own.secrets, old_leader=old)
+        own, old = self._device_state, abilities.Ability.LEVEL_3 not in self._pace.abilities
+        return Masker(self.name, order.run, site, own.security, own.circles, own.secrets, old_leader=old)
 
     def _take_model(self, order: pb.Order, charter: pb.Charter | None) -> None:
         try:
@@ -214,10 +216,10 @@ class Liaison:
             entry |= {"event": "refusal", "rule": authorisation.RULE}
             self.agent.processor.run(lambda: auditor.write(entry), lambda _: None, math.inf, lambda _: None)
 
-    def _follow_succession(self) -> None:
-        if self.leader != self._succession.leader:
-            lost, self.agent.leader, self._pace = self.leader, self._succession.leader, pb.Pace()
+    def _follow_election(self) -> None:
+        if self.leader != self._election.leader:
+            lost, self.agent.leader, self._pace = self.leader, self._election.leader, pb.Pace()
             self._told = None
             if lost:
-                self._lookout.on_leader_lost()
+                self._watcher.on_leader_lost()
                 self.agent.on_leader_lost()

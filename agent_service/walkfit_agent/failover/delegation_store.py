@@ -18,7 +18,7 @@ _MAX_ENDED = 100
 _log = logging.getLogger(__name__)
 
 
-class CharterStore:
+class DelegationStore:
     def __init__(self, folder: Path | None = None) -> None:
         """With a `folder`, it outlives the process. Raises InputError for a newer release's file."""
         self.grant: pb.Grant | None = None

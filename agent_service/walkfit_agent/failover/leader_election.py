@@ -15,7 +15,7 @@ from collections.abc import Callable
 
 from google.protobuf.message import DecodeError
 
-from walkfit_agent.failover.delegation_store import CharterStore
+from walkfit_agent.failover.delegation_store import DelegationStore
 from walkfit_agent.runtime.host import Host
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Summons, SummonsAnswer
@@ -32,9 +32,9 @@ _CALL_TICKS = 30
 _log = logging.getLogger(__name__)
 
 
-class Succession:
+class LeaderElection:
     def __init__(
-        self, name: str, host: Host, store: CharterStore, signed: Callable[[pb.Grant], bool]
+        self, name: str, host: Host, store: DelegationStore, signed: Callable[[pb.Grant], bool]
     ) -> None:
         """`signed` says whether the coordinator signed a grant. Without TLS every grant is believed."""
         #: Whose orders the agent takes just now: `COORDINATOR`, a deputy, or nobody.

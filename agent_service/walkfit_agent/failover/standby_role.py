@@ -25,7 +25,7 @@ from walkfit_core.wire.tls.revocations import RevokedError
 from walkfit_core.wire.tls.security import Context, Security
 from walkfit_core.wire.transport import endpoints
 from walkfit_core.wire.transport.emulator import Emulator
-from walkfit_core.wire.transport.telemetry import Courier
+from walkfit_core.wire.transport.telemetry import TelemetryExporter
 
 _SUMMONS_SECONDS = 10.0
 
@@ -36,7 +36,7 @@ class Leadership(Protocol):
     """What conducts one launch, and serves the agents that come to it."""
 
     @property
-    def reception(self) -> Any:
+    def servicer(self) -> Any:
         """A `CoordinatorServicer`."""
 
     @property
@@ -62,7 +62,7 @@ class _Turn:
     over: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class Deputyship(CoordinatorServicer, RelayServicer):
+class StandbyRole(CoordinatorServicer, RelayServicer):
     def __init__(
         self,
         name: str,
@@ -100,7 +100,7 @@ class Deputyship(CoordinatorServicer, RelayServicer):
 
     async def Attend(self, request_iterator: AsyncIterator[Report], context: Context) -> None:  # type: ignore[override]
         leadership, over = await self._present(context)
-        await race(leadership.reception.Attend(request_iterator, context), over.wait())
+        await race(leadership.servicer.Attend(request_iterator, context), over.wait())
 
     async def Join(self, request_iterator: AsyncIterator[Packet], context: Context) -> None:  # type: ignore[override]
         leadership, over = await self._present(context)
@@ -121,14 +121,14 @@ class Deputyship(CoordinatorServicer, RelayServicer):
         # The members may be too many for a summons, and a deputy is given them when it attends.
         proof = Grant(charter=grant.charter, signature=grant.signature, certificate=grant.certificate)
         summons = Summons(deputy=self._name, address=address, grant=proof.SerializeToString())
-        courier = None
+        exporter = None
         if charter.collector:
-            courier = Courier(self._collector or charter.collector, security, grant=summons.grant)
+            exporter = TelemetryExporter(self._collector or charter.collector, security, grant=summons.grant)
 
         async def lead(load: Loader) -> None:
             nonlocal ended
             appoint = await asyncio.to_thread(load)
-            sinks: _Sinks = [courier.send] if courier else []
+            sinks: _Sinks = [exporter.send] if exporter else []
             turn.leadership = appoint(
                 self._name, grant, security, lambda member: self._summon(member, summons), sinks
             )
@@ -149,8 +149,8 @@ class Deputyship(CoordinatorServicer, RelayServicer):
         if turn is self._turn:
             self.stand_down()
             self._on_led(charter.launch, ended)
-        if courier:
-            await courier.close()
+        if exporter:
+            await exporter.close()
 
     async def _summon(self, member: Neighbour, summons: Summons) -> SummonsAnswer.Verdict.ValueType:
         with contextlib.suppress(*ENDED, InputError):

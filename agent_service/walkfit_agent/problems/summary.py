@@ -18,7 +18,7 @@ from walkfit_core.maths.models.local import LocalObjective
 from walkfit_core.tables import profiles
 from walkfit_core.tables.description import NUMBER
 from walkfit_core.tables.profiles import MIXED, WITHHELD, Profile
-from walkfit_core.tables.redaction import redacted
+from walkfit_core.tables.redaction import redacted_warnings
 from walkfit_core.tables.spelling import label_key, name_key
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert, suspicions
@@ -100,7 +100,7 @@ class SummarySite(Site[LocalObjective]):
         warnings = [*table.all_warnings, *filter(None, (each.problem for each in self._profiles.values()))]
         for warning in warnings if self._private else ():
             log.warning("%s", warning)
-        report.description.warnings.extend(redacted(warnings) if self._private else warnings)
+        report.description.warnings.extend(redacted_warnings(warnings) if self._private else warnings)
         optional = (name for names in selection.optional_columns.values() for name in names)
         report.description.names_found.extend(filter(table.matches, (*selection.features, *optional)))
         return report

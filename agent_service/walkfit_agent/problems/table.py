@@ -98,7 +98,7 @@ class TableSite(Site[L]):
         if selection.private:
             for warning in description.warnings:
                 log.warning("%s", warning)
-            description, self._withheld = tables.reticent(inventory, selection, self._rules.least_shown)
+            description, self._withheld = tables.redacted(inventory, selection, self._rules.least_shown)
             self._selection, self._fingerprint = selection, Fingerprint.of(table, inventory)
             report.version.used = self._snapshots.name_rows(order.run, self._fingerprint.exact)
             report.version.size = cohorts.banded(inventory.description.rows)

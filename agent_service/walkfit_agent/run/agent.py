@@ -27,7 +27,7 @@ from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
 from walkfit_core.wire.protocol import convert
 
 if TYPE_CHECKING:
-    from walkfit_agent.secure_aggregation.masking import Veil
+    from walkfit_agent.secure_aggregation.masking import Masker
 
 T = TypeVar("T")
 
@@ -43,9 +43,9 @@ class Agent:
         next_taken: Callable[[], int],
         host: Host,
         auditor: Auditor | None = None,
-        new_veil: Callable[[pb.Describe, Site[LocalObjective]], Veil | None] = lambda order, site: None,
+        new_masker: Callable[[pb.Describe, Site[LocalObjective]], Masker | None] = lambda order, site: None,
     ) -> None:
-        """`new_site` and `new_veil` are called for each run, and `next_taken` when it has other rows."""
+        """`new_site` and `new_masker` are called for each run, and `next_taken` when it has other rows."""
         self.name = name
         self.incarnation = incarnation
         #: Whose orders it takes just now, or empty. Its reports go there, or else to the coordinator.
@@ -60,9 +60,9 @@ class Agent:
         #: The last answer to a Describe. Like the site, only computations touch it.
         self._description: pb.Description | None = None
         self._site = new_site(pb.Selection())
-        self._new_veil = new_veil
+        self._new_masker = new_masker
         #: In a private run, all that it says to a leader passes through this.
-        self._veil: Veil | None = None
+        self._masker: Masker | None = None
         self._host = host
         self._auditor = auditor
         self.processor = Processor(host, self.report)
@@ -84,8 +84,8 @@ class Agent:
     def report(self, report: pb.Report) -> bool:
         if not self._only_describing:
             self.data_problem.on_report(report)
-        if self._veil and report.HasField("checkpoint"):
-            self._veil.hold(report.checkpoint)
+        if self._masker and report.HasField("checkpoint"):
+            self._masker.hold(report.checkpoint)
         report.tally.CopyFrom(self.meter.tally())
         return self._host.report(report)
 
@@ -177,7 +177,7 @@ class Agent:
         """A deputy's order comes with the `selection` that it must keep to."""
         if order.HasField("describe"):
             self._enter(order.describe)
-        site, veil, connection = self._site, self._veil, self._connection
+        site, masker, connection = self._site, self._masker, self._connection
 
         def reply(report: pb.Report) -> None:
             if connection == self._connection:
@@ -185,11 +185,13 @@ class Agent:
                 self.report(report)
 
         def answer(work: Callable[[], pb.Report], numbers: float = math.inf, then: Reply = reply) -> None:
-            self._work_on(order, (lambda: veil.cover(order, work())) if veil else work, then, numbers, reply)
+            self._work_on(
+                order, (lambda: masker.cover(order, work())) if masker else work, then, numbers, reply
+            )
 
         def describe() -> pb.Report:
             self._description = None
-            if order.describe.selection.private != (veil is not None):
+            if order.describe.selection.private != (masker is not None):
                 raise RefusedError(pb.Refusal.FAULT, "A run cannot change between private and open.")
             report = site.describe(order.describe)
             if site is self._site:  # or this work was abandoned, and a later run has begun
@@ -217,12 +219,12 @@ class Agent:
         match order.WhichOneof("content"):
             case "describe":
                 answer(describe, then=described)
-            case "circle" if veil:
-                answer(lambda: veil.join(order.circle))
-            case "pool" if veil:
-                answer(lambda: veil.pool(order.pool))
-            case "gather" if veil:
-                answer(lambda: veil.gather(order.gather), order.gather.size)
+            case "circle" if masker:
+                answer(lambda: masker.join(order.circle))
+            case "pool" if masker:
+                answer(lambda: masker.pool(order.pool))
+            case "gather" if masker:
+                answer(lambda: masker.gather(order.gather), order.gather.size)
             case "measure":
                 self._terms, self.meter.estimate = convert.terms(order.measure.layout), None
                 answer(measure)
@@ -270,8 +272,8 @@ class Agent:
         self._close_epoch()
         if order.run != self.meter.run:
             self._site = self._new_site(order.selection)
-            self._veil = self._new_veil(order, self._site)
-            self.meter = Meter(order.run, private=self._veil is not None)
+            self._masker = self._new_masker(order, self._site)
+            self.meter = Meter(order.run, private=self._masker is not None)
             self.processor.abandon()
         self._collector, self._only_describing = order.collector, order.selection.summary
 
@@ -279,10 +281,10 @@ class Agent:
         order = whole.epoch
         self._close_epoch(record=False)
         self._gone = []
-        closings, site, veil = self._closings, self._site, self._veil
+        closings, site, masker = self._closings, self._site, self._masker
         site.complete(order)
-        if veil:
-            veil.drop()
+        if masker:
+            masker.drop()
         parts = AgentParts(self.name, self._host, self.processor, self.meter, self.report, self._acknowledge)
         self.meter.set_clock(self._host.now(), order.seconds)
         self._telemetry_ticks = max(order.telemetry_ticks, 1)
@@ -290,8 +292,8 @@ class Agent:
         size = AtLeast if runs_users_code(order) else float
 
         def build() -> OpenEpoch:
-            if veil:
-                veil.check_neighbours(order)
+            if masker:
+                masker.check_neighbours(order)
             if named_in(order) is None:
                 return WalkingEpoch(parts, order, site.rule(order), site.numbers)
             kind = WalkingEpoch if order.HasField("walks") else SynchronousEpoch

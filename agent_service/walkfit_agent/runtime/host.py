@@ -37,7 +37,7 @@ class Host(Protocol):
         """Call GetVisitCount on every neighbour, and pass on the answers that come in time."""
 
     def report(self, report: Report) -> bool:
-        """Send to `Liaison.leader`, or else to the coordinator. False if there is no connection."""
+        """Send to `ControlHandler.leader`, or else to the coordinator. False if there is no connection."""
 
     def redial(self) -> None:
         """Give up on the present connection to the leader. That to the coordinator is made anew."""

@@ -17,7 +17,7 @@ _FORMAT = "walkfit-agent-circles"
 _VERSION = 2
 
 
-class CircleStore:
+class CohortStore:
     def __init__(self, folder: Path | None = None) -> None:
         """With a `folder`, it outlives the process. Raises InputError for a newer release's file."""
         self._launch = ""

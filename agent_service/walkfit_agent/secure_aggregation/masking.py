@@ -14,7 +14,7 @@ from typing import NoReturn
 import numpy as np
 
 from walkfit_agent.runtime.processor import RefusedError
-from walkfit_agent.secure_aggregation.cohort_store import CircleStore
+from walkfit_agent.secure_aggregation.cohort_store import CohortStore
 from walkfit_agent.secure_aggregation.job_secrets import JobSecrets
 from walkfit_agent.secure_aggregation.keys import ForgedCardError, Keys
 from walkfit_agent.site.site import Site
@@ -45,7 +45,7 @@ _OLD_LEADER = (
 )
 
 
-class Veil:
+class Masker:
     """One agent's, in one run. Like the site, only computations touch it, but for `hold` and `drop`."""
 
     def __init__(
@@ -54,7 +54,7 @@ class Veil:
         run: str,
         site: Site[LocalObjective],
         security: Security,
-        store: CircleStore,
+        store: CohortStore,
         secrets: JobSecrets,
         *,
         old_leader: bool,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import grpc
 
-from walkfit_agent.control.handler import Liaison
+from walkfit_agent.control.handler import ControlHandler
 from walkfit_core import limits
 from walkfit_core.wire import causes
 from walkfit_core.wire.coordinator_pb2 import Order, Report
@@ -22,7 +22,12 @@ from walkfit_core.wire.transport.parts import InParts
 
 class Connection:
     def __init__(
-        self, liaison: Liaison, security: Security, leader: str, address: str, emulator: Emulator | None
+        self,
+        control: ControlHandler,
+        security: Security,
+        leader: str,
+        address: str,
+        emulator: Emulator | None,
     ) -> None:
         """Under TLS, only a certificate for the name `leader` is accepted at `address`."""
         self.leader, self.address = leader, address
@@ -30,7 +35,7 @@ class Connection:
         self.channel: Channel | None = None
         #: Whether the leader has given any order, and whether it has turned the agent away.
         self.served = self.refused = False
-        self._liaison = liaison
+        self._control = control
         self._security = security
         self._identity = security.current
         self._emulator = emulator
@@ -85,7 +90,7 @@ class Connection:
             stream: Stream[Report] = Stream()
             try:
                 async with channel.guarded():
-                    await ends.write(Report(hello=self._liaison.hello(own_address)))
+                    await ends.write(Report(hello=self._control.hello(own_address)))
                     self._stream = stream
                     self._heard()  # the time that the dial took was no silence
                     await stream.pump(ends, receive)
@@ -96,7 +101,7 @@ class Connection:
             finally:
                 self.channel = self._stream = None
                 if not self._dropped:
-                    self._liaison.on_lost(self.leader)
+                    self._control.on_lost(self.leader)
             if self._hung_up_because:
                 return self._hung_up_because
             code, details = await ending(call)
@@ -109,5 +114,5 @@ class Connection:
         return channel.explain(details)
 
     def _heard(self) -> None:
-        if self._liaison.leader in ("", self.leader):
-            self._liaison.heard()
+        if self._control.leader in ("", self.leader):
+            self._control.heard()

@@ -7,8 +7,8 @@ import secrets
 from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn, TypeVar
 
-from walkfit_agent.control.handler import Holdings, Liaison
-from walkfit_agent.failover.standby_role import Deputyship, Loader
+from walkfit_agent.control.handler import ControlHandler, DeviceState
+from walkfit_agent.failover.standby_role import Loader, StandbyRole
 from walkfit_agent.transport.compute_thread import ComputeThread
 from walkfit_agent.transport.links import Links
 from walkfit_agent.transport.uplink import Uplink
@@ -20,7 +20,7 @@ from walkfit_core.wire.coordinator_pb2 import Grant, Neighbour, Report
 from walkfit_core.wire.protocol import timing
 from walkfit_core.wire.tls.security import Security
 from walkfit_core.wire.transport.emulator import Emulator
-from walkfit_core.wire.transport.telemetry import Courier
+from walkfit_core.wire.transport.telemetry import TelemetryExporter
 
 T = TypeVar("T")
 
@@ -29,24 +29,24 @@ class Device:
     def __init__(
         self,
         name: str,
-        holdings: Holdings,
+        device_state: DeviceState,
         security: Security,
         collector: str | None,
         load: Loader | None,
         emulation: Emulation = IDEAL,
     ) -> None:
         """`collector` overrides the address that the coordinator gives for telemetry."""
-        self.liaison = Liaison(name, secrets.token_hex(4), holdings, self)
-        self.agent = self.liaison.agent
+        self.control = ControlHandler(name, secrets.token_hex(4), device_state, self)
+        self.agent = self.control.agent
         self.emulator = Emulator(name, emulation) if emulation else None
-        self._uplink = Uplink(self.liaison, security, self.emulator)
+        self._uplink = Uplink(self.control, security, self.emulator)
         self.links = Links(name, security, self.agent.on_frame, self._uplink, self.emulator)
-        self.deputyship = Deputyship(
+        self.standby_role = StandbyRole(
             name,
             security,
             load,
             collector,
-            lambda launch, ended: self.liaison.on_led(launch, ended=ended),
+            lambda launch, ended: self.control.on_led(launch, ended=ended),
             self.emulator,
         )
         #: Where it listens, and that address as others see it. Empty if it only dials out.
@@ -55,7 +55,7 @@ class Device:
         self._collector = collector
         self._loop = asyncio.get_running_loop()
         self._thread = ComputeThread()
-        self._courier: Courier | None = None
+        self._exporter: TelemetryExporter | None = None
 
     async def serve(self, coordinator: str, bound: str, advertised: str | None) -> NoReturn:
         """Stay connected to the coordinator, from one run to the next. Raises InputError if it refuses."""
@@ -69,12 +69,12 @@ class Device:
     async def close(self) -> None:
         self._uplink.leave_deputy()
         self._thread.close()
-        await self.deputyship.close()
+        await self.standby_role.close()
         await self.links.close()
         if self.emulator:
             await self.emulator.close()
-        if self._courier:
-            await self._courier.close()
+        if self._exporter:
+            await self._exporter.close()
 
     async def _tick(self) -> None:
         while True:
@@ -82,7 +82,7 @@ class Device:
             if self.emulator:
                 await self.emulator.awake()
             self._uplink.tick()
-            self.liaison.tick(dialled=self.links.dialled)
+            self.control.tick(dialled=self.links.dialled)
 
     # The Host protocol.
 
@@ -119,7 +119,7 @@ class Device:
     def attend(self, deputy: Neighbour | None) -> None:
         if deputy is None:
             self._uplink.leave_deputy()
-        elif deputy.name == self.liaison.name:
+        elif deputy.name == self.control.name:
             # An advertised address may not lead back here. And a wildcard in the hello would be taken for
             # loopback, so neighbours are given the host at which the coordinator saw this agent.
             seen, _ = addresses.split(deputy.address)
@@ -130,10 +130,10 @@ class Device:
             self._uplink.attend(deputy.name, deputy.address, self._address)
 
     def lead(self, grant: Grant) -> None:
-        self.deputyship.lead(grant, self._address)
+        self.standby_role.lead(grant, self._address)
 
     def stand_down(self) -> None:
-        self.deputyship.stand_down()
+        self.standby_role.stand_down()
 
     def abandon_work(self) -> None:
         self._thread.close()
@@ -141,11 +141,11 @@ class Device:
 
     def record(self, collector: str, batch: AgentBatch) -> None:
         address = self._collector or collector
-        if self._courier is None or self._courier.address != address:
-            if self._courier:
-                self.links.spawn(self._courier.close())
-            self._courier = Courier(address, self._security)
-        self._courier.send(batch)
+        if self._exporter is None or self._exporter.address != address:
+            if self._exporter:
+                self.links.spawn(self._exporter.close())
+            self._exporter = TelemetryExporter(address, self._security)
+        self._exporter.send(batch)
 
     def compute(self, work: Callable[[], T], then: Callable[[T], None], numbers: float) -> None:
         self._thread.compute(work, then, numbers)

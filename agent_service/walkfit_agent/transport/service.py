@@ -15,12 +15,12 @@ import grpc
 from walkfit_agent.audit.audit_file import AuditFile
 from walkfit_agent.audit.auditor import Auditor
 from walkfit_agent.control import held_model
-from walkfit_agent.control.handler import Holdings
-from walkfit_agent.failover.delegation_store import CharterStore
+from walkfit_agent.control.handler import DeviceState
+from walkfit_agent.failover.delegation_store import DelegationStore
 from walkfit_agent.failover.standby_role import Loader
 from walkfit_agent.run.status import device_id
 from walkfit_agent.runtime.processor import RefusedError
-from walkfit_agent.secure_aggregation.cohort_store import CircleStore
+from walkfit_agent.secure_aggregation.cohort_store import CohortStore
 from walkfit_agent.secure_aggregation.job_secrets import JobSecrets
 from walkfit_agent.site.rules import Rules
 from walkfit_agent.site.snapshot import Snapshots
@@ -92,7 +92,7 @@ class _Servicer(AgentServicer):
         return self._device.agent.visit_count()
 
     async def GetModel(self, request: ModelRequest, context: Context) -> HeldModel:
-        if (model := self._device.liaison.held.model) is None:
+        if (model := self._device.control.held.model) is None:
             await context.abort(grpc.StatusCode.NOT_FOUND, "This agent holds no model yet.")
         if self._auditor:
             try:
@@ -107,7 +107,7 @@ class _Servicer(AgentServicer):
             request.address = callers.as_seen(request.address, context.peer())
         except InputError as error:
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
-        return SummonsAnswer(verdict=self._device.liaison.on_summons(request))
+        return SummonsAnswer(verdict=self._device.control.on_summons(request))
 
     async def Link(self, request_iterator: AsyncIterator[Frame], context: Context) -> None:  # type: ignore[override]
         links = self._device.links
@@ -149,24 +149,24 @@ async def serve(
         certified = security.identity is not None
         auditor = Auditor(AuditFile(settings.audit), settings.name, certified, settings.collector)
         await asyncio.to_thread(auditor.begin, settings.rules)
-    holdings = Holdings(
+    device_state = DeviceState(
         Snapshots(source, security.identity.key if security.identity else b"", settings.state),
         settings.rules,
         held or held_model.HeldModel(),
-        CharterStore(settings.state),
+        DelegationStore(settings.state),
         partial(grants.signed, security),
         auditor,
         security,
-        CircleStore(settings.state),
+        CohortStore(settings.state),
         JobSecrets(settings.state),
         device_id(settings.state, source.path if isinstance(source, FileSource) else None),
     )
-    device = Device(settings.name, holdings, security, settings.collector, load, settings.emulation)
+    device = Device(settings.name, device_state, security, settings.collector, load, settings.emulation)
 
     def register(server: grpc.aio.Server) -> None:
         add_AgentServicer_to_server(_Servicer(device, security, auditor), server)
-        add_CoordinatorServicer_to_server(device.deputyship, server)
-        add_RelayServicer_to_server(device.deputyship, server)
+        add_CoordinatorServicer_to_server(device.standby_role, server)
+        add_RelayServicer_to_server(device.standby_role, server)
 
     async with AsyncExitStack() as stack:
         address = ""

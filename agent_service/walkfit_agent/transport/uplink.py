@@ -9,7 +9,7 @@ import time
 from functools import partial
 from typing import NoReturn
 
-from walkfit_agent.control.handler import Liaison
+from walkfit_agent.control.handler import ControlHandler
 from walkfit_agent.transport.connection import Connection
 from walkfit_core.errors import InputError
 from walkfit_core.wire import causes
@@ -46,8 +46,8 @@ def pause(failures: int, heartbeat_seconds: float) -> float:
 
 
 class Uplink:
-    def __init__(self, liaison: Liaison, security: Security, emulator: Emulator | None) -> None:
-        self._liaison = liaison
+    def __init__(self, control: ControlHandler, security: Security, emulator: Emulator | None) -> None:
+        self._control = control
         self._security = security
         self._emulator = emulator
         #: The latest connection to the coordinator, and to a deputy.
@@ -74,12 +74,12 @@ class Uplink:
 
     @property
     def _present(self) -> Connection | None:
-        return self._coordinator if self._liaison.leader in ("", COORDINATOR) else self._deputy
+        return self._coordinator if self._control.leader in ("", COORDINATOR) else self._deputy
 
     @property
     def context(self) -> dict[str, str]:
         """The run and the agent, for the log."""
-        return {"agent": self._liaison.name} | ({"run": self._run} if self._run else {})
+        return {"agent": self._control.name} | ({"run": self._run} if self._run else {})
 
     async def keep(self, coordinator: str, address: str) -> NoReturn:
         """Attend `coordinator` for good, as the agent at `address`. Raises InputError if it refuses."""
@@ -89,7 +89,7 @@ class Uplink:
                 await self._emulator.awake()
             began = time.monotonic()
             connection = self._coordinator = Connection(
-                self._liaison, self._security, COORDINATOR, coordinator, self._emulator
+                self._control, self._security, COORDINATOR, coordinator, self._emulator
             )
             cause = await connection.attend(address, partial(self._obey, connection))
             if connection.refused:
@@ -111,7 +111,7 @@ class Uplink:
     def attend(self, deputy: str, at: str, address: str) -> None:
         """Dial `deputy` once, as the agent at `address`, in place of any other deputy."""
         self.leave_deputy()
-        self._deputy = Connection(self._liaison, self._security, deputy, at, self._emulator)
+        self._deputy = Connection(self._control, self._security, deputy, at, self._emulator)
         self._attending = asyncio.create_task(self._attend_deputy(self._deputy, address))
 
     def leave_deputy(self) -> None:
@@ -124,7 +124,7 @@ class Uplink:
         return self._present is not None and self._present.send(report)
 
     def ask_to_be_dialled(self, neighbour: str) -> None:
-        self._liaison.agent.report(Report(dial_me=neighbour))
+        self._control.agent.report(Report(dial_me=neighbour))
 
     def redial(self, cause: str) -> None:
         if self._present:
@@ -148,7 +148,7 @@ class Uplink:
         try:
             cause = await connection.attend(address, partial(self._obey, connection))
         except InputError as error:  # its address is none
-            self._liaison.on_lost(connection.leader)
+            self._control.on_lost(connection.leader)
             cause = str(error)
         if connection.refused and cause != self._refusal:
             self._refusal = cause
@@ -162,11 +162,11 @@ class Uplink:
         if connection is self._coordinator and not connection.served:
             level = logging.DEBUG if self._flapping else logging.INFO
             _log.log(level, "Connected to the coordinator at %s.", connection.address, extra=self.context)
-        self._liaison.on_order(connection.leader, order)
+        self._control.on_order(connection.leader, order)
         match order.WhichOneof("content"):
             case "pace" if connection is self._coordinator:
                 self._heartbeat_seconds = order.pace.heartbeat_ticks * timing.TICK_SECONDS
-            case "describe" if self._run != order.describe.run == self._liaison.agent.meter.run:
+            case "describe" if self._run != order.describe.run == self._control.agent.meter.run:
                 self._run = order.describe.run
                 _log.info("Joined run %s.", self._run, extra=self.context)
             case "finish" if self._run:

@@ -16,7 +16,7 @@ from typing import TypeAlias
 
 from walkfit_coordinator.fleet.sessions import Fleet
 from walkfit_coordinator.job.submission import Submission
-from walkfit_coordinator.launch.launch import Inheritance, Launch, Office
+from walkfit_coordinator.launch.launch import FailoverState, Launch, LeaderContext
 from walkfit_coordinator.launch.publisher import Publisher
 from walkfit_coordinator.records.event_log import Sink
 from walkfit_coordinator.records.state import RunState
@@ -34,7 +34,7 @@ _MAX_CALLS = 64
 _log = logging.getLogger(__name__)
 
 
-class Deputy:
+class StandbyLeader:
     def __init__(
         self,
         name: str,
@@ -51,10 +51,10 @@ class Deputy:
         submission = Submission.load(charter.submission)
         state = RunState("", new_run(charter.launch), members=[member.name for member in grant.members])
         state.refits = int(bool(submission.follow))  # a followed job must not end with a deputy's failure
-        office = Office(
+        context = LeaderContext(
             self.fleet, Publisher(self.fleet), collector=charter.collector, sinks=sinks, clock=clock
         )
-        self.launch = Launch(office, submission, inheritance=Inheritance(name, grant, state))
+        self.launch = Launch(context, submission, failover=FailoverState(name, grant, state))
 
     async def lead(self) -> bool:
         """Lead until the launch ends, fails for want of members, or is found to have another leader.

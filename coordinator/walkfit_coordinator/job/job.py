@@ -394,7 +394,7 @@ _FLAGGED = [name for name, option in OPTIONS.items() if PARAMETER in option.mark
 
 
 @dataclass(frozen=True)
-class Attendance:
+class Quorum:
     """Wait `patience` seconds for `expect` agents, or for a missing one. Then go on with `min_agents` or
     more; if that is None, fail."""
 

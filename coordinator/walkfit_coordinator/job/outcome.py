@@ -22,7 +22,7 @@ class SiteFit:
 
 
 @dataclass(frozen=True)
-class Doubts:
+class ErrorBounds:
     """How far the figures of an answer may be from the pooled fit's. Infinite unless it has converged."""
 
     coefficients: Vector
@@ -76,7 +76,7 @@ class TableAnswer(Answer):
     aic: float | None
     #: Empty in a private run.
     sites: dict[str, SiteFit]
-    doubts: Doubts
+    bounds: ErrorBounds
 
     def model(self, outcome: Outcome, *, with_sites: bool) -> Model:
         job, values = outcome.job, dict(zip(self.terms, self.coefficients.tolist(), strict=True))

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
-from walkfit_coordinator.job.job import DEFAULT_TOPOLOGY, OPTIONS, Attendance, Job
+from walkfit_coordinator.job.job import DEFAULT_TOPOLOGY, OPTIONS, Job, Quorum
 from walkfit_coordinator.job.options import flag
 from walkfit_coordinator.job.signals import listed
 from walkfit_coordinator.job.topology_file import links_of
@@ -30,20 +30,20 @@ MAX_JOB_BYTES = limits.MAX_PEER_MESSAGE_BYTES // 2
 @dataclass(frozen=True)
 class Submission:
     job: Job
-    attendance: Attendance
+    quorum: Quorum
     #: The least seconds between refits, for a job that follows its data.
     follow: float | None = None
     #: The links of the job's topology file. They are read at once, as whoever conducts it may not have it.
     links: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
-        self.job.check_agents(self.attendance.expect)
-        left = self.attendance.expect - len(self.job.without)
-        least = max(self.attendance.min_agents or 1, limits.MIN_PRIVATE_AGENTS * self.job.private)
+        self.job.check_agents(self.quorum.expect)
+        left = self.quorum.expect - len(self.job.without)
+        least = max(self.quorum.min_agents or 1, limits.MIN_PRIVATE_AGENTS * self.job.private)
         if self.job.without and left < least:
             raise InputError(
                 f"Without {listed(self.job.without)} there would be {max(left, 0):,} of "
-                f"{self.attendance.expect:,} agents, and the job needs {least:,}; leave fewer out, or submit "
+                f"{self.quorum.expect:,} agents, and the job needs {least:,}; leave fewer out, or submit "
                 "a job with another --expect or --min-agents."
             )
         if self.follow is not None and not 0 < self.follow < math.inf:
@@ -60,10 +60,10 @@ class Submission:
 
         Where the fleet has more agents than the job expects, the job goes on waiting for as many as before.
         """
-        job, expect = dataclasses.replace(self.job, without=tuple(names)), self.attendance.expect
+        job, expect = dataclasses.replace(self.job, without=tuple(names)), self.quorum.expect
         raised = min(expect + len(job.without) - len(self.job.without), fleet_size)
-        attendance = dataclasses.replace(self.attendance, expect=max(expect, raised))
-        return dataclasses.replace(self, job=job, attendance=attendance)
+        quorum = dataclasses.replace(self.quorum, expect=max(expect, raised))
+        return dataclasses.replace(self, job=job, quorum=quorum)
 
     def dump(self) -> str:
         """As JSON, with only the options that were given: a release that lacks the others can read it."""
@@ -75,7 +75,7 @@ class Submission:
         return self.dump() if portable == given else self._dump(job=portable, given=given)
 
     def _dump(self, **options: dict[str, Any]) -> str:
-        rest = {"attendance": dataclasses.asdict(self.attendance), "follow": self.follow, "links": self.links}
+        rest = {"attendance": dataclasses.asdict(self.quorum), "follow": self.follow, "links": self.links}
         return json.dumps({"version": _VERSION, **options, **rest})
 
     @classmethod
@@ -85,21 +85,21 @@ class Submission:
             document = json.loads(text)
             if document["version"] > _VERSION:
                 raise InputError("The job is from a newer walkfit; upgrade this one.")
-            attendance = Attendance(**document["attendance"])
+            quorum = Quorum(**document["attendance"])
             options = document.get("given", document["job"])
-            return cls._of(options, attendance, document["follow"], document["links"])
+            return cls._of(options, quorum, document["follow"], document["links"])
 
     @classmethod
-    def of_request(cls, request: JobRequest, attendance: Attendance) -> Self:
+    def of_request(cls, request: JobRequest, quorum: Quorum) -> Self:
         """Like `load`, it reads no file."""
         with _reading('The job\'s options must be a JSON object in Unicode, like {"target": "y"}.'):
             options = json.loads(request.given_options or request.options)
             json.dumps(options, ensure_ascii=False).encode()  # an escape can spell half a character
             follow = request.follow if request.HasField("follow") else None
-            return cls._of(options, attendance, follow, [(link.one, link.other) for link in request.links])
+            return cls._of(options, quorum, follow, [(link.one, link.other) for link in request.links])
 
     @classmethod
-    def _of(cls, options: Any, attendance: Attendance, follow: float | None, pairs: Any) -> Self:
+    def _of(cls, options: Any, quorum: Quorum, follow: float | None, pairs: Any) -> Self:
         job = Job(**{name: _typed(name, value) for name, value in options.items()})
         links = tuple((str(one), str(other)) for one, other in pairs)
         if job.has_topology_file != bool(links):
@@ -108,7 +108,7 @@ class Submission:
             )
         if not all(one and other and one != other for one, other in links):
             raise InputError("Each link of the topology must name two different agents.")
-        return cls(job, attendance, follow, links)
+        return cls(job, quorum, follow, links)
 
 
 def options_of(job: Job) -> dict[str, Any]:

@@ -34,7 +34,7 @@ class Takeover:
     sign: Signer = lambda charter: pb.Grant(charter=charter)
 
 
-class Commission(Listener):
+class Delegation(Listener):
     """Gives the latest grant to each agent that connects. A deputy can only pass on the one that it has."""
 
     def __init__(self, fleet: Fleet, clock: Callable[[], float], grant: pb.Grant | None = None) -> None:

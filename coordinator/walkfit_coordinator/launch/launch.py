@@ -20,10 +20,10 @@ from walkfit_coordinator.job.outcome import Outcome, model_of
 from walkfit_coordinator.job.progress import Watch
 from walkfit_coordinator.job.signals import Ended, listed
 from walkfit_coordinator.job.submission import Submission
-from walkfit_coordinator.launch.delegation import Commission, Takeover, terms_of
+from walkfit_coordinator.launch.delegation import Delegation, Takeover, terms_of
 from walkfit_coordinator.launch.publisher import Publication, Publisher
-from walkfit_coordinator.launch.refit_trigger import Vigil
-from walkfit_coordinator.launch.status_registry import Register
+from walkfit_coordinator.launch.refit_trigger import RefitTrigger
+from walkfit_coordinator.launch.status_registry import StatusRegistry
 from walkfit_coordinator.records.event_log import Sink
 from walkfit_coordinator.records.run_record import RunRecord
 from walkfit_coordinator.records.state import RunState, StateStore, resume
@@ -41,7 +41,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Office:
+class LeaderContext:
     """What a leader has, from one launch to the next."""
 
     fleet: Fleet
@@ -57,17 +57,17 @@ class Office:
     #: The time in seconds since 1970, which dates models and charters.
     clock: Callable[[], float] = field(default=time.time)
     #: The agents' status. Every leader that has a publisher has one.
-    register: Register | None = None
+    register: StatusRegistry | None = None
     #: Held for the length of a run, as an agent takes part in only one at a time.
     run_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     def __post_init__(self) -> None:
         if self.publisher and self.register is None:
-            object.__setattr__(self, "register", Register(self.fleet, self.publisher, self.clock))
+            object.__setattr__(self, "register", StatusRegistry(self.fleet, self.publisher, self.clock))
 
 
 @dataclass(frozen=True)
-class Inheritance:
+class FailoverState:
     """What a deputy starts from."""
 
     deputy: str
@@ -78,34 +78,34 @@ class Inheritance:
 class Launch:
     def __init__(
         self,
-        office: Office,
+        context: LeaderContext,
         submission: Submission,
         state_store: StateStore | None = None,
-        inheritance: Inheritance | None = None,
+        failover: FailoverState | None = None,
     ) -> None:
         """It resumes what `state_store` holds of this job. Make it before any agent can connect.
 
         Agents drop the charter of any launch but the one that the fleet names, which this sets.
         """
-        self._office, self._submission, self._state_store = office, submission, state_store
-        self._leader = inheritance.deputy if inheritance else COORDINATOR
+        self._context, self._submission, self._state_store = context, submission, state_store
+        self._leader = failover.deputy if failover else COORDINATOR
         self._mesh = Mesh(submission.job, submission.links)
-        self._commission = Commission(office.fleet, office.clock, inheritance.grant if inheritance else None)
-        state = inheritance.state if inheritance else resume(state_store, submission.job)
+        self._delegation = Delegation(context.fleet, context.clock, failover.grant if failover else None)
+        state = failover.state if failover else resume(state_store, submission.job)
         self.id = launch_of(state.run)
         self._terms = self._charter_terms()
         #: The wait between refits, if there is one, and whether the job was amended since a run last began.
-        self._vigil: Vigil | None = None
+        self._trigger: RefitTrigger | None = None
         self._amended = False
         #: Those in the latest charter.
         self._members: list[str] = []
         #: The run that is under way, or else the next.
-        self.run = self._new_run(state, recall=bool(inheritance or state.epochs))
+        self.run = self._new_run(state, recall=bool(failover or state.epochs))
         self._conducting = False
-        office.fleet.listeners.append(self._commission)
-        office.fleet.name_launch(self.id)
-        if office.publisher:
-            office.publisher.later_launches.add(self.id)
+        context.fleet.listeners.append(self._delegation)
+        context.fleet.name_launch(self.id)
+        if context.publisher:
+            context.publisher.later_launches.add(self.id)
 
     async def conduct(
         self, watch: Watch | None = None, on_fit: Callable[[Outcome], None] = lambda outcome: None
@@ -125,7 +125,7 @@ class Launch:
         if self._leader != COORDINATOR and outcome.status == "failed" and outcome.absent:
             # Nobody would read of a deputy's failure, so it leaves the charter to be tried again.
             return outcome
-        if outcome.status == "converged" and not self._office.stands:
+        if outcome.status == "converged" and not self._context.stands:
             await self._await_sleepers()
         await self._end()
         return outcome
@@ -143,17 +143,17 @@ class Launch:
         self.run.leave_out(submission.job.without)
         if members := [name for name in self._members if name not in submission.job.without]:
             self._revise_charter(members)  # now, or a deputy would go on with the job as it was
-        if self._vigil:
-            self._brief(self._vigil)
+        if self._trigger:
+            self._brief(self._trigger)
 
     async def _fit(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
-        async with self._office.run_lock:
+        async with self._context.run_lock:
             return await self._conduct_run(watch, on_fit)
 
     async def _conduct_run(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
-        office, self._conducting, self._amended = self._office, True, False
-        if office.register:
-            office.register.report_among(self._record.events, self._leader)
+        context, self._conducting, self._amended = self._context, True, False
+        if context.register:
+            context.register.report_among(self._record.events, self._leader)
         try:
             outcome = await self.run.conduct(watch)
         except InputError:
@@ -171,13 +171,13 @@ class Launch:
 
     def _note(self, outcome: Outcome) -> None:
         """Publish the model of a run that has one, and bring the agents' status up to date."""
-        office = self._office
-        if outcome.status == "converged" and office.publisher:
+        context = self._context
+        if outcome.status == "converged" and context.publisher:
             taken = {name: version.taken for name, version in self.run.versions.items()}
             model = model_of(outcome, with_sites=True)
-            office.publisher.publish(Publication(outcome.run, model, taken, self._leader, office.clock()))
-        if office.register:
-            office.register.on_run_ended(outcome, self.run.data_checks.by_site())
+            context.publisher.publish(Publication(outcome.run, model, taken, self._leader, context.clock()))
+        if context.register:
+            context.register.on_run_ended(outcome, self.run.data_checks.by_site())
 
     async def _follow(
         self, interval: float, outcome: Outcome, watch: Watch | None, on_fit: Callable[[Outcome], None]
@@ -191,43 +191,43 @@ class Launch:
                 versions, retry_after = ended.versions, None
             elif not ended.withheld:
                 retry_after = min(2 * retry_after, _RETRY_SECONDS[1]) if retry_after else _RETRY_SECONDS[0]
-            state = ended.state.successor(self._submission.attendance.expect)
+            state = ended.state.successor(self._submission.quorum.expect)
             self.run = self._new_run(state, recall=False, settled=None if retry_after else versions)
             with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
                 self._record.save()
-            vigil = self._vigil = Vigil(self._office.fleet, order, versions)
-            self._brief(vigil)
-            cause = await vigil.keep(ended.latecomers, retry_after=retry_after)
-            self._vigil = None
+            trigger = self._trigger = RefitTrigger(self._context.fleet, order, versions)
+            self._brief(trigger)
+            cause = await trigger.keep(ended.latecomers, retry_after=retry_after)
+            self._trigger = None
             _log.info("Refitting, as %s.", cause, extra={"run": self.run.state.run})
             outcome = await self._fit(watch, on_fit)
 
-    def _brief(self, vigil: Vigil) -> None:
-        vigil.ignore(self._submission.job.without)
+    def _brief(self, trigger: RefitTrigger) -> None:
+        trigger.ignore(self._submission.job.without)
         if self._amended:
-            vigil.demand_refit("the agents to leave out have changed", at_once=True)
+            trigger.demand_refit("the agents to leave out have changed", at_once=True)
 
     def _charter_terms(self) -> pb.Charter | None:
-        takeover, collector = self._office.takeover, self._office.collector
+        takeover, collector = self._context.takeover, self._context.collector
         return terms_of(self.id, self._submission, takeover.seconds, collector) if takeover else None
 
     def _last_model(self) -> LastModel:
-        publisher = self._office.publisher
+        publisher = self._context.publisher
         latest = publisher.latest if publisher else None
         model = latest.model if latest and launch_of(latest.run) == self.id else None
-        return LastModel.of(self.id, model, self._office.fleet)
+        return LastModel.of(self.id, model, self._context.fleet)
 
     def _new_run(
         self, state: RunState, *, recall: bool, settled: Mapping[str, pb.Version] | None = None
     ) -> Run:
-        office = self._office
-        record = self._record = RunRecord(state, self._state_store, office.sinks)
+        context = self._context
+        record = self._record = RunRecord(state, self._state_store, context.sinks)
         return Run(
-            office.fleet,
+            context.fleet,
             self._submission,
             record,
             self._mesh,
-            collector=office.collector,
+            collector=context.collector,
             leader=self._leader,
             recall=recall,
             on_members=self._revise_charter,
@@ -237,25 +237,25 @@ class Launch:
 
     def _revise_charter(self, members: list[str]) -> None:
         self._members = members
-        if self._terms and self._office.takeover:
-            unfit = self._mesh.suspects | self._commission.unable_to_read(self._submission.job)
-            self._commission.revise(self._terms, self._office.takeover.sign, members, unfit)
+        if self._terms and self._context.takeover:
+            unfit = self._mesh.suspects | self._delegation.unable_to_read(self._submission.job)
+            self._delegation.revise(self._terms, self._context.takeover.sign, members, unfit)
 
     async def _await_sleepers(self) -> None:
-        patience = self._submission.attendance.patience
-        if self._office.publisher and (lacking := await self._office.publisher.delivered(patience)):
+        patience = self._submission.quorum.patience
+        if self._context.publisher and (lacking := await self._context.publisher.delivered(patience)):
             about = {"run": self.run.state.run}
             _log.warning("%s did not come for the model in %g s.", listed(lacking), patience, extra=about)
 
     async def _end(self) -> None:
         """Agents that are awake hear that the charter is void. The others learn it from them."""
-        fleet = self._office.fleet
-        if self._commission in fleet.listeners:
-            fleet.listeners.remove(self._commission)
+        fleet = self._context.fleet
+        if self._delegation in fleet.listeners:
+            fleet.listeners.remove(self._delegation)
             fleet.name_launch("")
             if self._submission.follow:
                 self._record.events.launch_ended()
-            if self._office.publisher or self._office.takeover:
+            if self._context.publisher or self._context.takeover:
                 await fleet.flush()
-            if self._office.register:
-                self._office.register.tell_collector()
+            if self._context.register:
+                self._context.register.tell_collector()

@@ -10,7 +10,7 @@ from walkfit_coordinator.job.signals import listed
 from walkfit_core.wire import coordinator_pb2 as pb
 
 
-class Vigil(Listener):
+class RefitTrigger(Listener):
     def __init__(self, fleet: Fleet, watch: pb.Watch, versions: Mapping[str, pb.Version]) -> None:
         """`versions` has the rows of each member of the latest model."""
         self._fleet = fleet

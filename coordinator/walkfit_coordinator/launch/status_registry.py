@@ -21,7 +21,7 @@ _REPEAT_SECONDS = 30.0
 _AGENTS_PER_SECOND = 200
 
 
-class Register(Listener):
+class StatusRegistry(Listener):
     """The source of `walkfit agents`, and of the same status on the dashboard."""
 
     def __init__(self, fleet: Fleet, publisher: Publisher, clock: Callable[[], float]) -> None:

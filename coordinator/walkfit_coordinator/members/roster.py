@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 
 from walkfit_coordinator.fleet.expiries import Expiries
 from walkfit_coordinator.fleet.sessions import Session
-from walkfit_coordinator.job.job import Attendance
+from walkfit_coordinator.job.job import Quorum
 from walkfit_coordinator.job.signals import Ended, listed
 from walkfit_coordinator.members.member import Member
 from walkfit_coordinator.records.event_log import EventLog
@@ -28,14 +28,14 @@ _RESTLESS = "It keeps restarting or losing its connection."
 class Roster:
     def __init__(
         self,
-        attendance: Attendance,
+        quorum: Quorum,
         events: EventLog,
         earlier: Iterable[str],
         absent: dict[str, str],
         expiries: Expiries,
     ) -> None:
         """`earlier` names the members of a run that is being resumed, and `absent` is kept up to date."""
-        self.patience, self.expected = attendance.patience, attendance.expect
+        self.patience, self.expected = quorum.patience, quorum.expect
         #: Everyone who is in the run, or has been asked to describe their rows for it.
         self.members: dict[str, Member] = {}
         #: The agents that are out, each with the reason.
@@ -43,7 +43,7 @@ class Roster:
         self.expiries = expiries
         #: The members of the latest plan, or of the first while it is drawn up. Nobody stands in for one.
         self.planned = set(earlier)
-        self._attendance = attendance
+        self._quorum = quorum
         self._events = events
         #: The agents that the job leaves out on request.
         self.without: set[str] = set()
@@ -74,7 +74,7 @@ class Roster:
     def can_spare_one(self) -> bool:
         """Whether --min-agents could still be met if one more member were put out."""
         possible = max(self._wanted - len(self._refused), len(self.members))
-        return self._attendance.min_agents is not None and possible > self._attendance.min_agents
+        return self._quorum.min_agents is not None and possible > self._quorum.min_agents
 
     def open(self, now: float) -> None:
         known = [*self.planned, *self.expiries.missing(self.expected)]
@@ -134,7 +134,7 @@ class Roster:
         self.planned = self.planned or {member.name for member in self.described()}
         for member in self.described():
             self.absent.pop(member.name, None)
-        if (count := len(self.described())) < (self._attendance.min_agents or 1):
+        if (count := len(self.described())) < (self._quorum.min_agents or 1):
             few = f"Too few agents can take part: {count}." if count else "No agent can take part."
             raise Ended("failed", f"{few} {self.reasons()}")
 
@@ -175,7 +175,7 @@ class Roster:
                 self._events.lost(name)
         if not self._may_go_on_without(excuses, unnamed):
             self.absent.update(excuses)
-            least = self._attendance.min_agents
+            least = self._quorum.min_agents
             fewer = (
                 f"lower --min-agents from {least}" if least else "allow a fit with fewer through --min-agents"
             )
@@ -203,7 +203,7 @@ class Roster:
         spare = not unnamed and self.planned.isdisjoint(names)
         if spare and len(left) + len(self._refused) >= self._wanted:
             return True
-        return self._attendance.min_agents is not None and len(left) >= self._attendance.min_agents
+        return self._quorum.min_agents is not None and len(left) >= self._quorum.min_agents
 
     def _complaint(self, excuses: dict[str, str], unnamed: int, remedy: str) -> str:
         reason = next((reason for reason in excuses.values() if reason != _MISSING), None)

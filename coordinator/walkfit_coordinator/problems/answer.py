@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from walkfit_coordinator.job.outcome import Doubts, SiteFit, TableAnswer
+from walkfit_coordinator.job.outcome import ErrorBounds, SiteFit, TableAnswer
 from walkfit_coordinator.problems.regression_plan import RegressionPlan
 from walkfit_coordinator.problems.table import TablePlan
 from walkfit_core.maths.inference.figures import GOOD, Bounded, Figures
@@ -37,7 +37,7 @@ def answer_from(
         else:
             errors, aic = _vouched(figures), _aic(plan, figures.deviance)
             if figures.pearson is not None and freedom > 0:
-                dispersion = Bounded(figures.pearson.value / freedom, figures.pearson.doubt / freedom)
+                dispersion = Bounded(figures.pearson.value / freedom, figures.pearson.bound / freedom)
             warnings.extend(_error_warnings(plan, figures, errors))
     return TableAnswer(
         layout=plan.layout,
@@ -51,13 +51,13 @@ def answer_from(
         dispersion=dispersion.value if math.isfinite(dispersion.value) else None,
         aic=aic.value if math.isfinite(aic.value) else None,
         sites={} if job.private else _site_fits(plan, figures),
-        doubts=Doubts(
-            coefficients=figures.coefficients.doubt,
-            standard_errors=None if figures.errors is None else figures.errors.doubt,
-            deviance=figures.deviance.doubt,
-            dispersion=dispersion.doubt,
-            aic=aic.doubt,
-            sites={} if job.private else _site_doubts(plan, figures),
+        bounds=ErrorBounds(
+            coefficients=figures.coefficients.bound,
+            standard_errors=None if figures.errors is None else figures.errors.bound,
+            deviance=figures.deviance.bound,
+            dispersion=dispersion.bound,
+            aic=aic.bound,
+            sites={} if job.private else _site_bounds(plan, figures),
         ),
         warnings=tuple(warnings),
     )
@@ -77,7 +77,7 @@ def _vouched(figures: Figures) -> Vector | None:
     """The standard errors, with NaN for any that is not good. Those of an exact fit are zero."""
     if figures.errors is None:
         return None
-    good = (figures.errors.doubt <= GOOD * figures.errors.value) | (figures.deviance.value == 0)
+    good = (figures.errors.bound <= GOOD * figures.errors.value) | (figures.deviance.value == 0)
     return np.where(good, figures.errors.value, np.nan) if good.any() else None
 
 
@@ -98,8 +98,8 @@ def _standard_errors_off(plan: TablePlan, figures: Figures) -> float:
         return 0.0 if plan.dense else _slack_in_errors(plan, figures)
     errors = figures.errors.value
     if plan.job.errors != "classical":  # one that is not good is left out by itself
-        errors = np.where(figures.errors.doubt <= GOOD * errors, errors, math.inf)
-    beyond = figures.coefficients.doubt - EPSILON * np.abs(figures.coefficients.value)
+        errors = np.where(figures.errors.bound <= GOOD * errors, errors, math.inf)
+    beyond = figures.coefficients.bound - EPSILON * np.abs(figures.coefficients.value)
     with np.errstate(divide="ignore"):
         return float((beyond[beyond > 0] / errors[beyond > 0]).max(initial=0))
 
@@ -148,14 +148,14 @@ def _error_warnings(plan: TablePlan, figures: Figures, errors: Vector | None) ->
 
 def _aic(plan: TablePlan, deviance: Bounded[float]) -> Bounded[float]:
     """As statsmodels has it: the variance of squared loss does not count as a parameter."""
-    if plan.saturated is None or (plan.quadratic and not deviance.value > 2 * deviance.doubt):
+    if plan.saturated is None or (plan.quadratic and not deviance.value > 2 * deviance.bound):
         return _UNKNOWN
-    misfit, doubt = deviance.value, deviance.doubt
+    misfit, bound = deviance.value, deviance.bound
     if plan.quadratic:
         misfit = plan.rows * (math.log(2 * math.pi * deviance.value / plan.rows) + 1)
-        doubt = 2 * plan.rows * deviance.doubt / deviance.value
+        bound = 2 * plan.rows * deviance.bound / deviance.value
     rounding = 1e-12 * (abs(misfit) + abs(plan.saturated))
-    return Bounded(misfit - 2 * plan.saturated + 2 * plan.basis.size, doubt + rounding)
+    return Bounded(misfit - 2 * plan.saturated + 2 * plan.basis.size, bound + rounding)
 
 
 def _site_fits(plan: TablePlan, figures: Figures) -> dict[str, SiteFit]:
@@ -165,11 +165,11 @@ def _site_fits(plan: TablePlan, figures: Figures) -> dict[str, SiteFit]:
     }
 
 
-def _site_doubts(plan: TablePlan, figures: Figures) -> dict[str, float]:
+def _site_bounds(plan: TablePlan, figures: Figures) -> dict[str, float]:
     slack = figures.slack if figures.deviance.value else 0.0
-    doubts = slack * (np.sqrt(2 * np.abs(figures.losses)) + slack)
+    bounds = slack * (np.sqrt(2 * np.abs(figures.losses)) + slack)
     return {
-        name: float(doubt) / weight
-        for (name, weight), doubt in zip(plan.weights.items(), doubts, strict=True)
+        name: float(bound) / weight
+        for (name, weight), bound in zip(plan.weights.items(), bounds, strict=True)
         if weight
     }

@@ -17,7 +17,7 @@ import numpy as np
 from walkfit_coordinator.solver.survey import Survey, Surveyor, add
 from walkfit_coordinator.solver.totals import Question, Totals
 from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR
-from walkfit_core.maths.convergence.smooth_criterion import SmoothYardstick
+from walkfit_core.maths.convergence.smooth_criterion import SmoothCriterion
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON
@@ -59,7 +59,7 @@ class Flaw(enum.Enum):
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Unconfirmed:
     flaw: Flaw
     direction: Vector
 
@@ -72,10 +72,10 @@ class _Flattest:
     curvature: float
 
     @property
-    def doubt(self) -> Doubt | None:
+    def unconfirmed(self) -> Unconfirmed | None:
         if self.curvature >= SINGULAR:
             return None
-        return Doubt(Flaw.SADDLE if self.curvature < _NEGATIVE else Flaw.FLAT, self.direction)
+        return Unconfirmed(Flaw.SADDLE if self.curvature < _NEGATIVE else Flaw.FLAT, self.direction)
 
 
 @dataclass(frozen=True)
@@ -94,25 +94,27 @@ class Confirmation:
     members: Totals
     plan: int
     surveyor: Surveyor
-    yardstick: SmoothYardstick
+    criterion: SmoothCriterion
     #: Whether the curvature of a survey is the whole Hessian. If not, that is probed.
     is_whole: Callable[[Survey], Awaitable[bool]]
 
-    async def confirm(self, survey: Survey) -> Confirmed | Doubt:
+    async def confirm(self, survey: Survey) -> Confirmed | Unconfirmed:
         steps = 0
         for _ in range(2):
             whole, before = await self.is_whole(survey), survey
             # A survey that claims convergence has shown that there is a Newton step.
-            if not survey.converged and (doubt := (await self._flattest(survey, whole=whole)).doubt):
-                return doubt
+            if not survey.converged and (
+                unconfirmed := (await self._flattest(survey, whole=whole)).unconfirmed
+            ):
+                return unconfirmed
             found = await self._polish(survey, steps, whole=whole)
             survey, steps = found.survey, found.direct_steps
-            if settled := self.yardstick.relative(survey, survey.point - before.point) <= _FAR:
+            if settled := self.criterion.relative(survey, survey.point - before.point) <= _FAR:
                 break
 
         flattest = await self._flattest(survey, whole=whole)
-        if flattest.doubt:
-            return flattest.doubt
+        if flattest.unconfirmed:
+            return flattest.unconfirmed
         beyond = await self._beyond(survey, found.step) if settled else None
         kept = arrays.diagonal(beyond.curvature) / survey.own if beyond else np.zeros(1)
         if lasts := bool((kept >= _LASTING).all()):
@@ -126,8 +128,8 @@ class Confirmation:
             if await self._is_real(found, claims):
                 return replace(found, beyond=beyond)
         if flattest.curvature < _FAINT:
-            return Doubt(Flaw.FLAT, flattest.direction)
-        return Doubt(Flaw.ROUGH if lasts else Flaw.FADING, found.step)
+            return Unconfirmed(Flaw.FLAT, flattest.direction)
+        return Unconfirmed(Flaw.ROUGH if lasts else Flaw.FADING, found.step)
 
     async def _flattest(self, survey: Survey, *, whole: bool) -> _Flattest:
         every = np.ones(len(survey.point), np.bool_)
@@ -149,7 +151,7 @@ class Confirmation:
     async def _polish(self, survey: Survey, steps: int, *, whole: bool) -> Confirmed:
         async def appraise(survey: Survey, steps: int) -> Confirmed:
             step = await self._newton_step(survey, whole=whole)
-            return Confirmed(survey, step, self.yardstick.relative(survey, step), steps)
+            return Confirmed(survey, step, self.criterion.relative(survey, step), steps)
 
         found = await appraise(survey, steps)
         for _ in range(_MAX_STEPS if EPSILON < found.error < math.inf else 0):
@@ -192,9 +194,9 @@ class Confirmation:
 
         It must do so from some radius that is within the tolerance, and well beyond the step that is left.
         """
-        survey, radius = found.survey, MARGIN * self.yardstick.tolerance
+        survey, radius = found.survey, MARGIN * self.criterion.tolerance
         directions, bends = (np.array(part) for part in zip(*(c for c in claims if c[0].any()), strict=True))
-        lengths = np.array([self.yardstick.relative(survey, direction) for direction in directions])
+        lengths = np.array([self.criterion.relative(survey, direction) for direction in directions])
         # Conjugate gradients can overlook a faint slope, so the step along each direction counts by itself.
         left = max(found.error, EPSILON, *(np.abs(directions @ survey.gradient) / bends * lengths))
         for _ in range(_MAX_RADII):

@@ -12,13 +12,13 @@ import numpy as np
 from walkfit_coordinator.job.outcome import Minimum
 from walkfit_coordinator.job.signals import Ended, Ending, listed
 from walkfit_coordinator.problems import cautions
-from walkfit_coordinator.problems.confirmation import Doubt, Flaw
-from walkfit_coordinator.problems.smooth import SmoothJudge, SmoothPlan
+from walkfit_coordinator.problems.confirmation import Flaw, Unconfirmed
+from walkfit_coordinator.problems.smooth import SmoothPlan, SmoothVerifier
 from walkfit_coordinator.solver.plan import WIDE, is_dense
-from walkfit_coordinator.solver.problem import Gainsaid, Problem, Replan, Verdict
+from walkfit_coordinator.solver.problem import Problem, Rejected, Replan, Verdict
 from walkfit_coordinator.solver.survey import Survey, Surveyor, add
 from walkfit_coordinator.solver.totals import Question, Totals
-from walkfit_core.maths.convergence.smooth_criterion import ObjectiveYardstick, Origin
+from walkfit_core.maths.convergence.smooth_criterion import ObjectiveCriterion, Origin
 from walkfit_core.maths.models import objective
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Vector, norm
@@ -61,7 +61,7 @@ _REASONS = {
 
 
 @dataclass(frozen=True)
-class Sounding:
+class DerivativeCheck:
     """The total of the members' answers to a Sound at `x`."""
 
     x: Vector
@@ -92,8 +92,8 @@ class Sounding:
 class ObjectivePlan(SmoothPlan):
     basis: Basis
     #: The first, at the job's start, and the one that the coordinates come from.
-    opening: Sounding
-    latest: Sounding
+    opening: DerivativeCheck
+    latest: DerivativeCheck
     #: It is shared with the plans that move from this one.
     origin: Origin = field(default_factory=Origin)
 
@@ -106,8 +106,8 @@ class ObjectivePlan(SmoothPlan):
         return scaled_basis(self.opening.scales)
 
     @cached_property
-    def yardstick(self) -> ObjectiveYardstick:
-        return ObjectiveYardstick(self.job.tolerance, self.reach, self.basis.scales, self.origin)
+    def criterion(self) -> ObjectiveCriterion:
+        return ObjectiveCriterion(self.job.tolerance, self.reach, self.basis.scales, self.origin)
 
     @property
     def start(self) -> Vector:
@@ -125,7 +125,7 @@ class ObjectivePlan(SmoothPlan):
             lengths=self.latest.spans.tolist(),
         )
 
-    def about(self, sounding: Sounding) -> ObjectivePlan:
+    def about(self, sounding: DerivativeCheck) -> ObjectivePlan:
         """With the coordinates that `sounding` calls for. The paper's rule takes x as it is."""
         basis = scaled_basis(np.ones(len(sounding.x)) if self.job.as_printed else sounding.scales)
         reach = norm(sounding.lengths * basis.scales) or 1.0
@@ -163,18 +163,18 @@ class Minimisation(Problem[ObjectivePlan]):
             latest=sounding,
         ).about(sounding)
 
-    async def begin(self, members: Totals, plan: ObjectivePlan) -> ObjectiveJudge:
+    async def begin(self, members: Totals, plan: ObjectivePlan) -> ObjectiveVerifier:
         surveyor = Surveyor(members, plan)
         if (first := await surveyor.survey(plan.start)).objective == math.inf:
             raise Ended("failed", "The sum of the objectives, or its curvature, overflows; start nearer.")
-        return ObjectiveJudge(members, plan, surveyor, first)
+        return ObjectiveVerifier(members, plan, surveyor, first)
 
 
-class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
+class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
     #: The members whose objectives were not convex at the last look.
     _concave: list[str] | None = None
 
-    async def conclude(self, survey: Survey) -> Verdict | Gainsaid:
+    async def conclude(self, survey: Survey) -> Verdict | Rejected:
         plan, opening = self.plan, self.plan.opening
         if not plan.origin.examined and Origin.may_be_near(
             plan.basis.raw(survey.point), opening.lengths, opening.scales
@@ -222,15 +222,15 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
         """The members test their derivatives again, as the answer rests on those here."""
         plan, ahead = self.plan, None
         if not (survey.converged or self._is_level(survey)) and survey.step.any():
-            share = min(1.0, 1e-5 / plan.yardstick.relative(survey, survey.step))
+            share = min(1.0, 1e-5 / plan.criterion.relative(survey, survey.step))
             ahead = plan.basis.raw(survey.point + share * survey.step)
         self._concave = (await _sound(self.members, plan.number, plan.basis.raw(survey.point), ahead)).concave
         return plan.dense and not self._concave
 
-    async def _ending(self, survey: Survey, doubt: Doubt) -> Ending:
+    async def _ending(self, survey: Survey, unconfirmed: Unconfirmed) -> Ending:
         # Where curvature fades, so does the measure that it gives.
-        units = 1 / self.plan.basis.scales if doubt.flaw is Flaw.FADING else np.sqrt(survey.own)
-        reason = _REASONS[doubt.flaw].format(self._along(doubt.direction * units))
+        units = 1 / self.plan.basis.scales if unconfirmed.flaw is Flaw.FADING else np.sqrt(survey.own)
+        reason = _REASONS[unconfirmed.flaw].format(self._along(unconfirmed.direction * units))
         return self._unbounded(survey, _REMOTE) or Ending("not-converged", reason)
 
     def _unbounded(self, survey: Survey, limit: float) -> Ending | None:
@@ -263,12 +263,12 @@ class ObjectiveJudge(SmoothJudge[ObjectivePlan]):
         return leading(np.abs(np.nan_to_num(direction)), self.plan.terms, 0.2).replace("'", "")
 
 
-async def _sound(members: Totals, plan: int, x: Vector, ahead: Vector | None = None) -> Sounding:
-    def total(reports: Mapping[str, pb.Report]) -> Sounding:
+async def _sound(members: Totals, plan: int, x: Vector, ahead: Vector | None = None) -> DerivativeCheck:
+    def total(reports: Mapping[str, pb.Report]) -> DerivativeCheck:
         answers = {name: report.findings.sounded for name, report in reports.items()}
         pulls = add({name: vector(each.pulls) for name, each in answers.items()}, len(x))
         secants = add({name: vector(each.secants) for name, each in answers.items()}, len(x))
-        return Sounding(x, pulls, secants, [name for name, each in answers.items() if each.concave])
+        return DerivativeCheck(x, pulls, secants, [name for name, each in answers.items() if each.concave])
 
     sound = pb.Sound(x=x.tolist(), ahead=None if ahead is None else ahead.tolist())
     return await members.total(Question(pb.Order(check=pb.Check(plan=plan, sound=sound)), total))

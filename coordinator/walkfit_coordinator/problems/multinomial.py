@@ -12,19 +12,19 @@ import numpy as np
 from walkfit_coordinator.job.outcome import Answer
 from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.problems.answer import answer_from
-from walkfit_coordinator.problems.confirmation import Confirmed, Doubt
+from walkfit_coordinator.problems.confirmation import Confirmed, Unconfirmed
 from walkfit_coordinator.problems.constant import constant_coefficients, needs_factor
 from walkfit_coordinator.problems.diagnosis import Suspicion, needs_new_coordinates, recession_direction
 from walkfit_coordinator.problems.separation import separated
-from walkfit_coordinator.problems.smooth import SmoothJudge, SmoothPlan
+from walkfit_coordinator.problems.smooth import SmoothPlan, SmoothVerifier
 from walkfit_coordinator.problems.table import TablePlan, TableProblem
 from walkfit_coordinator.solver.plan import WIDE, is_dense
-from walkfit_coordinator.solver.problem import Gainsaid, Replan, Verdict
+from walkfit_coordinator.solver.problem import Rejected, Replan, Verdict
 from walkfit_coordinator.solver.survey import Survey, Surveyor, add
 from walkfit_coordinator.solver.totals import Question, Totals
 from walkfit_core import limits, tables
 from walkfit_core.errors import InputError
-from walkfit_core.maths.convergence.smooth_criterion import MultinomialYardstick
+from walkfit_core.maths.convergence.smooth_criterion import MultinomialCriterion
 from walkfit_core.maths.inference import multinomial_figures
 from walkfit_core.maths.inference.figures import unvouched
 from walkfit_core.maths.models.multinomial import Contrasts
@@ -50,10 +50,10 @@ class MultinomialPlan(TablePlan, SmoothPlan):
         return scaled_basis(np.tile(scales, self.basis.classes - self.basis.reference))
 
     @cached_property
-    def yardstick(self) -> MultinomialYardstick:
+    def criterion(self) -> MultinomialCriterion:
         job, basis = self.job, self.basis.basis
         ridge = basis.ridge(job.l2) if job.l2 else np.zeros(basis.size)
-        return MultinomialYardstick(
+        return MultinomialCriterion(
             job.tolerance, self.reach, self.basis, self.units, self.weight, ridge, bool(self.moves)
         )
 
@@ -105,12 +105,12 @@ class Multinomial(TableProblem[MultinomialPlan]):
             raise InputError("Two coefficients would have the same name; rename a class or a column.")
         return plan
 
-    async def begin(self, members: Totals, plan: MultinomialPlan) -> MultinomialJudge:
+    async def begin(self, members: Totals, plan: MultinomialPlan) -> MultinomialVerifier:
         surveyor = Surveyor(members, plan)
-        return MultinomialJudge(members, plan, surveyor, await surveyor.survey(plan.start))
+        return MultinomialVerifier(members, plan, surveyor, await surveyor.survey(plan.start))
 
 
-class MultinomialJudge(SmoothJudge[MultinomialPlan]):
+class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
     """The judge of a multinomial regression. Its first survey is at zero."""
 
     def __init__(self, members: Totals, plan: MultinomialPlan, surveyor: Surveyor, first: Survey) -> None:
@@ -118,7 +118,7 @@ class MultinomialJudge(SmoothJudge[MultinomialPlan]):
         self._suspicion = Suspicion()
         self._meat: Matrix | None = None
 
-    async def conclude(self, survey: Survey) -> Verdict | Gainsaid:
+    async def conclude(self, survey: Survey) -> Verdict | Rejected:
         """A minimum can be neither confirmed nor ruled out in coordinates that an outlier has distorted."""
         if moved := self._moved(survey):
             return await self._separation(survey) or moved
@@ -131,7 +131,7 @@ class MultinomialJudge(SmoothJudge[MultinomialPlan]):
         plan, (final, error) = self.plan, self._final(survey)
         if survey is self._accepted and (confirmed := self._confirmed) and confirmed.beyond:
             found = multinomial_figures.vouched(
-                plan.yardstick,
+                plan.criterion,
                 final,
                 confirmed.survey,
                 confirmed.step,
@@ -160,7 +160,7 @@ class MultinomialJudge(SmoothJudge[MultinomialPlan]):
         correction = sites / (sites - 1) * (plan.rows - 1) / max(plan.rows - size, 1) if by_site else 1.0
         self._meat = correction * arrays.unpack(add(parts, size * (size + 1) // 2), size, dense=True)
 
-    async def _ending(self, survey: Survey, doubt: Doubt) -> Ending:
+    async def _ending(self, survey: Survey, unconfirmed: Unconfirmed) -> Ending:
         return await self._separation(survey) or Ending(
             "not-converged",
             "No single optimum can be confirmed, as some columns are all but combinations of others, "

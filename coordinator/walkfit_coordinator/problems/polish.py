@@ -48,7 +48,7 @@ async def polish(
     refined = await _by_checks(members, plan, survey)
     if refined is None or plan.steps_directly:
         return refined
-    return Polished(figures.surveyed(plan.yardstick, survey).against(refined.figures), 0)
+    return Polished(figures.surveyed(plan.criterion, survey).against(refined.figures), 0)
 
 
 async def _by_surveys(plan: RegressionPlan, surveyor: Surveyor, survey: Survey) -> Polished:
@@ -60,12 +60,12 @@ async def _by_surveys(plan: RegressionPlan, surveyor: Surveyor, survey: Survey) 
         survey, steps = trial, steps + 1
         if plan.quadratic or survey.error <= max(_POLISHED, 3 * survey.rounding):
             break
-    return Polished(figures.surveyed(plan.yardstick, survey), steps)
+    return Polished(figures.surveyed(plan.criterion, survey), steps)
 
 
 async def _by_checks(members: Totals, plan: RegressionPlan, survey: Survey) -> Polished | None:
     clusters = _CLUSTERS.get(plan.job.errors, pb.Examine.CLUSTERS_UNSPECIFIED)
-    refinement = Refinement(plan.yardstick, survey, convert.CLUSTERS.get(clusters), plan.sites_with_rows)
+    refinement = Refinement(plan.criterion, survey, convert.CLUSTERS.get(clusters), plan.sites_with_rows)
     for steps in range(1, _MAX_STEPS + 1):
         high, low = refinement.coefficients
         examine = pb.Examine(

@@ -16,7 +16,7 @@ from walkfit_coordinator.problems.polish import polish
 from walkfit_coordinator.problems.regression_plan import RegressionPlan, RegressionSurveyor
 from walkfit_coordinator.problems.table import TableProblem
 from walkfit_coordinator.solver.plan import WIDE, is_dense
-from walkfit_coordinator.solver.problem import Gainsaid, Judge, Replan, Verdict
+from walkfit_coordinator.solver.problem import Rejected, Replan, Verdict, Verifier
 from walkfit_coordinator.solver.survey import Survey
 from walkfit_coordinator.solver.totals import Totals
 from walkfit_core import tables
@@ -33,8 +33,8 @@ from walkfit_core.maths.numerics.moments import Moments
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol.abilities import Ability
 
-#: How many surveys may meet the tolerance, only for the raw rows to gainsay them.
-_MAX_GAINSAID = 100
+#: How many surveys may meet the tolerance, only for the raw rows to reject them.
+_MAX_REJECTIONS = 100
 
 #: Rounding above this is no limit that a survey has come down to: the point is still far off.
 _COARSE = 0.03
@@ -81,7 +81,7 @@ class Regression(TableProblem[RegressionPlan]):
             level=level,
         )
 
-    async def begin(self, members: Totals, plan: RegressionPlan) -> RegressionJudge:
+    async def begin(self, members: Totals, plan: RegressionPlan) -> RegressionVerifier:
         surveyor = RegressionSurveyor(members, plan)
         null = await surveyor.survey(plan.null_point)
         if not np.isfinite(null.objective):
@@ -89,10 +89,10 @@ class Regression(TableProblem[RegressionPlan]):
                 "failed", f"The {plan.job.loss} loss is not finite at the start; check the target's values."
             )
         await surveyor.measure_constant(null)
-        return RegressionJudge(members, plan, surveyor, null)
+        return RegressionVerifier(members, plan, surveyor, null)
 
 
-class RegressionJudge(Judge[RegressionPlan]):
+class RegressionVerifier(Verifier[RegressionPlan]):
     """Its first survey is of the null model."""
 
     surveyor: RegressionSurveyor
@@ -102,7 +102,7 @@ class RegressionJudge(Judge[RegressionPlan]):
     ) -> None:
         super().__init__(members, plan, surveyor, first)
         self._diagnosis = Diagnosis(members, plan, first)
-        self._gainsaid = 0
+        self._rejected = 0
         #: With the survey that it is of.
         self._polished: tuple[Survey, figures.Figures] | None = None
 
@@ -125,7 +125,7 @@ class RegressionJudge(Judge[RegressionPlan]):
             warnings.append(f"The lasso's optimum is not unique: weight can move among {names}. Add --l2.")
         return answer_from(plan, found, self._null_deviance(), warnings)
 
-    async def conclude(self, survey: Survey) -> Verdict | Gainsaid:
+    async def conclude(self, survey: Survey) -> Verdict | Rejected:
         plan = self.plan
         refined = plan.refinable and plan.steps_directly
         if not survey.converged:
@@ -135,7 +135,7 @@ class RegressionJudge(Judge[RegressionPlan]):
                 return self._at_the_limit(survey) if survey.rounding < _COARSE else None
         polished = await polish(self.members, plan, self.surveyor, survey)
         if polished is None:
-            return self._gainsay()
+            return self._reject()
         await self.surveyor.finish_search(survey.point)
         self.direct_steps += polished.direct_steps
         found = polished.figures
@@ -173,14 +173,14 @@ class RegressionJudge(Judge[RegressionPlan]):
             return self._move(replace(plan.basis, origin=plan.basis.scaled(survey.point)), survey)
         return _below_rounding(survey.rounding)
 
-    def _gainsay(self) -> Gainsaid:
+    def _reject(self) -> Rejected:
         """An outlier can stiffen the curvature so that the Newton step is short, far from the optimum."""
-        self._gainsaid += 1
-        if self.plan.quadratic or self._gainsaid > _MAX_GAINSAID:
-            return Gainsaid(
+        self._rejected += 1
+        if self.plan.quadratic or self._rejected > _MAX_REJECTIONS:
+            return Rejected(
                 _too_rounded("The sites' rows do not bear out an optimum, to the digits that doubles have;")
             )
-        return Gainsaid()
+        return Rejected()
 
     def _move(self, basis: Basis, survey: Survey) -> Replan:
         plan = self.plan

@@ -10,7 +10,7 @@ import numpy as np
 from walkfit_coordinator.problems.table import TablePlan
 from walkfit_coordinator.solver.survey import Survey, Surveyor, add
 from walkfit_coordinator.solver.totals import Totals
-from walkfit_core.maths.convergence.regression_criterion import RegressionYardstick
+from walkfit_core.maths.convergence.regression_criterion import RegressionCriterion
 from walkfit_core.maths.models import losses, regression
 from walkfit_core.maths.models.null_model import LevelSearch
 from walkfit_core.maths.numerics.arrays import Matrix, Vector
@@ -45,9 +45,9 @@ class RegressionPlan(TablePlan):
         return self.basis.whitened
 
     @cached_property
-    def yardstick(self) -> RegressionYardstick:
+    def criterion(self) -> RegressionCriterion:
         job = self.job
-        return RegressionYardstick(
+        return RegressionCriterion(
             self.basis,
             self.units,
             self.rows,
@@ -97,7 +97,7 @@ class RegressionPlan(TablePlan):
         if (gram := regression.gram(self.pooled.moments, self.basis)) is None:
             return None
         level = self.units.origin[:1] if self.job.intercept else np.zeros(1)
-        ridge = self.yardstick.ridge
+        ridge = self.criterion.ridge
         return self.loss.curvature(level, np.zeros(1)) * gram + (ridge if ridge.ndim == 2 else np.diag(ridge))
 
     @property

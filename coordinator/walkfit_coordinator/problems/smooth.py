@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from walkfit_coordinator.job.signals import Ending
-from walkfit_coordinator.problems.confirmation import Confirmation, Confirmed, Doubt, Flaw
+from walkfit_coordinator.problems.confirmation import Confirmation, Confirmed, Flaw, Unconfirmed
 from walkfit_coordinator.solver.plan import Plan
-from walkfit_coordinator.solver.problem import Gainsaid, Judge, Stall, Verdict
+from walkfit_coordinator.solver.problem import Rejected, Stall, Verdict, Verifier
 from walkfit_coordinator.solver.survey import Survey, Surveyor
 from walkfit_coordinator.solver.totals import Totals
 from walkfit_core.maths.convergence.criterion import MARGIN
-from walkfit_core.maths.convergence.smooth_criterion import SmoothYardstick
+from walkfit_core.maths.convergence.smooth_criterion import SmoothCriterion
 from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.maths.numerics.basis import EPSILON
 
@@ -36,16 +36,16 @@ _MAX_DOUBTS = 6
 class SmoothPlan(Plan):
     @property
     @abstractmethod
-    def yardstick(self) -> SmoothYardstick: ...
+    def criterion(self) -> SmoothCriterion: ...
 
 
 S = TypeVar("S", bound=SmoothPlan)
 
 
-class SmoothJudge(Judge[S]):
+class SmoothVerifier(Verifier[S]):
     def __init__(self, members: Totals, plan: S, surveyor: Surveyor, first: Survey) -> None:
         super().__init__(members, plan, surveyor, first)
-        self._confirmation = Confirmation(members, plan.number, surveyor, plan.yardstick, self._is_whole)
+        self._confirmation = Confirmation(members, plan.number, surveyor, plan.criterion, self._is_whole)
         self._confirmed: Confirmed | None = None
         #: The survey that has converged.
         self._accepted: Survey | None = None
@@ -60,18 +60,18 @@ class SmoothJudge(Judge[S]):
     def optimum(self) -> Vector | None:
         return self._confirmed.survey.point if self._confirmed else None
 
-    async def conclude(self, survey: Survey) -> Verdict | Gainsaid:
+    async def conclude(self, survey: Survey) -> Verdict | Rejected:
         ending = None
         if self._confirmed is None and self._is_due(survey):
             ending = await self._look(survey, last=self._doubts + 1 >= _MAX_DOUBTS)
         ending = ending or await self._accept(survey)
-        return Gainsaid(ending) if survey.converged and survey is not self._accepted else ending
+        return Rejected(ending) if survey.converged and survey is not self._accepted else ending
 
     async def explain(self, stall: Stall, survey: Survey) -> Ending:
         return await self._give_up(survey) or stall
 
     @abstractmethod
-    async def _ending(self, survey: Survey, doubt: Doubt) -> Ending: ...
+    async def _ending(self, survey: Survey, unconfirmed: Unconfirmed) -> Ending: ...
 
     async def _is_whole(self, survey: Survey) -> bool:
         return self.plan.dense
@@ -84,7 +84,7 @@ class SmoothJudge(Judge[S]):
 
     def _pull(self, survey: Survey) -> float:
         """The error, if the unknowns had no bearing on one another."""
-        return self.plan.yardstick.relative(survey, survey.gradient / survey.own)
+        return self.plan.criterion.relative(survey, survey.gradient / survey.own)
 
     def _is_level(self, survey: Survey) -> bool:
         return self._pull(survey) <= min(self.plan.job.tolerance, 1e-6)
@@ -133,5 +133,5 @@ class SmoothJudge(Judge[S]):
         return Ending("converged")
 
     def _distance(self, survey: Survey, confirmed: Confirmed) -> float:
-        away = self.plan.yardstick.relative(confirmed.survey, survey.point - confirmed.survey.point)
+        away = self.plan.criterion.relative(confirmed.survey, survey.point - confirmed.survey.point)
         return away + confirmed.error + EPSILON

@@ -16,7 +16,7 @@ from walkfit_coordinator.job.progress import Progress
 from walkfit_coordinator.job.signals import listed
 from walkfit_coordinator.job.submission import Submission
 from walkfit_coordinator.job.traffic import Traffic
-from walkfit_coordinator.launch.launch import Launch, Office
+from walkfit_coordinator.launch.launch import Launch, LeaderContext
 from walkfit_coordinator.queue.job_queue import JobQueue, logging_failure
 from walkfit_coordinator.queue.job_store import Entry, JobStore
 from walkfit_coordinator.records.event_log import EventLog
@@ -56,7 +56,7 @@ class _Primed:
 class Dispatcher(Listener):
     def __init__(
         self,
-        office: Office,
+        context: LeaderContext,
         store: JobStore,
         render: Render,
         own: Submission | None = None,
@@ -66,12 +66,12 @@ class Dispatcher(Listener):
 
         `own` is the job on the coordinator's command line, and `hear` has the news of that one.
         """
-        assert office.publisher is not None
-        assert office.register is not None
-        self._office = replace(office, stands=True)
-        self.fleet, self._publisher = office.fleet, office.publisher
+        assert context.publisher is not None
+        assert context.register is not None
+        self._context = replace(context, stands=True)
+        self.fleet, self._publisher = context.fleet, context.publisher
         self._store, self._render, self._hear = store, render, hear
-        self.queue, self.register = JobQueue(store), office.register
+        self.queue, self.register = JobQueue(store), context.register
         if publication := store.publication():
             self._publisher.publish(publication)
             since = itertools.dropwhile(lambda entry: entry.id != launch_of(publication.run), self.queue)
@@ -79,7 +79,7 @@ class Dispatcher(Listener):
         if started := [entry for entry in self.queue if entry.status.state != JobStatus.QUEUED]:
             # Until a run starts, the collector would otherwise take the coordinator to be gone.
             self.register.report_among(
-                EventLog(started[-1].id, Traffic(), lambda: 0.0, office.sinks), COORDINATOR
+                EventLog(started[-1].id, Traffic(), lambda: 0.0, context.sinks), COORDINATOR
             )
         self._own = self.queue.submit_own(own) if own else None
         self.fleet.listeners.append(self)
@@ -116,7 +116,7 @@ class Dispatcher(Listener):
         amended = submission.leaving_out(without, len({*known, *before}))
         amended.job.check_without({*known, *before})
         launch = self._current[1] if self._current and self._current[0] is entry else None
-        members, least = set(launch.run.state.members if launch else ()), amended.attendance.min_agents or 1
+        members, least = set(launch.run.state.members if launch else ()), amended.quorum.min_agents or 1
         if not undo and members & set(names) and len(left := members - set(without)) < least:
             raise InputError(
                 f"That would leave {len(left):,} of the agents that take part, and the job needs {least:,}; "
@@ -130,7 +130,7 @@ class Dispatcher(Listener):
 
     async def describe(self, request: SummaryRequest, *, expect: int, patience: float) -> DataSummary:
         """Describe the fleet's data, as soon as no run is under way."""
-        async with self._office.run_lock:
+        async with self._context.run_lock:
             launch = self._current[1] if self._current and not self._current[0].ended else None
             if launch and launch.run.state.circles:
                 raise InputError(
@@ -167,7 +167,7 @@ class Dispatcher(Listener):
             state_store = _Primed(self._state_of(entry, submission.job), self._store.state_store)
             try:
                 self.queue.start(entry)
-                return entry, Launch(self._office, submission, state_store)
+                return entry, Launch(self._context, submission, state_store)
             except Exception as error:
                 self._fail(entry, error)
         return None

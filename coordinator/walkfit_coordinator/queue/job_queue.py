@@ -118,7 +118,7 @@ class JobQueue:
             raise _ended(entry.id)
         status = pb.JobStatus()
         status.CopyFrom(entry.status)
-        status.options, status.expect = json.dumps(options_of(submission.job)), submission.attendance.expect
+        status.options, status.expect = json.dumps(options_of(submission.job)), submission.quorum.expect
         self._store.save(replace(entry, submission=submission.dump(), status=status))
         entry.submission, entry.status = submission.dump(), status
         _log.info("The job is now: %s", status.options, extra={"run": entry.id})
@@ -184,7 +184,7 @@ class JobQueue:
             id=new_launch(),
             state=pb.JobStatus.QUEUED,
             options=json.dumps(options_of(submission.job)),
-            expect=submission.attendance.expect,
+            expect=submission.quorum.expect,
             follow=submission.follow,
             submitted=time.time(),
         )

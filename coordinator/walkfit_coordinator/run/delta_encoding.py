@@ -13,7 +13,7 @@ from walkfit_core.wire.protocol.abilities import Ability
 from walkfit_core.wire.protocol.convert import to_bytes
 
 
-class Briefing:
+class DeltaEncoder:
     """It counts on sessions, not members: one that connects again may have forgotten everything."""
 
     def __init__(self) -> None:

@@ -13,7 +13,7 @@ from walkfit_coordinator.fleet.sessions import Fleet, Session
 from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.members.members import Members
 from walkfit_coordinator.records.run_record import RunRecord
-from walkfit_coordinator.run.delta_encoding import Briefing
+from walkfit_coordinator.run.delta_encoding import DeltaEncoder
 from walkfit_coordinator.run.epoch import STALLED, Epoch, Leg
 from walkfit_coordinator.run.private_legs import PrivateLeg
 from walkfit_coordinator.solver.descent import Descent
@@ -47,7 +47,7 @@ class Moves:
         self._epoch: Epoch | None = None
         self._under_way = False
         self._short_legs, self._halved_error = 0, math.inf
-        self._briefing = Briefing()
+        self._delta_encoder = DeltaEncoder()
         #: How long the last whole leg took, the time lost to sleepers as of the last choice and in legs
         #: since, and how many moves in a row they have held up.
         self._leg_seconds = self._waited = self._wasted = 0.0
@@ -99,7 +99,7 @@ class Moves:
             self._epoch.tick()
 
     def on_session(self, session: Session) -> None:
-        self._briefing.holders.discard(session)
+        self._delta_encoder.holders.discard(session)
         if self._epoch and self._epoch.has(session) and (self._under_way or not self._method.reopens):
             self._epoch.on_lost(session)
 
@@ -115,7 +115,7 @@ class Moves:
             case "refusal" if opened or not report.id:
                 self._members.on_refusal(session, report.refusal)
             case "done" if opened:
-                self._briefing.holders.add(session)
+                self._delta_encoder.holders.add(session)
 
     def _on_stuck(self, epoch: Epoch, session: Session, name: str) -> None:
         """The link is to blame only if the neighbour itself answers promptly."""
@@ -158,8 +158,8 @@ class Moves:
             tolerant=plan.job.self_tuning,
             private=plan.job.private,
         )
-        self._briefing.begin(opening, just_surveyed=order.point == self._descent.surveyor.latest)
-        self._epoch.open(self._briefing.tailor)
+        self._delta_encoder.begin(opening, just_surveyed=order.point == self._descent.surveyor.latest)
+        self._epoch.open(self._delta_encoder.tailor)
         return None
 
     async def _links(self) -> EpochGraph | Ending:

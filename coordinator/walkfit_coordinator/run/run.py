@@ -50,7 +50,7 @@ from walkfit_coordinator.run.data_checks import DataChecks
 from walkfit_coordinator.run.ending import outcome_of
 from walkfit_coordinator.run.last_model import LastModel
 from walkfit_coordinator.run.moves import Moves
-from walkfit_coordinator.secure_aggregation.cohort_selection import Enclosure, TooFewChanges
+from walkfit_coordinator.secure_aggregation.cohort_selection import CohortSelector, TooFewChanges
 from walkfit_coordinator.solver.descent import Descent
 from walkfit_coordinator.solver.forecast import Forecast
 from walkfit_coordinator.solver.plan import Plan
@@ -123,11 +123,11 @@ class Run(Listener):
         #: The rows of each member of the latest plan.
         self.versions: dict[str, pb.Version] = {}
         self._job = job = submission.job
-        self._attendance, self._followed = submission.attendance, submission.follow is not None
+        self._quorum, self._followed = submission.quorum, submission.follow is not None
         self._collector, self._leader, self._recall, self._on_members = collector, leader, recall, on_members
         self._mesh, self._record, self._events = mesh, record, record.events
         self._roster = Roster(
-            self._attendance, self._events, self.state.members, self.state.absent, fleet.expiries
+            self._quorum, self._events, self.state.members, self.state.absent, fleet.expiries
         )
         self._problem = problem_of(job)
         needs = self._problem.needs
@@ -139,11 +139,11 @@ class Run(Listener):
         self._members.leave_out(job.without)
         self.data_checks = DataChecks(job, self._problem, self._members)
         self._last_model, self._may_be_withheld = last_model, bool(settled and job.private)
-        self._enclosure = None
+        self._cohort_selector = None
         if job.private:
             last = {name: cohorts.rows_of(version) for name, version in (settled or {}).items()}
-            self._enclosure = Enclosure(
-                self._members, self._roster, record, self._attendance.min_agents, last
+            self._cohort_selector = CohortSelector(
+                self._members, self._roster, record, self._quorum.min_agents, last
             )
         #: How the present plan's members are asked.
         self._totals: Totals = self._members
@@ -199,7 +199,7 @@ class Run(Listener):
         steps = {
             State.GATHERING: self._gather,
             State.PLANNING: self._plan,
-            State.JUDGING: self._judge,
+            State.JUDGING: self._verifier,
             State.WALKING: self._walk,
             State.STEPPING: self._step,
         }
@@ -227,16 +227,12 @@ class Run(Listener):
     async def _gather(self, turn: Transition) -> Transition:
         roster = self._roster
         self._descriptions = self.data_checks.descriptions = await self._members.gather()
-        if (
-            not self.state.members
-            and not roster.absent
-            and len(self._descriptions) == self._attendance.expect
-        ):
+        if not self.state.members and not roster.absent and len(self._descriptions) == self._quorum.expect:
             self._mesh.check_covers(list(self._descriptions))
         if misfits := self._misfits():
             return self._refuse(misfits)
-        if self._enclosure:
-            self._enclosure.check(self._descriptions)
+        if self._cohort_selector:
+            self._cohort_selector.check(self._descriptions)
         self._on_members(list(self._descriptions))
         if self._descent and self._members.names == list(self._descriptions) == self._descent.plan.members:
             return Transition(State.JUDGING, "the plan still holds")
@@ -250,16 +246,16 @@ class Run(Listener):
             plan = replace(turn.plan, number=number)
         else:
             members.convene(self._descriptions)
-            if self._enclosure:
+            if self._cohort_selector:
                 self.data_checks.enforce()  # now, as a site cannot be mended alone once a total has its rows
-                self._totals = self._enclosure.open(self._descriptions)
+                self._totals = self._cohort_selector.open(self._descriptions)
             try:
                 plan = await self._problem.draw_up(
                     self._totals, number, self._descriptions, force_dense=state.force_dense or self._whiten
                 )
             except InputError as error:
                 members.convene(())
-                culprits = self.data_checks.culprits(self._attendance.min_agents)
+                culprits = self.data_checks.culprits(self._quorum.min_agents)
                 return self._refuse(culprits) if culprits else self._leave_out_newcomers(error)
             if self._whiten and not state.force_dense:
                 plan = plan.thinned()
@@ -271,9 +267,9 @@ class Run(Listener):
         self.versions = {name: self._roster.members[name].version for name in plan.members}
         record.start_clock()
         self._events.planned(plan)
-        judge = await self._problem.begin(self._totals, plan)
+        verifier = await self._problem.begin(self._totals, plan)
         self.data_checks.enforce()
-        descent = await Descent.begin(judge, lambda survey: self._events.surveyed(plan, survey))
+        descent = await Descent.begin(verifier, lambda survey: self._events.surveyed(plan, survey))
         self._count_steps()
         self._descent, self._earlier_steps = descent, state.direct_steps
         if plan.quadratic and plan.dense and descent.standing.certain:
@@ -290,7 +286,7 @@ class Run(Listener):
         rows = f"{plan.rows:,} rows and " * bool(plan.rows)
         return Transition(State.JUDGING, f"plan {number} has {rows}{len(plan.terms):,} terms")
 
-    async def _judge(self, turn: Transition) -> Transition | Ending:
+    async def _verifier(self, turn: Transition) -> Transition | Ending:
         descent, moves = self._held(), self._moves
         self.state.best = descent.best_coefficients()
         self._show_progress()
@@ -358,7 +354,7 @@ class Run(Listener):
 
         The members of this run's own plan stay, and so do those that still have the last model's columns.
         """
-        descriptions, planned, least = self._descriptions, self._roster.planned, self._attendance.min_agents
+        descriptions, planned, least = self._descriptions, self._roster.planned, self._quorum.min_agents
         if least is None and descriptions.keys() <= planned:
             return {}
         trusted = (
@@ -442,8 +438,8 @@ class Run(Listener):
             *outcome.warnings,
             *self._doubtful_names(outcome),
         )
-        if self._enclosure:
-            warnings += tuple(self._enclosure.warnings(outcome.agents))
+        if self._cohort_selector:
+            warnings += tuple(self._cohort_selector.warnings(outcome.agents))
         outcome = self.outcome = replace(outcome, warnings=warnings)
         if self.withheld:
             self._events.withheld(ending.reason)
@@ -464,7 +460,7 @@ class Run(Listener):
         sessions, without = self.fleet.sessions, self._roster.without
         warnings = [self.fleet.name_clash(sessions[name]) for name in outcome.agents if name in sessions]
         unknown = sorted(without - sessions.keys())
-        if unknown and not self.state.refits and len(outcome.agents) + len(without) > self._attendance.expect:
+        if unknown and not self.state.refits and len(outcome.agents) + len(without) > self._quorum.expect:
             warnings.append(
                 f"--without names {listed(unknown)}, and yet more agents took part than --expect leaves "
                 "room for; check the spelling."

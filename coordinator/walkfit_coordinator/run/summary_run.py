@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from walkfit_coordinator.fleet.sessions import Fleet, Listener, Session
-from walkfit_coordinator.job.job import Attendance
+from walkfit_coordinator.job.job import Quorum
 from walkfit_coordinator.job.signals import Ended, Interrupted, listed
 from walkfit_coordinator.members.members import Members
 from walkfit_coordinator.members.roster import Roster
@@ -20,7 +20,7 @@ from walkfit_coordinator.records.run_record import RunRecord
 from walkfit_coordinator.records.state import RunState
 from walkfit_coordinator.run import data_summary
 from walkfit_coordinator.run.data_summary import DataSummary, Figures
-from walkfit_coordinator.secure_aggregation.cohort_selection import Enclosure
+from walkfit_coordinator.secure_aggregation.cohort_selection import CohortSelector
 from walkfit_coordinator.solver.totals import Question, Totals
 from walkfit_core import tables
 from walkfit_core.errors import InputError
@@ -64,7 +64,7 @@ class SummaryRun(Listener):
         known: Collection[str],
         *,
         expect: int = 0,
-        patience: float = Attendance.patience,
+        patience: float = Quorum.patience,
         launch: str = "",
     ) -> None:
         """It waits for the `known` agents, or for `expect` if that is more, and then takes any number."""
@@ -74,12 +74,12 @@ class SummaryRun(Listener):
             )
         self._fleet, self._request = fleet, request
         self._record = RunRecord(RunState("", new_run(launch) if launch else new_launch()), None, ())
-        attendance = Attendance(max(expect, len(known), 1), patience, min_agents=1)
+        quorum = Quorum(max(expect, len(known), 1), patience, min_agents=1)
         awaited = known if expect <= len(known) else ()
-        self._roster = Roster(attendance, self._record.events, awaited, {}, fleet.expiries)
+        self._roster = Roster(quorum, self._record.events, awaited, {}, fleet.expiries)
         self._members = Members(fleet, self._roster, {Ability.LEVEL_3: "`walkfit describe`"})
         self._members.leave_out(request.without)
-        self._enclosure = Enclosure(self._members, self._roster, self._record, min_agents=1)
+        self._cohort_selector = CohortSelector(self._members, self._roster, self._record, min_agents=1)
 
     async def conduct(self) -> DataSummary:
         """Raises InputError if nothing can be described."""
@@ -107,12 +107,12 @@ class SummaryRun(Listener):
     async def _summarise(self, descriptions: dict[str, tables.Description]) -> DataSummary:
         members, request = self._members, self._request
         if request.private:
-            self._enclosure.check(descriptions)
+            self._cohort_selector.check(descriptions)
         columns = data_summary.agree(descriptions, request.selection)
         asked = [convert.to_message(pb.ColumnDescription, each) for each in columns.asked]
         members.convene(descriptions)
         if request.private:
-            by_site, whole = {}, await self._private_figures(self._enclosure.open(descriptions), asked)
+            by_site, whole = {}, await self._private_figures(self._cohort_selector.open(descriptions), asked)
         else:
             answers = await _ask(members, pb.Summarise(columns=asked))
             by_site = {name: Figures.of(answer) for name, answer in answers.items()}

@@ -26,7 +26,7 @@ class TooFewChanges(Exception):
     """A refit would have the members of the last model, and too few other rows. That is no failure."""
 
 
-class Enclosure:
+class CohortSelector:
     """Selects the cohort of each private plan: which members it has, and which version of their rows."""
 
     def __init__(

@@ -30,7 +30,7 @@ _OPERATOR = (
 _log = logging.getLogger(__name__)
 
 
-class Reception(CoordinatorServicer, Listener):
+class ControlServicer(CoordinatorServicer, Listener):
     """The servicer that turns each agent's call into a session of the fleet."""
 
     def __init__(self, fleet: Fleet, security: Security) -> None:

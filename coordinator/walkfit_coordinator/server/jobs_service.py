@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import grpc
 
-from walkfit_coordinator.job.job import Attendance
+from walkfit_coordinator.job.job import Quorum
 from walkfit_coordinator.job.submission import Submission, check_size
 from walkfit_coordinator.queue.dispatcher import Dispatcher
 from walkfit_coordinator.queue.job_queue import JobEndedError, QueueFullError, UnknownJobError
@@ -49,13 +49,13 @@ class Defaults:
     """The coordinator's own flags, for a job that leaves them out."""
 
     expect: int | None = None
-    patience: float = Attendance.patience
+    patience: float = Quorum.patience
     min_agents: int | None = None
 
     def __post_init__(self) -> None:
         if self.expect is not None and not 1 <= self.expect <= limits.MAX_AGENTS:
             raise InputError(f"--expect must be from 1 to {limits.MAX_AGENTS:,}, not {self.expect:,}.")
-        Attendance(self.expect or limits.MAX_AGENTS, self.patience, self.min_agents)
+        Quorum(self.expect or limits.MAX_AGENTS, self.patience, self.min_agents)
 
 
 class JobsService(JobsServicer):
@@ -69,8 +69,8 @@ class JobsService(JobsServicer):
             check_size(request)
             await self._await_agents(request)
             if (entry := self._queue.with_key(request.key)) is None:
-                submission = Submission.of_request(request, self._attendance(request))
-                if len(known := self._register.names()) >= submission.attendance.expect:
+                submission = Submission.of_request(request, self._quorum(request))
+                if len(known := self._register.names()) >= submission.quorum.expect:
                     submission.job.check_without(known)
                 if submission.job.private:
                     cohorts.require_tls(self._security)
@@ -119,10 +119,8 @@ class JobsService(JobsServicer):
                 name: getattr(request, name) for name in ("expect", "patience") if request.HasField(name)
             }
             await self._await_agents(waiting := pb.JobRequest(**given))
-            attendance = self._attendance(waiting)
-            summary = await self._dispatcher.describe(
-                asked, expect=attendance.expect, patience=attendance.patience
-            )
+            quorum = self._quorum(waiting)
+            summary = await self._dispatcher.describe(asked, expect=quorum.expect, patience=quorum.patience)
             return pb.DataDescription(json=json.dumps(summary))
 
     async def _await_agents(self, request: pb.JobRequest) -> None:
@@ -130,14 +128,14 @@ class JobsService(JobsServicer):
         if not request.HasField("expect") and self._defaults.expect is None:
             await asyncio.sleep(self._settled - asyncio.get_running_loop().time())
 
-    def _attendance(self, request: pb.JobRequest) -> Attendance:
+    def _quorum(self, request: pb.JobRequest) -> Quorum:
         defaults = self._defaults
         if request.HasField("expect"):
             expect = request.expect
         elif not (expect := defaults.expect or len(self._register.names())):
             raise InputError("The coordinator knows no agents yet; start them first, or give --expect.")
         fewest = None if defaults.min_agents is None else min(defaults.min_agents, expect)
-        return Attendance(
+        return Quorum(
             expect,
             request.patience if request.HasField("patience") else defaults.patience,
             request.min_agents if request.HasField("min_agents") else fewest,

@@ -11,15 +11,15 @@ from typing import NoReturn
 import grpc
 
 from walkfit_coordinator.fleet.sessions import Fleet
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.submission import Submission
 from walkfit_coordinator.launch.delegation import Takeover
-from walkfit_coordinator.launch.launch import Launch, Office
+from walkfit_coordinator.launch.launch import Launch, LeaderContext
 from walkfit_coordinator.launch.publisher import Publisher
 from walkfit_coordinator.queue.dispatcher import Dispatcher
 from walkfit_coordinator.records.event_log import Sink
 from walkfit_coordinator.records.state import StateStore
-from walkfit_coordinator.server.control_servicer import Reception
+from walkfit_coordinator.server.control_servicer import ControlServicer
 from walkfit_coordinator.server.jobs_service import Defaults, JobsService
 from walkfit_coordinator.server.relay import Relay
 from walkfit_core import limits
@@ -31,7 +31,7 @@ from walkfit_core.wire.relay_pb2_grpc import add_RelayServicer_to_server
 from walkfit_core.wire.tls import grants
 from walkfit_core.wire.tls.security import COLLECTOR, Security
 from walkfit_core.wire.transport import endpoints
-from walkfit_core.wire.transport.telemetry import Courier
+from walkfit_core.wire.transport.telemetry import TelemetryExporter
 
 
 @asynccontextmanager
@@ -42,7 +42,7 @@ async def serving(
     relay = Relay(security, fleet.may_relay, fleet.count_relayed)
 
     def register(server: grpc.aio.Server) -> None:
-        add_CoordinatorServicer_to_server(Reception(fleet, security), server)
+        add_CoordinatorServicer_to_server(ControlServicer(fleet, security), server)
         add_RelayServicer_to_server(relay, server)
         if jobs:
             add_JobsServicer_to_server(jobs, server)
@@ -83,33 +83,33 @@ def _keeping_time(fleet: Fleet) -> Iterator[None]:
 @asynccontextmanager
 async def staffing(
     security: Security, *, collector: str | None, sink: Sink | None, publish: bool, takeover: float | None
-) -> AsyncIterator[Office]:
-    """Yields an office with a new fleet. The runs' own telemetry goes to `collector` and to `sink`."""
-    courier = informing = None
+) -> AsyncIterator[LeaderContext]:
+    """Yields a context with a new fleet. The runs' own telemetry goes to `collector` and to `sink`."""
+    exporter = informing = None
     if collector:
         addresses.split(collector)
-        courier = Courier(collector, security)
+        exporter = TelemetryExporter(collector, security)
         informing = asyncio.create_task(endpoints.keep_informed(collector, COLLECTOR, security))
     fleet = Fleet()
     try:
-        yield Office(
+        yield LeaderContext(
             fleet,
             Publisher(fleet) if publish else None,
             None if takeover is None else Takeover(takeover, partial(grants.sign, security)),
             collector or "",
-            list(filter(None, [sink, courier.send if courier else None])),
+            list(filter(None, [sink, exporter.send if exporter else None])),
         )
     finally:
         if informing:
             informing.cancel()
-        if courier:
-            await courier.close()
+        if exporter:
+            await exporter.close()
 
 
 @asynccontextmanager
 async def coordinating(
     job: Job,
-    attendance: Attendance,
+    quorum: Quorum,
     *,
     listen: str,
     security: Security,
@@ -126,9 +126,9 @@ async def coordinating(
     """
     async with staffing(
         security, collector=collector, sink=sink, publish=publish, takeover=takeover
-    ) as office:
-        launch = Launch(office, Submission(job, attendance, follow), state_store)
-        async with serving(office.fleet, listen, security) as address:
+    ) as context:
+        launch = Launch(context, Submission(job, quorum, follow), state_store)
+        async with serving(context.fleet, listen, security) as address:
             try:
                 yield launch, address
             except asyncio.CancelledError:

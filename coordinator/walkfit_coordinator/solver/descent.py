@@ -13,7 +13,7 @@ from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.solver import newton
 from walkfit_coordinator.solver.lbfgs import Lbfgs
 from walkfit_coordinator.solver.plan import Plan
-from walkfit_coordinator.solver.problem import Gainsaid, Judge, Stall, Verdict
+from walkfit_coordinator.solver.problem import Rejected, Stall, Verdict, Verifier
 from walkfit_coordinator.solver.survey import Survey
 from walkfit_core.maths.algorithms.registry import CENTRAL_LBFGS
 from walkfit_core.maths.numerics.arrays import Vector
@@ -26,12 +26,12 @@ _MAX_LBFGS_STEPS = 10_000
 class Descent:
     """The surveys of one plan. It moves the point only by direct steps; the epochs are `moves.py`'s."""
 
-    def __init__(self, judge: Judge[Any], on_survey: Callable[[Survey], None]) -> None:
-        self.plan: Plan = judge.plan
-        self.surveyor = judge.surveyor
+    def __init__(self, verifier: Verifier[Any], on_survey: Callable[[Survey], None]) -> None:
+        self.plan: Plan = verifier.plan
+        self.surveyor = verifier.surveyor
         #: What the method would answer now. For one that can go uphill, it need not be the best point.
-        self.standing = self.best = judge.first
-        self._judge = judge
+        self.standing = self.best = verifier.first
+        self._verifier = verifier
         self._on_survey = on_survey
         self._surveys = self._steps = 0
         quasi_newton = self.plan.algorithm == CENTRAL_LBFGS
@@ -40,22 +40,22 @@ class Descent:
         self._judged: tuple[Survey, Verdict] | None = None
 
     @classmethod
-    async def begin(cls, judge: Judge[Any], on_survey: Callable[[Survey], None]) -> Descent:
-        descent = cls(judge, on_survey)
+    async def begin(cls, verifier: Verifier[Any], on_survey: Callable[[Survey], None]) -> Descent:
+        descent = cls(verifier, on_survey)
         plan = descent.plan
         start = plan.start if plan.resume is None else plan.basis.point(plan.resume)
-        if not np.array_equal(start, judge.first.point):
-            descent.best = descent.standing = await judge.surveyor.survey(start)
+        if not np.array_equal(start, verifier.first.point):
+            descent.best = descent.standing = await verifier.surveyor.survey(start)
         on_survey(descent.standing)
         return descent
 
     @property
     def direct_steps(self) -> int:
         """Under this plan alone."""
-        return self._steps + self._judge.direct_steps
+        return self._steps + self._verifier.direct_steps
 
     def answer(self) -> Answer:
-        return self._judge.answer(self.standing)
+        return self._verifier.answer(self.standing)
 
     def best_coefficients(self) -> dict[str, float]:
         return dict(zip(self.plan.terms, self.plan.basis.raw(self.best.point).tolist(), strict=True))
@@ -93,7 +93,7 @@ class Descent:
         survey = self.best
         if not self.plan.dense:
             return None
-        if (polished := self._judge.optimum) is not None:
+        if (polished := self._verifier.optimum) is not None:
             return polished
         async for survey in newton.descend(self.surveyor, self.best):  # noqa: B007 (the last one counts)
             pass
@@ -105,17 +105,17 @@ class Descent:
         It may take totals, to polish the answer or to prove that there is none, but only once a survey.
         """
         if self._judged is None or self._judged[0] is not self.standing:
-            verdict = await self._conclude() or await self._judge.diagnose(self.best, self._surveys)
+            verdict = await self._conclude() or await self._verifier.diagnose(self.best, self._surveys)
             self._judged = self.standing, verdict
         return self._judged[1]
 
     async def explain(self, ending: Ending) -> Ending:
         """A method's ending, or what the problem can say of its cause."""
-        return await self._judge.explain(ending, self.standing) if isinstance(ending, Stall) else ending
+        return await self._verifier.explain(ending, self.standing) if isinstance(ending, Stall) else ending
 
     async def _conclude(self) -> Verdict:
         survey = self.standing
-        if not isinstance(verdict := await self._judge.conclude(survey), Gainsaid):
+        if not isinstance(verdict := await self._verifier.conclude(survey), Rejected):
             return verdict
         self.standing = replace(survey, converged=False, certain=False)
         if self.best is survey:

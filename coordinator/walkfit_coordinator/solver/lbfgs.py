@@ -54,7 +54,7 @@ class Lbfgs:
     async def advance(self, start: Survey) -> Survey | None:
         """The whole survey at the end of one stretch from `start`. None if no step helps."""
         # A glance only guesses its error. Once the least curvature is known, so is how far short that falls.
-        guess = self._plan.yardstick.read(start.point, start.losses, start.gradient, start.curvature).error
+        guess = self._plan.criterion.read(start.point, start.losses, start.gradient, start.curvature).error
         if self._is_idle(guess, start.objective):
             return None
         aim = MARGIN * self._plan.job.tolerance * (guess / start.error if start.certain and guess else 1.0)

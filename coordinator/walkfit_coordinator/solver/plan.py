@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from walkfit_coordinator.job.job import Job
 from walkfit_core.errors import InputError
 from walkfit_core.maths.algorithms.registry import CENTRAL_LBFGS
-from walkfit_core.maths.convergence.criterion import Yardstick
+from walkfit_core.maths.convergence.criterion import Criterion
 from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.maths.numerics.basis import Basis, Coordinates
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -55,7 +55,7 @@ class Plan(ABC):
 
     @property
     @abstractmethod
-    def yardstick(self) -> Yardstick: ...
+    def criterion(self) -> Criterion: ...
 
     @property
     @abstractmethod
@@ -120,7 +120,7 @@ class Plan(ABC):
 
     @property
     def lasso(self) -> Vector | None:
-        return self.yardstick.lasso
+        return self.criterion.lasso
 
 
 def is_dense(job: Job, width: int, noun: str, *, narrow: bool, forced: bool) -> bool:

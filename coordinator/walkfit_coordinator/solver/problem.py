@@ -32,7 +32,7 @@ class Replan:
 
 
 @dataclass(frozen=True)
-class Gainsaid:
+class Rejected:
     """A survey seemed as near the optimum as any can be, and a closer look did not bear that out."""
 
     ending: Ending | None = None
@@ -47,7 +47,7 @@ class Stall(Ending):
 Verdict: TypeAlias = Ending | Replan | None
 
 
-class Judge(ABC, Generic[P]):
+class Verifier(ABC, Generic[P]):
     """Says what follows from the surveys of one plan. It may take totals of its own to do so."""
 
     def __init__(self, members: Totals, plan: P, surveyor: Surveyor, first: Survey) -> None:
@@ -58,7 +58,7 @@ class Judge(ABC, Generic[P]):
         self.direct_steps = 0
 
     @abstractmethod
-    async def conclude(self, survey: Survey) -> Verdict | Gainsaid:
+    async def conclude(self, survey: Survey) -> Verdict | Rejected:
         """On the survey that a method would answer with now. Nothing else may end a run as converged."""
 
     @abstractmethod
@@ -103,7 +103,7 @@ class Problem(ABC, Generic[P]):
     ) -> P: ...
 
     @abstractmethod
-    async def begin(self, members: Totals, plan: P) -> Judge[P]:
+    async def begin(self, members: Totals, plan: P) -> Verifier[P]:
         """Take the first survey of a plan that its members have been told."""
 
     def suspect_columns(self, reported: Mapping[str, Sequence[pb.Suspicion]]) -> dict[str, list[str]]:

@@ -48,7 +48,7 @@ class Surveyor:
         return self._floor is not None and self._floor.least < SINGULAR
 
     async def survey(self, point: Vector) -> Survey:
-        plan, yardstick, size = self._plan, self._plan.yardstick, len(point)
+        plan, criterion, size = self._plan, self._plan.criterion, len(point)
         fresh = self._curvature is None or not plan.quadratic
         readings = await self._read(self._order(point, with_curvature=fresh))
         gradient = add({name: vector(each.gradient) for name, each in readings.items()}, size)
@@ -62,12 +62,12 @@ class Surveyor:
         assert self._curvature is not None
 
         losses = np.array([each.loss for each in readings.values()])
-        survey = yardstick.read(point, losses, gradient, self._curvature)
+        survey = criterion.read(point, losses, gradient, self._curvature)
         if plan.dense or survey.error == math.inf:
             return survey
-        if (free := yardstick.wants_floor(survey, self._floor)) is not None:
+        if (free := criterion.wants_floor(survey, self._floor)) is not None:
             self._floor = Floor((await self.least_curvature(survey, free))[0], point, free)
-        return survey if self._floor is None else yardstick.bound(survey, self._floor)
+        return survey if self._floor is None else criterion.bound(survey, self._floor)
 
     async def onward(self, earlier: Survey, point: Vector) -> Survey:
         """A survey at the end of a leg that began at `earlier`, with the same curvature if that serves."""
@@ -84,7 +84,7 @@ class Surveyor:
         return await self._assuming(point, arrays.diagonal(earlier.curvature))
 
     def gain(self, before: Survey, after: Survey) -> float:
-        return self._plan.yardstick.gain(before, after)
+        return self._plan.criterion.gain(before, after)
 
     async def return_to(self, survey: Survey) -> None:
         """Probes are about the members' latest survey, and no other question may come between."""
@@ -120,7 +120,7 @@ class Surveyor:
         readings = await self._read(self._order(point, with_curvature=False))
         gradient = add({name: vector(each.gradient) for name, each in readings.items()}, len(point))
         losses = np.array([each.loss for each in readings.values()])
-        return self._plan.yardstick.read(point, losses, gradient, curvature)
+        return self._plan.criterion.read(point, losses, gradient, curvature)
 
     def _is_interim(self, survey: Survey) -> bool:
         """Whether all that follows from it is another move. No ending may rest on assumed curvature."""

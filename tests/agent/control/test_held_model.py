@@ -14,9 +14,9 @@ from tests.agent.failover.test_authorisation import MODEL
 from tests.fleet import free_address, wait_for
 from walkfit import InputError, background, start_agent
 from walkfit_agent.control.held_model import Copy, HeldModel
-from walkfit_agent.failover.delegation_store import CharterStore
-from walkfit_agent.failover.leader_election import Succession
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_agent.failover.delegation_store import DelegationStore
+from walkfit_agent.failover.leader_election import LeaderElection
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.server.service import coordinating
 from walkfit_core.model import Model, digest_of
 from walkfit_core.wire.tls.security import Security
@@ -114,9 +114,7 @@ def test_a_callback_that_blocks_and_fails_holds_up_nothing_and_hears_each_model_
 
     async def conduct(l2):
         job = Job(target="y", l2=l2)
-        async with coordinating(
-            job, Attendance(2), listen=address, security=Security(), publish=True
-        ) as held:
+        async with coordinating(job, Quorum(2), listen=address, security=Security(), publish=True) as held:
             await held[0].conduct()
 
     with (
@@ -137,12 +135,12 @@ def test_a_callback_that_blocks_and_fails_holds_up_nothing_and_hears_each_model_
 
 def test_a_charter_of_version_1_opens_whole_and_is_believed_only_if_signed(tmp_path):
     shutil.copy(Path(__file__).with_name("charter-version-1.json"), tmp_path / "charter.json")
-    store = CharterStore(tmp_path)
+    store = DelegationStore(tmp_path)
     assert (store.charter.launch, store.charter.selection.target, store.ended) == ("0a1b2c", "y", ["9f8e7d"])
     assert [deputy.address for deputy in store.charter.deputies] == ["127.0.0.1:7001"]
     assert [member.name for member in store.grant.members] == ["north", "south"]
-    assert Succession("north", Mock(), store, lambda grant: True).charter.launch
-    assert not Succession("north", Mock(), store, lambda grant: False).charter.launch
+    assert LeaderElection("north", Mock(), store, lambda grant: True).charter.launch
+    assert not LeaderElection("north", Mock(), store, lambda grant: False).charter.launch
 
 
 def test_a_charter_from_a_newer_release_is_named_and_left(tmp_path):

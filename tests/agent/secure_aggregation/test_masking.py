@@ -13,8 +13,8 @@ from walkfit.certs import Authority
 from walkfit.credentials import throwaway
 from walkfit_agent.audit.audit_file import AuditFile
 from walkfit_agent.audit.auditor import Auditor
-from walkfit_agent.control.handler import Holdings, Liaison
-from walkfit_agent.secure_aggregation.cohort_store import CircleStore
+from walkfit_agent.control.handler import ControlHandler, DeviceState
+from walkfit_agent.secure_aggregation.cohort_store import CohortStore
 from walkfit_agent.secure_aggregation.job_secrets import JobSecrets
 from walkfit_agent.secure_aggregation.keys import Keys
 from walkfit_agent.site.rules import Rules
@@ -40,24 +40,24 @@ PREPARE = pb.Prepare(
 class Device:
     """An agent whose computations take no time."""
 
-    def __init__(self, name, frame=None, *, state=None, **holdings):
-        self.name, self.reports, security = name, [], holdings.pop("security", CREDENTIALS(name))
+    def __init__(self, name, frame=None, *, state=None, **device_state):
+        self.name, self.reports, security = name, [], device_state.pop("security", CREDENTIALS(name))
         table = as_table(FRAMES[name] if frame is None else frame)
         snapshots = Snapshots(lambda: table, security.identity.key if security.identity else b"")
         host = Mock(
             report=self.reports.append, compute=lambda work, then, numbers: then(work()), now=lambda: 0
         )
-        stores = {"circles": CircleStore(state), "secrets": JobSecrets(state)}
-        self.liaison = Liaison(
-            name, "life", Holdings(snapshots, security=security, **stores, **holdings), host
+        stores = {"circles": CohortStore(state), "secrets": JobSecrets(state)}
+        self.control = ControlHandler(
+            name, "life", DeviceState(snapshots, security=security, **stores, **device_state), host
         )
         self.name_launch("launch")
 
     def name_launch(self, launch, leader=abilities.ALL):
-        self.liaison.on_order(COORDINATOR, pb.Order(pace=pb.Pace(abilities=leader, launch=launch)))
+        self.control.on_order(COORDINATOR, pb.Order(pace=pb.Pace(abilities=leader, launch=launch)))
 
     def ask(self, **order):
-        self.liaison.on_order(COORDINATOR, pb.Order(id=len(self.reports) + 1, **order))
+        self.control.on_order(COORDINATOR, pb.Order(id=len(self.reports) + 1, **order))
         return self.reports[-1]
 
     def describe(self, run="launch", *, private=True, **order):
@@ -79,8 +79,8 @@ def circle_of(devices):
     )
 
 
-def fleet(names, **holdings):
-    devices = [Device(name, **holdings) for name in names]
+def fleet(names, **device_state):
+    devices = [Device(name, **device_state) for name in names]
     for device in devices:
         device.describe()
     return devices
@@ -266,7 +266,7 @@ def test_a_private_agent_answers_no_open_job_and_the_audit_says_so(tmp_path):
     for order in ({"measure": MEASURE}, {"prepare": PREPARE}, {"survey": pb.Survey(plan=1, point=[0, 0])}):
         assert device.ask(**order).HasField("refusal")
     device.ask(watch=pb.Watch(launch="open", seconds=1, version=pb.Version(digest="other")))
-    device.liaison.tick(dialled=False)
+    device.control.tick(dialled=False)
     assert not any(report.HasField("changed") for report in device.reports)
 
     device.describe()
@@ -304,10 +304,10 @@ VERSION_1 = {
 def test_stored_circles_open_and_a_newer_file_is_named(tmp_path):
     path = tmp_path / "cohorts.json"
     path.write_text(json.dumps(VERSION_1))
-    assert CircleStore(tmp_path).of("l") == [{"a": (9, "d", "u", 0)}]
+    assert CohortStore(tmp_path).of("l") == [{"a": (9, "d", "u", 0)}]
     path.write_text(json.dumps(VERSION_1 | {"version": 3}))
     with pytest.raises(InputError, match="newer"):
-        CircleStore(tmp_path)
+        CohortStore(tmp_path)
 
 
 def test_no_answer_leaves_that_a_restart_would_forget(tmp_path):

@@ -66,7 +66,7 @@ def test_an_epoch_that_was_not_announced_opens_no_link(private, cause):
     device.describe(private=private)
     refusal = device.ask(epoch=pb.Epoch(neighbours=[pb.Neighbour(name="b")])).refusal
     assert (refusal.cause, "--no-tokens" in refusal.message) == (cause, True)
-    device.liaison.agent._host.meet.assert_not_called()
+    device.control.agent._host.meet.assert_not_called()
 
 
 @pytest.mark.parametrize(("least", "kept"), [([6] * 6, 6), ([0, 0, 0, 5, 0, 7], 5), ([0, 0, 3, 5, 6, 7], 3)])

@@ -17,7 +17,7 @@ from walkfit import InputError, background, certs
 from walkfit.embedding import RunningAgent
 from walkfit_agent.transport import uplink
 from walkfit_agent.transport.service import Settings
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.server.service import coordinating
 from walkfit_core.wire.tls.security import Security
 
@@ -36,9 +36,7 @@ def dials(monkeypatch, caplog):
 
 def conduct(address, agents):
     async def run():
-        async with coordinating(
-            Job(target="y"), Attendance(agents), listen=address, security=Security()
-        ) as held:
+        async with coordinating(Job(target="y"), Quorum(agents), listen=address, security=Security()) as held:
             return await held[0].conduct()
 
     assert background.run(run()).status == "converged"

@@ -11,7 +11,7 @@ from tests.coordinator.stories import FRAMES, NAMES
 from tests.schedules import File
 from walkfit.simulator.world import World
 from walkfit_agent.control.held_model import HeldModel
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_core.model import Model
 from walkfit_core.wire.tls.security import COORDINATOR
 
@@ -20,11 +20,11 @@ class Story:
     """Six agents on links of a tenth of a second. The walks are under way at second 3."""
 
     def __init__(self, sources=None, follow=None, takeover=10, min_agents=None, **job):
-        attendance = Attendance(len(sources or NAMES), 60, min_agents)
+        quorum = Quorum(len(sources or NAMES), 60, min_agents)
         self.world = world = World(
             Job(target="y", **job),
             sources or pooled.sources(FRAMES),
-            attendance,
+            quorum,
             durable=True,
             follow=follow,
             takeover=takeover,
@@ -60,7 +60,7 @@ class Story:
 
     def assert_at_rest(self):
         devices = self.world.devices.values()
-        assert not any(each.deputy or each.liaison._succession.charter.launch for each in devices)
+        assert not any(each.deputy or each.control._election.charter.launch for each in devices)
 
 
 def test_an_agent_with_the_coordinators_name_takes_no_place_among_the_deputies(caplog):
@@ -86,7 +86,7 @@ def test_a_model_that_cannot_be_written_reaches_its_file_once_it_can(tmp_path):
     story, path = Story(), tmp_path / "model.json"
 
     def keep_a_file():
-        story.world.devices["site0"].liaison.held = HeldModel(path)
+        story.world.devices["site0"].control.held = HeldModel(path)
         path.mkdir()
 
     story.play((0, keep_a_file), (0, story.start("site0", settled=True)), (100, path.rmdir), seconds=120)

@@ -15,8 +15,8 @@ from walkfit import certs
 from walkfit.background import Background
 from walkfit.client import Client
 from walkfit.job_result import unpack
-from walkfit_agent.failover.delegation_store import CharterStore
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_agent.failover.delegation_store import DelegationStore
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.server.service import coordinating
 from walkfit_core.wire.tls import grants
 from walkfit_core.wire.tls.security import COORDINATOR
@@ -117,12 +117,12 @@ def test_each_refit_names_the_expired_agent_until_it_is_back(tls, new_key):
 
 def test_a_renewed_coordinator_signs_its_charter_again(tls, tmp_path):
     def held():
-        return CharterStore(tmp_path / "state").grant
+        return DelegationStore(tmp_path / "state").grant
 
     tls.renew(COORDINATOR, 40)
     leading = coordinating(
         Job(target="y"),
-        Attendance(1),
+        Quorum(1),
         listen=ANY_PORT,
         security=tls.security(COORDINATOR),
         follow=1,

@@ -8,7 +8,7 @@ import pytest
 import walkfit
 from tests import pooled
 from tests.coordinator.turns import Turns, conduct
-from walkfit_coordinator.job.job import Attendance
+from walkfit_coordinator.job.job import Quorum
 
 FRAMES = pooled.generate([50, 80, 30, 120, 60, 40])
 
@@ -76,8 +76,8 @@ def test_a_source_that_blocks_is_named_and_left_out_and_does_not_hold_up_the_nex
         walkfit.start_agent("blocked", readings, coordinator=hub),
     ):
         try:
-            first = conduct(fleet, Attendance(2, 4, 1), lambda progress: awaited.add(progress.waiting_for))
-            second = conduct(fleet, Attendance(2))
+            first = conduct(fleet, Quorum(2, 4, 1), lambda progress: awaited.add(progress.waiting_for))
+            second = conduct(fleet, Quorum(2))
         finally:
             unblocked.set()
     assert (first.agents, first.agents_missing) == (

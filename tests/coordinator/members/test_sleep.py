@@ -102,9 +102,9 @@ def test_an_agent_that_reconnects_is_news_only_to_its_neighbours_until_the_next_
     assert {name for name, kind in orders if kind in ("describe", "measure", "prepare")} <= {"site4"}
 
 
-def changing(change, name="site1", **attendance):
+def changing(change, name="site1", **quorum):
     """A world in which one file changes before each reading but the first."""
-    world, file = world_of(**attendance), File(pooled.generate([400], seed=9)[0], 60)
+    world, file = world_of(**quorum), File(pooled.generate([400], seed=9)[0], 60)
 
     def source():
         if file.read:

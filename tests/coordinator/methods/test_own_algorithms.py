@@ -13,7 +13,7 @@ from tests import outside, pooled
 from tests.coordinator.stories import assert_right, play, world_of
 from walkfit.cli import job_flags
 from walkfit_agent.failover import authorisation
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.submission import Submission
 from walkfit_coordinator.launch.delegation import terms_of
 from walkfit_core.maths.algorithms.baselines import BASELINES
@@ -138,7 +138,7 @@ def test_parameters_come_from_the_job_then_from_defaults_then_from_the_signature
     fit(algorithm, parameters={"a": np.float32(0.5), "long_name": 3}, max_hops=8)
     assert seen == {"(0.5, 4.0, 3, 1.0)"}
     job = Job(target="y", **job_flags.of_algorithm("own:a=0.5:long-name=3"))
-    assert Submission.load(Submission(job, Attendance(4)).dump()).job.given == {"a": 0.5, "long_name": 3}
+    assert Submission.load(Submission(job, Quorum(4)).dump()).job.given == {"a": 0.5, "long_name": 3}
 
 
 def test_a_method_that_is_not_exact_ends_where_it_settles():
@@ -295,7 +295,7 @@ def test_an_agent_with_another_version_is_named():
 
 def test_a_deputy_may_open_epochs_of_the_chartered_algorithm_alone():
     def allows(chartered, rule):
-        charter = terms_of("launch", Submission(Job(target="y", algorithm=chartered), Attendance(2)), 30, "")
+        charter = terms_of("launch", Submission(Job(target="y", algorithm=chartered), Quorum(2)), 30, "")
         walks = pb.Walks(routing="rotor", rule=pb.Rounds(algorithm=rule) if rule else None)
         return authorisation.allows(charter, pb.Order(epoch=pb.Epoch(walks=walks)), "launch")
 

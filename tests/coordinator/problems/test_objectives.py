@@ -13,7 +13,7 @@ from tests.objectives import Function, error, fitting, minimize, of_rows, total,
 from walkfit import InputError
 from walkfit.simulator.world import World
 from walkfit_agent.site.sources import HeldSource
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 
 either = pytest.mark.parametrize("hessian", [True, False], ids=["hessian", "differences"])
 
@@ -284,8 +284,8 @@ def test_an_objective_may_change_its_argument_and_reuse_its_result():
 
 def world_of(min_agents=None, takeover=None, **job):
     sources = {f"site{index}": HeldSource(site) for index, site in enumerate(SITES)}
-    attendance = Attendance(len(SITES), 30, min_agents)
-    world = World(Job(start=("9",) * 4, **job), sources, attendance, durable=True, takeover=takeover)
+    quorum = Quorum(len(SITES), 30, min_agents)
+    world = World(Job(start=("9",) * 4, **job), sources, quorum, durable=True, takeover=takeover)
     world.network.delay = (0.1, 0.1)
     return world
 

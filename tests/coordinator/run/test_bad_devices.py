@@ -10,7 +10,7 @@ from walkfit.result import result_of
 from walkfit.simulator.world import World
 from walkfit_agent.control.held_model import Copy, HeldModel
 from walkfit_agent.site.sources import FileSource, HeldSource
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.launch.publisher import Publisher
 from walkfit_core.errors import InputError
 from walkfit_core.model import Model
@@ -25,8 +25,8 @@ class Followed:
     def __init__(self, folder, min_agents=2, **job):
         self.paths, self.fits = pooled.write(THREE, folder), []
         sources = {name: FileSource(path, ReadOptions()) for name, path in self.paths.items()}
-        attendance = Attendance(3, 60, min_agents)
-        self.world = World(Job(target="y", **job), sources, attendance, durable=True, follow=2, takeover=5)
+        quorum = Quorum(3, 60, min_agents)
+        self.world = World(Job(target="y", **job), sources, quorum, durable=True, follow=2, takeover=5)
         self.world.model_folder = folder
         self.world.on_fit = lambda outcome: self.fits.append(result_of(outcome))
 
@@ -40,7 +40,7 @@ class Followed:
                 calm.append(now + 10)
             if calm and now >= calm[0]:
                 calm.clear()
-                status = {agent.name: agent for agent in self.world.office.register.agents().agents}
+                status = {agent.name: agent for agent in self.world.context.register.agents().agents}
                 seen.append((self.fits[-1], status))
                 self.fits[:] = self.fits[: len(seen)]
                 if not pending:
@@ -262,7 +262,7 @@ def test_a_device_with_a_model_from_a_test_bench_is_given_the_fleets(tmp_path):
     world.model_folder, path, swapped = tmp_path, tmp_path / "site1", []
 
     def is_over():
-        status = world.office.register.agents().agents
+        status = world.context.register.agents().agents
         if all(agent.has_model for agent in status) and len(status) == 3 and not swapped:
             path.write_text(Copy(device_schedules.BENCH_MODEL, 2**61, "site1", "bench").dump())
             world.start_agent("site1")

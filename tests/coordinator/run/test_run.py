@@ -9,7 +9,7 @@ from tests.coordinator.stories import FRAMES, world_of
 from tests.schedules import File
 from walkfit.cli.progress import describe
 from walkfit.simulator.world import World
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.solver.descent import Descent
 from walkfit_core.errors import InputError
 
@@ -50,7 +50,7 @@ def test_bad_data_is_an_error_for_one_fit_that_resumes_the_state_of_a_followed_j
     followed = World(Job(target="y"), files, durable=True, follow=5)
     followed.play_until(lambda: followed.run.state.refits, lambda world: None)
     files["site2"].frame = FRAMES[2].assign(x0=float("inf"))
-    once = World(Job(target="y"), files, Attendance(len(files)))
+    once = World(Job(target="y"), files, Quorum(len(files)))
     once._disk = followed._disk
     with pytest.raises(InputError, match="infinite"):
         once.play()

@@ -22,7 +22,7 @@ from walkfit.result import result_of
 from walkfit.simulator.world import World
 from walkfit_collector import view
 from walkfit_collector.store import Store
-from walkfit_coordinator.job.job import NEIGHBOURS_LEARN, Attendance, Job
+from walkfit_coordinator.job.job import NEIGHBOURS_LEARN, Job, Quorum
 from walkfit_coordinator.job.submission import Submission
 from walkfit_coordinator.launch.delegation import terms_of
 from walkfit_coordinator.records.state import RunState, StateFolder, resume
@@ -82,9 +82,9 @@ def test_a_job_that_asks_for_tokens_gets_them_with_a_warning(job):
     result = play(world)
     assert seen
     assert (result.algorithm, result.warnings) == (job.get("algorithm", "ipw-admm"), [NEIGHBOURS_LEARN])
-    submission = Submission(Job(target="y", private=True, **job), Attendance(3))
+    submission = Submission(Job(target="y", private=True, **job), Quorum(3))
     assert Submission.load(submission.dump_for_deputies()) == submission
-    assert Submission.of_request(request(private=True, **job), Attendance(3)) == submission
+    assert Submission.of_request(request(private=True, **job), Quorum(3)) == submission
 
 
 def test_an_open_job_still_walks_with_no_warning():
@@ -146,7 +146,7 @@ def test_a_comparison_has_tokens_only_on_request():
 
 def test_a_released_clients_private_job_gets_the_safe_default():
     released = JobRequest(options='{"target": "y", "private": true}')
-    assert Submission.of_request(released, Attendance(3)).job.is_central
+    assert Submission.of_request(released, Quorum(3)).job.is_central
 
 
 def test_a_private_run_that_the_second_release_stored_is_resumed(tmp_path):
@@ -157,12 +157,12 @@ def test_a_private_run_that_the_second_release_stored_is_resumed(tmp_path):
 
 def test_a_released_deputy_reads_a_central_algorithm_and_a_new_leader_the_job_as_given(second_release):
     submissions = [
-        Submission(Job(**{"target": "y", "private": True, **job}), Attendance(3)) for job, _ in UNNAMED
+        Submission(Job(**{"target": "y", "private": True, **job}), Quorum(3)) for job, _ in UNNAMED
     ]
     charters = [terms_of("launch", submission, 10, "").submission for submission in submissions]
     assert list(map(Submission.load, charters)) == submissions
     requests = [request(private=True, **job) for job, _ in UNNAMED]
-    assert [Submission.of_request(each, Attendance(3)) for each in requests] == submissions
+    assert [Submission.of_request(each, Quorum(3)) for each in requests] == submissions
     script = (
         "import json, sys; sys.path.insert(1, 'coordinator'); "
         "from walkfit_coordinator.submission import Submission; "

@@ -29,7 +29,7 @@ from walkfit_core.tables import (
     describe,
     fleet_warnings,
     read_table,
-    reticent,
+    redacted,
     split_blocks,
     split_by,
     take_inventory,
@@ -393,7 +393,7 @@ def test_a_private_job_quotes_no_rare_label():
     selection = Selection("y", categorical=("g",), private=True)
     sites = fleet("M M M F F F Oslo 071 0071", "male male male female female female Os-lo")
     inventories = {name: take_inventory(as_table(site), selection) for name, site in sites.items()}
-    shown = {name: reticent(each, selection, 3)[0] for name, each in inventories.items()}
+    shown = {name: redacted(each, selection, 3)[0] for name, each in inventories.items()}
     text = " ".join(warnings_of(shown, categorical=("g",), private=True))
     assert "'female', 'male'" in text
     assert not any(rare in text for rare in ("Os", "71"))

@@ -69,7 +69,7 @@ class Floor:
     free: Mask
 
 
-class Yardstick(ABC):
+class Criterion(ABC):
     """What the surveys of one plan are measured with. Each kind of problem has its own."""
 
     @property

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR, Floor, Survey, Yardstick
+from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR, Criterion, Floor, Survey
 from walkfit_core.maths.models import lasso
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Mask, Metric, Vector, norm
@@ -25,7 +25,7 @@ _SHORT_STEP = 1e-4
 
 
 @dataclass(frozen=True)
-class RegressionYardstick(Yardstick):
+class RegressionCriterion(Criterion):
     #: The coordinates of points, and the standardised units that errors are measured in.
     basis: Basis
     units: Basis

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR, Floor, Survey, Yardstick
+from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR, Criterion, Floor, Survey
 from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Mask, Matrix, Metric, Vector, norm
@@ -29,7 +29,7 @@ _SINGLE_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
-class SmoothYardstick(Yardstick):
+class SmoothCriterion(Criterion):
     tolerance: float
     #: How long a first step may be.
     reach: float
@@ -124,7 +124,7 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class ObjectiveYardstick(SmoothYardstick):
+class ObjectiveCriterion(SmoothCriterion):
     """For a user's objective, whose point is x · `scales`."""
 
     scales: Vector
@@ -141,7 +141,7 @@ class ObjectiveYardstick(SmoothYardstick):
 
 
 @dataclass(frozen=True)
-class MultinomialYardstick(SmoothYardstick):
+class MultinomialCriterion(SmoothCriterion):
     coordinates: Contrasts
     #: The standardised units of one class.
     units: Basis

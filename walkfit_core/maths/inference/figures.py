@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from walkfit_core.maths.convergence.criterion import SINGULAR, Survey
-from walkfit_core.maths.convergence.regression_criterion import RegressionYardstick
+from walkfit_core.maths.convergence.regression_criterion import RegressionCriterion
 from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
@@ -23,10 +23,10 @@ GOOD = 1e-3
 
 @dataclass(frozen=True)
 class Bounded(Generic[T]):
-    """The pooled fit's figure is within `doubt` of `value`."""
+    """The pooled fit's figure is within `bound` of `value`."""
 
     value: T
-    doubt: T
+    bound: T
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class Figures:
         raw, deviance = self.coefficients.value, self.deviance.value
         return replace(
             self,
-            coefficients=Bounded(raw, np.abs(raw - optimum.coefficients.value) + optimum.coefficients.doubt),
-            deviance=Bounded(deviance, abs(deviance - optimum.deviance.value) + optimum.deviance.doubt),
+            coefficients=Bounded(raw, np.abs(raw - optimum.coefficients.value) + optimum.coefficients.bound),
+            deviance=Bounded(deviance, abs(deviance - optimum.deviance.value) + optimum.deviance.bound),
             errors=optimum.errors,
             pearson=optimum.pearson,
         )
@@ -102,8 +102,8 @@ class Inverse:
         if freedom <= 0:
             return None
         scale = math.sqrt(deviance.value / freedom)
-        doubt = scale * (deviance.doubt / deviance.value) if scale else math.sqrt(deviance.doubt / freedom)
-        return Bounded(scale * self.reach, (share * scale + doubt) * self.reach)
+        bound = scale * (deviance.bound / deviance.value) if scale else math.sqrt(deviance.bound / freedom)
+        return Bounded(scale * self.reach, (share * scale + bound) * self.reach)
 
     def sandwich(self, meat: Matrix, slack: float, drift: float) -> Bounded[Vector]:
         """Standard errors from the clusters' scores, which were taken within `slack` of the optimum."""
@@ -124,51 +124,51 @@ def unvouched(raw: Vector, losses: Vector) -> Figures:
     )
 
 
-def surveyed(yardstick: RegressionYardstick, survey: Survey) -> Figures:
+def surveyed(criterion: RegressionCriterion, survey: Survey) -> Figures:
     """What a survey that has converged can vouch for by itself."""
-    basis, weight, step = yardstick.basis, yardstick.weight, survey.step
+    basis, weight, step = criterion.basis, criterion.weight, survey.step
     raw, deviance = basis.raw(survey.point) + 0.0, 2 * float(survey.losses.sum())
-    free = yardstick.free(survey) | (survey.point != 0)
-    distance = survey.error * yardstick.size(raw)
-    noise = 8 * math.sqrt(weight) * (yardstick.noise(survey) + EPSILON * _origin_size(yardstick, survey))
+    free = criterion.free(survey) | (survey.point != 0)
+    distance = survey.error * criterion.size(raw)
+    noise = 8 * math.sqrt(weight) * (criterion.noise(survey) + EPSILON * _origin_size(criterion, survey))
     inverse, drift = None, 0.0
     if survey.curvature.ndim == 2:
         inverse = Inverse.of(basis, weight * survey.curvature * np.outer(free, free))
-        if not yardstick.quadratic:
+        if not criterion.quadratic:
             # No row lies further out than this, so the step changes no row's curvature by a larger share.
             length = norm(step) if basis.whitened else distance
-            drift = 2 * math.sqrt(yardstick.rows * len(raw)) * length
+            drift = 2 * math.sqrt(criterion.rows * len(raw)) * length
         magnified = float(np.linalg.norm(inverse.root * np.sqrt(weight * survey.own)[:, None]))
         noise *= max(1.0, magnified)
         decrement = math.sqrt(weight * max(float(step @ survey.curvature @ step), 0))
         beyond = noise + decrement * (inverse.fuzz + drift)
-        doubts = np.abs(basis.unscale(arrays.times(basis.transform, step))) + beyond * inverse.reach
+        bounds = np.abs(basis.unscale(arrays.times(basis.transform, step))) + beyond * inverse.reach
         slack = decrement + beyond
     else:  # `distance` bounds the error both in standardised units and in the basis
-        doubts = distance * free * basis.per_term(1 / basis.scales, math.hypot(1, norm(basis.leverage)))
-        slack = math.sqrt(weight * distance * norm(yardstick.unbalanced(survey))) + noise
-    doubts += 4 * EPSILON * basis.bulk(raw)
+        bounds = distance * free * basis.per_term(1 / basis.scales, math.hypot(1, norm(basis.leverage)))
+        slack = math.sqrt(weight * distance * norm(criterion.unbalanced(survey))) + noise
+    bounds += 4 * EPSILON * basis.bulk(raw)
 
     first_order = 0.0
-    if yardstick.l1 or yardstick.l2:  # the loss alone is not level at the optimum
-        slope = free * (survey.gradient - arrays.times(yardstick.ridge, survey.point))
+    if criterion.l1 or criterion.l2:  # the loss alone is not level at the optimum
+        slope = free * (survey.gradient - arrays.times(criterion.ridge, survey.point))
         first_order = weight * (
             distance * norm(slope) if inverse is None else slack * norm(slope @ inverse.root)
         )
-    bounded = Bounded(deviance, 2 * first_order + deviance_doubt(deviance, slack, noise))
+    bounded = Bounded(deviance, 2 * first_order + deviance_bound(deviance, slack, noise))
     errors = None
-    if inverse is not None and not (yardstick.l1 or yardstick.l2):
-        errors = inverse.classical(bounded, yardstick.rows - len(raw) if yardstick.quadratic else None, drift)
-    pearson = bounded if yardstick.quadratic else None
-    return Figures(Bounded(raw, doubts), errors, survey.losses, bounded, pearson, slack, survey.error)
+    if inverse is not None and not (criterion.l1 or criterion.l2):
+        errors = inverse.classical(bounded, criterion.rows - len(raw) if criterion.quadratic else None, drift)
+    pearson = bounded if criterion.quadratic else None
+    return Figures(Bounded(raw, bounds), errors, survey.losses, bounded, pearson, slack, survey.error)
 
 
-def deviance_doubt(deviance: float, slack: float, noise: float) -> float:
+def deviance_bound(deviance: float, slack: float, noise: float) -> float:
     """For a deviance that was taken within `slack` of its least value, with `noise` in its residuals."""
     return 2 * slack**2 + 2 * math.sqrt(abs(deviance)) * noise + 64 * EPSILON * abs(deviance)
 
 
-def _origin_size(yardstick: RegressionYardstick, survey: Survey) -> float:
+def _origin_size(criterion: RegressionCriterion, survey: Survey) -> float:
     """What the origin adds to the rounded part of η. Squared loss takes its level off the target exactly."""
-    origin = yardstick.basis.origin[int(yardstick.quadratic and yardstick.basis.intercept) :]
-    return (norm(origin) + (not yardstick.quadratic)) * math.sqrt(survey.own.max())
+    origin = criterion.basis.origin[int(criterion.quadratic and criterion.basis.intercept) :]
+    return (norm(origin) + (not criterion.quadratic)) * math.sqrt(survey.own.max())

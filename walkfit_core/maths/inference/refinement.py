@@ -15,8 +15,8 @@ import numpy as np
 
 from walkfit_core.maths.convergence.criterion import Survey
 from walkfit_core.maths.convergence.findings import Clusters, Findings
-from walkfit_core.maths.convergence.regression_criterion import RegressionYardstick
-from walkfit_core.maths.inference.figures import Bounded, Figures, Inverse, deviance_doubt
+from walkfit_core.maths.convergence.regression_criterion import RegressionCriterion
+from walkfit_core.maths.inference.figures import Bounded, Figures, Inverse, deviance_bound
 from walkfit_core.maths.numerics import arrays, compensated
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON, reframed
@@ -46,13 +46,13 @@ class Refinement:
     """A point held without rounding. Check `coefficients` in `basis`, and `absorb` the findings."""
 
     def __init__(
-        self, yardstick: RegressionYardstick, survey: Survey, clusters: Clusters, sites: int
+        self, criterion: RegressionCriterion, survey: Survey, clusters: Clusters, sites: int
     ) -> None:
         """It starts from the survey's own Newton step. `sites` counts those that have rows."""
-        self.basis = basis = yardstick.basis
-        self._yardstick = yardstick
+        self.basis = basis = criterion.basis
+        self._criterion = criterion
         self._clusters, self._sites = clusters, sites
-        self._hessian: Matrix = yardstick.weight * survey.curvature
+        self._hessian: Matrix = criterion.weight * survey.curvature
         self._raw = [Fraction(0)] * basis.size
         self._move(basis.origin)
         self._move(arrays.times(basis.transform, survey.point + survey.step))
@@ -69,11 +69,11 @@ class Refinement:
 
     def absorb(self, found: Findings, losses: Vector) -> Appraisal | None:
         """Take the Newton step that `found` gives. None if it does not show that the optimum is near."""
-        yardstick, basis = self._yardstick, self.basis
+        criterion, basis = self._criterion, self.basis
         slopes = self.coefficients[0] * basis.per_term(np.ones(len(basis.scales)), 0)
-        penalty = yardstick.weight * yardstick.l2 * slopes
+        penalty = criterion.weight * criterion.l2 * slopes
         if found.curvature is not None:
-            ridge = yardstick.weight * basis.ridge(yardstick.l2)
+            ridge = criterion.weight * basis.ridge(criterion.l2)
             self._hessian = found.curvature + (ridge if ridge.ndim == 2 else np.diag(ridge))
         if not (np.isfinite(self._hessian).all() and np.isfinite(found.score).all()):
             return None
@@ -85,7 +85,7 @@ class Refinement:
 
         gradient = whitened((found.score[0] + penalty) + found.score[1])
         decrement = norm(gradient)
-        pull = math.sqrt(2 * found.loss) if yardstick.quadratic else found.pull / math.sqrt(inverse.least)
+        pull = math.sqrt(2 * found.loss) if criterion.quadratic else found.pull / math.sqrt(inverse.least)
         noise = math.sqrt(found.blur) + pull * (4 * EPSILON + compensated.PRECISION * basis.stretch)
         noise += 4 * EPSILON * norm(np.abs(penalty) @ np.abs(inverse.factor))
         drift = 2 * found.bend / inverse.least / math.sqrt(inverse.least) * (decrement + noise)
@@ -95,46 +95,46 @@ class Refinement:
         beyond = noise + 2 * decrement * (inverse.fuzz + drift)
         slack = decrement + beyond
 
-        doubt = deviance_doubt(2 * found.loss, slack, noise) + 2 * slack * norm(whitened(penalty))
+        bound = deviance_bound(2 * found.loss, slack, noise) + 2 * slack * norm(whitened(penalty))
         # The rounding of one huge row can exceed the true residuals of all the others.
         exact = (
-            yardstick.quadratic and 2 * found.loss <= doubt and decrement <= 2 * noise and not found.misses
+            criterion.quadratic and 2 * found.loss <= bound and decrement <= 2 * noise and not found.misses
         )
-        deviance = Bounded(0.0, 0.0) if exact else Bounded(2 * found.loss, doubt)
+        deviance = Bounded(0.0, 0.0) if exact else Bounded(2 * found.loss, bound)
         pearson = deviance
-        if not yardstick.quadratic:
+        if not criterion.quadratic:
             pearson = Bounded(found.pearson, (found.pearson + 1) * (drift + 2 * slack))
-        errors = None if yardstick.l2 else self._errors(inverse, found, deviance, slack, drift)
+        errors = None if criterion.l2 else self._errors(inverse, found, deviance, slack, drift)
 
-        raw, doubts = np.array([float(value) for value in self._raw]), beyond * inverse.reach
-        error = beyond * float(np.linalg.norm(yardstick.units.scale(inverse.factor))) / yardstick.size(raw)
-        zero = np.abs(raw) <= doubts
-        coefficients = Bounded(np.where(zero, 0.0, raw), (1 + zero) * doubts + EPSILON / 2 * np.abs(raw))
+        raw, bounds = np.array([float(value) for value in self._raw]), beyond * inverse.reach
+        error = beyond * float(np.linalg.norm(criterion.units.scale(inverse.factor))) / criterion.size(raw)
+        zero = np.abs(raw) <= bounds
+        coefficients = Bounded(np.where(zero, 0.0, raw), (1 + zero) * bounds + EPSILON / 2 * np.abs(raw))
         figures = Figures(
             coefficients, errors, losses * (not exact), deviance, pearson, slack, error + EPSILON
         )
 
-        unit = math.sqrt(2 * found.loss / yardstick.rows) if yardstick.quadratic else 1.0
+        unit = math.sqrt(2 * found.loss / criterion.rows) if criterion.quadratic else 1.0
         if errors is not None:
             unit = float((errors.value / inverse.reach).min())
-        close = decrement <= _AIM * unit and drift <= _AIM and error <= yardstick.tolerance / 4
+        close = decrement <= _AIM * unit and drift <= _AIM and error <= criterion.tolerance / 4
         self._reframe()
         return Appraisal(figures, close or decrement <= 2 * noise)
 
     def _errors(
         self, inverse: Inverse, found: Findings, deviance: Bounded[float], slack: float, drift: float
     ) -> Bounded[Vector] | None:
-        rows, sites = self._yardstick.rows, self._sites
+        rows, sites = self._criterion.rows, self._sites
         freedom = rows - self.basis.size
         if found.meat is None:
-            return inverse.classical(deviance, freedom if self._yardstick.quadratic else None, drift)
+            return inverse.classical(deviance, freedom if self._criterion.quadratic else None, drift)
         if freedom <= 0:
             return None
         errors = inverse.sandwich(found.meat * (deviance.value > 0), slack, drift)
         if self._clusters == "rows":
             return errors
         correction = math.sqrt(sites / (sites - 1) * (rows - 1) / freedom)
-        return replace(errors, value=correction * errors.value, doubt=correction * errors.doubt)
+        return replace(errors, value=correction * errors.value, bound=correction * errors.bound)
 
     def _move(self, scaled: Vector) -> None:
         steps = [Fraction(step) for step in (scaled / self.basis.per_term(self.basis.scales, 1)).tolist()]
@@ -148,5 +148,5 @@ class Refinement:
 
     def _reframe(self) -> None:
         """`bend` and `pull` are measured in the basis, and so are tight only where H is about round."""
-        if not self._yardstick.quadratic and arrays.condition(self._hessian) > _MAX_CONDITION:
+        if not self._criterion.quadratic and arrays.condition(self._hessian) > _MAX_CONDITION:
             self.basis = reframed(self.basis, self._hessian)

@@ -64,14 +64,14 @@ def derivative(gradient: Function, point: Vector, here: Vector, nudge: Vector) -
             continue
         near, far = (gradient(point + times * factor * nudge) - here for times in (1, 2))
         if size := norm(near):
-            doubt = (norm(far - 2 * near) + EPSILON * norm(here[near != 0])) / size
+            bound = (norm(far - 2 * near) + EPSILON * norm(here[near != 0])) / size
         elif factor > 1:
             return near if least >= _NOISE else best
         else:
-            doubt = _NOISE
-        if doubt < least:
-            least, best = doubt, (2 * near - far / 2) / factor * (doubt < _NOISE)
-            rounded = factor > 1 and doubt < _NOISE
+            bound = _NOISE
+        if bound < least:
+            least, best = bound, (2 * near - far / 2) / factor * (bound < _NOISE)
+            rounded = factor > 1 and bound < _NOISE
         if least <= _AGREED:
             break
     return best

@@ -34,7 +34,7 @@ def _is_status(batch: AgentBatch | RunBatch) -> bool:
     return isinstance(batch, RunBatch) and len(batch.events) == 1 and batch.events[0].HasField("agents")
 
 
-class Courier:
+class TelemetryExporter:
     """Carries one service's batches to one collector."""
 
     def __init__(self, address: str, security: Security, *, grant: bytes = b"") -> None:

@@ -21,7 +21,7 @@ from walkfit_agent.transport.service import Settings
 from walkfit_collector.service import running
 from walkfit_collector.store import Store
 from walkfit_coordinator.fleet.sessions import Fleet
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.server import service
 from walkfit_core.wire.collector_pb2 import AgentBatch
 from walkfit_core.wire.collector_pb2_grpc import CollectorStub
@@ -188,7 +188,7 @@ def test_a_private_run_is_right_though_every_key_changes_between_its_totals(tls,
 
     keys, own, loaded = [], tls.security(COORDINATOR), [tls.security(name) for name in SITES]
     job = Job(target="y", private=True)
-    leading = service.coordinating(job, Attendance(3), listen=ANY_PORT, security=own, sink=rekey)
+    leading = service.coordinating(job, Quorum(3), listen=ANY_PORT, security=own, sink=rekey)
     with serving(leading) as (launch, address), ExitStack() as stack:
         for name, security in zip(SITES, loaded, strict=True):
             settings = Settings(name, address, security=security)

@@ -19,7 +19,7 @@ from walkfit_agent.transport.links import Links
 from walkfit_agent.transport.service import Settings
 from walkfit_collector.service import running
 from walkfit_collector.store import Store
-from walkfit_coordinator.job.job import Attendance, Job
+from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.server.service import coordinating
 from walkfit_core.wire.agent_pb2 import Frame, Greeting, Token, VisitCountRequest
 from walkfit_core.wire.agent_pb2_grpc import AgentStub
@@ -79,7 +79,7 @@ def serving(service):
 
 def coordinator(identity, **job):
     job = Job(target="y", **job)
-    return serving(coordinating(job, Attendance(2), listen=ANY_PORT, security=Security(identity)))
+    return serving(coordinating(job, Quorum(2), listen=ANY_PORT, security=Security(identity)))
 
 
 def agent(name, identity, coordinator):

@@ -3,10 +3,10 @@ from walkfit_core.wire.collector_pb2 import Recorded, RunBatch, RunEvent
 from walkfit_core.wire.collector_pb2_grpc import CollectorServicer, add_CollectorServicer_to_server
 from walkfit_core.wire.tls.security import Security
 from walkfit_core.wire.transport import endpoints
-from walkfit_core.wire.transport.telemetry import Courier
+from walkfit_core.wire.transport.telemetry import TelemetryExporter
 
 
-def test_a_courier_merges_only_batches_of_one_run_and_shows_its_grant_with_each():
+def test_a_exporter_merges_only_batches_of_one_run_and_shows_its_grant_with_each():
     calls = []
 
     class Collector(CollectorServicer):
@@ -23,10 +23,10 @@ def test_a_courier_merges_only_batches_of_one_run_and_shows_its_grant_with_each(
         async with endpoints.serving(
             "Collector", register, "127.0.0.1:0", Security(), max_message=2**20
         ) as at:
-            courier = Courier(at, Security(), grant=b"grant")
+            exporter = TelemetryExporter(at, Security(), grant=b"grant")
             for run, event in ("a1", "a2", "b1"):
-                courier.send(RunBatch(run=run, events=[RunEvent(id=event)]))
-            await courier.close()
+                exporter.send(RunBatch(run=run, events=[RunEvent(id=event)]))
+            await exporter.close()
 
     background.run(deliver())
     assert calls == [("a", ["1", "2"], b"grant"), ("b", ["1"], b"grant")]
