@@ -9,6 +9,9 @@ from walkfit_core.tables.column import Floats
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import as_numbers
 
+#: Each is a field of a selection and of a layout, and names a column.
+ROLES = ("weights", "offset", "exposure")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Roles:

@@ -13,6 +13,7 @@ from walkfit_agent.site.rules import Rules
 from walkfit_core.errors import InputError
 from walkfit_core.model import Model
 from walkfit_core.tables import Layout
+from walkfit_core.tables.roles import ROLES
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert
 from walkfit_core.wire.protocol.suspicions import TARGET_CODINGS
@@ -55,7 +56,7 @@ class Auditor:
         match order.WhichOneof("content"):
             case "describe":
                 selection = order.describe.selection
-                named = (selection.weights, selection.offset, selection.exposure)
+                named = [getattr(selection, role) for role in ROLES]
                 columns = list(filter(None, (selection.target, *selection.features, *named)))
                 entry |= {"run": order.describe.run, "target": selection.target, "columns": columns}
                 entry["private"] = selection.private

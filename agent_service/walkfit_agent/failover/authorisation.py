@@ -11,6 +11,7 @@ from collections import Counter
 from walkfit_core.launches import launch_of
 from walkfit_core.model import Model
 from walkfit_core.tables.description import LABEL_KINDS, NUMBER_KINDS
+from walkfit_core.tables.roles import ROLES
 from walkfit_core.tables.spelling import label_key, name_key
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert
@@ -22,8 +23,6 @@ RULE = "charter"
 
 #: Orders that concern only the connection, or that stop something. They need no charter.
 _HARMLESS = ("pace", "ping", "finish", "grant", "left_out")
-
-_ROLES = ("weights", "offset", "exposure")
 
 
 def allows(charter: pb.Charter, order: pb.Order, run: str) -> bool:
@@ -59,7 +58,7 @@ def allows_layout(selection: pb.Selection, description: pb.Description, layout: 
         return False
     if not description.columns:  # it has no rows
         return True
-    roles = sum(bool(getattr(selection, role)) for role in _ROLES)
+    roles = sum(bool(getattr(selection, role)) for role in ROLES)
     columns = description.columns[1 : len(description.columns) - roles]
     described = Counter((name_key(column.name), column.kind) for column in columns)
     for feature in layout.features:
@@ -88,7 +87,7 @@ def allows_model(charter: pb.Charter, model: Model, member: str) -> bool:
 def _fits(selection: pb.Selection, layout: pb.Layout) -> bool:
     """All that can be told without the rows."""
     if any(
-        name_key(getattr(layout, part)) != name_key(getattr(selection, part)) for part in ("target", *_ROLES)
+        name_key(getattr(layout, part)) != name_key(getattr(selection, part)) for part in ("target", *ROLES)
     ):
         return False
     if (
