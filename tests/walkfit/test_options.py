@@ -87,7 +87,7 @@ def test_every_option_is_a_keyword_of_fit_or_minimize_and_is_in_the_manual():
         "target",
         "start",
     }
-    manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").rglob("*.md"))
     assert [name for name, option in OPTIONS.items() if flag(option.flag_name) not in manual] == []
     with pytest.raises(TypeError, match=r"fit\(\) got an unexpected keyword argument 'walk'"):
         walkfit.fit([], walk=3)
