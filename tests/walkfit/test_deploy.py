@@ -1,5 +1,7 @@
 """The files that `walkfit deploy` writes. tests/docker runs them."""
 
+import errno
+import os
 import shutil
 import stat
 import subprocess
@@ -240,6 +242,42 @@ def test_a_service_gets_its_own_key_and_no_other(deploy, tmp_path):
             for path in (tmp_path / "certs" / name.removeprefix("agent-")).iterdir()
         }
     assert stat.S_IMODE((tmp_path / "out" / "walkfit-secrets").stat().st_mode) == 0o700
+
+
+@pytest.fixture
+def deploy_without_chmod(deploy, tmp_path, monkeypatch):
+    """Deploy with TLS on a mount that gives the secrets' folder a fixed mode, and refuses chmod."""
+
+    def refuse(path, mode):
+        raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    def run(folder_mode, umask):
+        issue(tmp_path / "certs", ["coordinator", "collector", "a", "b"])
+        (tmp_path / "out/walkfit-secrets").mkdir(parents=True)
+        (tmp_path / "out/walkfit-secrets").chmod(folder_mode)
+        monkeypatch.setattr(Path, "chmod", refuse)
+        usual = os.umask(umask)
+        try:
+            return deploy(VERSION + JOB + AGENTS + "tls: certs")
+        finally:
+            os.umask(usual)
+
+    return run
+
+
+@pytest.mark.parametrize(("umask", "warns"), [(0o022, False), (0o077, True)])
+def test_a_private_folder_needs_no_chmod(deploy_without_chmod, tmp_path, caplog, umask, warns):
+    files = [
+        tmp_path / "out" / each["file"] for each in deploy_without_chmod(0o700, umask)["secrets"].values()
+    ]
+    assert (tmp_path / "certs/a/key.pem").read_bytes() in [file.read_bytes() for file in files]
+    assert ("cannot be made readable" in caplog.text) == warns
+
+
+def test_no_secret_is_written_in_a_folder_that_stays_open_to_others(deploy_without_chmod, tmp_path):
+    with pytest.raises(InputError, match="cannot be made private"):
+        deploy_without_chmod(0o755, 0o022)
+    assert [path.name for path in (tmp_path / "out").rglob("*")] == ["walkfit-secrets"]
 
 
 def test_every_service_gets_the_revoked_list_and_a_revoked_operator_is_passed_over(deploy, tmp_path):

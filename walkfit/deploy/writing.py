@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import logging
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,8 @@ from walkfit_core.files import write_atomically
 
 _HEADER = "# Written by `walkfit deploy`. Edit the fleet file and run it again, or add an override file.\n"
 _SECRETS = "walkfit-secrets"
+
+_log = logging.getLogger(__name__)
 
 
 def write(target: Target, folder: Path) -> Path:
@@ -37,14 +42,35 @@ def write(target: Target, folder: Path) -> Path:
 
 
 def _stage(secrets: Mapping[str, bytes], folder: Path) -> None:
-    """Compose mounts a secret with the owner and mode of its file, which would hide a key from the
-    container's user. So these copies are readable by all, inside a folder that only its owner can enter."""
+    """Write the secrets as files that are readable by all, in a folder that only its owner can enter.
+
+    Compose mounts a secret with the owner and mode of its file, so a private file would be hidden from the
+    container's user. No secret is written unless the folder is private.
+    """
     folder.mkdir(mode=0o700, exist_ok=True)
-    folder.chmod(0o700)
+    if _try_chmod(folder, 0o700) & 0o077 and os.name == "posix":  # Windows has access lists, not modes
+        raise InputError(
+            f"{folder} cannot be made private, as on a FAT disk or a shared mount, so other users could read "
+            "the fleet's secrets; choose an --out on another disk, or mount this one with dmask=077."
+        )
     (folder / ".gitignore").write_text("*\n")
+    hidden = False
     for name, content in secrets.items():
         (folder / name).write_bytes(content)
-        (folder / name).chmod(0o644)
+        hidden |= not _try_chmod(folder / name, 0o644) & 0o004
+    if hidden:
+        _log.warning(
+            "The files in %s cannot be made readable by the containers' user. Swarm does not need that, but "
+            "for Compose choose an --out on another disk.",
+            folder,
+        )
+
+
+def _try_chmod(path: Path, mode: int) -> int:
+    """Ask for a mode, and return the one that `path` then has. A mount may refuse or ignore the request."""
+    with suppress(OSError):
+        path.chmod(mode)
+    return path.stat().st_mode
 
 
 def _escaped(value: Any) -> Any:
