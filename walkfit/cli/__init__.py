@@ -16,6 +16,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from walkfit.cli.help import GroupedCommand
 from walkfit.cli.logs import log_plainly
 from walkfit.cli.streams import drop_unwritten_errors, escape_unencodable
 from walkfit_core.errors import InputError
@@ -65,7 +66,8 @@ def _app() -> typer.Typer:
     first = sys.argv[1] if sys.argv[1:] else ""
     for name in [first] if first in _COMMANDS else [] if first == "--version" else _COMMANDS:
         command = getattr(import_module(f"{__name__}.{_COMMANDS[name]}"), name)
-        app.command(context_settings={"auto_envvar_prefix": "WALKFIT"} if name in _SERVICES else {})(command)
+        settings = {"auto_envvar_prefix": "WALKFIT"} if name in _SERVICES else {}
+        app.command(cls=GroupedCommand, context_settings=settings)(command)
     return app
 
 

@@ -6,11 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-
 from walkfit.cli import flags, logs
 from walkfit.cli.flags import ADDRESS, Emulating, Protection
+from walkfit.cli.help import option
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 _log = logging.getLogger(__name__)
 
@@ -18,40 +18,90 @@ _log = logging.getLogger(__name__)
 @flags.grouped(log=logs.for_service, reading=flags.reading, emulating=Emulating, protection=Protection)
 def agent(
     *,
-    name: Annotated[str, Option("--name", help="Unique in the fleet.", metavar="NAME")],
-    data: Annotated[Path | None, Option(help="This device's table.", metavar="FILE")] = None,
+    name: Annotated[
+        str,
+        option(
+            Group.CONNECTION, "This agent's name, which must be unique in the fleet.", "NAME", name="--name"
+        ),
+    ],
+    data: Annotated[Path | None, option(Group.DATA, "The file with this device's table.", "FILE")] = None,
     objective: Annotated[
         str | None,
-        Option(help="Serve this objective instead. It is made from any --data.", metavar="MODULE:NAME"),
+        option(
+            Group.DATA,
+            "Serve this Python objective instead of a table. A class or function is called with any --data.",
+            "MODULE:NAME",
+        ),
     ] = None,
-    coordinator: Annotated[str, Option(help="Where to dial it.", metavar=ADDRESS)] = "127.0.0.1:7000",
-    listen: Annotated[str, Option(help="Where neighbours connect.", metavar=ADDRESS)] = "127.0.0.1:0",
-    advertise: Annotated[str | None, Option(help="That address, as they see it.", metavar=ADDRESS)] = None,
-    dial_only: Annotated[bool, Option("--dial-only", help="Do not listen, as behind NAT.")] = False,
-    collector: Annotated[str | None, Option(help="Instead of the coordinator's.", metavar=ADDRESS)] = None,
-    min_rows: Annotated[int, Option(help="Take no part with fewer complete rows.", metavar="K")] = 0,
+    coordinator: Annotated[
+        str, option(Group.CONNECTION, "The coordinator's address.", ADDRESS)
+    ] = "127.0.0.1:7000",
+    listen: Annotated[
+        str, option(Group.CONNECTION, "The address on which other agents connect to this one.", ADDRESS)
+    ] = "127.0.0.1:0",
+    advertise: Annotated[
+        str | None,
+        option(
+            Group.CONNECTION,
+            "The address that other agents should dial, if it differs from --listen.",
+            ADDRESS,
+        ),
+    ] = None,
+    dial_only: Annotated[
+        bool, option(Group.CONNECTION, "Accept no connections, as behind NAT.", name="--dial-only")
+    ] = False,
+    collector: Annotated[
+        str | None,
+        option(
+            Group.CONNECTION,
+            "Send telemetry here, instead of to the collector that the coordinator names.",
+            ADDRESS,
+        ),
+    ] = None,
+    min_rows: Annotated[
+        int, option(Group.PRIVACY, "Decline a job if the table has fewer complete rows.", "K")
+    ] = 0,
     min_cell: Annotated[
-        int | None, Option(help="Nor if a label or class has fewer. Default: 3 if private.", metavar="K")
+        int | None,
+        option(
+            Group.PRIVACY,
+            "Decline a job if a category or class has fewer rows. Default: 3 in a private job.",
+            "K",
+        ),
     ] = None,
-    private: Annotated[bool, Option("--private", help="Answer only private jobs.")] = False,
-    min_sites: Annotated[int, Option(help="Decline a private job with fewer members.", metavar="K")] = 0,
-    no_tokens: Annotated[bool, Option("--no-tokens", help="Send nothing to neighbours.")] = False,
+    private: Annotated[
+        bool,
+        option(
+            Group.PRIVACY, "Take part only in private jobs, which mask each site's sums.", name="--private"
+        ),
+    ] = False,
+    min_sites: Annotated[int, option(Group.PRIVACY, "Decline a private job that has fewer sites.", "K")] = 0,
+    no_tokens: Annotated[
+        bool, option(Group.PRIVACY, "Send nothing to other agents.", name="--no-tokens")
+    ] = False,
     allow_columns: Annotated[
-        str | None, Option(help="Let jobs use only these columns.", metavar="A,B,...")
+        str | None, option(Group.PRIVACY, "Let jobs use only these columns.", "A,B,...")
     ] = None,
-    audit: Annotated[Path | None, Option(help="Record here each answer that leaves.", metavar="FILE")] = None,
-    model_out: Annotated[Path | None, Option(help="Keep the latest model here.", metavar="FILE")] = None,
-    state: Annotated[Path | None, Option(help="Keep what a restart needs here.", metavar="DIR")] = None,
+    audit: Annotated[
+        Path | None, option(Group.PRIVACY, "Record in this file each answer that leaves the device.", "FILE")
+    ] = None,
+    model_out: Annotated[
+        Path | None, option(Group.OUTPUT, "Keep the latest fitted model in this file.", "FILE")
+    ] = None,
+    state: Annotated[
+        Path | None, option(Group.OUTPUT, "Keep the state needed after a restart in this folder.", "DIR")
+    ] = None,
     demo_site: Annotated[
-        int | None, Option(help="Use generated data, not --data.", metavar="I", min=0)
+        int | None,
+        option(Group.DATA, "Use the generated data of demo site I, instead of --data.", "I", min=0),
     ] = None,
     reading: Any,
     emulating: Emulating,
-    seed: Annotated[int, Option(help="For --link and --sleep.", metavar="S", min=0)] = 0,
+    seed: Annotated[int, option(Group.EMULATION, "The random seed for --link and --sleep.", "S", min=0)] = 0,
     protection: Protection,
     log: logs.Lines,
 ) -> None:
-    """Serve one device's data, from one run to the next."""
+    """Run an agent, which serves one device's data to the fleet."""
     from walkfit import demo_data, objectives
     from walkfit.embedding import start_agent
 

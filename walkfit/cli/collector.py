@@ -6,11 +6,11 @@ import logging
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from walkfit.cli import flags, logs
 from walkfit.cli.flags import ADDRESS, Protection
+from walkfit.cli.help import option
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 _log = logging.getLogger(__name__)
 
@@ -18,17 +18,25 @@ _log = logging.getLogger(__name__)
 @flags.grouped(log=logs.for_service, protection=Protection)
 def collector(
     *,
-    listen: Annotated[str, Option(help="Where telemetry comes in.", metavar=ADDRESS)] = "127.0.0.1:7001",
-    http: Annotated[str, Option(help="Where to serve the dashboard.", metavar=ADDRESS)] = "127.0.0.1:8000",
-    db: Annotated[Path, Option(help="The SQLite log.", metavar="FILE")] = Path("walkfit.db"),
+    listen: Annotated[
+        str, option(Group.CONNECTION, "The address that receives telemetry.", ADDRESS)
+    ] = "127.0.0.1:7001",
+    http: Annotated[
+        str, option(Group.CONNECTION, "The address of the dashboard and metrics.", ADDRESS)
+    ] = "127.0.0.1:8000",
+    db: Annotated[Path, option(Group.OUTPUT, "The SQLite file in which runs are recorded.", "FILE")] = Path(
+        "walkfit.db"
+    ),
     allow_host: Annotated[
-        str | None, Option(help="More names that the dashboard answers to, or * for any.", metavar="A,B,...")
+        str | None,
+        option(Group.PRIVACY, "Further host names that the dashboard accepts, or * for any.", "A,B,..."),
     ] = None,
     dashboard_token: Annotated[
-        str | None, Option(help="Require this of whoever reads the dashboard or metrics.", metavar="TOKEN")
+        str | None, option(Group.PRIVACY, "Require this token to read the dashboard or metrics.", "TOKEN")
     ] = None,
     dashboard_token_file: Annotated[
-        Path | None, Option(help="The same, from a file, which `ps` does not show.", metavar="FILE")
+        Path | None,
+        option(Group.PRIVACY, "Read that token from a file, so that `ps` does not show it.", "FILE"),
     ] = None,
     protection: Protection,
     log: logs.Lines,

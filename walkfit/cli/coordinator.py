@@ -6,12 +6,12 @@ import math
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
-
 from walkfit.cli import flags, job_flags, logs
 from walkfit.cli.flags import ADDRESS, Following, Protection
+from walkfit.cli.help import option
 from walkfit.cli.output import Output
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 _log = logging.getLogger(__name__)
 
@@ -21,15 +21,32 @@ _log = logging.getLogger(__name__)
 )
 def coordinator(
     *,
-    listen: Annotated[str, Option(help="Where agents dial in.", metavar=ADDRESS)] = "127.0.0.1:7000",
-    serve: Annotated[bool, Option("--serve", help="Stay, and run the jobs of `walkfit submit`.")] = False,
-    expect: Annotated[int | None, Option(help="How many agents to wait for.", metavar="N")] = None,
-    collector: Annotated[str | None, Option(help="Where telemetry goes.", metavar=ADDRESS)] = None,
-    state: Annotated[Path | None, Option(help="Keep what a restart needs here.", metavar="DIR")] = None,
-    patience: Annotated[float, Option(help="How long to wait for a missing agent.", metavar="SECONDS")] = 120,
-    min_agents: Annotated[int | None, Option(help="After that, go on with this many.", metavar="K")] = None,
+    listen: Annotated[
+        str, option(Group.CONNECTION, "The address on which agents connect.", ADDRESS)
+    ] = "127.0.0.1:7000",
+    serve: Annotated[
+        bool, option(Group.CONNECTION, "Keep running, and accept jobs from `walkfit submit`.", name="--serve")
+    ] = False,
+    expect: Annotated[int | None, option(Group.FLEET, "How many agents to wait for.", "N")] = None,
+    collector: Annotated[
+        str | None, option(Group.CONNECTION, "The collector to send telemetry to.", ADDRESS)
+    ] = None,
+    state: Annotated[
+        Path | None, option(Group.OUTPUT, "Keep the state needed after a restart in this folder.", "DIR")
+    ] = None,
+    patience: Annotated[float, option(Group.FLEET, "How long to wait for a missing agent.", "SECONDS")] = 120,
+    min_agents: Annotated[
+        int | None,
+        option(Group.FLEET, "After --patience, go on if there are at least this many agents.", "K"),
+    ] = None,
     takeover: Annotated[
-        str, Option(help="A deputy leads once it is gone this long, or never.", metavar="SECONDS")
+        str,
+        option(
+            Group.FLEET,
+            'An agent takes over as leader once the coordinator has been gone this long. "never" turns '
+            "that off.",
+            "SECONDS",
+        ),
     ] = "30",
     job: dict[str, Any],
     following: Following,
@@ -37,7 +54,7 @@ def coordinator(
     protection: Protection,
     log: logs.Lines,
 ) -> None:
-    """Conduct one job on a fleet, or with --serve many."""
+    """Lead one job on a fleet of agents, or many with --serve."""
     from walkfit.cli.presenter import Presenter
     from walkfit.cli.progress import showing
     from walkfit.fleets.remote import RemoteFleet

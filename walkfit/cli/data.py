@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
+from walkfit.cli.help import option
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 if TYPE_CHECKING:
     from walkfit_agent.site.sources import Source
@@ -18,11 +20,17 @@ _SYNTHETIC_AGENTS = 50
 
 @dataclass(frozen=True)
 class Data:
-    files: Annotated[list[Path] | None, Argument(help="One agent for each.", metavar="FILE...")] = None
-    site_column: Annotated[str | None, Option(help="One agent for each value.", metavar="COL")] = None
-    agents: Annotated[int | None, Option(help="Split the rows into this many blocks.", metavar="N")] = None
+    files: Annotated[
+        list[Path] | None,
+        Argument(help="Data files. Each is one site, with its own agent.", metavar="FILE..."),
+    ] = None
+    site_column: Annotated[
+        str | None, option(Group.DATA, "Make one site for each value of this column.", "COL")
+    ] = None
+    agents: Annotated[int | None, option(Group.DATA, "Split the rows into this many sites.", "N")] = None
     synthetic: Annotated[
-        str | None, Option(help="The paper's data: least-squares or logistic.", metavar="PROBLEM")
+        str | None,
+        option(Group.DATA, "Use the paper's generated data: least-squares or logistic.", "PROBLEM"),
     ] = None
 
     def load(self, fields: dict[str, Any], options: "ReadOptions") -> "tuple[Job, dict[str, Source]]":

@@ -7,11 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 from walkfit.cli import flags, job_flags, streams
+from walkfit.cli.help import option
 from walkfit.cli.jobs import AsJson, Remote
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 if TYPE_CHECKING:
     from walkfit_coordinator.run.data_summary import DataSummary
@@ -25,30 +27,40 @@ _MAX_LABELS = 6
 @flags.grouped(options=job_flags.of_description, reading=flags.reading)
 def describe(
     *,
-    files: Annotated[list[Path] | None, Argument(help="One site for each.", metavar="FILE...")] = None,
-    site_column: Annotated[str | None, Option(help="One site for each value.", metavar="COL")] = None,
-    agents: Annotated[int | None, Option(help="Split the rows into this many blocks.", metavar="N")] = None,
+    files: Annotated[
+        list[Path] | None, Argument(help="Data files. Each is one site.", metavar="FILE...")
+    ] = None,
+    site_column: Annotated[
+        str | None, option(Group.DATA, "Make one site for each value of this column.", "COL")
+    ] = None,
+    agents: Annotated[int | None, option(Group.DATA, "Split the rows into this many sites.", "N")] = None,
     coordinator: Annotated[
         str | None,
-        Option(
-            help="In place of files: a coordinator that serves.",
-            metavar=flags.ADDRESS,
+        option(
+            Group.FLEET,
+            "Instead of files, describe the fleet of this coordinator, which must run with --serve.",
+            flags.ADDRESS,
             envvar="WALKFIT_COORDINATOR",
         ),
     ] = None,
     tls: Annotated[
         Path | None,
-        Option(help="An operator's folder from `walkfit certs`.", metavar="DIR", envvar="WALKFIT_TLS"),
+        option(
+            Group.FLEET,
+            "An operator's folder from `walkfit certs`, for mutual TLS.",
+            "DIR",
+            envvar="WALKFIT_TLS",
+        ),
     ] = None,
-    expect: Annotated[int | None, Option(help="How many agents to wait for.", metavar="N", min=1)] = None,
+    expect: Annotated[int | None, option(Group.FLEET, "How many agents to wait for.", "N", min=1)] = None,
     patience: Annotated[
-        float | None, Option(help="How long to wait for a missing one.", metavar="SECONDS")
+        float | None, option(Group.FLEET, "How long to wait for a missing agent.", "SECONDS")
     ] = None,
     options: dict[str, Any],
     reading: Any,
     as_json: AsJson = False,
 ) -> None:
-    """Show each column's kind and figures, overall and by site, with any warnings."""
+    """Summarise each column, overall and per site."""
     from walkfit_coordinator.run.summary_run import SummaryRequest
     from walkfit_core.tables import ReadOptions
 

@@ -6,12 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
+from walkfit.cli.help import option
 from walkfit.cli.output import Output
 from walkfit_core.emulation import IDEAL, Emulation
+from walkfit_core.help_groups import Group
 
 if TYPE_CHECKING:
     from walkfit_agent.site.sources import Source
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 
-Place = Annotated[str, Option(help="processes, docker or simulator.", metavar="PLACE")]
+Place = Annotated[str, option(Group.FLEET, "Where the agents run: processes, docker or simulator.", "PLACE")]
 
 
 @flags.grouped(
@@ -32,7 +34,7 @@ def fit(
     output: Output,
     emulating: flags.Emulating,
     on: Place = "processes",
-    db: Annotated[Path | None, Option(help="Add the run to a collector's database.", metavar="FILE")] = None,
+    db: Annotated[Path | None, option(Group.OUTPUT, "Add the run to a collector's database.", "FILE")] = None,
 ) -> None:
     """Fit a model, with the whole fleet on this machine."""
     output.check(data.files or (), db)

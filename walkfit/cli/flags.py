@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from typer import Option
-
+from walkfit.cli.help import option
 from walkfit_core.emulation import LINK_EXAMPLE, SLEEP_EXAMPLE, Emulation
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 T = TypeVar("T")
 
@@ -54,15 +54,19 @@ def names(text: str | None) -> tuple[str, ...]:
     return tuple(name.strip() for name in next(csv.reader([text])) if name.strip()) if text else ()
 
 
-def _flag(help: str, metavar: str | None = None) -> Any:
-    return Option(help=help, metavar=metavar, show_default=False)
-
-
 def reading(
-    columns: Annotated[str | None, _flag("Names for a file with no header.", "A,B,...")] = None,
-    encoding: Annotated[str | None, _flag("The files' encoding, where it is ambiguous.", "NAME")] = None,
-    separator: Annotated[str | None, _flag("The separator, where it is ambiguous.", "CHAR")] = None,
-    decimal: Annotated[str | None, _flag("The decimal mark, where it is ambiguous.", "CHAR")] = None,
+    columns: Annotated[
+        str | None, option(Group.FILE_FORMAT, "Column names for a file with no header.", "A,B,...")
+    ] = None,
+    encoding: Annotated[
+        str | None, option(Group.FILE_FORMAT, "The files' text encoding, if it cannot be detected.", "NAME")
+    ] = None,
+    separator: Annotated[
+        str | None, option(Group.FILE_FORMAT, "The column separator, if it cannot be detected.", "CHAR")
+    ] = None,
+    decimal: Annotated[
+        str | None, option(Group.FILE_FORMAT, "The decimal mark, if it cannot be detected.", "CHAR")
+    ] = None,
 ) -> Any:
     from walkfit_core.tables import ReadOptions
 
@@ -71,14 +75,27 @@ def reading(
 
 @dataclass(frozen=True)
 class Protection:
-    tls: Annotated[Path | None, _flag("A folder from `walkfit certs`, for mutual TLS.", "DIR")] = None
-    insecure: Annotated[bool, Option("--insecure", help="Allow plain text beyond loopback.")] = False
+    tls: Annotated[
+        Path | None, option(Group.PRIVACY, "A folder from `walkfit certs`, for mutual TLS.", "DIR")
+    ] = None
+    insecure: Annotated[
+        bool, option(Group.PRIVACY, "Allow unencrypted connections from other machines.", name="--insecure")
+    ] = False
 
 
 @dataclass(frozen=True)
 class Emulating:
-    link: Annotated[str | None, _flag(f"Emulate links, one way: {LINK_EXAMPLE}.", "SETTINGS")] = None
-    sleep: Annotated[str | None, _flag(f"Emulate sleep: {SLEEP_EXAMPLE}.", "SETTINGS")] = None
+    link: Annotated[
+        str | None,
+        option(
+            Group.EMULATION,
+            f"Emulate slow links. Each direction gets settings like {LINK_EXAMPLE}.",
+            "SETTINGS",
+        ),
+    ] = None
+    sleep: Annotated[
+        str | None, option(Group.EMULATION, f"Emulate devices that sleep, like {SLEEP_EXAMPLE}.", "SETTINGS")
+    ] = None
 
     def __post_init__(self) -> None:
         self.emulation(0)  # a bad value is reported before any data is read
@@ -89,8 +106,13 @@ class Emulating:
 
 @dataclass(frozen=True)
 class Following:
-    follow: Annotated[bool, Option("--follow", help="Refit whenever rows change, until stopped.")] = False
-    interval: Annotated[float | None, _flag("The least time between refits. Default: 5.", "SECONDS")] = None
+    follow: Annotated[
+        bool, option(Group.STOPPING, "Refit whenever the data changes, until stopped.", name="--follow")
+    ] = False
+    interval: Annotated[
+        float | None,
+        option(Group.STOPPING, "With --follow, the least time between refits. Default: 5.", "SECONDS"),
+    ] = None
 
     def __post_init__(self) -> None:
         if self.interval is not None and not self.follow:

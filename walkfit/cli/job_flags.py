@@ -5,9 +5,7 @@ import logging
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any
 
-import typer
-
-from walkfit.cli import flags
+from walkfit.cli import flags, help
 from walkfit_coordinator.job.job import EMPTY_FEATURES, OPTIONS
 from walkfit_coordinator.job.options import PARAMETER, PER_ALGORITHM, Option, flag
 from walkfit_core.errors import InputError
@@ -62,13 +60,15 @@ def _group(options: Iterable[Option]) -> Callable[..., dict[str, Any]]:
 
 
 def _parameter(option: Option) -> inspect.Parameter:
-    name, help = option.flag_name, option.help
+    name = option.flag_name
     kind: Any
     if option.kind is bool:
         kind, default = bool, False
     else:
         kind, default = (list[str] if option.kind == _NAMES else option.kind) | None, None
-    described = typer.Option(flag(name), help=help.text, metavar=help.metavar, show_default=False)
+    described = help.option(
+        option.group, option.help.text, option.help.metavar, name=flag(name), show_default=False
+    )
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, described]
     )

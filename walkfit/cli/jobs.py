@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.flags import ADDRESS, Following
+from walkfit.cli.help import option
 from walkfit.cli.output import Output
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 if TYPE_CHECKING:
     from walkfit.client import Client
@@ -26,17 +28,27 @@ _INTERRUPTED = 128 + signal.SIGINT
 _log = logging.getLogger(__name__)
 
 Id = Annotated[str, Argument(help="A job's id, as `walkfit jobs` lists it.", metavar="ID")]
-AsJson = Annotated[bool, Option("--json", envvar="WALKFIT_JSON", help="Print it as JSON.")]
+AsJson = Annotated[
+    bool, option(Group.OUTPUT, "Print the output as JSON.", name="--json", envvar="WALKFIT_JSON")
+]
 
 
 @dataclass(frozen=True)
 class Remote:
     coordinator: Annotated[
-        str, Option(help="A coordinator that serves.", metavar=ADDRESS, envvar="WALKFIT_COORDINATOR")
+        str,
+        option(
+            Group.CONNECTION, "A coordinator that runs with --serve.", ADDRESS, envvar="WALKFIT_COORDINATOR"
+        ),
     ] = "127.0.0.1:7000"
     tls: Annotated[
         Path | None,
-        Option(help="An operator's folder from `walkfit certs`.", metavar="DIR", envvar="WALKFIT_TLS"),
+        option(
+            Group.CONNECTION,
+            "An operator's folder from `walkfit certs`, for mutual TLS.",
+            "DIR",
+            envvar="WALKFIT_TLS",
+        ),
     ] = None
 
     def client(self) -> "Client":
@@ -55,18 +67,23 @@ def submit(
     *,
     remote: Remote,
     expect: Annotated[
-        int | None, Option(help="How many agents to wait for. Default: the coordinator's.", metavar="N")
+        int | None, option(Group.FLEET, "How many agents to wait for. Default: the coordinator's.", "N")
     ] = None,
     patience: Annotated[
-        float | None, Option(help="How long to wait for a missing one.", metavar="SECONDS")
+        float | None, option(Group.FLEET, "How long to wait for a missing agent.", "SECONDS")
     ] = None,
-    min_agents: Annotated[int | None, Option(help="After that, go on with this many.", metavar="K")] = None,
+    min_agents: Annotated[
+        int | None,
+        option(Group.FLEET, "After --patience, go on if there are at least this many agents.", "K"),
+    ] = None,
     job: dict[str, Any],
     following: Following,
-    detach: Annotated[bool, Option("--detach", help="Print the job's id, and do not wait.")] = False,
+    detach: Annotated[
+        bool, option(Group.OUTPUT, "Print the job's id, and do not wait for its result.", name="--detach")
+    ] = False,
     output: Output,
 ) -> None:
-    """Fit a model on a standing fleet."""
+    """Send a job to a coordinator that runs with --serve."""
     from walkfit.cli import listing
     from walkfit.client import request_for
     from walkfit.summary import count
@@ -100,7 +117,12 @@ def result(
     id: Id,
     *,
     remote: Remote,
-    follow: Annotated[bool, Option("--follow", help="Of a followed job, show each later fit too.")] = False,
+    follow: Annotated[
+        bool,
+        option(
+            Group.OUTPUT, "If the job was submitted with --follow, show each later fit too.", name="--follow"
+        ),
+    ] = False,
     output: Output,
 ) -> None:
     """Wait for a submitted job, and show its result."""
@@ -111,7 +133,7 @@ def result(
 
 @flags.grouped(remote=Remote)
 def jobs(remote: Remote, as_json: AsJson = False) -> None:
-    """List a standing fleet's jobs."""
+    """List a coordinator's jobs."""
     from walkfit.cli import listing
 
     _list(remote.client().jobs(), listing.job_as_json if as_json else None, listing.jobs_table)
@@ -129,12 +151,14 @@ def cancel(id: Id, remote: Remote, as_json: AsJson = False) -> None:
 @flags.grouped(remote=Remote)
 def drop(
     id: Id,
-    agents: Annotated[list[str], Argument(help="Their names.", metavar="AGENT...")],
+    agents: Annotated[list[str], Argument(help="The agents' names.", metavar="AGENT...")],
     remote: Remote,
-    undo: Annotated[bool, Option("--undo", help="Take them back instead.")] = False,
+    undo: Annotated[
+        bool, option(Group.FLEET, "Bring these agents back into the job.", name="--undo")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Leave agents out of a job that goes on, as --without does."""
+    """Leave agents out of a submitted job, as --without does."""
     from walkfit.cli import listing
 
     names = [name for text in agents for name in flags.names(text)]
@@ -148,7 +172,7 @@ def drop(
 
 @flags.grouped(remote=Remote)
 def agents(remote: Remote, as_json: AsJson = False) -> None:
-    """List a standing fleet's agents."""
+    """List a coordinator's agents."""
     from walkfit.cli import listing
 
     _list(remote.client().agents(), listing.agent_as_json if as_json else None, listing.agents_table)

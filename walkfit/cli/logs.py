@@ -10,10 +10,10 @@ import sys
 from datetime import UTC, datetime
 from typing import Annotated
 
-from typer import Option
-
+from walkfit.cli.help import option
 from walkfit.log_choices import FORMATS, LEVELS
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 _SERVICES = ("walkfit_agent", "walkfit_coordinator", "walkfit_collector")
 
@@ -71,9 +71,9 @@ def log_plainly() -> None:
 
 
 def for_service(
-    log_level: Annotated[str, Option(help="debug, info, warning or error.", metavar="LEVEL")] = "info",
+    log_level: Annotated[str, option(Group.LOGGING, "debug, info, warning or error.", "LEVEL")] = "info",
     log_format: Annotated[
-        str, Option(help="text, or json for one object a line.", metavar="FORMAT")
+        str, option(Group.LOGGING, "text, or json for one object per line.", "FORMAT")
     ] = "text",
 ) -> Lines:
     """A group of flags, which takes effect at once. List it first, so that the others' errors are logged."""

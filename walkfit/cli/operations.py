@@ -20,22 +20,30 @@ def certs(
         list[str] | None, Argument(help="coordinator, collector, and each agent's name.", metavar="NAME...")
     ] = None,
     operator: Annotated[
-        list[str] | None, Option(help="Someone who may submit jobs. It can be repeated.", metavar="NAME")
+        list[str] | None,
+        Option(
+            help="Also issue a certificate to this person, who may submit jobs. It can be repeated.",
+            metavar="NAME",
+        ),
     ] = None,
-    days: Annotated[int, Option(help="How long a certificate lasts.", metavar="N")] = 365,
+    days: Annotated[int, Option(help="How many days a certificate is valid.", metavar="N")] = 365,
     renew: Annotated[
-        bool, Option("--renew", help="Replace their certificates, and keep their keys.")
+        bool, Option("--renew", help="Replace the certificates of these names, and keep their keys.")
     ] = False,
     revoke: Annotated[
         list[str] | None,
-        Option(help="Shut out all issued to this name so far. It can be repeated.", metavar="NAME"),
+        Option(
+            help="Revoke every certificate issued so far to this name. It can be repeated.", metavar="NAME"
+        ),
     ] = None,
     request: Annotated[
         str | None,
-        Option(help="On a device: make its key and DIR/request.pem. DIR is then its own.", metavar="NAME"),
+        Option(
+            help="Run this on a device, to make its private key and a signing request in DIR.", metavar="NAME"
+        ),
     ] = None,
     sign: Annotated[
-        list[Path] | None, Option(help="Answer a device's request. It can be repeated.", metavar="FILE")
+        list[Path] | None, Option(help="Sign a device's request. It can be repeated.", metavar="FILE")
     ] = None,
 ) -> None:
     """Make, renew or revoke certificates. Each name gets a folder DIR/NAME, for --tls."""
@@ -110,12 +118,15 @@ def deploy(
 
 
 def health(
-    address: Annotated[str, Argument(help="An agent, coordinator or collector.", metavar="HOST:PORT")],
+    address: Annotated[
+        str, Argument(help="The address of an agent, coordinator or collector.", metavar="HOST:PORT")
+    ],
     tls: Annotated[
         Path | None, Option(help="A folder from `walkfit certs`.", metavar="DIR", envvar="WALKFIT_TLS")
     ] = None,
     name: Annotated[
-        str | None, Option("--name", help="The service's name, if --tls is not its own.", metavar="NAME")
+        str | None,
+        Option("--name", help="The service's name, if the --tls folder belongs to another.", metavar="NAME"),
     ] = None,
     timeout: Annotated[float, Option(help="How long to wait.", metavar="SECONDS", min=0, max=3600)] = 10,
 ) -> None:

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
-from typer import Option
 
 from walkfit.cli import streams
+from walkfit.cli.help import option
 from walkfit.outputs import Attempts, recording
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 if TYPE_CHECKING:
     from walkfit.result import Result
@@ -26,11 +27,15 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Output:
-    out: Annotated[Path | None, Option(help="Write the model here, if it converges.", metavar="MODEL")] = None
-    report: Annotated[Path | None, Option(help="Write the run's curves here.", metavar="FILE.html")] = None
-    as_json: Annotated[bool, Option("--json", envvar="WALKFIT_JSON", help="Print the result as JSON.")] = (
-        False
-    )
+    out: Annotated[
+        Path | None, option(Group.OUTPUT, "Write the model to this file, if the fit converges.", "MODEL")
+    ] = None
+    report: Annotated[
+        Path | None, option(Group.OUTPUT, "Write an HTML report, with convergence curves.", "FILE.html")
+    ] = None
+    as_json: Annotated[
+        bool, option(Group.OUTPUT, "Print the result as JSON.", name="--json", envvar="WALKFIT_JSON")
+    ] = False
 
     def check(self, inputs: Iterable[Path] = (), db: Path | None = None) -> None:
         """Refuse before the run what would lose its result, or the user's data, after it."""

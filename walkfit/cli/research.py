@@ -15,9 +15,11 @@ from typer import Option
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.data import Data
 from walkfit.cli.flags import Emulating, Protection
+from walkfit.cli.help import option
 from walkfit.outputs import Attempts
 from walkfit_coordinator.job.job import NEIGHBOURS_LEARN, Job, Quorum
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 if TYPE_CHECKING:
     from walkfit_collector.store import Store
@@ -31,11 +33,14 @@ def reproduce(
     out: Annotated[Path, Option(help="The folder for the figures and tables.", metavar="DIR")],
     quick: Annotated[bool, Option("--quick", help="One small network and one seed, as a check.")] = False,
     across_networks: Annotated[
-        bool, Option("--networks", help="Instead, time the methods across delay, rate and sleep.")
+        bool,
+        Option("--networks", help="Instead, time the algorithms under varied delay, bandwidth and sleep."),
     ] = False,
     jobs: Annotated[
         int | None,
-        Option(help="Processes to use. Default: one a core, or 1 with --quick.", metavar="N", min=1),
+        Option(
+            help="How many processes to use. Default: one per core, or 1 with --quick.", metavar="N", min=1
+        ),
     ] = None,
 ) -> None:
     """Run the paper's experiments, and draw its Figures 2, 3 and 4."""
@@ -63,11 +68,17 @@ def reproduce(
 class Running:
     """The flags that compare on agents which are already running."""
 
-    expect: Annotated[int | None, Option(help="Use this many running agents, not files.", metavar="N")] = None
-    listen: Annotated[
-        str | None, Option(help="Where they dial in. Default: 127.0.0.1:7000.", metavar="HOST:PORT")
+    expect: Annotated[
+        int | None,
+        option(Group.FLEET, "Use this many agents that are already running, instead of files.", "N"),
     ] = None
-    patience: Annotated[float, Option(help="How long to wait for a missing one.", metavar="SECONDS")] = 120
+    listen: Annotated[
+        str | None,
+        option(
+            Group.FLEET, "The address on which those agents connect. Default: 127.0.0.1:7000.", "HOST:PORT"
+        ),
+    ] = None
+    patience: Annotated[float, option(Group.FLEET, "How long to wait for a missing agent.", "SECONDS")] = 120
 
     def conductor(self, protection: Protection) -> "Callable[[Job, Store, Watch | None], Outcome]":
         from walkfit.fleets.remote import RemoteFleet
@@ -101,17 +112,20 @@ def compare(
     data: Data,
     algorithms: Annotated[
         str | None,
-        Option(
-            help="Like ipw-admm,extra,d-admm:rho=0.1. Default: all built in; if --private, central ones.",
-            metavar="A,B",
+        option(
+            Group.ALGORITHM,
+            "The algorithms to compare, like ipw-admm,extra,d-admm:rho=0.1. Default: all built-in ones, "
+            "or with --private the central ones.",
+            "A,B",
         ),
     ] = None,
-    out: Annotated[Path, Option(help="The folder for the table and plot.", metavar="DIR")] = Path(
+    out: Annotated[Path, option(Group.OUTPUT, "The folder for the table and plot.", "DIR")] = Path(
         "comparison"
     ),
-    as_json: Annotated[bool, Option("--json", help="Print the table as JSON.")] = False,
+    as_json: Annotated[bool, option(Group.OUTPUT, "Print the table as JSON.", name="--json")] = False,
     on: Annotated[
-        str | None, Option(help="processes (default), docker or simulator.", metavar="PLACE")
+        str | None,
+        option(Group.FLEET, "Where the agents run: processes (default), docker or simulator.", "PLACE"),
     ] = None,
     job: dict[str, Any],
     reading: Any,

@@ -15,6 +15,7 @@ from types import UnionType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Help:
     text: str
     #: What stands for the value. A switch has none.
     metavar: str | None = None
+    #: The heading to list it under. `Option.group` chooses one if this is None.
+    group: Group | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,15 @@ class Option:
     @property
     def flag_name(self) -> str:
         return f"no_{self.name}" if self.negated else self.name
+
+    @property
+    def group(self) -> Group:
+        """The heading in --help. If the option names none, its marks decide, and the default is Model."""
+        if self.help.group:
+            return self.help.group
+        if PARAMETER in self.marks:
+            return Group.PARAMETERS
+        return Group.ALGORITHM if PER_ALGORITHM in self.marks else Group.MODEL
 
     def check(self, value: object) -> None:
         if value is None and self.default is None:
