@@ -17,7 +17,7 @@ from walkfit_core.tables.decoding import WESTERN, detect_encoding
 from walkfit_core.tables.dialect import WHITESPACE, declared_separator, detect_separator, split
 from walkfit_core.tables.header import SAMPLE_ROWS, Header, Record, find_header, is_blank
 from walkfit_core.tables.notation import Notation, detect_notation
-from walkfit_core.tables.options import ReadOptions
+from walkfit_core.tables.read_options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
 from walkfit_core.tables.size import check_shape, count_lines
 from walkfit_core.tables.table import Origin, Table

@@ -12,8 +12,8 @@ from walkfit_core.errors import DataError
 from walkfit_core.installs import needing_full_install
 from walkfit_core.tables.compression import ZIP, head_of, is_compressed, unpacked
 from walkfit_core.tables.delimited import DelimitedSheet
-from walkfit_core.tables.options import ReadOptions
 from walkfit_core.tables.prefix import Extent, Prefix, rewritten, whole_lines
+from walkfit_core.tables.read_options import ReadOptions
 from walkfit_core.tables.sheet import Sheet
 from walkfit_core.tables.size import within_memory
 from walkfit_core.tables.workbook import WorkbookSheet

@@ -1,4 +1,4 @@
-"""What the user says about the data: how a file is written, and which columns the job uses."""
+"""Which columns a job uses, and how it reads them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,38 +7,6 @@ from walkfit_core.errors import InputError
 from walkfit_core.tables.missing import columns_named
 from walkfit_core.tables.roles import Roles
 from walkfit_core.tables.spelling import label_key
-
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """The remedies for an ambiguous file. Whatever is None is detected."""
-
-    #: Names for a file that has no header.
-    columns: tuple[str, ...] | None = None
-    #: The encoding of a file that is not Unicode.
-    encoding: str | None = None
-    #: One character. A space stands for any run of spaces and tabs.
-    separator: str | None = None
-    #: "." or ","; the other one may then group thousands.
-    decimal: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.separator is not None:
-            separator = _SEPARATOR_NAMES.get(self.separator.lower(), self.separator)
-            if len(separator) != 1 or separator in '"\r\n':
-                raise InputError(f"--separator takes one character, tab or space, not {self.separator!r}.")
-            object.__setattr__(self, "separator", separator)
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal takes '.' or ',', not {self.decimal!r}.")
-        if self.encoding is not None:
-            try:
-                "".encode(self.encoding)
-            except (LookupError, ValueError):
-                raise InputError(
-                    f"{self.encoding!r} is not an encoding; give --encoding a name such as cp1251 or gbk."
-                ) from None
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from walkfit_core.tables.frames import as_cell
 from walkfit_core.tables.header import SAMPLE_ROWS, Record, text_of
 from walkfit_core.tables.levels import merged_order
 from walkfit_core.tables.notation import Cell, detect_notation
-from walkfit_core.tables.options import ReadOptions
+from walkfit_core.tables.read_options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
 from walkfit_core.tables.size import check_cells, check_expansion, check_shape
 from walkfit_core.tables.spelling import tidy

@@ -11,7 +11,7 @@ from walkfit_core.errors import DataError
 from walkfit_core.tables.decoding import is_utf8
 from walkfit_core.tables.header import Record, text_of
 from walkfit_core.tables.opening import OpenFile, opened
-from walkfit_core.tables.options import ReadOptions
+from walkfit_core.tables.read_options import ReadOptions
 from walkfit_core.tables.sheet import data_only
 from walkfit_core.tables.spelling import is_placeholder, spell
 from walkfit_core.tables.table import Table

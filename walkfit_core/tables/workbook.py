@@ -14,7 +14,7 @@ from walkfit_core.errors import DataError
 from walkfit_core.tables.frames import as_cell
 from walkfit_core.tables.header import SAMPLE_ROWS, Record, find_header, is_blank, number_columns
 from walkfit_core.tables.notation import detect_notation
-from walkfit_core.tables.options import ReadOptions
+from walkfit_core.tables.read_options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
 from walkfit_core.tables.size import check_expansion
 from walkfit_core.tables.spelling import listing

@@ -1,0 +1,37 @@
+"""What the owner of a file says about how to read it."""
+
+from dataclasses import dataclass
+
+from walkfit_core.errors import InputError
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The remedies for an ambiguous file. Whatever is None is detected."""
+
+    #: Names for a file that has no header.
+    columns: tuple[str, ...] | None = None
+    #: The encoding of a file that is not Unicode.
+    encoding: str | None = None
+    #: One character. A space stands for any run of spaces and tabs.
+    separator: str | None = None
+    #: "." or ","; the other one may then group thousands.
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.separator is not None:
+            separator = _SEPARATOR_NAMES.get(self.separator.lower(), self.separator)
+            if len(separator) != 1 or separator in '"\r\n':
+                raise InputError(f"--separator takes one character, tab or space, not {self.separator!r}.")
+            object.__setattr__(self, "separator", separator)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal takes '.' or ',', not {self.decimal!r}.")
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"{self.encoding!r} is not an encoding; give --encoding a name such as cp1251 or gbk."
+                ) from None
