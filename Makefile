@@ -9,6 +9,7 @@ LOWEST := .venv-lowest
 LOWEST_TESTS := \
 	tests/collector/test_access.py \
 	tests/collector/test_service.py \
+	tests/core/maths/test_topology.py \
 	tests/core/tables/test_frames.py \
 	tests/core/tables/test_reading.py \
 	tests/core/wire/tls/test_crl.py \

@@ -10,7 +10,6 @@ from walkfit_coordinator.fleet.sessions import Session
 from walkfit_coordinator.job.job import Job
 from walkfit_coordinator.job.topology_file import links_of, require_connected
 from walkfit_core.maths import topology
-from walkfit_core.maths.graph import Partition
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire.protocol.abilities import Ability
 
@@ -79,10 +78,10 @@ class Mesh:
             self._base, self._latest = self._build(members), None
         if self._latest is None or self._latest[0] != awake:
             graph, relayed = self._repaired(awake)
-            if self._broken and self._retrials < _MAX_RETRIALS and not graph.is_connected():
+            if self._broken and self._retrials < _MAX_RETRIALS and len(topology.components(graph)) != 1:
                 self._broken, self.suspects, self._retrials = set(), set(), self._retrials + 1
                 graph, relayed = self._repaired(awake)
-            if len(largest := max(graph.parts(), key=len)) < len(graph):
+            if len(largest := max(topology.components(graph), key=len)) < len(graph):
                 graph = topology.from_links([name for name in graph if name in largest], graph.edges)
             if self._job.self_tuning and self._job.algorithm == "ipw-admm":
                 graph = topology.thin(graph, WORKING_DEGREE, self._job.seed)
@@ -120,7 +119,7 @@ class Mesh:
         dialable = set(names) - hidden
         if self._allowed is None:
             _join_parts(graph, worth_trying, dialable - spent)
-        part = {name: index for index, each in enumerate(graph.parts()) for name in each}
+        part = {name: index for index, each in enumerate(topology.components(graph)) for name in each}
         graph.add_edges_from(
             (one, other)
             for one, other in self._base.edges
@@ -138,17 +137,19 @@ def _join_parts(graph: Graph, usable: Callable[[str, str], bool], hubs: Collecti
 
     Every usable link has an end among `hubs`. They take turns, the least busy first.
     """
+    from networkx.utils import UnionFind
+
     turns = deque(sorted((name for name in graph if name in hubs), key=lambda name: len(graph[name])))
     links = -1
     while links < (links := graph.number_of_edges()):
-        parts = sorted(map(sorted, graph.parts()), key=len)
-        joined = Partition[str]()
+        parts = sorted(map(sorted, topology.components(graph)), key=len)
+        joined = UnionFind(graph)
         for part in parts:
-            joined.join(*part)
+            joined.union(*part)
         for part in parts:
             outside = (hub for hub in turns if joined[hub] != joined[part[0]])
             if bridge := next(((one, hub) for hub in outside for one in part if usable(one, hub)), None):
                 graph.add_edge(*bridge)
-                joined.join(*bridge)
+                joined.union(*bridge)
                 turns.remove(bridge[1])
                 turns.append(bridge[1])

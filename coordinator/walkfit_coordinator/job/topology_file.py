@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from pathlib import Path
 
 from walkfit_coordinator.job.job import Job
 from walkfit_coordinator.job.signals import listed
 from walkfit_core.errors import InputError
-from walkfit_core.maths.topology import TOPOLOGIES, Graph
+from walkfit_core.maths.topology import TOPOLOGIES, Graph, components, from_links
 
 
 def read_links(path: Path) -> list[tuple[str, str]]:
@@ -27,12 +28,12 @@ def read_links(path: Path) -> list[tuple[str, str]]:
             links.append((names[0], names[1]))
     if not links:
         raise InputError(f"{path} has no links; write two agents' names on each line.")
-    require_connected(Graph(edges=links), path)
+    require_connected(from_links(chain(*links), links), path)
     return links
 
 
 def require_connected(graph: Graph, path: str | Path) -> None:
-    if outside := sorted(set(graph) - max(graph.parts(), key=len)):
+    if outside := sorted(set(graph) - max(components(graph), key=len)):
         raise InputError(
             f"The topology in {path} is disconnected: add a link from {listed(outside)} to the rest."
         )
