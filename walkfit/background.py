@@ -29,7 +29,10 @@ _owner: int | None = None
 
 
 def _refuse_if_forked() -> None:
-    """A forked child has its parent's loop and gRPC but none of their threads, so it would wait for ever."""
+    """Raise InputError in a forked child.
+
+    The child has its parent's loop and gRPC state but none of their threads, so it would wait for ever.
+    """
     global _owner
     _owner = _owner or os.getpid()
     if _owner != os.getpid():
@@ -89,7 +92,7 @@ class Background(Generic[T]):
         self._loop.call_soon_threadsafe(start)
 
     def stop(self) -> None:
-        """Cancel it, and wait until it has cleaned up."""
+        """Cancel the coroutine, and wait until it has cleaned up."""
         _refuse_if_forked()
         self._loop.call_soon_threadsafe(lambda: self._task.cancel())
         wait_for_any(self.future)
@@ -104,7 +107,10 @@ class Background(Generic[T]):
 
 
 def run(coroutine: Coroutine[Any, Any, T]) -> T:
-    """Wait for `coroutine`. If the wait is interrupted, it is cancelled and cleans up first."""
+    """Run `coroutine` on the shared loop, and return its result.
+
+    If the wait is interrupted, the coroutine is cancelled and cleans up first.
+    """
     background = Background(coroutine)
     try:
         return wait_for(background.future)

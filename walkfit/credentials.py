@@ -1,4 +1,7 @@
-"""Who is who in a fleet on this machine. A private job gets its own authority, which is never stored."""
+"""TLS credentials for a fleet on this machine.
+
+A private job gets its own authority, which is never stored.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +16,17 @@ from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Security
 
 T = TypeVar("T")
 
-#: Gives each service, by name, the same protection every time.
+#: A function from a service's name to its `Security`. The same name always gets the same credentials.
 Credentials: TypeAlias = Callable[[str], Security]
 
 _LIFE = timedelta(days=365)
 
 
 def throwaway(*, tls: bool, insecure: bool = False) -> Credentials:
-    """Without `tls`, `insecure` is as in `Security`."""
+    """Return credentials from a new authority in memory.
+
+    Without `tls` they use plain text, which `insecure` permits beyond loopback.
+    """
     if not tls:
         return lambda name: Security(insecure=insecure)
     from walkfit.certs import Authority
@@ -30,7 +36,11 @@ def throwaway(*, tls: bool, insecure: bool = False) -> Credentials:
 
 
 def certifiable(sites: Mapping[str, T]) -> dict[str, T]:
-    """The sites under names that a certificate can hold: their own, or else as near to those as may be."""
+    """Return the sites under names that are valid in a certificate.
+
+    These are their own names if possible, then those with punctuation replaced by dashes, and otherwise
+    numbers.
+    """
     from walkfit.certs import check_names
 
     plain = [re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-") for name in sites]

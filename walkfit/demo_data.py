@@ -25,9 +25,9 @@ def site(index: int) -> tables.Table:
 
 
 def write_sample(folder: Path) -> dict[Path, int]:
-    """Fill a new or empty folder with sites to fit and rows to predict. Returns each file's count of rows.
+    """Fill a new or empty folder with sites to fit and rows to predict. Return each file's count of rows.
 
-    A folder that holds anything is refused: even with no clash, `sites/*.csv` could mix these with real data.
+    A folder that is not empty is refused, because `sites/*.csv` could then mix these files with real data.
     """
     files = {folder / "sites" / f"{name}.csv": _readings(index) for index, name in enumerate(_SAMPLE_SITES)}
     unseen = _readings(len(_SAMPLE_SITES))
@@ -54,7 +54,10 @@ def _write(path: Path, columns: _Columns) -> int:
 
 
 def _readings(index: int) -> _Columns:
-    """energy = 120 − 3.5·outside + 0.8·occupants + 0.05·sunlight − 25 at weekends, plus noise."""
+    """Generate one building's columns.
+
+    energy = 120 − 3.5·outside + 0.8·occupants + 0.05·sunlight − 25 at weekends, plus noise.
+    """
     random = np.random.default_rng(index)
     rows = int(random.integers(200, 1000))
     outside = random.normal(random.uniform(0, 15), 5, rows)

@@ -1,4 +1,4 @@
-"""An agent inside a device's own program."""
+"""`start_agent`, which runs an agent inside a device's own Python program."""
 
 from __future__ import annotations
 
@@ -36,14 +36,14 @@ _log = logging.getLogger(__name__)
 
 
 def _load_deputy() -> Appoint:
-    """Most agents never lead, and are spared the coordinator's libraries."""
+    """Import the standby leader's service on demand, so that an agent that never leads saves its memory."""
     from walkfit_coordinator.failover.standby_service import StandbyService
 
     return StandbyService
 
 
 class _Announcer:
-    """Calls a user's function with each model, in order, on a thread that can hold up nothing else."""
+    """A queue that calls the user's `on_model` with each model, in order, on a thread of its own."""
 
     def __init__(self, name: str, callback: Callable[[Model], object]) -> None:
         if not callable(callback) or inspect.iscoroutinefunction(callback):
@@ -75,7 +75,7 @@ class _Announcer:
 
 
 class RunningAgent:
-    """An agent on a background thread. Leaving a `with` block stops it."""
+    """A handle on an agent that runs on a background thread. Leaving a `with` block stops the agent."""
 
     def __init__(self, settings: Settings, source: Source, held: HeldModel | None = None) -> None:
         self._held = held or HeldModel()
@@ -90,16 +90,16 @@ class RunningAgent:
             raise
         if not listening.done():
             self.wait()
-        #: The HOST:PORT that it listens on. Empty if it only dials out.
+        #: The HOST:PORT that the agent listens on. Empty if it only dials out.
         self.address = listening.result()
 
     @property
     def model(self) -> Model | None:
-        """The latest converged model that it was given, or that it found in its file."""
+        """The latest converged model that the agent has received, or that it found in its model file."""
         return self._held.model
 
     def wait(self) -> None:
-        """Block until it is stopped. Raises InputError if the coordinator refuses it."""
+        """Block until the agent is stopped. Raises InputError if the coordinator refuses the agent."""
         with contextlib.suppress(CancelledError):
             wait_for(self._serving.future)
 

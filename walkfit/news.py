@@ -1,4 +1,7 @@
-"""Work on the shared loop whose news reaches the caller's thread, where a slow output holds up no agent."""
+"""Running work on the shared loop while the caller's thread handles its updates.
+
+A slow output, such as a blocked pipe, then holds up no agent.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,10 @@ T = TypeVar("T")
 def run_telling(
     work: Callable[[Callable[[N], None]], Coroutine[Any, Any, T]], hear: Callable[[N], None]
 ) -> T:
-    """As `background.run`. `work` gets a function, whose arguments reach `hear` in order."""
+    """Run a coroutine as `background.run` does, and pass its updates to `hear` on this thread, in order.
+
+    `work` makes the coroutine. It is given the function to call with each update.
+    """
     news: SimpleQueue[N | None] = SimpleQueue()
     background = Background(work(news.put))
     background.future.add_done_callback(lambda future: news.put(None))

@@ -1,4 +1,4 @@
-"""From the objectives that a user gives or names, to what an agent serves."""
+"""Loading and checking a user's `Objective`, and making it a source that an agent can serve."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ _log = logging.getLogger(__name__)
 
 
 def checked(given: object, what: str) -> Objective:
-    """`what` begins the complaint."""
+    """Return `given` if it is an `Objective`.
+
+    Otherwise raise an InputError whose message begins with `what`.
+    """
     if not isinstance(given, Objective):
         found = f"the class {given.__name__}" if isinstance(given, type) else f"a {type(given).__name__}"
         raise InputError(f"{what} is {found}; give an instance of a subclass of walkfit.Objective.")
@@ -30,7 +33,10 @@ def checked(given: object, what: str) -> Objective:
 
 
 def load(reference: str, data: Path | None) -> Objective:
-    """What MODULE:NAME or FILE.py:NAME is. A class or a function is called for it, with `data` if given."""
+    """Import the objective that MODULE:NAME or FILE.py:NAME refers to.
+
+    If the name is a class or a function, it is called to make the objective, with `data` if that is given.
+    """
     home, _, name = reference.rpartition(":")
     if not (home and name):
         raise InputError(f"--objective takes MODULE:NAME or FILE.py:NAME, not {reference!r}.")
@@ -45,7 +51,8 @@ def load(reference: str, data: Path | None) -> Objective:
         if not isinstance(found, Objective):
             found, data = found(data) if data else found(), None
     except Exception as error:
-        _log.exception("Loading %s failed", reference)  # its text may quote the data, so it stays here
+        # The error may quote the data, so it goes only to the local log.
+        _log.exception("Loading %s failed", reference)
         raise InputError(
             f"--objective {reference} raised {type(error).__name__}; see the agent's log."
         ) from None
@@ -55,7 +62,11 @@ def load(reference: str, data: Path | None) -> Objective:
 
 
 def source_for(objective: Objective, *, on: str) -> Source:
-    """One from a script or a notebook is served in this process, which no container can do."""
+    """Wrap an objective as an agent's source, for a fleet that runs `on` processes, docker or the simulator.
+
+    An objective that is defined in a script or a notebook must be served in this process, so Docker refuses
+    it.
+    """
     try:
         modules = _modules_of(objective)
     except Exception:  # a user's __reduce__ may raise anything
@@ -69,7 +80,7 @@ def source_for(objective: Objective, *, on: str) -> Source:
 
 
 def _modules_of(objective: Objective) -> set[str]:
-    """The packages that it takes to unpickle it."""
+    """Return the top-level packages that are needed to unpickle the objective."""
     modules = set()
 
     class Noting(pickle.Pickler):
@@ -84,7 +95,7 @@ def _modules_of(objective: Objective) -> set[str]:
 
 
 def _is_installed(module: str) -> bool:
-    """Whether a new interpreter would import the same, with no help from the script's folder."""
+    """Whether a new interpreter would import the same module, without the script's folder on its path."""
     if module in (*sys.stdlib_module_names, "numpy"):
         return True
     folders = [*filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)), *site.getsitepackages()]

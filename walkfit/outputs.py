@@ -1,4 +1,4 @@
-"""A finished fit is never lost to a failing output: each is tried by itself, and the failures are kept."""
+"""Writing a fit's outputs independently, so that one failing output never loses a finished fit."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ if TYPE_CHECKING:
 
 
 class Attempts:
-    """The attempts to write a fit's outputs."""
+    """A collector of the errors that occur while a fit's outputs are written, to be reported together."""
 
     def __init__(self) -> None:
-        #: A sentence for each that failed.
+        #: One sentence for each output that failed.
         self.failures: list[str] = []
 
     @contextmanager
     def at(self, what: str) -> Iterator[None]:
-        """Whatever goes wrong in the block becomes a failure to write `what`."""
+        """Catch any exception in the block, and record it as a failure to write `what`."""
         try:
             yield
         except InputError as error:
@@ -38,7 +38,7 @@ class Attempts:
 
 @contextmanager
 def recording(attempts: Attempts, *, db: Path | None, report: Path | None) -> Iterator[Store | None]:
-    """A store for one run, if there is a `db` or a `report` to fill. Otherwise telemetry stays off."""
+    """Yield a telemetry store for one run, or None if there is neither a `db` nor a `report` to fill."""
     if not db and not report:
         yield None
         return

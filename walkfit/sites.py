@@ -1,4 +1,4 @@
-"""From what a user names, whether files, frames or generated data, to one source for each agent."""
+"""Turning the files, frames or generated data that a user names into one data source per agent."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ from walkfit_core.wire.tls.security import check_agent_name
 def gather(
     sites: Any, job: Job, options: tables.ReadOptions, site_column: str | None, agents: int | None
 ) -> tuple[Job, dict[str, Source]]:
-    """Each agent's source by name, and the job, in which the site column is a feature only on request."""
+    """Return the job, and each agent's source by name.
+
+    The returned job excludes the site column, unless one of its options names that column.
+    """
     if job.start:
         raise InputError("--start is for agents that serve objectives; give it to `submit` or `coordinator`.")
     sources = split(sites, job.target, options, site_column, agents)
@@ -37,7 +40,7 @@ def gather(
 def split(
     sites: Any, target: str, options: tables.ReadOptions, site_column: str | None, agents: int | None
 ) -> dict[str, Source]:
-    """Each agent's source by name. `target` names the second half of a pair `(X, y)`."""
+    """Return each agent's source by name. `target` is the column name for the y of a pair `(X, y)`."""
     if site_column is not None and agents is not None:
         raise InputError("Give --site-column or --agents, not both.")
     named = _named(sites, target)
@@ -57,7 +60,7 @@ def split(
 
 
 def serving(given: Any, *, on: str) -> dict[str, Source]:
-    """Each agent's source by name, from a list or a mapping of objectives."""
+    """Return each agent's source by name, from a list or a mapping of objectives."""
     if not isinstance(given, Mapping):
         listed = list(given) if isinstance(given, Iterable) else [given]
         given = dict(zip(_numbers(len(listed)), listed, strict=True))
@@ -72,7 +75,7 @@ def serving(given: Any, *, on: str) -> dict[str, Source]:
 
 
 def generated(problem: str, agents: int, seed: int) -> dict[str, Source]:
-    """The paper's data, with the columns x0, x1 and y."""
+    """Generate the paper's synthetic data, with the columns x0, x1 and y."""
     return numbered([tables.as_table(site, "y") for site in synthetic.generate(problem, agents, seed)])
 
 
@@ -81,12 +84,12 @@ def numbered(parts: Sequence[tables.Table]) -> dict[str, Source]:
 
 
 def _numbers(count: int) -> list[str]:
-    """Names that sort in their own order."""
+    """Return `count` numbered agent names, padded with zeros so that they sort in numerical order."""
     return [f"agent-{number:0{len(str(count - 1))}}" for number in range(count)]
 
 
 def _has_a_part(table: tables.Table, name: str, job: Job) -> bool:
-    """Whether another flag says what to do with this column."""
+    """Whether the job uses this column as its target, weights, offset or exposure, or as a category."""
     others = (job.target, job.weights, job.offset, job.exposure, *job.categorical)
     return any(table.column(name) in table.matches(other) for other in others if other)
 
@@ -102,7 +105,10 @@ def _named(sites: Any, target: str) -> dict[str, Any]:
 
 
 def _is_pair(first: Any, second: Any, target: str) -> bool:
-    """Whether these are X and y rather than two sites. Sites of one column have the target in both."""
+    """Whether a tuple's two items are X and y, and not two sites.
+
+    If both have one column, they are two sites only when the first one holds the target.
+    """
     first_is_narrow, second_is_narrow = (getattr(part, "shape", ())[1:] == (1,) for part in (first, second))
     if not second_is_narrow or isinstance(first, str | os.PathLike):
         return _is_column(second)
@@ -114,7 +120,7 @@ def _is_column(values: Any) -> bool:
 
 
 def _file_names(paths: list[Path]) -> list[str]:
-    """The files' stems, with as much more of their paths as it takes to tell them apart."""
+    """Name sites after their files' stems, with as much more of the paths as it takes to tell them apart."""
     for path, count in Counter(path.resolve() for path in paths).items():
         if count > 1:
             raise InputError(f"{path} is named twice, which would count its rows twice; name it once.")

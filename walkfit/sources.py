@@ -1,4 +1,4 @@
-"""One site's data, in any form that a user may give it."""
+"""Turning one site's data, in any form that a user may give it, into a source for an agent."""
 
 import os
 from pathlib import Path
@@ -13,7 +13,11 @@ from walkfit_core.maths.models.objective import Objective
 def source_of(
     data: Any, options: tables.ReadOptions, target: str | None = None, *, finished: bool = False
 ) -> Source:
-    """`target` names the y of a pair (X, y). `finished` says that nothing is writing to a file."""
+    """Return a source for a path, a table in memory or an `Objective`.
+
+    `target` is the column name for the y of a pair (X, y). `finished` says that nothing is still writing to
+    the file.
+    """
     if isinstance(data, Objective):
         return HeldSource(data)
     if not isinstance(data, str | os.PathLike):

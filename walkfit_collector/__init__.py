@@ -1,1 +1,1 @@
-"""The log of accuracy and communication, with its dashboard and metrics."""
+"""The collector, which records each run's accuracy and traffic, and serves a dashboard and metrics."""

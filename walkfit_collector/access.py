@@ -1,8 +1,9 @@
-"""Who may read the dashboard.
+"""Access control for the dashboard: a check of the Host header, and an optional token.
 
-A web site can point a name of its own at the dashboard's address, and then read it through a visitor's
-browser. So the dashboard answers only to hosts that no stranger can register, and to those that it is given.
-The first release answered to any, so one that is exposed with that release's flags alone still does.
+In a DNS rebinding attack, a web site points its own name at the dashboard's address, and reads the dashboard
+through a visitor's browser. So the dashboard accepts only host names that no stranger can register, and those
+in --allow-host. The first release accepted any name, so a dashboard that is exposed with only that release's
+flags still does.
 """
 
 import base64
@@ -23,13 +24,13 @@ _NAME = re.compile(r"[\w-]+(\.[\w-]+)*", re.ASCII)
 _HOST = re.compile(rf"(?:\[(?P<address>[0-9a-f:.]+)\]|(?P<name>{_NAME.pattern})\.?)(:\d*)?", re.ASCII)
 _TOKEN = re.compile(r"[!-~]{1,1024}")
 
-#: Endings that are no public top-level domain. Swarm calls the service `tasks.collector`.
+#: Name endings that are not public top-level domains. Swarm calls the service `tasks.collector`.
 _PRIVATE_ENDINGS = ("localhost", "local", "internal", COLLECTOR)
 
 
 @dataclass(frozen=True)
 class Access:
-    """The further `hosts` that the dashboard answers to, and the `token` that it requires, if any."""
+    """The dashboard's access rules: the extra `hosts` that it accepts, and any `token` that it requires."""
 
     hosts: tuple[str, ...] = ()
     token: str | None = field(default=None, repr=False)
@@ -47,11 +48,11 @@ class Access:
             )
 
     def is_strict(self, *, local: bool) -> bool:
-        """Whether a host that it does not answer to is refused, and not only warned of."""
+        """Whether an unknown host name is refused, instead of only causing a warning."""
         return local or bool(self.hosts) or self.token is not None
 
     def answers_to(self, header: str, *, local: bool) -> bool:
-        """Whether a Host header will do. A dashboard that is `local` listens on loopback alone."""
+        """Whether a Host header is acceptable. `local` says that the dashboard listens only on loopback."""
         if ANY_HOST in self.hosts:
             return True
         if not (match := _HOST.fullmatch(header.lower())):
@@ -62,7 +63,7 @@ class Access:
         return not local and _is_private(host)
 
     def admits(self, header: str) -> bool:
-        """Whether an Authorization header has the token: as a bearer's, or as any user's password."""
+        """Whether an Authorization header has the token, as a bearer token or as the password of any user."""
         if self.token is None:
             return True
         scheme, _, credentials = header.partition(" ")
@@ -74,7 +75,7 @@ class Access:
                 return False
         elif scheme.lower() != "bearer":
             return False
-        # Digests have one length, so the time taken does not give away the token's.
+        # Digests all have the same length, so the time taken does not reveal the length of the token.
         return hmac.compare_digest(*(hashlib.sha256(each).digest() for each in (given, self.token.encode())))
 
 
@@ -89,7 +90,7 @@ def read_token(path: Path) -> str:
 
 
 def _is_private(host: str) -> bool:
-    """An IP address, or a name such as Docker's: `collector`, `collector.fleet_default`."""
+    """Whether a host is an IP address, or a name that is not public, such as `collector.fleet_default`."""
     try:
         ipaddress.ip_address(host)
     except ValueError:

@@ -24,7 +24,7 @@ class Counters:
     """The totals of all runs, including those that have been deleted."""
 
     traffic: Totals
-    #: By agent.
+    #: The number of token visits, by agent.
     visits: Mapping[str, int]
     models: int
 
@@ -43,7 +43,10 @@ def read(db: sqlite3.Connection) -> Counters:
 
 
 def note(db: sqlite3.Connection, run: int, news: Iterable[pb.RunEvent]) -> None:
-    """Keep the highest totals that a run's leader has sent. One that resumes a run may send lower ones."""
+    """Record the highest totals that a run's leader has sent.
+
+    A leader that resumes a run may send lower ones.
+    """
     reported = (
         Totals.of(event.finished.totals if event.HasField("finished") else event.surveyed.totals)
         for event in news
@@ -56,7 +59,7 @@ def note(db: sqlite3.Connection, run: int, news: Iterable[pb.RunEvent]) -> None:
 
 
 def note_stored(db: sqlite3.Connection) -> None:
-    """Take the leaders' totals from the events of a database whose format did not have these counters."""
+    """Fill in the leaders' totals from stored events, when migrating a database from before format 3."""
     for run, body in db.execute("SELECT run, body FROM events WHERE kind IN ('surveyed', 'finished')"):
         note(db, run, [pb.RunEvent.FromString(body)])
 
@@ -71,7 +74,10 @@ def retire(db: sqlite3.Connection, run: int) -> None:
 
 
 def _count(db: sqlite3.Connection, condition: str, *values: int) -> Counter[tuple[str, str]]:
-    """The counts of the runs that meet an SQL condition, by counter and agent. The fleet's have no agent."""
+    """Return the counts of the runs that meet an SQL condition, keyed by counter and agent.
+
+    A counter of the whole fleet has an empty agent name.
+    """
     counts: Counter[tuple[str, str]] = Counter()
     for row in db.execute(_PER_RUN.format(condition), values):
         counts.update({(name, ""): int(value) for name, value in zip(_TRAFFIC, row, strict=True)})

@@ -1,7 +1,8 @@
-"""How close the fleet was to the answer, against time and communication.
+"""Convergence curves: how close the fleet was to the answer, against time and communication.
 
-The samples are replayed slot by slot. An agent counts towards a point while its telemetry is whole: not
-during a gap, and not after it has gone down or fallen silent. Its counters count for ever.
+The stored samples are replayed one time slot after another. An agent's estimate contributes to a point only
+while its telemetry is complete: not during a gap, and not after the agent has gone down or fallen silent. Its
+traffic always counts.
 """
 
 from __future__ import annotations
@@ -26,7 +27,9 @@ GAP_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Curve:
-    """Points in order of time, in standardised units. The counters are cumulative, over all agents.
+    """A run's convergence curve, as arrays with one entry per point in order of time.
+
+    Distances are in standardised units. The traffic counters are cumulative, over all agents.
 
     `value` is the paper's accuracy, mean_i ‖x_i − x*‖ / ‖x⁰ − x*‖, once x* is known. Until then it is a
     residual: the agents' disagreement, mean_i ‖x_i − x̄‖ / ‖x̄‖.
@@ -38,7 +41,8 @@ class Curve:
     vectors: NDArray[np.int64]
     bytes: NDArray[np.int64]
     value: Floats
-    #: (start, end) in seconds. Points inside one rest on the agents that were still heard.
+    #: The (start, end) of each gap in the telemetry, in seconds. Points inside a gap use only the agents that
+    #: were still reporting.
     gaps: Sequence[tuple[float, float]] = ()
 
 
@@ -86,9 +90,9 @@ def _disagreement(estimates: Floats) -> float:
 
 
 def _optima(recording: Recording) -> dict[int, tuple[Floats, float]]:
-    """x* and ‖x⁰ − x*‖ for each plan, or nothing while the newest plan has no x*.
+    """Return each plan's optimum x* and distance ‖x⁰ − x*‖, or nothing until the newest plan has an x*.
 
-    An earlier plan with none of its own is measured against the newest one's, if it has the same terms.
+    An earlier plan with no x* of its own is measured against the newest plan's, if it has the same terms.
     """
     if not recording.plans:
         return {}
@@ -106,7 +110,7 @@ def _optima(recording: Recording) -> dict[int, tuple[Floats, float]]:
 
 
 class _Replay:
-    """Every track's counters and estimate, at the point that the replay has reached."""
+    """The state of a replay of a run's samples: each track's counters and estimate at the time reached."""
 
     def __init__(self, recording: Recording) -> None:
         self._tracks = tracks = recording.tracks
@@ -125,13 +129,16 @@ class _Replay:
         self.counters[rows] = np.maximum(self.counters[rows], reported)
 
     def adopt(self, plan: Scaling) -> None:
-        """Move on to a later plan, whose estimates cannot be compared with those held."""
+        """Switch to a later plan.
+
+        The estimates so far are dropped, because they are not comparable with its own.
+        """
         if self.plan is not None and (plan.seconds, plan.number) <= (self.plan.seconds, self.plan.number):
             return
         self.plan = plan
         start = plan.embed(plan.start)
         self._estimates = np.full((len(self._tracks), len(start)), np.nan)
-        # An agent that has not yet been sampled is still at x⁰. In a private run none ever is sampled.
+        # An agent that has not yet sent a sample is still at x⁰. In a private run, agents send no estimates.
         if plan is self._first_plan and None not in plan.rows.values():
             firsts = {t.agent: t for t in sorted(self._tracks, key=lambda track: track.start, reverse=True)}
             members = [t for agent, t in firsts.items() if agent in plan.rows or not plan.rows]
@@ -148,7 +155,7 @@ class _Replay:
         self._estimates[rows] = estimates if plan.wide else plan.standardise(estimates)
 
     def estimates(self, seconds: float) -> Floats:
-        """Of the agents that count at this time."""
+        """Return the estimates of the agents whose telemetry is complete at this time, one per row."""
         counts = (seconds <= self._expiry) & ~np.isnan(self._estimates[:, :1]).all(axis=1)
         track, start, end = self._holes.T
         counts[track[(start < seconds) & (seconds < end)].astype(int)] = False
@@ -156,7 +163,7 @@ class _Replay:
 
 
 def _expiries(recording: Recording) -> Floats:
-    """For each track, the time after which its last estimate no longer stands for its agent."""
+    """Return, for each track, the time after which its last estimate is too stale to represent its agent."""
     ends: defaultdict[str, list[float]] = defaultdict(list)
     for track in recording.tracks:
         ends[track.agent].append(track.start)

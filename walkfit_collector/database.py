@@ -10,7 +10,7 @@ from walkfit_core.errors import InputError
 APPLICATION_ID = int.from_bytes(b"walk")
 
 _FORMAT_1 = (
-    # `began` and `heard` are Unix times by the collector's clock. Every `seconds` is the run's own.
+    # `began` and `heard` are Unix times by the collector's clock. Every `seconds` is by the run's own clock.
     """CREATE TABLE runs (
         run INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, began REAL NOT NULL, heard REAL NOT NULL,
         seconds REAL NOT NULL, largest_fleet INTEGER NOT NULL, coarseness INTEGER NOT NULL DEFAULT 0)""",
@@ -18,7 +18,8 @@ _FORMAT_1 = (
     """CREATE TABLE events (
         run INTEGER NOT NULL, kind TEXT NOT NULL, key TEXT NOT NULL, seconds REAL NOT NULL,
         body BLOB NOT NULL, UNIQUE (run, kind, key))""",
-    # One incarnation of one agent. `spans` is JSON; `links` is an AgentBatch with only link_vectors set.
+    # A track is one incarnation of an agent, from a start to the next restart. `spans` is JSON, and `links`
+    # is an AgentBatch with only link_vectors set.
     """CREATE TABLE tracks (
         track INTEGER PRIMARY KEY, run INTEGER NOT NULL, agent TEXT NOT NULL, incarnation TEXT NOT NULL,
         heard REAL NOT NULL, seconds REAL NOT NULL,
@@ -32,13 +33,14 @@ _FORMAT_1 = (
 )
 
 _FORMAT_2 = (
-    # `current` and `settled` are runs: the leader's latest, which became so at the Unix time `since`, and
-    # the last to finish. `leaders` is JSON: pairs of a Unix time and the name of who led from then.
+    # `current` is the leader's latest run, which became current at the Unix time `since`. `settled` is the
+    # last run to finish. `leaders` is JSON: pairs of a Unix time and the name of the leader from then on.
     """CREATE TABLE launches (
         launch INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, current INTEGER, since REAL NOT NULL,
         settled INTEGER, followed INTEGER NOT NULL DEFAULT 0, ended INTEGER NOT NULL DEFAULT 0,
         leaders TEXT NOT NULL DEFAULT '[]')""",
-    # A converged run in brief, which outlasts the run. `number` counts from 0, and `terms` is JSON.
+    # A summary of a converged run, kept after the run is deleted. `number` counts from 0, and `terms` is
+    # JSON.
     """CREATE TABLE models (
         launch INTEGER NOT NULL, number INTEGER NOT NULL, run TEXT NOT NULL, made REAL NOT NULL,
         leader TEXT NOT NULL, agents INTEGER NOT NULL, row_count INTEGER NOT NULL, hops INTEGER NOT NULL,
@@ -65,7 +67,7 @@ _FORMAT_3 = (
     "UPDATE runs SET counted = 1",
 )
 
-#: For each format: what makes it from the one before, and the tables that this adds.
+#: For each format: the statements that migrate to it from the one before, and the tables that they add.
 _FORMATS = (
     (_FORMAT_1, {"runs", "events", "tracks", "samples"}),
     (_FORMAT_2, {"launches", "models"}),
@@ -75,7 +77,7 @@ FORMAT_VERSION = len(_FORMATS)
 
 
 class DiskError(InputError):
-    """The file is a fit place for a database, but its disk is full or failing."""
+    """An error for a database whose path is valid, but whose disk is full or failing."""
 
 
 def connect(path: Path | None) -> sqlite3.Connection:

@@ -1,7 +1,7 @@
 """Which of the coordinator's events are kept, and under what key.
 
-The store keeps the newest event of each kind and key. So a key that is a slot of time thins a series, a
-constant key holds a present state, and a repeated or late event changes nothing.
+The store keeps the newest event of each kind and key. So a key that is a time slot downsamples a series, a
+constant key holds the current state, and a repeated or late event changes nothing.
 
     kind        key     holds
     started             the job
@@ -31,7 +31,8 @@ from walkfit_collector import thinning
 from walkfit_core import limits
 from walkfit_core.wire import collector_pb2 as pb
 
-#: Kinds whose keys have no bound of their own keep this many events: the oldest half and the newest.
+#: A kind whose number of keys is otherwise unbounded keeps this many events: half the oldest, and half the
+#: newest.
 MAX_KEPT = {"planned": 64, "optimum": 64, "incident": 1000, "presence": 2 * limits.MAX_AGENTS}
 MAX_SECONDS = 1e9
 #: Low enough that a sum over 65,536 incarnations fits SQLite's integers.
@@ -40,7 +41,7 @@ MAX_AWAITED = 50
 
 
 def entries(event: pb.RunEvent, now: float) -> Iterator[tuple[str, str, pb.RunEvent]]:
-    """The (kind, key, event) to store for one that arrived at `now`. Whatever is malformed is left out."""
+    """Yield the (kind, key, event) rows to store for an event that came at `now`, unless it is malformed."""
     if not 0 <= event.seconds < MAX_SECONDS:
         return
     slot = str(thinning.slot(event.seconds))
@@ -77,12 +78,15 @@ def entries(event: pb.RunEvent, now: float) -> Iterator[tuple[str, str, pb.RunEv
 
 
 def ends_launch(event: pb.RunEvent) -> bool:
-    """Such an event is about no run, and may come under the id of one that never began."""
+    """Whether the event marks the end of a launch.
+
+    Such an event belongs to no run, and may arrive under the id of a run that never began.
+    """
     return event.incident.kind == pb.Incident.LAUNCH_ENDED
 
 
 def newest(db: sqlite3.Connection, run: int, kind: str) -> pb.RunEvent:
-    """A run's newest stored event of a kind, or an empty one."""
+    """Return a run's newest stored event of a kind, or an empty event if there is none."""
     row = db.execute(
         "SELECT body FROM events WHERE run = ? AND kind = ? ORDER BY seconds DESC, rowid DESC LIMIT 1",
         (run, kind),

@@ -1,4 +1,4 @@
-"""A run's log, for other programs."""
+"""Exporting a run's record as JSON or CSV, for other programs."""
 
 import csv
 import io
@@ -11,12 +11,12 @@ _COLUMNS = ("seconds", "record", "hops", "vectors", "bytes", "control_bytes", "v
 
 
 def as_json(recording: Recording) -> str:
-    """The page's data, with every coefficient."""
+    """Return the dashboard's data for a run, but with every coefficient."""
     return view.dumps({**view.build(recording), "coefficients": view.coefficients(recording)})
 
 
 def as_csv(recording: Recording) -> str:
-    """One table in order of time, which ends with the agents, the coefficients, warnings and totals."""
+    """Return a run as one table: its history, and then its agents, coefficients, warnings and totals."""
     run = view.progress(recording)
     curve = run["curve"]
     rows = [
@@ -43,7 +43,10 @@ def as_csv(recording: Recording) -> str:
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet runs a cell that starts like a formula, even in quotes, unless an apostrophe leads."""
+    """Guard against CSV injection by putting an apostrophe before text that starts like a formula.
+
+    A spreadsheet would otherwise evaluate the cell, even if it is quoted.
+    """
     if isinstance(cell, str) and (cell[:1].isspace() or cell.startswith(tuple("=+-@＝＋－＠"))):
         return f"'{cell}"
     return cell

@@ -25,8 +25,8 @@ EXPIRY_NOTICE_SECONDS = 30 * 86_400
 #: Only this many launches keep a status: those that sent one most recently.
 KEPT_LAUNCHES = 8
 
-#: The first three are what a device itself reports. One that cannot report, or has not been seen, has either
-#: "acknowledged" the latest model or is "unknown".
+#: Which model a device holds. The first three are reported by the device itself. A device that cannot report,
+#: or has not been seen, has either "acknowledged" the latest model or is "unknown".
 ModelState = Literal["latest", "other", "none", "acknowledged", "unknown"]
 MODEL_STATES: tuple[ModelState, ...] = get_args(ModelState)
 
@@ -40,10 +40,10 @@ class Device:
 
     name: str
     connected: bool
-    #: How long it has been connected or away. None if the leader has not seen it.
+    #: How long the agent has been connected or away. None if the leader has not seen it.
     seconds: float | None
     model: ModelState
-    #: These describe the model that it holds, and are empty or None where that is not known.
+    #: The next four fields describe the model that the agent holds. They are empty or None if unknown.
     target: str
     rows: int | None
     run: str
@@ -77,11 +77,14 @@ class FleetStatus:
 
     @property
     def stale(self) -> bool:
-        """A status from the future is stale too: the clock has been set back, so its age is not known."""
+        """Whether the status is too old to trust.
+
+        A status from the future is stale too, because the clock has been set back and its age is unknown.
+        """
         return abs(self.now - self.heard) > STALE_SECONDS
 
     def aged(self, seconds: float | None) -> float | None:
-        """What one of a device's ages has grown to by now."""
+        """Add the time since the status arrived to one of the ages that it reports."""
         return None if seconds is None else seconds + self.age
 
     def certificate(self, device: Device) -> Literal["valid", "expiring", "expired"] | None:
@@ -92,7 +95,7 @@ class FleetStatus:
 
 
 def keep(db: sqlite3.Connection, launch: str, event: pb.RunEvent, now: float) -> None:
-    """Replace a launch's status. An event that is only repeated does not make the status any newer."""
+    """Store a launch's status in place of its last one. A repeat of the same event is ignored."""
     repeated = db.execute("SELECT 1 FROM fleets WHERE launch = ? AND event = ?", (launch, event.id))
     if event.id and repeated.fetchone():
         return
@@ -109,7 +112,10 @@ def keep(db: sqlite3.Connection, launch: str, event: pb.RunEvent, now: float) ->
 
 
 def read(db: sqlite3.Connection, launch: str | None, now: float) -> FleetStatus | None:
-    """A launch's status. With no launch it is the newest launch's, or failing that the last to arrive."""
+    """Return a launch's status, if it has one.
+
+    With no `launch`, return the newest launch's, or else the last to arrive.
+    """
     query = db.execute(_CURRENT) if launch is None else db.execute(_OF_LAUNCH, (launch,))
     row = query.fetchone()
     return FleetStatus(row[0], row[1], now, _devices(row[2])) if row else None
@@ -123,7 +129,7 @@ _CURRENT = """SELECT launch, heard, body FROM fleets
 
 @functools.lru_cache(maxsize=2)  # the page asks every second for a status that seldom changes
 def _devices(body: bytes) -> Sequence[Device]:
-    """Each named agent once, in order of name."""
+    """Parse a stored AgentList into one device per name, in order of name."""
     agents = AgentList.FromString(body).agents[: limits.MAX_AGENTS]
     named = {agent.name: agent for agent in agents if events.is_name(agent.name)}
     return tuple(_device(named[name]) for name in sorted(named, key=numbers_in_order))

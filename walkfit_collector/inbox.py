@@ -1,4 +1,4 @@
-"""Batches on their way to the store."""
+"""The queue of telemetry batches that wait to be written to the store."""
 
 import asyncio
 import logging
@@ -14,7 +14,7 @@ _MAX_WAITING_BYTES = 16 * 2**20
 
 
 class Inbox:
-    """Gathers batches and writes them together in a thread, so that the event loop never waits for a disk."""
+    """A queue that writes batches to the store on a thread, so the event loop never waits for a disk."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -26,7 +26,7 @@ class Inbox:
         self.failure: str | None = None
 
     async def put(self, batch: pb.AgentBatch | pb.RunBatch) -> None:
-        """Returns at once, unless the disk has fallen behind."""
+        """Queue a batch. This returns at once, unless too many bytes are waiting for the disk."""
         while self._waiting_bytes > _MAX_WAITING_BYTES:
             await self.flush()
         self._waiting.append(batch)
@@ -34,7 +34,7 @@ class Inbox:
         self._arrived.set()
 
     async def flush(self) -> None:
-        """Write all that has been put. A caller that is cancelled does not interrupt the write."""
+        """Write all queued batches. Cancelling the caller does not interrupt the write."""
         await asyncio.shield(self._write())
 
     async def keep_flushing(self) -> None:

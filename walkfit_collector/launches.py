@@ -1,7 +1,8 @@
-"""Runs into launches: which run is current, who leads, the models over time, and what is forgotten.
+"""Grouping runs into launches, and tracking each launch's current run, leaders and history of models.
 
-A launch's first run is kept for ever, and an ordinary job has no other. Refits and runs under deputies can
-come without end, so only the last few stay whole, and each converged one leaves a model in a bounded history.
+A launch is one job from its start to its end. Its first run is kept for ever, and an ordinary job has no
+other. Refits and runs under standby leaders are unlimited in number, so only the last few are kept in full,
+and each one that converged leaves a model in a history of bounded size.
 """
 
 import json
@@ -17,12 +18,12 @@ from walkfit_core.launches import launch_of
 from walkfit_core.wire import collector_pb2 as pb
 
 KEPT_RUNS = 8
-#: This many of the newest models are all kept, and at most as many again of the earlier ones, evenly.
+#: This many of the newest models are all kept. At most as many earlier ones are kept too, evenly spaced.
 KEPT_MODELS = 200
 KEPT_TERMS = 24
 KEPT_LEADERS = 100
 
-#: Any other id is of some other program's making, and a dash in it means nothing.
+#: The form of the id of a launch's later run. Any other id is a launch of its own, even if it has a dash.
 _LATER_RUN = re.compile(r"[0-9a-f]{12}-[0-9a-f]{8}")
 
 
@@ -31,13 +32,20 @@ def launch_id(run: str) -> str:
 
 
 class Launches:
-    """Writes in the caller's transaction. The runs that a method returns are the caller's to delete."""
+    """The writer of the tables `launches` and `models`, which works in the caller's transaction.
+
+    Some methods return the row numbers of runs that are no longer needed, which the caller must delete.
+    """
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
 
     def enrol(self, run: int, name: str, now: float) -> list[int]:
-        """Give a new run its launch. An agent's late batch for a forgotten run must not make that current."""
+        """Attach a new run to its launch, and return the runs to delete.
+
+        The run becomes current only while the launch has had no leader, so that an agent's late batch cannot
+        make a deleted run current again.
+        """
         key = launch_id(name)
         self._db.execute("INSERT OR IGNORE INTO launches (id, since) VALUES (?, ?)", (key, now))
         query = "SELECT launch, leaders FROM launches WHERE id = ?"
@@ -48,7 +56,7 @@ class Launches:
         return self._surplus(launch)
 
     def note(self, run: int, news: Sequence[pb.RunEvent], now: float) -> list[int]:
-        """Take in a leader's events, once they are stored."""
+        """Update a run's launch from the leader's newly stored events, and return the runs to delete."""
         launch, name = self._db.execute("SELECT launch, id FROM runs WHERE run = ?", (run,)).fetchone()
         kinds = {event.WhichOneof("what") for event in news}
         modelled = bool(kinds & {"planned", "finished"}) and self._keep_model(launch, run, name, now)
@@ -62,11 +70,14 @@ class Launches:
         return self._surplus(launch)
 
     def end(self, name: str) -> None:
-        """No more runs are due in the launch of the run `name`."""
+        """Mark the launch of the run `name` as ended, so that no more runs are expected in it."""
         self._db.execute("UPDATE launches SET ended = 1 WHERE id = ?", (launch_id(name),))
 
     def _outlasts_current(self, launch: int, run: int, now: float) -> bool:
-        """Of two leaders at once, the one that began later may be the one that stands down."""
+        """Whether this run should become current because the current run has gone silent.
+
+        When two leaders overlap, the one that began later may be the one that steps down.
+        """
         current, heard, fleet = self._db.execute(
             "SELECT run, heard, largest_fleet FROM launches JOIN runs ON run = current "
             "WHERE launches.launch = ?",
@@ -96,7 +107,7 @@ class Launches:
         )
 
     def _keep_model(self, launch: int, run: int, name: str, now: float) -> bool:
-        """Whether the run has a model that is new to the history."""
+        """Add the run's model to the launch's history if it converged. Return whether a model was added."""
         start, planned, end = (events.newest(self._db, run, k) for k in ("started", "planned", "finished"))
         plan, result = Scaling.of(planned), end.finished
         if result.status != "converged" or not 0 < len(result.coefficients) == len(plan.terms):
@@ -117,7 +128,9 @@ class Launches:
         return bool(added)
 
     def _surplus(self, launch: int) -> list[int]:
-        """Runs that no leader has announced have an allowance of their own, so they push out no other.
+        """Return the runs of a launch that are beyond the number kept.
+
+        Runs with no `started` event are counted separately, so that they cannot push out runs that have one.
 
         The run of the last model stays, however many refits fail after it.
         """

@@ -76,7 +76,7 @@ def _of_run(recording: Recording, agents: Sequence[view.Json]) -> Iterator[Metri
 
 
 def _of_all_runs(counters: Counters, members: Iterable[str]) -> Iterator[Metric]:
-    """`members` are the agents of the current run."""
+    """Yield the counters that cover all runs. `members` are the agents of the current run."""
     traffic = counters.traffic
     for name, text, count in (
         ("hops", "Visits of a token to an agent.", traffic.hops),
@@ -157,7 +157,7 @@ def _of_fleet(status: FleetStatus) -> Iterator[Metric]:
 
 
 def _gauges(*gauges: tuple[str, str, float | None]) -> Iterator[Metric]:
-    """A gauge for each name, description and value. One whose value is None is left out."""
+    """Yield a gauge for each (name, description, value), except where the value is None."""
     for name, text, value in gauges:
         if value is not None:
             yield GaugeMetricFamily(f"walkfit_{name}", text, value)
@@ -169,7 +169,7 @@ def _per_agent(
     values: Mapping[str, float | None],
     kind: type[GaugeMetricFamily | CounterMetricFamily] = GaugeMetricFamily,
 ) -> Iterator[Metric]:
-    """A series for each agent whose value is known, unless there are too many agents."""
+    """Yield a metric with one series per agent whose value is known, unless there are too many agents."""
     if len(values) <= MAX_AGENT_SERIES:
         family = kind(f"walkfit_agent_{name}", text, labels=["agent"])
         for agent, value in values.items():

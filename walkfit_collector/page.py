@@ -1,4 +1,7 @@
-"""The page as one HTML document. The live dashboard and the report differ only in where the data is."""
+"""The dashboard as one HTML document.
+
+The live page and a report differ only in where their data comes from.
+"""
 
 import base64
 import functools
@@ -12,7 +15,10 @@ _IMPORT = re.compile(r'^import \{[^}]*\} from "\./([\w.]+)";\n', re.MULTILINE)
 
 
 def render(data: object = None) -> str:
-    """With `data` the page shows that and fetches nothing; without, it follows the collector."""
+    """Return the page's HTML. With `data` the page is self-contained.
+
+    Without it, the page polls the collector.
+    """
     parts = {
         "policy": policy(live=data is None),
         "style": _style(),
@@ -24,7 +30,7 @@ def render(data: object = None) -> str:
 
 
 def policy(*, live: bool) -> str:
-    """A Content-Security-Policy that allows the page's own script and style, and no other."""
+    """Return a Content-Security-Policy that allows the page's own script and style, and no other."""
     return (
         f"default-src 'none'; script-src {_digest(_script())}; style-src {_digest(_style())}; "
         "img-src data:; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
@@ -38,7 +44,7 @@ def _style() -> str:
 
 @functools.cache
 def _script() -> str:
-    """The modules joined in order of import, since a page on file:// cannot load any.
+    """Concatenate the JavaScript modules in import order, because a page on file:// cannot load modules.
 
     They then share one scope, so their top-level names must differ.
     """

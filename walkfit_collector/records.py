@@ -1,4 +1,4 @@
-"""What the store gives back."""
+"""The records that the store returns: runs, launches, models, and each agent's samples."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ def numbers_in_order(name: str) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Totals:
+    """A run's traffic: token hops, vectors and bytes between agents, and control and relayed bytes."""
+
     hops: int = 0
     vectors: int = 0
     bytes: int = 0
@@ -37,16 +39,19 @@ class Totals:
 
 @dataclass(frozen=True)
 class Summary:
-    """A run in brief. Texts are empty, and numbers None, until the event that gives them has arrived."""
+    """An overview of one run.
+
+    Texts are empty, and numbers None, until the event that gives them has arrived.
+    """
 
     id: str
     launch: str
     #: "running" until the run has finished, or "superseded" once its launch has gone on without it.
     status: str
-    #: "coordinator", or a deputy's name.
+    #: "coordinator", or the name of the standby leader (deputy) that leads the run.
     leader: str
     followed: bool
-    #: Whether it is the one run that stands for its launch just now.
+    #: Whether this is the run that the dashboard currently shows for its launch.
     shown: bool
     reason: str
     algorithm: str
@@ -65,7 +70,7 @@ class Summary:
     walks: int | None
     #: Known once the run has finished.
     direct_steps: int | None
-    #: How many agents the run cannot go on without just now.
+    #: How many agents the run is currently blocked on.
     awaited: int
     error: float | None
     #: The result's totals once the run has finished, and `agent_totals` until then.
@@ -80,9 +85,9 @@ class Summary:
 
 @dataclass(frozen=True)
 class Model:
-    """A converged run in brief."""
+    """A summary of the model from one converged run, as kept in its launch's history."""
 
-    #: How many the launch had made before it.
+    #: How many models the launch had made before this one.
     number: int
     run: str
     #: The Unix time at which the collector heard of it.
@@ -97,7 +102,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Launch:
-    """One job, with its refits and its runs under deputies, as it stood at the Unix time `now`."""
+    """One job with all its runs, including refits and runs after a failover, as of the Unix time `now`."""
 
     id: str
     now: float
@@ -107,9 +112,9 @@ class Launch:
     current: Summary
     #: The last run to finish, if any has.
     settled: Summary | None
-    #: Who led from which Unix time, in order.
+    #: Pairs of a Unix time and the name of the leader from then on, oldest first.
     leaders: Sequence[tuple[float, str]]
-    #: In order, and thinned.
+    #: The models, oldest first. A long history is downsampled.
     models: Sequence[Model]
 
     @property
@@ -122,7 +127,7 @@ class Launch:
 
 @dataclass(frozen=True)
 class Track:
-    """One incarnation of one agent, with its newest counters."""
+    """The telemetry of one agent from a start to the next restart, with its newest counters."""
 
     number: int
     agent: str
@@ -143,6 +148,8 @@ class Track:
 
 
 class Sample(NamedTuple):
+    """A track's last sample in one time slot: its cumulative traffic, and its estimate as packed doubles."""
+
     slot: int
     track: int
     seconds: float
@@ -156,7 +163,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Scaling:
-    """The columns and scaling of one plan, which the fleet agreed at `seconds`."""
+    """The terms and the standardisation of one plan, which the fleet adopted at the run's time `seconds`."""
 
     number: int
     seconds: float
@@ -165,7 +172,7 @@ class Scaling:
     means: Floats
     scales: Floats
     start: Floats
-    #: None for each member of a private run, and for one that serves an objective.
+    #: Each member's count of rows. It is None in a private run, and for a member that serves an objective.
     rows: Mapping[str, int | None]
     all_rows: int
 
@@ -193,14 +200,17 @@ class Scaling:
         return len(self.terms) > thinning.SKETCH_WIDTH
 
     def standardise(self, coefficients: Floats) -> Floats:
-        """From the columns' own units to standardised ones, along the last axis."""
+        """Convert coefficients from the columns' own units to standardised units, along the last axis."""
         standardised = coefficients * self.scales
         if self.intercept:
             standardised[..., 0] = coefficients[..., 0] + coefficients[..., 1:] @ self.means[1:]
         return standardised
 
     def effects(self, coefficients: Sequence[float]) -> Floats:
-        """The slopes in standardised units. The intercept has no effect to compare, and is infinite here."""
+        """Return the coefficients in standardised units.
+
+        The intercept is made infinite, so that it ranks first.
+        """
         with np.errstate(all="ignore"):
             effects: Floats = np.array(coefficients) * self.scales
         if self.intercept:
@@ -208,11 +218,11 @@ class Scaling:
         return effects
 
     def largest(self, coefficients: Sequence[float], limit: int | None) -> list[int]:
-        """The places of the intercept and the largest effects, in order."""
+        """Return the sorted indices of the `limit` largest effects, which include the intercept."""
         return sorted(np.argsort(-np.abs(self.effects(coefficients)), kind="stable")[:limit].tolist())
 
     def embed(self, coefficients: Iterable[float]) -> Floats:
-        """One vector, in the space where distances are measured: standardised and, if wide, sketched."""
+        """Map coefficients to the space where distances are measured: standardised and, if wide, sketched."""
         with np.errstate(all="ignore"):
             standardised = self.standardise(np.fromiter(coefficients, np.float64))
             return thinning.sketch(standardised) if self.wide else standardised
@@ -220,11 +230,11 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Recording:
-    """All that is kept of one run, as it stood at the Unix time `now`."""
+    """Everything that is stored about one run, as of the Unix time `now`."""
 
     summary: Summary
     now: float
-    #: By the kinds of walkfit_collector.events, each in order of time.
+    #: The events by kind, each list in order of time. events.py lists the kinds.
     events: Mapping[str, Sequence[pb.RunEvent]]
     #: In order of time.
     plans: Sequence[Scaling]
@@ -236,5 +246,5 @@ class Recording:
         return self.events.get(kind, ())
 
     def last(self, kind: str) -> pb.RunEvent:
-        """The newest event of a kind, or an empty one."""
+        """Return the newest event of a kind, or an empty event if there is none."""
         return events[-1] if (events := self.all(kind)) else pb.RunEvent()

@@ -11,7 +11,10 @@ MAX_RUNS = 6
 
 
 def write_report(store: Store, path: Path, run: str | None = None) -> None:
-    """Write the view of `run`. By default it is of the newest run, with a few before it to overlay."""
+    """Write an HTML report of `run`.
+
+    By default it shows the newest run, with a few earlier ones to overlay.
+    """
     runs = store.runs(limit=MAX_RUNS) if run is None else [store.summary(run)]
     launches = dict.fromkeys(summary.launch for summary in runs)
     data = {

@@ -1,4 +1,4 @@
-"""The store of a command that conducts one run, and must not lose it to a failing disk."""
+"""The telemetry store for a command that runs one fit, and must not lose that fit to a failing disk."""
 
 import sqlite3
 from collections.abc import Callable, Iterable
@@ -10,10 +10,10 @@ from walkfit_core.wire import collector_pb2 as pb
 
 
 class RunStore(Store):
-    """Telemetry goes to the file `path`, if there is one, and into memory if it is to be `readable`.
+    """A store that writes to the file `path`, if given, and keeps a copy in memory if it is to be `readable`.
 
-    A file that is no place for a database is refused at once. Any other trouble with it is told to
-    `on_failure`, once, and it is then left alone.
+    A path that cannot hold a database is refused at once. Any other failure of the file is reported once to
+    `on_failure`, and the file is then no longer written.
     """
 
     def __init__(self, path: Path | None, *, readable: bool, on_failure: Callable[[str], None]) -> None:

@@ -33,7 +33,7 @@ _REFUSAL_SECONDS = 60.0
 
 @dataclass(frozen=True)
 class Endpoints:
-    """The HOST:PORT addresses that were bound."""
+    """The HOST:PORT addresses on which a running collector listens."""
 
     grpc: str
     http: str | None
@@ -94,7 +94,11 @@ class _Servicer(rpc.CollectorServicer):
         return pb.Recorded()
 
     def _is_from_deputy(self, batch: pb.RunBatch, context: Context) -> bool:
-        """A deputy leads under its own name, in its charter's launch, and never that launch's first run."""
+        """Whether the caller is a standby leader (deputy) that is authorised to report this run.
+
+        It must hold a signed delegation (charter) for the run's launch, and lead under its own name. It may
+        never report the launch's first run.
+        """
         try:
             grant = Grant.FromString(batch.grant)
             charter = Charter.FromString(grant.charter)

@@ -1,4 +1,4 @@
-"""The log of every run that the collector has heard of."""
+"""The collector's store, which records the telemetry of every run and answers queries about it."""
 
 from __future__ import annotations
 
@@ -18,19 +18,19 @@ from walkfit_collector.writing import Writer
 from walkfit_core.errors import InputError
 from walkfit_core.wire import collector_pb2 as pb
 
-#: Most refits are over before anyone could read their page. Until one has lasted this long, the run before
-#: it stands for the launch.
+#: Most refits end before anyone could read their page. Until a refit has lasted this long, the dashboard goes
+#: on showing the last finished run.
 BRIEF_SECONDS = 5.0
 
 
 class UnknownRunError(InputError):
-    """The store has no run with the id that was asked for."""
+    """An error for a request that names a run or a launch that the store does not have."""
 
 
 class Store:
-    """Telemetry in SQLite: in the file `path`, or in memory if that is None. Any thread may call it.
+    """A thread-safe SQLite store of telemetry, in the file `path`, or in memory if that is None.
 
-    Batches may be repeated, late or out of order. What is malformed in one is dropped.
+    Batches may be repeated, late or out of order. Malformed parts of a batch are dropped.
     """
 
     def __init__(self, path: Path | None, *, clock: Callable[[], float] = time.time) -> None:
@@ -67,7 +67,7 @@ class Store:
                     self._writer.run(batch, now)
 
     def runs(self, limit: int = 100) -> list[Summary]:
-        """The runs of the newest launches, newest first."""
+        """Return summaries of the runs of the newest launches, newest first."""
         with self._snapshot():
             return [self._summary(name)[1] for (name,) in self._db.execute(_NEWEST, (limit,)).fetchall()]
 
@@ -89,7 +89,10 @@ class Store:
             )
 
     def fleet(self, launch: str | None = None) -> fleet_status.FleetStatus | None:
-        """A launch's status, if it has one. The default is the newest launch's, or else the last to come."""
+        """Return a launch's fleet status, if any.
+
+        The default is the newest launch's, or else the last to arrive.
+        """
         with self._snapshot():
             return fleet_status.read(self._db, launch, self._clock())
 
@@ -102,7 +105,7 @@ class Store:
             return self._summary(run)[1]
 
     def recording(self, run: str, *, samples: bool = True) -> Recording:
-        """All that is kept of a run. Its samples are most of that, and can be left out."""
+        """Return everything that is stored about a run. The samples are most of that, and can be left out."""
         with self._snapshot():
             number, summary = self._summary(run)
             event_rows, track_rows, sample_rows = (
@@ -123,7 +126,7 @@ class Store:
 
     @contextmanager
     def _snapshot(self) -> Iterator[None]:
-        """One state of the database, even if another process is writing."""
+        """Open a read transaction, which sees one consistent state even if another process is writing."""
         with self._lock, self._db:
             self._db.execute("BEGIN")
             yield
@@ -195,7 +198,8 @@ def _model(row: Sequence[Any]) -> Model:
 
 def _track(row: Sequence[Any], silence: float) -> Track:
     number, agent, heard, hops, vectors, size, spans, links = row
-    # Merged again, since the fleet may have proved larger than was known when they were written.
+    # The spans are merged again, because the silence allowed grows with the fleet, whose size may not have
+    # been known when they were written.
     covered = thinning.merge_spans(map(thinning.Span._make, json.loads(spans)), silence)
     link_vectors = pb.AgentBatch.FromString(links).link_vectors
     return Track(number, agent, heard, hops, vectors, size, covered, link_vectors)

@@ -1,4 +1,4 @@
-"""What the page shows, as JSON. Every list in it has a bounded length."""
+"""The dashboard's data, built from stored records as JSON. Every list in it has a bounded length."""
 
 import json
 import math
@@ -23,7 +23,8 @@ MAX_WARNINGS = 100
 MAX_DEVICES = 300
 MAX_PROBLEMS = 10
 
-#: One is "left-out" if the result lacks it though the leader has not lost it, as when it declines the job.
+#: An agent is "left-out" if the result does not include it although it is not down, as when it declines the
+#: job.
 AGENT_STATES = ("up", "down", "silent", "left-out")
 
 
@@ -46,7 +47,10 @@ def build(recording: Recording) -> Json:
 
 
 def launch(job: Launch) -> Json:
-    """Who leads, and the models over time. `series` has the newest model's terms, in step with `models`."""
+    """Describe a launch's leaders and its models over time.
+
+    `series` has an entry for each term of the newest model, whose lists line up with those in `models`.
+    """
     facts = ("number", "run", "made", "leader", "agents", "rows", "hops")
     failed = job.failed_refit
 
@@ -69,14 +73,14 @@ def launch(job: Launch) -> Json:
 
 
 def launch_status(job: Launch) -> str:
-    """A followed job that has a model is "following" until it has "ended". Any other has its run's status."""
+    """Return "following" or "ended" for a followed job that has a model, and otherwise the run's status."""
     if job.followed and job.models:
         return "ended" if job.ended else "following"
     return job.current.status
 
 
 def fleet(status: FleetStatus | None) -> Json | None:
-    """A fleet's status with its ages brought up to now. The devices that most need a look come first."""
+    """Describe a fleet's status, with its ages brought up to date. Devices that need attention come first."""
     if status is None:
         return None
 
@@ -112,7 +116,7 @@ def fleet(status: FleetStatus | None) -> Json | None:
 
 
 def progress(recording: Recording) -> Json:
-    """The summary, the curve and what is marked on it."""
+    """Describe a run's progress: its summary, its curve, and the surveys, epochs and incidents to mark."""
     curve = curves.measure(recording)
     return {
         **summary(recording.summary),
@@ -158,7 +162,7 @@ def warnings(recording: Recording) -> list[str]:
 
 
 def waiting_for(recording: Recording) -> list[Json]:
-    """Those of the awaited agents that the coordinator named, longest first. `since` is a Unix time."""
+    """List the agents that the leader says it is waiting for, longest wait first. `since` is a Unix time."""
     named = recording.last("waiting").waiting.agents if recording.summary.awaited else []
     return [
         {"name": each.name, "since": each.seconds, "connected": each.connected}
@@ -167,7 +171,7 @@ def waiting_for(recording: Recording) -> list[Json]:
 
 
 def agents(recording: Recording) -> list[Json]:
-    """Every agent that the run has known, in order of name, with one of `AGENT_STATES`."""
+    """List every agent that the run has known, in order of name, each with one of `AGENT_STATES`."""
     tracks: defaultdict[str, list[Track]] = defaultdict(list)
     for track in recording.tracks:
         tracks[track.agent].append(track)
@@ -194,7 +198,10 @@ def agents(recording: Recording) -> list[Json]:
 
 
 def coefficients(recording: Recording, limit: int | None = None) -> Json:
-    """The result's coefficients, or the newest survey's. Past `limit`, the largest in standardised units."""
+    """Describe the result's coefficients, or else the newest survey's.
+
+    With a `limit`, only that many are listed: the largest in standardised units.
+    """
     result = recording.last("finished").finished
     final = recording.summary.finished and len(result.coefficients) > 0
     values = (result if final else recording.last("estimate").surveyed).coefficients
@@ -216,7 +223,10 @@ def coefficients(recording: Recording, limit: int | None = None) -> Json:
 
 
 def _silent(recording: Recording, names: set[str]) -> set[str]:
-    """An agent sends telemetry only while it is in an epoch, so no other is missed."""
+    """Return the agents whose telemetry has stopped.
+
+    An agent sends telemetry only while it is in an epoch, so agents outside the newest graph are not counted.
+    """
     run, tracks = recording.summary, recording.tracks
     if run.epoch is None and not tracks:
         return set()
@@ -236,10 +246,12 @@ def _silent(recording: Recording, names: set[str]) -> set[str]:
 
 
 def _graph(recording: Recording, names: Sequence[str]) -> Json:
-    """The newest graph. A link is [agent, agent, vectors both ways]; past MAX_LINKS, the busiest are kept.
+    """Describe the newest graph.
 
-    `relayed` has the places in `links` of those that go through the coordinator, and `members` is how many
-    agents the graph holds, which is only those that were awake.
+    A link is [agent, agent, vectors both ways]. Beyond MAX_LINKS, the busiest are kept.
+
+    `relayed` has the indices in `links` of the links that go through the coordinator. `members` is the number
+    of agents in the graph, which holds only those that were awake.
     """
     index = {name: i for i, name in enumerate(names)}
     size = len(names)
@@ -271,7 +283,7 @@ def _graph(recording: Recording, names: Sequence[str]) -> Json:
 
 
 def _link_keys(members: Sequence[str], ends: Sequence[int], index: dict[str, int]) -> NDArray[np.int64]:
-    """Each sound link i < j once, as i·N + j."""
+    """Encode each valid link between agents i < j once, as the integer i·N + j."""
     places = np.array([index.get(name, -1) for name in members], np.int64)
     pairs = np.fromiter(ends, np.int64, len(ends) // 2 * 2).reshape(-1, 2)
     i, j = np.sort(places[pairs[(pairs < len(places)).all(axis=1)]], axis=1).T

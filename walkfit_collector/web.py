@@ -1,4 +1,4 @@
-"""The dashboard's HTTP server. It only reads."""
+"""The dashboard's HTTP server. All its routes are read-only."""
 
 import asyncio
 import logging

@@ -1,4 +1,4 @@
-"""Batches into rows. Every write can be repeated, and batches may come in any order.
+"""Writing telemetry batches to the database. Every write is idempotent, and batches may come in any order.
 
 The SQL must suit SQLite 3.26, as Python uses the system's library: an upsert names its conflict target.
 """
@@ -24,7 +24,10 @@ _SAMPLE_OVERHEAD_BYTES = 64
 
 
 class Writer:
-    """Writes through one connection. The caller holds the lock and the transaction."""
+    """The writer of telemetry batches to one SQLite connection.
+
+    The caller holds the lock and the transaction.
+    """
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
@@ -53,7 +56,8 @@ class Writer:
             rows,
         )
         self._unweighed[run] += sum(len(row[-1]) + _SAMPLE_OVERHEAD_BYTES for row in rows)
-        if self._unweighed[run] > thinning.SAMPLE_BUDGET_BYTES / 4:  # weighing a run scans all of it
+        # Measuring a run's size scans all its samples.
+        if self._unweighed[run] > thinning.SAMPLE_BUDGET_BYTES / 4:
             del self._unweighed[run]
             self._keep_to_budget(run, coarseness)
 
@@ -104,7 +108,7 @@ class Writer:
                 self._db.execute(f"DELETE FROM {table} WHERE run = ?", (run,))
 
     def _run(self, name: str, seconds: float, fleet: int, now: float) -> tuple[int, int, int]:
-        """The run's row number, largest fleet and coarseness."""
+        """Create or update a run's row, and return its row number, largest fleet size and coarseness."""
         self._db.execute(
             """INSERT INTO runs (id, began, heard, seconds, largest_fleet) VALUES (?, ?, ?, ?, ?)
             ON CONFLICT (id) DO UPDATE SET heard = excluded.heard, seconds = max(seconds, excluded.seconds),
@@ -141,7 +145,10 @@ class Writer:
         return int(track or cursor.lastrowid or 0)
 
     def _estimate(self, run: int, sample: pb.Sample) -> tuple[bool, bytes]:
-        """Whether the estimate is sketched, and its bytes. One that is not finite is stored empty."""
+        """Encode a sample's estimate, and return whether it is sketched and its bytes.
+
+        One that is too long or not finite is stored empty.
+        """
         values = sample.estimate[:]
         if len(values) > 2 * limits.MAX_FEATURES or not all(map(math.isfinite, values)):
             return False, b""
@@ -161,7 +168,10 @@ class Writer:
         return self._last_plan[1]
 
     def _sketch_early_samples(self, run: int, plan: Scaling) -> None:
-        """A sketch needs the plan's scaling, so the estimates that came before it were stored whole."""
+        """Sketch the estimates that arrived before their plan.
+
+        They were stored whole, as a sketch needs the scaling.
+        """
         early = self._db.execute(
             "SELECT rowid, estimate FROM samples WHERE run = ? AND plan = ? AND NOT sketched",
             (run, plan.number),

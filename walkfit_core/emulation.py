@@ -1,4 +1,7 @@
-"""What --link and --sleep mean. The simulator and real agents both take their times from here."""
+"""The models of slow links and sleeping devices behind --link and --sleep.
+
+The simulator and real agents both use them.
+"""
 
 from __future__ import annotations
 
@@ -11,21 +14,22 @@ from random import Random
 
 from walkfit_core.errors import InputError
 
-#: What a packet of 1,500 bytes holds, and its headers: IPv4, and TCP with timestamps.
+#: The payload of a packet of 1,500 bytes, and the size of its headers: IPv4, and TCP with timestamps.
 PACKET_BYTES = 1448
 _HEADER_BYTES = 52
 
-#: Linux resends a packet after a round trip and this long.
+#: Linux resends a lost packet after a round trip plus this long.
 _RESEND_SECONDS = 0.2
 
-#: Beyond these a connection cannot open in the time allowed, or agents would keep being taken for dead.
+#: Beyond these limits a connection cannot open in the time allowed, or agents would keep being declared dead.
 _MAX_DELAY = 3.0
 _MAX_LOSS = 0.5
 _MIN_RATE = 9600.0
 
 _MIN_CYCLE = 0.1
 
-#: A longer sleep ends an agent's connection. It then takes this many crossings to dial, hear and answer.
+#: A sleep longer than this ends an agent's connection. The agent then needs `_CROSSINGS` one-way trips to
+#: reconnect, receive an order and answer it.
 _KEPT_SECONDS = 6.0
 _CROSSINGS = 10
 
@@ -40,7 +44,7 @@ SLEEP_EXAMPLE = "awake=20%,cycle=60s"
 
 @dataclass(frozen=True)
 class Link:
-    """Each way between two services. Times are in seconds, and the rate is in bits a second."""
+    """The properties of an emulated link, in each direction. Times are in seconds, and the rate in bit/s."""
 
     delay: float = 0.0
     #: The most by which a packet's delay is longer or shorter.
@@ -70,7 +74,10 @@ class Link:
 
 
 class Line:
-    """One way of one link. As on TCP, all arrives and in order, so a lost packet holds up those behind it."""
+    """One direction of an emulated link, which computes when each packet arrives.
+
+    As with TCP, everything arrives and in order, so a lost packet holds up those behind it.
+    """
 
     def __init__(self, link: Link, random: Random) -> None:
         self._link, self._random = link, random
@@ -78,7 +85,10 @@ class Line:
         self._left = self._arrived = -math.inf
 
     def carry(self, now: float, size: int) -> float:
-        """Queue `size` bytes, and return when the last of them arrives. No bytes still make a packet."""
+        """Queue `size` bytes, and return when the last of them arrives.
+
+        A size of 0 still sends one packet.
+        """
         link, random = self._link, self._random
         for start in range(0, size or 1, PACKET_BYTES):
             sending = 8 * (min(size - start, PACKET_BYTES) + _HEADER_BYTES) / link.rate
@@ -93,9 +103,12 @@ class Line:
 
 @dataclass(frozen=True)
 class Sleep:
-    """Each agent is awake for one stretch of each cycle. Asleep, it keeps its memory and tells nobody."""
+    """A duty cycle, in which an agent is awake for one stretch of each cycle.
 
-    #: A share of the cycle, which is in seconds.
+    A sleeping agent keeps its memory, and does not announce that it sleeps.
+    """
+
+    #: `awake` is a fraction of the cycle, and `cycle` is in seconds.
     awake: float
     cycle: float
 
@@ -120,7 +133,7 @@ class Sleep:
 
 @dataclass(frozen=True)
 class Emulation:
-    """The conditions of a whole fleet. It is false if there are none."""
+    """The emulated link and sleep conditions of a whole fleet. It is falsy if there are none."""
 
     link: Link | None = None
     sleep: Sleep | None = None
@@ -137,7 +150,7 @@ class Emulation:
 
     @classmethod
     def parse(cls, link: str | None, sleep: str | None, seed: int = 0) -> Emulation:
-        """From the text of the two flags."""
+        """Parse the values of --link and --sleep."""
         hours = None if sleep is None else Sleep.parse(sleep)
         return cls(
             None if link is None else Link.parse(link), hours if hours and hours.seconds else None, seed
@@ -147,12 +160,12 @@ class Emulation:
         return bool(self.link or self.sleep)
 
     def line(self, sender: str, recipient: str) -> Line:
-        """A deputy attends itself, over no link."""
+        """Make the line from `sender` to `recipient`. A standby leader's line to its own agent is ideal."""
         link = self.link if self.link and sender != recipient else Link()
         return Line(link, Random(f"{self.seed}/{sender}/{recipient}"))
 
     def turns(self, name: str, now: float = 0.0) -> Iterator[tuple[bool, float]]:
-        """An agent's stretches from `now` on: whether it is awake in each, and when that ends."""
+        """Yield an agent's periods of waking and sleeping from `now` on, as (is awake, end time)."""
         assert self.sleep is not None
         cycle = self.sleep.cycle
         first = Random(f"{self.seed}/{name}").uniform(-cycle, 0)
@@ -161,18 +174,22 @@ class Emulation:
             yield from (turn for turn in ((True, end - self.sleep.seconds), (False, end)) if turn[1] > now)
 
     def patience(self, usual: float) -> float:
-        """How long to wait for a missing agent. One that wakes briefly may miss a turn."""
+        """Return how long to wait for a missing agent.
+
+        Sleep adds two cycles to the `usual` time, because an agent that wakes briefly may miss one chance to
+        answer.
+        """
         return usual + (2 * self.sleep.cycle if self.sleep else 0)
 
 
-#: Neither flag.
+#: No emulation: neither --link nor --sleep.
 IDEAL = Emulation()
 
 
 def _settings(
     flag: str, text: object, units: Mapping[str, Mapping[str, float]], example: str
 ) -> dict[str, float]:
-    """NAME=QUANTITY,... `units` has the names that may come, each with the size of its units."""
+    """Parse a flag's NAME=QUANTITY,... settings. `units` maps each allowed name to the sizes of its units."""
     if not isinstance(text, str):
         raise InputError(f"{flag} must be text such as {example!r}, not {text!r}.")
     settings: dict[str, float] = {}

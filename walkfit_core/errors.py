@@ -2,8 +2,8 @@
 
 
 class InputError(ValueError):
-    """The user's files, flags or set-up cannot be used. The command line exits with status 2."""
+    """An error in the user's files, flags or set-up. The command line exits with status 2."""
 
 
 class DataError(InputError):
-    """A table cannot be used. The message may leave the device, so it holds no cell value."""
+    """An error in a table's contents. The message may leave the device, so it holds no cell value."""

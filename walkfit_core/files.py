@@ -67,6 +67,7 @@ def sync_folder(folder: Path) -> None:
         finally:
             os.close(descriptor)
     except OSError as error:
-        # The file is in place. A drop box cannot be read, and some network file systems sync no folder.
+        # The file is already in place. A write-only folder cannot be opened, and some network file systems
+        # cannot sync a folder.
         if error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP):
             raise

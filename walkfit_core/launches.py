@@ -1,7 +1,7 @@
 """The ids of launches and of their runs.
 
-A launch is one job from its start to its end. Its first run has the launch's own id. Each refit, and each
-run under a deputy, has that id and more, so anyone can tell which launch a run belongs to.
+A launch is one job from its start to its end. Its first run has the launch's own id. Each refit, and each run
+under a standby leader, has that id with a suffix, so anyone can tell which launch a run belongs to.
 """
 
 import secrets

@@ -16,12 +16,15 @@ _log = logging.getLogger(__name__)
 
 
 class DamagedError(InputError):
-    """A stored file is not of its format, as when a power cut has left it empty."""
+    """An error for a stored file that is not in its format, as when a power cut has left it empty."""
 
 
 @contextlib.contextmanager
 def reading(path: Path, kind: str, newest: int) -> Iterator[dict[str, Any]]:
-    """Yields a file of the format `kind`. Whatever the block finds amiss in it becomes an InputError."""
+    """Yield the JSON in a file of the format `kind`, whose version must be at most `newest`.
+
+    An error that the block raises while parsing the document becomes a DamagedError.
+    """
     try:
         document = json.loads(path.read_bytes())
         if document["format"] != kind:
@@ -39,7 +42,10 @@ def reading(path: Path, kind: str, newest: int) -> Iterator[dict[str, Any]]:
 
 @contextlib.contextmanager
 def setting_aside_if_damaged(path: Path) -> Iterator[None]:
-    """For reading a file that an agent can do without. A damaged one is renamed, with a warning."""
+    """Catch a DamagedError in the block, rename the file and log a warning.
+
+    This is for reading a file that an agent can do without.
+    """
     try:
         yield
     except DamagedError:

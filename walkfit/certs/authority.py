@@ -21,7 +21,7 @@ from walkfit_core.wire.tls.revocation_list import RevocationList
 
 AUTHORITY_LIFE = timedelta(days=20 * 365)
 
-#: A certificate starts this long ago, for devices whose clocks are behind.
+#: A certificate is valid from this long before it is issued, for devices whose clocks are behind.
 _BACKDATING = timedelta(days=1)
 
 
@@ -43,7 +43,10 @@ class Authority:
     def certify(
         self, name: str, key: CertificatePublicKeyTypes, until: datetime, *, operator: bool = False
     ) -> x509.Certificate:
-        """A server reads a client's common name, and a client matches a server's DNS name."""
+        """Sign a certificate that binds `name` to a public key.
+
+        The name is both the common name, which a server reads, and a DNS name, which a client matches.
+        """
         uses = [*([] if operator else [ExtendedKeyUsageOID.SERVER_AUTH]), ExtendedKeyUsageOID.CLIENT_AUTH]
         subject = subject_of(name, operator=operator)
         dns_names = map(x509.DNSName, [name, *self.revoked.aliases(name)])
@@ -59,13 +62,13 @@ class Authority:
         )
 
     def enrol(self, name: str, until: datetime, *, operator: bool = False) -> Identity:
-        """A new key, and its certificate."""
+        """Make a new key for `name`, and return it with its certificate."""
         key = new_key()
         certificate = self.certify(name, key.public_key(), until, operator=operator)
         return Identity(to_pem(self.certificate), to_pem(certificate), to_pem(key))
 
     def revoking(self, names: Sequence[str], serials: Sequence[int] = ()) -> Authority:
-        """The same authority, with a list that revokes all that it has issued to `names`."""
+        """Return a copy whose list also revokes every certificate issued so far to `names`."""
         return replace(self, revoked=self.revoked.extended(names, serials, self.certificate, self.key))
 
 

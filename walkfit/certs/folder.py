@@ -46,7 +46,7 @@ _MAX_NAME_LENGTH = 63
 
 
 def check_names(names: Sequence[str], known: Sequence[str] = ()) -> None:
-    """Refuse what cannot be both a DNS name and a folder's, or what TLS would take for another name."""
+    """Refuse a name that is not a valid DNS name and folder name, or that TLS would confuse with another."""
     taken = {name.lower(): name for name in (*known, COORDINATOR, COLLECTOR)}
     for name in names:
         if len(name) > _MAX_NAME_LENGTH or not _NAME.fullmatch(name) or _LIKE_AN_ADDRESS.fullmatch(name):
@@ -68,12 +68,13 @@ def is_new(folder: Path, name: str) -> bool:
 
 
 def name_in(folder: Path) -> str:
-    """Whose folder this is."""
+    """Return the name in the certificate of a member's folder."""
     return common_name(read_certificate(folder / CERTIFICATE_FILE).subject)
 
 
 @contextlib.contextmanager
 def using(folder: Path) -> Iterator[None]:
+    """Turn an OSError in the block into an InputError that names the file or `folder`."""
     try:
         yield
     except OSError as error:
@@ -93,7 +94,7 @@ def record_names(folder: Path, names: Sequence[str]) -> None:
 
 
 def open_authority(folder: Path) -> Authority:
-    """The authority in `folder`. One is made there if the folder has never had one."""
+    """Load the authority in `folder`, or create one there if the folder has never had one."""
     certificate_file, key_file = folder / AUTHORITY_FILE, folder / AUTHORITY_KEY_FILE
     if not (certificate_file.exists() or key_file.exists() or known_names(folder)):
         authority = Authority.create()
@@ -122,7 +123,10 @@ def open_authority(folder: Path) -> Authority:
 
 
 def _latest_list(folder: Path, authority: Authority) -> RevocationList:
-    """The members' copies count too, so that the loss of the authority's own forgets nothing."""
+    """Return the newest revocation list in the folder.
+
+    The members' copies count too, so that no revocation is forgotten if the authority's own file is lost.
+    """
     own, trusted = folder / LIST_FILE, to_pem(authority.certificate)
     lists = [RevocationList()]
     for content in {copy.read_bytes() for copy in folder.glob(f"*/{LIST_FILE}") if os.access(copy, os.R_OK)}:
@@ -135,7 +139,7 @@ def _latest_list(folder: Path, authority: Authority) -> RevocationList:
 
 
 def member_certificates(folder: Path, authority: Authority) -> dict[str, x509.Certificate]:
-    """The certificates in the folders that are this authority's."""
+    """Return each member's certificate by name, skipping those that this authority did not issue."""
     members = {}
     for path in sorted(folder.glob(f"*/{CERTIFICATE_FILE}")):
         with contextlib.suppress(InputError):
@@ -144,7 +148,10 @@ def member_certificates(folder: Path, authority: Authority) -> dict[str, x509.Ce
 
 
 def certificate_in(folder: Path, authority: Authority) -> x509.Certificate:
-    """The certificate in a member's folder. Renewing one that we never issued would admit its holder."""
+    """Read the certificate in a member's folder, and check that this authority issued it to that member.
+
+    Without the check, renewing a foreign certificate would admit its holder to the fleet.
+    """
     certificate = read_certificate(folder / CERTIFICATE_FILE)
     if not is_issued_by(certificate, authority.certificate):
         raise InputError(f"{folder} is from another authority; move it away to issue a new one.")
@@ -163,7 +170,7 @@ def read_certificate(path: Path) -> x509.Certificate:
 
 
 def write_folder(folder: Path, identity: Identity) -> None:
-    """It appears whole or not at all."""
+    """Write a member's folder atomically, so that it appears whole or not at all."""
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
         draft = Path(scratch, folder.name)
         draft.mkdir()
@@ -174,7 +181,10 @@ def write_folder(folder: Path, identity: Identity) -> None:
 
 
 def rekey(folder: Path, identity: Identity) -> None:
-    """The certificate goes last, so that a folder which is left half done still counts as revoked."""
+    """Replace a member's key and certificate.
+
+    The certificate is written last, so that a folder that is left half done still counts as revoked.
+    """
     (folder / KEY_FILE).unlink(missing_ok=True)
     write_new(folder / KEY_FILE, identity.key, 0o600)
     write_atomically(folder / CERTIFICATE_FILE, identity.certificate.decode())
@@ -186,6 +196,6 @@ def write_list(folder: Path, revoked: RevocationList) -> None:
 
 
 def write_new(path: Path, content: bytes, mode: int) -> None:
-    """The file has its mode from the start, and never replaces another."""
+    """Create a file that has its `mode` from the start. Fail if the file exists."""
     with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
         file.write(content)

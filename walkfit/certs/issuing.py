@@ -44,7 +44,7 @@ class Issued:
     operator: bool
 
     def public_files(self) -> list[Path]:
-        """All that a device needs besides its key."""
+        """Return the files that a device needs besides its private key."""
         files = (self.folder / name for name in (AUTHORITY_FILE, CERTIFICATE_FILE, LIST_FILE))
         return [file for file in files if file.exists()]
 
@@ -109,7 +109,10 @@ def check_operators(operators: Sequence[str]) -> None:
 
 
 def revoke(folder: Path, names: Sequence[str]) -> list[Path]:
-    """Revoke every certificate issued so far to `names`. Returns the members' folders that got the list."""
+    """Revoke every certificate issued so far to `names`.
+
+    Return the members' folders that got the new list.
+    """
     with using(folder):
         known = known_names(folder)
         if unknown := [name for name in names if name not in known]:
@@ -124,7 +127,7 @@ def revoke(folder: Path, names: Sequence[str]) -> list[Path]:
         write_list(folder, revoked)
         informed = []
         for name in held:
-            with contextlib.suppress(OSError):  # it gets the list from its peers
+            with contextlib.suppress(OSError):  # this member will get the list from its peers
                 write_list(folder / name, revoked)
                 informed.append(folder / name)
     return informed

@@ -1,6 +1,6 @@
 """Certificate signing requests (PKCS #10), with which a member's private key never leaves its device.
 
-A request is believed for two things only: the name that it asks for, and that its maker holds the key. The
+A request is trusted for two things only: the name that it asks for, and that its maker holds the key. The
 authority decides everything else in the certificate, including whether it is an operator's.
 """
 
@@ -57,7 +57,7 @@ _NEW_KEY = "make a new key on the device, with `walkfit certs DIR --request NAME
 
 @dataclass(frozen=True)
 class Request:
-    """A request whose signature, name and kind of key have been checked."""
+    """A certificate signing request whose signature, name and kind of key have been checked."""
 
     file: Path
     name: str
@@ -90,12 +90,13 @@ class Request:
 
 @dataclass(frozen=True)
 class _Certified:
-    """A key that the authority has certified. The record outlasts the member's folder and its later keys."""
+    """The record of a key that the authority has certified. It is kept even if the member's key changes."""
 
     name: str
     fingerprint: str
     operator: bool
-    #: The number of the revocation list at that time. Any later list that names it has revoked the key.
+    #: The number of the revocation list when the key was certified. A later revocation of the name revokes
+    #: the key.
     list_number: int
 
     def is_revoked(self, authority: Authority) -> bool:
@@ -103,7 +104,7 @@ class _Certified:
 
 
 def request(folder: Path, name: str) -> tuple[Path, bool]:
-    """Write a request in a device's own `folder`. Returns its file, and whether the key is new.
+    """Write a signing request in a device's own `folder`. Return its path, and whether the key is new.
 
     A key that is there already is kept, so that the same command asks for a renewal.
     """
@@ -134,10 +135,10 @@ def sign(
     operators: Sequence[str] = (),
     days: int = 365,
 ) -> list[Issued]:
-    """Answer the requests with the authority in `folder`. If any is refused, none is signed.
+    """Sign the requests with the authority in `folder`. If any is refused, none is signed.
 
-    `names` and `operators` are what the user expects them to ask for. Only a name that is among those gets a
-    second key while it has one that is not revoked, as any device can ask for any name.
+    `names` and `operators` are the names that the user expects in the requests. Any device can ask for any
+    name, so a name that already has an unrevoked key gets a second one only if it is listed there.
     """
     until, asked = expiry_after(days), [each.name for each in requests]
     check_operators(operators)
@@ -150,7 +151,8 @@ def sign(
         certified, answers = [*signed, *_in_folders(folder, authority)], []
         for each in requests:
             if (folder / each.name / CERTIFICATE_FILE).exists():
-                certificate_in(folder / each.name, authority)  # which refuses to write over another's
+                # Raises if the folder holds another member's or authority's certificate.
+                certificate_in(folder / each.name, authority)
             _check_key(each, certified, authority, known, expected=each.name in [*names, *operators])
             own = [record for record in certified if record.name == each.name]
             operator = own[-1].operator if own else each.name in operators
@@ -212,7 +214,7 @@ def _check_key(
 
 
 def _in_folders(folder: Path, authority: Authority) -> list[_Certified]:
-    """The keys of the certificates in the members' folders, which may have been made at the authority."""
+    """Return records of the keys in the members' folders, including keys that the authority generated."""
     records = []
     for name, certificate in member_certificates(folder, authority).items():
         pem = to_pem(certificate)
@@ -229,7 +231,7 @@ def _read_record(folder: Path) -> list[_Certified]:
 
 
 def _write_record(folder: Path, certified: Sequence[_Certified]) -> None:
-    """Each key is listed once, as it was first certified."""
+    """Save the record of certified keys. Each key is listed once, as it was first certified."""
     first: dict[str, _Certified] = {}
     for record in certified:
         first.setdefault(record.fingerprint, record)
@@ -238,7 +240,10 @@ def _write_record(folder: Path, certified: Sequence[_Certified]) -> None:
 
 
 def _write_answer(folder: Path, certificate: x509.Certificate, authority: Authority) -> None:
-    """An earlier key that the authority made is deleted, so that nobody copies it over the device's."""
+    """Write a signed certificate into the member's folder at the authority.
+
+    An earlier key that the authority generated is deleted, so that nobody copies it over the device's key.
+    """
     folder.mkdir(exist_ok=True)
     if (folder / CERTIFICATE_FILE).exists() and (key := _private_key(folder / KEY_FILE)):
         earlier = certificate_in(folder, authority).public_key()
@@ -250,7 +255,7 @@ def _write_answer(folder: Path, certificate: x509.Certificate, authority: Author
 
 
 def _private_key(file: Path) -> ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey | None:
-    """None if there is no such file, or it has no such key."""
+    """Load an EC or RSA private key. Return None if the file is missing or holds no such key."""
     try:
         key = load_pem_private_key(file.read_bytes(), password=None)
     except (FileNotFoundError, ValueError, TypeError, UnsupportedAlgorithm):

@@ -1,6 +1,6 @@
 """The `walkfit` command. A subcommand is a function, registered in `_COMMANDS`.
 
-Only the one that runs is imported, so that an agent on a small device loads nothing else.
+Only the subcommand that runs is imported, so that an agent on a small device loads nothing else.
 """
 
 from __future__ import annotations
@@ -24,10 +24,11 @@ from walkfit_core.installs import needing_full_install
 
 _log = logging.getLogger(__name__)
 
-#: Also for an output that could not be written.
+#: The exit status for bad input, and for an output that could not be written.
 BAD_INPUT = 2
 
-#: These take their flags from WALKFIT_* variables too, and stop cleanly on SIGTERM.
+#: The long-running commands. They also read their flags from WALKFIT_* variables, and stop cleanly on
+#: SIGTERM.
 _SERVICES = ("agent", "coordinator", "collector")
 
 #: Each command's module, in the order of --help.
@@ -78,7 +79,7 @@ def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
 def main() -> None:
     # Many agents may share a machine, and BLAS threads that spin would starve them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(20_000)  # imports make many objects and no garbage
+    gc.set_threshold(20_000)  # imports create many objects but no garbage, so collect less often
     escape_unencodable()
     log_plainly()
     # A shell starts background commands with SIGINT ignored, and PID 1 ignores what it does not handle.
@@ -94,4 +95,4 @@ def main() -> None:
         sys.exit(128 + signal.SIGINT)
     finally:
         drop_unwritten_errors()
-        gc.freeze()  # or the interpreter searches them all once more on its way out
+        gc.freeze()  # otherwise the interpreter scans every object once more at exit

@@ -1,4 +1,4 @@
-"""`walkfit agent`. It must import nothing of the collector, nor of the coordinator until it leads."""
+"""The `walkfit agent` command. It imports no collector code, and no coordinator code until it leads a job."""
 
 import contextlib
 import logging
@@ -109,7 +109,8 @@ def agent(
     if (data is None and objective is None) == (demo_site is None):
         raise InputError("Give the agent its table with --data FILE, an --objective, or else --demo-site.")
     held: object = data
-    if objective is not None:  # it is made now, for its errors, and afresh for each run, as --data may change
+    # The objective is loaded now to report errors early, and again for each run because --data may change.
+    if objective is not None:
         (held := partial(objectives.load, objective, data))()
     with (
         contextlib.suppress(KeyboardInterrupt),

@@ -1,4 +1,4 @@
-"""The flags that say what data a local fleet gets."""
+"""The flags that choose the data for a fleet on this machine."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,8 @@ _SYNTHETIC_AGENTS = 50
 
 @dataclass(frozen=True)
 class Data:
+    """The group of flags that names the data, and says how to divide it among agents."""
+
     files: Annotated[
         list[Path] | None,
         Argument(help="Data files. Each is one site, with its own agent.", metavar="FILE..."),
@@ -34,7 +36,7 @@ class Data:
     ] = None
 
     def load(self, fields: dict[str, Any], options: "ReadOptions") -> "tuple[Job, dict[str, Source]]":
-        """The job with these `fields`, and its agents' sources."""
+        """Return the job that has these `fields`, and each agent's data source by name."""
         from walkfit import sites
         from walkfit_coordinator.job.job import Job
         from walkfit_core.maths.models.synthetic import PROBLEMS

@@ -1,4 +1,4 @@
-"""The command that shows a fleet's data before any fit."""
+"""The `walkfit describe` command, which summarises a fleet's data before any fit."""
 
 import json
 import os
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from walkfit_coordinator.run.summary_run import SummaryRequest
     from walkfit_core.tables import ReadOptions
 
-#: A table shows this many of a column's labels, commonest first. --json has them all.
+#: A table shows this many of a column's labels, commonest first. The output of --json has them all.
 _MAX_LABELS = 6
 
 
@@ -99,7 +99,7 @@ def _of_files(
 
 
 def render(summary: "DataSummary") -> str:
-    """The summary as text: the fleet's figures, then each column's by site, then the warnings."""
+    """Format the summary as text: the whole fleet's statistics, each column's per site, and the warnings."""
     from walkfit.summary import count
 
     columns, sites = summary["columns"], summary.get("sites", {})
@@ -115,7 +115,7 @@ def render(summary: "DataSummary") -> str:
 
 
 def _table(title: str, entries: Mapping[str, Mapping[str, Any]]) -> str:
-    """A line of figures for each entry, followed by its labels and notes."""
+    """Format a table with one line of statistics per entry, followed by the entry's labels and notes."""
     from walkfit.summary import table
 
     formats = {"count": ",", "missing": ",", "mean": ".6g", "sd": ".6g"}
@@ -146,5 +146,5 @@ def _labels(entry: Mapping[str, Any]) -> str:
 
 
 def _printable(text: str) -> str:
-    """Labels and warnings come from the sites, so none may steer the terminal."""
+    """Escape text from the sites, so that it cannot control the terminal."""
     return text if text.isprintable() else ascii(text)

@@ -68,7 +68,7 @@ def _deliver(
     if on == "processes":
         from walkfit.fleets import workers
 
-        workers.fork_ahead(sources)  # now, as the progress line and the store have threads
+        workers.fork_ahead(sources)  # fork now, before the progress line and the store start their threads
     output.deliver(lambda store, watch: fleets.conduct(on, job, sources, store, watch, emulation), db=db)
 
 

@@ -18,7 +18,11 @@ ADDRESS = "HOST:PORT"
 
 
 def grouped(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command each group's parameters as flags, and pass it the group's result by name."""
+    """Decorate a command so that it accepts whole groups of flags.
+
+    A group is a class or function whose parameters are flags. The command's parameter of the same name is
+    replaced by those flags, and receives the result of calling the group with their values.
+    """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         members = {name: inspect.signature(group).parameters for name, group in groups.items()}
@@ -41,14 +45,14 @@ def grouped(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Cal
 
 
 def taking(parameters: list[inspect.Parameter], function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, which takes any keywords, with the signature that its flags are made from."""
+    """Give `function`, which accepts any keywords, a signature from which typer can make flags."""
     function.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     function.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return function
 
 
 def names(text: str | None) -> tuple[str, ...]:
-    """A,B,C. A name that has a comma goes in double quotes."""
+    """Split a list such as A,B,C into names. A name that contains a comma goes in double quotes."""
     import csv
 
     return tuple(name.strip() for name in next(csv.reader([text])) if name.strip()) if text else ()
@@ -75,6 +79,8 @@ def reading(
 
 @dataclass(frozen=True)
 class Protection:
+    """The group of flags that chooses between mutual TLS and plain text."""
+
     tls: Annotated[
         Path | None, option(Group.PRIVACY, "A folder from `walkfit certs`, for mutual TLS.", "DIR")
     ] = None
@@ -85,6 +91,8 @@ class Protection:
 
 @dataclass(frozen=True)
 class Emulating:
+    """The group of flags that emulates slow links and sleeping devices."""
+
     link: Annotated[
         str | None,
         option(
@@ -106,6 +114,8 @@ class Emulating:
 
 @dataclass(frozen=True)
 class Following:
+    """The group of flags that makes a job refit whenever its data changes."""
+
     follow: Annotated[
         bool, option(Group.STOPPING, "Refit whenever the data changes, until stopped.", name="--follow")
     ] = False
@@ -120,5 +130,5 @@ class Following:
 
     @property
     def seconds(self) -> float | None:
-        """As `Submission.follow`."""
+        """The least time between refits, or None if the job is fitted only once."""
         return None if not self.follow else 5.0 if self.interval is None else self.interval

@@ -1,4 +1,4 @@
-"""A job's flags, made from the options that it declares."""
+"""The command-line flags of a job, generated from the options that `Job` declares."""
 
 import inspect
 import logging
@@ -16,12 +16,12 @@ _NAMES = tuple[str, ...]
 
 _log = logging.getLogger(__name__)
 
-#: `compare` takes these after an algorithm's name.
+#: The options that `compare` takes after an algorithm's name, instead of as flags.
 _OWN = {name: option for name, option in OPTIONS.items() if option.marks & {PER_ALGORITHM, PARAMETER}}
 
 
 def of_algorithm(text: str) -> dict[str, Any]:
-    """The fields of a Job for a name like pw-admm:walks=5:rho=0.5."""
+    """Parse an entry of --algorithms, such as pw-admm:walks=5:rho=0.5, into fields of a `Job`."""
     name, *settings = text.split(":")
     algorithm = registry.find(name)
     others = [each for each in parameters_of(algorithm) if each not in _OWN] if algorithm else []
@@ -43,7 +43,10 @@ def of_algorithm(text: str) -> dict[str, Any]:
 
 
 def _group(options: Iterable[Option]) -> Callable[..., dict[str, Any]]:
-    """Its result is the fields that were given, so that a command can supply its own defaults."""
+    """Make a group of flags for `flags.grouped` from job options.
+
+    The group returns only the fields that the user gave, so that a command can supply its own defaults.
+    """
     by_flag = {option.flag_name: option for option in options}
 
     def given(**values: Any) -> dict[str, Any]:
@@ -85,10 +88,10 @@ def _field(option: Option, value: Any) -> Any:
 
 every = _group(OPTIONS.values())
 
-#: Those that all the algorithms of a comparison have in common.
+#: The flags that apply to all the algorithms of a comparison.
 shared = _group(option for name, option in OPTIONS.items() if name not in {"algorithm", "parameters", *_OWN})
 
-#: Those that `walkfit describe` takes too.
+#: The flags that `walkfit describe` takes too.
 of_description = _group(
     OPTIONS[name] for name in ("features", "exclude", "categorical", "missing", "without", "private")
 )

@@ -35,6 +35,8 @@ AsJson = Annotated[
 
 @dataclass(frozen=True)
 class Remote:
+    """The group of flags that says which coordinator to call, and with which certificate."""
+
     coordinator: Annotated[
         str,
         option(
@@ -57,7 +59,7 @@ class Remote:
         return Client(self.coordinator, self.tls, _log.warning)
 
     def command(self, *words: str) -> str:
-        """Another command for the same coordinator, to paste."""
+        """Format another command for the same coordinator, ready for the user to paste."""
         tls = ["--tls", str(self.tls)] if self.tls else []
         return f"`{shlex.join(['walkfit', *words, '--coordinator', self.coordinator, *tls])}`"
 
@@ -179,7 +181,7 @@ def agents(remote: Remote, as_json: AsJson = False) -> None:
 
 
 def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool) -> NoReturn:
-    """Show a job's progress and result, and exit as `fit` does. With `follow`, show every fit to its end."""
+    """Show a job's progress and result, and exit as `fit` does. With `follow`, show each refit too."""
     place, ended = "", False
 
     def hear(status: "JobStatus") -> None:

@@ -18,7 +18,7 @@ from walkfit_core.wire.protocol.abilities import Ability
 
 
 def place(job: JobStatus) -> str:
-    """What a queued job waits for."""
+    """Describe a queued job's place in the queue."""
     text = f"Queued behind {'job' if len(job.ahead) == 1 else 'jobs'} {listed(job.ahead)}."
     if job.followed_ahead:
         text += f" Job {job.followed_ahead} follows its data, and runs until `walkfit cancel` ends it."
@@ -78,7 +78,7 @@ def jobs_table(jobs: Sequence[JobStatus]) -> str:
 
 
 def agents_table(agents: Sequence[KnownAgent]) -> str:
-    """One row for each agent, and below the table a line for each problem."""
+    """Format a table with one row per agent, and below it one line per problem."""
     if not agents:
         return "No agent has connected."
     heads = ["NAME", "STATE", "ADDRESS", "LATEST MODEL", "HOLDS", "AGE", "PROBLEMS", "CERTIFICATE EXPIRES"]
@@ -118,7 +118,7 @@ def _duration(seconds: float) -> str:
 
 
 def _iso(seconds: float) -> str | None:
-    """Spell a time in seconds since 1970. It is None for 0, and for what no calendar has."""
+    """Format a Unix time in ISO 8601. Return None for 0, and for a time that is out of range."""
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds") if 0 < seconds < 25e10 else None
 
 
@@ -141,7 +141,10 @@ def _flags(job: JobStatus) -> str:
 
 
 def _note(job: JobStatus) -> str:
-    """A failed refit stays in view while the next is under way, and after the job is cancelled."""
+    """Return the NOTE cell of a job's row.
+
+    A failed refit stays in view while the next one is under way, and after the job is cancelled.
+    """
     fit, good = job.fit, job.last_converged.number
     latest = (f"fit {fit.number:,}: " if fit.number > 1 else "") + fit.status
     if fit.number and fit.status != "converged":

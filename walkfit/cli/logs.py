@@ -1,4 +1,4 @@
-"""Standard error. All that a command says there goes through `logging`, one record a line.
+"""Logging to standard error. All that a command writes there goes through `logging`, one record per line.
 
 A service's lines carry the time, the level, and the run and agent that a record names in its `extra`.
 """
@@ -17,17 +17,18 @@ from walkfit_core.help_groups import Group
 
 _SERVICES = ("walkfit_agent", "walkfit_coordinator", "walkfit_collector")
 
-#: Whatever could end a line, steer a terminal or reorder its text. Names and reasons come from the network.
+#: Characters that could end a line, control a terminal or reorder text. They are escaped, because names and
+#: reasons come from the network.
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class Lines(logging.Formatter):
-    """A service's records, as text or as JSON."""
+    """The formatter for a service's log, which writes each record as one line of text or JSON."""
 
     def __init__(self, *, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
-        #: The agent of a record that names none.
+        #: The agent's name to show for a record that names none.
         self.agent: str | None = None
 
     def format(self, record: logging.LogRecord) -> str:
@@ -44,7 +45,7 @@ class Lines(logging.Formatter):
 
 
 class _Plain(logging.Formatter):
-    """The message alone. A traceback is indented, so that none of its lines can pass for a record."""
+    """A formatter for the bare message. Tracebacks are indented, so that no line can pass for a record."""
 
     def format(self, record: logging.LogRecord) -> str:
         trace = self.formatException(record.exc_info).split("\n") if record.exc_info else []
@@ -52,7 +53,7 @@ class _Plain(logging.Formatter):
 
 
 class _StandardError(logging.Handler):
-    """A handler that looks the stream up each time, as a live progress line replaces it."""
+    """A handler that looks up `sys.stderr` for each record, because a live progress line replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         try:
@@ -66,7 +67,7 @@ class _StandardError(logging.Handler):
 
 
 def log_plainly() -> None:
-    """For a command that a person runs: its own words, and of the services inside it only their errors."""
+    """Set up logging for an interactive command: its own messages, and only the errors of its services."""
     _install(_Plain(), {"walkfit.cli": logging.INFO, **dict.fromkeys(_SERVICES, logging.ERROR)})
 
 
@@ -76,14 +77,19 @@ def for_service(
         str, option(Group.LOGGING, "text, or json for one object per line.", "FORMAT")
     ] = "text",
 ) -> Lines:
-    """A group of flags, which takes effect at once. List it first, so that the others' errors are logged."""
+    """Set up a service's logging from its two flags.
+
+    This is a group for `flags.grouped`. List it first, so that errors in the other groups are logged in the
+    chosen format.
+    """
     if log_format.lower() not in FORMATS:
         raise InputError(f"--log-format must be one of {', '.join(FORMATS)}, not {log_format!r}.")
     if log_level.lower() not in LEVELS:
         raise InputError(f"--log-level must be one of {', '.join(LEVELS)}, not {log_level!r}.")
     lines, level = Lines(as_json=log_format.lower() == "json"), getattr(logging, log_level.upper())
     levels = dict.fromkeys(("walkfit", "walkfit.cli", "walkfit_core", *_SERVICES), level)
-    _install(lines, levels | {"root": max(level, logging.WARNING)})  # other libraries' chatter stays out
+    # Other libraries log only warnings and errors.
+    _install(lines, levels | {"root": max(level, logging.WARNING)})
     logging.captureWarnings(True)
     return lines
 

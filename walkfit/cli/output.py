@@ -27,6 +27,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Output:
+    """The group of flags that says where a fit's result goes, with the methods that write it there."""
+
     out: Annotated[
         Path | None, option(Group.OUTPUT, "Write the model to this file, if the fit converges.", "MODEL")
     ] = None
@@ -38,7 +40,7 @@ class Output:
     ] = False
 
     def check(self, inputs: Iterable[Path] = (), db: Path | None = None) -> None:
-        """Refuse before the run what would lose its result, or the user's data, after it."""
+        """Before the run, refuse output paths that cannot be written or that would overwrite another file."""
         taken = dict.fromkeys(map(Path.resolve, inputs), "one of the data files")
         if db:
             taken[db.resolve()] = "also given as --db"
@@ -54,7 +56,7 @@ class Output:
     def deliver(
         self, conduct: "Callable[[Store | None, Watch | None], Outcome]", *, db: Path | None = None
     ) -> NoReturn:
-        """Conduct a run, write its outputs, and exit."""
+        """Run a fit by calling `conduct`, write its outputs, and exit with its status."""
         from walkfit.cli.progress import showing
         from walkfit.result import result_of
 
@@ -68,7 +70,7 @@ class Output:
         raise typer.Exit(0 if result.converged else 1)
 
     def write(self, result: "Result", run: str, attempts: Attempts, store: "Store | None" = None) -> None:
-        """Try each output by itself."""
+        """Write each output separately, so that one that fails does not prevent the others."""
         about = logging.LoggerAdapter(_log, {"run": run})
         with attempts.at("the result"):
             self._print(result, about)
@@ -97,11 +99,11 @@ class Output:
             with streams.standard_output("the result") as stream:
                 print(text, file=stream)
         except InputError:
-            for line in text.splitlines():  # this may be the only copy
+            for line in text.splitlines():  # the log may then hold the only copy of the result
                 log.error("%s", line)
             raise
         finally:
-            if self.as_json:  # the summary has these already
+            if self.as_json:  # the text summary already includes the reason and the warnings
                 if result.reason:
                     log.warning("%s", result.reason)
                 for warning in result.warnings:
@@ -116,5 +118,5 @@ class Output:
 
 
 def _is_stream(path: Path) -> bool:
-    """Whether it is a pipe or a device such as /dev/stdout, whose folder need not be writable."""
+    """Whether the path is a pipe or a device such as /dev/stdout, whose folder need not be writable."""
     return os.access(path, os.W_OK) and (path.is_char_device() or path.is_fifo())

@@ -1,4 +1,4 @@
-"""The outputs of a job that goes on after its first result, and the exit status that they add up to."""
+"""Writing the results of a job that may be fitted many times, and choosing the command's exit status."""
 
 from __future__ import annotations
 
@@ -24,8 +24,10 @@ _log = logging.getLogger(__name__)
 
 
 class Presenter:
+    """A writer of a job's successive results, which remembers enough to choose the exit status."""
+
     def __init__(self, output: Output, display: Display, attempts: Attempts, *, lasting: bool) -> None:
-        """A command that is `lasting` logs a failed output at once, and tries again with the next fit."""
+        """With `lasting`, a failed output is logged at once and is tried again with the next fit."""
         self.fits = 0
         #: Whether any fit has converged.
         self.has_model = False
@@ -43,14 +45,17 @@ class Presenter:
                 _log.error("%s", failure, extra={"run": run})
 
     def exit(self) -> NoReturn:
-        """As `fit` does."""
+        """Exit with 0 if any fit converged, or else with 1. Raise InputError if an output failed."""
         self._attempts.check()
         raise typer.Exit(0 if self.has_model else 1)
 
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """One request to stop waits for the block's end, so that the outputs agree. A second does not."""
+    """Delay one SIGINT or SIGTERM until the block ends, so that the outputs agree.
+
+    A second one interrupts it.
+    """
     asked = False
 
     def note(number: int, frame: object) -> None:

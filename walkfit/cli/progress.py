@@ -30,7 +30,11 @@ def describe(progress: Progress) -> str:
 
 
 class Display:
-    """One live line on a terminal. Elsewhere, with `log`, a new line every few seconds. It is a `Watch`."""
+    """A progress display, which can be passed as a run's `Watch` callback.
+
+    On a terminal it is one line that updates in place. Elsewhere, if `log` is set, it logs a line every few
+    seconds.
+    """
 
     def __init__(self, *, log: bool) -> None:
         self._log = log
@@ -61,7 +65,7 @@ class Display:
             _log.info("%s", describe(progress))
 
     def clear(self) -> None:
-        """Take the live line away until there is more progress. While it shows, it captures all output."""
+        """Remove the live line until there is more progress. While the line shows, it captures all output."""
         if self._live:
             self._live.stop()
 

@@ -66,7 +66,7 @@ def reproduce(
 
 @dataclass(frozen=True)
 class Running:
-    """The flags that compare on agents which are already running."""
+    """The group of flags with which `compare` uses agents that are already running."""
 
     expect: Annotated[
         int | None,
@@ -186,7 +186,7 @@ def compare(
 
 
 def _make_folder(folder: Path) -> None:
-    """Before the runs, so that their results have somewhere to go."""
+    """Make the output folder, or refuse it. Call this before the runs, so that their results are not lost."""
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     if not folder.is_dir() or not os.access(folder, os.W_OK):

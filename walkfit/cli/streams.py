@@ -1,4 +1,4 @@
-"""Standard output and error, which may be narrow, full or closed."""
+"""Writing to standard output and error, which may be full, closed or limited to a narrow encoding."""
 
 import io
 import os
@@ -19,8 +19,11 @@ def escape_unencodable() -> None:
 
 @contextmanager
 def standard_output(what: str, *, encoding: str | None = None) -> Iterator[TextIO]:
-    """Raises InputError if `what` cannot be written. A reader that has left, as `head` does, is no fault."""
-    stream = sys.stdout or io.StringIO()  # there is none if it was closed before the start
+    """Yield standard output, and raise InputError naming `what` if it cannot be written.
+
+    A reader that closes the pipe early, as `head` does, is not an error.
+    """
+    stream = sys.stdout or io.StringIO()  # sys.stdout is None if it was closed before the program started
     if encoding and isinstance(stream, io.TextIOWrapper):
         stream.reconfigure(encoding=encoding, errors=stream.errors)
     try:
@@ -43,6 +46,9 @@ def drop_unwritten_errors() -> None:
 
 
 def _abandon(stream: TextIO) -> None:
-    """Python flushes a stream again at exit, where a failure would print an error and change the status."""
+    """Point a failed stream at the null device.
+
+    Python flushes the stream again at exit, where another failure would print an error and change the status.
+    """
     with Path(os.devnull).open("w") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())

@@ -13,9 +13,10 @@ COLLECTOR_PORT = 7001
 AGENT_PORT = 7002
 DASHBOARD_PORT = 8000
 
-#: As a container's only outside DNS server, it keeps the name of a service that is down from being looked up
-#: elsewhere, where a stranger could answer.
+#: Containers get this as their only external DNS server. The name of a service that is down is then never
+#: looked up on the internet, where a stranger could answer.
 NO_OUTSIDE_DNS = "127.0.0.1"
 
-#: A container's variables, without which its resolver waits 10 s for that server. Swarm takes no `dns_opt`.
+#: Environment variables that stop a container's resolver from waiting 10 s for that server. Swarm does not
+#: support `dns_opt`.
 QUICK_DNS = {"RES_OPTIONS": "timeout:1 attempts:1"}

@@ -30,7 +30,7 @@ with needing_full_install("--on docker"):
 
 T = TypeVar("T")
 
-#: On every container and network, with the fit's own name as its value.
+#: The label on every container and network. Its value is the name of the fit's sandbox.
 LABEL = "walkfit.fit"
 
 _CHECKOUT = Path(__file__).parents[2]
@@ -39,7 +39,7 @@ _STOP_SECONDS = 5
 
 
 class Sandbox:
-    """A network of its own, and the containers on it."""
+    """A private Docker network and the containers on it, which exist for one fit."""
 
     def __init__(self, client: docker.DockerClient, image: str) -> None:
         self.name = f"walkfit-{secrets.token_hex(4)}"
@@ -58,7 +58,10 @@ class Sandbox:
     def start(
         self, role: str, command: list[str], *, files: Mapping[str, bytes] = {}, publish: int | None = None
     ) -> None:
-        """Call this through `each`. `command` is for Python, and `publish` is a port to put on loopback."""
+        """Create and start a container. Call this through `each`, so that Ctrl-C cannot abandon it.
+
+        `command` holds the arguments for Python, and `publish` is a port to publish on the host's loopback.
+        """
         container = self._client.containers.create(
             self._image,
             command,
@@ -98,7 +101,7 @@ class Sandbox:
         self.each(lambda role: self._client.api.stop(self.host(role), _STOP_SECONDS), roles)
 
     def close(self) -> None:
-        with ThreadPoolExecutor(1) as cleaner:  # a second Ctrl-C leaves it to finish
+        with ThreadPoolExecutor(1) as cleaner:  # the thread finishes the clean-up even after a second Ctrl-C
             cleaner.submit(self._remove).result()
 
     def _remove(self) -> None:
@@ -116,7 +119,7 @@ class Sandbox:
 
 @contextlib.contextmanager
 def sandbox() -> Iterator[Sandbox]:
-    """However the block ends, its containers and network are removed."""
+    """Yield a new sandbox, and remove its containers and network however the block ends."""
     client = _connect()
     try:
         with contextlib.closing(client), contextlib.closing(Sandbox(client, _image(client))) as box:
@@ -128,7 +131,10 @@ def sandbox() -> Iterator[Sandbox]:
 
 
 def _connect() -> docker.DockerClient:
-    """The engine that the `docker` command would use. A remote one is refused before it is dialled."""
+    """Connect to the engine that the `docker` command would use.
+
+    A remote one is refused before connecting.
+    """
     try:
         if host := os.environ.get("DOCKER_HOST"):
             _check_local(host, "unset DOCKER_HOST")
@@ -160,7 +166,10 @@ def _check_local(host: str, remedy: str) -> None:
 
 
 def _image(client: docker.DockerClient) -> str:
-    """No image is ever pulled, as on a registry the default name may be a stranger's."""
+    """Return the name of a local image to run, and build one if necessary.
+
+    No image is ever pulled, because on a registry the default name may belong to a stranger.
+    """
     image = os.environ.get("WALKFIT_IMAGE") or DEFAULT_IMAGE
     for candidate in (image, DEFAULT_AGENT_IMAGE) if image == DEFAULT_IMAGE else (image,):
         with contextlib.suppress(ImageNotFound):

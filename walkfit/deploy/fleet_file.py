@@ -35,15 +35,15 @@ _FLEET_NAME = re.compile(r"[a-z0-9](?:[a-z0-9-]{0,28}[a-z0-9])?")
 
 @dataclass(frozen=True)
 class AgentEntry:
-    """One entry of `agents`."""
+    """The settings of one agent, from its entry under `agents` in a fleet file."""
 
     name: str
-    #: As written, and None for a demo site.
+    #: The data file's path as written in the fleet file, or None if the agent has none.
     data: Path | None
     mount_folder: bool
     #: Whether it gets a volume of its own as --state.
     state: bool
-    #: Files on its host, as written.
+    #: Paths on the agent's host, as written in the fleet file.
     model_out: Path | None
     audit: Path | None
     user: str | None
@@ -53,10 +53,11 @@ class AgentEntry:
 
 @dataclass(frozen=True)
 class CoordinatorEntry:
-    """The sections `coordinator` and `job`."""
+    """The settings of the coordinator, from the sections `coordinator` and `job` of a fleet file."""
 
     node: str | None
-    #: None for one that stands: it serves or follows, and is restarted after every exit.
+    #: How many times to restart it after a failure. None if it serves or follows, and so is restarted after
+    #: every exit.
     restarts: int | None
     #: The host's IP address and port for operators, if the file gives them.
     publish: tuple[str, int] | None
@@ -74,7 +75,7 @@ class CoordinatorEntry:
 
 @dataclass(frozen=True)
 class CollectorEntry:
-    """The section `collector`."""
+    """The settings of the collector, from the section `collector` of a fleet file."""
 
     node: str | None
     #: The host's IP address and port, if the file gives them.
@@ -90,7 +91,7 @@ class CollectorEntry:
 
 @dataclass(frozen=True)
 class FleetFile:
-    """What a fleet file says."""
+    """The checked contents of a fleet file."""
 
     #: The fleet file's folder, from which relative paths start.
     folder: Path
@@ -98,9 +99,9 @@ class FleetFile:
     image: str
     agent_image: str
     tls: Path | None
-    #: For every service.
+    #: The logging flags, which every service gets.
     logging: Flags
-    #: For every agent: --link, --sleep and their seed.
+    #: The emulation flags, which every agent gets: --link, --sleep and their seed.
     conditions: Flags
     coordinator: CoordinatorEntry
     collector: CollectorEntry
@@ -115,7 +116,7 @@ def read(path: Path) -> FleetFile:
     if version != VERSION:
         raise file.error(f"Begin the file with `version: {VERSION}`.", "version")
     name, image, tls = file.get("name", str, "walkfit"), file.get("image"), file.get("tls")
-    # Whoever names no small image may have built none.
+    # Agents default to the full image, because the user may not have built the small one.
     agent_image = file.get("agent-image", str, image or DEFAULT_IMAGE)
     job, coordinator, collector, listed = map(file.section, ("job", COORDINATOR, COLLECTOR, "agents"))
     logging, conditions = _logging(file), _conditions(file)

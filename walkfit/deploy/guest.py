@@ -1,4 +1,7 @@
-"""The agent in a container of `fit --on docker`. Its settings and its table come in one file."""
+"""The entry point of an agent's container in `fit --on docker`.
+
+It reads its settings and table from one file.
+"""
 
 import contextlib
 import pickle
@@ -11,7 +14,8 @@ from walkfit_agent.transport.service import serve
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it sends its last telemetry
+    # Stop as on Ctrl-C, which sends the last telemetry.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt), Path(sys.argv[1]).open("rb") as file:
         background.run(serve(*pickle.load(file)))
 

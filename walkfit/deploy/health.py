@@ -1,4 +1,4 @@
-"""The standard gRPC health check, as a client. It runs often and in every container, so it imports little."""
+"""A client for the standard gRPC health check. It runs often in every container, so it imports little."""
 
 import asyncio
 from pathlib import Path
@@ -14,7 +14,10 @@ _MAX_MESSAGE_BYTES = 2**10
 
 
 def complaint(address: str, tls: Path | None, name: str | None, seconds: float) -> str | None:
-    """Why the service is not healthy, or None. Under TLS it must be `name`, or else the folder's owner."""
+    """Return why the service at `address` is not healthy, or None if it is.
+
+    Under TLS its certificate must be for `name`, which defaults to the owner of the `tls` folder.
+    """
     own = ""
     if tls is not None:
         from walkfit.certs import name_in

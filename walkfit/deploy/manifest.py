@@ -29,18 +29,18 @@ _TOPOLOGY = "topology.txt"
 _TOKEN = "token.txt"
 _MODEL = f"{HOME}/model.json"
 
-#: Any other file may be Parquet, which only the full image reads. It may be on another host, so its name
-#: must tell.
+#: The extensions that the small agent image can read. Any other file may be Parquet, which needs the full
+#: image. The file may be on another host, so only its name can be examined.
 _SMALL_IMAGE_READS = (".csv", ".tsv", ".txt", ".dat", ".data", ".xlsx")
 
-#: Docker would otherwise keep every line of a fleet that stands for years.
+#: Log rotation, without which Docker would keep every line of a fleet that runs for years.
 _BOUNDED_LOG = {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}}
 
-#: Swarm's limit, for the fleet's name and the service's together.
+#: Swarm's limit on the length of the fleet's name and the service's name together.
 _MAX_SERVICE_NAME = 63
 
-#: Swarm gives a service its DNS name only after a health check, so those that are dialled by name are
-#: checked often. A check costs a Python start, and agents may be many.
+#: The time between health checks. Swarm gives a service its DNS name only after a check, so services that are
+#: dialled by name are checked often. Agents are checked seldom, because each check starts Python.
 _CHECK_SECONDS = {COLLECTOR: 3, COORDINATOR: 5, "agent": 60}
 
 #: The collector never exits, so it gets a cheaper probe than `walkfit health`. This one also fails while the
@@ -52,6 +52,8 @@ _COLLECTOR_PROBE = (
 
 
 class Manifest:
+    """The services, volumes and secrets that run a fleet, as they go into a Compose or Swarm file."""
+
     def __init__(self, target: Target) -> None:
         self._target, self._fleet = target, target.fleet
         #: The content of each secret, by name.
@@ -76,7 +78,8 @@ class Manifest:
             **self._service(COORDINATOR, COORDINATOR, COORDINATOR_PORT, flags, files),
             "volumes": [f"{COORDINATOR}:{HOME}"],
             **(self._target.jobs_port() if settings.serves else {}),
-            # An engine cannot tell a crash from bad input or a fit that failed, so one job's are counted.
+            # Docker cannot tell a crash from bad input or a failed fit, so a single job's restarts are
+            # limited.
             **self._target.scheduling(settings.node, settings.restarts),
         }
 
@@ -87,10 +90,12 @@ class Manifest:
         flags["dashboard_token_file"] = f"{_SECRETS}/{_TOKEN}" if settings.token_file else False
         service = self._service(COLLECTOR, COLLECTOR, COLLECTOR_PORT, flags, {})
         if not settings.allowed_hosts and not settings.is_exposed:
-            # Any name makes it refuse a stranger's. Unlike the flag, this suits an older image too.
+            # Allowing any one name makes the collector refuse unknown names. An older image ignores this
+            # variable, whereas it would reject the flag.
             service["environment"] = {**service["environment"], "WALKFIT_ALLOW_HOST": "localhost"}
         if file := settings.token_file:
-            # A digest in its name would let a reader of the manifest test guesses.
+            # The secret is named by its file's time, because a digest would let a reader of the manifest test
+            # guesses at the token.
             token = self._secret(_TOKEN, file.read_bytes(), edition=f"{file.stat().st_mtime_ns:x}")
             service["secrets"] = [*service.get("secrets", ()), token]
         return {
@@ -121,7 +126,8 @@ class Manifest:
                 flags[flag] = f"/{what}/{path.name}"
                 mounts.append({"type": "bind", "source": str(path.parent), "target": f"/{what}"})
         if self._fleet.coordinator.stands:
-            # With no coordinator to ask, agents must find a deputy whose container has a new IP address.
+            # If the coordinator is gone, agents must find a standby leader by name, because its container may
+            # have a new IP address.
             flags["advertise"] = f"{service}:{AGENT_PORT}"
             extras |= self._target.findable_by_name()
             if agent.state:
@@ -157,7 +163,7 @@ class Manifest:
                     {"listen": f"0.0.0.0:{port}", **flags, **self._fleet.logging, **tls, "insecure": not tls}
                 ),
             ],
-            "init": True,  # or a SIGTERM that comes while Python is starting is ignored
+            "init": True,  # otherwise a SIGTERM that comes while Python is starting is ignored
             "read_only": True,
             "cap_drop": ["ALL"],
             "dns": [NO_OUTSIDE_DNS],
@@ -173,7 +179,11 @@ class Manifest:
         return service | ({"secrets": [self._secret(*file) for file in files.items()]} if files else {})
 
     def _secret(self, file: str, content: bytes, edition: str = "") -> Yaml:
-        """Swarm's secrets cannot change, so one is named for its content, and a renewal makes another."""
+        """Register a secret, and return the entry that mounts it as `file`.
+
+        Swarm's secrets cannot change, so each is named after its content or `edition`, and a renewal makes a
+        new one.
+        """
         name = f"{Path(file).stem}-{edition or hashlib.sha256(content).hexdigest()[:16]}"
         self.secrets[name] = content
         return self._target.secret(name, file)
@@ -190,7 +200,7 @@ class Manifest:
 
 
 def _arguments(flags: Flags) -> list[str]:
-    """With `=`, so that a value may start with a dash."""
+    """Format flags as command-line arguments. They use `=`, so that a value may start with a dash."""
     return [
         f"--{name.replace('_', '-')}" + ("" if value is True else f"={_spelled(value)}")
         for name, value in flags.items()

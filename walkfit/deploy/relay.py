@@ -26,7 +26,7 @@ _Socket: TypeAlias = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 async def answer(relay: str, services: Mapping[int, str]) -> NoReturn:
-    """The host's end. `services` gives the address for each of the relay's ports."""
+    """Run the host's end of the tunnel. `services` maps each of the relay's ports to a service's address."""
 
     async def connect(address: str, spare: _Socket) -> None:
         with contextlib.closing(spare[1]), contextlib.suppress(OSError):

@@ -18,7 +18,10 @@ from walkfit_core.errors import InputError
 
 
 class Section:
-    """A mapping. Once its reader has asked for every key that it knows, `close` refuses the rest."""
+    """One mapping in a YAML file, whose errors give the file and line.
+
+    The caller asks for every key that it knows, and then calls `close` to refuse any others.
+    """
 
     def __init__(self, path: Path, title: str, node: yaml.Node | None, line: int = 1) -> None:
         self._path, self._title, self._line = path, title, line
@@ -55,13 +58,16 @@ class Section:
         return iter(self._entries)
 
     def section(self, key: str) -> Section:
-        """One that is absent is empty."""
+        """Return the mapping under `key`, or an empty section if the key is absent."""
         self._known.append(key)
         line, node = self._entries.get(key, (self._line, None))
         return Section(self._path, f"`{key}`", node, line)
 
     def get(self, key: str, kind: Any = str, default: Any = None) -> Any:
-        """`kind` is str, int, float, bool, a tuple of str, or a union that starts with one of them."""
+        """Return the value of `key`, converted to `kind`, or `default` if the key is absent.
+
+        `kind` is str, int, float, bool, Path, a tuple of str, or a union that starts with one of them.
+        """
         self._known.append(key)
         if key not in self._entries:
             return default
@@ -93,7 +99,7 @@ class Section:
 
     @contextmanager
     def blamed(self, key: str = "") -> Iterator[None]:
-        """Give this section's line to another module's refusal."""
+        """Add the file and the line of `key`, or of this section, to an InputError that the block raises."""
         try:
             yield
         except InputError as error:

@@ -22,6 +22,11 @@ _LOOPBACK = "127.0.0.1"
 
 
 class Target(ABC):
+    """A platform to deploy a fleet on.
+
+    A subclass supplies the parts of the manifest that are specific to it.
+    """
+
     file_name: str
 
     def __init__(self, fleet: FleetFile) -> None:
@@ -32,26 +37,29 @@ class Target(ABC):
 
     @abstractmethod
     def scheduling(self, node: str | None, restarts: int | None) -> Yaml:
-        """Where a service runs, and how often it is restarted after a failure. None is after every exit."""
+        """Return the keys that place a service on `node`, and restart it after up to `restarts` failures.
+
+        With None, it is restarted after every exit.
+        """
 
     @abstractmethod
     def data_path(self, agent: AgentEntry, written: Path) -> Path:
-        """The agent's file on its host."""
+        """Check the path of an agent's data file, and return it as an absolute path on the agent's host."""
 
     @abstractmethod
     def output_path(self, agent: AgentEntry, written: Path, what: str) -> Path:
-        """Where on its host the agent keeps `what`: its model, or its audit."""
+        """Check and return the path on the agent's host for `what`, which is "model" or "audit"."""
 
     @abstractmethod
     def findable_by_name(self) -> Yaml:
-        """What an agent needs for its service's name to lead to it from the start."""
+        """Return the keys that make an agent's DNS name resolve as soon as its container starts."""
 
     @abstractmethod
     def dashboard(self) -> Yaml: ...
 
     @abstractmethod
     def jobs_port(self) -> Yaml:
-        """How operators reach a coordinator that serves."""
+        """Return the keys that publish the port on which operators submit jobs."""
 
     @abstractmethod
     def secret(self, source: str, target: str) -> Yaml: ...
@@ -69,14 +77,18 @@ class Target(ABC):
         return text
 
     def operator_folder(self) -> Path | None:
-        """The first that the fleet's authority has issued, if there is TLS. No container gets its key."""
+        """Return the folder of the fleet's first operator by name, or None without TLS.
+
+        Raise InputError if there is no operator. No container gets an operator's key.
+        """
         if (tls := self.fleet.tls) is None:
             return None
         for certificate in sorted(tls.glob(f"*/{CERTIFICATE_FILE}")):
             with contextlib.suppress(OSError, ValueError):
                 if is_operators(certificate.read_bytes()):
-                    if certificate.with_name(KEY_FILE).exists():  # it may be on the operator's own machine
-                        Security.load(certificate.parent, None)  # which refuses one that is revoked
+                    # The key may be on the operator's own machine.
+                    if certificate.with_name(KEY_FILE).exists():
+                        Security.load(certificate.parent, None)  # raises if the certificate is revoked
                     return certificate.parent
         raise InputError(
             f"Nobody could submit a job, as {tls} has no operator; "
@@ -89,6 +101,8 @@ class Target(ABC):
 
 
 class Compose(Target):
+    """Docker Compose as a target, which runs the whole fleet on one host."""
+
     file_name = "compose.yml"
 
     def preamble(self) -> Yaml:
@@ -149,6 +163,8 @@ class Compose(Target):
 
 
 class Swarm(Target):
+    """Docker Swarm as a target, which runs each agent on the host that has its data."""
+
     file_name = "stack.yml"
 
     def preamble(self) -> Yaml:
@@ -160,11 +176,12 @@ class Swarm(Target):
         policy: Yaml = {"condition": "any" if restarts is None else "on-failure" if restarts else "none"}
         if restarts:
             policy["max_attempts"] = restarts
-        # Volumes and data stay on their host, so a service must not wander.
+        # Volumes and data stay on their host, so a service must be pinned to it.
         constraint = f"node.hostname == {node}" if node else "node.role == manager"
         return {
             "deploy": {
-                # A virtual IP would hide the address that an agent dials from, where its neighbours find it.
+                # A virtual IP would hide the address that an agent dials from, which is where its neighbours
+                # must reach it.
                 "endpoint_mode": "dnsrr",
                 "placement": {"constraints": [constraint]},
                 "restart_policy": policy | {"delay": "2s"},
@@ -182,7 +199,8 @@ class Swarm(Target):
         return self.data_path(agent, written)
 
     def findable_by_name(self) -> Yaml:
-        # Swarm withholds the name until a health check has passed, and an agent's are a minute apart.
+        # Swarm withholds the name until a health check has passed, and an agent is checked only once a
+        # minute.
         return {"healthcheck": {"disable": True}}
 
     def dashboard(self) -> Yaml:

@@ -74,7 +74,7 @@ def _try_chmod(path: Path, mode: int) -> int:
 
 
 def _escaped(value: Any) -> Any:
-    """Compose and Swarm would take `$` for the start of a variable."""
+    """Double every `$` in a document, because Compose and Swarm would take it for the start of a variable."""
     if isinstance(value, dict):
         return {key: _escaped(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -9,7 +9,7 @@ const AXIS_LABELS = {
   vectors: compact,
   bytes: size,
 };
-// Any closer, and marks of one kind hide the curve.
+// The least spacing of marks of one kind. Closer marks would hide the curve.
 const MIN_MARK_SPACING = 14;
 
 /** `series` is a list of {view, colour, name}; `along` is "seconds", "vectors" or "bytes". */
@@ -106,7 +106,7 @@ function plottable({ value: values, seconds, vectors, bytes }, along) {
     .filter((point) => point.value > 0 && point[along] > 0);
 }
 
-/** A path that lifts the pen over every gap. A point on its own shows as a dot. */
+/** An SVG path that is broken at every gap. A point on its own shows as a dot. */
 function trace(points, gaps) {
   return points.map((point, i) => {
     const crosses = ([start, end]) => points[i - 1].seconds < end && point.seconds > start;
@@ -115,7 +115,7 @@ function trace(points, gaps) {
   }).join("");
 }
 
-/** What a counter stood at, at a given time. */
+/** The value of a counter at a given time. */
 function interpolate(curve, counter, seconds) {
   const next = curve.seconds.findIndex((time) => time >= seconds);
   if (next <= 0) return next === 0 ? 0 : (curve[counter].at(-1) ?? 0);

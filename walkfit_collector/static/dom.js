@@ -5,7 +5,7 @@ export const byId = (id) => document.getElementById(id);
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (value === null || value === undefined || value === false) continue;
-    // The page's policy forbids style attributes, but not this.
+    // The page's policy forbids style attributes, but allows styles that a script sets.
     if (name.startsWith("--")) element.style.setProperty(name, value);
     else element.setAttribute(name, value);
   }

@@ -24,7 +24,7 @@ export function duration(seconds) {
   return seconds < 7200 ? `${threeDigits(seconds / 60)} min` : `${threeDigits(seconds / 3600)} h`;
 }
 
-/** A time that is read as it passes, so in whole units. */
+/** Format a duration in whole units, for a value that keeps growing while it is shown. */
 export function age(seconds) {
   const [length, unit] = [[86400, "days"], [3600, "h"], [60, "min"]].find(([each]) => seconds >= 2 * each) ?? [1, "s"];
   return `${count(Math.max(0, Math.floor(seconds / length)))} ${unit}`;
@@ -54,5 +54,5 @@ export function describeIncident({ kind, agent, neighbour }) {
   }[kind] ?? kind;
 }
 
-/** Why a run is not moving, if it is not. One that awaits an agent may have nothing to send. */
+/** Why a run is not moving, if it is not. A run that waits for an agent may send no telemetry. */
 export const pause = (run) => (run.awaited > 0 ? "waiting" : run.silent ? "silent" : null);

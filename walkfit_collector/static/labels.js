@@ -12,7 +12,7 @@ export function labels(names) {
   return short.map((label, i) => (alike.get(label).length > 1 ? names[i] : label));
 }
 
-/** Names that still look alike have more in common with each other than with all, so that goes too. */
+/** Shorten labels that still look alike again, by removing the text that they share with each other. */
 function apart(names) {
   const short = withoutShared(names).map(clipped);
   for (const places of placesOf(short).values()) {
@@ -51,7 +51,7 @@ function clipped(letters) {
   return (excess > 0 ? letters.toSpliced(MAX_LETTERS / 2, excess + 1, "…") : letters).join("");
 }
 
-/** Each label, with the places that have it. */
+/** Group the indices of the labels by their text. */
 function placesOf(short) {
   const places = new Map(short.map((label) => [label, []]));
   short.forEach((label, place) => places.get(label).push(place));

@@ -16,7 +16,7 @@ const around = (angle, radius) => [radius * Math.sin(angle), -radius * Math.cos(
 
 const circle = (total) => Array.from({ length: total }, (_, i) => around((2 * Math.PI * i) / total, 1));
 
-/** A sunflower's seeds, which fill a disc evenly. */
+/** Points on a golden-angle spiral, which fill a disc evenly. */
 const disc = (total) =>
   Array.from({ length: total }, (_, i) => around(i * Math.PI * (3 - Math.sqrt(5)), Math.sqrt(i + 0.5)));
 
@@ -64,7 +64,7 @@ function stress({ total, diameter, pairs }) {
   return places;
 }
 
-/** Turned so that the long axis lies across the page. */
+/** Rotate the layout so that its long axis lies across the page. */
 function levelled(places) {
   const mean = (term) => places.reduce((sum, place) => sum + term(...place), 0) / places.length;
   const [cx, cy] = [mean((x) => x), mean((_, y) => y)];

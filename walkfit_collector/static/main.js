@@ -18,7 +18,7 @@ let newestRequest = 0;
 
 const choice = () => new URLSearchParams(location.hash.slice(1));
 
-/** Without a choice, the page follows the newest launch. A refit that is forgotten gives way to its own. */
+/** Without a choice, the page follows the newest launch. A deleted refit falls back to its launch. */
 function chosenRun(runs) {
   const id = choice().get("run");
   const launch = choice().get("launch") ?? id?.split("-")[0];

@@ -15,7 +15,7 @@ let placed = { identity: null };
 
 export function drawTopology(view) {
   const { agents, graph } = view;
-  // A graph of those who were awake changes with every epoch, so it cannot give the agents their places.
+  // A graph of only the agents that were awake changes with every epoch, so it cannot set the layout.
   const present = agents.filter((agent) => !agent.down && agent.state !== "left-out");
   const whole = graph.count > 0 && graph.members >= present.length;
   const identity = JSON.stringify([view.launch, whole, agents.map((agent) => agent.name)]);
@@ -207,7 +207,7 @@ function drawAgents(pen, scene) {
 const overlap = (a, b) =>
   Math.max(0, a.across + b.across - Math.abs(a.x - b.x)) * Math.max(0, a.down + b.down - Math.abs(a.y - b.y));
 
-/** Where it covers least of what is `taken`: by choice away from the centre, or from the spokes if any. */
+/** Place a label where it overlaps least with `taken`, preferably away from the centre or any spokes. */
 function drawName(pen, { width, height, spoke, font, colour }, node, ink, taken) {
   const text = node.state === "up" ? node.label : `${node.label} (${node.state.replace("-", " ")})`;
   pen.font = `500 12px ${font}`;

@@ -9,7 +9,7 @@ from walkfit_core.errors import InputError
 
 
 def split(address: str) -> tuple[str, int]:
-    """The host, without IPv6 brackets, and the port."""
+    """Split an address into its host, without IPv6 brackets, and its port."""
     host, _, port = address.rpartition(":")
     bracketed = host.startswith("[") and host.endswith("]")
     if not host or not port.isdecimal() or int(port) > 65535 or (":" in host and not bracketed):
@@ -35,8 +35,8 @@ def is_wildcard(host: str) -> bool:
 def check_listenable(address: str, *, exposed: bool) -> None:
     """Refuse an address that cannot be bound, or that is beyond loopback unless `exposed`.
 
-    gRPC reports a failed bind without its cause, and is content with any one of a host's addresses while
-    callers may reach another. So a plain socket first tries them all.
+    gRPC reports a failed bind without its cause. It also succeeds if it can bind any one of a host's
+    addresses, although callers may use another. So a plain socket first tries them all.
     """
     host, port = split(address)
     if not exposed and not is_loopback(host):
@@ -57,7 +57,7 @@ def check_listenable(address: str, *, exposed: bool) -> None:
 
 
 def _meanings(host: str) -> list[str]:
-    """Every address that a caller or gRPC may take `host` for."""
+    """Return every IP address that a caller or gRPC may resolve `host` to."""
     if is_wildcard(host):
         return ["0.0.0.0", "::"]
     if host == "localhost":

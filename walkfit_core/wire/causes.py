@@ -1,8 +1,9 @@
-"""Why a connection failed, in words for an operator. "It" is the other end."""
+"""Explanations of why a connection failed, in words for an operator. In each, "it" is the other end."""
 
 import re
 
-#: An agent's answer to a link that is not of its epoch. The first release words it the same.
+#: An agent's reply to a caller that is not its neighbour in the current epoch. The first release uses the
+#: same words.
 NOT_A_NEIGHBOUR = "Only a neighbour may open a link"
 
 ANOTHER_NAME = "its certificate is for another name; check that the address is the right one"
@@ -19,19 +20,19 @@ _HUNG_UP = "it hung up"
 NO_ANSWER = "it does not answer; it may be asleep, or behind a firewall or NAT"
 SILENT = "it has gone silent"
 
-#: nginx's default cap on a request's body, which is all that a caller ever sends on one stream.
+#: nginx's default limit on a request's body. For a gRPC stream, the body is everything that the caller sends.
 PROXY_CAP_BYTES = 2**20
 PROXY_CAP = (
     "the stream was cut after the agent had sent about 1 MB or more, as by a proxy that caps a request; "
     "in nginx, set `client_max_body_size 0`"
 )
 
-#: What is to be expected of a service that is simply not running.
+#: The causes that are normal when a service is simply not running.
 ABSENT = (_NOT_LISTENING, _NOT_FOUND, _NO_ROUTE, _HUNG_UP, NO_ANSWER, SILENT)
 
 _ONE_AUTHORITY = "make both certificates in one folder of `walkfit certs`"
 
-#: Patterns in what gRPC or OpenSSL says. The first that matches is the cause.
+#: Each pattern in an error from gRPC or OpenSSL, with its cause. The first pattern that matches is used.
 _CAUSES = {
     r"alert.(certificate.expired|bad.certificate)": (
         "it finds this end's certificate out of date; check both clocks, and when the certificate expires"
@@ -57,7 +58,10 @@ _CLOSED = r"socket closed|connection reset|broken pipe|stream removed|error from
 
 
 def explain(details: str, *, tls: bool) -> str:
-    """The cause behind a library's `details`, or else those. `tls` is whether this end uses TLS."""
+    """Translate a library's error `details` into a cause, or return them if they are not recognised.
+
+    `tls` says whether this end uses TLS.
+    """
     if status := re.search(r"http2 header with status: (\d+)", details):
         return f"a proxy in front of it answered with HTTP status {status[1]}; see the proxy's log"
     for pattern, cause in _CAUSES.items():
@@ -67,7 +71,7 @@ def explain(details: str, *, tls: bool) -> str:
         return details.rstrip(".")
     if "failed to connect" not in details:
         return _HUNG_UP
-    # A gRPC server gives no reason when it turns a handshake down.
+    # A gRPC server gives no reason when it rejects a handshake.
     if tls:
         return (
             "it hung up at once, as it does on a certificate that is from another authority or out of date "

@@ -16,19 +16,20 @@ T = TypeVar("T")
 #: What grpc.aio raises, on one side or the other, when a stream has ended.
 ENDED = (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError)
 
-#: The time for a connection, TLS and a first message, on a slow link that others share or a busy machine.
+#: The time allowed for connecting, the TLS handshake and a first message. It is enough for a slow, shared
+#: link or a busy machine.
 GREETING_SECONDS = 30.0
 
-#: What a link of 64 kbit/s carries in a second.
+#: The size of the pieces that large messages are split into. A link of 64 kbit/s carries one per second.
 PIECE_BYTES = 8 * 2**10
 
 
 class StreamError(Exception):
-    """The other end cannot be trusted or understood. The message says why, and calls that end "it"."""
+    """An error for a peer that cannot be trusted or understood. The message calls the peer "it"."""
 
 
 class Ends(Protocol):
-    """A client's call or a server's context."""
+    """One side of a two-way stream, which can be read and written: a client's call or a server's context."""
 
     def read(self) -> Awaitable[Any]: ...
 
@@ -36,12 +37,17 @@ class Ends(Protocol):
 
 
 class Stream(Generic[T]):
+    """A two-way stream with a bounded queue of outgoing messages, so that sending never blocks."""
+
     def __init__(self) -> None:
         self._outbox: asyncio.Queue[T] = asyncio.Queue(limits.MAX_QUEUE)
         self._closed = asyncio.Event()
 
     def send(self, message: T) -> None:
-        """A peer that falls this far behind loses the stream, rather than the sender its memory."""
+        """Queue a message.
+
+        If the queue is full, close the stream, so that a slow peer cannot exhaust memory.
+        """
         try:
             self._outbox.put_nowait(message)
         except asyncio.QueueFull:
@@ -67,7 +73,10 @@ class Stream(Generic[T]):
 
 
 def spawn(job: Coroutine[Any, Any, None], tasks: set[asyncio.Task[None]]) -> asyncio.Task[None]:
-    """Run `job` in the background. It is among `tasks` until it ends, as the loop holds it only weakly."""
+    """Run `job` in the background.
+
+    It is kept in `tasks` until it ends, as the loop holds only a weak reference.
+    """
     task = asyncio.create_task(job)
     tasks.add(task)
     task.add_done_callback(tasks.discard)
@@ -75,7 +84,7 @@ def spawn(job: Coroutine[Any, Any, None], tasks: set[asyncio.Task[None]]) -> asy
 
 
 async def race(*jobs: Coroutine[Any, Any, object]) -> None:
-    """Run `jobs` until one of them ends, and raise what it raised."""
+    """Run `jobs` until one of them ends, cancel the others, and raise any exception that it raised."""
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -88,7 +97,7 @@ async def race(*jobs: Coroutine[Any, Any, object]) -> None:
 
 
 async def first_message(ends: Ends) -> Any:
-    """What a caller sends first, or None if it sends nothing in time."""
+    """Return the first message that a caller sends, or None if it sends nothing in time."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(GREETING_SECONDS):
             if (message := await ends.read()) is not grpc.aio.EOF:
@@ -97,7 +106,7 @@ async def first_message(ends: Ends) -> Any:
 
 
 async def ending(call: grpc.aio.Call) -> tuple[grpc.StatusCode, str]:
-    """End a call if it has not ended, and give its status."""
+    """End a call if it has not ended, and return its status code and details."""
     # The status follows the last message closely, but does not come at all if this end hung up.
     timer = asyncio.get_running_loop().call_later(0.1, call.cancel)
     try:

@@ -1,7 +1,7 @@
-"""How an option is declared: as a dataclass's field, annotated with a `Help` and its `Requirement`s.
+"""How a job's option is declared: as a dataclass field that is annotated with `Help` and `Requirement`s.
 
-The flag, the keyword of `walkfit.fit`, the key of a fleet file and the checks all come from that one line.
-Every option is text, a number, a switch or a list of names, so that it can be written down and read back.
+The flag, the keyword of `walkfit.fit`, the key in a fleet file and the checks all come from that one field.
+Every option is text, a number, a switch or a list of names, so that it can be stored and read back.
 """
 
 from __future__ import annotations
@@ -20,8 +20,10 @@ from walkfit_core.help_groups import Group
 
 @dataclass(frozen=True)
 class Help:
+    """The description of an option in `--help`."""
+
     text: str
-    #: What stands for the value. A switch has none.
+    #: The placeholder for the value, such as FILE. A switch has none.
     metavar: str | None = None
     #: The heading to list it under. `Option.group` chooses one if this is None.
     group: Group | None = None
@@ -29,8 +31,10 @@ class Help:
 
 @dataclass(frozen=True)
 class Requirement:
+    """A condition that an option's value must meet, with the error message for a value that does not."""
+
     holds: Callable[[Any], bool]
-    #: What follows the flag in a refusal. `{}` is the value.
+    #: The message, which follows the flag's name. `{}` stands for the value.
     complaint: str
 
 
@@ -48,6 +52,8 @@ PARAMETER = "parameter"
 
 @dataclass(frozen=True)
 class Option:
+    """One option of a job, as read from its field: its type, default, help and requirements."""
+
     name: str
     #: str, int, float, bool or tuple[str, ...].
     kind: Any
@@ -84,7 +90,7 @@ class Option:
 
 @cache
 def declared(record: type) -> dict[str, Option]:
-    """The options of a dataclass by name: its own first, and then those that it inherits."""
+    """Return the options of a dataclass by name: its own first, and then those that it inherits."""
     hints = get_type_hints(record, include_extras=True)
     fields = sorted(dataclasses.fields(record), key=lambda field: field.name not in record.__annotations__)
     return {field.name: _option(field.name, field.default, *get_args(hints[field.name])) for field in fields}

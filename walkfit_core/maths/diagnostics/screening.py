@@ -33,16 +33,18 @@ _OVERFLOW = 1e20
 #: A value is an overflow, whatever its digits, if it is this many ranges away from a varied column.
 _ASTRAY = 1e4
 
-#: A gap of this many ranges sets apart even a weak code, or any value if the column's tails are light.
+#: A gap of this many ranges marks even an ambiguous code such as 99 as an outlier, and any value if the
+#: column's tails are light.
 _WIDE = 3
 
-#: A tail is taken not to explain a value that it would give less often than this.
+#: A value does not belong to a column's tail if the tail would produce it with a lower probability than this.
 _CHANCE = 1e-3
 
 #: How many distinct values at each end of a column can be codes.
 _MAX_CODES = 4
 
-#: A column has a shape to judge by once it has this many distinct values, and a site with as many rows.
+#: A column's distribution can be judged once it has this many distinct values, and a site's once it has this
+#: many rows.
 _ENOUGH = 10
 
 #: A difference of more than this many standard deviations, or standard errors, is not put down to chance.
@@ -50,7 +52,7 @@ _FAR = 3.0
 
 
 def find_codes(values: Vector) -> list[float]:
-    """The values at the ends of a column that dominate its spread, and look like codes or gross errors."""
+    """Return the extreme values of a column that dominate its spread, and look like codes or gross errors."""
     if not len(values) or not _has_candidate(values):
         return []
     distinct, counts = np.unique(values, return_counts=True)
@@ -83,7 +85,10 @@ def find_codes(values: Vector) -> list[float]:
 
 
 def _has_candidate(values: Vector) -> bool:
-    """Whether the column is worth sorting. Most are not, and cost only a minimum and a maximum."""
+    """Whether the column may hold a code, and so is worth sorting.
+
+    This check is far cheaper than the sort.
+    """
     low, high = float(values.min()), float(values.max())
     if low == 0 and high == 1:
         return False
@@ -148,8 +153,9 @@ def _dominates(code: float, count: int, others: Vector, counts: NDArray[np.intp]
     has_shape = is_varied or skips_scale
     if (_is_unmistakable(code) and gap > extent) or gap > (1 if has_shape else 10) * _WIDE * extent > 0:
         return True
-    # A tail thins out. It does not resume, after a gap, with one value that is commoner than its neighbours,
-    # and it does not stop at a well-filled whole number and then skip the next. A scale has no tail.
+    # A natural tail thins out. So a value is suspect if it comes after a gap and is commoner than its
+    # neighbours, or if it lies beyond the end of a rating scale, which has no tail, or if it is the only
+    # negative value.
     is_spike = is_varied and count >= 3 * np.median(nearest)
     is_off_scale = skips_scale and nearest[0] >= _ENOUGH and counts.min() > 1
     has_lone_sign = has_shape and code < 0 <= others[0]
@@ -200,17 +206,17 @@ def _is_gross(value: float, count: int, others: Vector, counts: NDArray[np.intp]
 
 
 class Mismatch(enum.IntEnum):
-    """How a site's column differs from the same column at all the other sites together."""
+    """The kinds of way in which a site's column can differ from the same column at all the other sites."""
 
     NONE = 0
-    #: It looks like a multiple of theirs, or like a fraction.
+    #: The site's values look like a multiple of the others', or like a fraction of them.
     LARGER = enum.auto()
     SMALLER = enum.auto()
-    #: A common conversion, such as from Fahrenheit, would make it like theirs.
+    #: A common conversion, such as from Fahrenheit, would make the site's values like the others'.
     CONVERTED = enum.auto()
-    #: It has two values, and they have another two.
+    #: The site codes a two-valued column with a different pair of numbers than the others do.
     RECODED = enum.auto()
-    #: It holds nothing but one code, far from their values.
+    #: The site has the same code in every row, far from the others' values.
     STUCK = enum.auto()
 
 
@@ -225,7 +231,7 @@ _TEMPERATURE_NAME = re.compile(r"^t$|(?<![a-z])temp|celsius|fahrenheit|kelvin|°
 #: Pounds in a kilogram, centimetres in an inch, feet in a metre, and km/h in a m/s.
 _FACTORS = (2.20462, 2.54, 3.28084, 3.6)
 
-#: What is left of a total after taking one site out is rounding error, below this share of the total.
+#: After one site is subtracted from a total, a remainder below this fraction of the total is rounding error.
 _ROUNDING = 1e-6
 
 
@@ -240,7 +246,7 @@ class Columns:
 
     @classmethod
     def of(cls, rows: Vector | float, weight: Vector | float, mean: Vector, squares: Vector) -> Columns:
-        """From the sums of squared deviations about the means."""
+        """Build the statistics from the sums of squared deviations about the means."""
         ones = np.ones_like(mean)
         with np.errstate(all="ignore"):
             return cls(rows * ones, weight * ones, mean, np.sqrt(squares / weight))
@@ -261,7 +267,7 @@ class Columns:
         return np.asarray(np.abs(12 * self.spread**2 / (self.rows**2 - 1) - 1) < _ROUNDING)
 
     def without(self, site: Columns) -> Columns:
-        """The fleet's columns, had `site` not been in it."""
+        """Return the statistics that the fleet's columns would have without `site`."""
         weight = self.weight - site.weight
         shift = self.mean - site.mean
         mean = self.mean + shift * site.weight / weight
@@ -285,7 +291,10 @@ class Columns:
 
 
 def compare(site: Columns, fleet: Columns, names: Sequence[str]) -> NDArray[np.intp]:
-    """The Mismatch of each of a site's columns. Of the other sites it needs only the fleet's totals."""
+    """Return the `Mismatch` of each of a site's columns.
+
+    Of the other sites, it needs only the fleet's totals.
+    """
     with np.errstate(all="ignore"):
         rest = fleet.without(site)
         ours, theirs = site.codings(), rest.codings()
@@ -305,7 +314,7 @@ def compare(site: Columns, fleet: Columns, names: Sequence[str]) -> NDArray[np.i
 
 
 def compare_all(sites: Columns, fleet: Columns, names: Sequence[str]) -> NDArray[np.intp]:
-    """The same where every site's own figures are known, which show what the fleet's totals cannot."""
+    """Return the `Mismatch` of every site's columns, using each site's own statistics to refine `compare`."""
     found, present = compare(sites, fleet, names), sites.rows > 0
     with np.errstate(all="ignore"):
         rest = fleet.without(sites)
@@ -324,7 +333,7 @@ def compare_all(sites: Columns, fleet: Columns, names: Sequence[str]) -> NDArray
 
 
 def _odd_codings(sites: Columns) -> Mask:
-    """The sites, however many they are, whose two-valued column is not coded as most sites' is."""
+    """Mark each site whose two-valued column is coded differently from most sites'."""
     with np.errstate(all="ignore"):
         codings, shown = sites.codings(), (sites.spread > 0) & (sites.rows >= _ENOUGH)
     two_valued = (codings.any(axis=0) | ~shown).all(axis=0)

@@ -25,7 +25,8 @@ from cryptography.hazmat.primitives.serialization import Encoding
 #: The OID 2.25.92057421641606332771422557134926215382, in DER.
 _NAMES_OID = bytes.fromhex("061469818ac1ced3eff0a297b380a8aeac8da285f156")
 
-#: An OID under the arc for examples, and the same in DER. It is in no file.
+#: The stand-in: an OID under the arc reserved for examples, and its DER encoding. It is never written to a
+#: file.
 _STAND_IN = x509.ObjectIdentifier("2.999" + ".87" * 18)
 _STAND_IN_OID = bytes.fromhex("06148837" + "57" * 18)
 
@@ -38,11 +39,14 @@ _LABEL = b"For walkfit: "
 
 
 class UnusableError(Exception):
-    """A file that is no list of this authority's. The message says why, and follows the file's name."""
+    """An error for a file that is not a revocation list of this authority.
+
+    The message follows the file's name.
+    """
 
 
 def read(pem: bytes, authority: bytes) -> tuple[int, bytes, bytes]:
-    """The list's number, its extension's content, and the file with nothing in it that is not signed.
+    """Verify a file. Return the list's number, its extension's content, and the file less unsigned text.
 
     The second CRL may be absent, as a released service neither writes it nor passes it on.
     """
@@ -70,7 +74,10 @@ def write(
     authority: x509.Certificate,
     key: ec.EllipticCurvePrivateKey,
 ) -> bytes:
-    """The file, with `names` in the extension. `dates` says when each serial number was revoked."""
+    """Return the content of a signed file, with `names` in the extension.
+
+    `dates` says when each serial number was revoked.
+    """
     entries = [x509.RevokedCertificateBuilder(serial, date).build() for serial, date in dates.items()]
     standard = (
         x509.CertificateRevocationListBuilder(revoked_certificates=entries)
@@ -90,13 +97,13 @@ def write(
 
 
 def revocation_dates(pem: bytes) -> dict[int, datetime]:
-    """When each serial number was revoked, by a file that `read` has accepted or an empty one."""
+    """Return when each serial number was revoked. `pem` is a file that `read` has accepted, or is empty."""
     lists = [_load(base64.b64decode(block)) for block in blocks(pem)[:1]]
     return {entry.serial_number: entry.revocation_date_utc for crl in lists for entry in crl}
 
 
 def blocks(pem: bytes) -> list[bytes]:
-    """Each CRL of a file, in base64 and on one line."""
+    """Return each CRL in a file, as one line of base64."""
     return [b"".join(block.split()) for block in _BLOCK.findall(pem)]
 
 
@@ -122,7 +129,7 @@ def _is_signed(crl: x509.CertificateRevocationList, key: object) -> bool:
 
 
 def _file(*lists: bytes) -> bytes:
-    """The CRLs in PEM. One that is alone has no label, as other tools would then find none."""
+    """Encode CRLs as PEM. A single CRL gets no label, because a label would hide it from other tools."""
     lines = []
     for der in lists:
         lines += [_BEGIN, *re.findall(rb".{1,64}", base64.b64encode(der)), _END]

@@ -17,13 +17,13 @@ _REPLACE_AUTHORITY = (
 
 
 def now() -> float:
-    """The time by which dates are judged."""
+    """Return the time against which certificates' dates are checked."""
     return time.time()
 
 
 @lru_cache(maxsize=256)
 def of_certificate(pem: bytes) -> float:
-    """When the first certificate in a file expires."""
+    """Return when the first certificate in a PEM file expires."""
     from cryptography import x509
 
     return x509.load_pem_x509_certificate(pem).not_valid_after_utc.timestamp()
@@ -31,14 +31,14 @@ def of_certificate(pem: bytes) -> float:
 
 @lru_cache(maxsize=16)
 def of_authority(pem: bytes) -> float:
-    """When the last of the authorities in a file expires."""
+    """Return when the last of the authorities in a PEM file expires."""
     from cryptography import x509
 
     return max(each.not_valid_after_utc.timestamp() for each in x509.load_pem_x509_certificates(pem))
 
 
 def is_near(expires: float) -> bool:
-    """Whether the time has come for warnings. It stays true after the expiry."""
+    """Whether an expiry is close enough for warnings, or has passed."""
     return expires - now() <= NOTICE_SECONDS
 
 
@@ -51,10 +51,10 @@ def date(when: float) -> str:
 
 
 def phrase(expires: float) -> str:
-    """For example, "expires on 2031-05-04 12:00 UTC"."""
+    """Describe an expiry, as in "expires on 2031-05-04 12:00 UTC"."""
     return f"{'expired' if has_passed(expires) else 'expires'} on {date(expires)}"
 
 
 def authority_warning(expires: float) -> str:
-    """No certificate outlasts its authority, so renewing one is no remedy then."""
+    """Return the warning for an expiring authority. No certificate outlasts it, so renewal is no remedy."""
     return f"The certificate of the fleet's authority {phrase(expires)}; {_REPLACE_AUTHORITY}."

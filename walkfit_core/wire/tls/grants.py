@@ -1,4 +1,8 @@
-"""Who a charter's deputies are, and the coordinator's signature, with which one proves its commission."""
+"""Signing and verifying the coordinator's delegation to standby leaders.
+
+On the wire, the delegation is a `Charter`, a standby leader is a deputy, and a `Grant` is a charter with the
+coordinator's signature. A standby leader shows its grant to prove that it may lead.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +14,15 @@ _CONTEXT = b"walkfit charter 1\0"
 
 
 def ranks(charter: Charter) -> list[str]:
-    """The deputies' names, best first. Without TLS an agent can have the coordinator's, and is no deputy."""
+    """Return the standby leaders' names, in order of precedence.
+
+    Without TLS an agent can be called "coordinator". Such an agent is left out.
+    """
     return [deputy.name for deputy in charter.deputies if deputy.name != COORDINATOR]
 
 
 def sign(security: Security, charter: bytes) -> Grant:
-    """A grant of the serialised `charter`. Without TLS it has no signature."""
+    """Sign a serialised `charter`, and return it as a grant. Without TLS the grant has no signature."""
     if security.identity is None:
         return Grant(charter=charter)
     signature, certificate = signatures.sign(security, _CONTEXT, charter)

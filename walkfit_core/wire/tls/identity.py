@@ -47,9 +47,9 @@ class Identity:
         return common_name(x509.load_pem_x509_certificate(self.certificate).subject)
 
     def check(self, folder: Path, name: str | None) -> None:
-        """Raise InputError for what would otherwise show only as handshakes that fail for ever.
+        """Raise InputError for any fault that would otherwise show only as handshakes that always fail.
 
-        `name` is that of the service that is to use the files from `folder`. None stands for any caller.
+        `name` is the service that is to use the files from `folder`. With None, any name is accepted.
         """
         from cryptography import x509
         from cryptography.exceptions import UnsupportedAlgorithm
@@ -110,7 +110,7 @@ def is_issued_by(certificate: Certificate, authority: Certificate) -> bool:
 
 
 def common_name(subject: Name) -> str:
-    """Several are joined with commas, which no valid name has."""
+    """Return the subject's common name. Several are joined with commas, which no valid name has."""
     from cryptography import x509
 
     return ", ".join(str(name.value) for name in subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME))

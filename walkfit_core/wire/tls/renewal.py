@@ -1,4 +1,4 @@
-"""Taking up a renewed certificate in a running service, and warning in its log until one comes."""
+"""Reloading a renewed certificate in a running service, and logging warnings before a certificate expires."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _log = logging.getLogger(__name__)
 
 
 class Renewal:
-    """The latest identity from a --tls folder that was fit for use. Any thread may read `current`.
+    """A watcher of a --tls folder, which holds its latest valid identity. Any thread may read `current`.
 
     Files are replaced one at a time, and perhaps slowly. The identity changes only once they are whole,
     belong together, and are for the same name and from the same authority.
@@ -29,13 +29,13 @@ class Renewal:
         self.current = first
         self._folder = folder.absolute() if folder else None
         self._is_revoked = is_revoked
-        #: What was wrong with the files at the last look, and what has been logged about them.
+        #: What was wrong with the files at the last check, and the last such problem that was logged.
         self._problem = self._complaint = ""
         #: The last warning of an expiry, and when it was logged.
         self._warning, self._warned_at = "", -math.inf
 
     def refresh(self) -> None:
-        """Look at the folder. A problem is logged only if it is still there at the next look."""
+        """Reload the folder's files. A problem is logged only if it is still there at the next call."""
         if self._folder is None:
             return
         try:
@@ -45,7 +45,7 @@ class Renewal:
                 until = expiry.date(expiry.of_certificate(found.certificate))
                 _log.info("Using the new certificate in %s, valid until %s.", self._folder, until)
         except InputError as error:
-            problem = str(error).partition("this machine's clock says")[0]  # the same from minute to minute
+            problem = str(error).partition("this machine's clock says")[0]  # drop the time, which changes
             if problem == self._problem != self._complaint:
                 self._complaint = problem
                 _log.warning("%s The earlier certificate stays in use.", error)
@@ -54,7 +54,7 @@ class Renewal:
             self._problem = self._complaint = ""
 
     def warn(self) -> None:
-        """Log that the certificate or its authority's expires soon, or has expired."""
+        """Log a warning if this service's certificate, or the authority's, expires soon or has expired."""
         own, authority = (
             expiry.of_certificate(self.current.certificate),
             expiry.of_authority(self.current.authority),

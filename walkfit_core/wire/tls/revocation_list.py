@@ -1,9 +1,10 @@
 """The list of revoked certificates, which the fleet's authority signs.
 
-Serial numbers would not do. The authority does not know all that it has issued, and gRPC does not show a
-client the server's certificate. So the list holds names, each with the numbers of the lists that revoked
-it. A certificate that is issued afterwards has a further DNS name, an *alias*, for each of those numbers, and
-one that lacks the latest is revoked. A client asks for the alias, and so TLS itself turns the others down.
+A list of serial numbers would not work: the authority does not know every certificate that it has issued, and
+gRPC does not show a client the server's certificate. So the list holds names, each with the numbers of the
+lists that revoked it. A certificate that is issued afterwards has a further DNS name, an *alias*, for each of
+those numbers, and one that lacks the latest alias is revoked. A client asks for that alias, so TLS itself
+rejects a revoked server.
 
 `crl.py` says how the list is written in its file.
 """
@@ -33,18 +34,22 @@ _REMEDY = f"copy {LIST_FILE} afresh from the folder of this fleet's authority"
 
 @dataclass(frozen=True)
 class RevocationList:
-    """One edition of the list. The default revokes nothing."""
+    """One version of the fleet's certificate revocation list. The default instance revokes nothing."""
 
     #: 0 stands for no list.
     number: int = 0
-    #: By name in lower case, as TLS ignores case. The numbers ascend.
+    #: For each revoked name, the ascending numbers of the lists that revoked it. Names are in lower case,
+    #: because TLS ignores case.
     names: Mapping[str, Sequence[int]] = field(default_factory=dict)
     #: The content of its file.
     pem: bytes = field(default=b"", repr=False)
 
     @classmethod
     def parse(cls, pem: bytes, authority: bytes, source: object, remedy: str = _REMEDY) -> RevocationList:
-        """Raises InputError, which names the `source`, unless a certificate in `authority` signed it."""
+        """Parse and verify a list.
+
+        Raise InputError, naming `source`, unless a certificate in `authority` signed it.
+        """
         from walkfit_core.wire.tls import crl
 
         try:
@@ -63,10 +68,14 @@ class RevocationList:
         authority: Certificate,
         key: EllipticCurvePrivateKey,
     ) -> RevocationList:
-        """The next list, which also revokes all issued so far to `names`. `serials` are for other tools."""
+        """Return the next list, which also revokes every certificate issued so far to `names`.
+
+        `serials` are those certificates' serial numbers, which only other tools use.
+        """
         from walkfit_core.wire.tls import crl
 
-        # With the time in it, not even an authority that is restored from a backup uses a number twice.
+        # The number is at least the Unix time, so that even an authority restored from a backup never reuses
+        # one.
         number = max(self.number + 1, int(time.time()))
         added = {name.lower(): [*self.names.get(name.lower(), ()), number] for name in names}
         revoked = {**self.names, **added}
@@ -81,15 +90,21 @@ class RevocationList:
         return crl.blocks(content)[:1] == crl.blocks(self.pem)[:1]
 
     def aliases(self, name: str) -> list[str]:
-        """What a new certificate needs, to pass under this list and each before it. No name begins with _."""
+        """Return the extra DNS names that a new certificate needs to pass this list and earlier ones.
+
+        They begin with an underscore, which no member's name does.
+        """
         return [f"_{number}.{name.lower()}" for number in self.names.get(name.lower(), ())]
 
     def required(self, name: str) -> str:
-        """The DNS name that a certificate for `name` must have."""
+        """Return the DNS name that a certificate for `name` must have."""
         return [name, *self.aliases(name)][-1]
 
     def revokes(self, certificate: bytes) -> bool:
-        """Whether the certificate, in PEM, is revoked. One that cannot be read passes only an empty list."""
+        """Whether a PEM certificate is revoked.
+
+        One that cannot be parsed counts as revoked, unless the list is empty.
+        """
         if not self.names:
             return False
         if (found := _names_in(certificate)) is None:
@@ -98,13 +113,13 @@ class RevocationList:
         return any(name.lower() in self.names and self.required(name) not in alternative for name in common)
 
     def beyond(self, other: RevocationList) -> list[str]:
-        """The names of which this list revokes more than `other` does."""
+        """Return the names that this list has revoked more recently than `other` has, if it has at all."""
         return sorted(name for name, at in self.names.items() if at[-1] > other.names.get(name, [0])[-1])
 
 
 @lru_cache(maxsize=4096)
 def _names_in(pem: bytes) -> tuple[list[str], list[str]] | None:
-    """A certificate's common names, and its DNS names."""
+    """Return a certificate's common names and its DNS names, or None if it cannot be parsed."""
     from cryptography import x509
 
     try:

@@ -1,6 +1,7 @@
-"""The newest revocation list that a service knows: how it comes, where it is kept, and what it cuts short.
+"""Keeping a service's revocation list up to date, and aborting the calls that a new list forbids.
 
-A list comes from the --tls folder or from any peer. None is taken that revokes less than the one held.
+A new list comes from the --tls folder or from any peer. A list that revokes less than the current one is
+never adopted.
 """
 
 from __future__ import annotations
@@ -25,24 +26,29 @@ _log = logging.getLogger(__name__)
 
 
 class RevokedError(StreamError):
+    """An error raised when a certificate that a call depends on is found to be revoked."""
+
     def __init__(self) -> None:
         super().__init__(causes.REVOKED)
 
 
 class Revocations:
-    """Any thread may read `held`. The rest is for one event loop at a time."""
+    """The keeper of a service's newest revocation list, which it watches on disk and exchanges with peers.
+
+    Any thread may read `held`. Everything else must be used from one event loop at a time.
+    """
 
     def __init__(
         self, authority: bytes, own: Callable[[], bytes], folder: Path | None, state: Path | None
     ) -> None:
-        """`own` gives the service's present certificate.
+        """Load the newest list from disk. `own` returns the service's current certificate.
 
         Raises InputError if a list in the --tls `folder`, or in `state`, cannot be used.
         """
         self.held = RevocationList()
         self._authority, self._own = authority, own
         self._files = [folder.absolute() / LIST_FILE] if folder else []
-        if state:  # it may outlast the authority
+        if state:  # the state folder may outlast the authority, so the file is named after it
             self._files.append(state.absolute() / f"revoked-{hashlib.sha256(authority).hexdigest()[:8]}.pem")
         self._listeners: set[Callable[[], None]] = set()
         self._timer: asyncio.TimerHandle | None = None
@@ -58,7 +64,10 @@ class Revocations:
         return self.held.revokes(self._own())
 
     def refresh(self) -> None:
-        """Take in any file that has changed. One that has gone, or gone back, is written again."""
+        """Reload any file that has changed.
+
+        A file that was deleted, or replaced by an older list, is written again.
+        """
         for file in self._files:
             if (content := _read(file)) != self._seen[file]:
                 self._seen[file] = content
@@ -67,7 +76,10 @@ class Revocations:
 
     @contextlib.asynccontextmanager
     async def unless(self, revoked: Callable[[], bool]) -> AsyncIterator[None]:
-        """Run the block, but raise RevokedError in its place, or in its midst, as soon as `revoked` holds."""
+        """Run the block unless `revoked()` is true.
+
+        Raise RevokedError at once if it is, or if a new list makes it so.
+        """
         if revoked():
             raise RevokedError
         loop = asyncio.get_running_loop()
@@ -86,9 +98,12 @@ class Revocations:
             raise
 
     async def share(self, ends: Ends, peer: str, on_level: Callable[[], object] = lambda: None) -> None:
-        """Keep both ends of a Share level until it ends. `on_level` is called when they are, or cannot be."""
+        """Exchange lists with a peer over a Share stream until it ends, so that both hold the newer one.
+
+        `on_level` is called whenever both ends have the same list, or one has declined the other's.
+        """
         stream: Stream[Edition] = Stream()
-        #: The highest number that the peer has given or been sent. None until it has spoken.
+        #: The highest list number that the peer has reported or been sent. None until its first message.
         theirs: int | None = None
 
         def tell() -> None:
@@ -126,7 +141,10 @@ class Revocations:
 
     @contextlib.contextmanager
     def _listening(self, listener: Callable[[], None]) -> Iterator[None]:
-        """`listener` hears of each new list. The files are watched for as long as anything listens."""
+        """Call `listener` for each new list during the block.
+
+        The files are polled while there is any listener.
+        """
         self._listeners.add(listener)
         if self._timer is None and self._files:
             self._poll_later()
@@ -146,7 +164,7 @@ class Revocations:
         self._timer = asyncio.get_running_loop().call_later(_POLL_SECONDS, poll)
 
     def _offer(self, content: bytes | str | None, source: object) -> bool:
-        """Hold it if it is newer. False if it cannot be used, which is logged."""
+        """Adopt the list in `content` if it is newer. If it cannot be used, log that and return False."""
         try:
             newer = self._newer(content, source)
         except InputError as error:
@@ -165,7 +183,10 @@ class Revocations:
         return True
 
     def _newer(self, content: bytes | str | None, source: object) -> RevocationList:
-        """The list in `content` or the one held, whichever revokes all that both do."""
+        """Return the newer of the list in `content` and the current one.
+
+        Raise InputError if it omits a revocation.
+        """
         if content is None or (content and content == self.held.pem):
             return self.held
         if isinstance(content, str):
@@ -180,9 +201,12 @@ class Revocations:
         return newer
 
     def _save(self) -> None:
-        """Wherever it can be written. A service that can write nowhere is told again by its peers."""
+        """Write the current list wherever possible.
+
+        A service that can write nowhere gets it again from its peers.
+        """
         for file in self._files:
-            if (content := _read(file)) != self._seen[file]:  # it may be newer still
+            if (content := _read(file)) != self._seen[file]:  # the file may hold an even newer list
                 self._seen[file] = content
                 self._offer(content, file)
             if self.held.number and not (isinstance(content, bytes) and self.held.is_in(content)):
@@ -195,7 +219,7 @@ class Revocations:
 
 
 def _read(file: Path) -> bytes | str | None:
-    """Its content, or why it cannot be read, or None if there is no such file."""
+    """Return a file's bytes, or a string that says why it cannot be read, or None if it does not exist."""
     try:
         return file.read_bytes()
     except (FileNotFoundError, NotADirectoryError):

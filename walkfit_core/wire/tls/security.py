@@ -1,8 +1,8 @@
-"""Who is at the other end of a connection.
+"""Authentication: who is at the other end of a connection.
 
-Under mutual TLS a peer is the common name in its certificate, whatever address it has. A server reads that
-name with `Security.identify`; a client states the name it expects when it opens a channel. An operator's
-certificate is marked as one. It passes for no service, whatever its name.
+Under mutual TLS a peer is identified by the common name in its certificate, whatever address it has. A server
+checks that name with `Security.identify`, and a client states the name it expects when it opens a channel. An
+operator's certificate is marked as such, and is never accepted as a service's, whatever its name.
 """
 
 from __future__ import annotations
@@ -39,13 +39,16 @@ def check_agent_name(name: str) -> None:
 
 @dataclass(frozen=True)
 class Security:
-    """How a service protects its links. `insecure` permits plain text beyond loopback."""
+    """A service's TLS settings and credentials, with the methods that identify its callers.
 
-    #: As it was at start-up, and None without TLS. An agent derives its row digests and its masks from this
+    `insecure` permits plain text beyond loopback.
+    """
+
+    #: The identity at start-up, or None without TLS. An agent derives its row digests and its masks from this
     #: key, so that no renewal changes them in the middle of a run. Handshakes and signatures use `current`.
     identity: Identity | None = None
     insecure: bool = False
-    #: The --tls folder, and another of the service's own. The revocation list is kept in both.
+    #: The --tls folder, and the service's own state folder. The revocation list is kept in both.
     folder: Path | None = None
     state: Path | None = None
 
@@ -53,7 +56,10 @@ class Security:
     def load(
         cls, folder: Path | None, name: str | None, *, insecure: bool = False, state: Path | None = None
     ) -> Security:
-        """Apply the flags --tls and --insecure to the service called `name`, or with None to any caller."""
+        """Load the settings of --tls and --insecure for the service called `name`.
+
+        With None, any name is accepted.
+        """
         if folder is None:
             return cls(insecure=insecure)
         identity = Identity.read(folder)
@@ -81,14 +87,14 @@ class Security:
         return Renewal(self.identity, self.folder, self.is_revoked) if self.identity else None
 
     def refresh(self) -> None:
-        """Take in a revocation list or a certificate that is new in the folder."""
+        """Reload the revocation list and the certificate, if they have changed on disk."""
         self.revocations.refresh()
         if self._renewal:
             self._renewal.refresh()
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        """During the block, take in what is new in the folder, and warn of the certificate's expiry."""
+        """During the block, reload the certificate and the list when they change, and warn before expiry."""
 
         async def watch(renewal: Renewal) -> None:
             while True:
@@ -106,7 +112,7 @@ class Security:
         return self.revocations.held.revokes(certificate)
 
     def certificate(self, context: Context) -> bytes:
-        """The caller's, in PEM. Empty without TLS."""
+        """Return the caller's certificate in PEM, or empty bytes without TLS."""
         return b"".join(context.auth_context().get("x509_pem_cert", ())) if self.identity else b""
 
     def identify(self, context: Context, claimed: str) -> bool:
@@ -116,11 +122,11 @@ class Security:
         return _names(context) == [claimed.encode()] and self.operator(context) is None
 
     def caller(self, context: Context) -> str | None:
-        """The name in the caller's certificate. None without TLS."""
+        """Return the name in the caller's certificate, or None without TLS."""
         return b", ".join(_names(context)).decode(errors="replace") if self.identity else None
 
     def operator(self, context: Context) -> str | None:
-        """The caller's name, if its certificate is an operator's."""
+        """Return the caller's name if its certificate is an operator's, and otherwise None."""
         certificate = self.certificate(context)
         return self.caller(context) if certificate and is_operators(certificate) else None
 

@@ -1,7 +1,7 @@
-"""Signing with a service's TLS key, so that a message keeps its author wherever it is passed on.
+"""Signing with a service's TLS key, so that a message's author can be verified after others have relayed it.
 
-Each kind of message has its own `context`, which keeps a signature of one kind, or one from a TLS handshake,
-from serving for another.
+Each kind of message is signed with its own `context` prefix, for domain separation: a signature on one kind
+of message, or from a TLS handshake, is not valid for another.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def sign(security: Security, context: bytes, content: bytes) -> tuple[bytes, bytes]:
-    """The signature, and the signer's certificate as PEM. It needs TLS."""
+    """Sign `content`, and return the signature and the signer's certificate in PEM. This needs TLS."""
     from cryptography import x509
     from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
 
@@ -33,7 +33,7 @@ def sign(security: Security, context: bytes, content: bytes) -> tuple[bytes, byt
 def verify(
     security: Security, signer: str, context: bytes, content: bytes, signature: bytes, certificate: bytes
 ) -> bool:
-    """Whether the service `signer` of this fleet signed it. It lapses on expiry or revocation."""
+    """Whether this fleet's service `signer` signed `content`, with an unexpired, unrevoked certificate."""
     assert security.identity is not None
     shown = _authentic(security.identity.authority, signer, context + content, signature, certificate)
     return (
@@ -47,7 +47,11 @@ def verify(
 def _authentic(
     authority: bytes, signer: str, signed: bytes, signature: bytes, certificate: bytes
 ) -> Certificate | None:
-    """What no passing of time can change. Each refit of a private job shows an agent the same cards."""
+    """Return the certificate if the signature, issuer and name are valid, and otherwise None.
+
+    These checks do not depend on the time, so they are cached: each refit of a private job shows an agent the
+    same signed public keys (cards).
+    """
     from cryptography import x509
     from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 
@@ -68,7 +72,10 @@ def _authentic(
 
 
 def _scheme(public_key: object) -> tuple[object, ...]:
-    """What this kind of key takes after the data, to sign or to verify. Edwards keys take nothing."""
+    """Return the arguments that this kind of key takes after the data, to sign or verify.
+
+    Edwards keys take none.
+    """
     from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
     from cryptography.hazmat.primitives.hashes import SHA256
 

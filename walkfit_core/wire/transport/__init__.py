@@ -1,1 +1,1 @@
-"""gRPC servers and channels, and what travels over them besides orders and tokens."""
+"""gRPC servers and channels, with link emulation, relay tunnels and the export of telemetry."""

@@ -1,4 +1,4 @@
-"""Where a call comes from."""
+"""Finding the network address that a gRPC call comes from."""
 
 from urllib.parse import unquote
 
@@ -6,12 +6,12 @@ from walkfit_core.wire import addresses
 
 
 def address_of(peer: str) -> str:
-    """`peer` is like ipv4:10.0.0.2:4711."""
+    """Return the HOST:PORT in a gRPC peer string such as ipv4:10.0.0.2:4711."""
     return unquote(peer).partition(":")[2]
 
 
 def as_seen(address: str, peer: str) -> str:
-    """A caller's own `address`, with the host that it calls from in place of a wildcard."""
+    """Return the `address` that a caller reports, with a wildcard replaced by the host it calls from."""
     host, port = addresses.split(address)
     if addresses.is_wildcard(host):
         host, _ = addresses.split(address_of(peer))

@@ -1,4 +1,4 @@
-"""A client's side of revocation: a channel that calls no revoked server, and shares its list with others."""
+"""The client's side of certificate revocation: it calls no revoked server, and shares its list."""
 
 from __future__ import annotations
 
@@ -15,18 +15,21 @@ from walkfit_core.wire.streams import GREETING_SECONDS, ending, race
 from walkfit_core.wire.tls.revocations import RevokedError
 from walkfit_core.wire.tls.security import Security
 
-#: A server of the first release shares no list. It is asked again this seldom, as it may be upgraded.
+#: A server of the first release cannot share lists. It is asked again at this interval, as it may be
+#: upgraded.
 _UNSHARED_SECONDS = 60.0
 
-#: A block that has made its calls waits at most this long for the server to take the list.
+#: When a channel's `async with` block ends, it waits at most this long for the server to take the list.
 _PARTING_SECONDS = 2.0
 
 
 class Channel(grpc.aio.Channel):
-    """It cannot see the server's certificate, so it dials afresh whenever the server's name is revoked.
+    """A gRPC channel that refuses revoked servers, and exchanges revocation lists with its server.
 
-    A call that is open then ends at its deadline. Make any that has none, or a long one, in `guarded`.
-    It also dials afresh for the calls that follow a renewal of this end's certificate.
+    gRPC does not show a client the server's certificate, so the channel reconnects whenever the server's name
+    is revoked. A call that is already open then runs until its deadline, so make any call with a long
+    deadline, or none, inside `guarded`. The channel also reconnects for new calls once its own certificate is
+    renewed.
     """
 
     def __init__(self, dial: Callable[[str], grpc.aio.Channel], peer: str, security: Security) -> None:
@@ -36,30 +39,33 @@ class Channel(grpc.aio.Channel):
         self._security = security
         security.refresh()
         self._required, self._identity = self._revocations.held.required(peer), security.current
-        #: The last is in use.
+        #: Every underlying channel opened so far. The last one is in use.
         self._channels = [dial(self._required)]
         self._sharing: asyncio.Task[None] | None = None
-        #: Whether the present Share has brought both ends level, or is over.
+        #: Set once the current Share stream has given both ends the same list, or has ended.
         self._level = asyncio.Event()
         self._closed = False
 
     async def confer(self) -> None:
-        """Connect and exchange lists, if that can be done. Calls that follow are made under the newer."""
+        """Try to connect and exchange revocation lists, so that later calls are made under the newer one."""
         await self._await_level(GREETING_SECONDS)
 
     async def share(self) -> None:
-        """Connect and keep the lists level, until the connection ends."""
+        """Connect, and keep both ends' revocation lists the same until the connection ends."""
         self._begin_sharing()
         if self._sharing:
             await self._sharing
 
     def guarded(self) -> contextlib.AbstractAsyncContextManager[None]:
-        """The block raises RevokedError as soon as the server's name is revoked anew."""
+        """Return a context whose block raises RevokedError as soon as the server's name is revoked."""
         required = self._revocations.held.required(self._peer)
         return self._revocations.unless(lambda: self._revocations.held.required(self._peer) != required)
 
     def explain(self, details: str) -> str:
-        """Why a call failed. To TLS, a revoked certificate is one that lacks the name asked for."""
+        """Explain why a call failed.
+
+        To TLS, a revoked certificate looks like one that is for another name.
+        """
         cause = causes.explain(details, tls=self._tls)
         revoked = cause == causes.ANOTHER_NAME and self._required != self._peer
         return causes.REVOKED_OR_ANOTHER if revoked else cause
@@ -103,7 +109,10 @@ class Channel(grpc.aio.Channel):
         return self._caller(lambda channel: channel.stream_stream(*method, **options))
 
     def _caller(self, method_of: Callable[[grpc.aio.Channel], Any]) -> Callable[..., Any]:
-        """It returns gRPC's own call, so the messages of a stream cost nothing here."""
+        """Wrap an RPC method so that each call uses the current channel.
+
+        The wrapper returns gRPC's own call object, so it adds no cost to the messages of a stream.
+        """
 
         def call(*arguments: Any, **options: Any) -> Any:
             self._begin_sharing()
@@ -119,7 +128,10 @@ class Channel(grpc.aio.Channel):
         return self._channels[-1]
 
     def _begin_sharing(self) -> None:
-        """Only a call begins it again, so an idle channel does not dial a server that has gone."""
+        """Start a Share stream if none is open.
+
+        Only a new call restarts the stream, so an idle channel does not keep dialling a server that has gone.
+        """
         if self._tls and not self._closed and (self._sharing is None or self._sharing.done()):
             self._level.clear()
             self._sharing = asyncio.create_task(self._share())
@@ -134,7 +146,7 @@ class Channel(grpc.aio.Channel):
             await asyncio.sleep(_UNSHARED_SECONDS)
 
     async def _share_once(self) -> grpc.StatusCode | None:
-        """How it ended, or None if the server's name was revoked."""
+        """Run one Share stream, and return its status code, or None if the server's name was revoked."""
         call = RevocationsStub(self._present()).Share()
         try:
             async with self.guarded():

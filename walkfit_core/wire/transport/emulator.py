@@ -1,7 +1,8 @@
-"""--link and --sleep at one real agent.
+"""Emulation of --link and --sleep in a real agent.
 
-An agent dials every connection of a fleet, so it emulates both ways of those that it dials, and a leader
-need know nothing. The bytes pass through a proxy on loopback, below gRPC and TLS, whose own bytes count too.
+Every connection of a fleet is dialled by an agent. So each agent emulates both directions of the connections
+that it dials, and the leader needs no emulation. The bytes pass through a proxy on loopback, below gRPC and
+TLS, so their overhead is counted too.
 """
 
 from __future__ import annotations
@@ -23,26 +24,29 @@ from walkfit_core.emulation import PACKET_BYTES, Emulation, Line
 from walkfit_core.wire import addresses
 from walkfit_core.wire.streams import race, spawn
 
-#: Packets on their way, for each way of a connection. It is about the most that Linux lets a socket hold.
+#: The most packets in flight in each direction of a connection. It is about what Linux lets a socket hold.
 _WINDOW = 4096
 _READ_BYTES = 64 * PACKET_BYTES
 
 _KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 
-#: Each with the time of its arrival. An empty one is the end.
+#: A queue of packets, each with the time of its arrival. An empty packet marks the end of the stream.
 _Packets: TypeAlias = "asyncio.Queue[tuple[float, bytes]]"
 _Wait: TypeAlias = Callable[[], Awaitable[None]]
 
 
 class Emulator(grpc.aio.ServerInterceptor):
-    """As an interceptor, it holds up the calls that others make while the agent sleeps."""
+    """One agent's emulation state: its sleep schedule, and its lines to other services.
+
+    It is also a gRPC server interceptor, which holds up incoming calls while the agent sleeps.
+    """
 
     def __init__(self, name: str, emulation: Emulation) -> None:
         self.name = name
         self.sleeps = emulation.sleep is not None
-        #: When it last woke, by the loop's clock. Infinite while it sleeps.
+        #: When the agent last woke, by the loop's clock. Infinite while it sleeps.
         self.woke_at = -math.inf
-        #: The line from one name to another. Connections between the same two share it.
+        #: Returns the line from one name to another. All connections between the same two names share it.
         self.line = cache(emulation.line)
         self._loop = asyncio.get_running_loop()
         self._awake = asyncio.Event()
@@ -68,7 +72,7 @@ class Emulator(grpc.aio.ServerInterceptor):
         self, continuation: Callable[[Any], Awaitable[Any]], handler_call_details: grpc.HandlerCallDetails
     ) -> Any:
         handler = await continuation(handler_call_details)
-        # Health is answered all the same, or a container that sleeps would be restarted.
+        # Health checks are answered even during sleep, or the container would be restarted.
         if handler is None or not self.sleeps or not handler_call_details.method.startswith("/walkfit."):
             return handler
         kind = _KINDS[2 * handler.request_streaming + handler.response_streaming]
@@ -109,7 +113,7 @@ class _SleepingContext:
 
 
 class Proxy:
-    """A port on loopback that leads over the emulated link to `peer`, who is at `target`."""
+    """A TCP proxy on loopback that forwards connections over the emulated link to `peer` at `target`."""
 
     def __init__(self, emulator: Emulator, peer: str, target: str) -> None:
         self._emulator, self._target = emulator, addresses.split(target)
@@ -124,7 +128,7 @@ class Proxy:
         self._accepting.add_done_callback(lambda task: listener.close())
 
     def close(self) -> None:
-        """What is on its way still arrives."""
+        """Stop accepting connections. Data that is already in flight still arrives."""
         self._accepting.cancel()
 
     async def _accept(self, listener: socket.socket) -> None:
@@ -133,7 +137,7 @@ class Proxy:
             self._emulator.spawn(self._connect(near))
 
     async def _connect(self, accepted: socket.socket) -> None:
-        """It lasts until one end's hanging up has reached the other."""
+        """Forward one accepted connection, until one end has closed it and that has reached the other end."""
         accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         from_near, to_near = await asyncio.open_connection(sock=accepted)
         with contextlib.closing(to_near):
@@ -159,7 +163,10 @@ class Proxy:
                 )
 
     async def _take(self, reader: asyncio.StreamReader, line: Line, packets: _Packets, ready: _Wait) -> None:
-        """Put what is read on the line, and then its end. It never returns, as that is for `_give` to do."""
+        """Queue what is read as packets with their arrival times, and then the end marker.
+
+        This never returns, so that the connection lasts until `_give` has delivered the marker.
+        """
         with contextlib.suppress(OSError):
             while data := await reader.read(_READ_BYTES):
                 await ready()
@@ -171,7 +178,11 @@ class Proxy:
         await asyncio.Future()
 
     async def _give(self, packets: _Packets, writer: asyncio.StreamWriter, ready: _Wait) -> None:
-        """An end that takes no more may still have last words on their way to the other."""
+        """Write each packet at its arrival time, and return at the end marker.
+
+        Packets for a closed writer are dropped without returning, as its last data may still be in flight the
+        other way.
+        """
         while True:
             arrival, packet = await packets.get()
             await self._until(arrival)
@@ -189,11 +200,11 @@ class Proxy:
 
 
 async def _at_once() -> None:
-    """Whether the far end sleeps is its own affair."""
+    """Do not wait. If the far end sleeps, its own emulator holds up the data."""
 
 
 def _cause(error: OSError | UnicodeError) -> str:
-    """In the words that gRPC would have used."""
+    """Describe a failed connection in the words that gRPC would have used."""
     if isinstance(error, socket.gaierror | UnicodeError):
         return "DNS resolution failed"
     # With several addresses for one name, asyncio gives only the text of their errors.

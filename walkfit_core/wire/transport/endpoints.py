@@ -29,12 +29,12 @@ _STOP_GRACE_SECONDS = 0.5
 _CONNECT_MS = 20_000
 _INFORM_SECONDS = 2.0
 
-#: A ping, even one that only probes the bandwidth, waits behind all that is queued. This is time for the
-#: largest socket buffers to drain at 64 kbit/s.
+#: A ping, even one that only probes the bandwidth, waits behind all queued data. This timeout lets the
+#: largest socket buffers drain at 64 kbit/s.
 _PATIENT_PINGS = ("grpc.http2.ping_timeout_ms", 600_000)
 
-#: Pings this rare cost a server next to nothing. It is the timeout that notices a cut, as gRPC makes it the
-#: time for which TCP lets data go unacknowledged, and a slow link does acknowledge.
+#: Pings this rare cost a server almost nothing. A cut link is detected by the timeout, which gRPC also sets
+#: as the time for which TCP lets data go unacknowledged. A link that is only slow still acknowledges.
 _KEEPALIVE = [
     ("grpc.keepalive_time_ms", 60_000),
     ("grpc.keepalive_timeout_ms", 20_000),
@@ -66,7 +66,7 @@ def open_channel(
     keepalive: bool = False,
     emulator: Emulator | None = None,
 ) -> Channel:
-    """A channel to `address`. Under TLS it accepts only an unrevoked certificate for the name `peer`.
+    """Open a channel to `address`. Under TLS it accepts only an unrevoked certificate for the name `peer`.
 
     With `keepalive`, calls that go on writing fail about 20 s after the link is cut. A channel caches DNS
     answers, so open a new one after a failure.
@@ -76,7 +76,7 @@ def open_channel(
         ("grpc.enable_http_proxy", 0),
         ("grpc.enable_retries", 0),
         ("grpc.service_config_disable_resolution", 1),
-        ("grpc.use_local_subchannel_pool", 1),  # or a new channel inherits the old one's backoff
+        ("grpc.use_local_subchannel_pool", 1),  # otherwise a new channel inherits the old one's backoff
         ("grpc.initial_reconnect_backoff_ms", 100),
         ("grpc.max_reconnect_backoff_ms", 1000),
         ("grpc.min_reconnect_backoff_ms", _CONNECT_MS),  # despite its name, the time allowed for connecting
@@ -85,7 +85,7 @@ def open_channel(
         *(_KEEPALIVE if keepalive else ()),
     ]
     proxy = Proxy(emulator, peer, address) if emulator else None
-    # With a scheme, so that no host name is taken for one such as unix:
+    # The explicit scheme stops gRPC from taking a host name such as "unix" for a scheme.
     target = f"dns:///{proxy.address if proxy else address}"
 
     def dial(name: str) -> grpc.aio.Channel:
@@ -100,7 +100,7 @@ def open_channel(
 
 
 async def keep_informed(address: str, peer: str, security: Security) -> NoReturn:
-    """Bring each revocation list to a server that dials nobody, though there be no other call to make."""
+    """Keep sending new revocation lists to a server that dials nobody, even with no other call to make."""
     await security.revocations.wait_for_list()
     while True:
         async with open_channel(
@@ -127,7 +127,7 @@ async def serving(
     server = grpc.aio.server(
         interceptors=[*([emulator] if emulator else []), *([gate] if security.identity else [])],
         options=[
-            ("grpc.so_reuseport", 0),  # or two servers silently share a port
+            ("grpc.so_reuseport", 0),  # otherwise two servers silently share a port
             ("grpc.max_receive_message_length", max_message),
             ("grpc.http2.min_ping_interval_without_data_ms", 1000),
             ("grpc.keepalive_permit_without_calls", 1),
@@ -143,7 +143,7 @@ async def serving(
     status = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(status, server)
     reflection.enable_server_reflection([*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
-    # gRPC calls back into the credentials but does not hold them, so this name must outlast the server.
+    # gRPC calls back into the credentials but keeps no reference, so this variable must outlast the server.
     credentials = _server_credentials(security)
     try:
         port = (
@@ -164,7 +164,7 @@ async def serving(
 
 
 def _server_credentials(security: Security) -> grpc.ServerCredentials | None:
-    """None without TLS. Each handshake shows the certificate that is current then."""
+    """Return credentials that present the current certificate at each handshake, or None without TLS."""
     if (shown := security.current) is None:
         return None
     if security.folder is None:
@@ -174,7 +174,7 @@ def _server_credentials(security: Security) -> grpc.ServerCredentials | None:
         return grpc.ssl_server_certificate_configuration([(own.key, own.certificate)], own.authority)
 
     def renewed() -> grpc.ServerCertificateConfiguration | None:
-        """gRPC calls it on a thread of its own, before each handshake."""
+        """Return any new configuration. gRPC calls this on its own thread before each handshake."""
         nonlocal shown
         if (own := security.current) is None or own is shown:
             return None

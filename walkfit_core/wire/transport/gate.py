@@ -1,4 +1,4 @@
-"""A server's side of revocation: it serves no revoked caller, and shares its list with all the others."""
+"""The server's side of certificate revocation: it serves no revoked caller, and shares its list."""
 
 from __future__ import annotations
 
@@ -24,14 +24,17 @@ from walkfit_core.wire.transport.refusals import REVOKED_CALLER, refuse
 _SHARE = "/walkfit.v1.Revocations/Share"
 _KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 
-#: A caller that keeps trying is logged this seldom.
+#: The refusals of a caller that keeps trying are logged at most once in this time.
 _REPEAT_SECONDS = 60.0
 
 _log = logging.getLogger(__name__)
 
 
 class Gate(grpc.aio.ServerInterceptor, RevocationsServicer):
-    """Every call passes through it, whatever its service."""
+    """A gRPC server interceptor that refuses every call from a revoked certificate.
+
+    It also implements the Revocations service, through which callers exchange lists with the server.
+    """
 
     def __init__(self, security: Security) -> None:
         self._security = security
@@ -56,7 +59,10 @@ class Gate(grpc.aio.ServerInterceptor, RevocationsServicer):
         return handler._replace(**{kind: guarded})
 
     def _guarded(self, method: Callable[[Any, Context], Any], *, sharing: bool) -> Callable[..., Any]:
-        """A server that is itself revoked does nothing more but pass on the list that says so."""
+        """Wrap an RPC handler so that it is refused, or aborted, once the caller's certificate is revoked.
+
+        If the server's own certificate is revoked, it refuses everything except the `sharing` of the list.
+        """
         security, revocations = self._security, self._security.revocations
 
         async def serve(request: Any, context: Context) -> Any:

@@ -1,6 +1,6 @@
-"""Large orders and reports, sent in parts.
+"""Splitting large orders and reports into parts, and joining them again.
 
-gRPC shows a message only when all of it has come, which on a slow link looks like silence.
+gRPC delivers a message only when all of it has arrived, so on a slow link a large one looks like silence.
 """
 
 from __future__ import annotations
@@ -15,18 +15,18 @@ from walkfit_core import limits
 from walkfit_core.wire.coordinator_pb2 import Order, Part, Report
 from walkfit_core.wire.streams import PIECE_BYTES, Ends, StreamError, pieces
 
-#: What gRPC puts before each message.
+#: The size of the header that gRPC puts before each message.
 _PREFIX_BYTES = 5
 
 
 class InParts:
-    """The ends of an Attend stream, through which whole messages go in and come out."""
+    """A wrapper of an Attend (control) stream that splits large messages, and joins the parts it reads."""
 
     def __init__(self, ends: Ends, heard: Callable[[], None], *, splitting: bool = False) -> None:
         """`heard` is called for each part that arrives."""
-        #: Whether the other end has the ability "parts".
+        #: Whether to split large messages, which needs the other end to have the ability "parts".
         self.splitting = splitting
-        #: As a proxy would count them.
+        #: The bytes in each direction, with gRPC's headers, as a proxy would count them.
         self.bytes_read = self.bytes_written = 0
         self._ends = ends
         self._heard = heard

@@ -1,4 +1,4 @@
-"""The coordinator's refusal of an agent, which ends the agent, told apart from a proxy's, which may pass."""
+"""Telling a server's final refusal, which stops an agent, from a proxy's error, which is worth a retry."""
 
 from __future__ import annotations
 
@@ -20,7 +20,11 @@ async def refuse(context: Context, code: grpc.StatusCode, reason: str) -> NoRetu
 
 
 def is_refusal(code: grpc.StatusCode, details: str, trailers: grpc.aio.Metadata) -> bool:
-    """The first release marks none. Of its codes, only PERMISSION_DENIED can come from an HTTP status."""
+    """Whether a call's status is a final refusal from the server.
+
+    The first release does not mark its refusals, so they are recognised by their codes. Of those, only
+    PERMISSION_DENIED can also come from a proxy's HTTP status, so its text must match too.
+    """
     return (
         trailers.get(_MARK) is not None
         or code in (grpc.StatusCode.ALREADY_EXISTS, grpc.StatusCode.INVALID_ARGUMENT)

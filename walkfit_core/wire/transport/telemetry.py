@@ -1,4 +1,7 @@
-"""Sending telemetry in the background. A collector that is away costs telemetry, and nothing else."""
+"""Sending telemetry in the background.
+
+If the collector is down, telemetry may be lost but the fit goes on.
+"""
 
 from __future__ import annotations
 
@@ -30,15 +33,15 @@ _log = logging.getLogger(__name__)
 
 
 def _is_status(batch: AgentBatch | RunBatch) -> bool:
-    """Whether it is the agents' status, of which only the latest is worth delivering."""
+    """Whether a batch is a fleet status, of which only the latest is worth delivering."""
     return isinstance(batch, RunBatch) and len(batch.events) == 1 and batch.events[0].HasField("agents")
 
 
 class TelemetryExporter:
-    """Carries one service's batches to one collector."""
+    """A bounded queue that sends one service's telemetry to a collector, and retries after a failure."""
 
     def __init__(self, address: str, security: Security, *, grant: bytes = b"") -> None:
-        """A deputy gives the serialised `grant` that lets it report runs."""
+        """A standby leader passes the serialised `grant` that authorises it to report runs."""
         self.address = address
         self._grant = grant
         self._security = security
@@ -73,7 +76,10 @@ class TelemetryExporter:
             await self._channel.close()
 
     def _drop_one(self) -> None:
-        """The oldest batch, except that a run's surveys go before the events that give them meaning."""
+        """Drop the oldest batch of surveys, or else the oldest batch.
+
+        A run's other events are needed to read it.
+        """
         surveys = (b for b in self._waiting if isinstance(b, RunBatch) and b.events[0].HasField("surveyed"))
         dropped = next(surveys, self._waiting[0])
         self._waiting.remove(dropped)
@@ -102,7 +108,7 @@ class TelemetryExporter:
                 self._waiting_bytes += size
 
     async def _call(self, batches: list[AgentBatch | RunBatch]) -> bool:
-        """False if the batches are worth sending again."""
+        """Send the batches in one call. Return False if the call failed and is worth retrying."""
         self._channel = self._channel or endpoints.open_channel(
             self.address, COLLECTOR, self._security, max_message=limits.MAX_PEER_MESSAGE_BYTES
         )

@@ -1,7 +1,8 @@
 """A link between two agents, inside the packets that a relay passes on.
 
-Each frame follows its length, in four bytes. Under TLS those bytes travel in a TLS connection of the two
-agents' own, so the relay can drop the link but can neither read it, alter it nor stand in for either end.
+Each frame is preceded by its length, in four bytes. Under TLS the bytes travel in an end-to-end TLS
+connection between the two agents, so the relay can drop the link, but cannot read it, alter it or impersonate
+either end.
 """
 
 from __future__ import annotations
@@ -30,7 +31,10 @@ _LENGTH_BYTES = 4
 
 
 class Tunnel:
-    """Ends for frames, over ends for packets. Nothing may be read or written before `open` has returned."""
+    """A stream of frames to a neighbour, carried inside a stream of relayed packets.
+
+    Nothing may be read or written before `open` has returned.
+    """
 
     def __init__(self, packets: Ends, name: str, neighbour: str, identity: Identity | None) -> None:
         self._packets = packets
@@ -38,7 +42,7 @@ class Tunnel:
         self._arrived = bytearray()
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = None
-        #: The neighbour's, in PEM, once the tunnel is open. Empty without TLS.
+        #: The neighbour's certificate in PEM, once the tunnel is open. Empty without TLS.
         self.certificate = b""
         if identity:
             server = name > neighbour
@@ -121,7 +125,7 @@ class Tunnel:
 
 @lru_cache(maxsize=16)
 def _context(identity: Identity, server: bool) -> ssl.SSLContext:
-    """It trusts the fleet's authority alone. Names are the caller's to check, on both sides alike."""
+    """Return a TLS context that trusts only the fleet's authority. The caller must check the peer's name."""
     from cryptography.hazmat.primitives import serialization
 
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
@@ -131,7 +135,7 @@ def _context(identity: Identity, server: bool) -> ssl.SSLContext:
     if server:
         context.num_tickets = 0
     context.load_verify_locations(cadata=identity.authority.decode("ascii", "ignore"))
-    # `ssl` reads a key only from a file, which must be of no use to whoever finds it.
+    # `ssl` reads a key only from a file, so the key is encrypted with a password that is used only once.
     password = secrets.token_hex().encode()
     key = serialization.load_pem_private_key(identity.key, None).private_bytes(
         serialization.Encoding.PEM,
@@ -146,7 +150,7 @@ def _context(identity: Identity, server: bool) -> ssl.SSLContext:
 
 @contextlib.contextmanager
 def _scratch_file() -> Iterator[Path]:
-    """In memory where the system allows, as a device may have no folder that can be written."""
+    """Yield a temporary file, in memory where the system allows, as a device may have no writable folder."""
     if hasattr(os, "memfd_create"):
         with os.fdopen(os.memfd_create("walkfit")) as file:
             yield Path(f"/proc/self/fd/{file.fileno()}")
