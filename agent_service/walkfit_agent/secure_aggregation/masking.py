@@ -145,8 +145,9 @@ class Masker:
             pooled = pb.Pooled(squares=pooling.squares(site, centres).tolist())
         else:
             centres = np.zeros(len(site.means))
-            pooled = pb.Pooled(rows=site.rows, rows_dropped=self._rows_dropped, weight=site.weight)
-            pooled.offset, pooled.saturated = measured.offset, measured.saturated
+            pooled = pb.Pooled(weight=site.weight)
+            summands.copy_plain_sums(measured, pooled)
+            pooled.rows_dropped = self._rows_dropped
         pooled.sums.extend(pooling.sums(site, centres).tolist())
         return pb.Report(pooled=pooled)
 

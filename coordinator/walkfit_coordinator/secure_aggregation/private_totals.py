@@ -70,8 +70,7 @@ class PrivateTotals:
             packed = convert.from_bytes((await self._pool(pool)).gram)
             factor = whitener.absorb(arrays.unpack(packed, len(means), dense=True))
         moments = convert.moments_message(Moments(counted.rows, counted.weight, means, squares, factor))
-        moments.rows_dropped, moments.offset = counted.rows_dropped, counted.offset
-        moments.saturated = counted.saturated
+        summands.copy_plain_sums(counted, moments)
         return pb.Report(moments=moments)
 
     async def _count_cells(self, query: pb.CellQuery) -> Vector:

@@ -1,6 +1,8 @@
-"""An answer as arrays that add up, each under the name of its field, and a total of those as an answer again.
+"""Converts an answer into arrays that add up, each named after its field, and a total back into an answer.
 
-Every field is taken, whether it is set or not, so that the shape of an answer depends on its question alone.
+Masks cancel only if every member masks the same fields, so the shape of an answer must depend on its question
+alone. A plain field is therefore masked whether it is set or not, and an `optional` one only if it is set.
+A new field of a released answer must be `optional`, and set only in jobs that no earlier release can join.
 """
 
 from __future__ import annotations
@@ -44,7 +46,7 @@ def of(report: pb.Report) -> dict[str, Matrix] | None:
         *outer, last = path.split(".")
         if (holder := _at(report, outer)).HasField(last):
             answer = getattr(holder, last)
-            fields = [field for field in answer.DESCRIPTOR.fields if not field.name.endswith(_LOW)]
+            fields = [field for field in _present(answer) if not field.name.endswith(_LOW)]
             return {f"{path}.{field.name}": _read(answer, field) for field in fields}
     return None
 
@@ -67,6 +69,21 @@ def report(totals: Mapping[str, Total]) -> pb.Report:
             if last.endswith(_HIGH):
                 getattr(answer, last.removesuffix(_HIGH) + _LOW).extend(total.rest().tolist())
     return report
+
+
+def copy_plain_sums(source: pb.Moments | pb.Pooled, target: pb.Moments | pb.Pooled) -> None:
+    """Copy each single number that `Moments` and `Pooled` both have. Such a number is a sum over rows.
+
+    The weight is left to the caller, because `Moments` writes 0 for a weight that equals the count of rows.
+    """
+    for field in _present(source):
+        if not field.is_repeated and field.name != "weight" and hasattr(target, field.name):
+            setattr(target, field.name, getattr(source, field.name))
+
+
+def _present(answer: Any) -> list[FieldDescriptor]:
+    """Return the fields of a message, except for optional ones that are not set."""
+    return [each for each in answer.DESCRIPTOR.fields if not each.has_presence or answer.HasField(each.name)]
 
 
 def _at(message: Any, path: list[str]) -> Any:
