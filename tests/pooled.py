@@ -8,6 +8,7 @@ from walkfit.result import result_of
 from walkfit.simulator.world import World
 from walkfit_agent.site.sources import HeldSource
 from walkfit_coordinator.job.job import Job
+from walkfit_core.errors import InputError
 from walkfit_core.tables import as_table
 
 FAMILIES = {"squared": sm.families.Gaussian, "logistic": sm.families.Binomial, "poisson": sm.families.Poisson}
@@ -141,3 +142,12 @@ def assert_same_inference(
     np.testing.assert_allclose(
         list(result["p_values"].values()), fit.pvalues.iloc[1:], rtol=1e-4, atol=1e-200
     )
+
+
+def suited(family, bits):
+    """Targets that `family` can take, made from zeros and ones."""
+    try:
+        family.check(bits)
+    except InputError:
+        return bits + 0.5
+    return bits

@@ -134,9 +134,9 @@ def _fitted(outcome: Outcome, answer: TableAnswer, model: Model) -> dict[str, An
         "aic": answer.aic,
         "sites": answer.sites,
     }
-    if job.loss in losses.LIKELIHOODS:
+    if job.family.dispersion:
         fitted |= {"deviance": answer.deviance, "null_deviance": answer.null_deviance}
-    if job.loss == losses.SQUARED.name and answer.null_deviance:
+    if job.family.quadratic and answer.null_deviance:
         fitted["r_squared"] = 1 - answer.deviance / answer.null_deviance
     if outcome.status == "converged":
         bounds = answer.bounds

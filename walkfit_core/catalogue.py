@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
 from typing import Generic, TypeVar
 
 from walkfit_core.errors import InputError
@@ -24,10 +25,15 @@ class Catalogue(Generic[T]):
         *,
         check: Callable[[T, str], None] = lambda thing, name: None,
         reserved: Collection[str] = (),
+        also_known: Collection[str] = (),
     ) -> None:
-        """`check` raises InputError for a user's that will not do. `reserved` names are built in too."""
+        """`check` raises InputError for a user's thing that will not do.
+
+        `reserved` names are built in elsewhere. So are those `also_known`, but a user may take them.
+        """
         self._noun, self._group, self._built_in, self._check = noun, group, built_in, check
         self._taken = {*built_in, *reserved}
+        self._also_known = also_known
         self._registered: dict[str, T] = {}
         self._installed: dict[str, T] = {}
 
@@ -47,12 +53,22 @@ class Catalogue(Generic[T]):
         """Whether `name` was registered in this process, so that another process may not find it."""
         return name in self._registered
 
+    def has(self, name: str) -> bool:
+        """Whether a user has registered or installed something called `name`."""
+        return name in self._registered or name in self._entry_points
+
+    @cached_property
+    def _entry_points(self) -> set[str]:
+        from importlib.metadata import entry_points
+
+        return entry_points(group=self._group).names
+
     def _load(self, name: str) -> T:
         from importlib.metadata import entry_points
 
         installed = entry_points(group=self._group)
         if name not in installed.names:
-            known = ", ".join(sorted({*self._taken, *self._registered, *installed.names}))
+            known = ", ".join(sorted({*self._taken, *self._also_known, *self._registered, *installed.names}))
             raise InputError(
                 f"No {self._noun} called {name!r} is installed; install it or choose from {known}."
             )

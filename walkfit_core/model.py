@@ -37,7 +37,8 @@ from walkfit_core.tables.spelling import label_key, tidy
 FORMAT = "walkfit-model"
 
 #: Version 2 adds weights, offset and exposure, 3 adds classes and the minimum of an objective, and 4 adds the
-#: codes for missing values. A model is written in the first version that can hold it, for older readers.
+#: codes for missing values and the later families. A model is written in the first version that can hold it,
+#: for older readers.
 VERSION = 4
 _ROLES = tuple(role.name for role in fields(Roles))
 
@@ -65,6 +66,8 @@ class Model:
     sites: Mapping[str, int | None] = field(default_factory=dict)
     #: The codes that stand for a missing value, as in --missing. `predict` applies them.
     missing: tuple[str, ...] = ()
+    #: Whether `loss` is a built-in family that the first two releases lack, and not a user's of that name.
+    later_family: bool = False
 
     @classmethod
     def of_minimum(cls, x: Sequence[float], status: str, sites: Iterable[str] = ()) -> Self:
@@ -102,7 +105,7 @@ class Model:
         slopes = np.array([self.coefficients[term] for term in self.layout.terms], np.float64)
         eta = self.intercept + linear_predictor(table, self.layout, slopes)
         known = ~np.isnan(eta)
-        eta[known] = losses.find(self.loss).mean(eta[known])
+        eta[known] = losses.find(self.loss, later=self.later_family).mean(eta[known])
         return eta
 
     def classify(self, data: Any, options: ReadOptions = ReadOptions()) -> list[str | None]:  # noqa: B008
@@ -159,7 +162,7 @@ class Model:
         minimum = self.loss == losses.OBJECTIVE
         # An older reader would take the codes 042 and 0042 for one level.
         has_codes = any(len(set(map(label_key, f.levels))) < len(f.levels) for f in self.layout.features)
-        needs_4 = self.missing or has_codes
+        needs_4 = self.missing or has_codes or self.later_family
         version = 4 if needs_4 else 3 if minimum or self.classes else 2 if self.layout.roles else 1
         document: dict[str, Any] = {
             "format": FORMAT,
@@ -167,6 +170,7 @@ class Model:
             "loss": self.loss,
             "status": self.status,
         }
+        document |= {"later_family": True} if self.later_family else {}
         document |= {"x": list(map(_to_json, self.x))} if minimum else self._fitted(version)
         document |= {"sites": dict(self.sites)} if self.sites else {}
         return json.dumps({**document, **(notes or {})}, indent=2, ensure_ascii=False) + "\n"
@@ -205,6 +209,7 @@ class Model:
                 l2=_number(document, "l2"),
                 sites=sites,
                 missing=_codes(document) if document["version"] > 3 else (),
+                later_family="later_family" in document and _field(document, "later_family", bool),
             )
             if not model._has_its_terms():
                 raise ValueError("its coefficients do not match its features")

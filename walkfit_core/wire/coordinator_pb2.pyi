@@ -354,7 +354,7 @@ class Suspicion(_message.Message):
         CODE: Suspicion._Kind.ValueType  # 1
         """It has a missing-value code or an overflow."""
         LARGER: Suspicion._Kind.ValueType  # 2
-        """These compare it with the fleet's totals, as Mismatch in walkfit_core/maths/screening.py does."""
+        """These compare it with the fleet's totals, as Mismatch in walkfit_core/maths/diagnostics/screening.py does."""
         SMALLER: Suspicion._Kind.ValueType  # 3
         CONVERTED: Suspicion._Kind.ValueType  # 4
         RECODED: Suspicion._Kind.ValueType  # 5
@@ -370,7 +370,7 @@ class Suspicion(_message.Message):
     CODE: Suspicion.Kind.ValueType  # 1
     """It has a missing-value code or an overflow."""
     LARGER: Suspicion.Kind.ValueType  # 2
-    """These compare it with the fleet's totals, as Mismatch in walkfit_core/maths/screening.py does."""
+    """These compare it with the fleet's totals, as Mismatch in walkfit_core/maths/diagnostics/screening.py does."""
     SMALLER: Suspicion.Kind.ValueType  # 3
     CONVERTED: Suspicion.Kind.ValueType  # 4
     RECODED: Suspicion.Kind.ValueType  # 5
@@ -1403,9 +1403,17 @@ class Examine(_message.Message):
     WITH_CURVATURE_FIELD_NUMBER: _builtins.int
     CLUSTERS_FIELD_NUMBER: _builtins.int
     BASIS_FIELD_NUMBER: _builtins.int
+    EXPECTED_FIELD_NUMBER: _builtins.int
+    DISPERSION_FIELD_NUMBER: _builtins.int
     with_curvature: _builtins.bool
     clusters: Global___Examine.Clusters.ValueType
     """If given, asks for `meat`."""
+    expected: _builtins.bool
+    """The rows' Fisher information takes the place of their curvature, from which it differs unless the link is
+    canonical.
+    """
+    dispersion: _builtins.float
+    """If not 0, `loss` is the negative log-likelihood at this dispersion."""
     @_builtins.property
     def high(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Their sums are the coefficients of the columns less the centres, unscaled. For multinomial loss `high` is a
@@ -1426,10 +1434,12 @@ class Examine(_message.Message):
         with_curvature: _builtins.bool = ...,
         clusters: Global___Examine.Clusters.ValueType = ...,
         basis: Global___Prepare | None = ...,
+        expected: _builtins.bool = ...,
+        dispersion: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "clusters", b"clusters", "high", b"high", "low", b"low", "with_curvature", b"with_curvature"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "clusters", b"clusters", "dispersion", b"dispersion", "expected", b"expected", "high", b"high", "low", b"low", "with_curvature", b"with_curvature"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1437,7 +1447,9 @@ Global___Examine: _TypeAlias = Examine  # noqa: Y015
 
 @_typing.final
 class Examined(_message.Message):
-    """walkfit_core/maths/findings.py defines these sums. The matrices are upper triangles, row by row."""
+    """walkfit_core/maths/convergence/findings.py defines these sums. The matrices are upper triangles, row by row.
+    A private run masks every field, so a new one would not add up with the answers of earlier releases.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1769,7 +1781,7 @@ Global___Epoch: _TypeAlias = Epoch  # noqa: Y015
 
 @_typing.final
 class Walks(_message.Message):
-    """walkfit_core/maths/rule.py defines these terms."""
+    """walkfit_core/maths/admm/rule.py defines these terms."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1839,7 +1851,7 @@ Global___Walks: _TypeAlias = Walks  # noqa: Y015
 
 @_typing.final
 class Rounds(_message.Message):
-    """An algorithm by name. walkfit_core/maths/algorithm.py has its interface."""
+    """An algorithm by name. walkfit_core/maths/algorithms/algorithm.py has its interface."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -2035,6 +2047,7 @@ class Selection(_message.Message):
     START_FIELD_NUMBER: _builtins.int
     MISSING_FIELD_NUMBER: _builtins.int
     INTERCEPT_ONLY_FIELD_NUMBER: _builtins.int
+    LATER_FAMILY_FIELD_NUMBER: _builtins.int
     SUMMARY_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     binary: _builtins.bool
@@ -2050,6 +2063,8 @@ class Selection(_message.Message):
     """Whether the target has any number of classes."""
     intercept_only: _builtins.bool
     """The model has no features. Otherwise an empty `features` stands for every other column."""
+    later_family: _builtins.bool
+    """The loss is a built-in family that the first two releases lack, and not a user's loss of the same name."""
     summary: _builtins.bool
     """The run only describes the columns, for `walkfit describe`. It has no target."""
     @_builtins.property
@@ -2085,11 +2100,12 @@ class Selection(_message.Message):
         start: _abc.Iterable[_builtins.float] | None = ...,
         missing: _abc.Iterable[_builtins.str] | None = ...,
         intercept_only: _builtins.bool = ...,
+        later_family: _builtins.bool = ...,
         summary: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "negative", b"negative", "positive", b"positive"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "intercept_only", b"intercept_only", "missing", b"missing", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "summary", b"summary", "target", b"target", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "intercept_only", b"intercept_only", "later_family", b"later_family", "missing", b"missing", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "summary", b"summary", "target", b"target", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__negative: _TypeAlias = _typing.Literal["negative"]  # noqa: Y015
     _WhichOneofArgType__negative: _TypeAlias = _typing.Literal["_negative", b"_negative"]  # noqa: Y015

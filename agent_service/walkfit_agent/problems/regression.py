@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from walkfit_agent.problems.table import TableSite
 from walkfit_core import tables
 from walkfit_core.maths.convergence import findings
 from walkfit_core.maths.models import losses, null_model, separation
+from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.models.regression import RegressionObjective, local_objective
 from walkfit_core.maths.models.rows import Rows
 from walkfit_core.maths.numerics import moments
@@ -21,7 +23,8 @@ from walkfit_core.wire.protocol.convert import vector
 
 
 class RegressionSite(TableSite[RegressionObjective]):
-    _loss: losses.Loss
+    _loss: Family
+    _later_family = False
     _moments: moments.Moments | None = None
     _basis: Basis | None = None
     _offset: Vector | None = None
@@ -29,22 +32,23 @@ class RegressionSite(TableSite[RegressionObjective]):
     @property
     def numbers(self) -> float:
         objective = self._objective
-        if objective is None or objective.loss.name not in losses.BUILT_IN:
+        if objective is None or not objective.loss.built_in:
             return math.inf
         size: int = objective.design.shape[1]
         return (1 if objective.quadratic and objective.dense else 10) * (objective.design.size + size**2)
 
     def measure(self, order: pb.Measure) -> pb.Report:
-        loss = self._loss = losses.find(order.loss)
+        loss = self._loss = losses.find(order.loss, later=self._later_family)
         rows = self._adopt(order)
         loss.check(rows.target)
-        losses.check_derivatives(loss, rows.target)
+        # Under squared loss, an offset comes to the same as a smaller target.
+        response = rows.target - rows.offset if loss.quadratic and rows.offset is not None else rows.target
         self._moments = moments.measure(
-            self._features(rows), rows.response(loss), rows.weights, with_factor=order.with_factor
+            self._features(rows), response, rows.weights, with_factor=order.with_factor
         )
         message = convert.moments_message(self._moments, triangle=order.triangle)
-        message.saturated = losses.saturated(loss, rows.target, rows.weights)
-        if rows.offset is not None and loss is not losses.SQUARED:
+        message.saturated = loss.saturated(rows, 1.0) or 0.0
+        if rows.offset is not None and not loss.quadratic:
             message.offset = float(
                 (rows.offset if rows.weights is None else rows.offset * rows.weights).sum()
             )
@@ -81,6 +85,10 @@ class RegressionSite(TableSite[RegressionObjective]):
         super().release()
         self._moments = self._basis = self._offset = None
 
+    def _describe(self, order: pb.Describe) -> pb.Report:
+        self._later_family = order.selection.later_family
+        return super()._describe(order)
+
     def _prepare(self, order: pb.Prepare) -> RegressionObjective:
         rows = self._take_rows()
         self._basis, self._offset = convert.basis(order), rows.offset
@@ -94,7 +102,7 @@ class RegressionSite(TableSite[RegressionObjective]):
             moments=self._moments,
         )
 
-    def _examine(self, loss: losses.Loss, rows: Rows, order: pb.Examine) -> pb.Examined:
+    def _examine(self, loss: Family, rows: Rows, order: pb.Examine) -> pb.Examined:
         basis = convert.basis(order.basis) if order.HasField("basis") else self._basis
         assert basis is not None
         found = findings.examine(
@@ -104,10 +112,13 @@ class RegressionSite(TableSite[RegressionObjective]):
             (vector(order.high), vector(order.low)),
             with_curvature=order.with_curvature,
             clusters=convert.CLUSTERS.get(order.clusters),
+            expected=order.expected,
         )
+        if order.dispersion and (saturated := loss.saturated(rows, order.dispersion)) is not None:
+            found = replace(found, loss=found.loss / order.dispersion - saturated)
         return convert.findings_message(found)
 
-    def _sift(self, loss: losses.Loss, rows: Rows, groupings: Sequence[Codes], order: pb.Sift) -> pb.Findings:
+    def _sift(self, loss: Family, rows: Rows, groupings: Sequence[Codes], order: pb.Sift) -> pb.Findings:
         left = separation.uncertain(loss, rows, vector(order.coefficients), order.margin)
         least = self._rules.least_cell
         withheld = least > 1 and tables.singles_out(left, groupings, least)

@@ -35,6 +35,8 @@ from walkfit_core.maths.algorithms.registry import (
     WALKS,
 )
 from walkfit_core.maths.models import losses
+from walkfit_core.maths.models.families.family import Traits
+from walkfit_core.maths.models.families.user import UserObjective
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.tables import MissingCode, Selection
 
@@ -141,7 +143,7 @@ class Job(MethodOptions, ModelOptions):
         tuple[str, ...], Help("Codes for a missing value, or COL=CODE for one column.", "X,Y")
     ] = ()
     loss: Annotated[
-        str, Help("squared (default), logistic, poisson, multinomial, or an installed one.", "NAME")
+        str, Help(f"{', '.join(losses.NAMES)}, or an installed one. Default: squared.", "NAME")
     ] = "squared"
     positive: Annotated[str | None, Help("The positive class; all else is negative.", "LABEL")] = None
     negative: Annotated[str | None, Help("The negative class; all else is positive.", "LABEL")] = None
@@ -210,8 +212,12 @@ class Job(MethodOptions, ModelOptions):
         return [float(number) for number in self.start]
 
     @property
+    def family(self) -> Traits:
+        return UserObjective() if self.start else losses.traits(self.loss)
+
+    @property
     def binary(self) -> bool:
-        return self.loss != losses.MULTINOMIAL and losses.find(self.loss).binary
+        return self.family.binary
 
     @property
     def local_code(self) -> list[str]:
@@ -220,9 +226,15 @@ class Job(MethodOptions, ModelOptions):
         return loss + [f"algorithm {self.algorithm!r}"] * registry.is_local(self.algorithm)
 
     @property
+    def level_3_flags(self) -> list[str]:
+        """The flags that an agent of the first two releases could not follow."""
+        flags = [flag(name) for name in ("missing", "intercept_only") if getattr(self, name)]
+        return flags + [f"--loss {self.loss}"] * losses.is_later(self.family)
+
+    @property
     def needs_level_3(self) -> bool:
         """Whether it has an option that a leader of the first two releases would not know."""
-        return bool(self.missing or self.without or self.strict or self.intercept_only)
+        return bool(self.level_3_flags or self.without or self.strict)
 
     @property
     def as_printed(self) -> bool:
@@ -248,7 +260,7 @@ class Job(MethodOptions, ModelOptions):
             offset=self.offset or "",
             exposure=self.exposure or "",
             private=self.private,
-            multiclass=self.loss == losses.MULTINOMIAL,
+            multiclass=self.family.multiclass,
             missing=self.missing,
             intercept_only=self.intercept_only,
         )
@@ -325,15 +337,13 @@ class Job(MethodOptions, ModelOptions):
             self.binary or (self.positive is None and self.negative is None),
             "--positive and --negative name a class, so they need --loss logistic.",
         )
+        counting = " or ".join(name for name, family in losses.BUILT_IN.items() if family.takes_exposure)
         _require(
-            self.exposure is None or self.loss == "poisson",
-            "--exposure scales a count, so it needs --loss poisson; for another loss, give --offset.",
+            self.exposure is None or self.family.takes_exposure,
+            f"--exposure scales a count, so it needs --loss {counting}; for another loss, give --offset.",
         )
-        if self.loss == losses.MULTINOMIAL:
-            _require(not self.l1, "Multinomial loss cannot take --l1; use --l2.")
-            _require(
-                not self.offset, "One offset for all the classes would change nothing; leave out --offset."
-            )
+        for name, refusal in self.family.refusals.items():
+            _require(not getattr(self, name), refusal)
 
     def _check_errors(self) -> None:
         """A fit that has no standard errors must not seem to have the kind that was asked for."""
@@ -344,9 +354,10 @@ class Job(MethodOptions, ModelOptions):
             not (self.l1 or self.l2),
             f"A penalised fit has no standard errors; leave out {asked}, or --l1 and --l2.",
         )
+        cause = "has no deviance" if self.family.built_in else "is not built in"
         _require(
-            self.loss in losses.LIKELIHOODS,
-            f"The loss {self.loss!r} is not built in, so it has no standard errors; leave out {asked}.",
+            self.family.dispersion is not None,
+            f"The loss {self.loss!r} {cause}, so it has no standard errors; leave out {asked}.",
         )
         _require(
             self.curvature != "diagonal",

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from walkfit_coordinator.job.job import Job
 from walkfit_coordinator.job.signals import Status
 from walkfit_core import tables
+from walkfit_core.maths.models import losses
 from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.model import Model
 
@@ -96,6 +97,7 @@ class TableAnswer(Answer):
             job.l2,
             dict.fromkeys(outcome.agents) | rows if with_sites else {},
             job.missing,
+            losses.is_later(job.family),
         )
 
 

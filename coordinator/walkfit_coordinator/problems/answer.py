@@ -10,10 +10,10 @@ import numpy as np
 from walkfit_coordinator.job.outcome import ErrorBounds, SiteFit, TableAnswer
 from walkfit_coordinator.problems.regression_plan import RegressionPlan
 from walkfit_coordinator.problems.table import TablePlan
-from walkfit_core.maths.inference.figures import GOOD, Bounded, Figures
-from walkfit_core.maths.models import losses
+from walkfit_core.maths.inference.figures import GOOD, Figures
 from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.maths.numerics.basis import EPSILON, leading
+from walkfit_core.maths.numerics.bounded import Bounded
 
 #: Errors clustered by fewer sites than this are commonly too small.
 FEW_SITES = 30
@@ -31,11 +31,11 @@ def answer_from(
     job, freedom = plan.job, plan.rows - plan.basis.size
     warnings = [*plan.warnings, *of_fit]
     errors, dispersion, aic = None, _UNKNOWN, _UNKNOWN
-    if job.loss in losses.LIKELIHOODS and not (job.l1 or job.l2) and figures.slack < math.inf:
+    if plan.family.dispersion and not (job.l1 or job.l2) and figures.slack < math.inf:
         if (off := _standard_errors_off(plan, figures)) > GOOD:
             warnings.append(_off_warning(plan, off))
         else:
-            errors, aic = _vouched(figures), _aic(plan, figures.deviance)
+            errors, aic = _vouched(figures), _aic(plan, figures)
             if figures.pearson is not None and freedom > 0:
                 dispersion = Bounded(figures.pearson.value / freedom, figures.pearson.bound / freedom)
             warnings.extend(_error_warnings(plan, figures, errors))
@@ -83,7 +83,7 @@ def _vouched(figures: Figures) -> Vector | None:
 
 def _slack_in_errors(plan: TablePlan, figures: Figures) -> float:
     """No coefficient is off by more classical standard errors than this."""
-    if not plan.quadratic:
+    if plan.family.dispersion != "estimated":
         return figures.slack
     if not figures.deviance.value:
         return 0.0
@@ -125,7 +125,7 @@ def _error_warnings(plan: TablePlan, figures: Figures, errors: Vector | None) ->
         if plan.dense and plan.rows == plan.basis.size:
             yield "There are as many coefficients as rows, so no row is left to give standard errors."
         return
-    if plan.quadratic and figures.deviance.value == 0:
+    if plan.family.dispersion == "estimated" and figures.deviance.value == 0:
         yield "The model fits every row exactly, so its standard errors are 0 and p-values mean nothing."
     elif errors is None or np.isnan(errors).any():
         names = leading(np.ones(len(plan.terms)) if errors is None else np.isnan(errors) * 1.0, plan.terms, 1)
@@ -136,26 +136,24 @@ def _error_warnings(plan: TablePlan, figures: Figures, errors: Vector | None) ->
             f"p-values; they need about {FEW_SITES} sites."
         )
     freedom = plan.rows - plan.basis.size
-    if plan.job.loss == "poisson" and plan.job.errors == "classical" and freedom > 0:
+    if (data := plan.family.equidispersed) and plan.job.errors == "classical" and freedom > 0:
         dispersion = (figures.pearson or figures.deviance).value / freedom
         if dispersion > max(_OVERDISPERSED, 1 + 3 * math.sqrt(2 / freedom)):
             measure = "dispersion" if figures.pearson else "dispersion, judged by the deviance,"
             yield (
-                f"The {measure} is {dispersion:.3g}, where Poisson counts would have 1, so the standard "
+                f"The {measure} is {dispersion:.3g}, where {data} would have 1, so the standard "
                 f"errors are about {math.sqrt(dispersion):.2g} times too small; use --errors robust."
             )
 
 
-def _aic(plan: TablePlan, deviance: Bounded[float]) -> Bounded[float]:
-    """As statsmodels has it: the variance of squared loss does not count as a parameter."""
-    if plan.saturated is None or (plan.quadratic and not deviance.value > 2 * deviance.bound):
+def _aic(plan: TablePlan, figures: Figures) -> Bounded[float]:
+    """Return Akaike's criterion as statsmodels has it: an estimated dispersion is no parameter."""
+    misfit, saturated = figures.misfit, plan.saturated if figures.misfit is None else 0.0
+    misfit = misfit or plan.family.misfit(figures.deviance, plan.rows)
+    if misfit is None or saturated is None:
         return _UNKNOWN
-    misfit, bound = deviance.value, deviance.bound
-    if plan.quadratic:
-        misfit = plan.rows * (math.log(2 * math.pi * deviance.value / plan.rows) + 1)
-        bound = 2 * plan.rows * deviance.bound / deviance.value
-    rounding = 1e-12 * (abs(misfit) + abs(plan.saturated))
-    return Bounded(misfit - 2 * plan.saturated + 2 * plan.basis.size, bound + rounding)
+    rounding = 1e-12 * (abs(misfit.value) + abs(saturated))
+    return Bounded(misfit.value - 2 * saturated + 2 * plan.basis.size, misfit.bound + rounding)
 
 
 def _site_fits(plan: TablePlan, figures: Figures) -> dict[str, SiteFit]:

@@ -82,10 +82,9 @@ class Diagnosis:
     async def separation(self, best: Survey, surveys: int) -> Ending | None:
         """The ending, if the objective falls for ever along some direction."""
         plan, job = self._plan, self._plan.job
-        if plan.quadratic or job.l1 or job.l2:
+        if not plan.family.separable or job.l1 or job.l2:
             return None
-        # One misclassified row would cost at least log 2.
-        if plan.loss.name == "logistic" and not plan.layout.roles and best.losses.sum() < math.log(2):
+        if not plan.layout.roles and best.losses.sum() < plan.family.least_loss:
             return separated(plan, plan.basis.raw(best.point), proved=True)
         flatness = 1.0
         if plan.whitened and plan.dense:

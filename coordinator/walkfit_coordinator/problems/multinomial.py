@@ -98,6 +98,7 @@ class Multinomial(TableProblem[MultinomialPlan]):
             basis=Contrasts(basis, classes, reference=not job.l2),
             reach=float(classes),  # at the start the curvature is 1/K, and the gradient under 1
             warnings=self._warnings(pooled),
+            family=job.family,
             pooled=pooled,
             units=units,
         )

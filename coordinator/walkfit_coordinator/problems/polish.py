@@ -66,21 +66,30 @@ async def _by_surveys(plan: RegressionPlan, surveyor: Surveyor, survey: Survey) 
 async def _by_checks(members: Totals, plan: RegressionPlan, survey: Survey) -> Polished | None:
     clusters = _CLUSTERS.get(plan.job.errors, pb.Examine.CLUSTERS_UNSPECIFIED)
     refinement = Refinement(plan.criterion, survey, convert.CLUSTERS.get(clusters), plan.sites_with_rows)
-    for steps in range(1, _MAX_STEPS + 1):
+
+    async def check(examine: pb.Examine) -> tuple[Findings, Vector]:
         high, low = refinement.coefficients
-        examine = pb.Examine(
-            high=high.tolist(),
-            low=low.tolist(),
-            with_curvature=not plan.quadratic,
-            clusters=clusters,
-            basis=None if refinement.basis is plan.basis else convert.basis_message(refinement.basis),
-        )
+        examine.high.extend(high.tolist())
+        examine.low.extend(low.tolist())
+        if refinement.basis is not plan.basis:
+            examine.basis.CopyFrom(convert.basis_message(refinement.basis))
         order = pb.Order(check=pb.Check(plan=plan.number, examine=examine))
-        total = await members.total(Question(order, lambda reports: _add(reports, plan.basis.size)))
+        return await members.total(Question(order, lambda reports: _add(reports, plan.basis.size)))
+
+    for steps in range(1, _MAX_STEPS + 1):
+        total = await check(pb.Examine(with_curvature=not plan.quadratic, clusters=clusters))
         if (appraisal := refinement.absorb(*total)) is None:
             break
         if appraisal.settled:
-            return Polished(appraisal.figures, steps)
+            found = appraisal.figures
+            if figures.needs_last_check(plan.family) and not plan.job.l2:
+                # As in statsmodels, a sandwich keeps the observed Hessian.
+                expected, dispersion = plan.job.errors == "classical", refinement.dispersion(found)
+                last, _ = await check(
+                    pb.Examine(with_curvature=expected, expected=True, dispersion=dispersion)
+                )
+                found = refinement.complete(found, last)
+            return Polished(found, steps)
     return None
 
 

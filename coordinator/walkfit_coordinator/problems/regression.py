@@ -20,8 +20,10 @@ from walkfit_coordinator.solver.problem import Rejected, Replan, Verdict, Verifi
 from walkfit_coordinator.solver.survey import Survey
 from walkfit_coordinator.solver.totals import Totals
 from walkfit_core import tables
+from walkfit_core.errors import InputError
 from walkfit_core.maths.inference import figures
 from walkfit_core.maths.models import losses
+from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.maths.numerics.basis import (
     Basis,
@@ -45,7 +47,7 @@ class Regression(TableProblem[RegressionPlan]):
         self, members: Totals, number: int, descriptions: dict[str, tables.Description], *, force_dense: bool
     ) -> RegressionPlan:
         job, layout = self.job, self._agree(members, descriptions)
-        features, loss = len(layout.terms), losses.find(job.loss)
+        features, family = len(layout.terms), losses.find(job.loss)
         dense = is_dense(job, features, "features", narrow=features <= WIDE, forced=force_dense)
         pooled = await self._pool(members, descriptions, layout, dense=dense)
         if needs_factor(job, pooled):
@@ -54,10 +56,15 @@ class Regression(TableProblem[RegressionPlan]):
 
         offset = sum(site.offset for site in answers) / whole.weight
         mean, constant = float(whole.means[-1]), constant_coefficients(job, pooled)
-        # With no intercept, the level serves only the null deviance, and must not be a cause for refusal.
-        if not job.intercept and not (job.loss in losses.BUILT_IN and (mean > 0 or loss is losses.SQUARED)):
+        level = 0.0
+        if not (job.intercept or family.built_in):
             constant = None
-        level = 0.0 if constant is None else loss.link(mean) - offset
+        try:
+            level = level if constant is None else family.link(mean) - offset
+        except InputError:
+            if job.intercept:
+                raise
+            constant = None  # the level then serves only the null deviance, and is no cause for refusal
         basis, units = self._bases(pooled, level, dense=dense)
         variance = whole.squares[-1] / whole.weight + (0 if job.intercept else mean**2)
         dependence = _dependence(job, units, whole, layout.terms)
@@ -69,13 +76,13 @@ class Regression(TableProblem[RegressionPlan]):
             rows_dropped=pooled.rows_dropped,
             dense=dense,
             basis=basis,
-            spread=float(np.sqrt(variance)) if loss is losses.SQUARED and variance else 1.0,
+            spread=float(np.sqrt(variance)) if family.quadratic and variance else 1.0,
             warnings=self._warnings(pooled, dependence),
             pooled=pooled,
             units=units,
-            saturated=_saturated(loss, answers),
-            loss=loss,
-            checkable=not members.lacking(Ability.CHECK) and job.loss in losses.BUILT_IN,
+            saturated=_saturated(family, answers),
+            family=family,
+            checkable=not members.lacking(Ability.CHECK) and family.dispersion is not None,
             dependent=bool(dependence),
             constant=constant,
             level=level,
@@ -213,9 +220,10 @@ def _dependence(job: Job, units: Basis, pooled: Moments, names: tuple[str, ...])
     )
 
 
-def _saturated(loss: losses.Loss, measured: list[pb.Moments]) -> float | None:
-    """An agent that leaves it out takes no weights, so its part is zero for any loss but Poisson's."""
-    if isinstance(loss, losses.Poisson) and not all(site.HasField("saturated") for site in measured):
+def _saturated(family: Family, measured: list[pb.Moments]) -> float | None:
+    """Add up the sites' parts of the log-likelihood. An agent that leaves its part out takes no weights."""
+    complete = family.saturates_at_zero or all(site.HasField("saturated") for site in measured)
+    if not (family.has_likelihood and complete):
         return None
     return sum(site.saturated for site in measured)
 

@@ -11,7 +11,8 @@ from walkfit_coordinator.problems.table import TablePlan
 from walkfit_coordinator.solver.survey import Survey, Surveyor, add
 from walkfit_coordinator.solver.totals import Totals
 from walkfit_core.maths.convergence.regression_criterion import RegressionCriterion
-from walkfit_core.maths.models import losses, regression
+from walkfit_core.maths.models import regression
+from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.models.null_model import LevelSearch
 from walkfit_core.maths.numerics.arrays import Matrix, Vector
 from walkfit_core.maths.numerics.basis import (
@@ -26,7 +27,7 @@ class RegressionPlan(TablePlan):
     """Its `spread` is the size of the linear predictor that the target calls for."""
 
     basis: Basis
-    loss: losses.Loss
+    family: Family
     #: Whether the members can prove separation and check an answer against their raw rows.
     checkable: bool
     #: Whether some columns are combinations of others, which only an ℓ1 penalty allows.
@@ -38,7 +39,7 @@ class RegressionPlan(TablePlan):
 
     @property
     def quadratic(self) -> bool:
-        return self.loss is losses.SQUARED
+        return self.family.quadratic
 
     @property
     def whitened(self) -> bool:
@@ -54,7 +55,7 @@ class RegressionPlan(TablePlan):
             self.weight,
             self.spread,
             job.tolerance,
-            self.quadratic,
+            self.family,
             job.l1,
             job.l2,
         )
@@ -87,18 +88,19 @@ class RegressionPlan(TablePlan):
         return self.basis.point(self.units.raw(np.zeros(self.basis.size)))
 
     def null_curvature(self) -> Matrix | None:
-        """At the null point every row has the same curvature, so the pooled moments can give the Hessian.
+        """Return the Hessian at the null point from the pooled moments, if every row has the same curvature.
 
         Squared loss asks for it all the same, as its standard errors rest on that one survey.
         """
-        alike = self.checkable and not (self.quadratic or self.job.offset or self.job.exposure)
+        alike = self.checkable and self.family.canonical
+        alike &= not (self.quadratic or self.job.offset or self.job.exposure)
         if not (alike and self.steps_directly and self.dense and self.whitened) or self.moves:
             return None
         if (gram := regression.gram(self.pooled.moments, self.basis)) is None:
             return None
         level = self.units.origin[:1] if self.job.intercept else np.zeros(1)
         ridge = self.criterion.ridge
-        return self.loss.curvature(level, np.zeros(1)) * gram + (ridge if ridge.ndim == 2 else np.diag(ridge))
+        return self.family.information(level) * gram + (ridge if ridge.ndim == 2 else np.diag(ridge))
 
     @property
     def start(self) -> Vector:
@@ -112,7 +114,7 @@ class RegressionSurveyor(Surveyor):
 
     def __init__(self, members: Totals, plan: RegressionPlan) -> None:
         super().__init__(members, plan)
-        self.search = LevelSearch(plan.loss, plan.level) if plan.seeks_level else None
+        self.search = LevelSearch(plan.family, plan.level) if plan.seeks_level else None
         #: A survey of the best constant, where that is the null model and yet has slopes.
         self.at_constant: Survey | None = None
 

@@ -45,9 +45,8 @@ class _Effect:
 def separated(plan: TablePlan, direction: Vector, *, proved: bool) -> Ending:
     """The ending of a run whose objective falls for ever along `direction`, in raw coefficients."""
     effects, level_by_level = _effects(plan, direction.reshape(-1, plan.units.size).T)
-    counts_events = plan.layout.labelled or plan.job.loss == "poisson"
     remedy = "add --l2, or leave out the column with --exclude"
-    if level_by_level and counts_events and _are_compatible(effects):
+    if level_by_level and plan.family.counts_events and _are_compatible(effects):
         cause = listed([f"{effect.name} has {_finding(plan, effect)}" for effect in effects])
         remedy = f"merge such a level with another, {remedy}"
     else:

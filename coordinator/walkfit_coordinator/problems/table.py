@@ -17,6 +17,8 @@ from walkfit_coordinator.solver.problem import Problem
 from walkfit_coordinator.solver.totals import Question, Totals
 from walkfit_core import tables
 from walkfit_core.errors import InputError
+from walkfit_core.maths.models import losses
+from walkfit_core.maths.models.families.family import Traits
 from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics import moments
 from walkfit_core.maths.numerics.basis import (
@@ -69,10 +71,11 @@ class Pooled:
 @dataclass(frozen=True, kw_only=True)
 class TablePlan(Plan):
     basis: Basis | Contrasts
+    family: Traits
     pooled: Pooled
     #: The standardised units of one linear predictor, which errors are measured in.
     units: Basis
-    #: The part of the log-likelihood that no coefficient changes. None if a member cannot say.
+    #: The part of the log-likelihood that no coefficient changes. None if it is not known.
     saturated: float | None = 0.0
 
     @property
@@ -131,13 +134,15 @@ class TableProblem(Problem[T]):
 
     @property
     def selection(self) -> pb.Selection:
-        return convert.to_message(pb.Selection, self.job.selection)
+        selection = convert.to_message(pb.Selection, self.job.selection)
+        selection.later_family = losses.is_later(self.job.family)
+        return selection
 
     @property
     def needs(self) -> dict[Ability, str]:
         job = self.job
         needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if job.selection.roles else {}
-        flags = ["--missing"] * bool(job.missing) + ["--intercept-only"] * job.intercept_only
+        flags = job.level_3_flags
         return needs | ({Ability.LEVEL_3: " or ".join(flags)} if flags else {})
 
     def check(self, descriptions: Mapping[str, tables.Description]) -> None:

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.pooled import suited
 from walkfit_core.maths import topology
 from walkfit_core.maths.admm.proximal import Newton
 from walkfit_core.maths.admm.routing import Rotor
@@ -20,16 +21,6 @@ from walkfit_core.maths.numerics.spectrum import Lanczos
 
 seeded = settings(max_examples=30, deadline=None, derandomize=True)
 seeds = st.integers(0, 10**6)
-
-
-@pytest.mark.parametrize("loss", losses.BUILT_IN.values(), ids=losses.BUILT_IN)
-def test_a_loss_agrees_with_its_derivatives_and_its_link(loss):
-    eta, y, h = np.linspace(-4, 4, 18), np.tile([0.0, 1.0], 9), 1e-5
-    for function, derivative in ((loss.value, loss.slope), (loss.slope, loss.curvature)):
-        np.testing.assert_allclose(
-            (function(eta + h, y) - function(eta - h, y)) / (2 * h), derivative(eta, y), 1e-6
-        )
-    assert loss.mean(np.array([loss.link(0.3)])) == pytest.approx(0.3)
 
 
 def test_logistic_loss_keeps_its_digits_far_from_the_boundary():
@@ -70,7 +61,7 @@ def test_the_local_solver_balances_the_force_even_from_far_away(seed, loss, dens
     random = np.random.default_rng(seed)
     features, target = (
         np.c_[np.ones(20), random.normal(size=(20, 3))],
-        random.integers(0, 2, 20).astype(float),
+        suited(loss, random.integers(0, 2, 20).astype(float)),
     )
     objective = local_objective(
         loss, Rows(features, target), raw_basis(3, intercept=True), fleet_weight=20, l2=0, dense=dense

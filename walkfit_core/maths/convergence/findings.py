@@ -14,7 +14,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from walkfit_core.maths.models.losses import SQUARED, Loss
+from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.models.rows import Rows
 from walkfit_core.maths.numerics import compensated
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
@@ -41,10 +41,10 @@ class Findings:
     A row has weight w, residual r = ∂ℓ/∂η, curvature c = ∂²ℓ/∂η², and the values z in the basis.
     """
 
-    #: Σ wℓ, and Pearson's Σ w r²/c.
+    #: Σ wℓ, and Pearson's Σ w r²/i for the Fisher information i, which is c under a canonical link.
     loss: float
     pearson: float
-    #: How many rows miss a target other than 0 by more than a trace. Zero except for squared loss.
+    #: How many rows miss a target other than 0 by more than a trace. Zero if the dispersion is fixed.
     misses: int
     #: Σ w r (x − centres).
     score: Pair
@@ -62,10 +62,20 @@ class Findings:
 
 
 def examine(
-    loss: Loss, rows: Rows, basis: Basis, coefficients: Pair, *, with_curvature: bool, clusters: Clusters
+    loss: Family,
+    rows: Rows,
+    basis: Basis,
+    coefficients: Pair,
+    *,
+    with_curvature: bool,
+    clusters: Clusters,
+    expected: bool = False,
 ) -> Findings:
-    """`coefficients` multiply the columns less the basis's centres, unscaled."""
-    size, quadratic = basis.size, loss is SQUARED
+    """Return a site's sums at `coefficients`, which multiply the columns less the basis's centres, unscaled.
+
+    With `expected`, each row's Fisher information takes the place of its curvature.
+    """
+    size, quadratic = basis.size, loss.quadratic
     centres, scales = basis.per_term(basis.centres, 0), basis.per_term(basis.scales, 1)
     cuts = 1 if basis.stretch < _ILL_CONDITIONED else 2
     sums, misses = np.zeros(5), 0
@@ -94,8 +104,11 @@ def examine(
             eta += low
             blur = np.maximum(blur, EPSILON) + EPSILON * (np.abs(eta) + 2)
             values, residuals, curvatures = loss.value(eta, y), loss.slope(eta, y), loss.curvature(eta, y)
-        pulls, stiffness = weights * residuals, weights * curvatures
-        ratios = np.divide(residuals, curvatures, out=np.zeros(len(y)), where=np.abs(residuals) > _UNDERFLOW)
+            if loss.dispersion == "estimated":
+                misses += int((np.abs(residuals) > _TRACE).sum())
+        information = curvatures if loss.canonical else loss.information(eta)
+        pulls, stiffness = weights * residuals, weights * (information if expected else curvatures)
+        ratios = np.divide(residuals, information, out=np.zeros(len(y)), where=np.abs(residuals) > _UNDERFLOW)
         sums[:3] += weights @ values, pulls @ ratios, stiffness @ blur**2
         design = in_basis(columns[0]) if cut or curvature is not None or meat is not None else columns[0]
         summed = None

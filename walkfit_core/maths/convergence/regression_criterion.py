@@ -10,6 +10,7 @@ import numpy as np
 
 from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR, Criterion, Floor, Survey
 from walkfit_core.maths.models import lasso
+from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Mask, Metric, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON, Basis
@@ -35,9 +36,13 @@ class RegressionCriterion(Criterion):
     #: The size of the linear predictor that the target calls for, which sets what counts as nothing.
     spread: float
     tolerance: float
-    quadratic: bool
+    family: Family
     l1: float
     l2: float
+
+    @property
+    def quadratic(self) -> bool:
+        return self.family.quadratic
 
     @cached_property
     def lasso(self) -> Vector | None:

@@ -4,29 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
 
 import numpy as np
 
 from walkfit_core.maths.convergence.criterion import SINGULAR, Survey
 from walkfit_core.maths.convergence.regression_criterion import RegressionCriterion
+from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON, Basis
-
-T = TypeVar("T", float, Vector)
+from walkfit_core.maths.numerics.bounded import Bounded
 
 #: A coefficient is good within this share of its standard error, and a standard error within this of itself.
 GOOD = 1e-3
-
-
-@dataclass(frozen=True)
-class Bounded(Generic[T]):
-    """The pooled fit's figure is within `bound` of `value`."""
-
-    value: T
-    bound: T
 
 
 @dataclass(frozen=True)
@@ -44,6 +35,8 @@ class Figures:
     slack: float
     #: As `Survey.error`, or None if nothing bounds it.
     error: float | None
+    #: −2 times the log-likelihood, where only a check of the rows can give it.
+    misfit: Bounded[float] | None = None
 
     def against(self, optimum: Figures) -> Figures:
         """This point's own figures, bounded by those of the `optimum`, whose standard errors it takes."""
@@ -54,6 +47,7 @@ class Figures:
             deviance=Bounded(deviance, abs(deviance - optimum.deviance.value) + optimum.deviance.bound),
             errors=optimum.errors,
             pearson=optimum.pearson,
+            misfit=optimum.misfit,
         )
 
 
@@ -92,17 +86,18 @@ class Inverse:
         """How far each raw coefficient can move within a unit of H's norm."""
         return np.asarray(np.linalg.norm(self.factor, axis=1))
 
-    def classical(
-        self, deviance: Bounded[float], freedom: int | None, drift: float
-    ) -> Bounded[Vector] | None:
-        """Standard errors. The scale is estimated on `freedom` degrees, or else is 1. H is within `drift`."""
+    def classical(self, pearson: Bounded[float], freedom: int | None, drift: float) -> Bounded[Vector] | None:
+        """Return the standard errors, if H is within the share `drift` of the optimum's.
+
+        The dispersion is Pearson's χ² over `freedom`, or 1 if that is None.
+        """
         share = self.fuzz + drift
         if freedom is None:
             return Bounded(self.reach, share * self.reach)
         if freedom <= 0:
             return None
-        scale = math.sqrt(deviance.value / freedom)
-        bound = scale * (deviance.bound / deviance.value) if scale else math.sqrt(deviance.bound / freedom)
+        scale = math.sqrt(pearson.value / freedom)
+        bound = scale * (pearson.bound / pearson.value) if scale else math.sqrt(pearson.bound / freedom)
         return Bounded(scale * self.reach, (share * scale + bound) * self.reach)
 
     def sandwich(self, meat: Matrix, slack: float, drift: float) -> Bounded[Vector]:
@@ -157,10 +152,15 @@ def surveyed(criterion: RegressionCriterion, survey: Survey) -> Figures:
         )
     bounded = Bounded(deviance, 2 * first_order + deviance_bound(deviance, slack, noise))
     errors = None
-    if inverse is not None and not (criterion.l1 or criterion.l2):
+    if inverse is not None and not (criterion.l1 or criterion.l2 or needs_last_check(criterion.family)):
         errors = inverse.classical(bounded, criterion.rows - len(raw) if criterion.quadratic else None, drift)
     pearson = bounded if criterion.quadratic else None
     return Figures(Bounded(raw, bounds), errors, survey.losses, bounded, pearson, slack, survey.error)
+
+
+def needs_last_check(family: Family) -> bool:
+    """Whether its standard errors or its AIC need sums that the search for the optimum does not take."""
+    return not family.canonical or (family.dispersion == "estimated" and not family.quadratic)
 
 
 def deviance_bound(deviance: float, slack: float, noise: float) -> float:

@@ -8,9 +8,10 @@ import numpy as np
 
 from walkfit_core.maths.convergence.criterion import Survey
 from walkfit_core.maths.convergence.smooth_criterion import MultinomialCriterion
-from walkfit_core.maths.inference.figures import Bounded, Figures, Inverse, deviance_bound
+from walkfit_core.maths.inference.figures import Figures, Inverse, deviance_bound
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON
+from walkfit_core.maths.numerics.bounded import Bounded
 
 
 def vouched(

@@ -2,7 +2,8 @@
 
 Distances are in the norm of the summed Hessian H. In it, a coefficient that is off by λ is off by at most
 λ standard errors, for a loss of unit scale. The Newton step's length λ is the distance only if H holds along
-it. As |∂c/∂η| ≤ c for the built-in losses, H falls by at most the share `bend` · λ, whatever the outliers.
+it. As |∂c/∂η| ≤ c for a family with a deviance, H falls by at most the share `bend` · λ, whatever the
+outliers.
 """
 
 from __future__ import annotations
@@ -16,14 +17,18 @@ import numpy as np
 from walkfit_core.maths.convergence.criterion import Survey
 from walkfit_core.maths.convergence.findings import Clusters, Findings
 from walkfit_core.maths.convergence.regression_criterion import RegressionCriterion
-from walkfit_core.maths.inference.figures import Bounded, Figures, Inverse, deviance_bound
+from walkfit_core.maths.inference.figures import Figures, Inverse, deviance_bound
 from walkfit_core.maths.numerics import arrays, compensated
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON, reframed
+from walkfit_core.maths.numerics.bounded import Bounded
 from walkfit_core.maths.numerics.compensated import Pair
 
 #: Refinement ends within this share of every standard error, and of the curvature.
 _AIM = 1e-6
+
+#: The aim for the curvature where the AIC rests on Pearson's χ², whose error counts once for every row.
+_FINE_AIM = 1e-11
 
 #: Past this change in the curvature, a Newton step says nothing of the distance.
 _MAX_DRIFT = 0.25
@@ -53,6 +58,8 @@ class Refinement:
         self._criterion = criterion
         self._clusters, self._sites = clusters, sites
         self._hessian: Matrix = criterion.weight * survey.curvature
+        #: The share by which the curvature of the latest check may differ from the optimum's.
+        self._drift = math.inf
         self._raw = [Fraction(0)] * basis.size
         self._move(basis.origin)
         self._move(arrays.times(basis.transform, survey.point + survey.step))
@@ -70,6 +77,7 @@ class Refinement:
     def absorb(self, found: Findings, losses: Vector) -> Appraisal | None:
         """Take the Newton step that `found` gives. None if it does not show that the optimum is near."""
         criterion, basis = self._criterion, self.basis
+        estimated = criterion.family.dispersion == "estimated"
         slopes = self.coefficients[0] * basis.per_term(np.ones(len(basis.scales)), 0)
         penalty = criterion.weight * criterion.l2 * slopes
         if found.curvature is not None:
@@ -97,14 +105,10 @@ class Refinement:
 
         bound = deviance_bound(2 * found.loss, slack, noise) + 2 * slack * norm(whitened(penalty))
         # The rounding of one huge row can exceed the true residuals of all the others.
-        exact = (
-            criterion.quadratic and 2 * found.loss <= bound and decrement <= 2 * noise and not found.misses
-        )
+        exact = estimated and 2 * found.loss <= bound and decrement <= 2 * noise and not found.misses
         deviance = Bounded(0.0, 0.0) if exact else Bounded(2 * found.loss, bound)
-        pearson = deviance
-        if not criterion.quadratic:
-            pearson = Bounded(found.pearson, (found.pearson + 1) * (drift + 2 * slack))
-        errors = None if criterion.l2 else self._errors(inverse, found, deviance, slack, drift)
+        pearson = deviance if criterion.quadratic or exact else self._pearson(found.pearson, slack, drift)
+        errors = None if criterion.l2 else self._errors(inverse, found, pearson, slack, drift, exact=exact)
 
         raw, bounds = np.array([float(value) for value in self._raw]), beyond * inverse.reach
         error = beyond * float(np.linalg.norm(criterion.units.scale(inverse.factor))) / criterion.size(raw)
@@ -114,23 +118,67 @@ class Refinement:
             coefficients, errors, losses * (not exact), deviance, pearson, slack, error + EPSILON
         )
 
-        unit = math.sqrt(2 * found.loss / criterion.rows) if criterion.quadratic else 1.0
+        unit = math.sqrt(2 * found.loss / criterion.rows) if estimated else 1.0
         if errors is not None:
             unit = float((errors.value / inverse.reach).min())
-        close = decrement <= _AIM * unit and drift <= _AIM and error <= criterion.tolerance / 4
+        self._drift, aim = drift, _FINE_AIM if estimated else _AIM
+        close = decrement <= _AIM * unit and drift <= aim and error <= criterion.tolerance / 4
         self._reframe()
         return Appraisal(figures, close or decrement <= 2 * noise)
 
+    def dispersion(self, figures: Figures) -> float:
+        """Return the estimate at which the last check takes the log-likelihood, or 0 for none."""
+        family, freedom = self._criterion.family, self._criterion.rows - self.basis.size
+        wanted = family.dispersion == "estimated" and family.has_likelihood and freedom > 0
+        return figures.pearson.value / freedom if wanted and figures.pearson else 0.0
+
+    def complete(self, figures: Figures, last: Findings) -> Figures:
+        """Return settled `figures` with what the `last` check adds, for a family that `needs_last_check`.
+
+        Its curvature, if it has any, is the expected information. Its loss is the negative log-likelihood.
+        """
+        pearson, deviance = figures.pearson, figures.deviance
+        assert pearson is not None
+        if last.curvature is not None:
+            inverse = Inverse.of(self.basis, last.curvature)
+            errors = self._classical(inverse, pearson, self._drift) if inverse.least else None
+            figures = replace(figures, errors=errors)
+        if dispersion := self.dispersion(figures):
+            sensitivity = 2 * self._criterion.rows + deviance.value / dispersion
+            bound = 2 * (deviance.bound / dispersion + sensitivity * pearson.bound / pearson.value)
+            figures = replace(figures, misfit=Bounded(2 * last.loss, bound))
+        return figures
+
+    def _pearson(self, value: float, slack: float, drift: float) -> Bounded[float]:
+        """Bound Pearson's χ². Its residuals move by `slack` in all, and each row's variance by a share."""
+        criterion = self._criterion
+        if criterion.family.dispersion == "fixed":
+            return Bounded(value, (value + 1) * (drift + 2 * slack))
+        share = drift + slack * math.sqrt(criterion.rows / criterion.weight) + 32 * EPSILON
+        return Bounded(value, slack * (2 * math.sqrt(value) + slack) + 2 * share * value)
+
+    def _classical(self, inverse: Inverse, pearson: Bounded[float], drift: float) -> Bounded[Vector] | None:
+        estimated = self._criterion.family.dispersion == "estimated"
+        return inverse.classical(
+            pearson, self._criterion.rows - self.basis.size if estimated else None, drift
+        )
+
     def _errors(
-        self, inverse: Inverse, found: Findings, deviance: Bounded[float], slack: float, drift: float
+        self,
+        inverse: Inverse,
+        found: Findings,
+        pearson: Bounded[float],
+        slack: float,
+        drift: float,
+        *,
+        exact: bool,
     ) -> Bounded[Vector] | None:
         rows, sites = self._criterion.rows, self._sites
-        freedom = rows - self.basis.size
         if found.meat is None:
-            return inverse.classical(deviance, freedom if self._criterion.quadratic else None, drift)
-        if freedom <= 0:
+            return self._classical(inverse, pearson, drift)
+        if (freedom := rows - self.basis.size) <= 0:
             return None
-        errors = inverse.sandwich(found.meat * (deviance.value > 0), slack, drift)
+        errors = inverse.sandwich(found.meat * (not exact), slack, drift)
         if self._clusters == "rows":
             return errors
         correction = math.sqrt(sites / (sites - 1) * (rows - 1) / freedom)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from walkfit_core.maths.models.losses import Loss, Poisson
+from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.numerics.arrays import Vector
 
 #: The search ends once the loss is within this share of its least value.
@@ -14,7 +14,7 @@ _ACCURACY = 1e-13
 _MAX_TRIALS = 100
 
 
-def reading(loss: Loss, target: Vector, weights: Vector | None, offset: Vector, level: float) -> Vector:
+def reading(loss: Family, target: Vector, weights: Vector | None, offset: Vector, level: float) -> Vector:
     """A site's summed loss at the intercept `level`, with its slope and curvature."""
     parts = np.array([each(level + offset, target) for each in (loss.value, loss.slope, loss.curvature)])
     return np.asarray(parts.sum(axis=1) if weights is None else parts @ weights)
@@ -23,7 +23,7 @@ def reading(loss: Loss, target: Vector, weights: Vector | None, offset: Vector, 
 class LevelSearch:
     """Newton's method within a bracket. Total the sites' readings at `level`, and `absorb` them."""
 
-    def __init__(self, loss: Loss, level: float) -> None:
+    def __init__(self, loss: Family, level: float) -> None:
         self.level = level
         #: The least summed loss, once it is found.
         self.least: float | None = None
@@ -49,8 +49,8 @@ class LevelSearch:
         else:
             self._above = self.level
         step = -slope / curvature if 0 < curvature < math.inf else math.copysign(math.inf, -slope)
-        if isinstance(self._loss, Poisson) and math.isfinite(step):
-            step = math.log1p(max(step, _ACCURACY - 1))  # which is exact, unless it is long
+        if math.isfinite(step) and (exact := self._loss.intercept_step(step)) is not None:
+            step = exact
         elif abs(step) > self._reach:
             step, self._reach = math.copysign(self._reach, step), 2 * self._reach
         inside = self._below < self.level + step < self._above

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from walkfit_core.maths.models.losses import SQUARED, Loss
+from walkfit_core.maths.models.families.family import Family, Loss
+from walkfit_core.maths.models.families.user import UserLoss
 from walkfit_core.maths.models.rows import Rows
 from walkfit_core.maths.numerics.arrays import Matrix, Metric, Vector, times
 from walkfit_core.maths.numerics.basis import Basis
@@ -25,7 +26,7 @@ class RegressionObjective:
     `weight` is one over the sum of w in the whole *fleet*, so that Σ f_i is the pooled objective.
     """
 
-    loss: Loss
+    loss: Family
     design: Matrix
     offset: Vector | float
     target: Vector
@@ -38,7 +39,7 @@ class RegressionObjective:
 
     @property
     def quadratic(self) -> bool:
-        return self.loss is SQUARED
+        return self.loss.quadratic
 
     def summed_loss(self, point: Vector) -> float:
         return float(self._weighted(self.loss.value(self._predictor(point), self.target)).sum())
@@ -99,10 +100,11 @@ def local_objective(
     Their matrix is overwritten with the design, as a device may have no room for a copy. The site's
     `moments` can spare a pass over it, unless an offset was rounded into them.
     """
+    loss = loss if isinstance(loss, Family) else UserLoss(loss)
     matrix, weights, size = rows.matrix, rows.weights, basis.size
     share = (len(matrix) if weights is None else float(weights.sum())) / fleet_weight
     ridge = basis.ridge(l2) * share if l2 else np.zeros(size)
-    if loss is SQUARED and dense:
+    if loss.quadratic and dense:
         # Sums of squares are the same for the rows and for their QR factor, which has only n + 1 rows.
         factor = _factor_from(moments, basis) if moments and rows.offset is None else None
         if factor is None:
@@ -118,7 +120,7 @@ def local_objective(
     offset = np.empty(len(matrix))
     for part, design_piece, offset_piece in in_basis(matrix, basis):
         matrix[part], offset[part] = design_piece, offset_piece
-    if loss is SQUARED:
+    if loss.quadratic:
         return RegressionObjective(
             loss, matrix, 0.0, rows.unexplained(offset), 1 / fleet_weight, ridge, dense, weights
         )

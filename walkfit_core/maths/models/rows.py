@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from walkfit_core.maths.models.losses import SQUARED, Loss
 from walkfit_core.maths.numerics import compensated
 from walkfit_core.maths.numerics.arrays import Matrix, Vector
 
@@ -25,9 +24,9 @@ class Rows:
     weights: Vector | None = None
     offset: Vector | None = None
 
-    def response(self, loss: Loss) -> Vector:
-        """The target, less the offset where that comes to the same: for squared loss."""
-        return self.target - self.offset if loss is SQUARED and self.offset is not None else self.target
+    def total(self, of_rows: Vector) -> float:
+        """Return the weighted sum of a number per row."""
+        return float(of_rows.sum() if self.weights is None else of_rows @ self.weights)
 
     def unexplained(self, fitted: Vector, part: slice = slice(None)) -> Vector:
         """The target less the offset and `fitted`. A large target must not round a small offset away."""

@@ -1,4 +1,4 @@
-"""A proof that logistic or Poisson loss has no optimum: a direction along which some rows gain and none lose.
+"""A proof that a loss has no optimum: a direction along which some rows gain and none lose.
 
 Flat curvature only hints at one, as a far outlier flattens it too. So the rows that a model predicts almost
 surely are set aside. If the others leave a direction open, every row is tested along it.
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from walkfit_core.maths.models.losses import Loss
+from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.models.rows import Rows
 from walkfit_core.maths.numerics.arrays import Mask, Matrix, Vector
 from walkfit_core.maths.numerics.basis import EPSILON, Basis, constant_columns, decompose, standard_basis
@@ -35,10 +35,10 @@ class Direction:
         return raw
 
 
-def uncertain(loss: Loss, rows: Rows, raw: Vector, margin: float) -> Mask:
+def uncertain(loss: Family, rows: Rows, raw: Vector, margin: float) -> Mask:
     """The rows that no model can predict exactly, or that the coefficients `raw` miss by over `margin`."""
     eta = rows.matrix @ raw + (0 if rows.offset is None else rows.offset)
-    return np.asarray((_gains(loss, rows.target) == 0) | (np.abs(loss.slope(eta, rows.target)) > margin))
+    return np.asarray((loss.gains(rows.target) == 0) | (np.abs(loss.slope(eta, rows.target)) > margin))
 
 
 def open_direction(left: Moments | None, units: Basis, raw: Vector) -> Direction | None:
@@ -60,22 +60,17 @@ def by_labels(rough: Vector) -> Direction:
     return Direction(np.round(rough / np.abs(rough).max()), np.zeros(len(rough)))
 
 
-def tally(loss: Loss, rows: Rows, direction: Direction) -> tuple[int, int]:
+def tally(loss: Family, rows: Rows, direction: Direction) -> tuple[int, int]:
     """How many rows gain for ever along `direction`, and how many lose in the end."""
     gaining = losing = 0
     sizes = np.abs(direction.coefficients)
     for part, (columns, _) in rows.centred(direction.centres):
         change = direction.coefficients @ columns
         slack = _UNMOVED * sizes @ np.abs(columns) + 16 * EPSILON * sizes @ np.abs(direction.centres)
-        moved, gains = np.abs(change) > slack, change * _gains(loss, rows.target[part]) > 0
+        moved, gains = np.abs(change) > slack, change * loss.gains(rows.target[part]) > 0
         gaining += int((moved & gains).sum())
         losing += int((moved & ~gains).sum())
     return gaining, losing
-
-
-def _gains(loss: Loss, target: Vector) -> Vector:
-    """The way in which η can go for ever while a row's loss falls, or 0 where there is none."""
-    return 2 * target - 1 if loss.binary else -1.0 * (target == 0)
 
 
 def _undetermined(left: Moments, *, intercept: bool) -> Matrix:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from tests.pooled import suited
 from walkfit import sites
 from walkfit.simulator.world import World
 from walkfit_coordinator.job.job import Job
@@ -103,7 +104,10 @@ def test_the_sum_is_conserved_in_any_order_of_hops(hops, loss, self_tuning, dens
     objectives = [
         local_objective(
             loss,
-            Rows(np.c_[np.ones(count), random.normal(size=(count, 3))], 1.0 * random.integers(0, 2, count)),
+            Rows(
+                np.c_[np.ones(count), random.normal(size=(count, 3))],
+                suited(loss, 1.0 * random.integers(0, 2, count)),
+            ),
             basis,
             fleet_weight=rows.sum(),
             l2=0.01,

@@ -30,7 +30,7 @@ def test_findings_add_up_across_sites_and_blocks_to_the_exact_score():
     target, point = matrix @ [3, 5, -2] + random.integers(-4, 5, 9000), np.array([3.0, 5, -2])
     found = findings.combine(
         findings.examine(
-            losses.SQUARED,
+            losses.find("squared"),
             Rows(matrix[part], target[part]),
             raw_basis(2, intercept=True),
             (point, np.zeros(3)),
@@ -66,7 +66,9 @@ def test_poissons_likelihood_keeps_its_digits_for_any_count(count):
     with mpmath.workdps(50):
         at = mpmath.mpf(eta[0])
         expected = float(count * at - mpmath.exp(at) - mpmath.loggamma(mpmath.mpf(count) + 1))
-    assert losses.saturated(poisson, y, None) - poisson.value(eta, y)[0] == pytest.approx(expected, rel=1e-6)
+    assert poisson.saturated(Rows(np.empty((1, 0)), y), 1) - poisson.value(eta, y)[0] == pytest.approx(
+        expected, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("start", [-300, 0, 300])
