@@ -49,7 +49,7 @@ from walkfit_coordinator.run.column_conflicts import find_misfits
 from walkfit_coordinator.run.data_checks import DataChecks
 from walkfit_coordinator.run.ending import outcome_of
 from walkfit_coordinator.run.last_model import LastModel
-from walkfit_coordinator.run.moves import Moves
+from walkfit_coordinator.run.walk_driver import Moves
 from walkfit_coordinator.secure_aggregation.cohort_selection import CohortSelector, TooFewChanges
 from walkfit_coordinator.solver.descent import Descent
 from walkfit_coordinator.solver.forecast import Forecast
