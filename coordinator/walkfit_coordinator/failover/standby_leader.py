@@ -54,7 +54,7 @@ class StandbyLeader:
         context = LeaderContext(
             self.fleet, Publisher(self.fleet), collector=charter.collector, sinks=sinks, clock=clock
         )
-        self.launch = Launch(context, submission, failover=FailoverState(name, grant, state))
+        self.launch = Launch(context, submission, state=state, failover=FailoverState(name, grant))
 
     async def lead(self) -> bool:
         """Lead until the launch ends, fails for want of members, or is found to have another leader.

@@ -72,7 +72,6 @@ class FailoverState:
 
     deputy: str
     grant: pb.Grant
-    state: RunState
 
 
 class Launch:
@@ -81,6 +80,8 @@ class Launch:
         context: LeaderContext,
         submission: Submission,
         state_store: StateStore | None = None,
+        *,
+        state: RunState | None = None,
         failover: FailoverState | None = None,
     ) -> None:
         """It resumes what `state_store` holds of this job. Make it before any agent can connect.
@@ -91,7 +92,7 @@ class Launch:
         self._leader = failover.deputy if failover else COORDINATOR
         self._mesh = Mesh(submission.job, submission.links)
         self._delegation = Delegation(context.fleet, context.clock, failover.grant if failover else None)
-        state = failover.state if failover else resume(state_store, submission.job)
+        state = state or resume(state_store, submission.job)
         self.id = launch_of(state.run)
         self._terms = self._charter_terms()
         #: The wait between refits, if there is one, and whether the job was amended since a run last began.
@@ -117,7 +118,7 @@ class Launch:
         """
         try:
             outcome = await self._fit(watch, on_fit)
-            if self._submission.follow and (outcome.status == "converged" or self.run.state.refits):
+            if self._submission.follow and self.goes_on_after(outcome):
                 await self._follow(self._submission.follow, outcome, watch, on_fit)
         except InputError:
             await self._end()
@@ -129,6 +130,10 @@ class Launch:
             await self._await_sleepers()
         await self._end()
         return outcome
+
+    def goes_on_after(self, outcome: Outcome) -> bool:
+        """Whether a refit may follow the run that has just ended: the job is followed, and has a model."""
+        return bool(self._submission.follow and (outcome.status == "converged" or self.run.state.refits))
 
     async def call_off(self, reason: str) -> None:
         """End a launch whose `conduct` was cancelled, so that neither walks nor deputies go on with it."""
@@ -147,27 +152,26 @@ class Launch:
             self._brief(self._trigger)
 
     async def _fit(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
-        async with self._context.run_lock:
-            return await self._conduct_run(watch, on_fit)
-
-    async def _conduct_run(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
-        context, self._conducting, self._amended = self._context, True, False
-        if context.register:
-            context.register.report_among(self._record.events, self._leader)
-        try:
-            outcome = await self.run.conduct(watch)
-        except InputError:
-            if self.run.outcome is None:
-                raise
-            outcome = self.run.outcome
-            if not (self._submission.follow and self.run.state.refits):
-                self._note(outcome)
-                raise
-        self._conducting = False
-        self._note(outcome)
-        if not self.run.withheld:
-            on_fit(outcome)
-        return outcome
+        """Carry out the next run as soon as no other is under way, and publish its model."""
+        context = self._context
+        async with context.run_lock:
+            self._conducting, self._amended = True, False
+            if context.register:
+                context.register.report_among(self._record.events, self._leader)
+            try:
+                outcome = await self.run.conduct(watch)
+            except InputError:
+                if self.run.outcome is None:
+                    raise
+                outcome = self.run.outcome
+                if not self.goes_on_after(outcome):
+                    self._note(outcome)
+                    raise
+            self._conducting = False
+            self._note(outcome)
+            if not self.run.withheld:
+                on_fit(outcome)
+            return outcome
 
     def _note(self, outcome: Outcome) -> None:
         """Publish the model of a run that has one, and bring the agents' status up to date."""

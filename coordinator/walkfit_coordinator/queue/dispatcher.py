@@ -6,7 +6,7 @@ import asyncio
 import itertools
 import logging
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NoReturn, TypeAlias
 
 from walkfit_coordinator.fleet.sessions import Listener, Session
@@ -20,7 +20,7 @@ from walkfit_coordinator.launch.launch import Launch, LeaderContext
 from walkfit_coordinator.queue.job_queue import JobQueue, logging_failure
 from walkfit_coordinator.queue.job_store import Entry, JobStore
 from walkfit_coordinator.records.event_log import EventLog
-from walkfit_coordinator.records.state import RunState, StateStore, resume
+from walkfit_coordinator.records.state import RunState, resume
 from walkfit_coordinator.run.data_summary import DataSummary
 from walkfit_coordinator.run.summary_run import SummaryRequest, SummaryRun
 from walkfit_core.errors import InputError
@@ -33,24 +33,6 @@ from walkfit_core.wire.tls.security import COORDINATOR
 Render: TypeAlias = Callable[[Outcome], jobs_pb2.JobResult]
 
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class _Primed:
-    """A store from which a launch resumes `state`, whatever `state_store` holds."""
-
-    state: RunState
-    state_store: StateStore | None
-
-    def __str__(self) -> str:
-        return str(self.state_store)
-
-    def read(self) -> str:
-        return self.state.dump()
-
-    def write(self, text: str) -> None:
-        if self.state_store:
-            self.state_store.write(text)
 
 
 class Dispatcher(Listener):
@@ -164,10 +146,10 @@ class Dispatcher(Listener):
             except Exception as error:
                 self._fail(entry, error)
                 continue
-            state_store = _Primed(self._state_of(entry, submission.job), self._store.state_store)
+            state = self._state_of(entry, submission.job)
             try:
                 self.queue.start(entry)
-                return entry, Launch(self._context, submission, state_store)
+                return entry, Launch(self._context, submission, self._store.state_store, state=state)
             except Exception as error:
                 self._fail(entry, error)
         return None
@@ -214,10 +196,7 @@ class Dispatcher(Listener):
         if outcome.status == "converged" and self._publisher.latest:
             with logging_failure(outcome.run):
                 self._store.save_publication(self._publisher.latest)
-        goes_on = entry.status.HasField("follow") and (
-            outcome.status == "converged" or launch.run.state.refits
-        )
-        self.queue.record(entry, outcome, self._render(outcome), last=not goes_on)
+        self.queue.record(entry, outcome, self._render(outcome), last=not launch.goes_on_after(outcome))
         if entry is self._own:
             self._hear(outcome)
 

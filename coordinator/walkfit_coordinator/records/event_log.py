@@ -202,6 +202,7 @@ class EventLog:
         self._note(optimum=pb.Optimum(plan=plan.number, coefficients=plan.basis.raw(point).tolist()))
 
     def finished(self, outcome: Outcome) -> None:
+        self.release()
         finished = pb.Finished(
             status=outcome.status,
             reason=outcome.reason,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 
+from walkfit_coordinator.run.last_model import LastModel
 from walkfit_core.errors import InputError
 from walkfit_core.tables import Description
 from walkfit_core.tables.spelling import label_key, name_key
@@ -16,14 +17,23 @@ Check = Callable[[Mapping[str, Description]], None]
 _MAX_TRIES = 8
 
 
-def find_misfits(
-    descriptions: Mapping[str, Description], check: Check, trusted: Collection[str], min_agents: int | None
+def find_conflicts(
+    descriptions: Mapping[str, Description],
+    check: Check,
+    planned: set[str],
+    last_model: LastModel | None,
+    min_agents: int | None,
 ) -> dict[str, str]:
-    """Return the agents to leave out, each with the reason. It is empty if all can be in one plan.
+    """Return the agents to leave out as their columns conflict with the others', each with the reason.
 
-    If the `trusted` agents agree among themselves, they stay. Otherwise a majority that agrees stays, if it
-    has `min_agents`. With no such majority nothing shows who is wrong, and the check's error is raised.
+    The trusted agents stay, if they agree among themselves. Those are the `planned` members or, given a
+    `last_model` and `min_agents`, the sites that still have that model's columns. Failing that, a majority
+    that agrees stays, if it has `min_agents`. With no such majority nothing shows who is wrong, and the
+    check's error is raised.
     """
+    if min_agents is None and descriptions.keys() <= planned:
+        return {}
+    trusted = last_model.unchanged_sites(descriptions) if last_model and min_agents is not None else planned
 
     def objection(names: Collection[str]) -> InputError | None:
         try:

@@ -28,7 +28,6 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import enum
-import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 
@@ -37,7 +36,7 @@ import numpy as np
 from walkfit_coordinator.fleet.mesh import Mesh
 from walkfit_coordinator.fleet.sessions import Fleet, Listener, Session
 from walkfit_coordinator.job.outcome import Outcome
-from walkfit_coordinator.job.progress import Awaited, Progress, Watch
+from walkfit_coordinator.job.progress import Watch
 from walkfit_coordinator.job.signals import Ended, Ending, Interrupted, listed
 from walkfit_coordinator.job.submission import Submission
 from walkfit_coordinator.job.traffic import Traffic
@@ -45,11 +44,12 @@ from walkfit_coordinator.members.members import Members
 from walkfit_coordinator.members.roster import Roster
 from walkfit_coordinator.problems import problem_of
 from walkfit_coordinator.records.run_record import RunRecord
-from walkfit_coordinator.run.column_conflicts import find_misfits
+from walkfit_coordinator.run.column_conflicts import find_conflicts
 from walkfit_coordinator.run.data_checks import DataChecks
 from walkfit_coordinator.run.ending import outcome_of
 from walkfit_coordinator.run.last_model import LastModel
-from walkfit_coordinator.run.walk_driver import Moves
+from walkfit_coordinator.run.progress_reporter import ProgressReporter
+from walkfit_coordinator.run.walk_driver import Moves, recalled_estimate
 from walkfit_coordinator.secure_aggregation.cohort_selection import CohortSelector, TooFewChanges
 from walkfit_coordinator.solver.descent import Descent
 from walkfit_coordinator.solver.forecast import Forecast
@@ -72,9 +72,6 @@ _OUT_OF_MEMORY = (
     "The coordinator has too little memory for this job; fit a smaller model, use --curvature diagonal, or "
     "allow walkfit more memory."
 )
-
-#: A member that is awake is not said to be awaited until it has been at work for this long.
-_NOTABLE_SECONDS = 2.0
 
 
 class State(enum.StrEnum):
@@ -130,12 +127,7 @@ class Run(Listener):
             self._quorum, self._events, self.state.members, self.state.absent, fleet.expiries
         )
         self._problem = problem_of(job)
-        needs = self._problem.needs
-        needs |= {Ability.WATCH: "--follow"} if self._followed else {}
-        if job.expected_algorithm not in BUILT_IN:
-            needs |= {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
-        needs |= {Ability.PRIVATE: "--private"} if job.private else {}
-        self._members = Members(self.fleet, self._roster, needs)
+        self._members = Members(self.fleet, self._roster, self._needed_abilities())
         self._members.leave_out(job.without)
         self.data_checks = DataChecks(job, self._problem, self._members)
         self._last_model, self._may_be_withheld = last_model, bool(settled and job.private)
@@ -153,23 +145,21 @@ class Run(Listener):
         self._forecast: Forecast | None = None
         #: Whether a diagonal has proved too slow on columns that are not whitened.
         self._whiten = False
-        self._watch: Watch | None = None
+        self._progress = ProgressReporter(fleet, self._members, self._roster, record)
         self._earlier_steps = self.state.direct_steps
-        self._awaited: list[Awaited] = []
-        self._waiting_for = ""
         #: Agents outside the plan that connected while the run was being ended.
         self._unheard: list[str] = []
 
     async def conduct(self, watch: Watch | None = None) -> Outcome:
         """Run to the end. Raises InputError for a job or data that cannot be fitted."""
-        self._watch = watch
+        self._progress.watch = watch
         try:
             with self.fleet.heard_by(self), np.errstate(all="ignore"):  # a diverging run overflows
                 async with asyncio.timeout(self._job.timeout) as limit:
                     ending = await self._steer()
                 await self._publish_optimum(ending, limit.when())
         except TimeoutError:
-            ending = self._timed_out()
+            ending = self._progress.timeout_ending(self._job.timeout, surveyed=bool(self._descent))
         except Ended as fault:
             ending = fault.ending
         except TooFewChanges:
@@ -195,11 +185,19 @@ class Run(Listener):
     def latecomers(self) -> list[str]:
         return [name for name in self._roster.newcomers() + self._unheard if name not in self._roster.without]
 
+    def _needed_abilities(self) -> dict[Ability, str]:
+        """Return the abilities that every member's release must have, each with the option that needs it."""
+        job, needs = self._job, self._problem.needs
+        needs |= {Ability.WATCH: "--follow"} if self._followed else {}
+        if job.expected_algorithm not in BUILT_IN:
+            needs |= {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
+        return needs | ({Ability.PRIVATE: "--private"} if job.private else {})
+
     async def _steer(self) -> Ending:
         steps = {
             State.GATHERING: self._gather,
             State.PLANNING: self._plan,
-            State.JUDGING: self._verifier,
+            State.JUDGING: self._judge,
             State.WALKING: self._walk,
             State.STEPPING: self._step,
         }
@@ -215,7 +213,7 @@ class Run(Listener):
     def _begin(self) -> Transition:
         state, resumed = self.state, bool(self.state.plans)
         if self._may_be_withheld:
-            self._events.hold()
+            self._events.hold()  # until `_plan`, or the end of a run that is not withheld
         self._events.started(self._job, self._leader, followed=self._followed, resumed=resumed)
         self._record.save()
         self.fleet.run, self.fleet.traffic = state.run, state.traffic
@@ -229,8 +227,11 @@ class Run(Listener):
         self._descriptions = self.data_checks.descriptions = await self._members.gather()
         if not self.state.members and not roster.absent and len(self._descriptions) == self._quorum.expect:
             self._mesh.check_covers(list(self._descriptions))
-        if misfits := self._misfits():
-            return self._refuse(misfits)
+        last_model = None if self._descent else self._last_model()
+        if conflicts := find_conflicts(
+            self._descriptions, self._problem.check, roster.planned, last_model, self._quorum.min_agents
+        ):
+            return self._refuse(conflicts)
         if self._cohort_selector:
             self._cohort_selector.check(self._descriptions)
         self._on_members(list(self._descriptions))
@@ -255,8 +256,7 @@ class Run(Listener):
                 )
             except InputError as error:
                 members.convene(())
-                culprits = self.data_checks.culprits(self._quorum.min_agents)
-                return self._refuse(culprits) if culprits else self._leave_out_newcomers(error)
+                return self._leave_out_after(error)
             if self._whiten and not state.force_dense:
                 plan = plan.thinned()
             if self._followed:
@@ -267,29 +267,34 @@ class Run(Listener):
         self.versions = {name: self._roster.members[name].version for name in plan.members}
         record.start_clock()
         self._events.planned(plan)
-        verifier = await self._problem.begin(self._totals, plan)
-        self.data_checks.enforce()
-        descent = await Descent.begin(verifier, lambda survey: self._events.surveyed(plan, survey))
-        self._count_steps()
-        self._descent, self._earlier_steps = descent, state.direct_steps
-        if plan.quadratic and plan.dense and descent.standing.certain:
-            self._events.optimum(plan, descent.standing.point + descent.standing.step)
-        if plan.resume is None:
-            await descent.consider(state.best)
-            await descent.consider(self._recalled(plan))
-        if number == 1 and descent.best is not descent.standing:
-            self._events.starts_from(plan, descent.best.point)
-        descent.standing = descent.best
+        descent = await self._survey_start(plan)
         if not self._job.is_central:
             self._moves = Moves(self.fleet, members, self._totals, self._mesh, record, descent)
         self._forecast = Forecast(plan)
         rows = f"{plan.rows:,} rows and " * bool(plan.rows)
         return Transition(State.JUDGING, f"plan {number} has {rows}{len(plan.terms):,} terms")
 
-    async def _verifier(self, turn: Transition) -> Transition | Ending:
+    async def _survey_start(self, plan: Plan) -> Descent:
+        """Take the first survey of a plan, and move to any better start that is known from before."""
+        verifier = await self._problem.begin(self._totals, plan)
+        self.data_checks.enforce()
+        descent = await Descent.begin(verifier, lambda survey: self._events.surveyed(plan, survey))
+        self._count_steps()
+        self._descent, self._earlier_steps = descent, self.state.direct_steps
+        if plan.quadratic and plan.dense and descent.standing.certain:
+            self._events.optimum(plan, descent.standing.point + descent.standing.step)
+        if plan.resume is None:
+            await descent.consider(self.state.best)
+            await descent.consider(recalled_estimate(self._roster.described(), plan))
+        if plan.number == 1 and descent.best is not descent.standing:
+            self._events.starts_from(plan, descent.best.point)
+        descent.standing = descent.best
+        return descent
+
+    async def _judge(self, turn: Transition) -> Transition | Ending:
         descent, moves = self._held(), self._moves
         self.state.best = descent.best_coefficients()
-        self._show_progress()
+        self._progress.report(self._descent)
         if newcomers := self._roster.newcomers():
             return Transition(State.GATHERING, f"{listed(newcomers)} joined")
         match await descent.verdict():
@@ -349,21 +354,14 @@ class Run(Listener):
             plan = replace(descent.plan, dense=True, resume=descent.plan.basis.raw(descent.best.point))
         return Transition(State.PLANNING, cause, plan)
 
-    def _misfits(self) -> dict[str, str]:
-        """Return the members to leave out as their columns differ from the others', each with the reason.
+    def _leave_out_after(self, error: InputError) -> Transition:
+        """Leave out the members that are likely to have made planning fail, or else raise its `error`.
 
-        The members of this run's own plan stay, and so do those that still have the last model's columns.
+        Those are the sites with an overflow or a missing-value code, or else the newcomers, as a late agent's
+        bad file must not end a run that was going well without it.
         """
-        descriptions, planned, least = self._descriptions, self._roster.planned, self._quorum.min_agents
-        if least is None and descriptions.keys() <= planned:
-            return {}
-        trusted = (
-            planned if least is None or self._descent else self._last_model().unchanged_sites(descriptions)
-        )
-        return find_misfits(descriptions, self._problem.check, trusted, least)
-
-    def _leave_out_newcomers(self, error: InputError) -> Transition:
-        """A latecomer's bad file must not end a run that was going well without it."""
+        if reasons := self.data_checks.sites_with_bad_values(self._quorum.min_agents):
+            return self._refuse(reasons)
         planned = self._roster.planned
         newcomers = [
             name for name in self._descriptions if name not in planned and name in self._roster.members
@@ -384,21 +382,6 @@ class Run(Listener):
     def _count_steps(self) -> None:
         self.state.direct_steps = self._earlier_steps + (self._descent.direct_steps if self._descent else 0)
 
-    def _recalled(self, plan: Plan) -> dict[str, float]:
-        """The mean of the estimates that walks left while there was no coordinator. It serves one plan."""
-        estimates = [member.estimate for member in self._roster.described() if member.estimate.coefficients]
-        for member in self._roster.described():
-            member.estimate = pb.Estimate()
-        if not estimates:
-            return {}
-        terms = plan.terms_for(estimates[0].terms)
-        alike = [
-            each.coefficients[:]
-            for each in estimates
-            if each.terms == estimates[0].terms and len(each.coefficients) == len(terms)
-        ]
-        return dict(zip(terms, np.mean(alike, axis=0).tolist(), strict=True)) if alike else {}
-
     async def _publish_optimum(self, ending: Ending, deadline: float | None) -> None:
         """Give the collector x*. The run is not charged for it, and does not wait for sleepers to find it."""
         descent, traffic = self._descent, self.state.traffic
@@ -412,42 +395,26 @@ class Run(Listener):
                     self._events.optimum(descent.plan, optimum)
         traffic.control_bytes, traffic.control_numbers = charged
 
-    def _timed_out(self) -> Ending:
-        reason = f"The --timeout of {self._job.timeout:g} s passed "
-        if self._waiting_for:
-            reason += f"while waiting for {self._waiting_for}; "
-            if not self._awaited or not self._awaited[0].connected:
-                return Ending("failed", reason + "start the missing agents.")
-            reason += "see the log there, or raise it."
-        elif self._descent:
-            reason += "before the tolerance was met; raise it."
-        else:
-            reason += "before the agents had read their data; raise it."
-        return Ending("not-converged" if self._descent else "failed", reason)
-
     async def _finish(self, ending: Ending) -> Outcome:
         self._record.stop_clock()
         self._count_steps()
         known = self.fleet.sessions.keys() | self.versions
         await self.fleet.dismiss()
         self._unheard = sorted(self.fleet.sessions.keys() - known)
-        unlinked = self._moves.unlinked if self._moves else []
-        outcome = outcome_of(self._job, ending, self.state, self._descent, self._roster, unlinked)
-        warnings = (
-            *self.data_checks.warnings(ending.reason),
-            *outcome.warnings,
-            *self._doubtful_names(outcome),
+        outcome = self.outcome = outcome_of(
+            self._job,
+            ending,
+            self.state,
+            self._descent,
+            fleet=self.fleet,
+            roster=self._roster,
+            data_checks=self.data_checks,
+            cohort_selector=self._cohort_selector,
+            unlinked=self._moves.unlinked if self._moves else [],
         )
-        if self._cohort_selector:
-            warnings += tuple(self._cohort_selector.warnings(outcome.agents))
-        outcome = self.outcome = replace(outcome, warnings=warnings)
         if self.withheld:
-            self._events.withheld(ending.reason)
-            if self._watch:
-                agents = len(outcome.agents)
-                self._watch(Progress("more changed rows", 0, agents, agents, 0, 0, 0, math.inf))
+            self._progress.report_withheld(ending.reason, len(outcome.agents))
         else:
-            self._events.release()
             self._events.finished(outcome)
         self.fleet.traffic = Traffic()  # nothing more is charged to it
         self.state.finished = True
@@ -455,38 +422,11 @@ class Run(Listener):
             self._record.save()
         return outcome
 
-    def _doubtful_names(self, outcome: Outcome) -> list[str]:
-        """Warn of a name that two devices have used, and of one in --without that seems to be nobody's."""
-        sessions, without = self.fleet.sessions, self._roster.without
-        warnings = [self.fleet.name_clash(sessions[name]) for name in outcome.agents if name in sessions]
-        unknown = sorted(without - sessions.keys())
-        if unknown and not self.state.refits and len(outcome.agents) + len(without) > self._quorum.expect:
-            warnings.append(
-                f"--without names {listed(unknown)}, and yet more agents took part than --expect leaves "
-                "room for; check the spelling."
-            )
-        return list(filter(None, warnings))
-
     def on_tick(self) -> None:
         self._members.tick()
         if self._moves:
             self._moves.tick()
-        self._show_progress()
-
-    def _show_progress(self) -> None:
-        awaited, unnamed = self._members.awaited()
-        awaited = [each for each in awaited if not each.connected or each.seconds >= _NOTABLE_SECONDS]
-        self._awaited = awaited
-        self._waiting_for = self._roster.shortfall([each.name for each in awaited], unnamed)
-        waited = self._members.seconds_in_wait() if unnamed else max((a.seconds for a in awaited), default=0)
-        self._events.waiting(awaited, unnamed, self._waiting_for, waited)
-        if self._watch:
-            state, descent = self.state, self._descent
-            error, hops = descent.standing.error if descent else math.inf, state.traffic.totals()[0]
-            connected = len(self.fleet.sessions)
-            agents = len(descent.plan.members) if descent else connected
-            counts = (agents, connected, state.epochs, state.direct_steps, hops)
-            self._watch(Progress(self._waiting_for, waited, *counts, error))
+        self._progress.report(self._descent)
 
     def on_session(self, session: Session, cause: str) -> None:
         if self._descent:

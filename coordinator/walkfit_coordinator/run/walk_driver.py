@@ -11,6 +11,7 @@ from walkfit_coordinator import methods
 from walkfit_coordinator.fleet.mesh import EpochGraph, Mesh
 from walkfit_coordinator.fleet.sessions import Fleet, Session
 from walkfit_coordinator.job.signals import Ending
+from walkfit_coordinator.members.member import Member
 from walkfit_coordinator.members.members import Members
 from walkfit_coordinator.records.run_record import RunRecord
 from walkfit_coordinator.run.epoch import STALLED, DeltaEncoder, Epoch, Leg
@@ -272,3 +273,22 @@ class PrivateLeg:
     def _in_vain(self, cause: str) -> Leg:
         self._epoch.on_trouble(cause)
         return Leg(None, self._epoch.broken)
+
+
+def recalled_estimate(members: list[Member], plan: Plan) -> dict[str, float]:
+    """Return the mean of the estimates that the members' walks reached while they had no leader, by term.
+
+    The members' estimates are cleared, so they serve only one plan.
+    """
+    estimates = [member.estimate for member in members if member.estimate.coefficients]
+    for member in members:
+        member.estimate = pb.Estimate()
+    if not estimates:
+        return {}
+    terms = plan.terms_for(estimates[0].terms)
+    alike = [
+        each.coefficients[:]
+        for each in estimates
+        if each.terms == estimates[0].terms and len(each.coefficients) == len(terms)
+    ]
+    return dict(zip(terms, np.mean(alike, axis=0).tolist(), strict=True)) if alike else {}
