@@ -179,7 +179,7 @@ class DeviceSchedule(Schedule):
         context = world.context
         if (latest := context.publisher.latest) and latest.run not in self._digests:
             self._digests[latest.run] = digest_of(latest.model)
-        for agent in context.register.agents().agents if world.fleet else ():
+        for agent in context.registry.agents().agents if world.fleet else ():
             if agent.connected and world.fleet.sessions[agent.name].awake:
                 held = self._on_disk(agent.name)
                 truth = held, bool(latest) and held[0] == self._digests[latest.run]

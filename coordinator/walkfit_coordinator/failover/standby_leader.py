@@ -62,8 +62,12 @@ class StandbyLeader:
         Returns whether some member says that the launch had ended already.
         """
         _log.warning("%s leads, as the coordinator is gone.", self._name, extra=self._about)
-        calling = asyncio.create_task(self._call_the_absent())
-        tasks = [calling, asyncio.create_task(self._conduct()), asyncio.create_task(self.fleet.keep_time())]
+        summoning = asyncio.create_task(self._summon_absent_members())
+        tasks = [
+            summoning,
+            asyncio.create_task(self._run_launch()),
+            asyncio.create_task(self.fleet.keep_time()),
+        ]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             return any(task.result() for task in done)
@@ -73,14 +77,14 @@ class StandbyLeader:
             self.fleet.close()
             _log.info("%s no longer leads.", self._name, extra=self._about)
 
-    async def _conduct(self) -> bool:
+    async def _run_launch(self) -> bool:
         try:
             await self.launch.conduct()
         except InputError as error:
             _log.error("%s", error, extra=self._about)
         return False
 
-    async def _call_the_absent(self) -> bool:
+    async def _summon_absent_members(self) -> bool:
         """A member that has restarted may know of no deputy, and one that leads may know of no rival."""
         members = [member for member in self._grant.members if member.address and member.name != self._name]
         pause = 2 * timing.heartbeat_ticks(len(members)) * timing.TICK_SECONDS

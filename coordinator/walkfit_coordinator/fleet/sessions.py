@@ -107,13 +107,13 @@ class Fleet:
         self._launch = ""
         #: An agent that falls silent while it owes an answer gets twice as long, until it gives one: on a
         #: slow link, a large answer that is sent whole holds up its heartbeats every time.
-        self._lapses: Counter[str] = Counter()
+        self._timeouts: Counter[str] = Counter()
         #: It only grows, so that one agent's coming and going is no news to the others.
         self._heartbeat_ticks = timing.HEARTBEAT_TICKS
         #: By name, the last session if it ended in silence. Its process may only be frozen.
         self._silenced: dict[str, Session] = {}
         #: By name, the process whose name another device has also used.
-        self._contested: dict[str, str] = {}
+        self._name_clashes: dict[str, str] = {}
         self._ids = itertools.count(1)
         self._changed = asyncio.Event()
 
@@ -130,7 +130,7 @@ class Fleet:
                 self.leave(holder, "it has dialled again")
             elif await self.ping(holder):
                 if holder.device != device:
-                    self._contested[holder.name] = holder.incarnation
+                    self._name_clashes[holder.name] = holder.incarnation
                 raise NameTakenError(
                     f"A running agent is already called {hello.name!r}; choose another --name."
                 )
@@ -149,18 +149,20 @@ class Fleet:
         )
         former = self._silenced.pop(hello.name, session)
         if former.incarnation != session.incarnation and former.device != device:
-            self._contested[session.name] = session.incarnation
+            self._name_clashes[session.name] = session.incarnation
             _log.warning("%s", self.name_clash(session), extra={"run": self.run, "agent": session.name})
         self._heartbeat_ticks = max(self._heartbeat_ticks, timing.heartbeat_ticks(len(self.sessions)))
         if Ability.PACE in session.abilities:
-            self._pace(session)
-        self._tell_of(session, f"it listens on {hello.address}" if hello.address else "it only dials out")
+            self._send_pace(session)
+        self._announce_session(
+            session, f"it listens on {hello.address}" if hello.address else "it only dials out"
+        )
         self._changed.set()
         return session
 
     def name_clash(self, session: Session) -> str:
         """Return a warning if another device may still go by this agent's name, and otherwise ""."""
-        if self._contested.get(session.name) != session.incarnation:
+        if self._name_clashes.get(session.name) != session.incarnation:
             return ""
         return (
             f"Two devices have used the name {session.name!r}, so the rows under it may be a clone's. Give "
@@ -170,7 +172,7 @@ class Fleet:
     def leave(self, session: Session, cause: str = "its connection has closed") -> None:
         if session.live:
             self._hang_up(session)
-            self._tell_of(session, cause)
+            self._announce_session(session, cause)
 
     def close(self) -> None:
         """Hang up on every agent. That is no fault of theirs, so none is said to be away."""
@@ -195,7 +197,7 @@ class Fleet:
             return
         self.traffic.charge(report)
         if report.id in session.asked:
-            self._time(session, report)
+            self._time_answer(session, report)
         if reply := session.replies.pop(report.id, None):
             if not reply.done():
                 reply.set_result(True)
@@ -222,7 +224,7 @@ class Fleet:
             self._changed.set()
 
     @contextlib.contextmanager
-    def heard_by(self, listener: Listener) -> Iterator[None]:
+    def listening(self, listener: Listener) -> Iterator[None]:
         self.listeners.append(listener)
         try:
             yield
@@ -230,12 +232,12 @@ class Fleet:
             if listener in self.listeners:
                 self.listeners.remove(listener)
 
-    def name_launch(self, launch: str) -> None:
+    def announce_launch(self, launch: str) -> None:
         """Tell every agent, now or when it connects, which launch is under way. "" is for none."""
         self._launch = launch
         for session in self.sessions.values():
             if Ability.PACE in session.abilities:
-                self._pace(session)
+                self._send_pace(session)
 
     def _tick(self) -> None:
         heartbeat, pulse = self._heartbeat_ticks, timing.pulse_ticks(self._heartbeat_ticks)
@@ -243,13 +245,13 @@ class Fleet:
             session.silent_ticks += 1
             session.idle_ticks += 1
             if not session.awake and session.silent_ticks > self._silence_ticks(session):
-                self._lapses[session.name] += bool(session.asked)
+                self._timeouts[session.name] += bool(session.asked)
                 self._silenced[session.name] = session
                 self.leave(session, f"nothing has come for {session.silent_ticks * timing.TICK_SECONDS:g} s")
             elif Ability.PACE in session.abilities and (
                 session.idle_ticks >= pulse or session.heartbeat_ticks != heartbeat
             ):
-                self._pace(session)
+                self._send_pace(session)
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for `condition`, which is tried after every report, session and tick."""
@@ -273,7 +275,7 @@ class Fleet:
         """True once the agent answers, and False if its session ends first."""
         return self._request(session, pb.Order(id=self.next_id(), ping=pb.Nothing()))
 
-    async def dismiss(self) -> None:
+    async def finish_run(self) -> None:
         """End the run at every agent that is connected, and collect the final tallies of those awake."""
         await self._ask_all(pb.Order(id=self.next_id(), finish=pb.Nothing()))
 
@@ -308,13 +310,13 @@ class Fleet:
         session.close()
         self._changed.set()
 
-    def _tell_of(self, session: Session, cause: str) -> None:
+    def _announce_session(self, session: Session, cause: str) -> None:
         news = "Connected" if session.live else "Away"
         _log.info("%s: %s.", news, cause, extra={"run": self.run, "agent": session.name})
         for listener in list(self.listeners):
             listener.on_session(session, cause)
 
-    def _pace(self, session: Session) -> None:
+    def _send_pace(self, session: Session) -> None:
         """Like heartbeats, this is not charged to the run."""
         session.heartbeat_ticks, session.idle_ticks = self._heartbeat_ticks, 0
         pace = pb.Pace(
@@ -327,11 +329,11 @@ class Fleet:
 
     def _silence_ticks(self, session: Session) -> int:
         usual = timing.silence_ticks(session.heartbeat_ticks, session.round_trip)
-        return usual << min(self._lapses[session.name], 6)
+        return usual << min(self._timeouts[session.name], 6)
 
-    def _time(self, session: Session, answer: pb.Report) -> None:
+    def _time_answer(self, session: Session, answer: pb.Report) -> None:
         seconds = asyncio.get_running_loop().time() - session.asked.pop(answer.id)
         if not session.asked:
-            del self._lapses[session.name]
+            del self._timeouts[session.name]
         if answer.HasField("reading") or "reading.loss" in answer.masked.fields:
             session.round_trips = (*session.round_trips[-1:], seconds)

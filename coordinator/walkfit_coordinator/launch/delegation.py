@@ -54,27 +54,29 @@ class Delegation(Listener):
             members, self._grant = self._grant.members, self._sign(self._charter.SerializeToString())
             self._grant.members.extend(members)
             for session in list(self._fleet.sessions.values()):
-                self._give(session)
+                self._send_grant(session)
 
     def on_session(self, session: Session, cause: str) -> None:
         if session.live:
             self._sessions[session.name] = session
-            self._give(session)
+            self._send_grant(session)
 
     def unable_to_read(self, job: Job) -> set[str]:
         """Return the agents that could not lead `job`, as their release lacks one of its options."""
         sessions = self._sessions.values() if job.needs_level_3 else ()
         return {session.name for session in sessions if Ability.LEVEL_3 not in session.abilities}
 
-    def revise(self, terms: pb.Charter, sign: Signer, members: list[str], hidden: Collection[str]) -> None:
+    def revise(
+        self, terms: pb.Charter, sign: Signer, members: list[str], unsuitable: Collection[str]
+    ) -> None:
         """Issue a charter with these `terms`, if the members or their addresses call for a new one."""
-        cards = [pb.Neighbour(name=name, address=self._sessions[name].address) for name in members]
+        contacts = [pb.Neighbour(name=name, address=self._sessions[name].address) for name in members]
         charter = pb.Charter()
         charter.CopyFrom(terms)
         charter.edition = self._charter.edition
-        charter.deputies.extend(self._choose(cards, hidden, terms.launch))
+        charter.deputies.extend(self._choose_deputies(contacts, unsuitable, terms.launch))
         revised, ranks = charter != self._charter, grants.ranks(charter)
-        if self._grant and not revised and list(self._grant.members) == cards:
+        if self._grant and not revised and list(self._grant.members) == contacts:
             return
         if not ranks and not self._grant:
             return
@@ -87,27 +89,42 @@ class Delegation(Listener):
             self._sign = sign
         assert self._grant is not None
         del self._grant.members[:]
-        self._grant.members.extend(cards)
+        self._grant.members.extend(contacts)
         for session in list(self._fleet.sessions.values()):
             if revised or session.name in ranks:
-                self._give(session)
+                self._send_grant(session)
 
-    def _choose(self, cards: list[pb.Neighbour], hidden: Collection[str], launch: str) -> list[pb.Neighbour]:
+    def _choose_deputies(
+        self, contacts: list[pb.Neighbour], unsuitable: Collection[str], launch: str
+    ) -> list[pb.Neighbour]:
         """Members that can be dialled. Deputies keep their rank, and then the awake come first."""
-        released = [card.name for card in cards if Ability.CHARTER not in self._sessions[card.name].abilities]
-        unfit = {COORDINATOR, *hidden}  # without TLS an agent can have that name, and no other attends it
-        able = [card for card in cards if card.address and card.name not in unfit and not released]
+        outdated = [
+            contact.name
+            for contact in contacts
+            if Ability.CHARTER not in self._sessions[contact.name].abilities
+        ]
+        excluded = {
+            COORDINATOR,
+            *unsuitable,
+        }  # without TLS an agent can have that name, and no other attends it
+        able = [
+            contact
+            for contact in contacts
+            if contact.address and contact.name not in excluded and not outdated
+        ]
         if not able:
             obstacle = "no agent both can be dialled and has a release that can lead this job"
-            obstacle = f"{listed(released)} must be upgraded first" if released else obstacle
+            obstacle = f"{listed(outdated)} must be upgraded first" if outdated else obstacle
             if obstacle != self._obstacle:
                 _log.warning("There are no deputies, as %s.", obstacle, extra={"run": launch})
             self._obstacle = obstacle
         ranks = {name: rank for rank, name in enumerate(grants.ranks(self._charter))}
-        able.sort(key=lambda card: (ranks.get(card.name, DEPUTIES), not self._sessions[card.name].live))
+        able.sort(
+            key=lambda contact: (ranks.get(contact.name, DEPUTIES), not self._sessions[contact.name].live)
+        )
         return able[:DEPUTIES]
 
-    def _give(self, session: Session) -> None:
+    def _send_grant(self, session: Session) -> None:
         if self._grant and Ability.CHARTER in session.abilities:
             grant = self._grant
             if session.name not in grants.ranks(self._charter):

@@ -53,17 +53,17 @@ class LeaderContext:
     collector: str = ""
     sinks: Sequence[Sink] = ()
     #: Whether the leader stays after a launch. If not, it first waits for sleepers to take their model.
-    stands: bool = False
+    serves: bool = False
     #: The time in seconds since 1970, which dates models and charters.
     clock: Callable[[], float] = field(default=time.time)
     #: The agents' status. Every leader that has a publisher has one.
-    register: StatusRegistry | None = None
+    registry: StatusRegistry | None = None
     #: Held for the length of a run, as an agent takes part in only one at a time.
     run_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     def __post_init__(self) -> None:
-        if self.publisher and self.register is None:
-            object.__setattr__(self, "register", StatusRegistry(self.fleet, self.publisher, self.clock))
+        if self.publisher and self.registry is None:
+            object.__setattr__(self, "registry", StatusRegistry(self.fleet, self.publisher, self.clock))
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Launch:
         self._delegation = Delegation(context.fleet, context.clock, failover.grant if failover else None)
         state = state or resume(state_store, submission.job)
         self.id = launch_of(state.run)
-        self._terms = self._charter_terms()
+        self._charter_template = self._new_charter_template()
         #: The wait between refits, if there is one, and whether the job was amended since a run last began.
         self._trigger: RefitTrigger | None = None
         self._amended = False
@@ -102,9 +102,9 @@ class Launch:
         self._members: list[str] = []
         #: The run that is under way, or else the next.
         self.run = self._new_run(state, recall=bool(failover or state.epochs))
-        self._conducting = False
+        self._run_under_way = False
         context.fleet.listeners.append(self._delegation)
-        context.fleet.name_launch(self.id)
+        context.fleet.announce_launch(self.id)
         if context.publisher:
             context.publisher.later_launches.add(self.id)
 
@@ -126,7 +126,7 @@ class Launch:
         if self._leader != COORDINATOR and outcome.status == "failed" and outcome.absent:
             # Nobody would read of a deputy's failure, so it leaves the charter to be tried again.
             return outcome
-        if outcome.status == "converged" and not self._context.stands:
+        if outcome.status == "converged" and not self._context.serves:
             await self._await_sleepers()
         await self._end()
         return outcome
@@ -135,29 +135,29 @@ class Launch:
         """Whether a refit may follow the run that has just ended: the job is followed, and has a model."""
         return bool(self._submission.follow and (outcome.status == "converged" or self.run.state.refits))
 
-    async def call_off(self, reason: str) -> None:
+    async def abort(self, reason: str) -> None:
         """End a launch whose `conduct` was cancelled, so that neither walks nor deputies go on with it."""
-        if self._conducting:
-            await self.run.call_off(reason)
+        if self._run_under_way:
+            await self.run.abort(reason)
         await self._end()
 
     def amend(self, submission: Submission) -> None:
         """Go on with `submission`, which differs only in the agents that it leaves out."""
         self._submission, self._amended = submission, True
-        self._terms = self._charter_terms()
+        self._charter_template = self._new_charter_template()
         self.run.leave_out(submission.job.without)
         if members := [name for name in self._members if name not in submission.job.without]:
             self._revise_charter(members)  # now, or a deputy would go on with the job as it was
         if self._trigger:
-            self._brief(self._trigger)
+            self._update_trigger(self._trigger)
 
     async def _fit(self, watch: Watch | None, on_fit: Callable[[Outcome], None]) -> Outcome:
         """Carry out the next run as soon as no other is under way, and publish its model."""
         context = self._context
         async with context.run_lock:
-            self._conducting, self._amended = True, False
-            if context.register:
-                context.register.report_among(self._record.events, self._leader)
+            self._run_under_way, self._amended = True, False
+            if context.registry:
+                context.registry.report_through(self._record.events, self._leader)
             try:
                 outcome = await self.run.conduct(watch)
             except InputError:
@@ -165,23 +165,23 @@ class Launch:
                     raise
                 outcome = self.run.outcome
                 if not self.goes_on_after(outcome):
-                    self._note(outcome)
+                    self._publish(outcome)
                     raise
-            self._conducting = False
-            self._note(outcome)
+            self._run_under_way = False
+            self._publish(outcome)
             if not self.run.withheld:
                 on_fit(outcome)
             return outcome
 
-    def _note(self, outcome: Outcome) -> None:
+    def _publish(self, outcome: Outcome) -> None:
         """Publish the model of a run that has one, and bring the agents' status up to date."""
         context = self._context
         if outcome.status == "converged" and context.publisher:
             taken = {name: version.taken for name, version in self.run.versions.items()}
             model = model_of(outcome, with_sites=True)
             context.publisher.publish(Publication(outcome.run, model, taken, self._leader, context.clock()))
-        if context.register:
-            context.register.on_run_ended(outcome, self.run.data_checks.by_site())
+        if context.registry:
+            context.registry.on_run_ended(outcome, self.run.data_checks.by_site())
 
     async def _follow(
         self, interval: float, outcome: Outcome, watch: Watch | None, on_fit: Callable[[Outcome], None]
@@ -200,18 +200,18 @@ class Launch:
             with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
                 self._record.save()
             trigger = self._trigger = RefitTrigger(self._context.fleet, order, versions)
-            self._brief(trigger)
-            cause = await trigger.keep(ended.latecomers, retry_after=retry_after)
+            self._update_trigger(trigger)
+            cause = await trigger.wait(ended.latecomers, retry_after=retry_after)
             self._trigger = None
             _log.info("Refitting, as %s.", cause, extra={"run": self.run.state.run})
             outcome = await self._fit(watch, on_fit)
 
-    def _brief(self, trigger: RefitTrigger) -> None:
+    def _update_trigger(self, trigger: RefitTrigger) -> None:
         trigger.ignore(self._submission.job.without)
         if self._amended:
             trigger.demand_refit("the agents to leave out have changed", at_once=True)
 
-    def _charter_terms(self) -> pb.Charter | None:
+    def _new_charter_template(self) -> pb.Charter | None:
         takeover, collector = self._context.takeover, self._context.collector
         return terms_of(self.id, self._submission, takeover.seconds, collector) if takeover else None
 
@@ -241,9 +241,9 @@ class Launch:
 
     def _revise_charter(self, members: list[str]) -> None:
         self._members = members
-        if self._terms and self._context.takeover:
+        if self._charter_template and self._context.takeover:
             unfit = self._mesh.suspects | self._delegation.unable_to_read(self._submission.job)
-            self._delegation.revise(self._terms, self._context.takeover.sign, members, unfit)
+            self._delegation.revise(self._charter_template, self._context.takeover.sign, members, unfit)
 
     async def _await_sleepers(self) -> None:
         patience = self._submission.quorum.patience
@@ -256,10 +256,10 @@ class Launch:
         fleet = self._context.fleet
         if self._delegation in fleet.listeners:
             fleet.listeners.remove(self._delegation)
-            fleet.name_launch("")
+            fleet.announce_launch("")
             if self._submission.follow:
                 self._record.events.launch_ended()
             if self._context.publisher or self._context.takeover:
                 await fleet.flush()
-            if self._context.register:
-                self._context.register.tell_collector()
+            if self._context.registry:
+                self._context.registry.tell_collector()

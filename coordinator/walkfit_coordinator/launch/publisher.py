@@ -51,29 +51,29 @@ class Publisher(Listener):
         self._answered: dict[str, tuple[str, ...]] = {}
         self._refused: set[str] = set()
         #: The agents that have a use for a model, and the members among them that lack the latest.
-        self._keen = {session.name for session in fleet.sessions.values() if session.wants_model}
-        self._owed: set[str] = set()
+        self._wanting = {session.name for session in fleet.sessions.values() if session.wants_model}
+        self._undelivered: set[str] = set()
         self._id = 0
         fleet.listeners.append(self)
 
     def publish(self, publication: Publication) -> None:
         self.latest, self._answered, self.later_launches = publication, {}, set()
         self._document, self._digest = publication.model.dump(), digest_of(publication.model)
-        self._id, self._owed = self._fleet.next_id(), self._keen.intersection(publication.taken)
+        self._id, self._undelivered = self._fleet.next_id(), self._wanting.intersection(publication.taken)
         for session in list(self._fleet.sessions.values()):
-            self._give(session)
+            self._deliver(session)
 
     async def delivered(self, seconds: float) -> list[str]:
         """Wait for every member that has a use for the model. Returns those who lack it after `seconds`."""
         loop = asyncio.get_running_loop()
         deadline = loop.time() + seconds
         notice = min(deadline, loop.time() + _NOTABLE_SECONDS)
-        await self._fleet.until(lambda: not self._owed or loop.time() > notice)
-        if self._owed and self.latest and loop.time() <= deadline:
-            names, about = listed(sorted(self._owed)), {"run": self.latest.run}
+        await self._fleet.until(lambda: not self._undelivered or loop.time() > notice)
+        if self._undelivered and self.latest and loop.time() <= deadline:
+            names, about = listed(sorted(self._undelivered)), {"run": self.latest.run}
             _log.info("Waiting up to %g s for %s to take the model.", seconds, names, extra=about)
-            await self._fleet.until(lambda: not self._owed or loop.time() > deadline)
-        return sorted(self._owed)
+            await self._fleet.until(lambda: not self._undelivered or loop.time() > deadline)
+        return sorted(self._undelivered)
 
     def has_latest(self, session: Session) -> bool:
         """Whether the agent holds the latest model or, if its release cannot say, has acknowledged it."""
@@ -83,38 +83,38 @@ class Publisher(Listener):
             return session.status.holding.digest == self._digest
         # Such a release acknowledges a model with no `taken`, and yet may keep the one that it has.
         kept = session.name not in self._refused and self.latest.taken.get(session.name, 0) > 0
-        return kept and self._answered.get(session.name) == _condition(session)
+        return kept and self._answered.get(session.name) == _delivery_state(session)
 
     def on_session(self, session: Session, cause: str) -> None:
         if session.live:
-            (self._keen.add if session.wants_model else self._keen.discard)(session.name)
+            (self._wanting.add if session.wants_model else self._wanting.discard)(session.name)
             if not session.wants_model:
-                self._owed.discard(session.name)
-            self._give(session)
+                self._undelivered.discard(session.name)
+            self._deliver(session)
 
     def on_status(self, session: Session) -> None:
         if self._id not in session.asked:  # or else the model is on its way
-            self._give(session)
+            self._deliver(session)
 
     def on_report(self, session: Session, report: pb.Report) -> None:
         if self.latest and report.id == self._id:
-            self._answered[session.name] = _condition(session)
-            self._owed.discard(session.name)
+            self._answered[session.name] = _delivery_state(session)
+            self._undelivered.discard(session.name)
             self._refused.discard(session.name)
             if report.HasField("refusal"):
                 self._refused.add(session.name)
                 about = {"run": self.latest.run, "agent": session.name}
                 _log.warning("It has not kept the model. %s", report.refusal.message, extra=about)
 
-    def _give(self, session: Session) -> None:
+    def _deliver(self, session: Session) -> None:
         latest, name = self.latest, session.name
         if latest is None or name not in latest.taken or Ability.MODEL not in session.abilities:
             return
         held_run = session.status.holding.provenance.run if session.status else ""
         superseded = launch_of(held_run) in self.later_launches - {launch_of(latest.run)}
         if superseded or (held_run == latest.run and self.has_latest(session)):
-            self._owed.discard(name)
-        elif self._answered.get(name) != _condition(session):
+            self._undelivered.discard(name)
+        elif self._answered.get(name) != _delivery_state(session):
             document = self._document
             if len(latest.taken) > _MAX_NAMED:
                 document = replace(latest.model, sites={name: latest.model.sites[name]}).dump()
@@ -123,7 +123,7 @@ class Publisher(Listener):
             self._fleet.tell(session, pb.Order(id=self._id, model=delivery))
 
 
-def _condition(session: Session) -> tuple[str, ...]:
+def _delivery_state(session: Session) -> tuple[str, ...]:
     """Return what must change before it is worth sending an agent the same model again."""
     holding = session.status.holding if session.status else pb.Holding()
     return session.incarnation, holding.digest, holding.provenance.run

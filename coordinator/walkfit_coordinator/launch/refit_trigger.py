@@ -28,7 +28,7 @@ class RefitTrigger(Listener):
         """End the wait once the interval has passed, or else `at_once`."""
         self._cause, self._at_once = self._cause or cause, self._at_once or at_once
 
-    async def keep(self, latecomers: Sequence[str], *, retry_after: float | None = None) -> str:
+    async def wait(self, latecomers: Sequence[str], *, retry_after: float | None = None) -> str:
         """Wait for a cause to refit, and at least for the interval. Returns the cause.
 
         After a run that failed, so is any agent's return, and the passing of `retry_after` seconds.
@@ -44,9 +44,9 @@ class RefitTrigger(Listener):
                 self.demand_refit("the last run failed")
             return bool(self._cause) and (self._at_once or loop.time() - began >= self._watch.seconds)
 
-        with self._fleet.heard_by(self):
+        with self._fleet.listening(self):
             for session in list(self._fleet.sessions.values()):
-                self._post(session)
+                self._send_watch(session)
             await self._fleet.until(due)
         return self._cause
 
@@ -54,13 +54,13 @@ class RefitTrigger(Listener):
         if session.live and session.name not in self._ignored:
             if self._any_return_counts or session.name not in self._versions:
                 self.demand_refit(f"{session.name} has connected")
-            self._post(session)
+            self._send_watch(session)
 
     def on_report(self, session: Session, report: pb.Report) -> None:
         if report.HasField("changed") and session.name not in self._ignored:
             self.demand_refit(f"the rows of {session.name} have changed")
 
-    def _post(self, session: Session) -> None:
+    def _send_watch(self, session: Session) -> None:
         watch = pb.Watch(version=self._versions.get(session.name))
         watch.MergeFrom(self._watch)
         self._fleet.tell(session, pb.Order(watch=watch))

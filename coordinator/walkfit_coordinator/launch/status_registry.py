@@ -45,7 +45,7 @@ class StatusRegistry(Listener):
         if len(self._seen) > limits.MAX_AGENTS:
             del self._seen[next(name for name, (held, _) in self._seen.items() if not held.live)]
 
-    def report_among(self, events: EventLog, leader: str) -> None:
+    def report_through(self, events: EventLog, leader: str) -> None:
         """From now on the status goes to the collector among these events, once they are not held back."""
         self._latest_events, self._leader, self._sent_at = events, leader, -math.inf
 
@@ -64,7 +64,7 @@ class StatusRegistry(Listener):
         """Send the status, if it has changed or is due again."""
         if self._latest_events and not self._latest_events.is_held:
             self._events = self._latest_events
-        if self._events is None or not self._events.kept:
+        if self._events is None or not self._events.has_sinks:
             return
         self._examined_at = _now()
         agents = self.agents()

@@ -42,25 +42,25 @@ class Dispatcher(Listener):
         store: JobStore,
         render: Render,
         own: Submission | None = None,
-        hear: Callable[[Progress | Outcome], None] = lambda news: None,
+        on_news: Callable[[Progress | Outcome], None] = lambda news: None,
     ) -> None:
         """Make it before any agent can connect, as it resumes the launch that was under way.
 
         `own` is the job on the coordinator's command line, and `hear` has the news of that one.
         """
         assert context.publisher is not None
-        assert context.register is not None
-        self._context = replace(context, stands=True)
+        assert context.registry is not None
+        self._context = replace(context, serves=True)
         self.fleet, self._publisher = context.fleet, context.publisher
-        self._store, self._render, self._hear = store, render, hear
-        self.queue, self.register = JobQueue(store), context.register
+        self._store, self._render, self._on_news = store, render, on_news
+        self.queue, self.registry = JobQueue(store), context.registry
         if publication := store.publication():
             self._publisher.publish(publication)
             since = itertools.dropwhile(lambda entry: entry.id != launch_of(publication.run), self.queue)
             self._publisher.later_launches.update(entry.id for entry in since)
         if started := [entry for entry in self.queue if entry.status.state != JobStatus.QUEUED]:
             # Until a run starts, the collector would otherwise take the coordinator to be gone.
-            self.register.report_among(
+            self.registry.report_through(
                 EventLog(started[-1].id, Traffic(), lambda: 0.0, context.sinks), COORDINATOR
             )
         self._own = self.queue.submit_own(own) if own else None
@@ -71,7 +71,7 @@ class Dispatcher(Listener):
     async def work(self) -> NoReturn:
         while True:
             if self._current:
-                await self._conduct(*self._current)
+                await self._run_job(*self._current)
             elif not self.queue.pending():
                 await self.queue.next_change().wait()
             self._current = self._launch_next()
@@ -83,11 +83,11 @@ class Dispatcher(Listener):
             for entry in self.queue.pending():
                 self.queue.end(entry, JobStatus.CANCELLED, reason)
             if self._current:
-                await self._current[1].call_off(reason)
+                await self._current[1].abort(reason)
 
     def drop(self, id: str, names: Collection[str], *, undo: bool) -> Entry:
         """Leave these agents out of a job from now on or, with `undo`, take them back."""
-        entry, known = self.queue.find(id), self.register.names()
+        entry, known = self.queue.find(id), self.registry.names()
         submission = Submission.load(entry.submission)
         before = submission.job.without
         if undo and (others := [name for name in names if name not in before]):
@@ -122,13 +122,13 @@ class Dispatcher(Listener):
             return await SummaryRun(
                 self.fleet,
                 request,
-                self.register.names(),
+                self.registry.names(),
                 expect=expect,
                 patience=patience,
                 launch=launch.id if launch else "",
             ).conduct()
 
-    def blame(self, error: Exception) -> None:
+    def fail_current_job(self, error: Exception) -> None:
         """The coordinator is ending with `error`. A restart must not resume a job that would repeat it."""
         if self._current:
             self._fail(self._current[0], error)
@@ -163,30 +163,30 @@ class Dispatcher(Listener):
             return state
         return replace(resume(None, job), run=new_run(entry.id), refits=entry.status.fit.number)
 
-    async def _conduct(self, entry: Entry, launch: Launch) -> None:
+    async def _run_job(self, entry: Entry, launch: Launch) -> None:
         def watch(progress: Progress) -> None:
             self.queue.show(progress)
             if entry is self._own:
-                self._hear(progress)
+                self._on_news(progress)
 
-        conducting = asyncio.create_task(
+        running = asyncio.create_task(
             launch.conduct(watch, lambda outcome: self._on_fit(entry, launch, outcome))
         )
         cancelled = asyncio.create_task(self._until_cancelled(entry))
         try:
-            await asyncio.wait([conducting, cancelled], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([running, cancelled], return_when=asyncio.FIRST_COMPLETED)
         finally:
             cancelled.cancel()
-            conducting.cancel()
-            await asyncio.wait([conducting])
-        if not conducting.cancelled() and (error := conducting.exception()):
+            running.cancel()
+            await asyncio.wait([running])
+        if not running.cancelled() and (error := running.exception()):
             self._fail(entry, error)
         try:
-            await launch.call_off(entry.status.reason)
+            await launch.abort(entry.status.reason)
         except Exception:
             _log.exception("The job could not be ended in good order.", extra={"run": entry.id})
             self.fleet.listeners[:] = self._idle_listeners
-            self.fleet.name_launch("")
+            self.fleet.announce_launch("")
 
     async def _until_cancelled(self, entry: Entry) -> None:
         while entry.status.state != JobStatus.CANCELLED:
@@ -198,7 +198,7 @@ class Dispatcher(Listener):
                 self._store.save_publication(self._publisher.latest)
         self.queue.record(entry, outcome, self._render(outcome), last=not launch.goes_on_after(outcome))
         if entry is self._own:
-            self._hear(outcome)
+            self._on_news(outcome)
 
     def _fail(self, entry: Entry, error: BaseException) -> None:
         if isinstance(error, InputError):

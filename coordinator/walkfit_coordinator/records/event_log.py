@@ -29,7 +29,7 @@ _WAITING_EVENT_SECONDS = 1.0
 _WAITING_LOG_SECONDS = 5.0
 
 #: The log passes over a wait that is shorter than the first, and repeats a long one at the second.
-_BRIEF_SECONDS = 2.0
+_NOTABLE_SECONDS = 2.0
 _REMINDER_SECONDS = 60.0
 
 _MAX_AWAITED = 50
@@ -45,13 +45,13 @@ class EventLog:
         self._sinks = sinks
         #: The events that wait while it is not yet known whether the run will come to anything.
         self._held: list[pb.RunEvent] | None = None
-        life = secrets.token_hex(4)
-        self._ids = (f"{life}-{number}" for number in itertools.count())
+        prefix = secrets.token_hex(4)
+        self._ids = (f"{prefix}-{number}" for number in itertools.count())
         self._links: EpochGraph | None = None
         self._planned_at = 0.0
         self._down: set[str] = set()
         #: The transitions that have been logged under this plan.
-        self._routine: set[tuple[str, str]] = set()
+        self._logged_transitions: set[tuple[str, str]] = set()
         #: Whom the collector and the log last heard that the run awaits. With the first is when it may
         #: hear again, and with the second when it did.
         self._sent_waiting: tuple[object, float] = (([], 0), 0.0)
@@ -59,7 +59,7 @@ class EventLog:
         self._started = pb.Started()
 
     @property
-    def kept(self) -> bool:
+    def has_sinks(self) -> bool:
         return bool(self._sinks)
 
     @property
@@ -84,26 +84,26 @@ class EventLog:
             leader=leader,
             followed=followed,
         )
-        self._note(started=started)
+        self._emit(started=started)
         if resumed:
-            self._note(incident=pb.Incident(kind=pb.Incident.COORDINATOR_RESUMED))
+            self._emit(incident=pb.Incident(kind=pb.Incident.COORDINATOR_RESUMED))
 
     def entered(self, state: str, cause: str) -> None:
         """A run goes round the same few transitions many times, so a repeat is logged only for debugging."""
-        level = logging.DEBUG if (state, cause) in self._routine else logging.INFO
-        self._routine.add((state, cause))
-        self._say(level, f"{state.capitalize()}, as {cause}.")
+        level = logging.DEBUG if (state, cause) in self._logged_transitions else logging.INFO
+        self._logged_transitions.add((state, cause))
+        self._write_log(level, f"{state.capitalize()}, as {cause}.")
 
     def session(self, session: Session) -> None:
         kind = pb.Incident.AGENT_UP if session.live else pb.Incident.AGENT_DOWN
         (self._down.discard if session.live else self._down.add)(session.name)
-        self._note(incident=pb.Incident(kind=kind, agent=session.name))
+        self._emit(incident=pb.Incident(kind=kind, agent=session.name))
 
     def lost(self, name: str) -> None:
         """The run has waited in vain for an agent. It may have gone before sessions were being noted."""
         if name not in self._down:
             self._down.add(name)
-            self._note(incident=pb.Incident(kind=pb.Incident.AGENT_DOWN, agent=name))
+            self._emit(incident=pb.Incident(kind=pb.Incident.AGENT_DOWN, agent=name))
 
     def found(self, session: Session) -> None:
         """Takes back `lost`, even while sessions are not being noted."""
@@ -111,25 +111,25 @@ class EventLog:
             self.session(session)
 
     def withheld(self, reason: str) -> None:
-        self._say(logging.INFO, reason)
+        self._write_log(logging.INFO, reason)
 
     def left_out(self, name: str, reason: str) -> None:
-        self._say(logging.WARNING, f"Left out. {reason}", name)
+        self._write_log(logging.WARNING, f"Left out. {reason}", name)
 
     def link_down(self, name: str, neighbour: str) -> None:
-        self._say(
+        self._write_log(
             logging.WARNING, f"It cannot reach {neighbour}, so later epochs do without that link.", name
         )
-        self._note(incident=pb.Incident(kind=pb.Incident.LINK_DOWN, agent=name, neighbour=neighbour))
+        self._emit(incident=pb.Incident(kind=pb.Incident.LINK_DOWN, agent=name, neighbour=neighbour))
 
     def agents(self, agents: AgentList) -> None:
-        self._note(agents=agents.SerializeToString())
+        self._emit(agents=agents.SerializeToString())
 
     def launch_ended(self) -> None:
-        self._note(incident=pb.Incident(kind=pb.Incident.LAUNCH_ENDED))
+        self._emit(incident=pb.Incident(kind=pb.Incident.LAUNCH_ENDED))
 
     def stalled(self) -> None:
-        self._note(incident=pb.Incident(kind=pb.Incident.WALKS_STALLED))
+        self._emit(incident=pb.Incident(kind=pb.Incident.WALKS_STALLED))
 
     def waiting(self, awaited: list[Awaited], unnamed: int, in_words: str, seconds: float) -> None:
         """To be called often. It passes on only what has changed."""
@@ -141,21 +141,21 @@ class EventLog:
             agents = [
                 pb.Awaited(name=each.name, seconds=each.seconds, connected=each.connected) for each in shown
             ]
-            self._note(waiting=pb.Waiting(agents=agents, others=others))
+            self._emit(waiting=pb.Waiting(agents=agents, others=others))
         logged, since = self._logged_waiting[0], now - self._logged_waiting[1]
         if not in_words:
             self._logged_waiting = "", self._logged_waiting[1]
         elif since >= (_REMINDER_SECONDS if in_words == logged else _WAITING_LOG_SECONDS) and (
-            unnamed or seconds >= _BRIEF_SECONDS
+            unnamed or seconds >= _NOTABLE_SECONDS
         ):
             self._logged_waiting = in_words, now
-            self._say(logging.INFO, f"The run has been waiting for {in_words} for {seconds:.0f} s.")
+            self._write_log(logging.INFO, f"The run has been waiting for {in_words} for {seconds:.0f} s.")
 
     def planned(self, plan: Plan) -> None:
         if plan.algorithm != self._started.algorithm:  # the model's width has decided otherwise
             self._started.algorithm = plan.algorithm
-            self._note(started=self._started)
-        self._routine.clear()
+            self._emit(started=self._started)
+        self._logged_transitions.clear()
         self._planned_at = self._clock()
         self.starts_from(plan, plan.start)
 
@@ -172,24 +172,24 @@ class EventLog:
             rows=plan.counts,
             private_rows=plan.rows if plan.job.private else 0,
         )
-        self._note(self._planned_at, planned=planned)
+        self._emit(self._planned_at, planned=planned)
 
     def opened(self, number: int, walks: int, links: EpochGraph, members: int) -> None:
         opened, graph = pb.EpochOpened(number=number, walks=walks), links.graph
         level = logging.DEBUG if links is self._links else logging.INFO
         relays = f"; {len(links.relayed):,} of its links are relayed" if links.relayed else ""
-        self._say(level, f"Epoch {number} opens among {len(graph):,} of {members:,} members{relays}.")
-        if self.kept and links is not self._links:
+        self._write_log(level, f"Epoch {number} opens among {len(graph):,} of {members:,} members{relays}.")
+        if self.has_sinks and links is not self._links:
             index = {name: place for place, name in enumerate(graph)}
             opened.agents.extend(index)
             opened.links.extend(index[name] for link in graph.edges for name in link)
             opened.relayed.extend(index[name] for link in sorted(map(sorted, links.relayed)) for name in link)
         self._links = links
-        self._note(epoch=opened)
+        self._emit(epoch=opened)
 
     def surveyed(self, plan: Plan, survey: Survey) -> None:
         coefficients = plan.basis.raw(survey.point).tolist()
-        self._note(
+        self._emit(
             surveyed=pb.Surveyed(
                 error=survey.error,
                 objective=survey.objective,
@@ -199,7 +199,7 @@ class EventLog:
         )
 
     def optimum(self, plan: Plan, point: Vector) -> None:
-        self._note(optimum=pb.Optimum(plan=plan.number, coefficients=plan.basis.raw(point).tolist()))
+        self._emit(optimum=pb.Optimum(plan=plan.number, coefficients=plan.basis.raw(point).tolist()))
 
     def finished(self, outcome: Outcome) -> None:
         self.release()
@@ -217,9 +217,9 @@ class EventLog:
             finished.error = finished.error if answer.error is None else answer.error
             if answer.standard_errors is not None:
                 finished.standard_errors.extend(answer.standard_errors.tolist())
-        self._note(finished=finished)
+        self._emit(finished=finished)
         level = logging.INFO if outcome.status == "converged" else logging.WARNING
-        self._say(level, f"Ended as {outcome.status}. {outcome.reason}".strip())
+        self._write_log(level, f"Ended as {outcome.status}. {outcome.reason}".strip())
 
     def _totals(self) -> pb.Totals:
         hops, vectors, size = self._traffic.totals()
@@ -231,10 +231,10 @@ class EventLog:
             relayed_bytes=self._traffic.relayed_bytes,
         )
 
-    def _say(self, level: int, message: str, agent: str = "") -> None:
+    def _write_log(self, level: int, message: str, agent: str = "") -> None:
         _log.log(level, "%s", message, extra={"run": self._run, "agent": agent})
 
-    def _note(self, seconds: float | None = None, **what: Any) -> None:
+    def _emit(self, seconds: float | None = None, **what: Any) -> None:
         event = pb.RunEvent(id=next(self._ids), seconds=self._clock() if seconds is None else seconds, **what)
         if self._held is None:
             self._send(event)

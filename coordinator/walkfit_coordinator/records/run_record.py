@@ -15,18 +15,22 @@ class RunRecord:
         self.state = state
         self.events = EventLog(self.state.run, self.state.traffic, self.age, sinks)
         self._state_store = state_store
-        self._born: float | None = None
+        self._started_at: float | None = None
 
     def start_clock(self) -> None:
         """At the first survey. The time that a coordinator was down is not counted."""
-        if self._born is None:
-            self._born = asyncio.get_running_loop().time() - self.state.seconds
+        if self._started_at is None:
+            self._started_at = asyncio.get_running_loop().time() - self.state.seconds
 
     def stop_clock(self) -> None:
-        self.state.seconds, self._born = self.age(), None
+        self.state.seconds, self._started_at = self.age(), None
 
     def age(self) -> float:
-        return self.state.seconds if self._born is None else asyncio.get_running_loop().time() - self._born
+        return (
+            self.state.seconds
+            if self._started_at is None
+            else asyncio.get_running_loop().time() - self._started_at
+        )
 
     def next_plan(self) -> int:
         self.state.plans += 1

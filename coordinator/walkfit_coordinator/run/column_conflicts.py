@@ -35,42 +35,47 @@ def find_conflicts(
         return {}
     trusted = last_model.unchanged_sites(descriptions) if last_model and min_agents is not None else planned
 
-    def objection(names: Collection[str]) -> InputError | None:
+    def error_among(names: Collection[str]) -> InputError | None:
         try:
             check({name: descriptions[name] for name in sorted(names)})
         except InputError as error:
             return error
         return None
 
-    def outside(core: set[str]) -> dict[str, str]:
+    def conflicts_with(core: set[str]) -> dict[str, str]:
         """Add to `core` each group that agrees with it, and return the agents of the others."""
-        misfits: dict[str, str] = {}
+        conflicts: dict[str, str] = {}
         for group in groups:
-            if not group <= core and (error := objection(core | group)):
-                misfits |= dict.fromkeys(sorted(group - core), f"It does not fit in with the others. {error}")
+            if not group <= core and (error := error_among(core | group)):
+                conflicts |= dict.fromkeys(
+                    sorted(group - core), f"It does not fit in with the others. {error}"
+                )
             else:
                 core = core | group
-        return misfits
+        return conflicts
 
     everyone = set(descriptions)
-    if (error := objection(everyone)) is None:
+    if (error := error_among(everyone)) is None:
         return {}
-    groups = _alike(descriptions)
-    if (core := everyone.intersection(trusted)) and core != everyone and not objection(core):
-        return outside(core)
+    groups = _groups_by_columns(descriptions)
+    if (core := everyone.intersection(trusted)) and core != everyone and not error_among(core):
+        return conflicts_with(core)
     if min_agents is None:
         raise error
     # A site with no complete row agrees with almost anything, so it has no say. Private sites give no counts.
     voters = {name for name in everyone if descriptions[name].rows} or everyone
     for core in [*(everyone - group for group in groups[::-1][:_MAX_TRIES]), *groups[:_MAX_TRIES]]:
-        if core and not objection(core):
-            misfits = outside(core)
-            if 2 * len(voters & misfits.keys()) < len(voters) and len(everyone) - len(misfits) >= min_agents:
-                return misfits
+        if core and not error_among(core):
+            conflicts = conflicts_with(core)
+            if (
+                2 * len(voters & conflicts.keys()) < len(voters)
+                and len(everyone) - len(conflicts) >= min_agents
+            ):
+                return conflicts
     raise error
 
 
-def _alike(descriptions: Mapping[str, Description]) -> list[set[str]]:
+def _groups_by_columns(descriptions: Mapping[str, Description]) -> list[set[str]]:
     """Group the agents that have the same columns, kinds and target labels. The largest group comes first."""
     groups = defaultdict(set)
     for name, description in sorted(descriptions.items()):

@@ -41,7 +41,7 @@ class DataChecks:
         """Return an error's text together with the findings that may have caused it."""
         return self._problem.explain(error, self._members.suspicions(self.descriptions))
 
-    def culprits(self, min_agents: int | None) -> dict[str, str]:
+    def sites_with_bad_values(self, min_agents: int | None) -> dict[str, str]:
         """For a plan that has failed: return the members that have found an overflow or a code, and where.
 
         It is empty unless the others are a majority, and enough for `min_agents`.

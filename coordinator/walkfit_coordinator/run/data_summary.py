@@ -84,7 +84,7 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Flee
     asked = []
     for name, sites in views.items():
         kind = _fleet_kind(sites)
-        alike = [view for view in sites.values() if _plain(view.kind) == kind]
+        alike = [view for view in sites.values() if _base_kind(view.kind) == kind]
         # A private total must be of several sites, or it would show the figures of one.
         if not selection.private or len(alike) >= LEAST:
             levels = sorted(profiles.merged((view.levels for view in alike), label_key), key=label_order)
@@ -110,7 +110,7 @@ def assemble(
         notes = _notes(views, list(descriptions), kind) + ["too few sites have it for a private total"] * (
             name not in overall
         )
-        entry = {"name": name, "kind": kind, **overall.get(name, _figures()), "notes": notes}
+        entry = {"name": name, "kind": kind, **overall.get(name, _blank_entry()), "notes": notes}
         if by_site:
             entry["sites"] = {site: {"kind": view.kind, **each[site][name]} for site, view in views.items()}
         entries.append(entry)
@@ -130,13 +130,13 @@ def assemble(
     }
 
 
-def _plain(kind: str) -> str:
+def _base_kind(kind: str) -> str:
     return NUMBER if kind == MIXED else kind
 
 
 def _fleet_kind(views: Mapping[str, ColumnDescription]) -> str:
     """The kind at most sites. A small site cannot tell an identifier, so there one site's word is enough."""
-    kinds = Counter(NUMBER if view.kind == WITHHELD else _plain(view.kind) for view in views.values())
+    kinds = Counter(NUMBER if view.kind == WITHHELD else _base_kind(view.kind) for view in views.values())
     if IDENTIFIER in kinds and TEXT in kinds:
         kinds[IDENTIFIER] += kinds.pop(TEXT)
     return max(kinds, key=lambda kind: (kind != EMPTY, kinds[kind]))
@@ -150,7 +150,7 @@ def _notes(views: Mapping[str, ColumnDescription], sites: Sequence[str], kind: s
     return [f"{other} at {listed(names)}" for other, names in differing.items() if other != kind]
 
 
-def _figures(missing: int | None = None, count: int | None = None) -> dict[str, Any]:
+def _blank_entry(missing: int | None = None, count: int | None = None) -> dict[str, Any]:
     return {"missing": missing, "count": count, **dict.fromkeys(("mean", "sd", "labels", "other_labels"))}
 
 
@@ -161,7 +161,7 @@ def _entries(
     tallies = iter(figures.labels.astype(int).tolist())
     for place, column in enumerate(asked):
         count, labels = int(figures.counts[place]), {level: next(tallies) for level in column.levels}
-        entry = _figures(int(figures.missing[place]), count or None)
+        entry = _blank_entry(int(figures.missing[place]), count or None)
         if count and column.kind == NUMBER:
             spread = math.sqrt(figures.squares[place] / (count - 1))
             entry |= {"mean": _finite(float(figures.means[place])), "sd": _finite(spread)}

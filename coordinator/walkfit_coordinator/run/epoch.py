@@ -74,7 +74,7 @@ class Epoch:
         self._opening: set[Session] = set()
         #: The newest checkpoint of each walker, and those that have not been surveyed yet.
         self._checkpoints: dict[int | str, tuple[Session, pb.Checkpoint]] = {}
-        self._fresh: set[int | str] = set()
+        self._unsurveyed: set[int | str] = set()
         self._surveyed_hop = 0
         self._trouble = ""
         self._started = self._cut_short = False
@@ -96,14 +96,14 @@ class Epoch:
     def has(self, session: Session) -> bool:
         return self._sessions.get(session.name) is session
 
-    def open(self, tailor: Callable[[pb.Epoch, Session], None]) -> None:
+    def open(self, encode: Callable[[pb.Epoch, Session], None]) -> None:
         """`tailor` suits each member's copy of the order to what that member holds."""
         graph = self.links.graph
         self._fleet.relayed_links = self.links.relayed
         self._opening = set(self._sessions.values())
         for name, session in self._sessions.items():
             order = pb.Order(id=self._id, epoch=self._order)
-            tailor(order.epoch, session)
+            encode(order.epoch, session)
             for other in sorted(graph[name]):
                 order.epoch.neighbours.add(
                     name=other,
@@ -137,14 +137,14 @@ class Epoch:
             self._fleet.tell(session, pb.Order(go=pb.Go(epoch=self.number, launch=launch)))
 
     def leg_is_over(self) -> bool:
-        return len(self._fresh) == self.walkers or self._cut_short
+        return len(self._unsurveyed) == self.walkers or self._cut_short
 
     def end_leg(self) -> Leg:
-        came = [self._checkpoints[walker] for walker in sorted(self._fresh, key=str)]
+        came = [self._checkpoints[walker] for walker in sorted(self._unsurveyed, key=str)]
         if not came:
             return Leg(None, self._trouble)
-        self._fresh = {
-            walker for walker in self._fresh if self._checkpoints[walker][1].hop >= self._order.last_hop
+        self._unsurveyed = {
+            walker for walker in self._unsurveyed if self._checkpoints[walker][1].hop >= self._order.last_hop
         }
         self._surveyed_hop = min(checkpoint.hop for _, checkpoint in came)
         mean = None
@@ -185,13 +185,13 @@ class Epoch:
         # A token that walks on reports from several agents, and those reports may arrive in any order.
         if walker not in self._checkpoints or checkpoint.hop > self._checkpoints[walker][1].hop:
             self._checkpoints[walker] = session, checkpoint
-            self._fresh.add(walker)
+            self._unsurveyed.add(walker)
             self._checkpoint_ticks = self._ticks
         if checkpoint.stranded:
             self.on_trouble(f"a token is stranded at {session.name}")
         if checkpoint.overflowed or not np.isfinite(value).all():
             self._checkpoints[walker], self._cut_short = (session, checkpoint), True
-            self._fresh.add(walker)
+            self._unsurveyed.add(walker)
         elif checkpoint.hop > self._surveyed_hop + _MAX_LAG * self._order.leg and not self.leg_is_over():
             self._stall()
 
@@ -205,16 +205,16 @@ class Epoch:
         busy = bool(self._opening) or any(each.busy and each.awake for each in self._sessions.values())
         self._idle_ticks = 0 if busy or not self._quiet_ticks else self._idle_ticks + 1
         if (
-            self._idle_ticks > self._patience()
+            self._idle_ticks > self._idle_limit()
             or self._quiet_ticks * timing.TICK_SECONDS > WORK_LIMIT_SECONDS
         ):
             self._stall()
         # Once most walks are in, those that have taken twice as long are taken to be the ones that were lost.
-        most = len(self._fresh) >= math.ceil(self.walkers / 2)
+        most = len(self._unsurveyed) >= math.ceil(self.walkers / 2)
         if self._trouble and most and self._ticks > 2 * self._checkpoint_ticks + self._order.resend_ticks:
             self._stall()
 
-    def _patience(self) -> int:
+    def _idle_limit(self) -> int:
         """How long a leg may show no sign of life. Once something is known to be lost, that is expected."""
         if self._trouble:
             return timing.quiet_ticks(self._heartbeat_ticks) + self._order.resend_ticks
@@ -248,7 +248,7 @@ class DeltaEncoder:
         if total.ndim == 2 and not np.triu(total, 1).any():
             self._shortest = to_bytes(arrays.diagonal(total))
 
-    def tailor(self, order: pb.Epoch, session: Session) -> None:
+    def encode(self, order: pb.Epoch, session: Session) -> None:
         able = Ability.ANCHOR in session.abilities
         if self._total_penalty is not None and session not in self.holders:
             order.walks.total_penalty = self._shortest if able else self._whole

@@ -49,7 +49,7 @@ from walkfit_coordinator.run.data_checks import DataChecks
 from walkfit_coordinator.run.ending import outcome_of
 from walkfit_coordinator.run.last_model import LastModel
 from walkfit_coordinator.run.progress_reporter import ProgressReporter
-from walkfit_coordinator.run.walk_driver import Moves, recalled_estimate
+from walkfit_coordinator.run.walk_driver import WalkDriver, recalled_estimate
 from walkfit_coordinator.secure_aggregation.cohort_selection import CohortSelector, TooFewChanges
 from walkfit_coordinator.solver.descent import Descent
 from walkfit_coordinator.solver.forecast import Forecast
@@ -141,22 +141,22 @@ class Run(Listener):
         self._totals: Totals = self._members
         self._descriptions: dict[str, Description] = {}
         self._descent: Descent | None = None
-        self._moves: Moves | None = None
+        self._walk_driver: WalkDriver | None = None
         self._forecast: Forecast | None = None
         #: Whether a diagonal has proved too slow on columns that are not whitened.
         self._whiten = False
         self._progress = ProgressReporter(fleet, self._members, self._roster, record)
         self._earlier_steps = self.state.direct_steps
         #: Agents outside the plan that connected while the run was being ended.
-        self._unheard: list[str] = []
+        self._late_connections: list[str] = []
 
     async def conduct(self, watch: Watch | None = None) -> Outcome:
         """Run to the end. Raises InputError for a job or data that cannot be fitted."""
         self._progress.watch = watch
         try:
-            with self.fleet.heard_by(self), np.errstate(all="ignore"):  # a diverging run overflows
+            with self.fleet.listening(self), np.errstate(all="ignore"):  # a diverging run overflows
                 async with asyncio.timeout(self._job.timeout) as limit:
-                    ending = await self._steer()
+                    ending = await self._run_state_machine()
                 await self._publish_optimum(ending, limit.when())
         except TimeoutError:
             ending = self._progress.timeout_ending(self._job.timeout, surveyed=bool(self._descent))
@@ -172,7 +172,7 @@ class Run(Listener):
             raise
         return await self._finish(ending)
 
-    async def call_off(self, reason: str) -> None:
+    async def abort(self, reason: str) -> None:
         """End a run whose `conduct` was cancelled, so that its walks do not go on unheard."""
         if self.outcome is None:
             await self._finish(Ending("failed", reason))
@@ -183,7 +183,11 @@ class Run(Listener):
 
     @property
     def latecomers(self) -> list[str]:
-        return [name for name in self._roster.newcomers() + self._unheard if name not in self._roster.without]
+        return [
+            name
+            for name in self._roster.newcomers() + self._late_connections
+            if name not in self._roster.without
+        ]
 
     def _needed_abilities(self) -> dict[Ability, str]:
         """Return the abilities that every member's release must have, each with the option that needs it."""
@@ -193,7 +197,7 @@ class Run(Listener):
             needs |= {Ability.ALGORITHMS: f"--algorithm {job.algorithm}"}
         return needs | ({Ability.PRIVATE: "--private"} if job.private else {})
 
-    async def _steer(self) -> Ending:
+    async def _run_state_machine(self) -> Ending:
         steps = {
             State.GATHERING: self._gather,
             State.PLANNING: self._plan,
@@ -201,14 +205,14 @@ class Run(Listener):
             State.WALKING: self._walk,
             State.STEPPING: self._step,
         }
-        turn: Transition | Ending = self._begin()
-        while isinstance(turn, Transition):
-            self._events.entered(turn.to, turn.cause)
+        transition: Transition | Ending = self._begin()
+        while isinstance(transition, Transition):
+            self._events.entered(transition.to, transition.cause)
             try:
-                turn = await steps[turn.to](turn)
+                transition = await steps[transition.to](transition)
             except Interrupted as interruption:
-                turn = Transition(State.GATHERING, str(interruption))
-        return turn
+                transition = Transition(State.GATHERING, str(interruption))
+        return transition
 
     def _begin(self) -> Transition:
         state, resumed = self.state, bool(self.state.plans)
@@ -222,7 +226,7 @@ class Run(Listener):
         self._members.summon(describe, recall=self._recall and not self._job.private)
         return Transition(State.GATHERING, "the run is resumed" if resumed else "the run is new")
 
-    async def _gather(self, turn: Transition) -> Transition:
+    async def _gather(self, transition: Transition) -> Transition:
         roster = self._roster
         self._descriptions = self.data_checks.descriptions = await self._members.gather()
         if not self.state.members and not roster.absent and len(self._descriptions) == self._quorum.expect:
@@ -239,12 +243,12 @@ class Run(Listener):
             return Transition(State.JUDGING, "the plan still holds")
         return Transition(State.PLANNING, f"{len(self._descriptions):,} members have described their rows")
 
-    async def _plan(self, turn: Transition) -> Transition:
+    async def _plan(self, transition: Transition) -> Transition:
         members, record, state = self._members, self._record, self.state
         self._events.release()
-        self._moves, number = None, record.next_plan()
-        if turn.plan:
-            plan = replace(turn.plan, number=number)
+        self._walk_driver, number = None, record.next_plan()
+        if transition.plan:
+            plan = replace(transition.plan, number=number)
         else:
             members.convene(self._descriptions)
             if self._cohort_selector:
@@ -269,7 +273,7 @@ class Run(Listener):
         self._events.planned(plan)
         descent = await self._survey_start(plan)
         if not self._job.is_central:
-            self._moves = Moves(self.fleet, members, self._totals, self._mesh, record, descent)
+            self._walk_driver = WalkDriver(self.fleet, members, self._totals, self._mesh, record, descent)
         self._forecast = Forecast(plan)
         rows = f"{plan.rows:,} rows and " * bool(plan.rows)
         return Transition(State.JUDGING, f"plan {number} has {rows}{len(plan.terms):,} terms")
@@ -291,8 +295,8 @@ class Run(Listener):
         descent.standing = descent.best
         return descent
 
-    async def _judge(self, turn: Transition) -> Transition | Ending:
-        descent, moves = self._held(), self._moves
+    async def _judge(self, transition: Transition) -> Transition | Ending:
+        descent, walk_driver = self._current_descent(), self._walk_driver
         self.state.best = descent.best_coefficients()
         self._progress.report(self._descent)
         if newcomers := self._roster.newcomers():
@@ -303,51 +307,53 @@ class Run(Listener):
             case Replan(plan):
                 return self._replan(plan, "the fit needs other coordinates")
         self._on_members(descent.plan.members)
-        if moves is None:
+        if walk_driver is None:
             return Transition(State.STEPPING, f"the algorithm is {REFERENCES[descent.plan.algorithm]}")
-        sleepers = moves.sleepers_cost_most()
-        if descent.plan.can_turn_dense and (remedy := self._outgrow_diagonal(moves, sleepers=sleepers)):
-            return remedy
+        sleepers = walk_driver.sleepers_cost_most()
+        if descent.plan.can_turn_dense and (
+            replanning := self._replan_if_diagonal_is_slow(walk_driver, sleepers=sleepers)
+        ):
+            return replanning
         if sleepers and descent.plan.dense:
             return Transition(State.STEPPING, "waiting for sleepers is the main cost")
         return Transition(State.WALKING, "the tolerance is not met")
 
-    async def _walk(self, turn: Transition) -> Transition | Ending:
-        assert self._moves is not None
-        trouble = await self._moves.walk()
-        self.state.walks = max(self.state.walks, self._moves.walks)
+    async def _walk(self, transition: Transition) -> Transition | Ending:
+        assert self._walk_driver is not None
+        trouble = await self._walk_driver.walk()
+        self.state.walks = max(self.state.walks, self._walk_driver.walks)
         if isinstance(trouble, Ending):
-            return await self._held().explain(trouble)
+            return await self._current_descent().explain(trouble)
         return Transition(
             State.JUDGING, f"a leg was cut short, as {trouble}" if trouble else "a leg has ended"
         )
 
-    async def _step(self, turn: Transition) -> Transition | Ending:
-        descent = self._held()
+    async def _step(self, transition: Transition) -> Transition | Ending:
+        descent = self._current_descent()
         if await descent.step_directly():
             self.state.best = descent.best_coefficients()
             self._count_steps()
             self._record.save()
             return Transition(State.JUDGING, "a direct step has lowered the objective")
-        if self._moves is None:
+        if self._walk_driver is None:
             return await descent.explain(Stall("not-converged", _STALLS[descent.plan.algorithm]))
         return Transition(State.WALKING, "no direct step helps")
 
-    def _outgrow_diagonal(self, moves: Moves, *, sleepers: bool) -> Transition | None:
-        descent, forecast = self._held(), self._forecast
+    def _replan_if_diagonal_is_slow(self, walk_driver: WalkDriver, *, sleepers: bool) -> Transition | None:
+        descent, forecast = self._current_descent(), self._forecast
         assert forecast is not None
         forecast.note(descent.standing, self.state.traffic)
-        hopeless = sleepers or moves.wants_full_curvature()
-        if not (hopeless or forecast.is_slow()):
+        needs_full_curvature = sleepers or walk_driver.wants_full_curvature()
+        if not (needs_full_curvature or forecast.is_slow()):
             return None
-        if hopeless or not descent.plan.can_whiten:
+        if needs_full_curvature or not descent.plan.can_whiten:
             return self._replan(None, "a diagonal curvature needs too many surveys")
         self._whiten = True
         return Transition(State.PLANNING, "the columns are too correlated to go unwhitened")
 
     def _replan(self, plan: Plan | None, cause: str) -> Transition:
         """With no `plan`, for full curvature. Columns that are whitened are not measured again."""
-        descent = self._held()
+        descent = self._current_descent()
         self.state.best = descent.best_coefficients()
         self.state.force_dense |= plan is None
         if plan is None and self._whiten and not descent.plan.can_whiten:
@@ -375,7 +381,7 @@ class Run(Listener):
             self._members.refuse(name, reason)
         return Transition(State.GATHERING, f"{listed(list(reasons))} could not be included")
 
-    def _held(self) -> Descent:
+    def _current_descent(self) -> Descent:
         assert self._descent is not None
         return self._descent
 
@@ -385,13 +391,15 @@ class Run(Listener):
     async def _publish_optimum(self, ending: Ending, deadline: float | None) -> None:
         """Give the collector x*. The run is not charged for it, and does not wait for sleepers to find it."""
         descent, traffic = self._descent, self.state.traffic
-        if descent is None or ending.status == "failed" or not self._events.kept:
+        if descent is None or ending.status == "failed" or not self._events.has_sinks:
             return
         charged = traffic.control_bytes, traffic.control_numbers
         with contextlib.suppress(Interrupted, Ended, TimeoutError):
-            at_hand = ending.status == "converged" or len(self._members.awake()) == len(descent.plan.members)
+            can_survey = ending.status == "converged" or len(self._members.awake()) == len(
+                descent.plan.members
+            )
             async with asyncio.timeout_at(deadline):
-                if at_hand and (optimum := await descent.optimum()) is not None:
+                if can_survey and (optimum := await descent.optimum()) is not None:
                     self._events.optimum(descent.plan, optimum)
         traffic.control_bytes, traffic.control_numbers = charged
 
@@ -399,8 +407,8 @@ class Run(Listener):
         self._record.stop_clock()
         self._count_steps()
         known = self.fleet.sessions.keys() | self.versions
-        await self.fleet.dismiss()
-        self._unheard = sorted(self.fleet.sessions.keys() - known)
+        await self.fleet.finish_run()
+        self._late_connections = sorted(self.fleet.sessions.keys() - known)
         outcome = self.outcome = outcome_of(
             self._job,
             ending,
@@ -410,7 +418,7 @@ class Run(Listener):
             roster=self._roster,
             data_checks=self.data_checks,
             cohort_selector=self._cohort_selector,
-            unlinked=self._moves.unlinked if self._moves else [],
+            unlinked=self._walk_driver.unlinked if self._walk_driver else [],
         )
         if self.withheld:
             self._progress.report_withheld(ending.reason, len(outcome.agents))
@@ -424,8 +432,8 @@ class Run(Listener):
 
     def on_tick(self) -> None:
         self._members.tick()
-        if self._moves:
-            self._moves.tick()
+        if self._walk_driver:
+            self._walk_driver.tick()
         self._progress.report(self._descent)
 
     def on_session(self, session: Session, cause: str) -> None:
@@ -433,11 +441,11 @@ class Run(Listener):
             self._events.session(session)
         if session.live:
             self._mesh.on_return(session.name)
-        elif self._moves:
-            self._moves.on_session(session)
+        elif self._walk_driver:
+            self._walk_driver.on_session(session)
         self._members.on_session(session)
 
     def on_report(self, session: Session, report: pb.Report) -> None:
         self._members.on_report(session, report)
-        if self._moves:
-            self._moves.on_report(session, report)
+        if self._walk_driver:
+            self._walk_driver.on_report(session, report)

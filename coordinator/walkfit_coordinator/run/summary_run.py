@@ -85,7 +85,7 @@ class SummaryRun(Listener):
         """Raises InputError if nothing can be described."""
         selection = convert.to_message(pb.Selection, self._request.selection)
         selection.summary = True
-        with self._fleet.heard_by(self), np.errstate(all="ignore"):
+        with self._fleet.listening(self), np.errstate(all="ignore"):
             self._members.summon(pb.Describe(run=self._record.state.run, selection=selection), recall=False)
             while True:
                 try:

@@ -30,7 +30,7 @@ DEFAULT_PASSES = 20_000
 _MAX_SHORT_LEGS = 100
 
 
-class Moves:
+class WalkDriver:
     def __init__(
         self, fleet: Fleet, members: Members, totals: Totals, mesh: Mesh, record: RunRecord, descent: Descent
     ) -> None:
@@ -129,12 +129,12 @@ class Moves:
             return
         due = loop.time() + timing.resend_ticks(neighbour.round_trip) * timing.TICK_SECONDS
 
-        def blame(answered: asyncio.Future[bool]) -> None:
+        def report_broken_link(answered: asyncio.Future[bool]) -> None:
             prompt = not answered.cancelled() and answered.result() and loop.time() <= due
             if prompt and self._mesh.on_stuck(session, neighbour):
                 self._record.events.link_down(session.name, name)
 
-        self._fleet.ping(neighbour).add_done_callback(blame)
+        self._fleet.ping(neighbour).add_done_callback(report_broken_link)
 
     async def _open(self) -> Ending | None:
         plan, record = self._plan, self._record
@@ -161,7 +161,7 @@ class Moves:
             private=plan.job.private,
         )
         self._delta_encoder.begin(opening, just_surveyed=order.point == self._descent.surveyor.latest)
-        self._epoch.open(self._delta_encoder.tailor)
+        self._epoch.open(self._delta_encoder.encode)
         return None
 
     async def _links(self) -> EpochGraph | Ending:
@@ -251,10 +251,10 @@ class PrivateLeg:
             return leg
         if len(leg.checkpoints) < self._epoch.walkers:  # so the visits that were counted may be in none
             return leg
-        if self._visited() < LEAST:
+        if self._members_visited() < LEAST:
             await self._fleet.flush()  # which brings the tallies up to date
-        if self._visited() < LEAST:
-            return self._in_vain(f"its walks met fewer than {LEAST} members")
+        if self._members_visited() < LEAST:
+            return self._discard(f"its walks met fewer than {LEAST} members")
         places = {name: place for place, name in enumerate(self._plan.members)}
         gather = pb.Gather(epoch=self._epoch.number, size=self._plan.basis.size)
         for holder, checkpoint in leg.checkpoints:
@@ -263,14 +263,14 @@ class PrivateLeg:
             gather.hops.append(checkpoint.hop)
         (summed,) = await self._totals.total(Question(pb.Order(gather=gather), lambda r: list(r.values())))
         if np.isnan(total := vector(summed.gathered.sum)).any():
-            return self._in_vain("a member has lost its checkpoint")
+            return self._discard("a member has lost its checkpoint")
         return Leg(total / len(leg.checkpoints), leg.trouble)
 
-    def _visited(self) -> int:
+    def _members_visited(self) -> int:
         tallies = self._fleet.traffic.tallies.items()
         return len({key.partition(" ")[2] for key, now in tallies if now[0] > self._before.get(key, (0,))[0]})
 
-    def _in_vain(self, cause: str) -> Leg:
+    def _discard(self, cause: str) -> Leg:
         self._epoch.on_trouble(cause)
         return Leg(None, self._epoch.broken)
 

@@ -61,16 +61,16 @@ class Defaults:
 class JobsService(JobsServicer):
     def __init__(self, dispatcher: Dispatcher, defaults: Defaults, security: Security) -> None:
         self._dispatcher, self._defaults, self._security = dispatcher, defaults, security
-        self._queue, self._register = dispatcher.queue, dispatcher.register
-        self._settled = asyncio.get_running_loop().time() + _SETTLING_SECONDS
+        self._queue, self._registry = dispatcher.queue, dispatcher.registry
+        self._agents_known_at = asyncio.get_running_loop().time() + _SETTLING_SECONDS
 
     async def SubmitJob(self, request: pb.JobRequest, context: Context) -> pb.JobStatus:
-        async with self._answering(context):
+        async with self._operator_call(context):
             check_size(request)
             await self._await_agents(request)
             if (entry := self._queue.with_key(request.key)) is None:
                 submission = Submission.of_request(request, self._quorum(request))
-                if len(known := self._register.names()) >= submission.quorum.expect:
+                if len(known := self._registry.names()) >= submission.quorum.expect:
                     submission.job.check_without(known)
                 if submission.job.private:
                     cohorts.require_tls(self._security)
@@ -78,14 +78,14 @@ class JobsService(JobsServicer):
             return self._queue.status(entry)
 
     async def WatchJob(self, request: pb.WatchJobRequest, context: Context) -> AsyncIterator[pb.JobStatus]:
-        async with self._answering(context):
+        async with self._operator_call(context):
             entry = self._queue.find(request.id)
         seen, last, due, loop = request.seen, None, 0.0, asyncio.get_running_loop()
         while True:
             change, ended = self._queue.next_change(), entry.ended
-            if (brief := self._queue.status(entry)) != last or loop.time() >= due:
+            if (current := self._queue.status(entry)) != last or loop.time() >= due:
                 yield self._queue.status(entry, seen=seen)
-                seen, last, due = brief.fit.number, brief, loop.time() + PULSE_SECONDS
+                seen, last, due = current.fit.number, current, loop.time() + PULSE_SECONDS
             if ended:
                 return
             with contextlib.suppress(TimeoutError):
@@ -93,25 +93,25 @@ class JobsService(JobsServicer):
                     await change.wait()
 
     async def ListJobs(self, request: pb.ListJobsRequest, context: Context) -> pb.JobList:
-        async with self._answering(context):
+        async with self._operator_call(context):
             return pb.JobList(jobs=map(self._queue.status, self._queue))
 
     async def CancelJob(self, request: pb.CancelJobRequest, context: Context) -> pb.JobStatus:
-        async with self._answering(context):
+        async with self._operator_call(context):
             operator = self._security.operator(context)
             reason = f"{operator} cancelled the job." if operator else "The job was cancelled."
             return self._queue.status(self._queue.cancel(request.id, reason))
 
     async def DropAgents(self, request: pb.DropAgentsRequest, context: Context) -> pb.JobStatus:
-        async with self._answering(context):
+        async with self._operator_call(context):
             return self._queue.status(self._dispatcher.drop(request.id, request.agents, undo=request.undo))
 
     async def ListAgents(self, request: pb.ListAgentsRequest, context: Context) -> pb.AgentList:
-        async with self._answering(context):
-            return self._register.agents()
+        async with self._operator_call(context):
+            return self._registry.agents()
 
     async def DescribeData(self, request: pb.DescribeDataRequest, context: Context) -> pb.DataDescription:
-        async with self._answering(context):
+        async with self._operator_call(context):
             asked = convert.from_message(SummaryRequest, request)
             if asked.private:
                 cohorts.require_tls(self._security)
@@ -126,13 +126,13 @@ class JobsService(JobsServicer):
     async def _await_agents(self, request: pb.JobRequest) -> None:
         """If the agents that are known are all that will be expected, give them time to become known."""
         if not request.HasField("expect") and self._defaults.expect is None:
-            await asyncio.sleep(self._settled - asyncio.get_running_loop().time())
+            await asyncio.sleep(self._agents_known_at - asyncio.get_running_loop().time())
 
     def _quorum(self, request: pb.JobRequest) -> Quorum:
         defaults = self._defaults
         if request.HasField("expect"):
             expect = request.expect
-        elif not (expect := defaults.expect or len(self._register.names())):
+        elif not (expect := defaults.expect or len(self._registry.names())):
             raise InputError("The coordinator knows no agents yet; start them first, or give --expect.")
         fewest = None if defaults.min_agents is None else min(defaults.min_agents, expect)
         return Quorum(
@@ -142,7 +142,7 @@ class JobsService(JobsServicer):
         )
 
     @contextlib.asynccontextmanager
-    async def _answering(self, context: Context) -> AsyncIterator[None]:
+    async def _operator_call(self, context: Context) -> AsyncIterator[None]:
         """Admit only an operator, and turn the block's errors into the call's status."""
         if self._security.identity and not self._security.operator(context):
             _log.warning("Refused a call for jobs from %s, which is no operator.", context.peer())

@@ -133,7 +133,7 @@ async def coordinating(
                 yield launch, address
             except asyncio.CancelledError:
                 if state_store is None:  # with one, a restart can resume the run
-                    await launch.call_off("The coordinator was stopped.")
+                    await launch.abort("The coordinator was stopped.")
                 raise
 
 
@@ -157,5 +157,5 @@ async def stand(
     except InputError:  # as for an address that is taken, which is no job's fault
         raise
     except Exception as error:
-        dispatcher.blame(error)
+        dispatcher.fail_current_job(error)
         raise

@@ -40,7 +40,7 @@ class Followed:
                 calm.append(now + 10)
             if calm and now >= calm[0]:
                 calm.clear()
-                status = {agent.name: agent for agent in self.world.context.register.agents().agents}
+                status = {agent.name: agent for agent in self.world.context.registry.agents().agents}
                 seen.append((self.fits[-1], status))
                 self.fits[:] = self.fits[: len(seen)]
                 if not pending:
@@ -262,7 +262,7 @@ def test_a_device_with_a_model_from_a_test_bench_is_given_the_fleets(tmp_path):
     world.model_folder, path, swapped = tmp_path, tmp_path / "site1", []
 
     def is_over():
-        status = world.context.register.agents().agents
+        status = world.context.registry.agents().agents
         if all(agent.has_model for agent in status) and len(status) == 3 and not swapped:
             path.write_text(Copy(device_schedules.BENCH_MODEL, 2**61, "site1", "bench").dump())
             world.start_agent("site1")
