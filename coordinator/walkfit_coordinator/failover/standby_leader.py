@@ -1,8 +1,9 @@
 """Leading a launch in the coordinator's absence.
 
-Leaders are ranked: the coordinator, and then the deputies in the charter's order. An agent attends the best
-that it can reach. No consensus is needed, as two leaders can only waste work: each has runs of its own, and
-only a survey of the members that a model names can make it.
+Leaders are ranked: first the coordinator, and then the standby leaders (deputies) in the order of the
+delegation (the charter). An agent connects to the highest that it can reach. No consensus is needed, because
+two leaders at once can only waste work: each has runs of its own, and a model is made only from a survey of
+all the members that it names.
 """
 
 from __future__ import annotations
@@ -26,15 +27,19 @@ from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import SummonsAnswer
 from walkfit_core.wire.protocol import timing
 
-#: Calls on a member with this deputy's grant. The verdict is unspecified if no answer comes in good time.
+#: A function that sends a member this deputy's leader announcement (a summons), with its grant, and returns
+#: the member's verdict. The verdict is unspecified if no answer comes in time.
 Summon: TypeAlias = Callable[[pb.Neighbour], Awaitable[SummonsAnswer.Verdict.ValueType]]
 
+#: The most members that are summoned at once.
 _MAX_CALLS = 64
 
 _log = logging.getLogger(__name__)
 
 
 class StandbyLeader:
+    """An agent's role as leader while the coordinator is gone: it runs the charter's job on its own fleet."""
+
     def __init__(
         self,
         name: str,
@@ -43,7 +48,10 @@ class StandbyLeader:
         sinks: Sequence[Sink] = (),
         clock: Callable[[], float] = time.time,
     ) -> None:
-        """A driver connects agents to `fleet`. Raises InputError for a job that this release cannot read."""
+        """Prepare to lead. The caller must connect agents to `fleet`.
+
+        Raises InputError for a job that this release cannot read.
+        """
         charter = pb.Charter.FromString(grant.charter)
         self.fleet = Fleet()
         self._name, self._grant, self._summon = name, grant, summon
@@ -85,7 +93,11 @@ class StandbyLeader:
         return False
 
     async def _summon_absent_members(self) -> bool:
-        """A member that has restarted may know of no deputy, and one that leads may know of no rival."""
+        """Keep announcing this leader to the members that are not connected to it.
+
+        A member that has restarted may know of no deputy, and one that leads may know of no rival. This
+        returns True when a member says that the job is over, and False when one says that it has a leader.
+        """
         members = [member for member in self._grant.members if member.address and member.name != self._name]
         pause = 2 * timing.heartbeat_ticks(len(members)) * timing.TICK_SECONDS
         while True:

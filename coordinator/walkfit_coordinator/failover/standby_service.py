@@ -1,4 +1,4 @@
-"""A deputy over gRPC. It has no server of its own: its agent passes on the calls that come for it."""
+"""A standby leader over gRPC. It has no server of its own: its agent passes on the calls that come for it."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from walkfit_core.wire.tls.security import Security
 
 
 class StandbyService:
+    """A `StandbyLeader` together with the gRPC servicers through which agents reach it."""
+
     def __init__(
         self, name: str, grant: Grant, security: Security, summon: Summon, sinks: list[Sink]
     ) -> None:

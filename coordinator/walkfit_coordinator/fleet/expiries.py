@@ -19,30 +19,31 @@ class Expiries:
 
     def __init__(self, connected: Collection[str] = ()) -> None:
         """`connected` is a live view of the names of the agents that have a session."""
-        #: The leader's own.
+        #: The leader's own TLS settings, which hold its certificate and its authority's.
         self.security = Security()
         #: By name, when the certificate that each agent last showed expires.
         self.agents: dict[str, float] = {}
         self._connected = connected
 
     def reason(self, name: str) -> str | None:
-        """Why the agent cannot connect, if its certificate has expired."""
+        """Return why the agent cannot connect if its certificate has expired, and otherwise None."""
         expires = self.agents.get(name)
         if expires is None or not expiry.has_passed(expires):
             return None
         return f"Its certificate {expiry.phrase(expires)}."
 
     def missing(self, expected: int) -> list[str]:
-        """The agents whose expiry accounts for fewer than `expected` being connected, the latest first.
+        """Return the agents whose expired certificates explain why fewer than `expected` are connected.
 
-        One that has not been renewed for a month is taken to be retired.
+        The latest to expire comes first. An agent that has not been renewed for a month is taken to be
+        retired.
         """
         ago = {name: expiry.now() - expires for name, expires in self.agents.items()}
         lapsed = sorted((name for name in ago if 0 < ago[name] < expiry.NOTICE_SECONDS), key=ago.__getitem__)
         return lapsed[: max(expected - len(self._connected), 0)]
 
     def warnings(self, agents: Collection[str]) -> list[str]:
-        """For the result of a run that these agents were in, or were left out of."""
+        """Return a warning if the authority, the leader or any of `agents` must renew its certificate."""
         if (own := self.security.current) is None:
             return []
         if expiry.is_near(authority := expiry.of_authority(own.authority)):

@@ -1,4 +1,4 @@
-"""The agents that are connected just now: who they are, whether they are alive, and messages to and fro."""
+"""The agents that are connected just now: their sessions, failure detection, and sending and receiving."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 
 class NameTakenError(InputError):
-    """A live agent already has this name."""
+    """The error for an agent that joins under the name of another that is still running."""
 
 
 @dataclass(eq=False)
@@ -32,6 +32,7 @@ class Session:
     """One connection from one agent. Orders and reports on it arrive in order, or the session ends."""
 
     name: str
+    #: Identifies the agent's process, so it changes at each restart.
     incarnation: str
     address: str
     abilities: frozenset[str]
@@ -43,15 +44,17 @@ class Session:
     revoked: Callable[[], bool] = lambda: False
     #: When its certificate expires, in seconds since 1970. None without TLS.
     certificate_expires: float | None = None
-    #: What it last said of itself. None for a release that says nothing.
+    #: The status that the agent last sent. It is None for a release that sends none.
     status: pb.AgentStatus | None = None
-    #: Tells a restart from a clone. For a release that sends none, it is the host in its address.
+    #: Identifies the device, to tell a restart from a clone. For a release that sends no such id, it is the
+    #: host in the agent's address.
     device: str = ""
     live: bool = True
+    #: From its latest heartbeat: whether it is computing, and whether a neighbour has managed to dial it.
     busy: bool = False
     dialled: bool = False
     heartbeat_ticks: int = timing.HEARTBEAT_TICKS
-    #: Since anything came from it, and since anything went to it.
+    #: The ticks since anything came from the agent, and since anything was sent to it.
     silent_ticks: int = 0
     idle_ticks: int = 0
     #: When each order that it has yet to answer was sent, by id.
@@ -62,53 +65,60 @@ class Session:
 
     @property
     def round_trip(self) -> float:
-        """One slow answer may have met a pause, so the quicker of two counts."""
+        """The quicker of the last two surveys' round trips, as a single slow answer may be chance."""
         return min(self.round_trips, default=0.0)
 
     @property
     def awake(self) -> bool:
+        """Whether the agent is connected, and has been heard from recently."""
         return self.live and self.silent_ticks <= timing.quiet_ticks(self.heartbeat_ticks)
 
     def heard(self) -> None:
-        """Something has arrived, if only a part of a report."""
+        """Note that something has arrived from the agent, if only a part of a report."""
         self.silent_ticks = 0
 
 
 class Listener:
-    """Something that hears what happens in a fleet."""
+    """An observer of a fleet's events. A subclass overrides the methods that it needs."""
 
     def on_session(self, session: Session, cause: str) -> None:
-        """A session has begun or ended."""
+        """Called when a session has begun or ended. `session.live` says which."""
 
     def on_renewal(self) -> None:
-        """The leader has a new certificate."""
+        """Called when the leader has a new certificate."""
 
     def on_report(self, session: Session, report: pb.Report) -> None:
-        """For each report that the fleet does not deal with itself."""
+        """Called for each report that the fleet does not deal with itself."""
 
     def on_status(self, session: Session) -> None:
-        """An agent has sent its status anew. `on_report` hears of the same report afterwards."""
+        """Called when an agent has sent a new status, before the rest of its report is handled."""
 
     def on_tick(self) -> None:
-        """Every `timing.TICK_SECONDS`."""
+        """Called every `timing.TICK_SECONDS`."""
 
 
 class Fleet:
-    """A driver calls `join`, `receive` and `leave`, and keeps `keep_time` running."""
+    """The agents that are connected to one leader, with a `Session` for each.
+
+    It does no network I/O. The gRPC server or the simulator calls `join`, `receive` and `leave`, and keeps
+    `keep_time` running. The fleet ends sessions that fall silent, and tells its listeners what happens.
+    """
 
     def __init__(self) -> None:
         self.sessions: dict[str, Session] = {}
         self.listeners: list[Listener] = []
         self.expiries = Expiries(self.sessions)
-        #: The latest run, and what is charged to it.
+        #: The id of the latest run, and the traffic that is counted for it.
         self.run, self.traffic = "", Traffic()
         #: The pairs of agents that the open epoch links through the coordinator.
         self.relayed_links: Collection[frozenset[str]] = ()
         self._launch = ""
-        #: An agent that falls silent while it owes an answer gets twice as long, until it gives one: on a
-        #: slow link, a large answer that is sent whole holds up its heartbeats every time.
+        #: By agent, how often it has fallen silent while it owed an answer. Each time doubles its timeout,
+        #: until it answers. On a slow link, a large answer that is sent whole would otherwise hold up its
+        #: heartbeats for too long every time.
         self._timeouts: Counter[str] = Counter()
-        #: It only grows, so that one agent's coming and going is no news to the others.
+        #: The heartbeat interval. It only grows, so the others need not be told when one agent comes and
+        #: goes.
         self._heartbeat_ticks = timing.HEARTBEAT_TICKS
         #: By name, the last session if it ended in silence. Its process may only be frozen.
         self._silenced: dict[str, Session] = {}
@@ -120,7 +130,10 @@ class Fleet:
     async def join(
         self, hello: pb.Hello, send: Callable[[pb.Order], None], close: Callable[[], None]
     ) -> Session:
-        """Admit an agent, or raise InputError. One that restarts takes its name back once the old is dead."""
+        """Admit an agent and return its session, or raise InputError.
+
+        An agent that restarts gets its name back once its old session has ended without answering a ping.
+        """
         check_agent_name(hello.name)
         if hello.version > convert.PROTOCOL_VERSION:
             raise InputError("The agent is newer than the coordinator; upgrade the coordinator.")
@@ -175,12 +188,13 @@ class Fleet:
             self._announce_session(session, cause)
 
     def close(self) -> None:
-        """Hang up on every agent. That is no fault of theirs, so none is said to be away."""
+        """End every session without telling the listeners, so that no agent is reported as away."""
         self.listeners.clear()
         for session in list(self.sessions.values()):
             self._hang_up(session)
 
     def receive(self, session: Session, report: pb.Report) -> None:
+        """Handle an agent's report, or pass it on to the listeners if the fleet has no use for it."""
         if not session.live:
             return
         session.heard()
@@ -216,6 +230,7 @@ class Fleet:
         self.traffic.relayed_bytes += size
 
     async def keep_time(self) -> NoReturn:
+        """Tick until cancelled, to detect silent agents and to drive the listeners' timers."""
         while True:
             await asyncio.sleep(timing.TICK_SECONDS)
             self._tick()
@@ -225,6 +240,7 @@ class Fleet:
 
     @contextlib.contextmanager
     def listening(self, listener: Listener) -> Iterator[None]:
+        """Make `listener` one of the fleet's listeners for the length of the block."""
         self.listeners.append(listener)
         try:
             yield
@@ -260,7 +276,7 @@ class Fleet:
             await self._changed.wait()
 
     def next_id(self) -> int:
-        """For an order that is to be answered. Each is greater than the last."""
+        """Return the id for an order that is to be answered. Each id is greater than the last."""
         return next(self._ids)
 
     def tell(self, session: Session, order: pb.Order) -> None:
@@ -272,7 +288,7 @@ class Fleet:
             session.send(order)
 
     def ping(self, session: Session) -> asyncio.Future[bool]:
-        """True once the agent answers, and False if its session ends first."""
+        """Return a future that is True once the agent answers a ping, or False if its session ends first."""
         return self._request(session, pb.Order(id=self.next_id(), ping=pb.Nothing()))
 
     async def finish_run(self) -> None:
@@ -280,7 +296,7 @@ class Fleet:
         await self._ask_all(pb.Order(id=self.next_id(), finish=pb.Nothing()))
 
     async def flush(self) -> None:
-        """Wait until those awake have had all that they were sent."""
+        """Wait until the agents that are awake have received all the orders that were sent to them."""
         await self._ask_all(pb.Order(id=self.next_id(), ping=pb.Nothing()))
 
     async def _ask_all(self, order: pb.Order) -> None:
@@ -317,7 +333,7 @@ class Fleet:
             listener.on_session(session, cause)
 
     def _send_pace(self, session: Session) -> None:
-        """Like heartbeats, this is not charged to the run."""
+        """Send the heartbeat interval and the launch. Like heartbeats, this is not counted as traffic."""
         session.heartbeat_ticks, session.idle_ticks = self._heartbeat_ticks, 0
         pace = pb.Pace(
             abilities=abilities.ALL,

@@ -9,6 +9,7 @@ from walkfit_core.errors import InputError
 
 
 def read(settings: Iterable[str]) -> dict[str, float]:
+    """Parse settings of the form NAME=VALUE. Raises InputError for a bad number or a repeated name."""
     values: dict[str, float] = {}
     for setting in settings:
         name, _, written = setting.partition("=")

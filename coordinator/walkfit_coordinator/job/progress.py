@@ -7,26 +7,28 @@ from typing import TypeAlias
 
 @dataclass(frozen=True)
 class Awaited:
-    """A member that the run cannot go on without just now."""
+    """A member that the run is waiting for, and how many seconds it has waited."""
 
     name: str
     seconds: float
-    #: It is awake, and still at work on its answer.
+    #: Whether the member is awake, and so is still working on its answer.
     connected: bool
 
 
 @dataclass(frozen=True)
 class Progress:
+    """A snapshot of how far a run has come, for a progress line or a job's status."""
+
     #: Whom the run is waiting for, or empty, and for how many seconds it has waited.
     waiting_for: str
     waited: float
-    #: The members or, before the first survey, those connected.
+    #: The number of members or, before the first survey, of connected agents.
     agents: int
     connected: int
     epoch: int
     direct_steps: int
     hops: int
-    #: Infinite before the first survey.
+    #: The error of the current point, as its survey estimates it. It is infinite before the first survey.
     error: float
 
 

@@ -16,7 +16,7 @@ class Ending:
 
 
 class Interrupted(Exception):
-    """The plan is void, as its members or their rows have changed. The message is the cause."""
+    """The signal that a plan is void, as its members or their rows have changed. The message is the cause."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(cause)
@@ -31,5 +31,5 @@ class Ended(Exception):
 
 
 def listed(names: Sequence[str]) -> str:
-    """Names for a message."""
+    """Join names for a message, giving the first eight and a count of the rest."""
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

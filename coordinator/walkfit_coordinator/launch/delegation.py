@@ -1,4 +1,8 @@
-"""The charter of a launch: choosing its deputies, and seeing that every agent has it."""
+"""Delegation: choosing the standby leaders of a launch, and authorising them to go on with its job.
+
+The protocol calls a standby leader a deputy, and the delegation a charter. A charter names the job and ranks
+the deputies. A grant is a charter with the coordinator's signature and, for a deputy, the members' addresses.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +22,7 @@ from walkfit_core.wire.protocol.abilities import Ability
 from walkfit_core.wire.tls import grants
 from walkfit_core.wire.tls.security import COORDINATOR
 
+#: The most standby leaders that a charter names.
 DEPUTIES = 3
 
 #: Turns a serialised Charter into a Grant, with the coordinator's signature if there is TLS.
@@ -28,14 +33,17 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Takeover:
-    """Deputies lead once the coordinator has been gone for `seconds`."""
+    """The failover settings: deputies lead once the coordinator has been gone for `seconds`."""
 
     seconds: float
     sign: Signer = lambda charter: pb.Grant(charter=charter)
 
 
 class Delegation(Listener):
-    """Gives the latest grant to each agent that connects. A deputy can only pass on the one that it has."""
+    """The keeper of a launch's charter, which sends the latest grant to each agent that connects.
+
+    The coordinator revises and signs the charter. A deputy can only pass on the grant that it was given.
+    """
 
     def __init__(self, fleet: Fleet, clock: Callable[[], float], grant: pb.Grant | None = None) -> None:
         self._fleet, self._clock = fleet, clock
@@ -43,8 +51,9 @@ class Delegation(Listener):
         self._charter = pb.Charter.FromString(grant.charter) if grant else pb.Charter()
         #: The latest session of each agent, live or not.
         self._sessions = dict(fleet.sessions)
+        #: The reason that was last logged for there being no deputies.
         self._obstacle = ""
-        #: What signed the grant. None for a deputy, which cannot sign.
+        #: The function that signed the grant. It is None for a deputy, which cannot sign.
         self._sign: Signer | None = None
 
     def on_renewal(self) -> None:
@@ -69,7 +78,10 @@ class Delegation(Listener):
     def revise(
         self, terms: pb.Charter, sign: Signer, members: list[str], unsuitable: Collection[str]
     ) -> None:
-        """Issue a charter with these `terms`, if the members or their addresses call for a new one."""
+        """Issue a charter with these `terms`, if the members or their addresses call for a new one.
+
+        No `unsuitable` agent is made a deputy.
+        """
         contacts = [pb.Neighbour(name=name, address=self._sessions[name].address) for name in members]
         charter = pb.Charter()
         charter.CopyFrom(terms)
@@ -81,7 +93,7 @@ class Delegation(Listener):
         if not ranks and not self._grant:
             return
         if revised:
-            # Editions must keep their order across a restart, and this is the only clock that they meet.
+            # The edition comes from the wall clock, so that it still grows after a restart.
             charter.edition = max(int(self._clock() * 1e9), charter.edition + 1)
             if ranks and ranks != grants.ranks(self._charter):
                 _log.info("The deputies are %s.", ", ".join(ranks), extra={"run": terms.launch})
@@ -97,16 +109,17 @@ class Delegation(Listener):
     def _choose_deputies(
         self, contacts: list[pb.Neighbour], unsuitable: Collection[str], launch: str
     ) -> list[pb.Neighbour]:
-        """Members that can be dialled. Deputies keep their rank, and then the awake come first."""
+        """Return the deputies in order of rank, from among the members that can be dialled.
+
+        The present deputies keep their order, and after them connected members come first.
+        """
         outdated = [
             contact.name
             for contact in contacts
             if Ability.CHARTER not in self._sessions[contact.name].abilities
         ]
-        excluded = {
-            COORDINATOR,
-            *unsuitable,
-        }  # without TLS an agent can have that name, and no other attends it
+        # Without TLS an agent can have the coordinator's name, and no other agent would accept it as leader.
+        excluded = {COORDINATOR, *unsuitable}
         able = [
             contact
             for contact in contacts
@@ -135,7 +148,7 @@ class Delegation(Listener):
 
 
 def terms_of(launch: str, submission: Submission, takeover: float, collector: str) -> pb.Charter:
-    """A charter with all but its edition and its deputies."""
+    """Return a charter for this submission that lacks only its edition and its deputies."""
     job = submission.job
     return pb.Charter(
         launch=launch,

@@ -2,7 +2,8 @@
 
     run  →  publish the model  →  if followed, wait for rows to change  →  run again, from that model
 
-The coordinator and a deputy conduct it with the same code. They differ only in where the charter comes from.
+The coordinator and a standby leader (a deputy) run a launch with the same code. They differ only in where the
+delegation (the charter) comes from. A job is followed if it has --follow.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ from walkfit_core.launches import launch_of
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.tls.security import COORDINATOR
 
-#: A refit that failed is tried again after the first of these, doubled each time up to the second.
+#: The first and the longest wait before a failed refit is tried again. The wait doubles each time.
 _RETRY_SECONDS = (60.0, 3600.0)
 
 _log = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class LeaderContext:
-    """What a leader has, from one launch to the next."""
+    """The fleet, settings and services that a leader keeps from one launch to the next."""
 
     fleet: Fleet
     #: None where the devices get no model, as in a local fleet.
@@ -52,7 +53,7 @@ class LeaderContext:
     #: Agents send their telemetry to the address `collector`, and each run its own to `sinks`.
     collector: str = ""
     sinks: Sequence[Sink] = ()
-    #: Whether the leader stays after a launch. If not, it first waits for sleepers to take their model.
+    #: Whether the leader keeps serving after a launch. If not, it waits for sleepers to take their model.
     serves: bool = False
     #: The time in seconds since 1970, which dates models and charters.
     clock: Callable[[], float] = field(default=time.time)
@@ -68,13 +69,15 @@ class LeaderContext:
 
 @dataclass(frozen=True)
 class FailoverState:
-    """What a deputy starts from."""
+    """What a standby leader brings to a launch: its own name, and the grant that authorises it to lead."""
 
     deputy: str
     grant: pb.Grant
 
 
 class Launch:
+    """One job on a fleet, from its first run to its end, with its refits and the delivery of its models."""
+
     def __init__(
         self,
         context: LeaderContext,
@@ -84,9 +87,10 @@ class Launch:
         state: RunState | None = None,
         failover: FailoverState | None = None,
     ) -> None:
-        """It resumes what `state_store` holds of this job. Make it before any agent can connect.
+        """Start from `state` if that is given, and otherwise from what `state_store` holds of this job.
 
-        Agents drop the charter of any launch but the one that the fleet names, which this sets.
+        Create the launch before any agent can connect. Agents drop the charter of any launch but the one that
+        the fleet announces, and this constructor sets that.
         """
         self._context, self._submission, self._state_store = context, submission, state_store
         self._leader = failover.deputy if failover else COORDINATOR
@@ -98,7 +102,7 @@ class Launch:
         #: The wait between refits, if there is one, and whether the job was amended since a run last began.
         self._trigger: RefitTrigger | None = None
         self._amended = False
-        #: Those in the latest charter.
+        #: The members in the latest charter.
         self._members: list[str] = []
         #: The run that is under way, or else the next.
         self.run = self._new_run(state, recall=bool(failover or state.epochs))
@@ -111,10 +115,10 @@ class Launch:
     async def conduct(
         self, watch: Watch | None = None, on_fit: Callable[[Outcome], None] = lambda outcome: None
     ) -> Outcome:
-        """Returns the outcome of a job that is not followed. `on_fit` hears of each run as soon as it ends.
+        """Run the job, and return its outcome. `on_fit` is called with that of each run as soon as it ends.
 
         Raises InputError for a job or data that cannot be fitted. Once a followed job has a model, it goes on
-        through every failure, until it is cancelled.
+        through every failure, and this does not return until it is cancelled.
         """
         try:
             outcome = await self._fit(watch, on_fit)
@@ -124,7 +128,7 @@ class Launch:
             await self._end()
             raise
         if self._leader != COORDINATOR and outcome.status == "failed" and outcome.absent:
-            # Nobody would read of a deputy's failure, so it leaves the charter to be tried again.
+            # Nobody would see a deputy's failure, so the charter stays valid and the job is tried again.
             return outcome
         if outcome.status == "converged" and not self._context.serves:
             await self._await_sleepers()
@@ -186,6 +190,7 @@ class Launch:
     async def _follow(
         self, interval: float, outcome: Outcome, watch: Watch | None, on_fit: Callable[[Outcome], None]
     ) -> None:
+        """Wait for a cause to refit and then refit, until cancelled. `outcome` is that of the first run."""
         versions: dict[str, pb.Version] = {}
         retry_after = None
         order = pb.Watch(launch=self.id, seconds=interval, private=self._submission.job.private)
@@ -252,7 +257,7 @@ class Launch:
             _log.warning("%s did not come for the model in %g s.", listed(lacking), patience, extra=about)
 
     async def _end(self) -> None:
-        """Agents that are awake hear that the charter is void. The others learn it from them."""
+        """Void the charter. Agents that are awake hear of that from the leader, and the others from them."""
         fleet = self._context.fleet
         if self._delegation in fleet.listeners:
             fleet.listeners.remove(self._delegation)

@@ -28,26 +28,27 @@ class Publication:
 
     run: str
     model: Model
-    #: By member, `Version.taken` of its rows in the model.
+    #: By member, the counter `Version.taken` of its rows in the model, by which it orders its models.
     taken: dict[str, int]
-    #: As in a `Provenance`. An earlier release stored neither.
+    #: Who fitted the model, and when, in seconds since 1970. An earlier release stored neither.
     leader: str = ""
     fitted: float = 0.0
 
 
 class Publisher(Listener):
-    """Sends the latest model to each of its members that holds another.
+    """The sender of the latest model to each of its members that does not hold it yet.
 
-    It outlives a launch, so that a member which sleeps through the end of one is not passed over.
+    It outlives a launch, so that a member which sleeps through the end of one still gets its model.
     """
 
     def __init__(self, fleet: Fleet) -> None:
         self.latest: Publication | None = None
-        #: The launches that began after that of the latest model. A deputy may have given devices theirs.
+        #: The launches that began after the latest model's. A deputy may have given devices a model of one of
+        #: them, which must not be replaced.
         self.later_launches: set[str] = set()
         self._fleet = fleet
         self._document = self._digest = ""
-        #: By name, the process that has answered for the latest model, and what it held after that.
+        #: By agent, its `_delivery_state` when it answered the delivery of the latest model.
         self._answered: dict[str, tuple[str, ...]] = {}
         self._refused: set[str] = set()
         #: The agents that have a use for a model, and the members among them that lack the latest.
@@ -64,7 +65,7 @@ class Publisher(Listener):
             self._deliver(session)
 
     async def delivered(self, seconds: float) -> list[str]:
-        """Wait for every member that has a use for the model. Returns those who lack it after `seconds`."""
+        """Wait until each member that wants the model has it. Return those that lack it after `seconds`."""
         loop = asyncio.get_running_loop()
         deadline = loop.time() + seconds
         notice = min(deadline, loop.time() + _NOTABLE_SECONDS)
@@ -81,7 +82,7 @@ class Publisher(Listener):
             return False
         if session.status is not None:
             return session.status.holding.digest == self._digest
-        # Such a release acknowledges a model with no `taken`, and yet may keep the one that it has.
+        # Such a release acknowledges a model whose `taken` is 0, and yet may keep its earlier model.
         kept = session.name not in self._refused and self.latest.taken.get(session.name, 0) > 0
         return kept and self._answered.get(session.name) == _delivery_state(session)
 

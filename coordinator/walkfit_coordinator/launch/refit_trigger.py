@@ -1,4 +1,4 @@
-"""The wait between the runs of a followed job. The agents watch their own rows, so it costs no message."""
+"""The wait between the runs of a followed job. Agents watch their own rows, so the leader does not poll."""
 
 from __future__ import annotations
 
@@ -11,8 +11,14 @@ from walkfit_core.wire import coordinator_pb2 as pb
 
 
 class RefitTrigger(Listener):
+    """The trigger of a followed job's next refit.
+
+    It fires when an agent reports that its rows have changed, or when an agent that is not in the model
+    connects.
+    """
+
     def __init__(self, fleet: Fleet, watch: pb.Watch, versions: Mapping[str, pb.Version]) -> None:
-        """`versions` has the rows of each member of the latest model."""
+        """`watch` is the order to send each agent, and `versions` has each member's rows in the model."""
         self._fleet = fleet
         self._watch = watch
         self._versions = versions
@@ -21,17 +27,18 @@ class RefitTrigger(Listener):
         self._ignored: Collection[str] = ()
 
     def ignore(self, names: Collection[str]) -> None:
-        """Take no news from these agents, which the job leaves out."""
+        """Ignore the changes and connections of these agents, which the job leaves out."""
         self._ignored = names
 
     def demand_refit(self, cause: str, *, at_once: bool = False) -> None:
-        """End the wait once the interval has passed, or else `at_once`."""
+        """Give a cause to refit. The wait ends when the interval has passed or, with `at_once`, now."""
         self._cause, self._at_once = self._cause or cause, self._at_once or at_once
 
     async def wait(self, latecomers: Sequence[str], *, retry_after: float | None = None) -> str:
-        """Wait for a cause to refit, and at least for the interval. Returns the cause.
+        """Wait until there is a cause to refit and the job's interval has passed. Return the cause.
 
-        After a run that failed, so is any agent's return, and the passing of `retry_after` seconds.
+        Give `retry_after` if the last run failed. Then any agent's return is also a cause, and so is the
+        passing of that many seconds.
         """
         self._any_return_counts = retry_after is not None
         if latecomers:

@@ -1,4 +1,4 @@
-"""The status of each agent that a leader knows: the latest run's, and all that it has seen since."""
+"""The status of each agent that a leader knows: those of the latest run, and those seen since."""
 
 from __future__ import annotations
 
@@ -17,20 +17,21 @@ from walkfit_core.wire.tls.security import COORDINATOR
 #: The collector is sent the status at least this often, so that it can tell when the leader is gone.
 _REPEAT_SECONDS = 30.0
 
-#: The status is examined for changes once a second, or in a larger fleet once for this many agents.
+#: The status is examined for changes once a second. A larger fleet waits one second per this many agents.
 _AGENTS_PER_SECOND = 200
 
 
 class StatusRegistry(Listener):
-    """The source of `walkfit agents`, and of the same status on the dashboard."""
+    """The registry of the agents' status, which `walkfit agents` and the dashboard show."""
 
     def __init__(self, fleet: Fleet, publisher: Publisher, clock: Callable[[], float]) -> None:
-        """`clock` is the leader's, which can tell the age only of the models that it has dated."""
+        """`clock` is the leader's, so a model's age is known only if this leader fitted the model."""
         self._fleet, self._publisher, self._clock = fleet, publisher, clock
         #: By name, the latest session and when it began or ended. The oldest news comes first.
         self._seen: dict[str, tuple[Session, float]] = {}
-        #: By name, what the latest run found amiss.
+        #: By agent, the problems that the latest run found with it.
         self._problems: dict[str, list[str]] = {}
+        #: The log that carries the status, and the newest run's log, which takes over once it is not held.
         self._events: EventLog | None = None
         self._latest_events: EventLog | None = None
         self._leader = COORDINATOR
@@ -46,11 +47,14 @@ class StatusRegistry(Listener):
             del self._seen[next(name for name, (held, _) in self._seen.items() if not held.live)]
 
     def report_through(self, events: EventLog, leader: str) -> None:
-        """From now on the status goes to the collector among these events, once they are not held back."""
+        """Send the status to the collector through this event log, as soon as its events are not held."""
         self._latest_events, self._leader, self._sent_at = events, leader, -math.inf
 
     def on_run_ended(self, outcome: Outcome, warnings: Mapping[str, list[str]]) -> None:
-        """Note whom the run left out, and its `warnings` by site. After a model, forget who else is away."""
+        """Record the agents that the run left out, and its `warnings` by site.
+
+        If the run has made a model, forget the disconnected agents that are neither in it nor have a problem.
+        """
         self._problems = {**warnings, **{name: [reason] for name, reason in outcome.absent.items()}}
         if outcome.status == "converged":
             known = self._in_latest_run()

@@ -1,4 +1,4 @@
-"""Conducting the queue's jobs in turn on one fleet. No job, however it ends, ends the coordinator."""
+"""Running the queue's jobs in turn on one fleet. A job that fails does not stop the coordinator."""
 
 from __future__ import annotations
 
@@ -36,6 +36,8 @@ _log = logging.getLogger(__name__)
 
 
 class Dispatcher(Listener):
+    """The runner of a serving coordinator's queue: it launches one job at a time and records the results."""
+
     def __init__(
         self,
         context: LeaderContext,
@@ -44,9 +46,9 @@ class Dispatcher(Listener):
         own: Submission | None = None,
         on_news: Callable[[Progress | Outcome], None] = lambda news: None,
     ) -> None:
-        """Make it before any agent can connect, as it resumes the launch that was under way.
+        """Resume the launch that was under way, if any. Create the dispatcher before any agent can connect.
 
-        `own` is the job on the coordinator's command line, and `hear` has the news of that one.
+        `own` is the job on the coordinator's command line. `on_news` is given its progress and its outcomes.
         """
         assert context.publisher is not None
         assert context.registry is not None
@@ -69,6 +71,7 @@ class Dispatcher(Listener):
         self._current = self._launch_next()
 
     async def work(self) -> NoReturn:
+        """Run the jobs in the order of their submission, until cancelled."""
         while True:
             if self._current:
                 await self._run_job(*self._current)
@@ -77,7 +80,11 @@ class Dispatcher(Listener):
             self._current = self._launch_next()
 
     async def stop(self) -> None:
-        """After `work` was cancelled. Jobs that are stored are left to the deputies, and to a restart."""
+        """Clean up after `work` was cancelled.
+
+        Without --state, the pending jobs are cancelled. With it, they are left to the standby leaders and to
+        a restart.
+        """
         if self._store.state_store is None:
             reason = "The coordinator was stopped, and has no --state."
             for entry in self.queue.pending():
@@ -129,12 +136,12 @@ class Dispatcher(Listener):
             ).conduct()
 
     def fail_current_job(self, error: Exception) -> None:
-        """The coordinator is ending with `error`. A restart must not resume a job that would repeat it."""
+        """Fail the running job when `error` ends the coordinator, so that a restart does not repeat it."""
         if self._current:
             self._fail(self._current[0], error)
 
     def on_session(self, session: Session, cause: str) -> None:
-        """An agent that connects between jobs may have slept through the end of a run."""
+        """Tell an agent that connects between jobs to finish, as it may have slept through a run's end."""
         if session.live and (self._current is None or self._current[0].ended):
             finish = coordinator_pb2.Order(id=self.fleet.next_id(), finish=coordinator_pb2.Nothing())
             self.fleet.tell(session, finish)
@@ -155,7 +162,11 @@ class Dispatcher(Listener):
         return None
 
     def _state_of(self, entry: Entry, job: Job) -> RunState:
-        """Only a job that was running has a state to resume, and no run's id may serve twice."""
+        """Return the state from which a job's launch starts.
+
+        Only a job that was running has a state to resume. If that state is lost, the job gets a new run id,
+        as no id may be used twice.
+        """
         if entry.status.state == JobStatus.QUEUED:
             return replace(resume(None, job), run=entry.id)
         state = resume(self._store.state_store, job)

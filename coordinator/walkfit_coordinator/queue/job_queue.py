@@ -26,29 +26,31 @@ from walkfit_core.launches import new_launch
 from walkfit_core.wire import jobs_pb2 as pb
 from walkfit_core.wire.protocol import convert
 
-#: Jobs that wait or run, and jobs that are kept after their end.
+#: The most jobs that may be waiting or running, and the most that are kept after their end.
 MAX_PENDING = 100
 MAX_KEPT = 100
 
-#: Begins the key of the job on the coordinator's own command line. No request can have so long a key.
+#: The prefix of the key of the job on the coordinator's command line. No request can have so long a key.
 _OWN = "command line ".ljust(limits.MAX_NAME_LENGTH + 1, "-")
 
 _log = logging.getLogger(__name__)
 
 
 class UnknownJobError(InputError):
-    """No job has this id."""
+    """The error for an id that no job has."""
 
 
 class QueueFullError(InputError):
-    """No more jobs can wait."""
+    """The error for a job that is submitted when no more jobs can wait."""
 
 
 class JobEndedError(InputError):
-    """It is too late to cancel or change the job."""
+    """The error for cancelling or changing a job that has ended already."""
 
 
 class JobQueue:
+    """The queue of a serving coordinator's jobs, with the status of each. It is kept in a `JobStore`."""
+
     def __init__(self, store: JobStore) -> None:
         self._store = store
         #: By id, in the order of submission.
@@ -60,7 +62,7 @@ class JobQueue:
         return iter(list(self._entries.values()))
 
     def pending(self) -> list[Entry]:
-        """The first is running, or about to."""
+        """Return the jobs that have not ended. The first of them is running, or about to."""
         return [entry for entry in self if not entry.ended]
 
     def find(self, id: str) -> Entry:
@@ -71,6 +73,7 @@ class JobQueue:
         return self._entries[id]
 
     def with_key(self, key: str) -> Entry | None:
+        """Return the job that was submitted with this idempotency key, if there is one."""
         return next((entry for entry in self if key and entry.key == key), None)
 
     def submit(self, submission: Submission, key: str) -> Entry:
@@ -81,7 +84,10 @@ class JobQueue:
         return self._add(submission, key)
 
     def submit_own(self, submission: Submission) -> Entry:
-        """Queue the command line's job, unless an earlier start has. It replaces that of any other."""
+        """Queue the job on the coordinator's command line, unless an earlier start has queued the same job.
+
+        A different job from an earlier command line is cancelled.
+        """
         key = _OWN + hashlib.sha256(submission.dump().encode()).hexdigest()
         if entry := self.with_key(key):
             if entry.ended:
@@ -134,7 +140,10 @@ class JobQueue:
         self._notify()
 
     def record(self, entry: Entry, outcome: Outcome, result: pb.JobResult, *, last: bool) -> None:
-        """Note a fit. The `last` ends the job in the same write, so that no restart repeats it."""
+        """Record the result of a run.
+
+        If the run is the job's `last`, the same write ends the job, so that no restart repeats it.
+        """
         if entry.ended:
             return
         fit = entry.status.fit
@@ -153,7 +162,7 @@ class JobQueue:
             self._notify()
 
     def end(self, entry: Entry, state: pb.JobStatus.State.ValueType, reason: str = "") -> None:
-        """Nothing changes for a job that has ended already."""
+        """End a job in this `state`, unless it has ended already."""
         if not entry.ended:
             entry.status.state, entry.status.reason = state, reason.encode(errors="replace").decode()
             with logging_failure(entry.id):
@@ -161,7 +170,7 @@ class JobQueue:
             self._on_end(entry)
 
     def status(self, entry: Entry, *, seen: int | None = None) -> pb.JobStatus:
-        """For a caller. It has a result only if that is of a later fit than the one `seen`."""
+        """Return a job's status for a client. Results are included only for fits later than number `seen`."""
         status = pb.JobStatus()
         status.CopyFrom(entry.status)
         for fit in (status.fit, status.last_converged):
@@ -176,7 +185,7 @@ class JobQueue:
         return status
 
     def next_change(self) -> asyncio.Event:
-        """It is set by the first change after this call."""
+        """Return an event that is set by the first change to the queue after this call."""
         return self._changed
 
     def _add(self, submission: Submission, key: str) -> Entry:
@@ -222,7 +231,7 @@ def _ended(id: str) -> JobEndedError:
 
 @contextlib.contextmanager
 def logging_failure(run: str) -> Iterator[None]:
-    """For a write that no caller waits for. A result in hand is worth more than its copy on disk."""
+    """Log a StoreError instead of raising it, for a write whose failure must not lose a result in memory."""
     try:
         yield
     except StoreError as error:

@@ -2,7 +2,7 @@
 
 DIR/jobs/ID.json        one job, with its latest result
 DIR/publication.json    the latest model, for members that have yet to take it
-DIR/state.json          the run that is under way: see state.py
+DIR/state.json          the run that is under way: see records/state.py
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ _VERSION = 1
 
 
 class StoreError(InputError):
-    """The folder cannot be written."""
+    """The error for a --state folder that cannot be written."""
 
 
 @dataclass(eq=False)
@@ -38,11 +38,11 @@ class Entry:
 
     #: Its place in the order of submission.
     number: int
-    #: As in a JobRequest.
+    #: The idempotency key of its JobRequest, so that a request that is sent twice makes one job.
     key: str
-    #: As `Submission.dump` has it.
+    #: The submission, as `Submission.dump` writes it.
     submission: str
-    #: Without what changes by the second: `ahead` and `progress`.
+    #: Its status, without the fields that change by the second: `ahead` and `progress`.
     status: pb.JobStatus
 
     @property
@@ -59,7 +59,10 @@ def has_ended(status: pb.JobStatus) -> bool:
 
 
 class JobStore:
-    """With no folder it keeps nothing. A write is on disk when it returns, or raises StoreError."""
+    """The files in which a serving coordinator keeps its jobs and its latest model.
+
+    With no folder it keeps nothing. A write is on disk when it returns, or else it raises StoreError.
+    """
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder

@@ -24,11 +24,12 @@ from walkfit_core.wire.jobs_pb2 import AgentList
 
 Sink: TypeAlias = Callable[[pb.RunBatch], None]
 
-#: Whom the run awaits can change at every tick. The collector and the log hear of it no more often than this.
+#: The awaited agents can change at every tick. These are the shortest times between two reports of them, to
+#: the collector and to the log.
 _WAITING_EVENT_SECONDS = 1.0
 _WAITING_LOG_SECONDS = 5.0
 
-#: The log passes over a wait that is shorter than the first, and repeats a long one at the second.
+#: A wait is logged once it has lasted for the first of these times, and again each time the second passes.
 _NOTABLE_SECONDS = 2.0
 _REMINDER_SECONDS = 60.0
 
@@ -38,12 +39,17 @@ _log = logging.getLogger(__name__)
 
 
 class EventLog:
+    """The reporter of one run's events, to the operator's log and to telemetry sinks such as the collector.
+
+    Most methods are named for the event that they report.
+    """
+
     def __init__(self, run: str, traffic: Traffic, clock: Callable[[], float], sinks: Sequence[Sink]) -> None:
         self._run = run
         self._traffic = traffic
         self._clock = clock
         self._sinks = sinks
-        #: The events that wait while it is not yet known whether the run will come to anything.
+        #: The events that are held back between `hold` and `release`. It is None at other times.
         self._held: list[pb.RunEvent] | None = None
         prefix = secrets.token_hex(4)
         self._ids = (f"{prefix}-{number}" for number in itertools.count())
@@ -52,8 +58,8 @@ class EventLog:
         self._down: set[str] = set()
         #: The transitions that have been logged under this plan.
         self._logged_transitions: set[tuple[str, str]] = set()
-        #: Whom the collector and the log last heard that the run awaits. With the first is when it may
-        #: hear again, and with the second when it did.
+        #: The awaited agents as they were last sent to the collector, with the earliest time to send them
+        #: again; and as they were last logged, with the time of that line.
         self._sent_waiting: tuple[object, float] = (([], 0), 0.0)
         self._logged_waiting: tuple[str, float] = ("", -math.inf)
         self._started = pb.Started()
@@ -67,7 +73,7 @@ class EventLog:
         return self._held is not None
 
     def hold(self) -> None:
-        """Keep the events from the collector until `release`, which may never come."""
+        """Keep events from the sinks until `release` or `finished`. Without either, they are never sent."""
         self._held = []
 
     def release(self) -> None:
@@ -89,7 +95,7 @@ class EventLog:
             self._emit(incident=pb.Incident(kind=pb.Incident.COORDINATOR_RESUMED))
 
     def entered(self, state: str, cause: str) -> None:
-        """A run goes round the same few transitions many times, so a repeat is logged only for debugging."""
+        """Log a transition. A run repeats the same few many times, so a repeat is logged at debug level."""
         level = logging.DEBUG if (state, cause) in self._logged_transitions else logging.INFO
         self._logged_transitions.add((state, cause))
         self._write_log(level, f"{state.capitalize()}, as {cause}.")
@@ -100,17 +106,18 @@ class EventLog:
         self._emit(incident=pb.Incident(kind=kind, agent=session.name))
 
     def lost(self, name: str) -> None:
-        """The run has waited in vain for an agent. It may have gone before sessions were being noted."""
+        """Report an agent as down when the run gives up on it, unless that has been reported already."""
         if name not in self._down:
             self._down.add(name)
             self._emit(incident=pb.Incident(kind=pb.Incident.AGENT_DOWN, agent=name))
 
     def found(self, session: Session) -> None:
-        """Takes back `lost`, even while sessions are not being noted."""
+        """Report an agent as up again, if it was reported as down."""
         if session.name in self._down:
             self.session(session)
 
     def withheld(self, reason: str) -> None:
+        """Log why a private refit was withheld. The collector is told nothing of it."""
         self._write_log(logging.INFO, reason)
 
     def left_out(self, name: str, reason: str) -> None:
@@ -132,7 +139,7 @@ class EventLog:
         self._emit(incident=pb.Incident(kind=pb.Incident.WALKS_STALLED))
 
     def waiting(self, awaited: list[Awaited], unnamed: int, in_words: str, seconds: float) -> None:
-        """To be called often. It passes on only what has changed."""
+        """Report whom the run is waiting for. Call this often: it passes on only changes and reminders."""
         now, shown = asyncio.get_running_loop().time(), awaited[:_MAX_AWAITED]
         others = unnamed + len(awaited) - len(shown)
         news = ([(each.name, each.connected) for each in shown], others)
@@ -160,7 +167,7 @@ class EventLog:
         self.starts_from(plan, plan.start)
 
     def starts_from(self, plan: Plan, point: Vector) -> None:
-        """The collector keeps the last word on a plan, so a better start can take the place of the first."""
+        """Report a plan and its starting point. The collector keeps only the last such report per plan."""
         units = plan.term_units
         planned = pb.Planned(
             number=plan.number,

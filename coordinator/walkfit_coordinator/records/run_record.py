@@ -11,6 +11,8 @@ from walkfit_coordinator.records.state import RunState, StateStore
 
 
 class RunRecord:
+    """The records of one run: its state, which is saved for a restart, its event log, and its clock."""
+
     def __init__(self, state: RunState, state_store: StateStore | None, sinks: Sequence[Sink]) -> None:
         self.state = state
         self.events = EventLog(self.state.run, self.state.traffic, self.age, sinks)
@@ -18,7 +20,7 @@ class RunRecord:
         self._started_at: float | None = None
 
     def start_clock(self) -> None:
-        """At the first survey. The time that a coordinator was down is not counted."""
+        """Start timing the run, at its first survey. A coordinator's downtime is not counted."""
         if self._started_at is None:
             self._started_at = asyncio.get_running_loop().time() - self.state.seconds
 
@@ -26,6 +28,7 @@ class RunRecord:
         self.state.seconds, self._started_at = self.age(), None
 
     def age(self) -> float:
+        """Return the seconds for which the run's clock has run."""
         return (
             self.state.seconds
             if self._started_at is None
@@ -38,12 +41,13 @@ class RunRecord:
         return self.state.plans
 
     def next_epoch(self) -> int:
-        """Saved before any agent hears of it, so that a restarted coordinator cannot use it again."""
+        """Return a new epoch number. It is saved first, so that a restarted coordinator cannot reuse it."""
         self.state.epochs += 1
         self.save()
         return self.state.epochs
 
     def save(self) -> None:
+        """Write the state to the store, if there is one. Raises Ended the first time that this fails."""
         if self._state_store is not None:
             self.state.seconds = self.age()
             try:

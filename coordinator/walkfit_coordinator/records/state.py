@@ -31,7 +31,9 @@ _VERSION = 3
 
 @dataclass
 class RunState:
-    #: What is being fitted. A state serves only the same problem.
+    """The state of a run that is saved, so that a restarted coordinator can resume the run."""
+
+    #: A key made from the options that define the model. A state is resumed only by a job with the same key.
     problem: str
     run: str = field(default_factory=new_launch)
     finished: bool = False
@@ -47,14 +49,14 @@ class RunState:
     #: The best coefficients so far, by name, in the columns' own units.
     best: dict[str, float] = field(default_factory=dict)
     force_dense: bool = False
-    #: In a private launch, the latest circles that have been asked for a total.
+    #: In a private launch, the latest cohorts (circles, in the protocol) that have been asked for a total.
     circles: list[Circle] = field(default_factory=list)
     traffic: Traffic = field(default_factory=Traffic)
 
     def successor(self, expect: int) -> RunState:
-        """The next run of a followed job. It starts from this one's members and best point.
+        """Return the state of a followed job's next run, which starts from these members and best point.
 
-        While there are fewer members than `expect`, it remembers why the others are out.
+        While there are fewer members than `expect`, the new state keeps the reasons why the others are out.
         """
         absent = {name: why for name, why in self.absent.items() if name not in self.members}
         return RunState(
@@ -74,7 +76,7 @@ class RunState:
 
 
 class StateStore(Protocol):
-    """Where a state outlives its coordinator."""
+    """A place that keeps the text of a `RunState` across a restart of the coordinator."""
 
     def read(self) -> str | None: ...
 
@@ -82,6 +84,8 @@ class StateStore(Protocol):
 
 
 class StateFolder:
+    """A `StateStore` that is the file state.json in the --state folder."""
+
     def __init__(self, folder: Path) -> None:
         self._path = folder / "state.json"
 
@@ -103,9 +107,10 @@ class StateFolder:
 
 @contextlib.contextmanager
 def claiming(folder: Path | None, *, alone: bool) -> Iterator[None]:
-    """Raises InputError if another coordinator has `folder`, and either of them must have it `alone`.
+    """Lock the state folder for the length of the block, exclusively if `alone`.
 
-    Coordinators of one fit may share it, as in the first release. Where there are no locks, all may.
+    Raises InputError if another coordinator holds a lock that conflicts. Coordinators of a single fit may
+    share a folder, as they could in the first release. On a system with no file locks, nothing is locked.
     """
     with contextlib.ExitStack() as stack:
         try:
@@ -125,7 +130,7 @@ def claiming(folder: Path | None, *, alone: bool) -> Iterator[None]:
 
 
 def resume(state_store: StateStore | None, job: Job) -> RunState:
-    """The unfinished run of this job that `state_store` holds, or else a new one."""
+    """Return the state of this job's unfinished run, if `state_store` holds one, or else a new state."""
     model = [
         job.target,
         job.features,
@@ -137,8 +142,8 @@ def resume(state_store: StateStore | None, job: Job) -> RunState:
     ]
     weighting = [job.weights, job.offset, job.exposure]
     privacy = ["private"] * job.private
-    # A private job that names no algorithm keeps the key that it had when it walked. So it resumes a stored
-    # run, and with it the circles that its totals must be compared with.
+    # A private job that names no algorithm keeps the key that it had in releases where its default was to
+    # walk. So it resumes a stored run, and with it the cohorts that its totals must be compared with.
     algorithm = job.algorithm or DEFAULT_WALK
     problem = json.dumps(
         [*model, job.loss, job.l1, job.l2, algorithm, *weighting * any(weighting), *privacy, *job.x0]

@@ -10,7 +10,7 @@ from walkfit_core.errors import InputError
 from walkfit_core.tables import Description
 from walkfit_core.tables.spelling import label_key, name_key
 
-#: Raises InputError if the agents with these descriptions cannot be in one plan.
+#: A function that raises InputError if the agents with these descriptions cannot be in one plan.
 Check = Callable[[Mapping[str, Description]], None]
 
 #: Each try costs a check of the whole fleet, so only this many of the groups are tried as the cause.
@@ -62,7 +62,8 @@ def find_conflicts(
         return conflicts_with(core)
     if min_agents is None:
         raise error
-    # A site with no complete row agrees with almost anything, so it has no say. Private sites give no counts.
+    # A site with no complete row agrees with almost anything, so it has no vote. Private sites give no row
+    # counts, so in a private run all of them vote.
     voters = {name for name in everyone if descriptions[name].rows} or everyone
     for core in [*(everyone - group for group in groups[::-1][:_MAX_TRIES]), *groups[:_MAX_TRIES]]:
         if core and not error_among(core):

@@ -17,10 +17,10 @@ from walkfit_core.wire.protocol.abilities import Ability
 
 
 class DataChecks:
-    """The findings about the data in one run, as far as they are known at each moment."""
+    """The warnings about the members' data in one run, which grow as the members report their findings."""
 
     def __init__(self, job: Job, problem: Problem[Any], members: Members) -> None:
-        #: Those of the latest gathering.
+        #: By member, its description of its rows at the latest gathering.
         self.descriptions: Mapping[str, tables.Description] = {}
         #: The warnings from comparing a refit with the last model.
         self.of_refit: list[str] = []
@@ -42,9 +42,10 @@ class DataChecks:
         return self._problem.explain(error, self._members.suspicions(self.descriptions))
 
     def sites_with_bad_values(self, min_agents: int | None) -> dict[str, str]:
-        """For a plan that has failed: return the members that have found an overflow or a code, and where.
+        """Return the members that have found an overflow or a missing-value code, each with its warning.
 
-        It is empty unless the others are a majority, and enough for `min_agents`.
+        These are the members to leave out after planning has failed. The result is empty unless the other
+        members are a majority, and enough for `min_agents`.
         """
         reasons = {}
         for name, found in self._members.suspicions(self.descriptions).items():
@@ -54,7 +55,7 @@ class DataChecks:
         return reasons if min_agents is not None and others >= max(min_agents, len(reasons) + 1) else {}
 
     def warnings(self, reason: str) -> list[str]:
-        """Return the warnings that no plan holds, less those that the run's `reason` gives already."""
+        """Return the warnings that are not part of a plan, except those that the run's `reason` repeats."""
         warnings = [each for each in (*self._suspect_columns(), *self.of_refit) if each not in reason]
         if self._unscreened:
             unchecked = "codes, overflows or other units" if self._job.private else "codes or overflows"

@@ -24,17 +24,17 @@ from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert, suspicions
 from walkfit_core.wire.secure_aggregation.cohorts import LEAST
 
-#: The object that `walkfit describe --json` prints. docs/data-quality.md lists its keys.
+#: The object that `walkfit describe --json` prints. The manual lists its keys.
 DataSummary: TypeAlias = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class FleetColumns:
-    """The columns that any site has."""
+    """The columns of the whole fleet, matched by name across the sites that have them."""
 
-    #: By the fleet's name for each, how each site that has it describes it.
+    #: By the fleet's name for the column and then by site, that site's description of the column.
     views: dict[str, dict[str, ColumnDescription]]
-    #: Those whose figures are asked for, each with the fleet's kind and labels.
+    #: The columns whose figures the sites are asked for, each with the fleet's kind and labels.
     asked: list[ColumnDescription]
 
 
@@ -46,19 +46,21 @@ class Figures:
     missing: Vector
     counts: Vector
     means: Vector
+    #: The sums of squared deviations from the means.
     squares: Vector
     #: The count of each label, column after column.
     labels: Vector
 
     @classmethod
     def of(cls, answer: pb.Summary) -> Figures:
-        """From a site's answer in an open run."""
+        """Return the figures in one site's answer in an open run."""
         counts, squares, labels = map(convert.vector, (answer.counts, answer.squares, answer.labels))
         means = convert.vector(answer.sums) / np.maximum(counts, 1)
         return cls(answer.rows, convert.vector(answer.missing), counts, means, squares, labels)
 
     @classmethod
     def pooled(cls, sites: Sequence[Figures]) -> Figures:
+        """Return the figures that the rows of all these sites have together."""
         missing, counts, means, squares, labels = (
             np.array([getattr(site, part) for site in sites])
             for part in ("missing", "counts", "means", "squares", "labels")
@@ -101,7 +103,11 @@ def assemble(
     absent: Mapping[str, str],
     unseen: int,
 ) -> DataSummary:
-    """`by_site` is empty in a private run. `unseen` counts the expected agents that never connected."""
+    """Return the summary of the fleet's data, from the figures of the `whole` fleet and those `by_site`.
+
+    `by_site` is empty in a private run. `reported` has what the sites found suspect in their own columns.
+    `unseen` counts the expected agents that never connected.
+    """
     overall = dict(_entries(columns.asked, whole, least=LEAST))
     each = {site: dict(_entries(columns.asked, figures, least=0)) for site, figures in by_site.items()}
     entries, warnings = [], list(suspects.warnings(_suspicions(columns.asked, whole, by_site, reported)))
@@ -135,7 +141,10 @@ def _base_kind(kind: str) -> str:
 
 
 def _fleet_kind(views: Mapping[str, ColumnDescription]) -> str:
-    """The kind at most sites. A small site cannot tell an identifier, so there one site's word is enough."""
+    """Return the kind that a column has at most sites.
+
+    A small site cannot tell an identifier from text, so if any site sees an identifier, text counts as one.
+    """
     kinds = Counter(NUMBER if view.kind == WITHHELD else _base_kind(view.kind) for view in views.values())
     if IDENTIFIER in kinds and TEXT in kinds:
         kinds[IDENTIFIER] += kinds.pop(TEXT)
@@ -143,7 +152,7 @@ def _fleet_kind(views: Mapping[str, ColumnDescription]) -> str:
 
 
 def _notes(views: Mapping[str, ColumnDescription], sites: Sequence[str], kind: str) -> list[str]:
-    """The sites at which a column is absent, or is not of the fleet's kind."""
+    """Return notes that name the sites at which a column is absent, or is not of the fleet's kind."""
     differing: dict[str, list[str]] = {}
     for site in sites:
         differing.setdefault(views[site].kind if site in views else "absent", []).append(site)
@@ -157,7 +166,7 @@ def _blank_entry(missing: int | None = None, count: int | None = None) -> dict[s
 def _entries(
     asked: Sequence[ColumnDescription], figures: Figures, *, least: int
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each column's name and figures. Labels with fewer than `least` rows go in the remainder."""
+    """Yield each column's name and figures. Labels with fewer than `least` rows count as other labels."""
     tallies = iter(figures.labels.astype(int).tolist())
     for place, column in enumerate(asked):
         count, labels = int(figures.counts[place]), {level: next(tallies) for level in column.levels}
@@ -181,7 +190,7 @@ def _suspicions(
     by_site: Mapping[str, Figures],
     reported: Mapping[str, Sequence[pb.Suspicion]],
 ) -> Mapping[str, Sequence[pb.Suspicion]]:
-    """Those that the sites have reported, and in an open run those that their figures show."""
+    """Return the suspect columns by site: those reported, and in an open run those that the figures show."""
     if not by_site:
         return reported
     counts, means, squares = (

@@ -1,4 +1,4 @@
-"""Putting together what a run hands back."""
+"""Building the `Outcome` of a run that has ended, with all its warnings."""
 
 from __future__ import annotations
 

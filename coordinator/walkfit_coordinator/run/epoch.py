@@ -1,4 +1,9 @@
-"""One epoch as the coordinator sees it: open it, and let it run a leg at a time, however short."""
+"""The leader's side of one epoch: the order that opens it, and the progress of its legs.
+
+An epoch is a graph on the members that are awake, with a fresh state for each. A leg is the hops between two
+surveys. At the end of a leg each token, or each agent of a synchronous method, reports its value as a
+checkpoint.
+"""
 
 from __future__ import annotations
 
@@ -20,25 +25,32 @@ from walkfit_core.wire.protocol import timing
 from walkfit_core.wire.protocol.abilities import Ability
 from walkfit_core.wire.protocol.convert import to_bytes, vector
 
-#: A walk this many legs behind another has lost its token.
+#: A walk that is this many legs behind another is taken to have lost its token.
 _MAX_LAG = 10
 
-#: The trouble of a leg in which something was lost, though no member or link is known to have failed.
+#: The cause that is given for a leg that stopped although no member or link is known to have failed.
 STALLED = "the walks have stalled"
 
 
 @dataclass(frozen=True)
 class Leg:
-    #: Of the checkpoints that came, or None if none did or they are private. Not finite if one overflowed.
+    """The result of one leg: its checkpoints, their mean, and what cut it short, if anything did."""
+
+    #: The mean of the checkpoints that arrived. It is None if none did or if their values are private, and it
+    #: is not finite if one overflowed.
     mean: Vector | None
-    #: What cut it short. Empty for a whole leg.
+    #: What cut the leg short. It is empty for a whole leg.
     trouble: str
-    #: Those that came, each with the name of its sender.
+    #: The checkpoints that arrived, each with the name of its sender.
     checkpoints: Sequence[tuple[str, pb.Checkpoint]] = ()
 
 
 class Epoch:
-    """Nothing here waits. Whoever drives it calls `open`, waits for `opened`, and so on for each leg."""
+    """The leader's record of one open epoch: its members, their checkpoints, and whether it has stalled.
+
+    No method waits. The caller calls `open` once. For each leg it waits until `opened`, calls `begin_leg`,
+    waits until `leg_is_over`, and calls `end_leg`.
+    """
 
     def __init__(
         self,
@@ -51,7 +63,10 @@ class Epoch:
         tolerant: bool,
         private: bool,
     ) -> None:
-        """A `tolerant` epoch goes on when a member or a token is lost. Any other ends its leg at once."""
+        """Complete `order` for legs of `passes` hops per agent, and at most `hops_left` hops in all.
+
+        A `tolerant` epoch goes on when a member or a token is lost. Any other ends its leg at once.
+        """
         self.number = order.number
         self.links = links
         self._fleet = fleet
@@ -59,12 +74,13 @@ class Epoch:
         self._sessions = {name: fleet.sessions[name] for name in links.graph}
         self._order = order
         self._walks = order.walks.walks
-        #: The tokens or, in a synchronous method, the agents.
+        #: The number of tokens or, in a synchronous method, of agents. Each reports one checkpoint per leg.
         self.walkers = self._walks or len(self._sessions)
         order.last_hop = hops_left // self.walkers
         order.leg = max(1, round(passes * len(self._sessions) / self.walkers))
         if order.walks.agents > len(self._sessions):
-            # Walks among some of the members lead nowhere by themselves, so they must not go on unheard.
+            # Walks among only some of the members do not lead to the optimum, so they stop after one leg,
+            # even if the leader is gone.
             order.last_hop = min(order.last_hop, order.leg)
         order.telemetry_ticks = timing.telemetry_ticks(len(self._sessions))
         order.resend_ticks = timing.resend_ticks(max(each.round_trip for each in self._sessions.values()))
@@ -72,14 +88,14 @@ class Epoch:
         self._heartbeat_ticks = max(session.heartbeat_ticks for session in self._sessions.values())
         self._id = fleet.next_id()
         self._opening: set[Session] = set()
-        #: The newest checkpoint of each walker, and those that have not been surveyed yet.
+        #: The newest checkpoint of each walker, and the walkers whose checkpoints are not yet surveyed.
         self._checkpoints: dict[int | str, tuple[Session, pb.Checkpoint]] = {}
         self._unsurveyed: set[int | str] = set()
         self._surveyed_hop = 0
         self._trouble = ""
         self._started = self._cut_short = False
-        #: In this leg: all its ticks, those before its latest checkpoint, those since a hop was heard of,
-        #: and those of the last in which no agent was busy either.
+        #: Four counts of ticks in this leg: in all, up to its latest checkpoint, since a hop was last
+        #: reported, and since a hop was last reported or an agent was busy.
         self._ticks = self._checkpoint_ticks = self._quiet_ticks = self._idle_ticks = 0
         self._hops = 0
 
@@ -90,14 +106,14 @@ class Epoch:
 
     @property
     def broken(self) -> str:
-        """What has gone wrong in it, during a leg or between two. Empty if nothing has."""
+        """The first thing that went wrong in the epoch, during a leg or between two, or else ""."""
         return self._trouble
 
     def has(self, session: Session) -> bool:
         return self._sessions.get(session.name) is session
 
     def open(self, encode: Callable[[pb.Epoch, Session], None]) -> None:
-        """`tailor` suits each member's copy of the order to what that member holds."""
+        """Send each member the epoch's order and its neighbours. `encode` adapts each member's copy."""
         graph = self.links.graph
         self._fleet.relayed_links = self.links.relayed
         self._opening = set(self._sessions.values())
@@ -114,10 +130,11 @@ class Epoch:
             self._fleet.tell(session, order)
 
     def opened(self) -> bool:
-        """Whether every member that is left holds the epoch, so that no token can arrive ahead of it."""
+        """Whether every remaining member has the epoch, so that no token can reach a member too early."""
         return not self._opening or self._cut_short
 
     def begin_leg(self) -> None:
+        """Start the walkers on the first leg, or tell the agents at which they rest to go on."""
         self._ticks = self._checkpoint_ticks = self._quiet_ticks = self._idle_ticks = 0
         sessions = list(self._sessions.values())
         launches: dict[Session, list[int]] = {}
@@ -155,7 +172,7 @@ class Epoch:
         return Leg(mean, self._trouble, [(session.name, checkpoint) for session, checkpoint in came])
 
     def on_lost(self, session: Session) -> None:
-        """Only its neighbours hear that a member has left."""
+        """Take a member out of the epoch. In a tolerant epoch, its neighbours are told that it has left."""
         name = session.name
         del self._sessions[name]
         self._opening.discard(session)
@@ -172,7 +189,7 @@ class Epoch:
         self._cut_short |= not self._tolerant
 
     def on_answer(self, session: Session, report: pb.Report) -> bool:
-        """Whether `report` answers the order that opened this epoch."""
+        """Note a member's answer to the opening order, and return whether `report` is such an answer."""
         if report.id == self._id:
             self._opening.discard(session)
         return report.id == self._id
@@ -196,7 +213,7 @@ class Epoch:
             self._stall()
 
     def tick(self) -> None:
-        """To be called while it is opening or a leg is under way."""
+        """Check for a stall. Call this at each tick while the epoch is opening or a leg is under way."""
         for session in [session for session in self._opening if not session.awake and self._tolerant]:
             self.on_lost(session)
         hops = self._fleet.traffic.totals()[0]
@@ -209,13 +226,13 @@ class Epoch:
             or self._quiet_ticks * timing.TICK_SECONDS > WORK_LIMIT_SECONDS
         ):
             self._stall()
-        # Once most walks are in, those that have taken twice as long are taken to be the ones that were lost.
+        # Once half the walks have reported, those that take twice as long are taken to be lost.
         most = len(self._unsurveyed) >= math.ceil(self.walkers / 2)
         if self._trouble and most and self._ticks > 2 * self._checkpoint_ticks + self._order.resend_ticks:
             self._stall()
 
     def _idle_limit(self) -> int:
-        """How long a leg may show no sign of life. Once something is known to be lost, that is expected."""
+        """Return how many idle ticks count as a stall. It is fewer once something is known to be lost."""
         if self._trouble:
             return timing.quiet_ticks(self._heartbeat_ticks) + self._order.resend_ticks
         return timing.stall_ticks(self._heartbeat_ticks, self._order.resend_ticks)
@@ -226,7 +243,11 @@ class Epoch:
 
 
 class DeltaEncoder:
-    """It counts on sessions, not members: one that connects again may have forgotten everything."""
+    """An encoder that leaves out of an epoch's order whatever the member already has.
+
+    That is the total penalty ΣP, if it has not changed, and the point, if the member was just surveyed there.
+    It tracks sessions and not members, because a member that reconnects may have forgotten everything.
+    """
 
     def __init__(self) -> None:
         #: The sessions that have the latest ΣP.
@@ -237,7 +258,7 @@ class DeltaEncoder:
         self._just_surveyed = False
 
     def begin(self, opening: Opening, *, just_surveyed: bool) -> None:
-        """`just_surveyed` is whether the epoch's point is that of the latest survey."""
+        """Prepare for a new epoch. `just_surveyed` is whether its point is that of the latest survey."""
         total = opening.total_penalty
         self._just_surveyed = just_surveyed and total is not None
         self._anchor = [] if opening.anchor is None else opening.anchor.tolist()
@@ -249,6 +270,7 @@ class DeltaEncoder:
             self._shortest = to_bytes(arrays.diagonal(total))
 
     def encode(self, order: pb.Epoch, session: Session) -> None:
+        """Change `order` in place, so that it holds only what this session needs."""
         able = Ability.ANCHOR in session.abilities
         if self._total_penalty is not None and session not in self.holders:
             order.walks.total_penalty = self._shortest if able else self._whole

@@ -21,7 +21,10 @@ _LEAST_SHARE = 0.5
 
 @dataclass(frozen=True)
 class LastModel:
-    """What a leader knows of the last model of a followed job. It is empty before there is one."""
+    """The rows and columns of a followed job's last model, as far as the leader knows them.
+
+    It is empty until there is a model.
+    """
 
     rows: int = 0
     #: The rows by site, in an open job.
@@ -30,7 +33,10 @@ class LastModel:
 
     @classmethod
     def of(cls, launch: str, model: Model | None, fleet: Fleet) -> LastModel:
-        """A leader that has made no model yet knows only the rows of the one that most devices hold."""
+        """Return what is known of the launch's last `model`.
+
+        A leader that has not made a model itself knows only the row count of the one that most devices hold.
+        """
         if model:
             return cls(model.rows, {name: rows for name, rows in model.sites.items() if rows}, model.layout)
         holdings = (session.status.holding for session in fleet.sessions.values() if session.status)
@@ -59,6 +65,7 @@ class LastModel:
         return warnings
 
     def _changed_columns(self, description: Description) -> list[str]:
+        """Return the features that a site has gained or lost, or that changed between numbers and labels."""
         if self.layout is None:
             return []
         index, before = (
@@ -73,7 +80,10 @@ class LastModel:
         return changed + [feature.name for feature in before.values()]
 
     def _fewer_rows(self, plan: Plan, absent: int) -> list[str]:
-        """The rows of agents that are left out do not count, as those have a warning of their own."""
+        """Return a warning if the refit has far fewer rows than the last model.
+
+        The rows of agents that are left out do not count, as those agents have a warning of their own.
+        """
         if self.sites:
             before = {name: self.sites.get(name, 0) for name in plan.members}
             expected: float = sum(before.values())

@@ -1,14 +1,18 @@
-"""A run, as its states and the transitions between them. Each transition is logged with its cause.
+"""A run: one fit of a fleet's rows, as a state machine. Each transition is logged with its cause.
+
+A plan fixes the members, columns and coordinates. A survey totals the members' loss, gradient and curvature
+at one point. A leg is the token hops between two surveys. A direct step is a Newton or L-BFGS step that the
+leader takes by itself. A sleeper is a member that is offline for now.
 
     from        to          when
     GATHERING   PLANNING    every member has described its rows, or patience has run out
                 JUDGING     the same, and the plan still holds, as no newcomer could be included
                 GATHERING   some members' columns differ from the others', and they are left out
-                GATHERING   in a private run, they differ too little from the members of an earlier total
-                ENDED       in a private refit, they are those of the last model, with too few other rows
+                GATHERING   in a private run, the members differ too little from those of an earlier total
+                ENDED       in a private refit, the members are the last model's, and too few rows changed
     PLANNING    JUDGING     the members have agreed a plan, and answered a first survey
                 GATHERING   a newcomer or a member with an overflow has spoilt the plan, and is left out
-    JUDGING     ENDED       the standing survey shows convergence, or that there can be none
+    JUDGING     ENDED       the current survey shows convergence, or that there can be none
                 GATHERING   an agent has joined
                 PLANNING    the fit needs other coordinates, or full curvature
                 STEPPING    waiting for sleepers is the main cost, or the algorithm is a central reference
@@ -16,11 +20,15 @@
     WALKING     JUDGING     a leg has ended, whole or cut short, and been surveyed
                 ENDED       the hop limit has come, or no leg can be run
     STEPPING    JUDGING     the survey's own step has lowered the objective
-                WALKING     it has not; a reference ends instead
+                WALKING     it has not; a central reference ends instead
     any         GATHERING   a member is gone for good, or has other rows: `Interrupted`
-                ENDED       a fault that the run cannot outlive: `Ended`, bad input, or the timeout
+                ENDED       a fault that the run cannot survive: `Ended`, bad input, or the timeout
 
 A member that sleeps, restarts or reconnects changes no state. It only makes a total take longer.
+
+A private refit in which too few rows have changed is withheld, because comparing its totals with the last
+model's could reveal those rows. That is no failure, so neither the user nor the collector is told of a run:
+the events of such a refit are held until it reaches PLANNING, and the launch skips one that is `withheld`.
 """
 
 from __future__ import annotations
@@ -75,6 +83,8 @@ _OUT_OF_MEMORY = (
 
 
 class State(enum.StrEnum):
+    """A state of a run. The table at the top of this module lists the transitions between the states."""
+
     GATHERING = enum.auto()
     PLANNING = enum.auto()
     JUDGING = enum.auto()
@@ -84,14 +94,20 @@ class State(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Transition:
+    """A move to the next state, with the cause that is logged for it."""
+
     to: State
     cause: str
-    #: On the way to PLANNING: a plan that needs only telling.
+    #: On the way to PLANNING, a plan that is ready and need only be sent to the members.
     plan: Plan | None = None
 
 
 class Run(Listener):
-    """It needs an event loop for its timers, but knows no network: a driver connects agents to the fleet."""
+    """One fit, from gathering the members to its `Outcome`.
+
+    It needs an event loop for its timers, but does no network I/O: the gRPC server or the simulator connects
+    agents to the fleet.
+    """
 
     def __init__(
         self,
@@ -107,17 +123,19 @@ class Run(Listener):
         last_model: Callable[[], LastModel],
         settled: Mapping[str, pb.Version] | None = None,
     ) -> None:
-        """Agents send their telemetry to `collector`. With `recall`, it starts from where their walks are.
+        """Set up a run in which agents send their telemetry to the address `collector`.
 
-        `on_members` hears who the members are after each gathering and each move. A refit is compared
-        with the `last_model`, and `settled` has that model's rows if no refit has failed since.
+        With `recall`, the agents are first asked where their walks have got to, and the fit may start there.
+        `on_members` is called with the members' names after each gathering, and before each leg or direct
+        step. A refit is compared with the `last_model`. `settled` has the version of each member's rows in
+        that model, provided that no refit has failed since.
         """
         self.fleet, self.state = fleet, record.state
-        #: How it ended, even if `conduct` raised InputError.
+        #: How the run ended. This is set even if `conduct` raised InputError.
         self.outcome: Outcome | None = None
-        #: Whether it was a private refit that came to nothing, as too few rows had changed.
+        #: Whether the run was a private refit that was withheld, as too few rows had changed.
         self.withheld = False
-        #: The rows of each member of the latest plan.
+        #: By member of the latest plan, the version of its rows.
         self.versions: dict[str, pb.Version] = {}
         self._job = job = submission.job
         self._quorum, self._followed = submission.quorum, submission.follow is not None
@@ -137,13 +155,13 @@ class Run(Listener):
             self._cohort_selector = CohortSelector(
                 self._members, self._roster, record, self._quorum.min_agents, last
             )
-        #: How the present plan's members are asked.
+        #: The source of the present plan's totals: the members or, in a private run, their masked sum.
         self._totals: Totals = self._members
         self._descriptions: dict[str, Description] = {}
         self._descent: Descent | None = None
         self._walk_driver: WalkDriver | None = None
         self._forecast: Forecast | None = None
-        #: Whether a diagonal has proved too slow on columns that are not whitened.
+        #: Whether to whiten the columns, as a diagonal curvature has proved too slow without that.
         self._whiten = False
         self._progress = ProgressReporter(fleet, self._members, self._roster, record)
         self._earlier_steps = self.state.direct_steps
@@ -173,16 +191,17 @@ class Run(Listener):
         return await self._finish(ending)
 
     async def abort(self, reason: str) -> None:
-        """End a run whose `conduct` was cancelled, so that its walks do not go on unheard."""
+        """End a run whose `conduct` was cancelled, so that its tokens do not walk on with no leader."""
         if self.outcome is None:
             await self._finish(Ending("failed", reason))
 
     def leave_out(self, names: Collection[str]) -> None:
-        """Go on without these agents, in place of those that the job named before."""
+        """Leave these agents out from now on. They replace the names that the job gave before."""
         self._members.leave_out(names)
 
     @property
     def latecomers(self) -> list[str]:
+        """The agents that connected too late to be in this run. They are a reason to refit."""
         return [
             name
             for name in self._roster.newcomers() + self._late_connections
@@ -252,7 +271,7 @@ class Run(Listener):
         else:
             members.convene(self._descriptions)
             if self._cohort_selector:
-                self.data_checks.enforce()  # now, as a site cannot be mended alone once a total has its rows
+                self.data_checks.enforce()  # before any total, after which one site alone cannot change
                 self._totals = self._cohort_selector.open(self._descriptions)
             try:
                 plan = await self._problem.draw_up(
@@ -340,6 +359,7 @@ class Run(Listener):
         return Transition(State.WALKING, "no direct step helps")
 
     def _replan_if_diagonal_is_slow(self, walk_driver: WalkDriver, *, sleepers: bool) -> Transition | None:
+        """Return a transition to a plan with whitened columns or full curvature, if the fit needs one."""
         descent, forecast = self._current_descent(), self._forecast
         assert forecast is not None
         forecast.note(descent.standing, self.state.traffic)
@@ -352,7 +372,10 @@ class Run(Listener):
         return Transition(State.PLANNING, "the columns are too correlated to go unwhitened")
 
     def _replan(self, plan: Plan | None, cause: str) -> Transition:
-        """With no `plan`, for full curvature. Columns that are whitened are not measured again."""
+        """Return the transition to `plan` or, if that is None, to a new plan with full curvature.
+
+        Columns that are whitened already are not measured again.
+        """
         descent = self._current_descent()
         self.state.best = descent.best_coefficients()
         self.state.force_dense |= plan is None
@@ -389,7 +412,10 @@ class Run(Listener):
         self.state.direct_steps = self._earlier_steps + (self._descent.direct_steps if self._descent else 0)
 
     async def _publish_optimum(self, ending: Ending, deadline: float | None) -> None:
-        """Give the collector x*. The run is not charged for it, and does not wait for sleepers to find it."""
+        """Find the exact optimum and send it to the collector, for its accuracy curves.
+
+        This traffic is not charged to the run. An unconverged run skips it if a member is asleep.
+        """
         descent, traffic = self._descent, self.state.traffic
         if descent is None or ending.status == "failed" or not self._events.has_sinks:
             return
@@ -404,6 +430,7 @@ class Run(Listener):
         traffic.control_bytes, traffic.control_numbers = charged
 
     async def _finish(self, ending: Ending) -> Outcome:
+        """End the run at the agents, build its outcome, and record that it has ended."""
         self._record.stop_clock()
         self._count_steps()
         known = self.fleet.sessions.keys() | self.versions
@@ -424,9 +451,9 @@ class Run(Listener):
             self._progress.report_withheld(ending.reason, len(outcome.agents))
         else:
             self._events.finished(outcome)
-        self.fleet.traffic = Traffic()  # nothing more is charged to it
+        self.fleet.traffic = Traffic()  # nothing more is charged to this run
         self.state.finished = True
-        with contextlib.suppress(Ended):  # an answer in hand is worth more than the note that it exists
+        with contextlib.suppress(Ended):  # failing to save the state must not lose the answer
             self._record.save()
         return outcome
 

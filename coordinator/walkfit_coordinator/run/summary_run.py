@@ -1,7 +1,7 @@
 """A run of `walkfit describe`: it gathers the members, takes the totals of their columns, and fits nothing.
 
-It has no charter, no state and no telemetry. While a launch is under way it goes by a run id of that launch,
-so the agents keep their charters and their watches.
+It has no standby leaders, no saved state and no telemetry. While a launch is under way, the description uses
+a run id of that launch, so that the agents keep their charters (delegations) and go on watching their rows.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ class SummaryRequest:
 
 
 class SummaryRun(Listener):
-    """One description of a fleet's data. No other run may be under way while it is conducted."""
+    """A run that describes a fleet's data. No other run may be under way at the same time."""
 
     def __init__(
         self,
@@ -67,7 +67,10 @@ class SummaryRun(Listener):
         patience: float = Quorum.patience,
         launch: str = "",
     ) -> None:
-        """It waits for the `known` agents, or for `expect` if that is more, and then takes any number."""
+        """Set up a run that waits for the `known` agents, or for `expect` agents if that is more.
+
+        Once `patience` has run out, it describes the agents that have come, however few.
+        """
         if expect <= len(known) and (unknown := [name for name in request.without if name not in known]):
             raise InputError(
                 f"The fleet has no agent called {listed(unknown)} to leave out; check --without."
@@ -82,7 +85,7 @@ class SummaryRun(Listener):
         self._cohort_selector = CohortSelector(self._members, self._roster, self._record, min_agents=1)
 
     async def conduct(self) -> DataSummary:
-        """Raises InputError if nothing can be described."""
+        """Return the summary of the fleet's data. Raises InputError if nothing can be described."""
         selection = convert.to_message(pb.Selection, self._request.selection)
         selection.summary = True
         with self._fleet.listening(self), np.errstate(all="ignore"):
@@ -122,7 +125,10 @@ class SummaryRun(Listener):
         return data_summary.assemble(columns, descriptions, whole, by_site, found, absent, unseen)
 
     async def _private_figures(self, totals: Totals, asked: list[pb.ColumnDescription]) -> Figures:
-        """One total gives the means, and another the squares about them. Then each site compares its own."""
+        """Return the fleet's figures from two masked totals: one for the means, one for the squares.
+
+        The figures are then sent to the sites, so that each can compare its own columns with the fleet's.
+        """
         [first] = (await _ask(totals, pb.Summarise(columns=asked))).values()
         counts = convert.vector(first.counts)
         centres = np.nan_to_num(convert.vector(first.sums) / counts)

@@ -1,4 +1,4 @@
-"""The legs of one plan's walks, and whether the next move should be a direct step instead."""
+"""Driving the walks of one plan: opening epochs, running legs, and surveying the end of each leg."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from walkfit_core.wire.protocol import timing
 from walkfit_core.wire.protocol.convert import vector
 from walkfit_core.wire.secure_aggregation.cohorts import LEAST
 
-#: The hop limit of a job that sets none, for each agent.
+#: The hop limit per agent, for a job that sets none.
 DEFAULT_PASSES = 20_000
 
 #: The run fails when this many legs have been cut short since its error last halved.
@@ -31,6 +31,13 @@ _MAX_SHORT_LEGS = 100
 
 
 class WalkDriver:
+    """The driver of a plan's decentralised method, which runs it one leg at a time.
+
+    It opens an epoch whenever one is needed, surveys the point at which each leg ends, and gives that survey
+    to the method. It also measures the time lost to sleeping members, so that the run can choose a direct
+    step instead of the next leg.
+    """
+
     def __init__(
         self, fleet: Fleet, members: Members, totals: Totals, mesh: Mesh, record: RunRecord, descent: Descent
     ) -> None:
@@ -50,18 +57,19 @@ class WalkDriver:
         self._under_way = False
         self._short_legs, self._halved_error = 0, math.inf
         self._delta_encoder = DeltaEncoder()
-        #: How long the last whole leg took, the time lost to sleepers as of the last choice and in legs
-        #: since, and how many moves in a row they have held up.
+        #: In seconds: the length of the last whole leg, the members' total wait for sleepers at the last call
+        #: of `sleepers_cost_most`, and the length of the legs since then that sleepers cut short.
         self._leg_seconds = self._waited = self._wasted = 0.0
+        #: How many legs or direct steps in a row sleepers have held up.
         self._held_up = 0
 
     def wants_full_curvature(self) -> bool:
         return self._method.wants_full_curvature()
 
     def sleepers_cost_most(self) -> bool:
-        """Whether the last move waited longer for sleepers than a leg takes, and the next is likely to.
+        """Whether waiting for sleepers has just taken longer than a leg does, and is likely to again.
 
-        To be asked once before each move. A single outage that has ended does not count.
+        Call this once before each leg or direct step. A single outage that has ended does not count.
         """
         lost = self._members.seconds_waited - self._waited + self._wasted
         self._waited, self._wasted = self._members.seconds_waited, 0.0
@@ -94,7 +102,7 @@ class WalkDriver:
             )
         return leg.trouble
 
-    # From the fleet.
+    # The run passes the fleet's events on to these methods.
 
     def tick(self) -> None:
         if self._epoch and self._under_way:
@@ -120,7 +128,10 @@ class WalkDriver:
                 self._delta_encoder.holders.add(session)
 
     def _on_stuck(self, epoch: Epoch, session: Session, name: str) -> None:
-        """The link is to blame only if the neighbour itself answers promptly."""
+        """Handle an agent's report that it cannot reach its neighbour `name`.
+
+        The link is taken to be broken only if that neighbour answers the leader's ping promptly.
+        """
         epoch.on_trouble(f"{session.name} cannot reach {name}")
         neighbour, loop = self._fleet.sessions.get(name), asyncio.get_running_loop()
         if not (neighbour and neighbour.awake and epoch.has(neighbour)):
@@ -137,6 +148,7 @@ class WalkDriver:
         self._fleet.ping(neighbour).add_done_callback(report_broken_link)
 
     async def _open(self) -> Ending | None:
+        """Open a new epoch, or return the ending of the run if none can be opened."""
         plan, record = self._plan, self._record
         if isinstance(links := await self._links(), Ending):
             return links
@@ -165,7 +177,10 @@ class WalkDriver:
         return None
 
     async def _links(self) -> EpochGraph | Ending:
-        """Self-tuning walks go among whoever is awake and can be joined. Other methods need everyone."""
+        """Wait until enough members are awake, and return the graph of links for the next epoch.
+
+        Self-tuning walks use whichever members are awake and can be linked. Other methods need every member.
+        """
         members, job, names = self._members, self._plan.job, self._plan.members
         if job.self_tuning:
             await members.wake(1, math.inf)
@@ -206,7 +221,10 @@ class WalkDriver:
         return await private.end(leg) if private else leg
 
     async def _review(self, leg: Leg) -> Ending | None:
-        """Survey the leg's end. The method learns only from whole legs: a short one is not its doing."""
+        """Survey the point at which a leg ended, and return an ending if the method gives up.
+
+        The method learns only from whole legs, because a leg that a fault cut short says nothing about it.
+        """
         descent, method = self._descent, self._method
         ending = None
         if leg.mean is not None and not np.isfinite(leg.mean).all():
@@ -222,7 +240,7 @@ class WalkDriver:
             if not method.reopens:
                 self._method = methods.choose(self._plan, descent.surveyor, descent.best)
         setback = not (ending or leg.trouble) and method.standing is descent.standing
-        if setback and method.standing.anchor is not None:  # it may be the old curvature's doing
+        if setback and method.standing.anchor is not None:  # a reused curvature may be the cause
             method.standing = await descent.survey(method.standing.point)
         descent.standing = method.standing
         return ending
@@ -236,7 +254,10 @@ class WalkDriver:
 
 
 class PrivateLeg:
-    """Make it just before the leg begins."""
+    """One leg of a private run, in which the members keep the checkpoints and reveal only their masked sum.
+
+    Create it just before the leg begins, as it counts the members that the tokens visit from then on.
+    """
 
     def __init__(self, fleet: Fleet, totals: Totals, plan: Plan, epoch: Epoch) -> None:
         self._fleet = fleet
@@ -246,10 +267,10 @@ class PrivateLeg:
         self._before = dict(fleet.traffic.tallies)
 
     async def end(self, leg: Leg) -> Leg:
-        """The leg with its mean, unless that might be the work of only one or two sites."""
+        """Return the leg with its mean, unless that mean might depend on only one or two sites."""
         if leg.mean is not None:  # a checkpoint has overflowed
             return leg
-        if len(leg.checkpoints) < self._epoch.walkers:  # so the visits that were counted may be in none
+        if len(leg.checkpoints) < self._epoch.walkers:  # the counted visits may be a lost token's
             return leg
         if self._members_visited() < LEAST:
             await self._fleet.flush()  # which brings the tallies up to date
@@ -267,6 +288,7 @@ class PrivateLeg:
         return Leg(total / len(leg.checkpoints), leg.trouble)
 
     def _members_visited(self) -> int:
+        """Return how many members have reported a hop since the leg began."""
         tallies = self._fleet.traffic.tallies.items()
         return len({key.partition(" ")[2] for key, now in tallies if now[0] > self._before.get(key, (0,))[0]})
 

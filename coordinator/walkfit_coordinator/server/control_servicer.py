@@ -1,4 +1,4 @@
-"""Where agents attend a leader over gRPC."""
+"""The gRPC servicer of the control stream, which each agent dials to get orders and send reports."""
 
 from __future__ import annotations
 
@@ -73,7 +73,8 @@ class ControlServicer(CoordinatorServicer, Listener):
         certificate = self._security.certificate(context)
         expires = expiry.of_certificate(certificate) if certificate else None
         if expires is not None and expiry.has_passed(expires):
-            # This is no refusal, which would end an agent that has only to wait for a renewal.
+            # The status is UNAVAILABLE, because a refusal would stop an agent that need only wait for its
+            # certificate to be renewed.
             await context.abort(
                 grpc.StatusCode.UNAVAILABLE, f"this agent's certificate {expiry.phrase(expires)}"
             )
@@ -100,7 +101,7 @@ class ControlServicer(CoordinatorServicer, Listener):
                 self._fleet.leave(session)
             if 0.85 * causes.PROXY_CAP_BYTES < ends.bytes_read <= causes.PROXY_CAP_BYTES:
                 self._capped[hello.name] += 1
-                if self._capped[hello.name] == 2:  # once may be chance
+                if self._capped[hello.name] == 2:  # a single case may be chance
                     _log.warning(
                         "Lost %s again: %s.", hello.name, causes.PROXY_CAP, extra={"agent": hello.name}
                     )

@@ -25,7 +25,7 @@ from walkfit_core.wire.protocol import convert
 from walkfit_core.wire.secure_aggregation import cohorts
 from walkfit_core.wire.tls.security import Context, Security
 
-#: A watcher hears at least this often, so that each end can tell when the other is gone.
+#: A client that watches a job gets its status at least this often, so each end can tell if the other is gone.
 PULSE_SECONDS = 10.0
 
 #: Agents that were waiting for a coordinator have all dialled it this long after its start.
@@ -46,7 +46,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Defaults:
-    """The coordinator's own flags, for a job that leaves them out."""
+    """The coordinator's own --expect, --patience and --min-agents, which apply to a job that omits them."""
 
     expect: int | None = None
     patience: float = Quorum.patience
@@ -59,6 +59,8 @@ class Defaults:
 
 
 class JobsService(JobsServicer):
+    """The gRPC servicer through which operators submit, watch and cancel jobs, and inspect the fleet."""
+
     def __init__(self, dispatcher: Dispatcher, defaults: Defaults, security: Security) -> None:
         self._dispatcher, self._defaults, self._security = dispatcher, defaults, security
         self._queue, self._registry = dispatcher.queue, dispatcher.registry
@@ -124,7 +126,7 @@ class JobsService(JobsServicer):
             return pb.DataDescription(json=json.dumps(summary))
 
     async def _await_agents(self, request: pb.JobRequest) -> None:
-        """If the agents that are known are all that will be expected, give them time to become known."""
+        """Just after the start, give agents time to connect, if --expect is to default to their number."""
         if not request.HasField("expect") and self._defaults.expect is None:
             await asyncio.sleep(self._agents_known_at - asyncio.get_running_loop().time())
 
@@ -162,6 +164,6 @@ class JobsService(JobsServicer):
 
 
 def _shortened(text: str) -> str:
-    """The remedy is at the end, so it is the middle that goes."""
+    """Shorten an error's text for a gRPC status. The middle is cut, because the remedy is at the end."""
     half = _MAX_DETAILS // 2
     return text if len(text) <= _MAX_DETAILS else f"{text[:half]}...{text[-half:]}"

@@ -25,10 +25,12 @@ class _Pair:
 
 
 class Relay(RelayServicer):
+    """The gRPC servicer that forwards packets between two neighbours that cannot dial each other."""
+
     def __init__(
         self, security: Security, allowed: Callable[[str, str], bool], count: Callable[[int], None]
     ) -> None:
-        """`allowed` says whether two agents may have a link, and `count` hears of the bytes passed on."""
+        """`allowed` says whether two agents may have a link. `count` is given the size of each packet."""
         self._security = security
         self._allowed = allowed
         self._count = count
@@ -59,7 +61,11 @@ class Relay(RelayServicer):
             pair.over.set()
 
     def _enter(self, link: frozenset[str], sender: str, context: Context) -> _Pair:
-        """An agent that calls again has given up on its earlier stream, though that may look alive here."""
+        """Add the sender's stream to the pair of its link, and return that pair.
+
+        An agent that calls again has given up on its earlier stream, even if that looks alive here, so the
+        earlier pair is ended.
+        """
         pair = self._pairs.get(link)
         if pair is None or sender in pair.ends:
             if pair:
@@ -71,7 +77,7 @@ class Relay(RelayServicer):
         return pair
 
     async def _forward(self, pair: _Pair, source: Context, recipient: str) -> None:
-        """It holds one packet at a time, so a slow reader slows the writer and costs no memory here."""
+        """Forward one direction of a link, a packet at a time, so that a slow reader slows the writer."""
         with contextlib.suppress(*ENDED, TimeoutError):
             async with asyncio.timeout(2 * GREETING_SECONDS):  # the caller gives up first, and logs why
                 await pair.complete.wait()

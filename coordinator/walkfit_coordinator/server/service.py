@@ -1,4 +1,4 @@
-"""The coordinator's gRPC service, and conducting one job or a queue of them over it."""
+"""Starting the coordinator's gRPC server, for a single job or for a queue of jobs."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ from walkfit_core.wire.transport.telemetry import TelemetryExporter
 async def serving(
     fleet: Fleet, listen: str, security: Security, jobs: JobsService | None = None
 ) -> AsyncIterator[str]:
-    """Let agents attend `fleet`, and operators use `jobs`. Yields the address that was bound."""
+    """Serve the agents of `fleet` and, given `jobs`, operators too. Yields the address that was bound."""
     relay = Relay(security, fleet.may_relay, fleet.count_relayed)
 
     def register(server: grpc.aio.Server) -> None:
@@ -65,7 +65,10 @@ async def serving(
 
 @contextmanager
 def _keeping_time(fleet: Fleet) -> Iterator[None]:
-    """Whatever stops the fleet's clock is raised in the block, whose waits would otherwise never end."""
+    """Run the fleet's ticks during the block.
+
+    An error in a tick is raised in the block, whose waits would otherwise never end.
+    """
     host, ticking = asyncio.current_task(), asyncio.create_task(fleet.keep_time())
     assert host is not None
     ticking.add_done_callback(lambda task: task.cancelled() or host.cancel())
@@ -84,7 +87,7 @@ def _keeping_time(fleet: Fleet) -> Iterator[None]:
 async def staffing(
     security: Security, *, collector: str | None, sink: Sink | None, publish: bool, takeover: float | None
 ) -> AsyncIterator[LeaderContext]:
-    """Yields a context with a new fleet. The runs' own telemetry goes to `collector` and to `sink`."""
+    """Yield a leader's context with a new fleet. The runs' own telemetry goes to `collector` and `sink`."""
     exporter = informing = None
     if collector:
         addresses.split(collector)
@@ -120,9 +123,9 @@ async def coordinating(
     publish: bool = False,
     takeover: float | None = None,
 ) -> AsyncIterator[tuple[Launch, str]]:
-    """Yields a launch that agents can attend and that is ready to be conducted, and its address.
+    """Start a server for one job. Yields its launch, which the caller runs, and the address that was bound.
 
-    With `publish` the devices get the model, and with `takeover` there are deputies.
+    With `publish` the devices get the model, and with `takeover` there are standby leaders.
     """
     async with staffing(
         security, collector=collector, sink=sink, publish=publish, takeover=takeover
@@ -144,7 +147,7 @@ async def stand(
     security: Security,
     announce: Callable[[str], None],
 ) -> NoReturn:
-    """Keep a fleet and run its jobs, until cancelled. `announce` hears the address that was bound."""
+    """Serve a fleet and run its queue of jobs, until cancelled. `announce` is given the bound address."""
     jobs = JobsService(dispatcher, defaults, security)
     try:
         async with serving(dispatcher.fleet, listen, security, jobs) as address:
@@ -154,7 +157,7 @@ async def stand(
             except asyncio.CancelledError:
                 await dispatcher.stop()
                 raise
-    except InputError:  # as for an address that is taken, which is no job's fault
+    except InputError:  # such as an address that is taken, which is not the running job's fault
         raise
     except Exception as error:
         dispatcher.fail_current_job(error)
