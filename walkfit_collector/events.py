@@ -27,7 +27,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from walkfit_collector import thinning
+from walkfit_collector import downsampling
 from walkfit_core import limits
 from walkfit_core.wire import collector_pb2 as pb
 
@@ -44,7 +44,7 @@ def entries(event: pb.RunEvent, now: float) -> Iterator[tuple[str, str, pb.RunEv
     """Yield the (kind, key, event) rows to store for an event that came at `now`, unless it is malformed."""
     if not 0 <= event.seconds < MAX_SECONDS:
         return
-    slot = str(thinning.slot(event.seconds))
+    slot = str(downsampling.slot(event.seconds))
     match event.WhichOneof("what"):
         case "started" | "finished" as kind:
             yield kind, "", event

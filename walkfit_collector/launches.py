@@ -11,7 +11,7 @@ import re
 import sqlite3
 from collections.abc import Sequence
 
-from walkfit_collector import events, thinning
+from walkfit_collector import downsampling, events
 from walkfit_collector.records import Scaling
 from walkfit_core import limits
 from walkfit_core.launches import launch_of
@@ -83,7 +83,7 @@ class Launches:
             "WHERE launches.launch = ?",
             (launch,),
         ).fetchone()
-        quiet = run != current and now - heard > thinning.silence_seconds(fleet)
+        quiet = run != current and now - heard > downsampling.silence_seconds(fleet)
         return quiet and events.newest(self._db, run, "started").HasField("started")
 
     def _make_current(self, launch: int, run: int, now: float) -> None:

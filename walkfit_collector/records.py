@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from walkfit_collector import thinning
+from walkfit_collector import downsampling
 from walkfit_core.wire import collector_pb2 as pb
 
 Floats = NDArray[np.float64]
@@ -135,7 +135,7 @@ class Track:
     hops: int
     vectors: int
     bytes: int
-    spans: Sequence[thinning.Span]
+    spans: Sequence[downsampling.Span]
     link_vectors: Mapping[str, int]
 
     @property
@@ -197,7 +197,7 @@ class Scaling:
 
     @property
     def wide(self) -> bool:
-        return len(self.terms) > thinning.SKETCH_WIDTH
+        return len(self.terms) > downsampling.SKETCH_WIDTH
 
     def standardise(self, coefficients: Floats) -> Floats:
         """Convert coefficients from the columns' own units to standardised units, along the last axis."""
@@ -225,7 +225,7 @@ class Scaling:
         """Map coefficients to the space where distances are measured: standardised and, if wide, sketched."""
         with np.errstate(all="ignore"):
             standardised = self.standardise(np.fromiter(coefficients, np.float64))
-            return thinning.sketch(standardised) if self.wide else standardised
+            return downsampling.sketch(standardised) if self.wide else standardised
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from walkfit_collector.access import Access
-from walkfit_collector.inbox import Inbox
+from walkfit_collector.batch_queue import Inbox
 from walkfit_collector.launches import launch_id
 from walkfit_collector.store import Store
 from walkfit_core import limits

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from walkfit_collector import counters, database, events, fleet_status, thinning
+from walkfit_collector import counters, database, downsampling, events, fleet_status
 from walkfit_collector.records import Launch, Model, Recording, Sample, Scaling, Summary, Totals, Track
 from walkfit_collector.writing import Writer
 from walkfit_core.errors import InputError
@@ -143,7 +143,7 @@ class Store:
         agents, hops, vectors, size = self._db.execute(_SUMS, (run,)).fetchone()
         agent_totals = replace(Totals.of(survey.surveyed.totals), hops=hops, vectors=vectors, bytes=size)
         waiting = events.newest(self._db, run, "waiting").waiting
-        silence = thinning.silence_seconds(max(largest_fleet, agents))
+        silence = downsampling.silence_seconds(max(largest_fleet, agents))
         # A coordinator that resumes a run which had failed starts it again.
         finished = end.HasField("finished") and end.seconds >= start.seconds
         error = end.finished.error if finished else survey.surveyed.error
@@ -200,6 +200,6 @@ def _track(row: Sequence[Any], silence: float) -> Track:
     number, agent, heard, hops, vectors, size, spans, links = row
     # The spans are merged again, because the silence allowed grows with the fleet, whose size may not have
     # been known when they were written.
-    covered = thinning.merge_spans(map(thinning.Span._make, json.loads(spans)), silence)
+    covered = downsampling.merge_spans(map(downsampling.Span._make, json.loads(spans)), silence)
     link_vectors = pb.AgentBatch.FromString(links).link_vectors
     return Track(number, agent, heard, hops, vectors, size, covered, link_vectors)

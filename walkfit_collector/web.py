@@ -13,7 +13,7 @@ from aiohttp.typedefs import Handler, Middleware
 
 from walkfit_collector import export, metrics, page, view
 from walkfit_collector.access import Access
-from walkfit_collector.inbox import Inbox
+from walkfit_collector.batch_queue import Inbox
 from walkfit_collector.records import Summary
 from walkfit_collector.store import Store, UnknownRunError
 from walkfit_core.errors import InputError

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from walkfit_collector import counters, events, fleet_status, thinning
+from walkfit_collector import counters, downsampling, events, fleet_status
 from walkfit_collector.launches import Launches, launch_id
 from walkfit_collector.records import Scaling
 from walkfit_core import limits
@@ -41,10 +41,10 @@ class Writer:
             return
         samples.sort(key=lambda sample: (sample.seconds, sample.hops))
         run, fleet, coarseness = self._run(batch.run, samples[-1].seconds, 0, now)
-        track = self._track(run, batch, samples, thinning.silence_seconds(fleet), now)
+        track = self._track(run, batch, samples, downsampling.silence_seconds(fleet), now)
         rows = [
             (run, slot, track, s.seconds, s.plan, s.hops, s.vectors, s.bytes, *self._estimate(run, s))
-            for slot, s in {thinning.slot(s.seconds, coarseness): s for s in samples}.items()
+            for slot, s in {downsampling.slot(s.seconds, coarseness): s for s in samples}.items()
         ]
         self._db.executemany(
             """INSERT INTO samples VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
@@ -57,7 +57,7 @@ class Writer:
         )
         self._unweighed[run] += sum(len(row[-1]) + _SAMPLE_OVERHEAD_BYTES for row in rows)
         # Measuring a run's size scans all its samples.
-        if self._unweighed[run] > thinning.SAMPLE_BUDGET_BYTES / 4:
+        if self._unweighed[run] > downsampling.SAMPLE_BUDGET_BYTES / 4:
             del self._unweighed[run]
             self._keep_to_budget(run, coarseness)
 
@@ -129,8 +129,8 @@ class Writer:
             "SELECT track, spans FROM tracks WHERE (run, agent, incarnation) = (?, ?, ?)", key
         ).fetchone() or (None, "[]")
         last = samples[-1]
-        span = thinning.Span(samples[0].seconds, last.seconds, batch.after_gap)
-        spans = thinning.merge_spans([*map(thinning.Span._make, json.loads(known)), span], silence)
+        span = downsampling.Span(samples[0].seconds, last.seconds, batch.after_gap)
+        spans = downsampling.merge_spans([*map(downsampling.Span._make, json.loads(known)), span], silence)
         counts = (last.hops, last.vectors, last.bytes)
         cursor = self._db.execute(
             """INSERT INTO tracks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
@@ -153,7 +153,7 @@ class Writer:
         if len(values) > 2 * limits.MAX_FEATURES or not all(map(math.isfinite, values)):
             return False, b""
         estimate = struct.pack(f"<{len(values)}d", *values)
-        if len(values) > thinning.SKETCH_WIDTH and (plan := self._plan(run, sample.plan)):
+        if len(values) > downsampling.SKETCH_WIDTH and (plan := self._plan(run, sample.plan)):
             return True, _sketched(plan, estimate)
         return False, estimate
 
@@ -184,8 +184,8 @@ class Writer:
     def _keep_to_budget(self, run: int, coarseness: int) -> None:
         weigh = f"SELECT total(length(estimate) + {_SAMPLE_OVERHEAD_BYTES}) FROM samples WHERE run = ?"
         while (
-            coarseness < thinning.MAX_COARSENESS
-            and self._db.execute(weigh, (run,)).fetchone()[0] > thinning.SAMPLE_BUDGET_BYTES
+            coarseness < downsampling.MAX_COARSENESS
+            and self._db.execute(weigh, (run,)).fetchone()[0] > downsampling.SAMPLE_BUDGET_BYTES
         ):
             # Each odd slot moves into the next one, except where the track has a later sample there.
             odd = {"run": run, "step": 1 << coarseness}

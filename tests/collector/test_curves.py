@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.collector.telemetry import OPTIMUM, batch, ending, events, incident, opening, plan
-from walkfit_collector import thinning
+from walkfit_collector import downsampling
 from walkfit_collector.curves import curve
 from walkfit_core.wire import collector_pb2 as pb
 
@@ -99,7 +99,9 @@ def test_a_wide_model_is_sketched_without_visible_error(store, plan_first):
     store.record_run(events((8, pb.Optimum(plan=1, coefficients=optimum))))
     exact = np.linalg.norm(errors * scales, axis=1) / np.linalg.norm(optimum * scales)
     assert curve(store, "run").value == pytest.approx(exact, rel=0.2)
-    assert {len(sample.estimate) for sample in store.recording("run").samples} == {8 * thinning.SKETCH_WIDTH}
+    assert {len(sample.estimate) for sample in store.recording("run").samples} == {
+        8 * downsampling.SKETCH_WIDTH
+    }
 
 
 def test_a_run_with_no_samples_has_an_empty_curve(store):

@@ -6,7 +6,7 @@ import sqlite3
 import numpy as np
 
 from tests.collector.telemetry import batch, device, ending, events, incident, opening, refit, scrape, status
-from walkfit_collector import launches, thinning, view
+from walkfit_collector import downsampling, launches, view
 from walkfit_collector.store import Store
 from walkfit_core.wire import collector_pb2 as pb
 
@@ -36,7 +36,7 @@ def test_the_store_uses_no_syntax_or_function_from_after_3_26(monkeypatch, tmp_p
         return connection
 
     monkeypatch.setattr(sqlite3, "connect", watched)
-    monkeypatch.setattr(thinning, "SAMPLE_BUDGET_BYTES", 2000)
+    monkeypatch.setattr(downsampling, "SAMPLE_BUDGET_BYTES", 2000)
     monkeypatch.setattr(launches, "KEPT_MODELS", 2)
     wide = pb.Planned(number=2, terms=["x"] * 300)
     for _ in range(2):

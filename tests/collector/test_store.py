@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from tests.collector.telemetry import OPTIMUM, batch, ending, events, incident, opening, plan
+from walkfit_collector import downsampling, view
 from walkfit_collector import events as kept
-from walkfit_collector import thinning, view
 from walkfit_collector.curves import curve
 from walkfit_collector.records import Totals
 from walkfit_collector.store import Store, UnknownRunError
@@ -150,13 +150,13 @@ def test_a_day_of_samples_is_thinned_and_its_totals_stay_exact(store):
     times = np.arange(1, 86_401, 3.0)
     store.record([opening(["a"]), ending(86_400), *(batch("a", part) for part in np.split(times, 450))])
     points = curve(store, "run")
-    assert len(store.recording("run").samples) < 5 * thinning.SLOTS_PER_DECADE
+    assert len(store.recording("run").samples) < 5 * downsampling.SLOTS_PER_DECADE
     assert points.value == pytest.approx(1 / (1 + points.seconds))
     assert store.summary("run").agent_totals.hops == points.hops[-1] == 100 * times[-1]
 
 
 def test_a_fleet_over_budget_is_coarsened_and_its_curve_stays_exact(store, monkeypatch):
-    monkeypatch.setattr(thinning, "SAMPLE_BUDGET_BYTES", 100_000)
+    monkeypatch.setattr(downsampling, "SAMPLE_BUDGET_BYTES", 100_000)
     names = [f"site-{i}" for i in range(40)]
     store.record([opening(names), ending(100)])
     for times in np.split(np.geomspace(0.1, 100, 200), 10):
@@ -185,7 +185,7 @@ def test_events_are_bounded_and_an_old_fault_still_counts(store, monkeypatch):
 def test_an_agent_keeps_a_bounded_number_of_gaps(store):
     store.record([opening(["a"]), *(batch("a", [t, t + 1], after_gap=True) for t in range(10, 2000, 10))])
     gaps = curve(store, "run").gaps
-    assert (len(gaps), gaps[:2]) == (thinning.MAX_SPANS, [(0, 10), (11, 20)])
+    assert (len(gaps), gaps[:2]) == (downsampling.MAX_SPANS, [(0, 10), (11, 20)])
 
 
 def test_the_page_gets_the_busiest_links_and_the_largest_coefficients(store, monkeypatch):

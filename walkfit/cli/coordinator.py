@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from walkfit.cli import flags, job_flags, logs
 from walkfit.cli.flags import ADDRESS, Following, Protection
 from walkfit.cli.help import option
-from walkfit.cli.output import Output
+from walkfit.cli.output import Output, Presenter
 from walkfit_core.errors import InputError
 from walkfit_core.help_groups import Group
 
@@ -55,7 +55,6 @@ def coordinator(
     log: logs.Lines,
 ) -> None:
     """Lead one job on a fleet of agents, or many with --serve."""
-    from walkfit.cli.presenter import Presenter
     from walkfit.cli.progress import showing
     from walkfit.fleets.remote import RemoteFleet
     from walkfit.fleets.standing import StandingFleet

@@ -15,7 +15,7 @@ from typer import Argument
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.flags import ADDRESS, Following
 from walkfit.cli.help import option
-from walkfit.cli.output import Output
+from walkfit.cli.output import Output, Presenter
 from walkfit_core.errors import InputError
 from walkfit_core.help_groups import Group
 
@@ -203,7 +203,6 @@ def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool
 
     try:
         from walkfit.cli import listing
-        from walkfit.cli.presenter import Presenter
         from walkfit.cli.progress import showing
         from walkfit.client import NoResultError, check_ending
         from walkfit.job_result import despite, unpack
