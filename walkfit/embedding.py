@@ -30,19 +30,19 @@ from walkfit_core.tables import ReadOptions
 from walkfit_core.wire.tls.security import Security
 
 #: A callback that falls further behind than this misses the oldest models.
-_MAX_UNANNOUNCED = 100
+_MAX_QUEUED_MODELS = 100
 
 _log = logging.getLogger(__name__)
 
 
-def _load_deputy() -> Appoint:
+def _load_standby_service() -> Appoint:
     """Import the standby leader's service on demand, so that an agent that never leads saves its memory."""
     from walkfit_coordinator.failover.standby_service import StandbyService
 
     return StandbyService
 
 
-class _Announcer:
+class _CallbackQueue:
     """A queue that calls the user's `on_model` with each model, in order, on a thread of its own."""
 
     def __init__(self, name: str, callback: Callable[[Model], object]) -> None:
@@ -50,7 +50,7 @@ class _Announcer:
             raise InputError("on_model must be a plain function, which takes the model.")
         self._name = name
         self._callback = callback
-        self._waiting: deque[Model] = deque(maxlen=_MAX_UNANNOUNCED)
+        self._waiting: deque[Model] = deque(maxlen=_MAX_QUEUED_MODELS)
         self._running = False
         self._lock = threading.Lock()
 
@@ -59,9 +59,9 @@ class _Announcer:
             self._waiting.append(model)
             if not self._running:
                 self._running = True
-                threading.Thread(target=self._announce, name="walkfit-on-model", daemon=True).start()
+                threading.Thread(target=self._drain, name="walkfit-on-model", daemon=True).start()
 
-    def _announce(self) -> None:
+    def _drain(self) -> None:
         while model := self._next():
             try:
                 self._callback(model)
@@ -81,7 +81,7 @@ class RunningAgent:
         self._held = held or HeldModel()
         listening: Future[str] = Future()
         self._serving: Background[NoReturn] = Background(
-            serve(settings, source, listening.set_result, held=self._held, load=_load_deputy)
+            serve(settings, source, listening.set_result, held=self._held, load=_load_standby_service)
         )
         try:
             wait_for_any(listening, self._serving.future)
@@ -164,11 +164,11 @@ def start_agent(
     settings = Settings(
         name, coordinator, listen, advertise, collector, rules, security, folder, audit_path, emulation
     )
-    announce = None if on_model is None else _Announcer(name, on_model)
+    notify = None if on_model is None else _CallbackQueue(name, on_model)
     model_path = _model_path(model_out, folder, data)
     if audit_path and (_is_file(data, audit_path) or _is_file(model_path, audit_path)):
         raise InputError(f"{audit} is this agent's data or model; give --audit another file.")
-    held = HeldModel(model_path, announce)
+    held = HeldModel(model_path, notify)
     if isinstance(data, Objective):
         if rule := rule_about_rows(rules):
             raise InputError(f"--{rule} can hold only for a table, and not for an objective; leave it out.")

@@ -23,11 +23,11 @@ def run_telling(
 
     `work` makes the coroutine. It is given the function to call with each update.
     """
-    news: SimpleQueue[N | None] = SimpleQueue()
-    background = Background(work(news.put))
-    background.future.add_done_callback(lambda future: news.put(None))
+    updates: SimpleQueue[N | None] = SimpleQueue()
+    background = Background(work(updates.put))
+    background.future.add_done_callback(lambda future: updates.put(None))
     try:
-        while (item := _take(news)) is not None:
+        while (item := _take(updates)) is not None:
             hear(item)
         return background.future.result()
     finally:

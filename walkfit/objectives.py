@@ -83,14 +83,14 @@ def _modules_of(objective: Objective) -> set[str]:
     """Return the top-level packages that are needed to unpickle the objective."""
     modules = set()
 
-    class Noting(pickle.Pickler):
+    class RecordingPickler(pickle.Pickler):
         def reducer_override(self, part: Any) -> Any:
             if isinstance(part, type | FunctionType):
                 modules.add(part.__module__.partition(".")[0])
             return NotImplemented
 
     # Arrays go out of band, and so are not copied.
-    Noting(io.BytesIO(), protocol=5, buffer_callback=lambda buffer: None).dump(objective)
+    RecordingPickler(io.BytesIO(), protocol=5, buffer_callback=lambda buffer: None).dump(objective)
     return modules
 
 

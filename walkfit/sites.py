@@ -33,8 +33,8 @@ def gather(
     sources = split(sites, job.target, options, site_column, agents)
     if site_column is None or job.features:
         return job, sources
-    has_a_part = _has_a_part(table_of(next(iter(sources.values()))), site_column, job)
-    return job if has_a_part else replace(job, exclude=(*job.exclude, site_column)), sources
+    has_a_role = _has_a_role(table_of(next(iter(sources.values()))), site_column, job)
+    return job if has_a_role else replace(job, exclude=(*job.exclude, site_column)), sources
 
 
 def split(
@@ -88,7 +88,7 @@ def _numbers(count: int) -> list[str]:
     return [f"agent-{number:0{len(str(count - 1))}}" for number in range(count)]
 
 
-def _has_a_part(table: tables.Table, name: str, job: Job) -> bool:
+def _has_a_role(table: tables.Table, name: str, job: Job) -> bool:
     """Whether the job uses this column as its target, weights, offset or exposure, or as a category."""
     others = (job.target, job.weights, job.offset, job.exposure, *job.categorical)
     return any(table.column(name) in table.matches(other) for other in others if other)

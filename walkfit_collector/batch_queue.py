@@ -13,7 +13,7 @@ _FLUSH_SECONDS = 0.25
 _MAX_WAITING_BYTES = 16 * 2**20
 
 
-class Inbox:
+class BatchQueue:
     """A queue that writes batches to the store on a thread, so the event loop never waits for a disk."""
 
     def __init__(self, store: Store) -> None:

@@ -42,14 +42,14 @@ def read(db: sqlite3.Connection) -> Counters:
     )
 
 
-def note(db: sqlite3.Connection, run: int, news: Iterable[pb.RunEvent]) -> None:
+def note(db: sqlite3.Connection, run: int, new_events: Iterable[pb.RunEvent]) -> None:
     """Record the highest totals that a run's leader has sent.
 
     A leader that resumes a run may send lower ones.
     """
     reported = (
         Totals.of(event.finished.totals if event.HasField("finished") else event.surveyed.totals)
-        for event in news
+        for event in new_events
         if event.WhichOneof("what") in ("surveyed", "finished")
     )
     db.executemany(

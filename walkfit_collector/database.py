@@ -94,7 +94,7 @@ def connect(path: Path | None) -> sqlite3.Connection:
     except sqlite3.Error as error:
         match error.sqlite_errorcode & 0xFF:
             case sqlite3.SQLITE_NOTADB:
-                raise _foreign(path) from None
+                raise _not_a_walkfit_database(path) from None
             case sqlite3.SQLITE_CORRUPT:
                 raise _damaged(path) from None
             case sqlite3.SQLITE_FULL | sqlite3.SQLITE_IOERR:
@@ -120,7 +120,7 @@ def _prepare(connection: sqlite3.Connection, path: Path | None) -> None:
         tables = ask("SELECT count(*) FROM sqlite_master WHERE type = 'table'")
         new = (application, version, tables) == (0, 0, 0)
         if not new and application != APPLICATION_ID:
-            raise _foreign(path)
+            raise _not_a_walkfit_database(path)
         if not new and not 0 < version <= FORMAT_VERSION:
             raise InputError(
                 f"The database {path} has format {version}, and this walkfit reads format {FORMAT_VERSION}; "
@@ -146,7 +146,7 @@ def _has_tables(connection: sqlite3.Connection, version: int) -> bool:
     return all(names >= tables for _, tables in _FORMATS[:version])
 
 
-def _foreign(path: Path | None) -> InputError:
+def _not_a_walkfit_database(path: Path | None) -> InputError:
     return InputError(f"{path} is not a walkfit database; choose another file.")
 
 

@@ -59,8 +59,8 @@ def entries(event: pb.RunEvent, now: float) -> Iterator[tuple[str, str, pb.RunEv
                 yield "graph", "", event
         case "surveyed":
             survey = event.surveyed
-            brief = pb.Surveyed(error=survey.error, objective=survey.objective, totals=survey.totals)
-            yield "surveyed", slot, pb.RunEvent(seconds=event.seconds, surveyed=brief)
+            trimmed = pb.Surveyed(error=survey.error, objective=survey.objective, totals=survey.totals)
+            yield "surveyed", slot, pb.RunEvent(seconds=event.seconds, surveyed=trimmed)
             if survey.coefficients:
                 yield "estimate", "", event
         case "waiting":

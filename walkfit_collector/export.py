@@ -38,11 +38,13 @@ def as_csv(recording: Recording) -> str:
         | run["totals"]
     )
     text = io.StringIO()
-    csv.writer(text).writerows([_COLUMNS, *([_inert(row.get(name)) for name in _COLUMNS] for row in rows)])
+    csv.writer(text).writerows(
+        [_COLUMNS, *([_escape_formula(row.get(name)) for name in _COLUMNS] for row in rows)]
+    )
     return text.getvalue()
 
 
-def _inert(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     """Guard against CSV injection by putting an apostrophe before text that starts like a formula.
 
     A spreadsheet would otherwise evaluate the cell, even if it is quoted.

@@ -18,10 +18,10 @@ from walkfit_collector.records import numbers_in_order
 from walkfit_core import limits
 from walkfit_core.wire import collector_pb2 as pb
 from walkfit_core.wire.jobs_pb2 import AgentList, KnownAgent
+from walkfit_core.wire.tls import expiry
 
 #: A leader sends the status about every 30 s, so after this long it has missed two and is late with a third.
 STALE_SECONDS = 90.0
-EXPIRY_NOTICE_SECONDS = 30 * 86_400
 #: Only this many launches keep a status: those that sent one most recently.
 KEPT_LAUNCHES = 8
 
@@ -91,7 +91,7 @@ class FleetStatus:
         if device.certificate_expires is None:
             return None
         left = device.certificate_expires - self.now
-        return "expired" if left < 0 else "expiring" if left <= EXPIRY_NOTICE_SECONDS else "valid"
+        return "expired" if left < 0 else "expiring" if left <= expiry.NOTICE_SECONDS else "valid"
 
 
 def keep(db: sqlite3.Connection, launch: str, event: pb.RunEvent, now: float) -> None:

@@ -55,10 +55,10 @@ class Launches:
             self._make_current(launch, run, now)
         return self._surplus(launch)
 
-    def note(self, run: int, news: Sequence[pb.RunEvent], now: float) -> list[int]:
+    def note(self, run: int, new_events: Sequence[pb.RunEvent], now: float) -> list[int]:
         """Update a run's launch from the leader's newly stored events, and return the runs to delete."""
         launch, name = self._db.execute("SELECT launch, id FROM runs WHERE run = ?", (run,)).fetchone()
-        kinds = {event.WhichOneof("what") for event in news}
+        kinds = {event.WhichOneof("what") for event in new_events}
         modelled = bool(kinds & {"planned", "finished"}) and self._keep_model(launch, run, name, now)
         if "started" in kinds or modelled or (kinds and self._outlasts_current(launch, run, now)):
             self._make_current(launch, run, now)

@@ -14,7 +14,7 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from walkfit_collector.access import Access
-from walkfit_collector.batch_queue import Inbox
+from walkfit_collector.batch_queue import BatchQueue
 from walkfit_collector.launches import launch_id
 from walkfit_collector.store import Store
 from walkfit_core import limits
@@ -44,11 +44,11 @@ async def running(
     store: Store, *, listen: str, http: str | None, security: Security, access: Access | None = None
 ) -> AsyncIterator[Endpoints]:
     """Serve until the block ends. By then every batch that was acknowledged is in the store."""
-    inbox = Inbox(store)
-    servicer = _Servicer(inbox, security)
+    queue = BatchQueue(store)
+    servicer = _Servicer(queue, security)
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(inbox.flush)
-        stack.callback(asyncio.create_task(inbox.keep_flushing()).cancel)
+        stack.push_async_callback(queue.flush)
+        stack.callback(asyncio.create_task(queue.keep_flushing()).cancel)
         address = await stack.enter_async_context(
             serving(
                 "Collector",
@@ -62,14 +62,14 @@ async def running(
             from walkfit_collector import web  # aiohttp is slow to import, and most fits serve no page
 
             http = await stack.enter_async_context(
-                web.serving(store, inbox, http, security, access or Access())
+                web.serving(store, queue, http, security, access or Access())
             )
         yield Endpoints(address, http)
 
 
 class _Servicer(rpc.CollectorServicer):
-    def __init__(self, inbox: Inbox, security: Security) -> None:
-        self._inbox = inbox
+    def __init__(self, queue: BatchQueue, security: Security) -> None:
+        self._queue = queue
         self._security = security
         self._refused_at = -math.inf
 
@@ -77,17 +77,17 @@ class _Servicer(rpc.CollectorServicer):
         if not self._security.identify(context, request.agent):
             name = request.agent[: limits.MAX_NAME_LENGTH]
             await self._refuse(request.run, f"certificate does not name {name!r}", context)
-        await self._inbox.put(request)
+        await self._queue.put(request)
         return pb.Recorded()
 
     async def RecordRun(self, request: pb.RunBatch, context: Context) -> pb.Recorded:
         if not (self._security.identify(context, COORDINATOR) or self._is_from_deputy(request, context)):
             fault = "certificate names neither the coordinator nor a deputy for this run"
             await self._refuse(request.run, fault, context)
-        await self._inbox.put(request)
+        await self._queue.put(request)
         # Samples are soon superseded, but an event is sent once: it is on disk before it is acknowledged.
-        await self._inbox.flush()
-        if self._inbox.failure is not None:
+        await self._queue.flush()
+        if self._queue.failure is not None:
             await context.abort(grpc.StatusCode.UNAVAILABLE, "The collector cannot write its database.")
         for event in request.events:
             _log_event(request.run, event)

@@ -148,14 +148,14 @@ class Store:
         finished = end.HasField("finished") and end.seconds >= start.seconds
         error = end.finished.error if finished else survey.surveyed.error
         running = not finished and run == current
-        brief = followed and settled is not None and self._clock() - since < BRIEF_SECONDS
+        just_begun = followed and settled is not None and self._clock() - since < BRIEF_SECONDS
         return run, Summary(
             id=name,
             launch=launch,
             status=(end.finished.status or "failed") if finished else "running" if running else "superseded",
             leader=start.started.leader,
             followed=bool(followed),
-            shown=run == (settled if brief else current),
+            shown=run == (settled if just_begun else current),
             reason=end.finished.reason if finished else "",
             algorithm=start.started.algorithm,
             loss=start.started.loss,

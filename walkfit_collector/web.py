@@ -13,7 +13,7 @@ from aiohttp.typedefs import Handler, Middleware
 
 from walkfit_collector import export, metrics, page, view
 from walkfit_collector.access import Access
-from walkfit_collector.batch_queue import Inbox
+from walkfit_collector.batch_queue import BatchQueue
 from walkfit_collector.records import Summary
 from walkfit_collector.store import Store, UnknownRunError
 from walkfit_core.errors import InputError
@@ -31,14 +31,14 @@ _log.addFilter(lambda line: not (line.exc_info and isinstance(line.exc_info[1], 
 
 @asynccontextmanager
 async def serving(
-    store: Store, inbox: Inbox, address: str, security: Security, access: Access
+    store: Store, queue: BatchQueue, address: str, security: Security, access: Access
 ) -> AsyncIterator[str]:
     """Serve the page, its data and the metrics. Yields the address that was bound."""
     addresses.check_listenable(address, exposed=security.insecure or security.identity is not None)
     host, port = addresses.split(address)
     app = web.Application(middlewares=[_guard(access, local=addresses.is_loopback(host))])
     app.on_response_prepare.append(_add_headers)
-    app.add_routes(_Routes(store, inbox).table())
+    app.add_routes(_Routes(store, queue).table())
     runner = web.AppRunner(app, access_log=None, logger=_log, shutdown_timeout=0.5)
     await runner.setup()
     try:
@@ -99,9 +99,9 @@ class _CachedView:
 
 
 class _Routes:
-    def __init__(self, store: Store, inbox: Inbox) -> None:
+    def __init__(self, store: Store, queue: BatchQueue) -> None:
         self._store = store
-        self._inbox = inbox
+        self._queue = queue
         self._reading = asyncio.Lock()
         self._views: dict[str, _CachedView] = {}
 
@@ -146,15 +146,15 @@ class _Routes:
         return await self._read(lambda: metrics.render(self._store).decode(), metrics.CONTENT_TYPE)
 
     async def _health(self, request: web.Request) -> web.Response:
-        if self._inbox.failure is not None:
+        if self._queue.failure is not None:
             raise web.HTTPServiceUnavailable(
-                text=f"The database cannot be written ({self._inbox.failure}).\n"
+                text=f"The database cannot be written ({self._queue.failure}).\n"
             )
         return web.Response(text="ok\n")
 
     async def _read(self, build: Callable[[], str], content_type: str = "application/json") -> web.Response:
         """Answer from a thread, one request at a time, so that readers cannot crowd out the writer."""
-        await self._inbox.flush()
+        await self._queue.flush()
         async with self._reading:
             try:
                 text = await asyncio.to_thread(build)

@@ -32,7 +32,7 @@ class Writer:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
         self._launches = Launches(db)
-        self._unweighed: Counter[int] = Counter()
+        self._unmeasured_bytes: Counter[int] = Counter()
         self._last_plan: tuple[bytes, Scaling] | None = None
 
     def agent(self, batch: pb.AgentBatch, now: float) -> None:
@@ -55,10 +55,10 @@ class Writer:
             WHERE (excluded.seconds, excluded.hops) >= (seconds, hops)""",
             rows,
         )
-        self._unweighed[run] += sum(len(row[-1]) + _SAMPLE_OVERHEAD_BYTES for row in rows)
+        self._unmeasured_bytes[run] += sum(len(row[-1]) + _SAMPLE_OVERHEAD_BYTES for row in rows)
         # Measuring a run's size scans all its samples.
-        if self._unweighed[run] > downsampling.SAMPLE_BUDGET_BYTES / 4:
-            del self._unweighed[run]
+        if self._unmeasured_bytes[run] > downsampling.SAMPLE_BUDGET_BYTES / 4:
+            del self._unmeasured_bytes[run]
             self._keep_to_budget(run, coarseness)
 
     def run(self, batch: pb.RunBatch, now: float) -> None:
@@ -75,7 +75,7 @@ class Writer:
             return
         fleet = max(len(event.planned.rows) or len(event.epoch.agents) for _, _, event in entries)
         run, _, _ = self._run(batch.run, max(event.seconds for _, _, event in entries), fleet, now)
-        news = []
+        new_events = []
         for kind, key, event in entries:
             if kind in ("started", "waiting"):
                 if event.id and event.id == events.newest(self._db, run, kind).id:
@@ -86,7 +86,7 @@ class Writer:
                 SET seconds = excluded.seconds, body = excluded.body WHERE excluded.seconds >= seconds""",
                 (run, kind, key, event.seconds, event.SerializeToString()),
             )
-            news.append(event)
+            new_events.append(event)
             if kind == "planned" and (plan := Scaling.of(event)).wide:
                 self._sketch_early_samples(run, plan)
         for kind in events.MAX_KEPT.keys() & {kind for kind, _, _ in entries}:
@@ -97,12 +97,12 @@ class Writer:
                     OFFSET :kept / 2)""",
                 {"run": run, "kind": kind, "kept": events.MAX_KEPT[kind]},
             )
-        counters.note(self._db, run, news)
-        self._forget(self._launches.note(run, news, now))
+        counters.note(self._db, run, new_events)
+        self._delete_runs(self._launches.note(run, new_events, now))
 
-    def _forget(self, runs: Sequence[int]) -> None:
+    def _delete_runs(self, runs: Sequence[int]) -> None:
         for run in runs:
-            self._unweighed.pop(run, None)
+            self._unmeasured_bytes.pop(run, None)
             counters.retire(self._db, run)
             for table in ("samples", "tracks", "events", "runs"):
                 self._db.execute(f"DELETE FROM {table} WHERE run = ?", (run,))
@@ -118,7 +118,7 @@ class Writer:
         query = "SELECT run, largest_fleet, coarseness, launch FROM runs WHERE id = ?"
         run, fleet, coarseness, launch = self._db.execute(query, (name,)).fetchone()
         if launch is None:
-            self._forget(self._launches.enrol(run, name, now))
+            self._delete_runs(self._launches.enrol(run, name, now))
         return run, fleet, coarseness
 
     def _track(
@@ -182,10 +182,10 @@ class Writer:
         )
 
     def _keep_to_budget(self, run: int, coarseness: int) -> None:
-        weigh = f"SELECT total(length(estimate) + {_SAMPLE_OVERHEAD_BYTES}) FROM samples WHERE run = ?"
+        size_query = f"SELECT total(length(estimate) + {_SAMPLE_OVERHEAD_BYTES}) FROM samples WHERE run = ?"
         while (
             coarseness < downsampling.MAX_COARSENESS
-            and self._db.execute(weigh, (run,)).fetchone()[0] > downsampling.SAMPLE_BUDGET_BYTES
+            and self._db.execute(size_query, (run,)).fetchone()[0] > downsampling.SAMPLE_BUDGET_BYTES
         ):
             # Each odd slot moves into the next one, except where the track has a later sample there.
             odd = {"run": run, "step": 1 << coarseness}

@@ -151,9 +151,11 @@ class Emulation:
     @classmethod
     def parse(cls, link: str | None, sleep: str | None, seed: int = 0) -> Emulation:
         """Parse the values of --link and --sleep."""
-        hours = None if sleep is None else Sleep.parse(sleep)
+        duty_cycle = None if sleep is None else Sleep.parse(sleep)
         return cls(
-            None if link is None else Link.parse(link), hours if hours and hours.seconds else None, seed
+            None if link is None else Link.parse(link),
+            duty_cycle if duty_cycle and duty_cycle.seconds else None,
+            seed,
         )
 
     def __bool__(self) -> bool:

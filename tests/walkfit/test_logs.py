@@ -7,7 +7,7 @@ import re
 from datetime import datetime
 
 from tests.fleet import walkfit
-from walkfit.cli.logs import Lines
+from walkfit.cli.logs import ServiceFormatter
 
 FORGED = "x\n2030-01-01T00:00:00.000Z ERROR \x1b[2J\x9b\u2028\u202e"
 
@@ -18,7 +18,7 @@ def record(message, error=None, **extra):
 
 
 def test_a_line_has_the_time_the_level_and_whatever_is_known():
-    lines = Lines(as_json=False)
+    lines = ServiceFormatter(as_json=False)
     assert lines.format(record("100% up")) == "1970-01-02T00:00:00.250Z INFO    100% up"
     lines.agent = "north"
     assert lines.format(record("Joined.", run="7f")).endswith("INFO    run=7f agent=north Joined.")
@@ -27,10 +27,10 @@ def test_a_line_has_the_time_the_level_and_whatever_is_known():
 
 def test_nothing_from_the_network_can_forge_a_line_or_steer_a_terminal():
     hostile = record(FORGED, ValueError(FORGED), run=FORGED, agent=FORGED)
-    first, *trace = Lines(as_json=False).format(hostile).split("\n")
+    first, *trace = ServiceFormatter(as_json=False).format(hostile).split("\n")
     assert all(line.isprintable() for line in (first, *trace))
     assert [line[:4] for line in trace] == ["    ", "    "]
-    line = Lines(as_json=True).format(hostile)
+    line = ServiceFormatter(as_json=True).format(hostile)
     assert line.isprintable()
     assert [json.loads(line)[key] for key in ("run", "agent", "message")] == [FORGED] * 3
 

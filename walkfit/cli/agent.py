@@ -99,7 +99,7 @@ def agent(
     emulating: Emulating,
     seed: Annotated[int, option(Group.EMULATION, "The random seed for --link and --sleep.", "S", min=0)] = 0,
     protection: Protection,
-    log: logs.Lines,
+    log: logs.ServiceFormatter,
 ) -> None:
     """Run an agent, which serves one device's data to the fleet."""
     from walkfit import demo_data, objectives

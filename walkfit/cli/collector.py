@@ -39,7 +39,7 @@ def collector(
         option(Group.PRIVACY, "Read that token from a file, so that `ps` does not show it.", "FILE"),
     ] = None,
     protection: Protection,
-    log: logs.Lines,
+    log: logs.ServiceFormatter,
 ) -> None:
     """Record runs, and serve the dashboard and metrics."""
     from walkfit import background

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from walkfit.cli import flags, job_flags, logs
 from walkfit.cli.flags import ADDRESS, Following, Protection
 from walkfit.cli.help import option
-from walkfit.cli.output import Output, Presenter
+from walkfit.cli.output import Output, ResultWriter
 from walkfit_core.errors import InputError
 from walkfit_core.help_groups import Group
 
@@ -52,7 +52,7 @@ def coordinator(
     following: Following,
     output: Output,
     protection: Protection,
-    log: logs.Lines,
+    log: logs.ServiceFormatter,
 ) -> None:
     """Lead one job on a fleet of agents, or many with --serve."""
     from walkfit.cli.progress import showing
@@ -89,18 +89,18 @@ def coordinator(
         if serve and security.insecure:
             _log.warning("With no --tls, whoever can reach this port can submit jobs and read their results.")
 
-    def hear(news: Progress | Outcome) -> None:
-        if isinstance(news, Progress):
-            display(news)
+    def on_update(update: Progress | Outcome) -> None:
+        if isinstance(update, Progress):
+            display(update)
         else:
-            presenter.show(result_of(news), news.run, store)
+            writer.show(result_of(update), update.run, store)
 
     with (
         claiming(state, alone=lasting),
         recording(attempts, db=None, report=output.report) as store,
         showing(log=True) as display,
     ):
-        presenter = Presenter(output, display, attempts, lasting=lasting)
+        writer = ResultWriter(output, display, attempts, lasting=lasting)
         with contextlib.suppress(KeyboardInterrupt):
             if serve:
                 display.clear()
@@ -108,16 +108,16 @@ def coordinator(
                 own = Submission(Job(**job), quorum(), following.seconds) if has_job else None
                 defaults = Defaults(expect, patience, min_agents)
                 StandingFleet(defaults, listen, security, collector, state, seconds, announce).serve(
-                    own, hear
+                    own, on_update
                 )
             else:
                 state_store = StateFolder(state) if state else None
                 fleet = RemoteFleet(quorum(), listen, security, collector, state_store, announce)
-                fleet.launch(Job(**job), store, hear, follow=following.seconds, takeover=seconds)
+                fleet.launch(Job(**job), store, on_update, follow=following.seconds, takeover=seconds)
     if not serve:
-        if not presenter.fits:
+        if not writer.fits:
             _log.warning("Stopped before the run had ended.")
-        presenter.exit()
+        writer.exit()
 
 
 def _seconds(takeover: str) -> float | None:

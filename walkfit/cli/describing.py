@@ -12,6 +12,7 @@ from typer import Argument
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.help import option
 from walkfit.cli.jobs import AsJson, Remote
+from walkfit.cli.streams import printable
 from walkfit_core.errors import InputError
 from walkfit_core.help_groups import Group
 
@@ -110,7 +111,7 @@ def render(summary: "DataSummary") -> str:
         parts += [_table(column["name"], column["sites"]) for column in columns]
     absent = [f"Left out: {name}. {reason}" for name, reason in summary["reasons_missing"].items()]
     for lines in (absent, [f"Warning: {text}" for text in summary["warnings"]]):
-        parts.append("\n".join(map(_printable, lines)))
+        parts.append("\n".join(map(printable, lines)))
     return "\n\n".join(filter(None, parts))
 
 
@@ -132,7 +133,7 @@ def _table(title: str, entries: Mapping[str, Mapping[str, Any]]) -> str:
         "; ".join(filter(None, [_labels(entry), *entry.get("notes", ())])) for entry in entries.values()
     )
     lines = [
-        f"{line:{len(head)}}  {_printable(remark)}".rstrip()
+        f"{line:{len(head)}}  {printable(remark)}".rstrip()
         for line, remark in zip(lines, remarks, strict=True)
     ]
     return "\n".join([head, *lines])
@@ -143,8 +144,3 @@ def _labels(entry: Mapping[str, Any]) -> str:
     rest = (entry["other_labels"] or 0) + sum(rows for _, rows in ranked[_MAX_LABELS:])
     shown = ranked[:_MAX_LABELS] + [("(not shown)", rest)] * bool(rest)
     return ", ".join(f"{label}: {rows:,}" for label, rows in shown)
-
-
-def _printable(text: str) -> str:
-    """Escape text from the sites, so that it cannot control the terminal."""
-    return text if text.isprintable() else ascii(text)

@@ -15,7 +15,7 @@ from typer import Argument
 from walkfit.cli import flags, job_flags, streams
 from walkfit.cli.flags import ADDRESS, Following
 from walkfit.cli.help import option
-from walkfit.cli.output import Output, Presenter
+from walkfit.cli.output import Output, ResultWriter
 from walkfit_core.errors import InputError
 from walkfit_core.help_groups import Group
 
@@ -184,7 +184,7 @@ def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool
     """Show a job's progress and result, and exit as `fit` does. With `follow`, show each refit too."""
     place, ended = "", False
 
-    def hear(status: "JobStatus") -> None:
+    def on_update(status: "JobStatus") -> None:
         nonlocal place, ended
         ended = has_ended(status)
         if status.ahead and listing.place(status) != place:
@@ -192,9 +192,9 @@ def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool
             _log.info("%s", place := listing.place(status))
         fit, good = status.fit, status.last_converged
         if good.HasField("result"):
-            presenter.show(despite(unpack(good.result), fit), good.run)
+            writer.show(despite(unpack(good.result), fit), good.run)
         if fit.HasField("result") and (follow or not good.HasField("result")):
-            presenter.show(unpack(fit.result), fit.run)
+            writer.show(unpack(fit.result), fit.run)
         elif status.HasField("progress"):
             display(convert.from_message(Progress, status.progress))
 
@@ -212,9 +212,9 @@ def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool
         from walkfit_core.wire.protocol import convert
 
         with showing(log=True) as display:
-            presenter = Presenter(output, display, Attempts(), lasting=follow)
+            writer = ResultWriter(output, display, Attempts(), lasting=follow)
             try:
-                check_ending(remote.client().watch(id, hear, known=known, enough=enough))
+                check_ending(remote.client().watch(id, on_update, known=known, enough=enough))
             except NoResultError as error:
                 _log.warning("%s", error)
     except KeyboardInterrupt:
@@ -222,7 +222,7 @@ def _await(remote: Remote, id: str, output: Output, *, known: bool, follow: bool
             shows, ends = remote.command("result", id), remote.command("cancel", id)
             _log.warning("Stopped waiting, but job %s goes on. %s shows it, and %s ends it.", id, shows, ends)
         raise typer.Exit(_INTERRUPTED) from None
-    presenter.exit()
+    writer.exit()
 
 
 def _list(items: Sequence[Any], as_json: Callable[[Any], object] | None, table: Callable[[Any], str]) -> None:

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from walkfit.cli.progress import describe
+from walkfit.cli.streams import printable
 from walkfit_coordinator.job.options import flag
 from walkfit_coordinator.job.progress import Progress
 from walkfit_coordinator.job.signals import listed
@@ -84,7 +85,7 @@ def agents_table(agents: Sequence[KnownAgent]) -> str:
     heads = ["NAME", "STATE", "ADDRESS", "LATEST MODEL", "HOLDS", "AGE", "PROBLEMS", "CERTIFICATE EXPIRES"]
     width = len(heads) - (not any(agent.certificate_expires for agent in agents))
     table = _table(heads[:width], [_agent_row(agent)[:width] for agent in agents])
-    problems = [_printable(f"{agent.name}: {problem}") for agent in agents for problem in agent.problems]
+    problems = [printable(f"{agent.name}: {problem}") for agent in agents for problem in agent.problems]
     return "\n".join([table, *[""] * bool(problems), *problems])
 
 
@@ -156,12 +157,7 @@ def _note(job: JobStatus) -> str:
     return f"{note.removesuffix('.')}; {latest}" if good else note
 
 
-def _printable(text: str) -> str:
-    """The text comes from the network, so it must not steer the terminal."""
-    return text if text.isprintable() else ascii(text)
-
-
 def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    lines = [heads, *(list(map(_printable, row)) for row in rows)]
+    lines = [heads, *(list(map(printable, row)) for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -22,7 +22,7 @@ _SERVICES = ("walkfit_agent", "walkfit_coordinator", "walkfit_collector")
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
-class Lines(logging.Formatter):
+class ServiceFormatter(logging.Formatter):
     """The formatter for a service's log, which writes each record as one line of text or JSON."""
 
     def __init__(self, *, as_json: bool) -> None:
@@ -37,14 +37,14 @@ class Lines(logging.Formatter):
         known = {key: str(value) for key, value in about.items() if value}
         if not self._as_json:
             labels = [f"{key}={_quoted(value)}" for key, value in known.items()]
-            return " ".join([time, f"{record.levelname:7}", *labels, _Plain().format(record)])
+            return " ".join([time, f"{record.levelname:7}", *labels, _PlainFormatter().format(record)])
         line = {"time": time, "level": record.levelname.lower(), **known, "message": record.getMessage()}
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
         return json.dumps({**line, "logger": record.name})
 
 
-class _Plain(logging.Formatter):
+class _PlainFormatter(logging.Formatter):
     """A formatter for the bare message. Tracebacks are indented, so that no line can pass for a record."""
 
     def format(self, record: logging.LogRecord) -> str:
@@ -52,7 +52,7 @@ class _Plain(logging.Formatter):
         return "\n    ".join(map(_escaped, [record.getMessage(), *trace]))
 
 
-class _StandardError(logging.Handler):
+class _StandardErrorHandler(logging.Handler):
     """A handler that looks up `sys.stderr` for each record, because a live progress line replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -68,7 +68,7 @@ class _StandardError(logging.Handler):
 
 def log_plainly() -> None:
     """Set up logging for an interactive command: its own messages, and only the errors of its services."""
-    _install(_Plain(), {"walkfit.cli": logging.INFO, **dict.fromkeys(_SERVICES, logging.ERROR)})
+    _install(_PlainFormatter(), {"walkfit.cli": logging.INFO, **dict.fromkeys(_SERVICES, logging.ERROR)})
 
 
 def for_service(
@@ -76,7 +76,7 @@ def for_service(
     log_format: Annotated[
         str, option(Group.LOGGING, "text, or json for one object per line.", "FORMAT")
     ] = "text",
-) -> Lines:
+) -> ServiceFormatter:
     """Set up a service's logging from its two flags.
 
     This is a group for `flags.grouped`. List it first, so that errors in the other groups are logged in the
@@ -86,7 +86,7 @@ def for_service(
         raise InputError(f"--log-format must be one of {', '.join(FORMATS)}, not {log_format!r}.")
     if log_level.lower() not in LEVELS:
         raise InputError(f"--log-level must be one of {', '.join(LEVELS)}, not {log_level!r}.")
-    lines, level = Lines(as_json=log_format.lower() == "json"), getattr(logging, log_level.upper())
+    lines, level = ServiceFormatter(as_json=log_format.lower() == "json"), getattr(logging, log_level.upper())
     levels = dict.fromkeys(("walkfit", "walkfit.cli", "walkfit_core", *_SERVICES), level)
     # Other libraries log only warnings and errors.
     _install(lines, levels | {"root": max(level, logging.WARNING)})
@@ -95,7 +95,7 @@ def for_service(
 
 
 def _install(formatter: logging.Formatter, levels: dict[str, int]) -> None:
-    handler = _StandardError()
+    handler = _StandardErrorHandler()
     handler.setFormatter(formatter)
     logging.basicConfig(handlers=[handler], force=True)
     for name, level in levels.items():

@@ -132,9 +132,9 @@ def health(
 ) -> None:
     """Exit with 0 if a service is serving, and with 1 if it is not."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # or gRPC's core reports a refused handshake as well
-    from walkfit.deploy.health import complaint
+    from walkfit.deploy.health import find_problem
 
-    if problem := complaint(address, tls, name, timeout):
+    if problem := find_problem(address, tls, name, timeout):
         print(problem, file=sys.stderr)
         raise typer.Exit(1)
     print("serving")

@@ -120,7 +120,7 @@ class Output:
                 print(f"Report: {report.absolute()}", file=stream)
 
 
-class Presenter:
+class ResultWriter:
     """A writer of a job's successive results, which remembers enough to choose the exit status."""
 
     def __init__(self, output: Output, display: "Display", attempts: Attempts, *, lasting: bool) -> None:

@@ -59,9 +59,9 @@ class Display:
         if progress.waiting_for and logging.getLogger(Progress.__module__).isEnabledFor(logging.INFO):
             return  # the run logs that itself
         if (
-            news := progress.waiting_for or describe(progress)
+            state := progress.waiting_for or describe(progress)
         ) != self._last and time.monotonic() >= self._due:
-            self._last, self._due = news, time.monotonic() + _LOG_SECONDS
+            self._last, self._due = state, time.monotonic() + _LOG_SECONDS
             _log.info("%s", describe(progress))
 
     def clear(self) -> None:

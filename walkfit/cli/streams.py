@@ -17,6 +17,11 @@ def escape_unencodable() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def printable(text: str) -> str:
+    """Escape text that came from a site or the network, so that it cannot control the terminal."""
+    return text if text.isprintable() else ascii(text)
+
+
 @contextmanager
 def standard_output(what: str, *, encoding: str | None = None) -> Iterator[TextIO]:
     """Yield standard output, and raise InputError naming `what` if it cannot be written.

@@ -69,7 +69,7 @@ class CoordinatorEntry:
         return bool(self.flags.get("serve"))
 
     @property
-    def stands(self) -> bool:
+    def is_long_running(self) -> bool:
         return self.restarts is None
 
 
@@ -125,7 +125,7 @@ def read(path: Path) -> FleetFile:
         raise file.error("`name` must be up to 30 small letters and digits, with '-' between them.", "name")
     if not (names := list(listed)):
         raise listed.error("There are no agents; list them under `agents`, as `NAME: {data: FILE}`.")
-    with listed.blamed():
+    with listed.locating_errors():
         check_names(names)
     leader = _coordinator(
         coordinator, job, names, folder, Emulation.parse(conditions.get("link"), conditions.get("sleep"))
@@ -137,7 +137,7 @@ def read(path: Path) -> FleetFile:
             "Whoever reached that port could submit jobs; give the fleet `tls`, or publish on 127.0.0.1.",
             "publish",
         )
-    agents = [_agent(name, listed.section(name), stands=leader.stands) for name in names]
+    agents = [_agent(name, listed.section(name), is_long_running=leader.is_long_running) for name in names]
     private = [agent.name for agent in agents if agent.flags.get("private")]
     if not tls and (private or leader.flags.get("private")):
         raise (listed.section(private[0]) if private else job).error(
@@ -172,19 +172,22 @@ def _logging(file: Section) -> Flags:
 
 def _conditions(file: Section) -> Flags:
     flags = _given(file, {"link": str, "sleep": str})
-    with file.blamed("link"):
+    with file.locating_errors("link"):
         Emulation.parse(flags.get("link"), None)
-    with file.blamed("sleep"):
+    with file.locating_errors("sleep"):
         Emulation.parse(flags.get("link"), flags.get("sleep"))
     return flags
 
 
-def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
+def _agent(name: str, section: Section, *, is_long_running: bool) -> AgentEntry:
     data, reading = section.get("data", Path), _given(section, get_type_hints(ReadOptions))
     counts = _given(section, {"demo_site": int, "min_rows": int, "min_cell": int, "min_sites": int})
     rules = _given(section, {"allow_columns": tuple[str, ...], "private": bool, "no_tokens": bool})
     objective, audit = _given(section, {"objective": str}), section.get("audit", Path)
-    mount_folder, state = section.get("mount-folder", bool, False), section.get("state", bool, stands)
+    mount_folder, state = (
+        section.get("mount-folder", bool, False),
+        section.get("state", bool, is_long_running),
+    )
     model_out, user, node = section.get("model-out", Path), section.get("user"), section.get("node")
     section.close()
     if name in (COORDINATOR, COLLECTOR):
@@ -199,7 +202,7 @@ def _agent(name: str, section: Section, *, stands: bool) -> AgentEntry:
             f'let the group read the data, and write `user: "{USER_ID}:GID"`, or else `state: false`.',
             "user",
         )
-    with section.blamed():
+    with section.locating_errors():
         ReadOptions(**reading)
         if "allow_columns" in rules:
             AllowedColumns(rules["allow_columns"])
@@ -217,7 +220,7 @@ def _coordinator(
     node, restarts = section.get("node"), section.get("restarts", int)
     publish = _address(section, "publish", COORDINATOR_PORT)
     section.close()
-    with section.blamed():
+    with section.locating_errors():
         Quorum(**quorum)
     if flags.get("takeover", "never") != "never" and not 0 < section.get("takeover", float) < math.inf:
         raise section.error("`takeover` must be a number of seconds above 0, or never.", "takeover")
@@ -245,7 +248,7 @@ def _job(job: Section, names: list[str], folder: Path) -> Flags:
         raise job.error("`interval` is the time between refits, so it needs `follow: true`.", "interval")
     if "topology" in fields and fields["topology"] not in TOPOLOGIES:
         fields["topology"] = folder / fields["topology"]
-    with job.blamed():
+    with job.locating_errors():
         checked = Job(**fields)
         checked.check_agents(len(names))
         Mesh(checked).check_covers(names)
@@ -262,7 +265,7 @@ def _collector(section: Section, folder: Path) -> CollectorEntry:
     hosts, token_file = section.get("allow-host", tuple[str, ...], ()), section.get("dashboard-token-file")
     section.close()
     token_file = folder / token_file if token_file else None
-    with section.blamed():
+    with section.locating_errors():
         Access(hosts, read_token(token_file) if token_file else None)
     return CollectorEntry(node, dashboard, hosts, token_file)
 

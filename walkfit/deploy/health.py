@@ -13,7 +13,7 @@ from walkfit_core.wire.transport import endpoints
 _MAX_MESSAGE_BYTES = 2**10
 
 
-def complaint(address: str, tls: Path | None, name: str | None, seconds: float) -> str | None:
+def find_problem(address: str, tls: Path | None, name: str | None, seconds: float) -> str | None:
     """Return why the service at `address` is not healthy, or None if it is.
 
     Under TLS its certificate must be for `name`, which defaults to the owner of the `tls` folder.

@@ -125,7 +125,7 @@ class Manifest:
                 path = self._target.output_path(agent, written, what)
                 flags[flag] = f"/{what}/{path.name}"
                 mounts.append({"type": "bind", "source": str(path.parent), "target": f"/{what}"})
-        if self._fleet.coordinator.stands:
+        if self._fleet.coordinator.is_long_running:
             # If the coordinator is gone, agents must find a standby leader by name, because its container may
             # have a new IP address.
             flags["advertise"] = f"{service}:{AGENT_PORT}"
@@ -168,7 +168,7 @@ class Manifest:
             "cap_drop": ["ALL"],
             "dns": [NO_OUTSIDE_DNS],
             "environment": QUICK_DNS,
-            **({"logging": _BOUNDED_LOG} if self._fleet.coordinator.stands else {}),
+            **({"logging": _BOUNDED_LOG} if self._fleet.coordinator.is_long_running else {}),
             "healthcheck": {
                 "test": ["CMD", *probe],
                 "interval": f"{_CHECK_SECONDS[command]}s",

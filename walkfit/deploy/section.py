@@ -98,7 +98,7 @@ class Section:
         return InputError(f"{self._path}, line {line}: {message}")
 
     @contextmanager
-    def blamed(self, key: str = "") -> Iterator[None]:
+    def locating_errors(self, key: str = "") -> Iterator[None]:
         """Add the file and the line of `key`, or of this section, to an InputError that the block raises."""
         try:
             yield

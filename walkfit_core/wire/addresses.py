@@ -45,7 +45,7 @@ def check_listenable(address: str, *, exposed: bool) -> None:
             "give --tls DIR, or --insecure on a network that you trust."
         )
     try:
-        hosts = _meanings(host)
+        hosts = _resolve(host)
     except (OSError, UnicodeError):
         raise InputError(f"Cannot listen on {address} (no such host); choose another address.") from None
     errors = [error for each in hosts if (error := _try_binding(each, port))]
@@ -56,7 +56,7 @@ def check_listenable(address: str, *, exposed: bool) -> None:
         raise InputError(f"Cannot listen on {address} ({cause}); choose another address.")
 
 
-def _meanings(host: str) -> list[str]:
+def _resolve(host: str) -> list[str]:
     """Return every IP address that a caller or gRPC may resolve `host` to."""
     if is_wildcard(host):
         return ["0.0.0.0", "::"]

@@ -72,6 +72,12 @@ class Stream(Generic[T]):
         await race(read(), write(), self._closed.wait())
 
 
+def method_kind(handler: Any) -> str:
+    """Return the name of the field that holds a gRPC method handler's function, such as "unary_stream"."""
+    sides = (handler.request_streaming, handler.response_streaming)
+    return "_".join("stream" if streaming else "unary" for streaming in sides)
+
+
 def spawn(job: Coroutine[Any, Any, None], tasks: set[asyncio.Task[None]]) -> asyncio.Task[None]:
     """Run `job` in the background.
 

@@ -31,7 +31,7 @@ _CODE_DIGITS = re.compile(r"9|99+[678]?|999+25|777+|888+")
 _OVERFLOW = 1e20
 
 #: A value is an overflow, whatever its digits, if it is this many ranges away from a varied column.
-_ASTRAY = 1e4
+_OVERFLOW_RANGES = 1e4
 
 #: A gap of this many ranges marks even an ambiguous code such as 99 as an outlier, and any value if the
 #: column's tails are light.
@@ -96,7 +96,7 @@ def _has_candidate(values: Vector) -> bool:
         return True
     sample = np.sort(values[:: max(len(values) // 100, 1)])
     middle, most = (_range(sample[cut : len(sample) - cut]) for cut in (len(sample) // 4, len(sample) // 10))
-    return high - low > min(_ASTRAY * middle, (1 + _WIDE) * most)
+    return high - low > min(_OVERFLOW_RANGES * middle, (1 + _WIDE) * most)
 
 
 def _range(ordered: Vector) -> float:
@@ -142,7 +142,7 @@ def _dominates(code: float, count: int, others: Vector, counts: NDArray[np.intp]
     nearest = counts[inwards]
     is_varied = len(others) >= _ENOUGH
     if abs(code) >= _OVERFLOW:
-        return abs(code) > _ASTRAY * float(np.abs(others).max())
+        return abs(code) > _OVERFLOW_RANGES * float(np.abs(others).max())
     if code == 0:
         # Zero is usually a true reading, as of a machine that is off. Only a rare one is taken for a dropout,
         # and a small site cannot show that it is rare.
@@ -187,7 +187,7 @@ def _is_gross(value: float, count: int, others: Vector, counts: NDArray[np.intp]
     rows, extent, gap = int(counts.sum()), _range(others), _gap(value, others)
     if len(others) < _ENOUGH or gap <= _WIDE * extent:
         return False
-    if gap > _ASTRAY * extent:
+    if gap > _OVERFLOW_RANGES * extent:
         return True
     if 20 * count > rows:
         return False  # A common value is a second state, such as a machine on standby.

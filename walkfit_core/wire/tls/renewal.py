@@ -30,7 +30,7 @@ class Renewal:
         self._folder = folder.absolute() if folder else None
         self._is_revoked = is_revoked
         #: What was wrong with the files at the last check, and the last such problem that was logged.
-        self._problem = self._complaint = ""
+        self._problem = self._logged_problem = ""
         #: The last warning of an expiry, and when it was logged.
         self._warning, self._warned_at = "", -math.inf
 
@@ -46,12 +46,12 @@ class Renewal:
                 _log.info("Using the new certificate in %s, valid until %s.", self._folder, until)
         except InputError as error:
             problem = str(error).partition("this machine's clock says")[0]  # drop the time, which changes
-            if problem == self._problem != self._complaint:
-                self._complaint = problem
+            if problem == self._problem != self._logged_problem:
+                self._logged_problem = problem
                 _log.warning("%s The earlier certificate stays in use.", error)
             self._problem = problem
         else:
-            self._problem = self._complaint = ""
+            self._problem = self._logged_problem = ""
 
     def warn(self) -> None:
         """Log a warning if this service's certificate, or the authority's, expires soon or has expired."""

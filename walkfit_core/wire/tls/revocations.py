@@ -54,12 +54,12 @@ class Revocations:
         self._timer: asyncio.TimerHandle | None = None
         #: What each file held when it was last read, or why it could not be.
         self._seen = {file: _read(file) for file in self._files}
-        self._complaint = ""
+        self._logged_problem = ""
         for file, content in self._seen.items():
             self.held = self._newer(content, file)
 
     @property
-    def shut_out(self) -> bool:
+    def own_is_revoked(self) -> bool:
         """Whether this service's own certificate is revoked."""
         return self.held.revokes(self._own())
 
@@ -97,16 +97,16 @@ class Revocations:
                 raise RevokedError from None
             raise
 
-    async def share(self, ends: Ends, peer: str, on_level: Callable[[], object] = lambda: None) -> None:
+    async def share(self, ends: Ends, peer: str, on_synced: Callable[[], object] = lambda: None) -> None:
         """Exchange lists with a peer over a Share stream until it ends, so that both hold the newer one.
 
-        `on_level` is called whenever both ends have the same list, or one has declined the other's.
+        `on_synced` is called whenever both ends have the same list, or one has declined the other's.
         """
         stream: Stream[Edition] = Stream()
         #: The highest list number that the peer has reported or been sent. None until its first message.
         theirs: int | None = None
 
-        def tell() -> None:
+        def send_edition() -> None:
             nonlocal theirs
             edition = Edition(number=self.held.number)
             if theirs is not None and theirs < edition.number:
@@ -121,12 +121,12 @@ class Revocations:
             if self.held is not before:
                 self._save()
             elif theirs < before.number:
-                tell()
+                send_edition()
             if edition.number == self.held.number or edition.list or edition.declined:
-                on_level()
+                on_synced()
 
-        with self._listening(tell):
-            tell()
+        with self._listening(send_edition):
+            send_edition()
             await stream.pump(ends, receive)
 
     def watching(self) -> contextlib.AbstractContextManager[None]:
@@ -168,15 +168,15 @@ class Revocations:
         try:
             newer = self._newer(content, source)
         except InputError as error:
-            if self._complaint != (complaint := str(error)):
-                self._complaint = complaint
+            if self._logged_problem != (complaint := str(error)):
+                self._logged_problem = complaint
                 _log.error("%s What was revoked before stays revoked.", complaint)
             return False
         if newer is not self.held:
-            before, self.held, self._complaint = self.held, newer, ""
+            before, self.held, self._logged_problem = self.held, newer, ""
             names = ", ".join(newer.beyond(before))
             _log.info("%s has number %d, and newly revokes %s.", source, newer.number, names)
-            if self.shut_out and not before.revokes(self._own()):
+            if self.own_is_revoked and not before.revokes(self._own()):
                 _log.error("This service's own certificate has been revoked; %s.", causes.REISSUE)
             for listener in list(self._listeners):
                 listener()

@@ -65,7 +65,7 @@ class Security:
         identity = Identity.read(folder)
         identity.check(folder, name)
         security = cls(identity, folder=folder, state=state)
-        if security.revocations.shut_out:
+        if security.revocations.own_is_revoked:
             raise InputError(f"The certificate in {folder} has been revoked; {causes.REISSUE}.")
         return security
 

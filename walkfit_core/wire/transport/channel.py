@@ -20,7 +20,7 @@ from walkfit_core.wire.tls.security import Security
 _UNSHARED_SECONDS = 60.0
 
 #: When a channel's `async with` block ends, it waits at most this long for the server to take the list.
-_PARTING_SECONDS = 2.0
+_CLOSING_SECONDS = 2.0
 
 
 class Channel(grpc.aio.Channel):
@@ -43,12 +43,12 @@ class Channel(grpc.aio.Channel):
         self._channels = [dial(self._required)]
         self._sharing: asyncio.Task[None] | None = None
         #: Set once the current Share stream has given both ends the same list, or has ended.
-        self._level = asyncio.Event()
+        self._synced = asyncio.Event()
         self._closed = False
 
     async def confer(self) -> None:
         """Try to connect and exchange revocation lists, so that later calls are made under the newer one."""
-        await self._await_level(GREETING_SECONDS)
+        await self._await_sync(GREETING_SECONDS)
 
     async def share(self) -> None:
         """Connect, and keep both ends' revocation lists the same until the connection ends."""
@@ -76,7 +76,7 @@ class Channel(grpc.aio.Channel):
     async def __aexit__(self, kind: type[BaseException] | None, *error: Any) -> None:
         try:
             if kind is None and self._sharing and not self._sharing.done() and self._revocations.held.number:
-                await self._await_level(_PARTING_SECONDS)
+                await self._await_sync(_CLOSING_SECONDS)
         finally:
             await self.close()
 
@@ -88,13 +88,13 @@ class Channel(grpc.aio.Channel):
             await channel.close(grace)
 
     def get_state(self, try_to_connect: bool = False) -> grpc.ChannelConnectivity:
-        return self._present().get_state(try_to_connect)
+        return self._current_channel().get_state(try_to_connect)
 
     async def wait_for_state_change(self, last_observed_state: grpc.ChannelConnectivity) -> None:
-        await self._present().wait_for_state_change(last_observed_state)
+        await self._current_channel().wait_for_state_change(last_observed_state)
 
     async def channel_ready(self) -> None:
-        await self._present().channel_ready()
+        await self._current_channel().channel_ready()
 
     def unary_unary(self, *method: Any, **options: Any) -> Any:
         return self._caller(lambda channel: channel.unary_unary(*method, **options))
@@ -116,11 +116,11 @@ class Channel(grpc.aio.Channel):
 
         def call(*arguments: Any, **options: Any) -> Any:
             self._begin_sharing()
-            return method_of(self._present())(*arguments, **options)
+            return method_of(self._current_channel())(*arguments, **options)
 
         return call
 
-    def _present(self) -> grpc.aio.Channel:
+    def _current_channel(self) -> grpc.aio.Channel:
         required, identity = self._revocations.held.required(self._peer), self._security.current
         if (required, identity) != (self._required, self._identity) and not self._closed:
             self._required, self._identity = required, identity
@@ -133,7 +133,7 @@ class Channel(grpc.aio.Channel):
         Only a new call restarts the stream, so an idle channel does not keep dialling a server that has gone.
         """
         if self._tls and not self._closed and (self._sharing is None or self._sharing.done()):
-            self._level.clear()
+            self._synced.clear()
             self._sharing = asyncio.create_task(self._share())
 
     async def _share(self) -> None:
@@ -141,23 +141,23 @@ class Channel(grpc.aio.Channel):
             while (code := await self._share_once()) is None:
                 pass
         finally:
-            self._level.set()
+            self._synced.set()
         if code == grpc.StatusCode.UNIMPLEMENTED:
             await asyncio.sleep(_UNSHARED_SECONDS)
 
     async def _share_once(self) -> grpc.StatusCode | None:
         """Run one Share stream, and return its status code, or None if the server's name was revoked."""
-        call = RevocationsStub(self._present()).Share()
+        call = RevocationsStub(self._current_channel()).Share()
         try:
             async with self.guarded():
-                await self._revocations.share(call, self._peer, self._level.set)
+                await self._revocations.share(call, self._peer, self._synced.set)
             return (await ending(call))[0]
         except RevokedError:
             return None
         finally:
             call.cancel()
 
-    async def _await_level(self, seconds: float) -> None:
+    async def _await_sync(self, seconds: float) -> None:
         self._begin_sharing()
         if self._sharing:
-            await race(self._level.wait(), asyncio.sleep(seconds))
+            await race(self._synced.wait(), asyncio.sleep(seconds))

@@ -22,13 +22,12 @@ import grpc
 
 from walkfit_core.emulation import PACKET_BYTES, Emulation, Line
 from walkfit_core.wire import addresses
-from walkfit_core.wire.streams import race, spawn
+from walkfit_core.wire.streams import method_kind, race, spawn
 
 #: The most packets in flight in each direction of a connection. It is about what Linux lets a socket hold.
 _WINDOW = 4096
 _READ_BYTES = 64 * PACKET_BYTES
 
-_KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 
 #: A queue of packets, each with the time of its arrival. An empty packet marks the end of the stream.
 _Packets: TypeAlias = "asyncio.Queue[tuple[float, bytes]]"
@@ -52,7 +51,7 @@ class Emulator(grpc.aio.ServerInterceptor):
         self._awake = asyncio.Event()
         self._tasks: set[asyncio.Task[None]] = set()
         if self.sleeps:
-            self.spawn(self._keep_hours(emulation))
+            self.spawn(self._follow_sleep_schedule(emulation))
         else:
             self._awake.set()
 
@@ -75,7 +74,7 @@ class Emulator(grpc.aio.ServerInterceptor):
         # Health checks are answered even during sleep, or the container would be restarted.
         if handler is None or not self.sleeps or not handler_call_details.method.startswith("/walkfit."):
             return handler
-        kind = _KINDS[2 * handler.request_streaming + handler.response_streaming]
+        kind = method_kind(handler)
         method = getattr(handler, kind)
         assert not inspect.isasyncgenfunction(method)
 
@@ -85,7 +84,7 @@ class Emulator(grpc.aio.ServerInterceptor):
 
         return handler._replace(**{kind: serve})
 
-    async def _keep_hours(self, emulation: Emulation) -> None:
+    async def _follow_sleep_schedule(self, emulation: Emulation) -> None:
         began = self._loop.time()
         for awake, until in emulation.turns(self.name):
             self.woke_at = self._loop.time() if awake else math.inf
@@ -156,16 +155,18 @@ class Proxy:
             opened = self._out.carry(self._loop.time(), 0)
             with contextlib.closing(to_far):
                 await race(
-                    self._take(from_near, self._out, out, self._emulator.awake),
-                    self._give(out, to_far, _at_once),
-                    self._take(from_far, self._back, back, partial(self._until, opened)),
-                    self._give(back, to_near, self._emulator.awake),
+                    self._enqueue(from_near, self._out, out, self._emulator.awake),
+                    self._deliver(out, to_far, _at_once),
+                    self._enqueue(from_far, self._back, back, partial(self._until, opened)),
+                    self._deliver(back, to_near, self._emulator.awake),
                 )
 
-    async def _take(self, reader: asyncio.StreamReader, line: Line, packets: _Packets, ready: _Wait) -> None:
+    async def _enqueue(
+        self, reader: asyncio.StreamReader, line: Line, packets: _Packets, ready: _Wait
+    ) -> None:
         """Queue what is read as packets with their arrival times, and then the end marker.
 
-        This never returns, so that the connection lasts until `_give` has delivered the marker.
+        This never returns, so that the connection lasts until `_deliver` has delivered the marker.
         """
         with contextlib.suppress(OSError):
             while data := await reader.read(_READ_BYTES):
@@ -177,7 +178,7 @@ class Proxy:
         await packets.put((line.carry(self._loop.time(), 0), b""))
         await asyncio.Future()
 
-    async def _give(self, packets: _Packets, writer: asyncio.StreamWriter, ready: _Wait) -> None:
+    async def _deliver(self, packets: _Packets, writer: asyncio.StreamWriter, ready: _Wait) -> None:
         """Write each packet at its arrival time, and return at the end marker.
 
         Packets for a closed writer are dropped without returning, as its last data may still be in flight the

@@ -15,14 +15,13 @@ import grpc
 from walkfit_core.wire import causes
 from walkfit_core.wire.revocations_pb2 import Edition
 from walkfit_core.wire.revocations_pb2_grpc import RevocationsServicer
-from walkfit_core.wire.streams import race
+from walkfit_core.wire.streams import method_kind, race
 from walkfit_core.wire.tls.revocations import RevokedError
 from walkfit_core.wire.tls.security import Context, Security
 from walkfit_core.wire.transport import callers
 from walkfit_core.wire.transport.refusals import REVOKED_CALLER, refuse
 
 _SHARE = "/walkfit.v1.Revocations/Share"
-_KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 
 #: The refusals of a caller that keeps trying are logged at most once in this time.
 _REPEAT_SECONDS = 60.0
@@ -54,7 +53,7 @@ class Gate(grpc.aio.ServerInterceptor, RevocationsServicer):
     ) -> Any:
         if (handler := await continuation(handler_call_details)) is None:
             return None
-        kind = _KINDS[2 * handler.request_streaming + handler.response_streaming]
+        kind = method_kind(handler)
         guarded = self._guarded(getattr(handler, kind), sharing=handler_call_details.method == _SHARE)
         return handler._replace(**{kind: guarded})
 
@@ -71,7 +70,7 @@ class Gate(grpc.aio.ServerInterceptor, RevocationsServicer):
 
             try:
                 async with revocations.unless(
-                    lambda: caller_is_revoked() or (revocations.shut_out and not sharing)
+                    lambda: caller_is_revoked() or (revocations.own_is_revoked and not sharing)
                 ):
                     if not inspect.isasyncgen(answer := method(request, context)):
                         return await answer
@@ -81,12 +80,12 @@ class Gate(grpc.aio.ServerInterceptor, RevocationsServicer):
             except RevokedError:
                 if not caller_is_revoked():
                     await context.abort(grpc.StatusCode.UNAVAILABLE, causes.REVOKED)
-                self._tell_of(context)
+                self._log_refusal(context)
                 await refuse(context, grpc.StatusCode.PERMISSION_DENIED, REVOKED_CALLER)
 
         return serve
 
-    def _tell_of(self, context: Context) -> None:
+    def _log_refusal(self, context: Context) -> None:
         name, now = self._security.caller(context), time.monotonic()
         if now - self._logged.get(name, -math.inf) > _REPEAT_SECONDS:
             self._logged[name] = now

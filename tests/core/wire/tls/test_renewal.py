@@ -91,10 +91,10 @@ def test_a_channel_that_was_open_calls_with_the_new_certificate(tls):
             revoke(tls.root, ["site0"])
             for each in (own, theirs):
                 each.refresh()
-            assert own.revocations.shut_out
+            assert own.revocations.own_is_revoked
             issue(tls.root, ["site0"])
             own.refresh()
-            assert not own.revocations.shut_out
+            assert not own.revocations.own_is_revoked
             await stub.RecordAgent(batch, timeout=SECONDS)
 
     own, theirs = tls.security("site0"), tls.security(COLLECTOR)
