@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
 from walkfit_agent.audit.audit_file import AuditFile
 from walkfit_agent.runtime.processor import RefusedError
@@ -13,16 +13,13 @@ from walkfit_agent.site.rules import Rules
 from walkfit_core.errors import InputError
 from walkfit_core.model import Model
 from walkfit_core.tables import Layout
-from walkfit_core.tables.roles import ROLES
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.protocol import convert
+from walkfit_core.wire.protocol import questions
+from walkfit_core.wire.protocol.questions import Entry, audit_subject
 from walkfit_core.wire.protocol.suspicions import TARGET_CODINGS
 from walkfit_core.wire.tls.security import COORDINATOR
 
 T = TypeVar("T")
-
-#: Some keys of a line. None may hold a value from the data, so labels and messages have no place here.
-Entry: TypeAlias = dict[str, object]
 
 _log = logging.getLogger(__name__)
 
@@ -53,33 +50,15 @@ class Auditor:
         """Who asked what. `collector` is the leader's."""
         role = "coordinator" if leader == COORDINATOR else "deputy"
         entry = self._asker(leader, role) | {"run": run, "order": order.WhichOneof("content")}
-        match order.WhichOneof("content"):
-            case "describe":
-                selection = order.describe.selection
-                named = [getattr(selection, role) for role in ROLES]
-                columns = list(filter(None, (selection.target, *selection.features, *named)))
-                entry |= {"run": order.describe.run, "target": selection.target, "columns": columns}
-                entry["private"] = selection.private
-                entry |= {"unknowns": len(selection.start)} if selection.start else {}
-            case "summarise":
-                entry["columns"] = [column.name for column in order.summarise.columns]
-            case "circle":
-                entry["members"] = sorted(order.circle.members)
-            case "measure":
-                entry |= _subject(convert.from_message(Layout, order.measure.layout), order.measure.loss)
-            case "watch":
-                entry["run"] = order.watch.launch
-            case "epoch":
-                entry |= {
-                    "epoch": order.epoch.number,
-                    "neighbours": [neighbour.name for neighbour in order.epoch.neighbours],
-                    "collector": (self.collector or collector) if collector else None,
-                }
+        if declared := questions.declaration(order):
+            entry |= declared.audit(order)
+        if order.HasField("epoch"):
+            entry["collector"] = (self.collector or collector) if collector else None
         return entry
 
     def write_model(self, caller: str | None, model: Model) -> None:
         """As `write`, for a model that a member has called for. Without TLS a caller has no name."""
-        about = _subject(model.layout, model.loss)
+        about = audit_subject(model.layout, model.loss)
         self.write(self._asker(caller, "member") | {"order": "get-model", **about, "answer": "model"})
 
     def cover(
@@ -92,9 +71,11 @@ class Auditor:
 
         def covered() -> T:
             entry = asked
-            if "target" not in asked and (question := held()):
-                entry = asked | _subject(*question)
-                if asked["order"] == "probe":  # a wide model has thousands, and their survey has the names
+            if "target" not in asked and (subject := held()):
+                entry = asked | audit_subject(*subject)
+                if (
+                    question := questions.QUESTIONS.get(str(asked["order"]))
+                ) and not question.audit_lists_columns:
                     del entry["columns"]
             try:
                 result = work()
@@ -126,10 +107,6 @@ class Auditor:
 
     def _asker(self, name: str | None, role: str) -> Entry:
         return {"asker": name, "role": role, "certified": self.certified}
-
-
-def _subject(layout: Layout, loss: str) -> Entry:
-    return {"target": layout.target, "columns": layout.columns, "loss": loss}
 
 
 def _refusal(error: Exception) -> Entry:

@@ -33,7 +33,7 @@ from walkfit_core.maths.models.local import LocalObjective
 from walkfit_core.model import Model
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Summons, SummonsAnswer
-from walkfit_core.wire.protocol import abilities, convert, timing
+from walkfit_core.wire.protocol import abilities, convert, questions, timing
 from walkfit_core.wire.tls.security import COORDINATOR, Security
 
 if TYPE_CHECKING:
@@ -41,6 +41,10 @@ if TYPE_CHECKING:
 
 #: A model that could not be written is tried again this often.
 _REWRITE_TICKS = 20
+
+_UNDECLARED = (
+    "The order is of a kind that this release of walkfit does not declare, so the agent cannot obey it."
+)
 
 _log = logging.getLogger(__name__)
 
@@ -145,9 +149,12 @@ class ControlHandler:
             return
         self._follow_election()
         self.heard()
+        if questions.declaration(order) is None:
+            self._refuse(order, _UNDECLARED, "undeclared")
+            return
         charter = None if leader == COORDINATOR else self._election.charter
         if charter is not None and not authorisation.allows(charter, order, self.agent.meter.run):
-            self._refuse_deputy(order)
+            self._refuse(order, authorisation.REFUSAL, authorisation.RULE)
             return
         match order.WhichOneof("content"):
             case "pace":
@@ -184,7 +191,7 @@ class ControlHandler:
         try:
             model = Model.parse(order.model.document.encode(), "The model that came")
             if charter is not None and not authorisation.allows_model(charter, model, self.name):
-                self._refuse_deputy(order)
+                self._refuse(order, authorisation.REFUSAL, authorisation.RULE)
                 return
             origin = order.model.provenance
             copy = Copy(model, order.model.taken, self.name, origin.run, origin.leader, origin.fitted)
@@ -205,15 +212,13 @@ class ControlHandler:
             self._told = status
         self.agent.report(report)
 
-    def _refuse_deputy(self, order: pb.Order) -> None:
-        _log.warning(
-            "Refused an order from %s. %s", self.leader, authorisation.REFUSAL, extra=self.agent.about()
-        )
-        refusal = pb.Refusal(cause=pb.Refusal.FAULT, message=authorisation.REFUSAL)
+    def _refuse(self, order: pb.Order, message: str, rule: str) -> None:
+        _log.warning("Refused an order from %s. %s", self.leader, message, extra=self.agent.about())
+        refusal = pb.Refusal(cause=pb.Refusal.FAULT, message=message)
         self.agent.report(pb.Report(id=order.id, refusal=refusal))
         if auditor := self._auditor:  # the refusal owes nothing to the rows, so it need not wait for its line
             entry = auditor.asked(self.leader, self.agent.meter.run, order)
-            entry |= {"event": "refusal", "rule": authorisation.RULE}
+            entry |= {"event": "refusal", "rule": rule}
             self.agent.processor.run(lambda: auditor.write(entry), lambda _: None, math.inf, lambda _: None)
 
     def _follow_election(self) -> None:

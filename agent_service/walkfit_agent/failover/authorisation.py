@@ -14,42 +14,26 @@ from walkfit_core.tables.description import LABEL_KINDS, NUMBER_KINDS
 from walkfit_core.tables.roles import ROLES
 from walkfit_core.tables.spelling import label_key, name_key
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.protocol import convert
+from walkfit_core.wire.protocol import convert, questions
+from walkfit_core.wire.protocol.questions import Standby
 
 REFUSAL = "The deputy's order is not for the job in the coordinator's charter."
 
 #: What the audit calls it.
 RULE = "charter"
 
-#: Orders that concern only the connection, or that stop something. They need no charter.
-_HARMLESS = ("pace", "ping", "finish", "grant", "left_out")
-
 
 def allows(charter: pb.Charter, order: pb.Order, run: str) -> bool:
-    """Whether a deputy may give `order` to an agent that is in `run`. A Measure's layout is checked apart."""
-    kind = order.WhichOneof("content")
-    if kind in _HARMLESS or not charter.launch:
-        return kind in _HARMLESS
-    match kind:
-        case "describe":
-            describe = order.describe
-            same = (describe.selection, describe.collector) == (charter.selection, charter.collector)
-            return same and launch_of(describe.run) == charter.launch
-        case "watch":
-            return order.watch.launch == charter.launch and order.watch.seconds == charter.follow > 0
-        case "model" | "recall":
-            return True  # the model is checked once it is read, and an estimate is given only for this launch
-        case "measure":
-            same = order.measure.loss == charter.loss
-        case "prepare":
-            same = (order.prepare.l2, order.prepare.intercept) == (charter.l2, charter.selection.intercept)
-        case "epoch":
-            walks = order.epoch.walks
-            method = order.epoch.rounds.algorithm or walks.rule.algorithm or walks.routing
-            same = method == charter.method and bool(walks.lasso) == bool(charter.l1)
-        case _:
-            same = True
-    return same and launch_of(run) == charter.launch
+    """Whether a standby leader may give `order` to an agent that is in `run`, as its declaration says."""
+    if (declared := questions.declaration(order)) is None:
+        return False
+    met = {
+        Standby.NEVER: False,
+        Standby.IN_DELEGATED_RUN: bool(charter.launch) and launch_of(run) == charter.launch,
+        Standby.WITH_DELEGATION: bool(charter.launch),
+        Standby.ALWAYS: True,
+    }
+    return met[declared.standby] and declared.matches_charter(order, charter)
 
 
 def allows_layout(selection: pb.Selection, description: pb.Description, layout: pb.Layout) -> bool:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from walkfit_agent.audit.auditor import Auditor
@@ -24,7 +25,7 @@ from walkfit_agent.site.site import Site
 from walkfit_core.maths.models.local import LocalObjective
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.agent_pb2 import Ack, Frame, Share, Token, VisitCount
-from walkfit_core.wire.protocol import convert
+from walkfit_core.wire.protocol import convert, questions
 
 if TYPE_CHECKING:
     from walkfit_agent.secure_aggregation.masking import Masker
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 Reply = Callable[[pb.Report], None]
+Handler = Callable[[], pb.Report]
 
 
 class Agent:
@@ -124,7 +126,7 @@ class Agent:
         match frame.WhichOneof("content"):
             case "token":
                 if (verdict := self._take(sender, frame.token, on_link=True)) != Ack.ACCEPTED:
-                    self._acknowledge(sender, self._answer(frame.token, verdict))
+                    self._acknowledge(sender, self._ack_for(frame.token, verdict))
             case "share":
                 share = frame.share
                 epoch = self._admit(sender, share)
@@ -138,7 +140,7 @@ class Agent:
 
     def on_token(self, sender: str, token: Token) -> Ack:
         """For a token that does not come on a link, and so is answered at once."""
-        return self._answer(token, self._take(sender, token, on_link=False))
+        return self._ack_for(token, self._take(sender, token, on_link=False))
 
     def _take(self, sender: str, token: Token, *, on_link: bool) -> Ack.Verdict.ValueType:
         """A refused token changes nothing."""
@@ -147,7 +149,7 @@ class Agent:
             return epoch
         return epoch.on_token(token, on_link=on_link) if token.sender == sender else Ack.NOT_A_NEIGHBOUR
 
-    def _answer(self, token: Token, verdict: Ack.Verdict.ValueType) -> Ack:
+    def _ack_for(self, token: Token, verdict: Ack.Verdict.ValueType) -> Ack:
         visits = self.epoch.visits if self.epoch else 0
         return Ack(
             verdict=verdict, run=token.run, epoch=token.epoch, walk=token.walk, hop=token.hop, visits=visits
@@ -174,76 +176,27 @@ class Agent:
             self.epoch.on_coordinator_lost()
 
     def on_order(self, order: pb.Order, selection: pb.Selection | None = None) -> None:
-        """A deputy's order comes with the `selection` that it must keep to."""
-        if order.HasField("describe"):
-            self._enter(order.describe)
-        site, masker, connection = self._site, self._masker, self._connection
+        """Obey an order. One from a standby leader comes with the `selection` that it must keep to."""
+        connection, site = self._connection, self._site
 
         def reply(report: pb.Report) -> None:
             if connection == self._connection:
                 report.id = order.id
                 self.report(report)
 
-        def answer(work: Callable[[], pb.Report], numbers: float = math.inf, then: Reply = reply) -> None:
-            self._work_on(
-                order, (lambda: masker.cover(order, work())) if masker else work, then, numbers, reply
-            )
-
-        def describe() -> pb.Report:
-            self._description = None
-            if order.describe.selection.private != (masker is not None):
-                raise RefusedError(pb.Refusal.FAULT, "A run cannot change between private and open.")
-            report = site.describe(order.describe)
-            if site is self._site:  # or this work was abandoned, and a later run has begun
-                self._description = report.description
-            return report
-
-        def described(report: pb.Report) -> None:
-            earlier = order.describe.version
-            same = report.version.digest == earlier.digest
-            report.version.taken = earlier.taken if same and earlier.taken else self._next_taken()
-            reply(report)
-
-        def measure() -> pb.Report:
-            held, layout = self._description, order.measure.layout
-            if selection is not None and (
-                held is None or not authorisation.allows_layout(selection, held, layout)
-            ):
-                raise RefusedError(pb.Refusal.FAULT, authorisation.REFUSAL, authorisation.RULE)
-            return site.measure(order.measure)
-
-        def prepared(report: pb.Report) -> None:
-            self.meter.adopt(order.prepare.plan, convert.coordinates(order.prepare))
-            reply(report)
-
-        match order.WhichOneof("content"):
+        match kind := questions.kind_of(order):
             case "describe":
-                answer(describe, then=described)
-            case "circle" if masker:
-                answer(lambda: masker.join(order.circle))
-            case "pool" if masker:
-                answer(lambda: masker.pool(order.pool))
-            case "gather" if masker:
-                answer(lambda: masker.gather(order.gather), order.gather.size)
+                self._describe(order, reply)
             case "measure":
-                self._terms, self.meter.estimate = convert.terms(order.measure.layout), None
-                answer(measure)
+                self._measure(order, selection, reply)
+            case "prepare":
+                self._prepare(order, reply)
+            case _ if kind in questions.QUESTIONS:
+                self._ask(order, reply)
             case "left_out" if not self._only_describing:
                 self.data_problem.note(order.left_out)
-            case "prepare":
-                self.data_problem.on_plan()
-                self._close_epoch()
-                answer(lambda: site.prepare(order.prepare), then=prepared)
-            case "summarise":
-                answer(lambda: site.summarise(order.summarise))
-            case "survey":
-                answer(lambda: site.survey(order.survey), site.numbers * len(order.survey.point))
-            case "probe":
-                answer(lambda: site.probe(order.probe), site.numbers)
-            case "check":
-                answer(lambda: site.check(order.check))
             case "epoch" if not site.takes_epochs:
-                answer(site.refuse_epoch)
+                self._work_on(order, site.refuse_epoch, reply, math.inf, reply)
             case "epoch":
                 self._open_epoch(order, reply)
             case "go" if self.epoch and order.go.epoch == self.epoch.number:
@@ -266,6 +219,74 @@ class Agent:
                 reply(pb.Report(done=pb.Nothing()))
             case "dial":
                 self._host.dial(order.dial)
+
+    def _ask(
+        self,
+        order: pb.Order,
+        reply: Reply,
+        *,
+        around: Callable[[Handler], pb.Report] = lambda handler: handler(),
+        amend: Reply = lambda report: None,
+    ) -> None:
+        """Answer a question: call its handler, mask the answer in a private run, audit it, and reply.
+
+        `around` calls the handler, as a part of the computation. `amend` sees the answer just before it
+        leaves, and is not called for a refusal.
+        """
+        kind, masker = questions.kind_of(order), self._masker
+        question = questions.QUESTIONS[kind]
+        owner, method = question.handler.split(".")
+        if (answerer := {"Site": self._site, "Masker": masker}[owner]) is None:
+            return  # an open run has no masker
+
+        def work() -> pb.Report:
+            report = around(partial(getattr(answerer, method), getattr(order, kind)))
+            return masker.cover(order, report) if masker else report
+
+        def answered(report: pb.Report) -> None:
+            amend(report)
+            reply(report)
+
+        self._work_on(order, work, answered, question.cost(order, self._site.numbers), reply)
+
+    def _describe(self, order: pb.Order, reply: Reply) -> None:
+        self._enter(order.describe)
+        site, private, earlier = self._site, self._masker is not None, order.describe.version
+
+        def describe(handler: Handler) -> pb.Report:
+            self._description = None
+            if order.describe.selection.private != private:
+                raise RefusedError(pb.Refusal.FAULT, "A run cannot change between private and open.")
+            report = handler()
+            if site is self._site:  # or this work was abandoned, and a later run has begun
+                self._description = report.description
+            return report
+
+        def date_rows(report: pb.Report) -> None:
+            same = report.version.digest == earlier.digest
+            report.version.taken = earlier.taken if same and earlier.taken else self._next_taken()
+
+        self._ask(order, reply, around=describe, amend=date_rows)
+
+    def _measure(self, order: pb.Order, selection: pb.Selection | None, reply: Reply) -> None:
+        def measure(handler: Handler) -> pb.Report:
+            held, layout = self._description, order.measure.layout
+            if selection is not None and (
+                held is None or not authorisation.allows_layout(selection, held, layout)
+            ):
+                raise RefusedError(pb.Refusal.FAULT, authorisation.REFUSAL, authorisation.RULE)
+            return handler()
+
+        self._terms, self.meter.estimate = convert.terms(order.measure.layout), None
+        self._ask(order, reply, around=measure)
+
+    def _prepare(self, order: pb.Order, reply: Reply) -> None:
+        def adopt_plan(report: pb.Report) -> None:
+            self.meter.adopt(order.prepare.plan, convert.coordinates(order.prepare))
+
+        self.data_problem.on_plan()
+        self._close_epoch()
+        self._ask(order, reply, amend=adopt_plan)
 
     def _enter(self, order: pb.Describe) -> None:
         """A run is private or open from its start."""

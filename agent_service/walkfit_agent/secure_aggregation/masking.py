@@ -12,6 +12,7 @@ from functools import partial
 from typing import NoReturn
 
 import numpy as np
+from google.protobuf.message import Message
 
 from walkfit_agent.runtime.processor import RefusedError
 from walkfit_agent.secure_aggregation.cohort_store import CohortStore
@@ -28,7 +29,8 @@ from walkfit_core.tables import Layout
 from walkfit_core.tables.census import LEAST_CELL
 from walkfit_core.tables.fingerprint import Fingerprint
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.protocol import convert, suspicions
+from walkfit_core.wire.protocol import convert, questions, suspicions
+from walkfit_core.wire.protocol.questions import QUESTIONS, STANDING
 from walkfit_core.wire.secure_aggregation import cohorts, summands
 from walkfit_core.wire.secure_aggregation.cohorts import LEAST, Circle
 from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Security
@@ -36,8 +38,8 @@ from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Security
 #: What the audit calls its refusals.
 RULE = "private"
 
-#: The orders that a later answer can depend on. Each outdates those after it.
-_STANDING = ("measure", "prepare", "survey")
+#: Every mask is bound to the standing orders that were given since the agent joined the circle.
+_SINCE_CIRCLE = STANDING[STANDING.index("circle") + 1 :]
 
 _OLD_LEADER = (
     "The leader runs an earlier release. It passes tokens by default, does not check the fleet's small "
@@ -78,25 +80,24 @@ class Masker:
         self._checkpoints: dict[int, pb.Checkpoint] = {}
 
     def cover(self, order: pb.Order, report: pb.Report) -> pb.Report:
-        """What may leave of the `report` that answers `order`."""
-        kind = order.WhichOneof("content") or ""
-        if kind == "describe":
-            return self._introduce(order.describe, report)
+        """Return what may leave the device of the `report` that answers the question `order`.
+
+        That is a masked sum, or fields that the question declares to be `unmasked`. Raises RefusedError for
+        any other answer.
+        """
+        kind = questions.kind_of(order)
         self._check_footing(order, kind)
-        if kind in _STANDING:
-            earlier = _STANDING[: _STANDING.index(kind)]
-            self._standing = {each: self._standing.get(each, b"") for each in earlier}
-            self._standing[kind] = _digest(getattr(order, kind))
-        if kind == "measure":
-            self._moments, report = report.moments, pb.Report(done=pb.Nothing())
-            self._numeric = suspicions.numeric_columns(convert.from_message(Layout, order.measure.layout))
-            if order.measure.count_cells:
-                report = self._blinded(self._site.census().counts(), order.measure)
-        if report.HasField("done"):
-            return pb.Report(
-                done=pb.Nothing(), suspicions=report.suspicions or self._mismatches(order.prepare)
-            )
-        if (addends := summands.of(report)) is None:
+        self._note_standing(order, kind)
+        match kind:
+            case "describe":
+                self._introduce(order.describe, report)
+            case "measure":
+                report = self._keep_moments(order.measure, report.moments)
+            case "prepare":
+                report.suspicions.extend(self._mismatches(order.prepare))
+        if all(field.name in QUESTIONS[kind].unmasked for field, _ in report.ListFields()):
+            return report
+        if (addends := summands.of(kind, report)) is None:
             _refuse("It was asked for what cannot be masked.")
         return pb.Report(masked=self._mask(order, addends))
 
@@ -172,6 +173,14 @@ class Masker:
                 total += convert.vector(held.value) if same else math.nan
         return pb.Report(gathered=pb.Gathered(sum=total.tolist()))
 
+    def _keep_moments(self, order: pb.Measure, moments: pb.Moments) -> pb.Report:
+        """Keep the site's moments for a Pool, and return the answer that takes their place."""
+        self._moments = moments
+        self._numeric = suspicions.numeric_columns(convert.from_message(Layout, order.layout))
+        if order.count_cells:
+            return self._blinded(self._site.census().counts(), order)
+        return pb.Report(done=pb.Nothing())
+
     def _count_cells(self, order: pb.Pool) -> pb.Report:
         census, query = self._site.census(), order.cells
         if query.values:
@@ -195,18 +204,23 @@ class Masker:
         return suspicions.of_mismatches([site], fleet, self._numeric)[0]
 
     def _check_footing(self, order: pb.Order, kind: str) -> None:
-        """The site still holds what it was told before the circle, to which no mask is bound."""
+        """Refuse a question that rests on an order from before the circle, as no mask is bound to that."""
         self._measures |= kind == "measure"
-        needed = {
-            "prepare": "measure" * self._measures,
-            "survey": "prepare",
-            "probe": "survey",
-            "check": "prepare" * bool(order.check.plan),
-        }.get(kind)
-        if needed and not self._standing.get(needed):
+        needed = QUESTIONS[kind].rests_on
+        if QUESTIONS[kind].stands_alone(order) or (needed == "measure" and not self._measures):
+            return
+        if _is_rested_on(needed) and needed not in self._standing:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, f"The agent has had no {needed} in this circle.")
 
-    def _introduce(self, order: pb.Describe, report: pb.Report) -> pb.Report:
+    def _note_standing(self, order: pb.Order, kind: str) -> None:
+        """Keep the digest of an order on which later answers rest, and forget those that it outdates."""
+        if _is_rested_on(kind):
+            kept = questions.still_standing(kind)
+            self._standing = {each: digest for each, digest in self._standing.items() if each in kept}
+            self._standing[kind] = _digest(getattr(order, kind))
+
+    def _introduce(self, order: pb.Describe, report: pb.Report) -> None:
+        """Take the counts of rows out of a description, and add the agent's signed public key (its card)."""
         self._circle = self._moments = None
         cohorts.require_tls(self._security)
         if self._keys is None:
@@ -217,7 +231,6 @@ class Masker:
         report.description.rows = report.description.rows_dropped = 0
         report.description.warnings.extend([_OLD_LEADER] * self._old_leader)
         report.card.CopyFrom(self._keys.card)
-        return report
 
     def _count_changes(self, order: pb.Describe, report: pb.Report) -> None:
         """Say how many rows are known to differ from each earlier version. The same rows keep its name."""
@@ -252,8 +265,8 @@ class Masker:
         sizes = [window.size(addends[name].shape[1]) for name, window in windows.items()]
         if sum(sizes) > limits.MAX_CONTROL_MESSAGE_BYTES - 2**10:
             _refuse("A masked answer would be too large for one message; use fewer --features.")
-        # Only a probe rests on the survey before it, and a member that has restarted is not told any other.
-        basis = _STANDING if order.HasField("probe") else _STANDING[:-1]
+        # A mask is bound to no order that a leader would not send again to a member that has restarted.
+        basis = (*_SINCE_CIRCLE, *questions.still_standing(questions.kind_of(order))[len(STANDING) :])
         asked = pb.Order()
         asked.CopyFrom(order)
         asked.id = 0
@@ -281,7 +294,14 @@ class Masker:
             raise RefusedError(pb.Refusal.FAULT, message, RULE, cohorts.to_message(earlier))
 
 
-def _digest(message: pb.Order | pb.Measure | pb.Pool | pb.Prepare | pb.Survey) -> bytes:
+def _is_rested_on(kind: str) -> bool:
+    """Whether orders of this kind are given within a circle, and later answers can depend on them."""
+    if kind in STANDING:
+        return kind in _SINCE_CIRCLE
+    return kind in QUESTIONS and any(each.rests_on == kind for each in QUESTIONS.values())
+
+
+def _digest(message: Message) -> bytes:
     return hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
 
 

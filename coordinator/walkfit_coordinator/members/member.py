@@ -34,6 +34,8 @@ class Member:
     card: pb.Card = field(default_factory=pb.Card)
     #: In a private run, what it knows to have changed in its rows. None for a release that cannot count them.
     row_changes: pb.Changes | None = None
+    #: In a private run, the fewest members that it accepts in a total.
+    min_sites: int = 0
     #: Whether it has come back with another mask key.
     has_lost_key: bool = False
     #: How often it has come back with other rows.
@@ -49,6 +51,13 @@ class Member:
     _fruitless_returns: int = 0
     #: A released agent gives no version, so it is known by its moments: the order, and a hash of the answer.
     _moments: tuple[int, bytes] = (0, b"")
+    #: By kind of order, the suspicions that came with its latest answer.
+    _suspicions: dict[str, list[pb.Suspicion]] = field(default_factory=dict)
+
+    @property
+    def suspicions(self) -> list[pb.Suspicion]:
+        """What it has found in its own columns that needs a look."""
+        return [each for found in self._suspicions.values() for each in found]
 
     @property
     def awake(self) -> bool:
@@ -80,6 +89,13 @@ class Member:
     def answered(self) -> None:
         """It has given what the run was waiting for."""
         self._fruitless_returns = 0
+
+    def note_suspicions(self, kind: str, report: pb.Report) -> None:
+        self._suspicions[kind] = list(report.suspicions)
+
+    def forget_plan(self) -> None:
+        """Drop the suspicions that came from comparing its rows with those of an earlier plan's members."""
+        self._suspicions = {"describe": self._suspicions.get("describe", [])}
 
     def describes_same_rows(self, report: pb.Report) -> bool:
         """Take in its description. False if an earlier one was of other rows."""

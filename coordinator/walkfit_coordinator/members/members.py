@@ -9,14 +9,14 @@ An answer then outlasts its connection, and so no total needs two members awake 
 from __future__ import annotations
 
 import asyncio
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 
 from walkfit_coordinator.fleet.sessions import Fleet, Session
 from walkfit_coordinator.job.progress import Awaited
 from walkfit_coordinator.job.signals import Ended, Interrupted, listed
 from walkfit_coordinator.members.member import Member
 from walkfit_coordinator.members.roster import Roster
+from walkfit_coordinator.members.standing_orders import StandingOrders
 from walkfit_coordinator.solver.totals import Question, T
 from walkfit_core import tables
 from walkfit_core.errors import InputError
@@ -24,10 +24,6 @@ from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import timing
 from walkfit_core.wire.protocol.abilities import Ability
 from walkfit_core.wire.secure_aggregation import cohorts
-
-#: The orders that change what an agent holds, in the order in which each builds on the last. A probe also
-#: needs the survey before it.
-_LASTING = ("recall", "describe", "circle", "measure", "prepare")
 
 #: Each change of a member's rows costs everyone a new plan.
 _MAX_CHANGES = 4
@@ -42,19 +38,12 @@ class Members:
         self.names: list[str] = []
         #: How long totals have been held up by nobody but sleepers.
         self.seconds_waited = 0.0
-        #: The circles of the launch's earlier totals that this leader knew of when the run began.
-        self.earlier_circles: Sequence[cohorts.Circle] = ()
-        #: The circles that members have answered in under other leaders, as their refusals show.
-        self.refused_circles: list[cohorts.Circle] = []
-        #: By member, the fewest members that it accepts in a private total.
-        self.min_sites: dict[str, int] = {}
-        #: By member and then by kind of order, the suspicions that came with its answer.
-        self._suspicions: defaultdict[str, dict[str, list[pb.Suspicion]]] = defaultdict(dict)
-        self._ring: list[str] = []
+        self.standing = StandingOrders(fleet.next_id)
+        #: Every member whose description a gathering has returned. Some may have been left out since.
+        self._described: dict[str, Member] = {}
         self._fleet = fleet
         self._roster = roster
         self._needs = needs
-        self._standing: dict[str, pb.Order] = {}
         self._question: pb.Order | None = None
         self._answers: dict[str, pb.Report] = {}
         #: Those whom the present wait is for, and when it began.
@@ -69,8 +58,8 @@ class Members:
         """Begin the run. With `recall`, each agent is first asked where its walks have got to."""
         self._roster.open(_now())
         if recall:
-            self._stand(pb.Order(recall=pb.Nothing()))
-        self._stand(pb.Order(describe=describe))
+            self.standing.add(pb.Order(recall=pb.Nothing()))
+        self.standing.add(pb.Order(describe=describe))
         for session in list(self._fleet.sessions.values()):
             self.on_session(session)
 
@@ -91,6 +80,7 @@ class Members:
         finally:
             self._gathering = False
         roster.close()
+        self._described |= {member.name: member for member in roster.described()}
         return {member.name: member.description for member in roster.described() if member.description}
 
     def convene(self, names: Collection[str]) -> None:
@@ -98,13 +88,12 @@ class Members:
         self._raise_fault()
         self._drop_plan()
         self.names = sorted(names)
-        self._ring = cohorts.ring(names)
-        for name, found in self._suspicions.items():
-            self._suspicions[name] = {"describe": found.get("describe", [])}
+        for member in self._described.values():
+            member.forget_plan()
 
     def suspicions(self, names: Iterable[str]) -> dict[str, list[pb.Suspicion]]:
-        """What each of these members has found in its own columns, so far."""
-        return {name: [each for found in self._suspicions[name].values() for each in found] for name in names}
+        """Return what each of these gathered members has found in its own columns so far."""
+        return {name: self._described[name].suspicions for name in names}
 
     def describe_again(self, name: str, version: pb.Version) -> None:
         """Have a member go back to these rows, if it still has them. The next gathering waits for it."""
@@ -118,7 +107,7 @@ class Members:
 
     async def total(self, question: Question[T]) -> T:
         self._raise_fault()
-        self._question, self._answers = self._stand(question.order), {}
+        self._question, self._answers = self.standing.add(question.order), {}
         try:
             self._awaited = set(self.names)
             self._catch_all_up()
@@ -128,7 +117,7 @@ class Members:
             self._question, self._answers = None, {}
 
     def tell(self, order: pb.Order) -> None:
-        self._stand(order)
+        self.standing.add(order)
         self._catch_all_up()
 
     def lacking(self, ability: Ability) -> list[str]:
@@ -198,7 +187,7 @@ class Members:
     def on_report(self, session: Session, report: pb.Report) -> None:
         """Take an answer to a standing order, and pass over any other report."""
         member = self._roster.members.get(session.name)
-        kind = next((kind for kind, order in self._standing.items() if order.id == report.id), None)
+        kind = self.standing.answered_by(report)
         if member is None or member.session is not session:
             return
         if kind is None:
@@ -206,7 +195,7 @@ class Members:
                 member.obeyed = member.sent
         elif report.HasField("refusal"):
             self.on_refusal(session, report.refusal, reading=kind == "describe")
-        elif kind != "recall" and report.tally.run != self._standing["describe"].describe.run:
+        elif kind != "recall" and report.tally.run != self.standing["describe"].describe.run:
             self.on_refusal(session, pb.Refusal(cause=pb.Refusal.OUT_OF_STEP))
         else:
             self._take(member, kind, report)
@@ -225,7 +214,7 @@ class Members:
             member.obeyed = 0
             self._fleet.leave(session, "it does not hold the plan")
         elif refusal.HasField("earlier"):
-            self.refused_circles.append(cohorts.from_message(refusal.earlier))
+            self.standing.refused_circles.append(cohorts.from_message(refusal.earlier))
             self._void(f"{member.name} has answered in a circle that is too like this one")
         elif refusal.cause == pb.Refusal.DECLINED or is_newcomer or (own_trouble and roster.can_spare_one()):
             self.refuse(member.name, message)
@@ -250,7 +239,7 @@ class Members:
         self._roster.leave_out(names)
         for name in names:
             self._go_on_without(name)
-        for name in taken_back if self._standing else ():
+        for name in taken_back if self.standing else ():
             self.on_session(self._fleet.sessions[name])
 
     def _go_on_without(self, name: str) -> None:
@@ -272,13 +261,13 @@ class Members:
 
     def _take(self, member: Member, kind: str, report: pb.Report) -> None:
         member.obeyed, member.asked_at = report.id, _now()
-        self._suspicions[member.name][kind] = list(report.suspicions)
+        member.note_suspicions(kind, report)
         if kind == "recall":
             member.estimate = report.estimate
         elif kind == "describe":
             if self._gathering:
                 self._awaited.discard(member.name)
-            self.min_sites[member.name] = report.min_sites
+            member.min_sites = report.min_sites
             same_key = member.shows_same_key(report.card)
             if not member.describes_same_rows(report):
                 self._on_change(member)
@@ -318,7 +307,7 @@ class Members:
             self._gathering, self._awaited = False, set()
 
     def _excuses(self, members: list[Member]) -> dict[str, str]:
-        now, describe = _now(), self._standing["describe"].id
+        now, describe = _now(), self.standing["describe"].id
         each = ((m.name, self._roster.excuse(m, now, reading=m.obeyed < describe)) for m in members)
         return {name: excuse for name, excuse in each if excuse}
 
@@ -326,18 +315,7 @@ class Members:
         return [self._roster.members[name] for name in sorted(self._awaited)]
 
     def _ready(self, member: Member) -> bool:
-        return member.awake and member.obeyed >= self._standing["prepare"].id
-
-    def _stand(self, order: pb.Order) -> pb.Order:
-        """Make `order` the newest standing order, in place of those that it outdates."""
-        kind = order.WhichOneof("content") or ""
-        kept = _LASTING[: _LASTING.index(kind)] if kind in _LASTING else _LASTING
-        kept += ("survey",) * (kind == "probe")
-        numbered = pb.Order()
-        numbered.CopyFrom(order)
-        numbered.id = self._fleet.next_id()
-        self._standing = {key: each for key, each in self._standing.items() if key in kept} | {kind: numbered}
-        return numbered
+        return member.awake and member.obeyed >= self.standing["prepare"].id
 
     def _catch_all_up(self) -> None:
         for name in self.names:
@@ -352,34 +330,16 @@ class Members:
             return
         planned = planned or member.name in self.names
         owes = self._question is not None and member.name in self._awaited
-        for kind, order in self._standing.items():
-            wanted = kind in _LASTING[:2] or (planned and (kind in _LASTING or owes))
-            if not wanted or order.id <= member.sent:
-                continue
+        for order in self.standing.unsent(member, planned=planned, owes_answer=owes):
             if member.sent == member.obeyed:
                 member.asked_at = _now()
             member.sent = order.id
-            self._fleet.tell(session, self._addressed(order, member))
-
-    def _addressed(self, order: pb.Order, member: Member) -> pb.Order:
-        """A standing order, with what is for this member alone."""
-        if order.HasField("describe"):
-            order = pb.Order(id=order.id, describe=order.describe)
-            if member.version.digest:
-                order.describe.version.CopyFrom(member.version)
-            known = (each.get(member.name) for each in (*self.earlier_circles, *self.refused_circles))
-            order.describe.earlier.extend(map(cohorts.version_of, dict.fromkeys(filter(None, known))))
-            order.describe.wants_lasting_key = member.has_lost_key
-        elif order.HasField("circle"):
-            order = pb.Order(id=order.id, circle=order.circle)
-            for partner in cohorts.partners(self._ring, member.name):
-                order.circle.cards[partner].CopyFrom(self._roster.members[partner].card)
-        return order
+            self._fleet.tell(session, self.standing.addressed(order, member, self._roster.members))
 
     def _drop_plan(self) -> None:
         """Answers that are still to come under it then match no standing order, and count for nothing."""
         self.names, self._awaited = [], set()
-        self._standing = {kind: order for kind, order in self._standing.items() if kind in _LASTING[:2]}
+        self.standing.drop_plan()
 
     def _void(self, cause: str) -> None:
         self._drop_plan()

@@ -46,7 +46,7 @@ class CohortSelector:
         #: The members that have been asked to count their changes since earlier rows, or to go back to those.
         self._asked_to_count: set[tuple[str, str]] = set()
         self._put_back: set[tuple[str, str]] = set()
-        members.earlier_circles = record.state.circles
+        members.standing.earlier_circles = record.state.circles
 
     def check(self, names: Iterable[str]) -> None:
         """Raises Interrupted if these members cannot be a circle, having changed them or their rows.
@@ -91,7 +91,9 @@ class CohortSelector:
         self._settled = None  # the refit has begun, so from now on it must be finished or fail
 
         def remember() -> None:
-            state.circles = self._members.earlier_circles = cohorts.remembering(state.circles, circle)
+            state.circles = self._members.standing.earlier_circles = cohorts.remembering(
+                state.circles, circle
+            )
             self._record.save()
 
         self._members.tell(pb.Order(circle=cohorts.to_message(circle, self._changes(circle))))
@@ -122,8 +124,8 @@ class CohortSelector:
 
     def _check_min_sites(self, circle: Circle) -> None:
         """Leave out the members that would decline so small a circle, before the others are bound to it."""
-        wanted = self._members.min_sites
-        reasons = {name: cohorts.too_few_members(wanted.get(name, 0), len(circle)) for name in circle}
+        members = self._roster.members
+        reasons = {name: cohorts.too_few_members(members[name].min_sites, len(circle)) for name in circle}
         if names := [name for name, reason in reasons.items() if reason]:
             for name in names:
                 self._members.refuse(name, reasons[name])
@@ -134,7 +136,7 @@ class CohortSelector:
         changes = self._changes(circle)
         uncounted = {
             (name, earlier[name].used)
-            for earlier in self._members.refused_circles
+            for earlier in self._members.standing.refused_circles
             for name in changes.keys() & earlier.keys() & cohorts.differing(circle, earlier)
             if cohorts.change_key(earlier[name].used) not in changes[name].rows
         } - self._asked_to_count
@@ -145,7 +147,7 @@ class CohortSelector:
             raise Interrupted(f"{listed(names)} must count the rows that differ from another leader's total")
 
     def _too_close(self, circle: Circle) -> Circle | None:
-        changes, refused = self._changes(circle), reversed(self._members.refused_circles)
+        changes, refused = self._changes(circle), reversed(self._members.standing.refused_circles)
         return cohorts.too_close(circle, changes, self._record.state.circles) or next(
             (each for each in refused if cohorts.is_too_close(circle, changes, each)), None
         )

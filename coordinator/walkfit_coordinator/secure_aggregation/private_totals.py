@@ -18,7 +18,7 @@ from walkfit_core.maths.secure_aggregation import fixed_point, pooling
 from walkfit_core.maths.secure_aggregation.fixed_point import GarbledError, Total, Window
 from walkfit_core.tables import Layout
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.protocol import convert
+from walkfit_core.wire.protocol import convert, questions
 from walkfit_core.wire.protocol.abilities import Ability
 from walkfit_core.wire.secure_aggregation import summands
 
@@ -86,7 +86,7 @@ class PrivateTotals:
         return await self._unmasked(order)
 
     async def _unmasked(self, order: pb.Order) -> pb.Report:
-        windows = self._windows[order.WhichOneof("content") or ""]
+        windows = self._windows[questions.kind_of(order)]
         while True:
             asked = pb.Order(windows={name: convert.to_message(pb.Window, w) for name, w in windows.items()})
             asked.MergeFrom(order)
@@ -103,17 +103,12 @@ class PrivateTotals:
 
 
 def unmask(order: pb.Order, reports: Mapping[str, pb.Report]) -> dict[str, Total | Window]:
-    """By field, the total of the answers to `order`. Raises GarbledError unless they are a whole circle's."""
-    sums: defaultdict[str, int] = defaultdict(int)
-    shapes = set()
-    for report in reports.values():
-        fields = dict(report.masked.fields)
-        shapes.add(frozenset((name, len(data)) for name, data in fields.items()))
-        for name, data in fields.items():
-            sums[name] += int.from_bytes(data, "little")
-    if len(shapes) != 1 or not sums:
-        raise GarbledError
+    """Return the total of each field of the answers to `order`, or else a wider window to ask again in.
+
+    Raises GarbledError unless the answers are those of a whole cohort, whose masks cancel.
+    """
+    total = summands.add_masked([report.masked for report in reports.values()])
     return {
-        name: fixed_point.decode(sums[name], size, summands.window(order, name))
-        for name, size in shapes.pop()
+        name: fixed_point.decode(int.from_bytes(data, "little"), len(data), summands.window(order, name))
+        for name, data in sorted(total.fields.items())
     }

@@ -7,42 +7,44 @@ A new field of a released answer must be `optional`, and set only in jobs that n
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 from google.protobuf.descriptor import FieldDescriptor
 
 from walkfit_core.maths.numerics.arrays import Matrix
-from walkfit_core.maths.secure_aggregation.fixed_point import USUAL, WHOLE, GarbledError, Total, Window
+from walkfit_core.maths.secure_aggregation.fixed_point import (
+    USUAL,
+    WHOLE,
+    GarbledError,
+    Total,
+    Window,
+    wrapped,
+)
 from walkfit_core.wire import coordinator_pb2 as pb
-from walkfit_core.wire.protocol import convert
+from walkfit_core.wire.protocol import convert, questions
 
-#: The answers that add up, as paths from a Report. Nothing else that is drawn from the rows can be masked.
-ANSWERS = (
-    *("reading", "product", "pooled", "gathered", "summary", "cells"),
-    *("findings.examined", "findings.moved", "findings.sounded", "findings.traced"),
-)
+_SUMS = {each.path: each for question in questions.QUESTIONS.values() for each in question.sums}
+_STANDARDISED = {f"{each.path}.{field}" for each in _SUMS.values() for field in each.standardised}
 
-#: These fields are many numbers, in units that the fleet has standardised. The rest may have any size.
-_STANDARDISED = (
-    *("reading.gradient", "reading.curvature", "product.value", "gathered.sum", "pooled.gram"),
-    *("findings.examined.curvature", "findings.examined.meat", "cells.counts"),
-)
-
-#: A number that comes in two parts is added as one.
+#: Two fields whose names end like this are the halves of one double-double number, and are added as one.
 _HIGH, _LOW = "_high", "_low"
 
 
 def window(order: pb.Order, name: str) -> Window:
+    """Return the fixed-point format in which the field `name` of the answer to `order` is masked."""
     if name in order.windows:
         return Window(order.windows[name].lowest, order.windows[name].words)
     return USUAL if name in _STANDARDISED else WHOLE
 
 
-def of(report: pb.Report) -> dict[str, Matrix] | None:
-    """Each has a row for each part of its numbers. None for a report that does not add up."""
-    for path in ANSWERS:
+def of(kind: str, report: pb.Report) -> dict[str, Matrix] | None:
+    """Return the fields of an answer to this kind of question, or None if it is not declared to add up.
+
+    Each array has one row, or two for a field that comes in halves.
+    """
+    for path in (each.path for each in questions.QUESTIONS[kind].sums):
         *outer, last = path.split(".")
         if (holder := _at(report, outer)).HasField(last):
             answer = getattr(holder, last)
@@ -51,11 +53,26 @@ def of(report: pb.Report) -> dict[str, Matrix] | None:
     return None
 
 
+def add_masked(parts: Collection[pb.Masked]) -> pb.Masked:
+    """Add masked answers without reading them. The result can be added to others in turn.
+
+    Raises GarbledError unless all of them have the same fields, of the same sizes.
+    """
+    shapes = {frozenset((name, len(data)) for name, data in part.fields.items()) for part in parts}
+    if len(shapes) != 1 or not (shape := shapes.pop()):
+        raise GarbledError
+    total = pb.Masked()
+    for name, size in shape:
+        total.fields[name] = wrapped(sum(int.from_bytes(part.fields[name], "little") for part in parts), size)
+    return total
+
+
 def report(totals: Mapping[str, Total]) -> pb.Report:
+    """Return the answer that one site with all the rows would give. Raises GarbledError for unknown names."""
     report = pb.Report()
     for name, total in totals.items():
         path, _, last = name.rpartition(".")
-        answer = _at(report, path.split(".")) if path in ANSWERS else None
+        answer = _at(report, path.split(".")) if path in _SUMS else None
         if answer is None or last not in answer.DESCRIPTOR.fields_by_name:
             raise GarbledError
         answer.SetInParent()

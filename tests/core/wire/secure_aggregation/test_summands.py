@@ -3,7 +3,9 @@
 import pytest
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
+from walkfit_core.maths.secure_aggregation.fixed_point import GarbledError
 from walkfit_core.wire import coordinator_pb2 as pb
+from walkfit_core.wire.protocol.questions import QUESTIONS
 from walkfit_core.wire.secure_aggregation import summands
 
 #: The fields that release bc03ced masks, whether they are set or not.
@@ -22,7 +24,8 @@ RELEASED = {
 @pytest.mark.parametrize("path", RELEASED)
 def test_a_released_answer_masks_the_released_fields(path):
     outer, _, inner = path.partition(".")
-    masked = summands.of(pb.Report(**{outer: {inner: {}} if inner else {}}))
+    (kind,) = (kind for kind, each in QUESTIONS.items() if path in (one.path for one in each.sums))
+    masked = summands.of(kind, pb.Report(**{outer: {inner: {}} if inner else {}}))
     expected = {f"{path}.{name}" for name in RELEASED[path].split()}
     assert masked.keys() == expected, (
         "A new field must be `optional`, or a mixed fleet's masks do not cancel."
@@ -47,6 +50,16 @@ def test_a_new_optional_sum_is_pooled_and_masked_only_where_it_is_set(given):
     summands.copy_plain_sums(type(moments)(rows=4, squares=[1], triangle_rows=1, **given), pooled)
     assert pooled == type(pooled)(rows=4, **given)
     report.pooled.CopyFrom(pooled)
-    assert {name[7:]: each.item() for name, each in summands.of(report).items() if "extra" in name} == given
+    assert {
+        name[7:]: each.item() for name, each in summands.of("pool", report).items() if "extra" in name
+    } == given
     summands.copy_plain_sums(pooled, moments)
     assert moments == type(moments)(rows=4, saturated=0, **given)
+
+
+def test_masked_answers_add_in_stages_and_wrap_round():
+    a, b, c = (pb.Masked(fields={"x": number.to_bytes(2, "little")}) for number in (65535, 300, 7))
+    assert summands.add_masked([summands.add_masked([a, b]), c]).fields["x"] == (306).to_bytes(2, "little")
+    for other in ({"x": b"abc"}, {"y": b"ab"}, {}):
+        with pytest.raises(GarbledError):
+            summands.add_masked([a, pb.Masked(fields=other)])
