@@ -22,7 +22,7 @@ class CohortStore:
         """With a `folder`, it outlives the process. Raises InputError for a newer release's file."""
         self._launch = ""
         self._circles: list[Circle] = []
-        self._path = folder / "cohorts.json" if folder else None
+        self._path = folder / "circles.json" if folder else None
         if self._path and self._path.exists():
             path = self._path
             with stored.setting_aside_if_damaged(path), stored.reading(path, _FORMAT, _VERSION) as document:

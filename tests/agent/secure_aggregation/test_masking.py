@@ -302,7 +302,7 @@ VERSION_1 = {
 
 
 def test_stored_circles_open_and_a_newer_file_is_named(tmp_path):
-    path = tmp_path / "cohorts.json"
+    path = tmp_path / "circles.json"
     path.write_text(json.dumps(VERSION_1))
     assert CohortStore(tmp_path).of("l") == [{"a": (9, "d", "u", 0)}]
     path.write_text(json.dumps(VERSION_1 | {"version": 3}))
@@ -333,7 +333,7 @@ def test_a_stolen_tls_key_opens_no_answer_once_the_job_has_ended(tmp_path):
     assert replayed() == recorded
     assert (tmp_path / "job-secrets.json").stat().st_mode & 0o777 == 0o600
     victim.name_launch("")
-    assert [file.name for file in tmp_path.iterdir()] == ["cohorts.json"]
+    assert [file.name for file in tmp_path.iterdir()] == ["circles.json"]
     assert replayed().fields.keys() == recorded.fields.keys()
     assert not set(replayed().fields.values()) & set(recorded.fields.values())
 
