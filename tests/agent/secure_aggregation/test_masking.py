@@ -229,6 +229,17 @@ def test_no_answer_rests_on_an_order_from_before_the_circle():
         assert "in this circle" in devices[0].ask(**order).refusal.message
 
 
+def test_a_plan_numbered_0_does_not_outlast_the_circle_either():
+    """Otherwise two such plans would give two different answers under one mask."""
+    devices = fleet("abc")
+    devices[0].join(circle_of(devices))
+    devices[0].ask(prepare=pb.Prepare(intercept=True, centres=[0], scales=[1], origin=[0, 0], fleet_rows=60))
+    check = pb.Check(trace=pb.Trace(point=[0, 0], steps=convert.to_bytes(np.ones(2))))
+    assert devices[0].ask(check=check).HasField("masked")
+    devices[0].ask(circle=circle_of(devices))
+    assert "in this circle" in devices[0].ask(check=check).refusal.message
+
+
 def test_partners_follow_from_the_names_and_are_mutual():
     for count, each in [(3, 2), (41, 40), (200, 40)]:
         names = [f"site{index}" for index in range(count)]

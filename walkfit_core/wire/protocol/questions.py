@@ -183,7 +183,7 @@ QUESTIONS: Mapping[str, QuestionType] = {
     "check": QuestionType(
         handler="Site.check",
         rests_on="prepare",
-        stands_alone=lambda order: not order.check.plan,
+        stands_alone=lambda order: order.check.HasField("sound") and not order.check.plan,
         # The answer to a Sift does not add up, so a private run refuses it.
         sums=(
             Sum("findings.examined", standardised=("curvature", "meat")),
