@@ -6,21 +6,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import root
 from scipy.special import expit
 
 from walkfit import sites
 from walkfit_coordinator.job.job import Job
 from walkfit_core.maths import topology
-from walkfit_core.maths.admm.proximal import Newton
 from walkfit_core.maths.models import losses, synthetic
 from walkfit_core.maths.models.regression import RegressionObjective, local_objective
 from walkfit_core.maths.models.rows import Rows
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
 from walkfit_core.maths.numerics.basis import raw_basis
 from walkfit_core.maths.topology import Graph
-
-#: Each restart takes a fresh Hessian. The second already ends at the limit of rounding.
-_NEWTON_RESTARTS = 4
 
 
 @dataclass(frozen=True)
@@ -116,8 +113,6 @@ def _mean_loss(loss: losses.Loss, features: Matrix, target: Vector) -> Regressio
 
 
 def _minimiser(objective: RegressionObjective) -> Vector:
-    size = objective.design.shape[1]
-    point = np.zeros(size)
-    for _ in range(_NEWTON_RESTARTS):
-        point = point + Newton(objective, np.zeros((size, size)), point, 1e-8).step(point, np.zeros(size))
-    return point
+    """Find x* as the root of the gradient, which rounding blurs far less than it does the least value."""
+    start = np.zeros(objective.design.shape[1])
+    return np.asarray(root(objective.gradient, start, jac=objective.curvature, tol=1e-14).x, np.float64)

@@ -1,4 +1,8 @@
-"""Student's t distribution. SciPy has it too, but is slower to import than most fits are to solve."""
+"""Student's t distribution, for p-values and confidence intervals.
+
+SciPy has it too, but an agent's install has no SciPy, and prints these in `demo`, `fit`, `submit` and
+`result`.
+"""
 
 import numpy as np
 
