@@ -8,9 +8,9 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from pathlib import Path
-from typing import Any, Literal, ParamSpec, TypeVar, get_type_hints
+from typing import Any, Literal, ParamSpec, Protocol, TypeVar, get_type_hints
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,7 @@ from walkfit.result import NotConvergedWarning, Result, result_of
 from walkfit.sites import gather, serving
 from walkfit_agent.site.sources import Source
 from walkfit_coordinator.job.job import EMPTY_FEATURES, OPTIONS, Job, MethodOptions, ModelOptions
+from walkfit_coordinator.job.topology_file import from_networkx
 from walkfit_core.emulation import Emulation
 from walkfit_core.errors import InputError
 from walkfit_core.maths.algorithms import registry
@@ -40,6 +41,12 @@ class FitWarning(UserWarning):
     """A fit went on, but something needs a look: one of its `warnings`, or a report that was not written."""
 
 
+class _Graph(Protocol):
+    """Stands for `networkx.Graph` in signatures, which are read at import, before networkx is needed."""
+
+    def is_directed(self) -> bool: ...
+
+
 class _NotGiven(tuple[str, ...]):
     """The default list of features. It is empty, and yet can be told from an empty list of the user's."""
 
@@ -51,6 +58,7 @@ class _Method(MethodOptions):
     algorithm: str | Algorithm = ""
     parameters: Mapping[str, float] | Sequence[str] = ()
     without: Sequence[str] = ()
+    topology: str | os.PathLike[str] | _Graph = ""  # type: ignore[assignment]
     on: Literal["processes", "docker", "simulator"] = "processes"
     link: str | None = None
     sleep: str | None = None
@@ -60,13 +68,26 @@ class _Method(MethodOptions):
         algorithm = "" if self.algorithm is None else self.algorithm
         if not isinstance(algorithm, str):
             registry.register_algorithm(algorithm)
+        options = self._given(MethodOptions)
+        if self._has_graph:
+            del options["topology"]  # `with_graph` adds it, once the sites' names are known
         return Job(
             algorithm=algorithm if isinstance(algorithm, str) else algorithm.name,
             parameters=_settings(self.parameters or ()),
             without=_names(self.without or ()),
-            **self._given(MethodOptions),
+            **options,
             **problem,
         )
+
+    def with_graph(self, job: Job, sites: Sequence[str] | None) -> Job:
+        """Return `job` with any networkx graph as its topology. `sites` is None for a standing fleet."""
+        if not self._has_graph:
+            return job
+        return replace(job, topology=from_networkx(self.topology, sites, job.without))
+
+    @property
+    def _has_graph(self) -> bool:
+        return not isinstance(self.topology, str | os.PathLike | None)
 
     def _given(self, options: type) -> dict[str, Any]:
         values = {field.name: _plain(getattr(self, field.name)) for field in fields(options)}
@@ -157,6 +178,9 @@ def fit(given: _Fit) -> Result:
     into `agents` blocks. A site is a path, a DataFrame, a mapping of columns or a pair `(X, y)`. Each other
     keyword is the flag of the same name.
 
+    `topology` also takes an undirected, connected networkx graph. Its nodes are the sites' names, or else the
+    numbers from 0 to N − 1 for the sites in their order.
+
     Raises InputError for input that cannot be fitted. A fit that does not converge still returns its result,
     with a NotConvergedWarning. Each of the result's `warnings` is also issued as a FitWarning, and so is a
     failure to write the `report`.
@@ -177,6 +201,7 @@ def minimize(given: _Minimisation) -> Result:
 
 
 def _conduct(given: _Method, job: Job, sources: Mapping[str, Source]) -> Result:
+    job = given.with_graph(job, list(sources))
     attempts, report = Attempts(), Path(given.report) if given.report else None
     emulation = Emulation.parse(given.link, given.sleep, job.seed)
     with recording(attempts, db=None, report=report) as store:
@@ -210,9 +235,11 @@ class Connection:
 
         The options, errors and warnings are those of `walkfit.fit`, less what concerns the sites. It raises
         RuntimeError if the job is cancelled or lost. If the wait is interrupted, the job goes on.
+        The nodes of a networkx graph in `topology` must be the agents' names.
         """
         _check_keywords("fit", options, _Fit)
-        return self._conduct(_Fit(None, target, **options).job(), expect, patience, min_agents)
+        given = _Fit(None, target, **options)
+        return self._conduct(given.with_graph(given.job(), None), expect, patience, min_agents)
 
     def minimize(
         self,
@@ -225,7 +252,8 @@ class Connection:
     ) -> Result:
         """As `fit`, for the sum of the objectives that the agents serve."""
         _check_keywords("minimize", options, _Minimisation)
-        return self._conduct(_Minimisation((), start, **options).job(), expect, patience, min_agents)
+        given = _Minimisation((), start, **options)
+        return self._conduct(given.with_graph(given.job(), None), expect, patience, min_agents)
 
     def _conduct(
         self, job: Job, expect: int | None, patience: float | None, min_agents: int | None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -35,8 +36,19 @@ def conduct(
     job.check_agents(len(sources))
     job.check_without(sources)
     if job.private:
-        from walkfit.credentials import certifiable
-
-        sources = certifiable(sources)
+        job, sources = _with_certifiable_names(job, sources)
     place: Conduct = import_module(f"{__name__}.{PLACES[on]}").conduct
     return place(job, sources, store, watch, emulation)
+
+
+def _with_certifiable_names(job: Job, sources: Mapping[str, Source]) -> tuple[Job, Mapping[str, Source]]:
+    """Give the sites names that a certificate can hold, and use those wherever the job names a site."""
+    from walkfit.credentials import certifiable
+    from walkfit_coordinator.job.topology_file import GivenGraph
+
+    renamed = certifiable(sources)
+    new = dict(zip(sources, renamed, strict=True))
+    topology = job.topology
+    if isinstance(topology, GivenGraph):
+        topology = GivenGraph.of((new[one], new[other]) for one, other in topology.links)
+    return replace(job, topology=topology, without=tuple(new[name] for name in job.without)), renamed
