@@ -1,7 +1,7 @@
 """The coordinator's side of each algorithm: how it opens an epoch, and what it makes of a survey."""
 
 from walkfit_coordinator.methods.method import Method
-from walkfit_coordinator.methods.synchronous import Synchronous
+from walkfit_coordinator.methods.plugged import Synchronous
 from walkfit_coordinator.methods.tuning import SelfTuningWalks
 from walkfit_coordinator.methods.walks import PaperWalks, UsersWalks
 from walkfit_coordinator.solver.plan import Plan

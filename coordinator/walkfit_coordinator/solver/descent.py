@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,17 +10,18 @@ import numpy as np
 
 from walkfit_coordinator.job.outcome import Answer
 from walkfit_coordinator.job.signals import Ending
-from walkfit_coordinator.solver import newton
 from walkfit_coordinator.solver.lbfgs import Lbfgs
 from walkfit_coordinator.solver.plan import Plan
 from walkfit_coordinator.solver.problem import Rejected, Stall, Verdict, Verifier
-from walkfit_coordinator.solver.survey import Survey
+from walkfit_coordinator.solver.survey import Survey, Surveyor
 from walkfit_core.maths.algorithms.registry import CENTRAL_LBFGS
 from walkfit_core.maths.numerics.arrays import Vector
 
 #: Under one plan. Each method needs far fewer wherever it works at all.
 _MAX_NEWTON_STEPS = 100
 _MAX_LBFGS_STEPS = 10_000
+
+_MAX_HALVINGS = 30
 
 
 class Descent:
@@ -82,7 +83,7 @@ class Descent:
             survey = await self._lbfgs.advance(self.standing)
             self._steps = self._lbfgs.steps
         else:
-            survey = await anext(newton.descend(self.surveyor, self.standing), None)
+            survey = await anext(_newton_steps(self.surveyor, self.standing), None)
             self._steps += survey is not None
         if survey is not None:
             self.standing = self._note(survey)
@@ -95,7 +96,7 @@ class Descent:
             return None
         if (polished := self._verifier.optimum) is not None:
             return polished
-        async for survey in newton.descend(self.surveyor, self.best):  # noqa: B007 (the last one counts)
+        async for survey in _newton_steps(self.surveyor, self.best):  # noqa: B007 (the last one counts)
             pass
         return survey.point + survey.step if survey.converged else None
 
@@ -128,3 +129,17 @@ class Descent:
         if survey.converged or self.surveyor.gain(self.best, survey) > 0:
             self.best = survey
         return survey
+
+
+async def _newton_steps(surveyor: Surveyor, survey: Survey) -> AsyncIterator[Survey]:
+    """The survey after each damped step, until one has converged or no step helps."""
+    for _ in range(_MAX_NEWTON_STEPS):
+        if survey.converged or not survey.step.any():
+            return
+        for halvings in range(_MAX_HALVINGS):
+            trial = await surveyor.survey(survey.point + 0.5**halvings * survey.step)
+            if trial.converged or surveyor.gain(survey, trial) > 0:
+                break
+        else:
+            return
+        yield (survey := trial)
