@@ -38,7 +38,7 @@ _FIT_EVERY = 100
 
 
 def cells(values: tuple[float, ...], share: float) -> Fault:
-    """One of `values`, in a share of the rows, and at least in one."""
+    """Return a fault that writes one of `values` into a share of the rows, and into at least one."""
 
     def plant(column: Any, random: np.random.Generator) -> Any:
         rows = random.choice(len(column), max(round(share * len(column)), 1), replace=False)

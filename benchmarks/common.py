@@ -24,6 +24,8 @@ from walkfit_core.wire.tls.security import Security
 
 @dataclass(frozen=True)
 class Timed:
+    """The measurements of one run of `walkfit fit`."""
+
     result: dict[str, Any]
     seconds: float
     #: The greatest sum of the resident memory of the command and its workers.
@@ -72,7 +74,7 @@ def scratch_fleet() -> Iterator[Fleet]:
 
 
 def start_agents(fleet: Fleet, count: int) -> list[Service]:
-    """One process each, with 500 rows of 9 features."""
+    """Start one process per agent, each with 500 rows of 9 features."""
     files = pooled.write(pooled.generate([500] * count, 9), fleet.folder)
     return [fleet.agent(name, path) for name, path in files.items()]
 

@@ -13,7 +13,7 @@ AGENTS, FEATURES = 20, 8
 
 
 def run(topology: str, walks: int, loss: str) -> tuple[float, float]:
-    """Hops an agent, and the error. Half of the sites have fewer rows than features."""
+    """Return the hops per agent, and the error. Half of the sites have fewer rows than features."""
     random = Random(f"{topology} {walks} {loss}")
     rows = [
         random.randint(1, FEATURES - 1) if site % 2 else round(10 ** random.uniform(1, 3))
@@ -33,7 +33,7 @@ if __name__ == "__main__":
             runs = [pool.submit(run, topology, walks + 1, next(losses)) for walks in range(AGENTS)]
             passes, errors = zip(*(each.result() for each in runs), strict=True)
             print(
-                f"{topology:10} {len(runs)} converged; hops an agent: "
+                f"{topology:10} {len(runs)} converged; hops per agent: "
                 f"median {statistics.median(passes):.0f}, most {max(passes):.0f}; "
                 f"worst error {max(errors):.1e}"
             )

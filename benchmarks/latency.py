@@ -21,7 +21,7 @@ def main() -> None:
         seconds[walks] = statistics.median(outcome.seconds for outcome in outcomes)
         passes = statistics.median(outcome.hops for outcome in outcomes) / AGENTS
         label = walks or f"{outcomes[0].walks} (default)"
-        print(f"M={label}: {seconds[walks]:.2f} s, {passes:.0f} hops an agent")
+        print(f"M={label}: {seconds[walks]:.2f} s, {passes:.0f} hops per agent")
     print(f"ten walks are {seconds[1] / seconds[10]:.1f} times as fast as one")
     print(f"the default takes {seconds[None] / min(seconds.values()):.2f} times the best")
 

@@ -1,4 +1,4 @@
-"""Beside the first release: an agent's install, `make demo` in a fresh clone, and the gas-turbine command.
+"""Compares with the first release: an agent's install, a fresh `make demo`, and the gas-turbine command.
 
 It measures the last commit, and installs from pip's index, with no cache, into a temporary folder.
 """
@@ -30,13 +30,13 @@ def seconds_of(*command: object, folder: Path, **variables: str) -> float:
 
 
 def megabytes(folder: Path) -> float:
-    """On disk, as `du` counts."""
+    """Return a folder's size on disk, as `du` counts it."""
     return sum(file.lstat().st_blocks for file in folder.rglob("*")) * 512 / 1e6
 
 
 @contextlib.contextmanager
 def clones() -> Iterator[list[Path]]:
-    """Of the release, and of the last commit."""
+    """Clone the first release and the last commit."""
     head = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
     with tempfile.TemporaryDirectory() as scratch:
         folders = [Path(scratch, commit) for commit in (FIRST, head)]
@@ -51,7 +51,7 @@ def compare(what: str, released: float, now: float) -> None:
 
 
 def install() -> None:
-    """The whole environment, with pip itself and the bytecode that it compiles."""
+    """Measure the whole environment, including pip itself and the bytecode that it compiles."""
     with clones() as folders:
         for folder, package in zip(folders, (".", "./agent_service"), strict=True):
             seconds_of(sys.executable, "-m", "venv", ".venv", folder=folder)
@@ -67,7 +67,7 @@ def demo() -> None:
 
 
 def command(repeats: int = 15) -> None:
-    """Both take their dependencies from this environment. They take turns, after a run that compiles."""
+    """Time both versions in turn, after a run that compiles them. Both use this environment's packages."""
     if not (SHARED / "data").is_dir():
         print("gas turbine skipped: the public data sets are absent")
         return

@@ -53,7 +53,7 @@ def both(script: str, argument: object, repeats: int = 1) -> tuple[list[Any], li
 
 
 def logistic(repeats: int = 5) -> None:
-    """On gRPC. The time runs from the plan to the answer, and so includes the polish. Each is a median."""
+    """Print medians over gRPC. The time runs from the plan to the answer, so it includes the polish."""
     with tempfile.NamedTemporaryFile() as file:
         pickle.dump(pooled.generate([ROWS // AGENTS] * AGENTS, TERMS - 1, "logistic"), file)
         file.flush()
@@ -69,13 +69,13 @@ def logistic(repeats: int = 5) -> None:
     row("central Newton, s", *(f"{each:.2f}" for each in newton))
     row("over central Newton", *(f"{one / other:.2f}" for one, other in zip(seconds, newton, strict=True)))
     row("over the release's", *(f"{each / newton[0]:.2f}" for each in seconds))
-    row("hops an agent", *(f"{each / AGENTS:.1f}" for each in hops))
+    row("hops per agent", *(f"{each / AGENTS:.1f}" for each in hops))
     row("tokens, kB", *(f"{each / 1e3:.0f}" for each in tokens))
     row("control, kB", *(f"{each / 1e3:.0f}" for each in control), f"{control[1] / control[0]:.0%}")
 
 
 def paper(seeds: int = 5) -> None:
-    """Simulated, with set-up, surveys and polish. docs/paper.md has the tuned methods' vectors."""
+    """Count vectors in the simulator, with set-up, surveys and polish. The manual has the tuned methods'."""
     sides = [side[0] for side in both(_PAPER, seeds)]
     row("least squares, N = 200", release.FIRST, "now")
     for place, label in enumerate(("vectors", "of which control")):

@@ -1,4 +1,4 @@
-"""Hops an agent with default routing and with a uniform walk: 50 simulated agents, over five seeds."""
+"""Hops per agent with default routing and with a uniform walk: 50 simulated agents, over five seeds."""
 
 import statistics
 import tempfile

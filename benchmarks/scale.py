@@ -19,7 +19,7 @@ from walkfit_coordinator.job.job import Job, Quorum
 
 def real(*sizes: int) -> None:
     """The paper's least squares. The time and the memory are those of the whole command."""
-    row("gRPC agents", "seconds", "solve", "MB", "hops an agent", "ms a hop")
+    row("gRPC agents", "seconds", "solve", "MB", "hops per agent", "ms per hop")
     for agents in sizes or (20, 200, 1000):
         run = timed_fit("--synthetic", "least-squares", "--agents", agents, watch_memory=True)
         solve, hops = run.result["seconds"], run.result["hops"]
@@ -41,7 +41,7 @@ def idle(agents: int = 1000, seconds: int = 30) -> None:
         before = cpu_seconds([process.pid])
         time.sleep(seconds)
         share = (cpu_seconds([process.pid]) - before) / seconds
-        row("idle coordinator", "of a core", "kB an agent")
+        row("idle coordinator", "of a core", "kB per agent")
         row(f"{agents} agents", f"{share:.1%}", f"{(process.memory_info().rss - empty) / agents / 1e3:.0f}")
         hosted.stop()
 

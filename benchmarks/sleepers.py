@@ -26,7 +26,7 @@ def asleep(agents: int = 200) -> None:
 
 def awake(agents: int = 200, seeds: int = 3) -> None:
     """The same problems under this release and the first."""
-    row(f"hops an agent, of {agents}", "now", release.FIRST)
+    row(f"hops per agent, of {agents}", "now", release.FIRST)
     with tempfile.TemporaryDirectory() as folder:
         programs, path = (WALKFIT, release.unpack(Path(folder))), Path(folder, "rows.csv")
         for loss in LOSSES:

@@ -74,7 +74,7 @@ def lasso(agents: int = 4) -> None:
 def compare(title: str, frames: list[pd.DataFrame], *algorithms: str) -> None:
     """Set-up has any whitening. Probes bound the least curvature, and so are the cost of the certificate."""
     expected = pooled.fitted(LogisticRegression(C=float("inf"), solver="newton-cholesky", tol=1e-13), frames)
-    row(title, "status", "all MB", "set-up MB", "probes' MB", "probes", "surveys", "hops an agent", "error")
+    row(title, "status", "all MB", "set-up MB", "probes' MB", "probes", "surveys", "hops per agent", "error")
     for algorithm in algorithms:
         with traffic.watched() as sent:
             result = pooled.simulate(frames, loss="logistic", algorithm=algorithm)
@@ -92,7 +92,7 @@ def compare(title: str, frames: list[pd.DataFrame], *algorithms: str) -> None:
 
 
 def scipys_evaluations(frames: list[pd.DataFrame], expected: dict[str, float]) -> tuple[int, float]:
-    """On the pooled and standardised rows, until it is first within 1e-6 of an optimum that it is told."""
+    """Count L-BFGS-B's evaluations on the pooled, standardised rows, until its error is within 1e-6."""
     rows = pd.concat(frames)
     y, slopes = rows.pop("y").to_numpy(), np.array([expected[name] for name in rows])
     design = np.column_stack([np.ones(len(y)), (rows - rows.mean()) / rows.std(ddof=0)])

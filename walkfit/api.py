@@ -38,7 +38,7 @@ Codes = float | str | Sequence[float | str]
 
 
 class FitWarning(UserWarning):
-    """A fit went on, but something needs a look: one of its `warnings`, or a report that was not written."""
+    """A warning from a fit that went on: one of its result's `warnings`, or a report that was not written."""
 
 
 class _Graph(Protocol):
@@ -48,12 +48,12 @@ class _Graph(Protocol):
 
 
 class _NotGiven(tuple[str, ...]):
-    """The default list of features. It is empty, and yet can be told from an empty list of the user's."""
+    """The type of the default for `features`, which tells it apart from an empty list that the user gave."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Method(MethodOptions):
-    """How to conduct any job."""
+    """The arguments that `fit` and `minimize` share: the algorithm, and where and how the fleet runs."""
 
     algorithm: str | Algorithm = ""
     parameters: Mapping[str, float] | Sequence[str] = ()
@@ -215,7 +215,7 @@ def _conduct(given: _Method, job: Job, sources: Mapping[str, Source]) -> Result:
 
 
 class Connection:
-    """A coordinator that was started with --serve. It holds nothing open between calls."""
+    """A handle on a coordinator that was started with --serve. It holds nothing open between calls."""
 
     def __init__(self, address: str, tls: str | os.PathLike[str] | None) -> None:
         from walkfit.client import Client
@@ -250,7 +250,7 @@ class Connection:
         min_agents: int | None = None,
         **options: Any,
     ) -> Result:
-        """As `fit`, for the sum of the objectives that the agents serve."""
+        """Submit a job that minimises the sum of the agents' objectives, and wait for it as `fit` does."""
         _check_keywords("minimize", options, _Minimisation)
         given = _Minimisation((), start, **options)
         return self._conduct(given.with_graph(given.job(), None), expect, patience, min_agents)
@@ -274,7 +274,10 @@ class Connection:
 
 
 def connect(address: str, tls: str | os.PathLike[str] | None = None) -> Connection:
-    """The standing fleet whose coordinator is at HOST:PORT. `tls` is an operator's folder."""
+    """Return a handle on the standing fleet whose coordinator is at `address`, which is HOST:PORT.
+
+    `tls` is the folder with an operator's certificate.
+    """
     return Connection(address, tls)
 
 
@@ -285,7 +288,7 @@ def _check_keywords(function: str, options: Mapping[str, Any], arguments: type) 
 
 
 def _warned(result: Result, failures: Sequence[str], *, stacklevel: int) -> Result:
-    """`stacklevel` leads from here to the user's line."""
+    """Issue the result's warnings, and return it. `stacklevel` counts frames up to the user's line."""
     if not result.converged:
         warnings.warn(f"{result.status}: {result.reason}", NotConvergedWarning, stacklevel=stacklevel)
     for sentence in (*result.warnings, *failures):

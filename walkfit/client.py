@@ -1,4 +1,4 @@
-"""The operator's end of a serving coordinator's Jobs service. Each method blocks."""
+"""The operator's client for the Jobs service of a coordinator that was started with --serve."""
 
 from __future__ import annotations
 
@@ -33,17 +33,18 @@ from walkfit_core.wire.tls.revocations import RevokedError
 from walkfit_core.wire.tls.security import COORDINATOR, Security
 from walkfit_core.wire.transport import endpoints
 
-#: For a coordinator that is not there when a job is submitted, as it may be starting.
+#: How long `submit` waits for an absent coordinator, which may be starting.
 _STARTING_SECONDS = 15.0
-#: For one that is not there when a job's result is asked for, as its machine may be restarting.
+#: How long `watch` waits for an absent coordinator that is not known to have the job. Its machine may be
+#: restarting.
 _RESTARTING_SECONDS = 120.0
 _RETRY_SECONDS = 0.5
 _CALL_SECONDS = 60.0
 
-#: A list may have every job that is kept, each as large as a request.
+#: The largest answer is a list of every job that is kept, each as large as a request.
 _MAX_ANSWER_BYTES = 3 * (MAX_PENDING + MAX_KEPT) * MAX_JOB_BYTES
 
-#: The coordinator's own answers. Any other status is trouble on the way.
+#: The status codes with which the coordinator itself refuses a call. Others mean a failed connection.
 _REFUSALS = (
     grpc.StatusCode.INVALID_ARGUMENT,
     grpc.StatusCode.NOT_FOUND,
@@ -54,7 +55,7 @@ _REFUSALS = (
 
 
 class NoResultError(RuntimeError):
-    """A job was cancelled, lost, or ended by an error of the coordinator's."""
+    """The error for a job that was cancelled, lost, or ended by a fault in the coordinator."""
 
 
 class _UnknownJobError(InputError):
@@ -81,7 +82,7 @@ def request_for(
     min_agents: int | None,
     follow: float | None = None,
 ) -> pb.JobRequest:
-    """It has a key of its own, so it makes one job however often it is sent."""
+    """Build the request that submits `job`. Its random key lets it be sent again without making two jobs."""
     for flag, count in (("--expect", expect), ("--min-agents", min_agents)):
         if count is not None and not 1 <= count <= limits.MAX_AGENTS:
             raise InputError(f"{flag} must be from 1 to {limits.MAX_AGENTS:,}, not {count:,}.")
@@ -103,7 +104,7 @@ def request_for(
 
 
 def check_ending(status: pb.JobStatus) -> None:
-    """Raise the error of a job that has ended in one."""
+    """Raise the matching exception if the job was refused, was cancelled or met a fault."""
     if status.state == status.BAD_INPUT:
         raise InputError(status.reason)
     if status.state in (status.FAULT, status.CANCELLED):
@@ -111,16 +112,18 @@ def check_ending(status: pb.JobStatus) -> None:
 
 
 class Client:
+    """A blocking client of one coordinator's Jobs service. Each call opens its own channel."""
+
     def __init__(
         self, address: str, tls: Path | None, say: Callable[[str], None] = lambda text: None
     ) -> None:
-        """`say` has a sentence when the coordinator is lost, and when it is back."""
+        """`say` is called with a sentence for the user when the coordinator is lost, and when it is back."""
         addresses.split(address)
         self.address, self._say = address, say
         self._security = Security.load(tls, None)
 
     def submit(self, request: pb.JobRequest) -> pb.JobStatus:
-        """Once a request may have arrived, it is sent again for as long as it takes to get an answer."""
+        """Submit a job. If the request may have arrived, it is sent again until there is an answer."""
 
         async def insist() -> pb.JobStatus:
             loop, in_doubt, said = asyncio.get_running_loop(), False, ""
@@ -149,10 +152,10 @@ class Client:
         known: bool = True,
         enough: Callable[[pb.JobStatus], bool] = lambda status: False,
     ) -> pb.JobStatus:
-        """Pass each status to `hear` until the job has ended, or one is `enough`. Returns the last.
+        """Pass each status to `hear` until the job has ended or a status is `enough`, and return the last.
 
-        It outlasts any absence of a coordinator that has `known` the job, and for any other it waits as long
-        as a restart may take. Each result comes once.
+        If the coordinator is `known` to have the job, this waits through an absence of any length. Otherwise
+        it waits only as long as a restart may take. Each result is delivered once.
         """
 
         async def follow(tell: Callable[[pb.JobStatus], None]) -> pb.JobStatus:
@@ -210,7 +213,10 @@ class Client:
     def describe(
         self, asked: SummaryRequest, *, expect: int | None = None, patience: float | None = None
     ) -> DataSummary:
-        """It has no time limit, as it waits for any run that is under way, and for sleepers."""
+        """Ask for a summary of the fleet's data.
+
+        The call has no time limit, because it waits for any run that is under way, and for sleeping agents.
+        """
         request = pb.DescribeDataRequest(**dataclasses.asdict(asked), expect=expect, patience=patience)
         self.jobs()  # as in `drop`
         try:
@@ -236,7 +242,7 @@ class Client:
 
     @contextlib.asynccontextmanager
     async def _stub(self) -> AsyncIterator[Any]:
-        """On a channel of its own. A call that fails in the block raises some InputError."""
+        """Yield a stub on a new channel, and turn a call that fails in the block into an InputError."""
         channel = endpoints.open_channel(
             self.address, COORDINATOR, self._security, max_message=_MAX_ANSWER_BYTES, keepalive=True
         )

@@ -5,12 +5,13 @@ from contextlib import contextmanager
 
 from walkfit_core.errors import InputError
 
-#: What pyproject.toml requires and agent_service/pyproject.toml does not, by import name.
+#: The import names of the packages that pyproject.toml requires and agent_service/pyproject.toml does not.
 FULL_ONLY = frozenset({"aiohttp", "docker", "matplotlib", "prometheus_client", "pyarrow", "scipy", "yaml"})
 
 
 @contextmanager
 def needing_full_install(feature: str, error: type[InputError] = InputError) -> Iterator[None]:
+    """Turn a failure to import one of FULL_ONLY into an `error` that says how to get `feature`."""
     try:
         yield
     except ModuleNotFoundError as missing:

@@ -14,10 +14,10 @@ from walkfit_core.wire.agent_pb2 import Frame
 
 
 def run(instance: Instance, algorithm: str, walks: int | None = None) -> tuple[Trace, int]:
-    """The trace, and the number of walks at its end.
+    """Run one fit, and return its trace and its final number of walks.
 
-    Its cost runs from the agents' dialling in to their dismissal. Its last point is the answer's accuracy,
-    and the others are the agents'.
+    The cost runs from the agents' first connection to their dismissal. The last point has the accuracy of the
+    answer, and the others have that of the agents' own estimates.
     """
     setting, size = instance.setting, len(instance.optimum)
     job = replace(setting.job(instance.seed), algorithm=algorithm, walks=walks)

@@ -1,4 +1,4 @@
-"""Several algorithms on one fleet, one after another."""
+"""The table, files and plot of `walkfit compare`, which runs several algorithms on one fleet."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class Entry:
 
 
 def usable(job: Job) -> list[str]:
-    """The built-in algorithms that can fit this model. A private job gets only the central ones."""
+    """Return the built-in algorithms that can fit this model. A central job gets only the central ones."""
     unable = [*BASELINES] * bool(job.l1) + [CENTRAL_LBFGS] * (job.errors != "classical")
     return [name for name in (REFERENCES if job.is_central else BUILT_IN) if name not in unable]
 

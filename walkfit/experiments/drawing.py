@@ -37,8 +37,10 @@ _STYLE = {
 
 @dataclass(frozen=True)
 class Pen:
+    """The colour, dashes and width with which one algorithm's curves are drawn."""
+
     colour: str
-    #: Lengths on and off. Walks are solid, and each baseline has its own dashes.
+    #: The lengths of the dashes and gaps. Walks are solid, and each baseline has its own dashes.
     dashes: tuple[float, ...] = ()
     width: float = 1.3
 
@@ -61,10 +63,10 @@ PENS = {
     CENTRAL_LBFGS: Pen("black", (6, 2), width=0.9),
 }
 
-#: For users' algorithms, in turn.
+#: Users' algorithms take these pens in turn.
 _USERS_PENS = tuple(Pen(colour, width=2.0) for colour in ("#882255", "#999933", "#332288", "#44AA99"))
 
-#: How a curve ends. One that was stopped at the target by a look at x* has no mark.
+#: The marker at the end of a curve, by status. A run that was stopped by comparing it with x* has none.
 _MARKS = {"converged": "v", "diverged": "X", "not-converged": "o", "failed": "s"}
 _MEANINGS = {"converged": "certified by a survey", "not-converged": "stopped short"}
 
@@ -76,7 +78,7 @@ def pens(algorithms: Iterable[str]) -> dict[str, Pen]:
 
 @contextmanager
 def figure(paths: Sequence[Path], width: float, height: float) -> Iterator[Figure]:
-    """A figure of this size in inches, which is saved to each of `paths` when the block ends."""
+    """Yield a figure of this size in inches, and save it to each of `paths` when the block ends."""
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
         drawn = Figure((width, height), dpi=200, layout="constrained")
         yield drawn
@@ -85,7 +87,7 @@ def figure(paths: Sequence[Path], width: float, height: float) -> Iterator[Figur
 
 
 def frame(axes: Axes, bottom: float, top: float) -> None:
-    """Logarithmic axes, with accuracy from `bottom` to `top`."""
+    """Make both axes logarithmic, with accuracy from `bottom` to `top`."""
     axes.set(xscale="log", yscale="log", ylim=(bottom, top))
     axes.yaxis.set_major_locator(FixedLocator([10.0**power for power in range(-16, 17, 2)]))
     axes.xaxis.set_major_locator(LogLocator(numticks=7))
@@ -96,7 +98,7 @@ def frame(axes: Axes, bottom: float, top: float) -> None:
 def curve(
     axes: Axes, x: Sequence[float], y: Sequence[float], pen: Pen, status: str, *, faint: bool = False
 ) -> None:
-    """A curve that diverges is cut where it leaves the top of the plot, and marked there."""
+    """Draw one run's curve. One that diverges is cut where it leaves the plot, and marked there."""
     bottom, top = axes.get_ylim()
     y = [max(value, bottom) for value in y]  # so that a curve still ends at its whole cost
     if status == "diverged":
@@ -114,7 +116,7 @@ def curve(
 
 
 def mark(status: str, colour: str = "0.25") -> Line2D:
-    """The mark at the end of a curve. As it is, it serves in a legend."""
+    """Return the marker for the end of a curve. It has no position yet, so it also serves in a legend."""
     hollow = status == "not-converged"
     return Line2D(
         [],

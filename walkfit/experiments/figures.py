@@ -93,7 +93,7 @@ def _walks(groups: dict[Study, list[Trial]]) -> dict[str, list[_Series]]:
 def _grid(
     paths: list[Path], title: str, columns: dict[str, list[_Series]], *, same_span: bool = False
 ) -> None:
-    """A column for each entry, with accuracy against communication above and against time below."""
+    """Draw one column per entry, with accuracy against communication above and against time below."""
     statuses = {trial.trace.status for column in columns.values() for s in column for trial in s.trials}
     with drawing.figure(paths, 7.2, 5.3) as figure:
         rows = figure.subplots(2, len(columns), sharey=True, squeeze=False)

@@ -1,6 +1,6 @@
-"""A light driver for the synchronous baselines: the agents' own generators, with no messages between them.
+"""A fast driver for the synchronous baselines, which runs the agents' own generators without messages.
 
-It keeps the simulator's iterates, counts and time model, and leaves out the coordinator.
+It has the same iterates, counts and model of time as the simulator, but no coordinator.
 """
 
 from __future__ import annotations

@@ -23,7 +23,7 @@ from walkfit_core.tables import as_table
 
 METHODS = ("ipw-admm", "d-admm", *REFERENCES)
 
-#: Of each column with the one before it.
+#: The correlation of each column with the one before it.
 _CORRELATION = 0.3
 
 
@@ -32,7 +32,7 @@ class Model:
     """A logistic regression on generated data, with `rows` rows at each agent."""
 
     features: int
-    #: The standard deviation of a column's mean over the sites. That of the column at one site is 1.
+    #: The standard deviation of a column's mean across the sites. Within a site, a column's is 1.
     spread: float
     agents: int = 12
     rows: int = 300
@@ -53,12 +53,14 @@ class Sweep:
     sleep: str | None = None
     #: Whether the coordinator has one link, whose rate is split equally among the agents.
     shared: bool = False
-    #: Each draws other hours of sleep, and another graph.
+    #: The number of seeds. Each gives another schedule of sleep, and another graph.
     seeds: int = 1
 
 
 @dataclass(frozen=True)
 class Case:
+    """One run to time: an algorithm on a model, at one value of a sweep and with one seed."""
+
     model: Model
     sweep: Sweep
     value: float
@@ -73,9 +75,11 @@ class Case:
 
 @dataclass(frozen=True)
 class Timing:
+    """The time and traffic that one case took."""
+
     case: Case
     status: str
-    #: From the agents' first dial to their dismissal.
+    #: The simulated time from the agents' first connection to their dismissal.
     seconds: float
     bytes: int
     control_bytes: int
@@ -151,7 +155,7 @@ def _row(timing: Timing) -> tables.Row:
 
 
 def _median_seconds(timings: Sequence[Timing]) -> float:
-    """A run with no certified answer counts as endless."""
+    """Return the median time, counting a run with no certified answer as infinitely long."""
     return float(np.median([each.seconds if each.status == "converged" else np.inf for each in timings]))
 
 

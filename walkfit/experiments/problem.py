@@ -29,14 +29,14 @@ class Setting:
     density: float
 
     def job(self, seed: int) -> Job:
-        """What `walkfit fit --synthetic` runs."""
+        """Return the job that `walkfit fit --synthetic` runs for this setting."""
         loss = synthetic.PROBLEMS[self.problem]
         return Job(target="y", loss=loss, intercept=False, density=self.density, seed=seed)
 
 
 @dataclass(frozen=True)
 class Instance:
-    """The data and graph that the simulator has for the same setting and seed."""
+    """One random draw of a setting, with the data and graph that the simulator has for the same seed."""
 
     setting: Setting
     seed: int
@@ -69,7 +69,7 @@ class Instance:
 
     @property
     def numbers(self) -> float:
-        """How many numbers the simulator takes one update to read."""
+        """The count of numbers that one update reads, by which the simulator times it."""
         objective = next(iter(self.objectives.values()))
         return (1 if self.quadratic else 10) * (objective.design.size + len(self.optimum) ** 2)
 
@@ -79,7 +79,7 @@ class Instance:
 
 
 class _LeastSquares(RegressionObjective):
-    """With two features, numpy's overhead is most of a run. These two get the gradient in fewer calls."""
+    """Least squares with a gradient in few NumPy calls, whose overhead dominates at two features."""
 
     @cached_property
     def _at_zero(self) -> Vector:
@@ -91,6 +91,8 @@ class _LeastSquares(RegressionObjective):
 
 
 class _Logistic(RegressionObjective):
+    """Logistic loss with a gradient in few NumPy calls, for the same reason."""
+
     @cached_property
     def _signed(self) -> tuple[Matrix, Matrix]:
         rows = (1 - 2 * self.target)[:, None] * self.design

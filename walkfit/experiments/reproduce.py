@@ -18,7 +18,7 @@ R = TypeVar("R")
 
 
 def measure(suite: Suite, jobs: int, progress: Callable[[int, int], None]) -> list[Trial]:
-    """Every trial, in the order of the studies. The result does not depend on the number of `jobs`."""
+    """Run every study, and return the trials in order. The result does not depend on the number of `jobs`."""
     planned = list(studies(suite))
     longest_first = sorted(planned, key=lambda study: (-study.setting.agents, study.regime != "tuned"))
     done: dict[Study, list[Trial]] = {}
@@ -52,7 +52,7 @@ def time_networks(
 
 
 def _each(work: Callable[[T], R], planned: Sequence[T], jobs: int) -> Iterator[R]:
-    """The results, in any order."""
+    """Yield the result of `work` on each item, in any order, using `jobs` processes."""
     if jobs == 1:
         yield from map(work, planned)
         return

@@ -1,6 +1,7 @@
-"""Finding a method's best parameters for one instance, with x* in hand.
+"""Finds a method's best parameters for one instance whose optimum x* is known.
 
-The grids have no edges. A search moves until every point around it is worse, so it cannot stop on one.
+The grids are unbounded. A search moves until no neighbouring point is better, so it never stops merely
+because it has reached the edge of a grid.
 """
 
 from __future__ import annotations
@@ -20,9 +21,9 @@ Place: TypeAlias = tuple[int, ...]
 
 
 def parameters_at(names: tuple[str, ...], place: Place) -> Parameters | None:
-    """ρ and steps are 2^(k/4), τ is ρk/4, and COCA's threshold is 2^(k/2) · exp(−2^(j/4))^step.
+    """Return the parameters at a point of the grid, or None if τ would be negative there.
 
-    None where τ would be negative.
+    At index k, ρ and step sizes are 2^(k/4), and τ is ρk/4. COCA's threshold is 2^(k/2) · exp(−2^(j/4))^step.
     """
     steps = dict(zip(names, place, strict=True))
     values = {name: 2 ** (step / 4) for name, step in steps.items()}
@@ -46,10 +47,10 @@ class Search:
         self._budget = budget
 
     def descend(self, start: Place, *, thorough: bool) -> Place:
-        """The best place found: first by double steps, which clear the bumps of chance, then by single ones.
+        """Return the best place found, first by double steps, which skip over noise, and then by single ones.
 
-        A `thorough` search moves every parameter, and the first and last together, as the valleys run askew.
-        Any other keeps to the first parameter.
+        A `thorough` search moves every parameter, and also the first and last together, because their best
+        values are correlated. Otherwise only the first parameter moves.
         """
         size, best = len(start), start
         self._try(best)
@@ -70,7 +71,7 @@ class Search:
         return self._try(place) and _cost(self.tried[place]) < _cost(self.tried[best])
 
     def _try(self, place: Place) -> bool:
-        """Whether `place` is on the grid. A run there is cut short once it has cost more than the best."""
+        """Run at `place`, or return False if it is off the grid. Runs stop at the best cost so far."""
         if (parameters := parameters_at(self._names, place)) is None:
             return False
         if place not in self.tried:
@@ -86,7 +87,7 @@ def _cost(trace: Trace) -> tuple[float, float]:
 
 
 def _moves(size: int, stride: int, axes: set[int]) -> list[Place]:
-    """Every way to take a stride along all of `axes` at once."""
+    """Return every move that goes one `stride` up or down along each of `axes` at once."""
     return list(itertools.product(*((-stride, stride) if axis in axes else (0,) for axis in range(size))))
 
 

@@ -1,6 +1,6 @@
-"""The bytes that a run would send, for the drivers that serialise nothing.
+"""Estimates the bytes that a run would send, for the fast drivers, which serialise nothing.
 
-Only a message's counters vary in length, so each is priced as the one from the middle of the run.
+Only a message's counters vary in length, so every message is priced like one from the middle of the run.
 """
 
 from walkfit.experiments.problem import Instance
@@ -10,7 +10,7 @@ _RUN = "0" * 12
 
 
 def tokens(instance: Instance, walks: int, hops: int, riding_acks: int, lone_acks: int) -> int:
-    """All of a run's tokens, with the acknowledgements that rode on them and those that went alone."""
+    """Return the bytes of a run's tokens and acknowledgements, whether piggybacked or sent alone."""
     name, walk, hop = min(instance.graph), walks // 2, max(1, hops // walks // 2)
     visits = _visits(instance, hops)
     sent = Token(run=_RUN, epoch=1, walk=walk, hop=hop, sender=name, recipient=name, sender_visits=visits)
@@ -21,7 +21,10 @@ def tokens(instance: Instance, walks: int, hops: int, riding_acks: int, lone_ack
 
 
 def share(instance: Instance, hops: int, *, held_back: bool) -> int:
-    """With its acknowledgement. One that is held back still goes, empty, so that nobody waits for it."""
+    """Return the bytes of one synchronous message and its acknowledgement.
+
+    A message that is `held_back` is still sent, with no vector, so that no neighbour waits for it.
+    """
     exchange = _visits(instance, hops)
     sent = Share(run=_RUN, epoch=1, exchange=exchange, value=[] if held_back else instance.optimum.tolist())
     ack = Ack(verdict=Ack.ACCEPTED, run=_RUN, epoch=1, hop=exchange)
@@ -29,7 +32,7 @@ def share(instance: Instance, hops: int, *, held_back: bool) -> int:
 
 
 def poll(instance: Instance, hops: int) -> int:
-    """The answer alone, as the request has no bytes."""
+    """Return the bytes of the answer to one poll. The request has none."""
     visits = _visits(instance, hops)
     return VisitCount(visits=visits, epoch=1, epoch_visits=visits).ByteSize()
 

@@ -18,7 +18,7 @@ from walkfit_core.maths.algorithms.baselines import BASELINES
 from walkfit_core.maths.algorithms.registry import REFERENCES, WALKS
 from walkfit_core.maths.models import synthetic
 
-#: From the captions of Figures 2 and 4.
+#: The parameters in the captions of the paper's Figures 2 and 4.
 PRINTED: dict[str, dict[str, Parameters]] = {
     "least-squares": {
         "w-admm": {"rho": 3},
@@ -51,6 +51,8 @@ _BIASED_EXCHANGES = 100
 
 @dataclass(frozen=True)
 class Suite:
+    """The size of a reproduction: its networks, seeds, numbers of walks and budget."""
+
     #: Agents and density, smallest first. Figure 3 and the side studies use the last.
     networks: tuple[tuple[int, float], ...]
     seeds: int
@@ -82,11 +84,13 @@ class Study:
 
 @dataclass(frozen=True)
 class Trial:
+    """The result of one study for one seed, with the parameters that it used."""
+
     study: Study
     seed: int
     parameters: Parameters
     trace: Trace
-    #: Every point that a search ran, with where it ended.
+    #: All the parameters that a search tried, each with the end of its trace.
     searched: list[tuple[Parameters, Trace]] = field(default_factory=list)
 
 
@@ -122,7 +126,7 @@ def conduct(study: Study, suite: Suite) -> list[Trial]:
 
 
 def _walks(setting: Setting) -> int:
-    """M in Figures 2 and 4, which the paper does not give."""
+    """Return M for Figures 2 and 4. The paper does not give it."""
     return max(2, setting.agents // 5)
 
 
@@ -140,7 +144,10 @@ def _printed(study: Study, instance: Instance, budget: Budget) -> Trial:
 
 
 def tuned(study: Study, instances: list[Instance], budget: Budget, attempt: Attempt) -> Iterator[Trial]:
-    """The first seed tunes every parameter. The others start from its best, and tune ρ or the step."""
+    """Yield each instance's trial at the best parameters that a search finds.
+
+    The first instance tunes every parameter. The others start from its best, and tune only ρ or the step.
+    """
     algorithm = study.algorithm
     if algorithm in BASELINES and not BASELINES[algorithm].exact:
         budget = replace(budget, passes=_BIASED_EXCHANGES)
@@ -162,7 +169,7 @@ def tuned(study: Study, instances: list[Instance], budget: Budget, attempt: Atte
 
 
 def _grid(algorithm: str, instance: Instance) -> tuple[tuple[str, ...], Place]:
-    """The parameters to search, and a place to start that converges. Only the search's length rests on it."""
+    """Return the parameters to search, and a starting place at which the method converges."""
     degree = 2 * instance.graph.number_of_edges() / len(instance.graph)
     penalty = round(4 * math.log2((0.2 if instance.quadratic else 0.3) / degree))
     # Each start is given for least squares, and then for logistic loss.
@@ -181,7 +188,7 @@ def _grid(algorithm: str, instance: Instance) -> tuple[tuple[str, ...], Place]:
 
 
 def _completed(study: Study, parameters: Mapping[str, float]) -> Parameters:
-    """With those that no study varies."""
+    """Return `parameters` with those that no search varies: the number of walks, and NN-K's K."""
     fixed = {"walks": study.walks} if study.walks else {}
     return {**parameters, **fixed, **({"series_terms": 2} if study.algorithm == "nn-k" else {})}
 

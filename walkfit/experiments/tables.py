@@ -61,7 +61,7 @@ def as_csv(rows: Sequence[Row]) -> str:
 
 
 def as_markdown(rows: Sequence[Mapping[str, str]], *, left: int) -> str:
-    """A table that reads as well in a terminal. All but the first `left` columns are set to the right."""
+    """Return a Markdown table that lines up in a terminal too. Only the first `left` columns align left."""
     lines = [list(rows[0]), *(list(row.values()) for row in rows)]
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * (width - 1) + ("-" if i < left else ":") for i, width in enumerate(widths)])
@@ -73,7 +73,7 @@ def as_markdown(rows: Sequence[Mapping[str, str]], *, left: int) -> str:
 
 
 def cost_table(trials: Iterable[Trial]) -> str:
-    """One table for each figure and network, of medians over the seeds."""
+    """Return one table per figure and network, with medians over the seeds."""
     sections = defaultdict(list)
     for study, group in by_study(trials).items():
         problem, agents, density = asdict(study.setting).values()

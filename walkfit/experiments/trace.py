@@ -16,8 +16,10 @@ _SPACING = 1.03
 
 
 class Point(NamedTuple):
+    """A run's cost so far, and its accuracy at that moment."""
+
     hops: int
-    #: With the coordinator's traffic, where a method has any.
+    #: The vectors sent, including the coordinator's traffic if the method has any.
     vectors: int
     seconds: float
     accuracy: float
@@ -25,11 +27,13 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
-    #: "reached" (the target, as only x* can tell), "converged" (as a survey has shown), "diverged" or
-    #: "not-converged".
+    """The record of one run: how it ended, its accuracy over time, and its traffic."""
+
+    #: "reached" (the target accuracy, measured against x*), "converged" (certified by a survey), "diverged"
+    #: or "not-converged".
     status: str
     points: list[Point]
-    #: All that was serialised, as `walkfit fit` counts it. The polls and control traffic are part of it.
+    #: All serialised bytes, as `walkfit fit` counts them, including polls and control traffic.
     bytes: int
     polls: int = 0
     poll_bytes: int = 0
@@ -46,13 +50,15 @@ class Trace:
 
 @dataclass(frozen=True)
 class Budget:
-    #: Of N hops. An exchange is one pass.
+    """The limits on a run's cost, and the accuracy at which it stops."""
+
+    #: A pass is N hops, or one synchronous exchange.
     passes: float
     vectors: float = float("inf")
     target: float = TARGET
 
     def verdict(self, point: Point, agents: int) -> str | None:
-        """The status that ends a run at this point, if any does."""
+        """Return the status that ends a run at this point, or None if it goes on."""
         if point.accuracy <= self.target:
             return "reached"
         if not point.accuracy < BLOWN_UP:
@@ -63,7 +69,7 @@ class Budget:
 
 
 def thinned(points: list[Point]) -> list[Point]:
-    """Enough of `points` to draw, and always the last."""
+    """Return enough of `points` to draw the curve, always including the last."""
     kept: list[Point] = []
     for point in points[:-1]:
         if not kept or point.hops >= _SPACING * kept[-1].hops:

@@ -1,6 +1,6 @@
-"""A light driver for the paper's walks: the agents' own rules and routers, on a heap of events.
+"""A fast driver for the paper's walks, which runs the agents' own rules and routers on a heap of events.
 
-It keeps the simulator's iterates, counts and time model, and leaves out the coordinator.
+It has the same iterates, counts and model of time as the simulator, but no coordinator.
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ from walkfit_core.maths.admm.rule import Rule, Terms
 from walkfit_core.maths.algorithms.registry import WALKS
 from walkfit_core.wire.protocol import timing
 
-#: Accuracy is measured this many times a pass.
-_CHECKS_A_PASS = 2
+#: Accuracy is measured this many times per pass.
+_CHECKS_PER_PASS = 2
 
 
 def run(
@@ -35,7 +35,7 @@ def run(
     """`parameters` are rho, tau and walks. As in the paper, polls take no time unless `timed_polls`."""
     walks, agents = int(parameters.get("walks", 1)), len(instance.graph)
     fleet = _Fleet(instance, algorithm, walks, parameters["rho"], parameters.get("tau", 0), timed_polls)
-    points, status, interval = [], None, max(1, agents // _CHECKS_A_PASS)
+    points, status, interval = [], None, max(1, agents // _CHECKS_PER_PASS)
     with np.errstate(all="ignore"):  # a run that overflows is reported as diverged
         while not status:
             seconds = fleet.advance(min(interval, max(1, fleet.hops // 4)))
@@ -58,7 +58,8 @@ class _Fleet:
         terms = Terms(len(graph), walks, penalty, tau / rho, start, start, imbalance=None, self_tuning=False)
         self.rules = {name: Rule(objective, terms) for name, objective in instance.objectives.items()}
         self.hops = self.polls = self.riding_acks = self.lone_acks = 0
-        #: The walks that each agent has yet to acknowledge to each neighbour, and when they must leave.
+        #: The walks that each agent has yet to acknowledge to each neighbour. Any that no token has carried
+        #: by the next tick are sent alone.
         self._owed: dict[tuple[str, str], set[int]] = {}
         self._tick = timing.TICK_SECONDS
         self._instance = instance
@@ -86,7 +87,7 @@ class _Fleet:
         return now
 
     def _walk(self, number: int, agent: str) -> Iterator[float]:
-        """One token's life. It yields each time that it must wait for."""
+        """Move one token for ever, and yield the time of each event that it must wait for."""
         token, now, visits = self._instance.start, 0.0, self._visits
         compute = self._network.duration(self._instance.numbers)
         while True:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from walkfit_coordinator.job.outcome import Outcome
     from walkfit_coordinator.job.progress import Watch
 
-#: Runs a job with one agent for each source. With a store, it records telemetry there.
+#: A function that runs a job with one agent per source, and records telemetry in the store if there is one.
 Conduct: TypeAlias = "Callable[[Job, Mapping[str, Source], Store | None, Watch | None, Emulation], Outcome]"
 
 PLACES = {"processes": "processes", "docker": "containers", "simulator": "simulated"}
@@ -31,6 +31,7 @@ def conduct(
     watch: Watch | None = None,
     emulation: Emulation = IDEAL,
 ) -> Outcome:
+    """Run `job` to its end on a new fleet with one agent per source, in the place that `on` names."""
     if on not in PLACES:
         raise InputError(f"--on must be one of {', '.join(PLACES)}, not {on!r}.")
     job.check_agents(len(sources))

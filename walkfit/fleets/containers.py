@@ -92,7 +92,7 @@ async def _tunnel(
 
 
 async def _supervise(box: engine.Sandbox) -> NoReturn:
-    """A container that has exited does not come back, so there is no point in waiting for it."""
+    """Raise an error as soon as a container exits. None is restarted, so waiting for it would be in vain."""
     while True:
         await asyncio.sleep(_CHECK_SECONDS)
         await asyncio.to_thread(box.check)

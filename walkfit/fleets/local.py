@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 _ANY_PORT = "127.0.0.1:0"
 
-#: Given the addresses of the coordinator and of any collector, whatever keeps the agents running. Each is
-#: cancelled when the run is over, and one that raises ends the run.
+#: A function that takes the addresses of the coordinator and any collector, and returns the coroutines that
+#: keep the agents running. They are cancelled when the run is over, and one that raises ends the run.
 Hosts: TypeAlias = Callable[[str, str | None], Sequence[Coroutine[Any, Any, NoReturn]]]
 
 

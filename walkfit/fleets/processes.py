@@ -47,7 +47,10 @@ def conduct(
 
 
 async def _supervise(briefs: worker.Briefs, *, gently: bool) -> NoReturn:
-    """Keep one worker running until cancelled. A worker exits when its input closes, so none outlives us."""
+    """Keep one worker process running until cancelled, and restart it a few times if it exits.
+
+    If `gently`, the worker is given time to send its last telemetry before it is killed.
+    """
     for _ in range(1 + _MAX_RESTARTS):
         process = workers.start()
         feeding = asyncio.create_task(asyncio.to_thread(workers.feed, process, pickle.dumps(briefs)))

@@ -23,16 +23,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class RemoteFleet:
+    """The settings of a coordinator that runs one job in this process, for agents that connect to it."""
+
     quorum: Quorum
     listen: str
     security: Security
     collector: str | None = None
     state_store: StateStore | None = None
-    #: Hears the address that the coordinator has bound.
+    #: Called with the address that the coordinator has bound.
     announce: Callable[[str], None] = lambda address: None
 
     def conduct(self, job: Job, store: Store | None, watch: Watch | None) -> Outcome:
-        """`store` gets the coordinator's own telemetry. The agents' goes only to `collector`."""
+        """Run `job` to its end. `store` gets the coordinator's telemetry, but not the agents'."""
 
         async def coordinate() -> Outcome:
             async with self._coordinating(job, store) as (launch, address):
@@ -50,9 +52,10 @@ class RemoteFleet:
         follow: float | None,
         takeover: float | None,
     ) -> None:
-        """As `conduct`, but the devices get the model, and `hear` each outcome as soon as its run ends.
+        """Run `job`, deliver each model to the devices, and pass the progress and outcomes to `hear`.
 
-        `follow` is as in a Submission. Deputies lead after `takeover` seconds without the coordinator.
+        `follow` is the least time between refits. Deputies (standby leaders) take over after `takeover`
+        seconds without the coordinator.
         """
 
         async def coordinate(tell: Callable[[Progress | Outcome], None]) -> None:

@@ -20,17 +20,23 @@ from walkfit_core.wire.tls.security import Security
 
 @dataclass(frozen=True)
 class StandingFleet:
+    """The settings of a coordinator that keeps running, with a queue of jobs, as under --serve."""
+
     defaults: Defaults
     listen: str
     security: Security
     collector: str | None = None
     state: Path | None = None
     takeover: float | None = None
-    #: Hears the address that the coordinator has bound.
+    #: Called with the address that the coordinator has bound.
     announce: Callable[[str], None] = lambda address: None
 
     def serve(self, own: Submission | None, hear: Callable[[Progress | Outcome], None]) -> None:
-        """Until interrupted. `own` is submitted once across restarts, and `hear` has the news of it."""
+        """Serve until interrupted.
+
+        `own` is a job from the coordinator's own command line. It is submitted only once, even across
+        restarts, and `hear` gets its progress and outcomes.
+        """
         run_telling(lambda tell: self.coordinate(own, tell), hear)
 
     async def coordinate(

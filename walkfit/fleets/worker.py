@@ -1,4 +1,7 @@
-"""A process that hosts several agents. Its parent writes them to its input, and closes that to stop it."""
+"""A worker process, which hosts several agents.
+
+Its parent writes their settings and sources to its standard input, and closes that to stop it.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ Briefs: TypeAlias = Sequence[tuple[Settings, Source]]
 
 
 async def host(briefs: Briefs) -> NoReturn:
-    """Each agent has its own server, port and connections, as it would on a device."""
+    """Run the agents until cancelled. Each has its own server, port and connections, as on a device."""
     async with asyncio.TaskGroup() as agents:
         for settings, source in briefs:
             agents.create_task(serve(settings, source))
@@ -28,7 +31,7 @@ async def host(briefs: Briefs) -> NoReturn:
 
 
 def main(held: Mapping[str, Source] = {}) -> None:
-    """`held` is the sources that a fork has already, by name. They may have read their files."""
+    """Run the worker. `held` has the sources that a fork inherited, which may have read their files."""
     try:
         briefs = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):

@@ -29,10 +29,10 @@ _STOPS = (signal.SIGINT, signal.SIGTERM)
 
 Worker: TypeAlias = "subprocess.Popen[bytes] | _Fork"
 
-#: A fork reads files up to this size while it waits. A larger one would keep its agents from joining.
+#: A fork reads files up to this size while it waits for its agents. A larger file would delay their start.
 _READ_AHEAD_BYTES = 2**22
 
-#: Forks that have no agents yet, in the order of their shares.
+#: Forks that have no agents yet, in the order in which the sources were divided among them.
 _idle: list[_Fork] = []
 
 
@@ -41,7 +41,11 @@ def count_for(agents: int) -> int:
 
 
 def fork_ahead(sources: Mapping[str, Source]) -> None:
-    """Only for the command line, before it uses gRPC: a fork of a user's program would share its files."""
+    """Fork the workers now, for `start` to hand out later.
+
+    Only the command line may call this, and only before it uses gRPC. A fork of a user's program would share
+    that program's open files.
+    """
     if _may_fork():
         with contextlib.suppress(OSError):  # `start` will try a new interpreter instead
             count = count_for(len(sources))
@@ -70,7 +74,7 @@ def feed(process: Worker, agents: bytes) -> None:
 
 
 def stop(process: Worker, seconds: float) -> None:
-    """It is killed if it takes longer than this to exit."""
+    """Ask a worker to exit, and kill it if that takes longer than `seconds`."""
     assert process.stdin is not None
     with contextlib.suppress(BrokenPipeError):
         process.stdin.close()
@@ -82,14 +86,17 @@ def stop(process: Worker, seconds: float) -> None:
 
 
 def _may_fork() -> bool:
-    """Another thread may hold a lock that the fork would never see released. Only Linux lists them all."""
+    """Return whether this process has standard streams and is known to have only one thread.
+
+    Another thread might hold a lock that the fork would never see released. Only Linux lists every thread.
+    """
     threads = Path("/proc/self/task")
     has_streams = None not in (sys.stdin, sys.stdout, sys.stderr)
     return has_streams and threads.is_dir() and len(list(threads.iterdir())) == 1
 
 
 def _read_ahead(sources: Iterable[Source]) -> None:
-    """Use the time in which the parent imports the coordinator. A file's source keeps what it has read."""
+    """Read small files while the parent imports the coordinator. Each source caches what it has read."""
     for source in sources:
         if select.select([sys.stdin], [], [], 0)[0]:
             return
@@ -100,10 +107,10 @@ def _read_ahead(sources: Iterable[Source]) -> None:
 
 
 class _Fork:
-    """A worker that is a copy of this process, with as much of `Popen` as is used."""
+    """A worker that is a fork of this process, with the part of `Popen`'s interface that this module uses."""
 
     def __init__(self, share: Mapping[str, Source]) -> None:
-        """`share` is the sources that it will likely be given."""
+        """`share` has the sources that this worker will probably be given."""
         reading, writing = os.pipe()
         self.stdin: IO[bytes] = os.fdopen(writing, "wb")
         self.returncode: int | None = None
@@ -131,7 +138,7 @@ class _Fork:
                 os.kill(self._pid, signal.SIGKILL)
 
     def _become_worker(self, reading: int, share: Mapping[str, Source]) -> NoReturn:
-        """Take on the state in which `start` leaves a new interpreter."""
+        """In the child, set up the session, signals and streams as `start` does, and run the worker."""
         try:
             os.setsid()
             for number in _STOPS:

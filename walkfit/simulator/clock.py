@@ -14,11 +14,14 @@ T = TypeVar("T")
 
 
 class _StuckError(RuntimeError):
-    """No task can go on, and no timer is set."""
+    """The error for a deadlock: no task can go on, and no timer is set."""
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
-    """The loop is its own selector: where a real one waits for sockets, this one plays the agenda."""
+    """An event loop in virtual time, with an agenda of timed actions beside asyncio's own timers.
+
+    The loop is its own selector. Where a real loop would wait for sockets, this one runs the next actions.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -32,7 +35,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         return self._now
 
     def at(self, when: float, action: Callable[..., object], *arguments: Any) -> None:
-        """Like `call_at` at a fraction of the cost, and first come, first served at equal times."""
+        """Schedule `action`, far more cheaply than `call_at`. Actions with equal times run in order."""
         heapq.heappush(self._agenda, (when, next(self._order), action, arguments))
 
     def after(self, seconds: float, action: Callable[..., object], *arguments: Any) -> None:
@@ -42,7 +45,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         self._agenda.clear()
 
     def select(self, timeout: float | None) -> list[Any]:
-        """Play the agenda until a task has something to do, or for `timeout` seconds."""
+        """Run actions from the agenda until a task is ready, or until `timeout` seconds have passed."""
         if timeout is None and not self._agenda:
             raise _StuckError("The simulation is waiting for something that can never happen.")
         until = math.inf if timeout is None else self._now + timeout

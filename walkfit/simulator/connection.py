@@ -16,6 +16,8 @@ _BROKEN_SECONDS = 8.0
 
 
 class Connection:
+    """One agent's control stream to a coordinator or a deputy, with the network's delays and cuts."""
+
     def __init__(
         self,
         network: Network,
@@ -27,7 +29,7 @@ class Connection:
         on_close: Callable[[Connection], None],
         on_part: Then,
     ) -> None:
-        """The callbacks are the agent's end."""
+        """The callbacks tell the agent of an order, of the stream's end, and of each part of a long order."""
         self._network, self._wires = network, wires
         self.leader, self.fleet = leader, fleet
         self._name = hello.name
@@ -43,7 +45,7 @@ class Connection:
         self._carry(1, lambda: self.fleet.receive(self._session, report) if self._session else None, report)
 
     def close(self) -> None:
-        """Both ends learn of it, unless the way between them is cut."""
+        """Close the stream. Both ends learn of it, unless the network between them is cut."""
         self._joining.cancel()
         self._carry(1, lambda: self.fleet.leave(self._session) if self._session else None)
         self._carry(0, lambda: self._on_close(self))

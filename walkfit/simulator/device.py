@@ -1,4 +1,4 @@
-"""One life of one simulated device: the host of a real Agent."""
+"""A simulated device, which hosts a real agent from its start until it is killed."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 class Surroundings(Protocol):
-    """What a device can see of the world."""
+    """The part of the simulated `World` that a device uses."""
 
     emulation: Emulation
     network: Network
@@ -39,7 +39,7 @@ class Surroundings(Protocol):
 
     @property
     def fleet(self) -> Fleet | None:
-        """The coordinator's, while there is one."""
+        """The coordinator's sessions, or None while no coordinator is running."""
 
     def record(self, batch: AgentBatch) -> None: ...
 
@@ -47,6 +47,11 @@ class Surroundings(Protocol):
 
 
 class Device:
+    """The simulated host of one agent. It supplies the clock, links and processor of the `Host` protocol.
+
+    A restarted agent gets a new Device.
+    """
+
     def __init__(
         self, world: Surroundings, name: str, incarnation: str, address: str, device_state: DeviceState
     ) -> None:
@@ -55,10 +60,10 @@ class Device:
         self.address = address
         self.control = ControlHandler(name, incarnation, device_state, self)
         self.agent = self.control.agent
-        #: To the coordinator, and to a deputy.
+        #: The control streams to the coordinator, and to a deputy (standby leader).
         self.connection: Connection | None = None
         self.deputy_connection: Connection | None = None
-        #: While it leads.
+        #: The leader that this device runs while it stands in for the coordinator.
         self.deputy: StandbyLeader | None = None
         self._leading: asyncio.Task[bool] | None = None
         self.alive = True
@@ -68,7 +73,7 @@ class Device:
         self._dialled = False
         self._busy_until = 0.0
         self._abandoned = 0
-        #: While the device is frozen, what it would have done waits here.
+        #: While the device is frozen, its pending actions wait here. Otherwise this is None.
         self._backlog: list[tuple[Callable[..., None], tuple[Any, ...]]] | None = None
         self._network.mute.discard(name)
         if world.emulation.sleep:
@@ -85,7 +90,10 @@ class Device:
         self.stand_down()
 
     def freeze(self) -> None:
-        """A deputy's own coordinator cannot be paused, but from now on it neither sends nor hears."""
+        """Suspend the device until `thaw`.
+
+        A leader that runs on it cannot be paused, so it is cut off from the network instead.
+        """
         if self._backlog is None:
             self._backlog = []
             self._network.mute.add(self.name)
@@ -98,7 +106,7 @@ class Device:
             self.wake(action, *arguments)
 
     def wake(self, action: Callable[..., None], *arguments: Any) -> None:
-        """Do something on this device, if it can do anything."""
+        """Run `action` on this device: now, after a thaw if it is frozen, or never if it is dead."""
         if self._backlog is not None:
             self._backlog.append((action, arguments))
         elif self.alive:
@@ -115,7 +123,7 @@ class Device:
             self.hang_up(name)
 
     def dial(self, neighbour: str) -> None:
-        """Either end of a simulated link can open it."""
+        """Do nothing, because a simulated link opens with its first message from either end."""
 
     def hang_up(self, neighbour: str) -> None:
         self._wires.hang_up(self.name, neighbour)
@@ -128,7 +136,7 @@ class Device:
             self._wires.link(self.name, neighbour, frame, lambda: self._deliver(device, frame))
 
     def poll(self, then: Callable[[Mapping[str, VisitCount]], None]) -> None:
-        """The calls go out together, so the slowest round trip decides."""
+        """Ask all neighbours for their visit counts at once, and call `then` after the slowest round trip."""
         devices = [device for name in self._neighbours if (device := self._reach(name))]
         counts = {device.name: device.agent.visit_count() for device in devices}
         latency = self._network.latency
@@ -232,7 +240,7 @@ class Device:
         return verdict
 
     def _relay(self, neighbour: str, frame: Frame) -> None:
-        """Two journeys, on streams that lose nothing for as long as both agents are connected."""
+        """Send a frame through the leader. It is never lost while both agents are connected to it."""
         connection, device, network = self._uplink(), self.world.devices.get(neighbour), self._network
         if not (connection and device and (fleet := connection.fleet).may_relay(self.name, neighbour)):
             return

@@ -8,10 +8,14 @@ from random import Random
 
 @dataclass
 class Network:
-    """Change any field in mid-run to begin or end a fault. The default delays are the paper's."""
+    """The simulated network's delays and faults. The default delays are the paper's.
+
+    Change any field during a run to begin or end a fault.
+    """
 
     random: Random
-    #: Every message takes a time drawn uniformly from this range, whatever its size, after any on `Wires`.
+    #: Every message is delayed by a time drawn uniformly from this range, whatever its size. Any delay from
+    #: `Wires` is added to it.
     delay: tuple[float, float] = (1e-5, 1e-4)
     #: A computation takes a fixed time, plus a time for each number that it reads.
     compute_seconds: float = 1e-5
@@ -25,8 +29,8 @@ class Network:
 
     #: Pairs of names with no way between them. The coordinator's name is `COORDINATOR`.
     cuts: set[frozenset[str]] = field(default_factory=set)
-    #: Agents that cannot be dialled: those that listen all the same, as behind NAT, and those that say so
-    #: from their next start. Two of them have no direct way to each other.
+    #: Agents that cannot be dialled. A `hidden` one advertises an address all the same, as behind NAT. A
+    #: `dial_only` one advertises none, from its next start. No two of these agents can have a direct link.
     hidden: set[str] = field(default_factory=set)
     dial_only: set[str] = field(default_factory=set)
 
@@ -48,7 +52,7 @@ class Network:
         return self.random.uniform(*self.delay)
 
     def arrivals(self) -> list[float]:
-        """After how long each copy of one frame arrives."""
+        """Draw the delay of each copy of one frame. A lost frame has none, and a duplicated one has two."""
         if not (self.loss or self.duplication or self.late):
             return [self.latency()]
         chance = self.random.random
@@ -56,5 +60,5 @@ class Network:
         return [self.latency() + (chance() < self.late) * chance() * self.lateness for _ in range(copies)]
 
     def duration(self, numbers: float) -> float:
-        """Of a computation. One of unknown size, such as reading a file, takes only the fixed time."""
+        """Return the time to compute on this many numbers. Work of unknown size takes only the fixed time."""
         return self.compute_seconds + (0 if numbers == float("inf") else numbers * self.seconds_per_number)

@@ -1,4 +1,4 @@
-"""--link in the simulator: the lines between services, and what gRPC would put on them."""
+"""Emulates --link in the simulator, with the framing and handshakes that gRPC would add."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from walkfit_core.wire.tls.security import COORDINATOR
 
 Then: TypeAlias = Callable[[], object]
 
-#: Around each message: gRPC's prefix and HTTP/2's frame, and TLS's record.
+#: The overhead of each message: gRPC's prefix with HTTP/2's frame header, and a TLS record's.
 _FRAMING_BYTES = 5 + 9
 _RECORD_BYTES = 22
 
@@ -31,10 +31,13 @@ _CALL = (300, 100)
 
 
 class Wires:
-    """With no link to emulate, each method calls what follows at once."""
+    """The emulated lines between all services, which delay each message by its size and the link's rate.
+
+    Without --link, every method calls its callback at once.
+    """
 
     def __init__(self, emulation: Emulation, *, tls: bool) -> None:
-        #: The coordinator's links each have the rate divided by this, as when so many agents share one.
+        #: The rate of each of the coordinator's links is divided by this, as if that many agents shared one.
         self.sharers = 1
         self._emulation = emulation
         self._emulated = emulation.link is not None
@@ -42,13 +45,17 @@ class Wires:
         self._overhead = _FRAMING_BYTES + tls * _RECORD_BYTES
         settings = (_SETTINGS[0] + tls * _CERTIFICATE_BYTES, _SETTINGS[1])
         self._connecting = (*_TCP, *(_TLS if tls else ()), *settings)
-        #: For each pair of agents that has a connection, what waits for it to open. None once it has.
+        #: For each pair of agents with a connection: the sends that wait for it to open, or None once it is
+        #: open.
         self._waiting: dict[frozenset[str], list[Then] | None] = {}
 
     def carry(
         self, sender: str, recipient: str, message: Message | None, arrive: Then, heard: Then | None = None
     ) -> None:
-        """None is the end of a stream. With `heard`, a large message goes in parts, and that hears each."""
+        """Send `message`, or the end of the stream if it is None, and call `arrive` on its arrival.
+
+        If `heard` is given, a large message goes in parts, and `heard` is called for each but the last.
+        """
         if not self._emulated:
             arrive()
             return
@@ -59,7 +66,7 @@ class Wires:
         self._send(sender, recipient, size + self._overhead, arrive)
 
     def link(self, sender: str, recipient: str, message: Message, arrive: Then) -> None:
-        """As `carry`, between two agents. The first message opens their connection, and waits for it."""
+        """Carry a message between two agents. The first one opens their connection, and waits for that."""
         if not self._emulated:
             arrive()
             return
@@ -77,7 +84,7 @@ class Wires:
             del self._waiting[pair]
 
     def poll(self, caller: str, neighbours: Sequence[str], then: Then) -> None:
-        """One small call on each neighbour, over connections that are open."""
+        """Make one small call to each neighbour over an open connection, and call `then` after the last."""
         left = len(neighbours) if self._emulated else 0
 
         def answered() -> None:

@@ -51,7 +51,7 @@ _START_TIME = 1.8e9
 
 
 class _Disk:
-    """Keeps the coordinator's state across its crashes."""
+    """A state store in memory, which keeps the coordinator's state across its simulated crashes."""
 
     text: str | None = None
 
@@ -63,7 +63,10 @@ class _Disk:
 
 
 class World:
-    """The same job, sources and script always give the same run."""
+    """A simulated fleet: a coordinator, one device per source, and the network between them.
+
+    The same job, sources and script always give the same run.
+    """
 
     def __init__(
         self,
@@ -89,22 +92,23 @@ class World:
         if emulation.link:
             self.network.delay = (0, 0)
         self.devices: dict[str, Device] = {}
-        #: The coordinator's, while there is one.
+        #: The coordinator's sessions and its launch, or None while no coordinator is running.
         self.fleet: Fleet | None = None
         self.launch: Launch | None = None
-        #: That of the latest coordinator, alive or not.
+        #: The context of the latest coordinator, even if that has been killed.
         self.context: LeaderContext | None = None
         self.sinks: list[Sink] = [store.record_run] if store else []
-        #: Sees every frame that an agent sends: its sender, its recipient and the frame.
+        #: Called with the sender, the recipient and the frame, for every frame that an agent sends.
         self.on_frame: Callable[[str, str, Frame], None] = lambda sender, recipient, frame: None
-        #: Sees every order as it reaches an agent, with that agent's name.
+        #: Called with an agent's name and each order that reaches it.
         self.on_order: Callable[[str, Order], None] = lambda name, order: None
-        #: Sees every report that an agent sends, with that agent's name.
+        #: Called with an agent's name and each report that it sends.
         self.on_report: Callable[[str, Report], None] = lambda name, report: None
-        #: Sees each of the coordinator's runs as it ends, and each model as a device takes it.
+        #: Called as each of the coordinator's runs ends, and as a device takes each model.
         self.on_fit: Callable[[Outcome], None] = lambda outcome: None
         self.on_model: Callable[[str, Model], None] = lambda name, model: None
-        #: Agents that are settled at every start, and keep their charters, circles and mask keys too.
+        #: Agents that act as if they had --state. Across restarts they keep their address and model, their
+        #: charters (delegations), their circles (cohorts) and their mask keys.
         self.stateful: set[str] = set()
         self.charters: defaultdict[str, DelegationStore] = defaultdict(DelegationStore)
         #: If given, each agent keeps its model in a file there, named after the agent.
@@ -113,7 +117,7 @@ class World:
         self.rows_folder: Path | None = None
         #: By how many seconds the clock of each agent, or of the coordinator, is ahead.
         self.clock_errors: defaultdict[str, float] = defaultdict(float)
-        #: What each agent is started with.
+        #: Each agent's site rules, device id and auditor, which take effect at its next start.
         self.rules: defaultdict[str, Rules] = defaultdict(Rules)
         self.device_ids: dict[str, str] = {}
         self.auditors: dict[str, Auditor] = {}
@@ -147,7 +151,7 @@ class World:
         return run_virtually(main())
 
     def play_until(self, condition: Callable[[], object], script: Callable[[World], object]) -> None:
-        """The same, but until `condition` holds. A coordinator that comes to its end meanwhile exits."""
+        """Like `play`, but run until `condition` holds, even after the coordinator has finished its job."""
 
         async def main() -> None:
             self._stays = True

@@ -1,4 +1,4 @@
-"""Each epoch's graph: the job's topology, among those who are awake and around links that do not work."""
+"""Chooses each epoch's graph: the job's topology, repaired around sleeping agents and broken links."""
 
 from __future__ import annotations
 
@@ -16,10 +16,12 @@ from walkfit_core.wire.protocol.abilities import Ability
 #: Self-tuning IPW-ADMM uses about this many of each agent's links, and leaves the rest unopened.
 WORKING_DEGREE = 8
 
-#: Finding a bad link takes seconds, so an agent with this many is relayed rather than given new ones to try.
+#: Finding that a link is broken takes seconds. An agent with this many broken links is therefore relayed
+#: through the leader, and is given no new direct links to try.
 _MAX_BROKEN = 3
 
-#: Where nothing else joins the graph, broken links are tried again this often, as they may have healed.
+#: If the graph cannot be connected otherwise, broken links are tried again, as they may have healed. This is
+#: the most retries before the run next makes progress.
 _MAX_RETRIALS = 3
 
 Link = frozenset[str]
@@ -27,17 +29,19 @@ Link = frozenset[str]
 
 @dataclass(frozen=True)
 class EpochGraph:
-    """A connected graph, and those of its links that go through the coordinator."""
+    """The connected graph of one epoch, and those of its links that the leader relays."""
 
     graph: Graph
     relayed: frozenset[Link]
 
 
 class Mesh:
+    """The source of a job's graphs. It remembers which links have broken, and routes around them."""
+
     def __init__(self, job: Job, links: Sequence[tuple[str, str]] = ()) -> None:
-        """`links` are those of the job's topology file, where that was read on another machine."""
+        """`links` are those of the job's own topology. If there are none, any topology file is read here."""
         self._job = job
-        #: The links that a user's file allows, or None where any two agents may be linked.
+        #: The links that a user's file or graph allows, or None if any two agents may be linked.
         self._allowed = list(links or links_of(job)) if job.has_topology_file else None
         self._base = topology.from_links([], [])
         #: The latest answer of `links`, with the sessions that it was for.
@@ -48,12 +52,12 @@ class Mesh:
         self._retrials = 0
 
     def check_covers(self, names: Sequence[str]) -> None:
-        """Refuse a topology file that does not connect the whole of a new fleet."""
+        """Refuse a user's topology that does not connect all the agents of a new fleet."""
         if self._allowed is not None:
             require_connected(topology.from_links(names, self._allowed), self._job.topology)
 
     def on_stuck(self, one: Session, other: Session) -> bool:
-        """Keep this direct link out of later epochs. Returns whether that is news."""
+        """Keep this direct link out of later epochs. Return False if it was already known to be broken."""
         link = frozenset((one.name, other.name))
         if link in self._broken:
             return False
@@ -64,7 +68,7 @@ class Mesh:
         return True
 
     def on_return(self, name: str) -> None:
-        """An agent that has connected again may be on another network."""
+        """Forget the broken links of an agent that has reconnected, as it may be on another network."""
         if self._broken:
             self._broken = {link for link in self._broken if name not in link}
             self.suspects.discard(name)
@@ -73,7 +77,10 @@ class Mesh:
         self._retrials = 0
 
     def links(self, members: list[str], awake: list[Session]) -> EpochGraph:
-        """The graph among the `awake`, or the most of them that can be joined. It seldom is a new object."""
+        """Return the graph among the `awake` agents, or among the largest group that can be connected.
+
+        The same object is returned until the members, their sessions or the broken links change.
+        """
         if members != list(self._base):
             self._base, self._latest = self._build(members), None
         if self._latest is None or self._latest[0] != awake:
@@ -97,7 +104,11 @@ class Mesh:
         return topology.build(str(self._job.topology), names, self._job.density, self._job.seed)
 
     def _repaired(self, awake: list[Session]) -> tuple[Graph, set[Link]]:
-        """The topology's links that work, then new direct ones, and relays only where it is still apart."""
+        """Return a graph on the `awake` agents, and its relayed links.
+
+        It starts from the topology's links that work. New direct links join its components, and relayed links
+        join any that remain.
+        """
         hidden = {s.name for s in awake if not s.address or (s.name in self.suspects and not s.dialled)}
         if not hidden and not self._broken and len(awake) == len(self._base):
             return self._base, set()
@@ -135,7 +146,8 @@ class Mesh:
 def _join_parts(graph: Graph, usable: Callable[[str, str], bool], hubs: Collection[str]) -> None:
     """Add usable links until the graph is connected or none is left to add.
 
-    Every usable link has an end among `hubs`. They take turns, the least busy first.
+    Every usable link has an end among `hubs`. The hubs take turns at receiving a link, starting with those
+    that have the fewest.
     """
     from networkx.utils import UnionFind
 

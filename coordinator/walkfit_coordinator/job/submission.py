@@ -1,4 +1,4 @@
-"""A job with all that it takes to conduct it elsewhere, and later."""
+"""A job with everything that another leader needs to run it, and its JSON form for queues and deputies."""
 
 from __future__ import annotations
 
@@ -23,17 +23,21 @@ from walkfit_core.wire.jobs_pb2 import JobRequest
 
 _VERSION = 1
 
-#: Of a JobRequest. A deputy passes the job to other agents, within their limit on a message.
+#: The largest JobRequest. A deputy (standby leader) passes the job to other agents, so it must fit in a
+#: message between agents.
 MAX_JOB_BYTES = limits.MAX_PEER_MESSAGE_BYTES // 2
 
 
 @dataclass(frozen=True)
 class Submission:
+    """A submitted job: its options, the agents to wait for, and its schedule of refits."""
+
     job: Job
     quorum: Quorum
-    #: The least seconds between refits, for a job that follows its data.
+    #: The least time between refits, in seconds, for a job that follows its data.
     follow: float | None = None
-    #: The links of the job's topology file. They are read at once, as whoever conducts it may not have it.
+    #: The links of the job's own graph or topology file. The file is read at once, because the leader may be
+    #: on a machine that lacks it.
     links: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
@@ -66,11 +70,11 @@ class Submission:
         return dataclasses.replace(self, job=job, quorum=quorum)
 
     def dump(self) -> str:
-        """As JSON, with only the options that were given: a release that lacks the others can read it."""
+        """Return JSON with only the options that were given, so a release without the others can read it."""
         return self._dump(job=options_of(self.job))
 
     def dump_for_deputies(self) -> str:
-        """As `dump`, but a deputy of any release passes tokens only if this one would."""
+        """Return JSON like `dump`'s, in which a deputy of any release finds the same choice of algorithm."""
         given, portable = options_of(self.job), portable_options_of(self.job)
         return self.dump() if portable == given else self._dump(job=portable, given=given)
 
@@ -80,7 +84,7 @@ class Submission:
 
     @classmethod
     def load(cls, text: str) -> Self:
-        """The inverse of `dump`. It reads no file, and raises InputError for anything that is no job."""
+        """Parse the JSON from `dump`, or raise InputError if it is not a job. No file is read."""
         with _reading("The job cannot be read; submit it with `walkfit submit`."):
             document = json.loads(text)
             if document["version"] > _VERSION:
@@ -91,7 +95,7 @@ class Submission:
 
     @classmethod
     def of_request(cls, request: JobRequest, quorum: Quorum) -> Self:
-        """Like `load`, it reads no file."""
+        """Parse a client's request, or raise InputError if it is not a job. No file is read."""
         with _reading('The job\'s options must be a JSON object in Unicode, like {"target": "y"}.'):
             options = json.loads(request.given_options or request.options)
             json.dumps(options, ensure_ascii=False).encode()  # an escape can spell half a character
@@ -112,7 +116,7 @@ class Submission:
 
 
 def options_of(job: Job) -> dict[str, Any]:
-    """The options that differ from their defaults, as JSON has them."""
+    """Return the options that differ from their defaults, as values that JSON can hold."""
     values = {name: getattr(job, name) for name in OPTIONS} | {"topology": str(job.topology)}
     defaults = {name: option.default for name, option in OPTIONS.items()}
     defaults["algorithm"] = DEFAULT_WALK if job.implies_walks else ""
@@ -121,7 +125,10 @@ def options_of(job: Job) -> dict[str, Any]:
 
 
 def portable_options_of(job: Job) -> dict[str, Any]:
-    """The options for a leader that may be of release bc03ced, which walks unless it is told otherwise."""
+    """Return the options for a leader that may be of release bc03ced.
+
+    That release passes tokens unless an algorithm is named, so a private job's central algorithm is named.
+    """
     options = options_of(job)
     if job.algorithm:
         return options

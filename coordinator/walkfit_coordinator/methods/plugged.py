@@ -1,4 +1,4 @@
-"""Epochs of an `Algorithm`, whether a baseline or a user's: choosing its parameters, and naming it."""
+"""The leader's side of an `Algorithm`, whether a built-in baseline or a user's own."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ from walkfit_core.maths.numerics.arrays import norm
 from walkfit_core.maths.topology import Graph
 from walkfit_core.wire import coordinator_pb2 as pb
 
-_EXCHANGES_A_LEG = 6
+_EXCHANGES_PER_LEG = 6
 
-#: A biased method has settled once a leg's move, and all the moves that are still to come, are within these
+#: A biased method has settled once its last move, and the sum of the moves still to come, are within these
 #: shares of its distance from the optimum.
 _SETTLED_MOVE = 1e-3
 _SETTLED_REST = 0.02
@@ -31,13 +31,15 @@ _log = logging.getLogger(__name__)
 
 
 class Plugged(Method):
+    """A method that runs an `Algorithm`. It chooses the parameters, and sends them with the name."""
+
     def __init__(self, plan: Plan, surveyor: Surveyor, start: Survey, algorithm: Algorithm) -> None:
         super().__init__(plan, surveyor, start)
         self.algorithm = algorithm
         self._built_in = plan.job.algorithm in registry.BUILT_IN
 
     def named(self, graph: Graph, walks: int = 0) -> pb.Rounds:
-        """What an agent needs to run it on this graph."""
+        """Return the message that tells agents which algorithm to run on `graph`, with which parameters."""
         job = self.plan.job
         if len(graph) < 2:
             raise InputError(f"{job.algorithm} needs at least two agents; use ipw-admm for one.")
@@ -102,12 +104,14 @@ class Plugged(Method):
 
 
 class Synchronous(Plugged):
+    """A method in which all agents exchange messages with their neighbours in rounds, such as EXTRA."""
+
     #: How far each of the last two legs moved the agents' mean.
     _moves: tuple[float, ...] = ()
 
     def open(self, graph: Graph) -> Opening:
         rounds = self.named(graph)
-        leg = _EXCHANGES_A_LEG * (max(0, int(rounds.parameters.get("series_terms", 0))) + 1)
+        leg = _EXCHANGES_PER_LEG * (max(0, int(rounds.parameters.get("series_terms", 0))) + 1)
         return Opening(pb.Epoch(point=self.standing.point.tolist(), rounds=rounds), 0, leg)
 
     def review(self, survey: Survey | None) -> Ending | None:
@@ -129,6 +133,9 @@ class Synchronous(Plugged):
 
 
 def _has_settled(*moves: float, distance: float) -> bool:
-    """Moves shrink geometrically, which gives the sum of those to come. In a crawl that sum is large."""
+    """Extrapolate the last two moves as a geometric series, and test whether little movement is left.
+
+    A method that is merely slow has small moves too, but their sum is large.
+    """
     earlier, later = moves
     return later <= _SETTLED_MOVE * distance and later**2 <= _SETTLED_REST * distance * (earlier - later)

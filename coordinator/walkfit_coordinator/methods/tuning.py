@@ -25,11 +25,11 @@ FIRST_PASSES = 6.0
 MIN_PASSES = 3.0
 MAX_PASSES = 12.0
 
-#: The digits that an epoch gains grow about as this power of its length.
+#: The number of digits that an epoch gains grows roughly as this power of its length.
 _YIELD = 2 / 3
 
-#: A fit that starts this near the optimum, as a refit does, has few digits to gain. It keeps to the shortest
-#: epochs, which gain the most from a hop at the price of one or two more surveys.
+#: A fit that starts this near the optimum, as a refit does, has few digits to gain. It uses the shortest
+#: epochs, which gain the most per hop, at the price of one or two more surveys.
 _WARM = 0.1
 
 #: The last epoch aims at this share of the tolerance, so that it seldom falls just short.
@@ -38,7 +38,7 @@ _AIM = 0.1
 #: Under an ℓ1 penalty the curvature may be singular. This share of its diagonal is added.
 _FLOOR = 1e-6
 
-#: Below this share of the diagonal, the rest of a curvature is the rounding of whitened columns.
+#: Off-diagonal entries below this share of the diagonal are only the rounding error of whitening.
 _ROUNDING = 1e-12
 
 #: The damping while epochs help. Less gains little, and slows long legs on a star.
@@ -51,6 +51,8 @@ _STRIDE = 4
 
 
 class SelfTuningWalks(Walks):
+    """The default method: random walk ADMM that takes its penalty from the curvature, and needs no ρ."""
+
     reopens = True
 
     def __init__(self, plan: Plan, surveyor: Surveyor, start: Survey) -> None:
@@ -60,9 +62,9 @@ class SelfTuningWalks(Walks):
         self._warm = start.error < _WARM
         self._passes = MIN_PASSES if self._warm else FIRST_PASSES
         self._setbacks = 0
-        #: How far the next epoch may go. It is infinite for a problem that needs no such limit.
+        #: The trust radius: how far the next epoch may go. It is infinite if the problem needs no limit.
         self._radius = _STRIDE * plan.reach
-        #: Passes spent, and the standing error after each epoch.
+        #: After each epoch: the passes spent so far, and the error of the standing survey.
         self._history = [(0.0, start.error)]
 
     def open(self, graph: Graph) -> Opening:
@@ -100,11 +102,11 @@ class SelfTuningWalks(Walks):
         return "use a better connected --topology" if self.plan.dense else "use --curvature full"
 
     def wants_full_curvature(self) -> bool:
-        """Whether a diagonal cannot work at all. forecast.py says whether it is too slow."""
+        """Return whether diagonal curvature cannot work at all. `Forecast` judges whether it is too slow."""
         return self.surveyor.singular or self._setbacks > _MAX_SETBACKS / 2
 
     def _next_passes(self, longest: float) -> float:
-        """The length of each of the fewest equal epochs that should reach the tolerance."""
+        """Split the work that is left into the fewest equal epochs, and return the length of one."""
         repeats = self._passes_to_go() / self._passes
         if repeats == math.inf:
             return longest
@@ -112,13 +114,14 @@ class SelfTuningWalks(Walks):
         return max(self._passes * (max(repeats, 0) / epochs) ** (1 / _YIELD), MIN_PASSES)
 
     def _passes_to_go(self) -> float:
-        """At the rate of the last epoch."""
+        """Estimate the passes needed to reach the tolerance, at the last epoch's rate of convergence."""
         (then, old), (now, new) = self._history[-2:]
         if not 0 < new < old < math.inf:
             return math.inf
         return math.log(new / (_AIM * self.plan.job.tolerance)) * (now - then) / math.log(old / new)
 
     def _retreat(self) -> None:
+        """After an epoch that did not help, use fewer walks, more damping and a smaller trust radius."""
         self._setbacks += 1
         if self.plan.reach < math.inf:
             tried = arrays.norm(arrays.solve(self._penalty, self.standing.gradient))
@@ -131,7 +134,7 @@ class SelfTuningWalks(Walks):
 
 
 def _tidied(curvature: Metric) -> Metric:
-    """A matrix that is diagonal but for rounding is made so, and then travels as a vector."""
+    """Zero the off-diagonal entries if they are only rounding error, so the matrix is sent as a vector."""
     if curvature.ndim == 1:
         return curvature
     own = np.diagonal(curvature)

@@ -1,4 +1,4 @@
-"""Epochs of walks: the paper's way of running them, and a user's."""
+"""The leader's side of methods that pass tokens: the paper's walks, and a user's own token method."""
 
 from __future__ import annotations
 
@@ -17,16 +17,18 @@ from walkfit_core.wire import coordinator_pb2 as pb
 
 
 def default_walks(agents: int) -> int:
-    """Up to about here more walks cost few more hops, and beyond it they save little time."""
+    """Return the default number of tokens. More than this would cost hops, and save little time."""
     return max(1, round(agents / 3))
 
 
 def _watched_passes(agents: int) -> float:
-    """The length of a leg whose survey only watches."""
+    """Return the length of a leg, in passes, for a method that surveys monitor but do not tune."""
     return max(5, 100 / agents)
 
 
 class Walks(Method):
+    """The base of the built-in random walk ADMM methods. It builds the order that opens their epochs."""
+
     def __init__(self, plan: Plan, surveyor: Surveyor, start: Survey) -> None:
         super().__init__(plan, surveyor, start)
         job, agents = plan.job, len(plan.members)
@@ -62,7 +64,7 @@ class Walks(Method):
 
 
 class PaperWalks(Walks):
-    """The rule as printed, with the user's ρ and τ. Surveys only watch."""
+    """Random walk ADMM as the paper prints it, with the user's ρ and τ. Surveys only monitor it."""
 
     def open(self, graph: Graph) -> Opening:
         job, agents = self.plan.job, len(graph)

@@ -1,4 +1,4 @@
-"""What the surveys under one plan have shown: the best point yet, and whether it is the answer."""
+"""Tracks the surveys of one plan, and takes the steps that the leader computes itself (direct steps)."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from walkfit_coordinator.solver.survey import Survey, Surveyor
 from walkfit_core.maths.algorithms.registry import CENTRAL_LBFGS
 from walkfit_core.maths.numerics.arrays import Vector
 
-#: Under one plan. Each method needs far fewer wherever it works at all.
+#: The most direct steps under one plan. Each method needs far fewer wherever it works at all.
 _MAX_NEWTON_STEPS = 100
 _MAX_LBFGS_STEPS = 10_000
 
@@ -25,19 +25,23 @@ _MAX_HALVINGS = 30
 
 
 class Descent:
-    """The surveys of one plan. It moves the point only by direct steps; the epochs are `moves.py`'s."""
+    """The progress of an optimisation under one plan: its best point, and whether that is the answer.
+
+    It moves the point only by direct steps, of Newton's method or L-BFGS. run/moves.py runs the epochs.
+    """
 
     def __init__(self, verifier: Verifier[Any], on_survey: Callable[[Survey], None]) -> None:
         self.plan: Plan = verifier.plan
         self.surveyor = verifier.surveyor
-        #: What the method would answer now. For one that can go uphill, it need not be the best point.
+        #: `standing` is the survey whose point the method would answer with now. If the method can go uphill,
+        #: it may be worse than `best`.
         self.standing = self.best = verifier.first
         self._verifier = verifier
         self._on_survey = on_survey
         self._surveys = self._steps = 0
         quasi_newton = self.plan.algorithm == CENTRAL_LBFGS
         self._lbfgs = Lbfgs(self.plan, self.surveyor, on_survey) if quasi_newton else None
-        #: The latest verdict, with the survey that it is of.
+        #: The survey that was judged last, and its verdict.
         self._judged: tuple[Survey, Verdict] | None = None
 
     @classmethod
@@ -52,7 +56,7 @@ class Descent:
 
     @property
     def direct_steps(self) -> int:
-        """Under this plan alone."""
+        """The number of direct steps under this plan, including those that polished the answer."""
         return self._steps + self._verifier.direct_steps
 
     def answer(self) -> Answer:
@@ -62,7 +66,7 @@ class Descent:
         return dict(zip(self.plan.terms, self.plan.basis.raw(self.best.point).tolist(), strict=True))
 
     async def consider(self, coefficients: Mapping[str, float]) -> None:
-        """Start from these, if they fit the plan's terms and are the best so far."""
+        """Survey these coefficients if they have the plan's terms. They become the best point if better."""
         if coefficients.keys() == set(self.plan.terms):
             await self.survey(
                 self.plan.basis.point(np.array([coefficients[term] for term in self.plan.terms]))
@@ -72,11 +76,11 @@ class Descent:
         return self._note(await self.surveyor.survey(point))
 
     async def survey_onward(self, point: Vector) -> Survey:
-        """The same, with the standing survey's curvature if that still serves."""
+        """Survey `point`, reusing the standing survey's curvature if that is still accurate enough."""
         return self._note(await self.surveyor.onward(self.standing, point))
 
     async def step_directly(self) -> bool:
-        """Take a damped Newton step from the standing survey, or a stretch of L-BFGS. False if none helps."""
+        """Take one damped Newton step or a stretch of L-BFGS steps. Return False if no step helps."""
         if self.direct_steps >= (_MAX_LBFGS_STEPS if self._lbfgs else _MAX_NEWTON_STEPS):
             return False
         if self._lbfgs:
@@ -90,7 +94,7 @@ class Descent:
         return survey is not None
 
     async def optimum(self) -> Vector | None:
-        """x*, by central Newton from the best point, for the collector's accuracy curves."""
+        """Return x* for the collector's accuracy curves, or None if Newton's method cannot find it."""
         survey = self.best
         if not self.plan.dense:
             return None
@@ -101,9 +105,10 @@ class Descent:
         return survey.point + survey.step if survey.converged else None
 
     async def verdict(self) -> Verdict:
-        """What follows from the standing survey. None if the point must move further.
+        """Judge the standing survey, and return None if the point must move further.
 
-        It may take totals, to polish the answer or to prove that there is none, but only once a survey.
+        This may ask the agents for totals, to polish the answer or to prove that none exists. The verdict is
+        cached, so they are asked only once per survey.
         """
         if self._judged is None or self._judged[0] is not self.standing:
             verdict = await self._conclude() or await self._verifier.diagnose(self.best, self._surveys)
@@ -111,7 +116,7 @@ class Descent:
         return self._judged[1]
 
     async def explain(self, ending: Ending) -> Ending:
-        """A method's ending, or what the problem can say of its cause."""
+        """Return `ending`, or for a stall the problem's own explanation of its cause."""
         return await self._verifier.explain(ending, self.standing) if isinstance(ending, Stall) else ending
 
     async def _conclude(self) -> Verdict:
@@ -132,7 +137,10 @@ class Descent:
 
 
 async def _newton_steps(surveyor: Surveyor, survey: Survey) -> AsyncIterator[Survey]:
-    """The survey after each damped step, until one has converged or no step helps."""
+    """Yield the survey after each damped Newton step, until one has converged or no step helps.
+
+    The leader takes the steps, and the agents only answer surveys. Central Newton is this alone.
+    """
     for _ in range(_MAX_NEWTON_STEPS):
         if survey.converged or not survey.step.any():
             return

@@ -1,7 +1,7 @@
-"""Whether walks with diagonal curvature will cost more to finish than matrices would.
+"""Predicts whether finishing with diagonal curvature would cost more traffic than sending matrices.
 
-A diagonal cannot follow correlated columns, which whitening cures once and for all. Nor can it follow sites
-whose curvatures differ, and only full curvature cures that. Costs are in vectors for each member.
+A diagonal cannot represent correlated columns, which whitening cures once and for all. Nor can it represent
+sites whose curvatures differ, and only full curvature cures that. Costs are in vectors per member.
 """
 
 from __future__ import annotations
@@ -12,23 +12,27 @@ from walkfit_coordinator.job.traffic import Traffic
 from walkfit_coordinator.solver.plan import Plan
 from walkfit_coordinator.solver.survey import Survey
 
-#: For each coordinate. Whitening takes a triangle of doubles and one of floats. Full curvature takes two of
-#: doubles: once if it is constant, and otherwise several times.
+#: The cost of each remedy, per coordinate. Whitening sends one triangular matrix of doubles and one of
+#: floats. Full curvature sends two of doubles: once if it is constant, and otherwise several times.
 _WHITENING = 0.75
 _CONSTANT_CURVATURE = 1.0
 _CHANGING_CURVATURE = 3.0
 
-#: What a fit takes once its curvature suits it.
+#: The cost of a whole fit once its curvature suits it.
 _FIT = 150
 
-#: A rate is taken over so many legs. Walks only slow down as they go, so an early forecast is a low one.
+#: The rate of convergence is measured over this many legs. Walks only slow down as they go, so an early
+#: forecast underestimates the cost.
 _LEGS = 3
 
-#: The dearest remedy waits for more, as the error of a few legs can rise while the objective falls.
+#: More legs are measured before the most expensive remedy, because over a few legs the error can rise while
+#: the objective falls.
 _MORE_LEGS = 8
 
 
 class Forecast:
+    """An estimate of the traffic that walks with diagonal curvature still need, from their rate so far."""
+
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         #: Whether the remedy is full curvature that changes.

@@ -1,7 +1,8 @@
-"""Central L-BFGS: the coordinator steps, and the agents answer with losses and gradients alone.
+"""Central L-BFGS: the leader takes the steps, and the agents answer with losses and gradients alone.
 
-It is the reference for wide models, as no message holds a matrix. Only the last step of each stretch ends
-in a whole survey, which is judged like any other, and whose diagonal scales the next stretch.
+It is the reference for wide models, as no message holds a matrix. Steps come in stretches. Only the last step
+of a stretch ends in a full survey, which can certify convergence, and whose diagonal curvature scales the
+next stretch. The other steps use glances, which are surveys without curvature.
 
 With an ℓ1 penalty each step keeps to one orthant, where the objective is smooth, and a coefficient that would
 change its sign stops at zero. This is the projected scaled subgradient method, a variant of OWL-QN.
@@ -25,21 +26,23 @@ from walkfit_core.maths.numerics.arrays import Vector, norm
 #: How many steps are remembered. They cost no traffic, so it is far more than the usual 10.
 _MEMORY = 100
 
-#: The most steps between two whole surveys.
+#: The most steps between two full surveys.
 _STRETCH = 20
 
-#: It gives up after so many stretches that neither halve the error nor lower the objective by this share.
+#: The method gives up after this many stretches in a row that neither halve the error nor lower the objective
+#: by the share `_NOTABLE`.
 _MAX_IDLE = 25
 _NOTABLE = 1e-9
 
-#: Wolfe's conditions: a step gains the first share of what its slope promises, and keeps under the second
-#: share of that slope.
+#: The constants c₁ and c₂ of Wolfe's conditions, for sufficient decrease and for curvature.
 _GAINED = 1e-4
 _KEPT = 0.9
 _MAX_TRIALS = 30
 
 
 class Lbfgs:
+    """The state of central L-BFGS under one plan: its recent steps, and its line searches."""
+
     def __init__(self, plan: Plan, surveyor: Surveyor, on_glance: Callable[[Survey], None]) -> None:
         self.steps = 0
         self._plan = plan
@@ -47,13 +50,14 @@ class Lbfgs:
         self._on_glance = on_glance
         #: Each step, and the change in the gradient over it.
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)
-        #: The guess at the error and the objective when either last made progress, and the stretches since.
+        #: The least estimated error and the least objective, as of the last stretch that made progress.
         self._progress = math.inf, math.inf
         self._idle = 0
 
     async def advance(self, start: Survey) -> Survey | None:
-        """The whole survey at the end of one stretch from `start`. None if no step helps."""
-        # A glance only guesses its error. Once the least curvature is known, so is how far short that falls.
+        """Take one stretch of steps from `start`. Return the survey at its end, or None if no step helps."""
+        # A glance only estimates its error. If `start` has a certified bound too, the ratio of its estimate
+        # to its bound corrects the error to aim for.
         guess = self._plan.criterion.read(start.point, start.losses, start.gradient, start.curvature).error
         if self._is_idle(guess, start.objective):
             return None
@@ -70,7 +74,10 @@ class Lbfgs:
         return last if last or here is start else await self._surveyor.survey(here.point)
 
     def _is_idle(self, guess: float, objective: float) -> bool:
-        """Once rounding is most of the gradient, steps can seem to gain for ever."""
+        """Count a stretch, and return whether too many have made no real progress.
+
+        Once the gradient is mostly rounding error, steps can seem to gain for ever.
+        """
         least_guess, least = self._progress
         self._idle += 1
         if guess < least_guess / 2 or objective + _NOTABLE * abs(objective) < least:
@@ -97,7 +104,7 @@ class Lbfgs:
     async def _search(
         self, here: Survey, direction: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
     ) -> Survey | None:
-        """A point that meets Wolfe's conditions or, failing that, the furthest that gained enough."""
+        """Find a point that meets Wolfe's conditions, or else the furthest with a sufficient decrease."""
         if not -math.inf < (first := float(here.gradient @ direction)) < 0:
             return None
         found, length = None, 1.0
@@ -122,7 +129,7 @@ class Lbfgs:
     async def _search_orthant(
         self, here: Survey, weights: Vector, scales: Vector, evaluate: Callable[[Vector], Awaitable[Survey]]
     ) -> Survey | None:
-        """Backtrack to a point that gains enough, under an ℓ1 penalty with these `weights`."""
+        """Backtrack to a point with a sufficient decrease, under an ℓ1 penalty with these `weights`."""
         slope = here.gradient + lasso.nearest_subgradient(weights, here.point, here.gradient)
         signs = np.where(here.point != 0, np.sign(here.point), -np.sign(slope))
         # The coefficients that the penalty holds at zero take no part in the curvature either.
@@ -139,7 +146,7 @@ class Lbfgs:
 
 
 def _direction(pairs: Sequence[tuple[Vector, Vector]], gradient: Vector, scales: Vector) -> Vector:
-    """The two-loop recursion, about a multiple of the diagonal `scales`."""
+    """Return the search direction by the two-loop recursion, from a multiple of the diagonal `scales`."""
     direction, shares = -gradient, []
     for step, change in reversed(pairs):
         shares.append(step @ direction / (step @ change))

@@ -1,4 +1,4 @@
-"""What the members of a run agree before anything is surveyed."""
+"""The plan of a run: its members, and the coordinates that they agree before the first survey."""
 
 from __future__ import annotations
 
@@ -21,37 +21,38 @@ WIDE = 128
 
 @dataclass(frozen=True, kw_only=True)
 class Plan(ABC):
-    """The members of a run, and the coordinates that they agreed. Each kind of problem adds its own terms.
+    """The members of a run, and the coordinates that they agreed. Each kind of problem has a subclass.
 
-    It holds until a member leaves for good, a new one joins, or what one brings to the run changes.
+    A plan holds until a member leaves for good, a new one joins, or a member's data change.
     """
 
     number: int
     job: Job
-    #: The rows that each member owns to, in the order of their names, and those of the whole fleet.
+    #: The number of rows that each member reports, in the order of their names. `rows` is the whole fleet's.
     counts: dict[str, int]
     rows: int = 0
     rows_dropped: int = 0
     dense: bool
     basis: Coordinates
-    #: The root of a change in the objective that counts as large.
+    #: The square root of a change in the objective that counts as large.
     spread: float = 1.0
-    #: How far the first epoch may go, where the curvature at one point may say little of the next.
+    #: How far the first epoch may go. It is finite if the curvature can change quickly from point to point.
     reach: float = math.inf
     warnings: tuple[str, ...] = ()
-    #: How many times the coordinates have been moved to suit the best point, and its raw numbers then.
+    #: How many times the coordinates have been chosen again around the best point, and that point's raw
+    #: coefficients, from which the run resumes.
     moves: int = 0
     resume: Vector | None = None
 
     @property
     @abstractmethod
     def terms(self) -> list[str]:
-        """The names of the raw numbers that a point stands for."""
+        """The names of the raw coefficients that a point stands for."""
 
     @property
     @abstractmethod
     def term_units(self) -> Basis:
-        """Those in which the collector compares raw numbers."""
+        """The units in which the collector compares raw coefficients."""
 
     @property
     @abstractmethod
@@ -64,10 +65,10 @@ class Plan(ABC):
     @property
     @abstractmethod
     def order(self) -> pb.Prepare:
-        """What has a member adopt it."""
+        """The order that tells a member to adopt this plan."""
 
     def terms_for(self, features: Sequence[str]) -> list[str]:
-        """The `terms` of an estimate that an agent recalls, which names only its features."""
+        """Return the `terms` of an estimate that an agent has kept, which names only its features."""
         return self.terms
 
     @property
@@ -85,12 +86,12 @@ class Plan(ABC):
 
     @property
     def paper_scale(self) -> float:
-        """The paper's f_i over ours."""
+        """The ratio of the paper's local objective f_i to ours."""
         return 1.0
 
     @property
     def width(self) -> int:
-        """What the limit on full curvature applies to."""
+        """The model's size, as the limit on full curvature counts it."""
         return self.basis.size
 
     @property
@@ -110,12 +111,12 @@ class Plan(ABC):
         return False
 
     def thinned(self) -> Plan:
-        """A plan with full curvature as one with a diagonal, if it is whitened well enough for that."""
+        """Return this plan with diagonal curvature if whitening has made that enough, or else itself."""
         return self
 
     @property
     def way_to_dense(self) -> str:
-        """For a remedy: the flag that gives this job full curvature."""
+        """The flag that would give this job full curvature, for use in advice to the user."""
         return "--algorithm central-newton" if self.job.algorithm == CENTRAL_LBFGS else "--curvature full"
 
     @property
@@ -124,7 +125,10 @@ class Plan(ABC):
 
 
 def is_dense(job: Job, width: int, noun: str, *, narrow: bool, forced: bool) -> bool:
-    """Whether a plan has full curvature. `noun` is what `width` counts."""
+    """Return whether a plan has full curvature, or raise InputError if it must and is too wide.
+
+    `noun` says what `width` counts, for the error's message.
+    """
     if job.algorithm == CENTRAL_LBFGS:
         return False
     adapts = job.self_tuning or not job.algorithm

@@ -1,6 +1,6 @@
-"""What a run asks of a kind of problem: a plan, and then a verdict on each survey under that plan.
+"""The interface between a run and a kind of problem, which draws up plans and judges surveys.
 
-The run, its epochs and its methods meet only points and surveys. `problems/` has the kinds.
+The run, its epochs and its methods deal only in points and surveys. The kinds of problem are in `problems/`.
 """
 
 from __future__ import annotations
@@ -26,14 +26,17 @@ P = TypeVar("P", bound=Plan)
 
 @dataclass(frozen=True)
 class Replan:
-    """The members are fine, but need other coordinates: `plan`, or else full curvature."""
+    """A verdict that the same members need a new plan: `plan`, or one with full curvature if that is None."""
 
     plan: Plan | None = None
 
 
 @dataclass(frozen=True)
 class Rejected:
-    """A survey seemed as near the optimum as any can be, and a closer look did not bear that out."""
+    """A verdict that a survey seemed to be at the optimum, but failed a closer check.
+
+    The run goes on unless there is an `ending`.
+    """
 
     ending: Ending | None = None
 
@@ -48,54 +51,59 @@ Verdict: TypeAlias = Ending | Replan | None
 
 
 class Verifier(ABC, Generic[P]):
-    """Says what follows from the surveys of one plan. It may take totals of its own to do so."""
+    """The judge of one plan's surveys. It decides whether the run has converged, and builds the answer.
+
+    It may ask the members for totals of its own to do so.
+    """
 
     def __init__(self, members: Totals, plan: P, surveyor: Surveyor, first: Survey) -> None:
         self.members, self.plan, self.surveyor = members, plan, surveyor
         #: The plan's first survey, at a point that the problem chose.
         self.first = first
-        #: How many it has taken to polish the answer.
+        #: The number of direct steps that it has taken to polish the answer.
         self.direct_steps = 0
 
     @abstractmethod
     async def conclude(self, survey: Survey) -> Verdict | Rejected:
-        """On the survey that a method would answer with now. Nothing else may end a run as converged."""
+        """Judge the survey that the method would answer with now. Only this can end a run as converged."""
 
     @abstractmethod
     async def diagnose(self, best: Survey, surveys: int) -> Verdict:
-        """On a run that goes on: whether there is no optimum, or other coordinates would serve better."""
+        """Check whether an unfinished run has no optimum, or would do better in other coordinates."""
 
     async def explain(self, stall: Stall, survey: Survey) -> Ending:
-        """The last word on a run that has stalled at `survey`."""
+        """Return the ending of a run that has stalled at `survey`, with its cause if that can be found."""
         return stall
 
     @abstractmethod
     def answer(self, survey: Survey) -> Answer:
-        """Polished, if `survey` is the one that has converged."""
+        """Return the answer at `survey`. It is polished if that survey has converged."""
 
     @property
     @abstractmethod
     def optimum(self) -> Vector | None:
-        """x* as a point, if a polish has found it."""
+        """x* in the plan's coordinates, if polishing has found it."""
 
 
 class Problem(ABC, Generic[P]):
+    """A kind of optimisation problem, such as a regression. It makes a run's plans and their verifiers."""
+
     def __init__(self, job: Job) -> None:
         self.job = job
 
     @property
     @abstractmethod
     def selection(self) -> pb.Selection:
-        """What the members are to describe."""
+        """The columns and options by which each member is to describe its data."""
 
     @property
     @abstractmethod
     def needs(self) -> dict[Ability, str]:
-        """The abilities that it calls for, each with the flags that do."""
+        """The abilities that every member must have, each with the flags that require it."""
 
     @abstractmethod
     def check(self, descriptions: Mapping[str, Description]) -> None:
-        """Raises InputError if these members cannot be in one plan. It asks them nothing."""
+        """Raise InputError if these members cannot be in one plan. No message is sent to them."""
 
     @abstractmethod
     async def draw_up(
@@ -104,19 +112,20 @@ class Problem(ABC, Generic[P]):
 
     @abstractmethod
     async def begin(self, members: Totals, plan: P) -> Verifier[P]:
-        """Take the first survey of a plan that its members have been told."""
+        """Take the first survey of a plan that the members have adopted, and return its verifier."""
 
     def suspect_columns(self, reported: Mapping[str, Sequence[pb.Suspicion]]) -> dict[str, list[str]]:
-        """The warnings of codes and units, from what the members have `reported` and from their totals.
+        """Return warnings about likely missing-value codes and wrong units, each with the sites it concerns.
 
-        Each has the sites that it is about. They are known even if no plan could be drawn up.
+        They come from what the members have `reported` and from their totals, and are available even if no
+        plan could be drawn up.
         """
         return {}
 
     def explain(self, error: str, reported: Mapping[str, Sequence[pb.Suspicion]]) -> str:
-        """The message of an InputError, after any suspect columns, which may be its real cause."""
+        """Return the message `error`, preceded by warnings about any columns that may be its real cause."""
         return " ".join([*self.suspect_columns(reported), error])
 
     def other_data_warnings(self, descriptions: Mapping[str, Description]) -> list[str]:
-        """Those of a plan's own warnings that fail a strict job, as far as they are known yet."""
+        """Return the plan's other warnings that would fail a strict job, as far as they are known yet."""
         return []

@@ -1,7 +1,7 @@
 """Surveys: asking the members for their loss, gradient and curvature at one point.
 
-No run converges without one. A survey does not depend on tokens, so no fault can fool it.
-walkfit_core/maths/convergence/criterion.py says what one shows.
+No run converges without one. A survey does not depend on tokens, so a lost or doubled token cannot falsify
+it. walkfit_core/maths/convergence/criterion.py turns its totals into a bound on the error.
 """
 
 from __future__ import annotations
@@ -25,19 +25,20 @@ from walkfit_core.wire.protocol.convert import from_bytes, vector
 
 __all__ = ["Survey", "Surveyor", "add"]
 
-#: Curvature is kept while it foretells the change in the gradient over a leg to within this share.
+#: Curvature is reused while it predicts the change in the gradient over a leg to within this share.
 _MAX_MISFIT = 1 / 3
 
 
 class Surveyor:
-    """Takes the surveys of one plan, and keeps what need not be asked for twice."""
+    """The object that takes one plan's surveys. It caches any curvature that does not change."""
 
     def __init__(self, members: Totals, plan: Plan) -> None:
         self._members = members
         self._plan = plan
         self._curvature: Metric | None = None
         self._floor: Floor | None = None
-        #: Bounds the curvature of any one member at the first survey, where a baseline needs it.
+        #: The largest eigenvalue of any member's Hessian at the first survey. Only methods that take no
+        #: direct steps have it, for their default parameters.
         self.steepest = 0.0
         #: The point that the members were last asked about.
         self.latest: list[float] = []
@@ -70,7 +71,7 @@ class Surveyor:
         return survey if self._floor is None else criterion.bound(survey, self._floor)
 
     async def onward(self, earlier: Survey, point: Vector) -> Survey:
-        """A survey at the end of a leg that began at `earlier`, with the same curvature if that serves."""
+        """Survey the end of a leg that began at `earlier`, reusing that curvature if it is still accurate."""
         plan = self._plan
         keeps = plan.job.self_tuning and plan.dense and not plan.quadratic and plan.reach == math.inf
         if keeps and not self._members.lacking(Ability.ANCHOR):
@@ -80,18 +81,21 @@ class Surveyor:
         return await self.survey(point)
 
     async def glance(self, point: Vector, earlier: Survey) -> Survey:
-        """The loss and gradient alone, with the diagonal of an `earlier` survey. It certifies nothing."""
+        """Ask for the loss and gradient alone, and assume `earlier`'s diagonal. This certifies nothing."""
         return await self._assuming(point, arrays.diagonal(earlier.curvature))
 
     def gain(self, before: Survey, after: Survey) -> float:
         return self._plan.criterion.gain(before, after)
 
     async def return_to(self, survey: Survey) -> None:
-        """Probes are about the members' latest survey, and no other question may come between."""
+        """Repeat `survey` without curvature, so that the next probes are taken at its point.
+
+        Members answer a probe at the point of their latest survey, and no other question may come in between.
+        """
         await self._read(self._order(survey.point, with_curvature=False))
 
     async def probe(self, direction: Vector) -> Vector:
-        """The Hessian times `direction`."""
+        """Return the fleet's Hessian times `direction`."""
         order = pb.Order(probe=pb.Probe(plan=self._plan.number, direction=direction.tolist()))
         products = await self._members.total(
             Question(order, lambda reports: {name: vector(r.product.value) for name, r in reports.items()})
@@ -99,9 +103,10 @@ class Surveyor:
         return add(products, len(direction))
 
     async def least_curvature(self, survey: Survey, free: Mask) -> tuple[float, Matrix, Matrix]:
-        """A lower bound for the Hessian among the `free` terms, relative to its diagonal.
+        """Bound the least eigenvalue of the Hessian on the `free` terms, scaled to a unit diagonal.
 
-        With it come the orthonormal vectors that were probed, and their products, in rows.
+        Return the lower bound, the orthonormal Lanczos vectors that were probed, and their products, one per
+        row.
         """
         if not free.any():
             return 1.0, np.empty((0, 0)), np.empty((0, 0))
@@ -123,7 +128,7 @@ class Surveyor:
         return self._plan.criterion.read(point, losses, gradient, curvature)
 
     def _is_interim(self, survey: Survey) -> bool:
-        """Whether all that follows from it is another move. No ending may rest on assumed curvature."""
+        """Return whether the run is sure to go on after `survey`. No ending may rest on reused curvature."""
         final = survey.converged or survey.limited_by_rounding(self._plan.job.tolerance)
         return survey.certain and not final
 
@@ -138,7 +143,7 @@ class Surveyor:
 
 
 def _foretells(earlier: Survey, later: Survey) -> bool:
-    """Whether the earlier curvature accounts for the later gradient, as measured in its own norm."""
+    """Return whether the earlier curvature predicts the later gradient, in that curvature's own norm."""
     move, curvature = later.point - earlier.point, earlier.curvature
     foretold = curvature @ move
     missed = later.gradient - earlier.gradient - foretold
@@ -147,7 +152,7 @@ def _foretells(earlier: Survey, later: Survey) -> bool:
 
 
 def add(parts: Mapping[str, Vector], size: int) -> Vector:
-    """The sum of the members' vectors."""
+    """Sum the members' vectors, and end the run if one has the wrong length."""
     total = np.zeros(size)
     for name, part in parts.items():
         if len(part) != size:

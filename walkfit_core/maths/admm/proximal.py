@@ -22,19 +22,24 @@ _MAX_CONJUGATE_STEPS = 50
 #: A residual that shrinks by less than this in one step shows that the stored Hessian is out of date.
 _STALE = 0.25
 
-#: A model of the gradient is trusted this many times as far as it was tested, and to this share at best.
+#: The linear model of the gradient is trusted up to `_REACH` times the distance over which it was tested. Its
+#: relative error is taken to be at least `_LEAST_MISFIT`.
 _REACH = 2.0
 _LEAST_MISFIT = 1e-3
 
-#: A Hessian that misses the gradient's change by this share costs more in gradients than a new one would.
+#: A Hessian that mispredicts the gradient's change by this share costs more in extra gradients than a new one
+#: would.
 _WORN = 0.03
 
 
 class Solver(Protocol):
-    def step(self, estimate: Vector, force: Vector) -> Vector: ...
+    """A solver of one agent's proximal problem, which may keep work from one visit to the next."""
+
+    def step(self, estimate: Vector, force: Vector) -> Vector:
+        """Return the step d from `estimate`, for the `force` p."""
 
     def restart(self, start: Vector) -> None:
-        """The estimate has been moved to `start`."""
+        """Prepare for a new epoch, in which the estimate begins at `start`."""
 
 
 class Tangent:
@@ -52,13 +57,14 @@ class Tangent:
 
 
 class Newton:
-    """Damped Newton steps that keep one Hessian for as long as it works.
+    """A solver that takes damped Newton steps, and keeps one Hessian for as long as it works.
 
-    They stop once the residual has shrunk by the factor `accuracy`. A rough step costs the walks speed but
-    never correctness: it is zero only where the exact one is.
+    It stops once the residual has shrunk by the factor `accuracy`. An inexact step slows the walks but does
+    not change their limit, because it is zero only where the exact step is.
 
-    Gradients come from the last exact one and the Hessian, while the error in that is within `accuracy` too.
-    As the steps shrink, so does the error that is allowed, and an exact gradient always falls due again.
+    To save passes over the rows, gradients are extrapolated from the last exact one with the Hessian, while
+    the error in doing so is within `accuracy` too. As the steps shrink, so does the error that is allowed, so
+    an exact gradient is always computed again in the end.
     """
 
     def __init__(self, objective: LocalObjective, stiffness: Metric, start: Vector, accuracy: float) -> None:
@@ -119,7 +125,7 @@ class Newton:
             self._linearise(start)
 
     def _exact(self, point: Vector) -> Vector:
-        """The gradient from the rows. It tests the model, which then starts from here."""
+        """Compute the gradient from the rows, and use it to test and then recentre the linear model."""
         known = self._known
         if known is not None and not (point != known[1]).any():
             return known[0]
@@ -139,7 +145,7 @@ class Newton:
         return self._known[0] + times(self._hessian, point - self._known[1])
 
     def _misfit(self, point: Vector) -> float:
-        """About how wrong the modelled gradient is at `point`. Infinite where it has not been tested."""
+        """Estimate the error of the modelled gradient at `point`. It is infinite beyond the tested range."""
         if self._known is None or not self._tested > 0 or not self._missed < math.inf:
             return math.inf
         share = norm(point - self._known[1]) / self._tested
@@ -147,11 +153,11 @@ class Newton:
 
     def _linearise(self, point: Vector) -> None:
         curvature = self._objective.curvature(point)
-        #: None for a diagonal, which is no model.
+        #: None if the curvature is only a diagonal, which is too rough to extrapolate gradients with.
         self._hessian = curvature if curvature.ndim == 2 else None
-        #: The length of the model's latest test, and by how much it missed the gradient.
+        #: The distance over which the linear model was last tested, and its error there.
         self._tested = self._missed = 0.0
-        #: The gradients that have tested it, and whether the latest showed it to be out of date.
+        #: How many exact gradients have tested this Hessian, and whether the latest showed it to be stale.
         self._spent, self._worn = 0, False
         self._invert = self._inverse(curvature + self._stiffness, point)
 
@@ -168,7 +174,7 @@ class Newton:
 
 
 def _backtrack(merit: Callable[[Vector], float], start: Vector, direction: Vector, descent: float) -> float:
-    """Armijo's step length, or 0 where the descent on offer is lost in rounding."""
+    """Return Armijo's step length, or 0 if the possible decrease would be lost in rounding."""
     before = merit(start)
     if descent <= 1e-14 * abs(before):
         return 0.0
@@ -182,7 +188,7 @@ def _backtrack(merit: Callable[[Vector], float], start: Vector, direction: Vecto
 def _conjugate_gradients(
     multiply: Callable[[Vector], Vector], residual: Vector, diagonal: Vector, accuracy: float
 ) -> Vector:
-    # scipy has this too, but importing it would add half as much again to an agent's memory.
+    # SciPy has this too, but an agent's install has no SciPy.
     solution = np.zeros_like(residual)
     direction = residual / diagonal
     size = residual @ direction

@@ -1,4 +1,4 @@
-"""Where an agent sends a token next. A rule sees only what its agent has heard."""
+"""Rules for where an agent sends a token next. A rule uses only what its own agent has heard."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from random import Random
 
 
 class Router(ABC):
+    """One agent's rule for choosing the neighbour that gets a token next."""
+
     #: Whether the agent must ask every neighbour for its visit count before each choice.
     polls = False
 
@@ -18,7 +20,7 @@ class Router(ABC):
         self._visits = dict.fromkeys(neighbours, 0)
 
     def hear(self, neighbour: str, visits: int) -> None:
-        """Learn a neighbour's visit count. News can come late, and counts only grow."""
+        """Record a neighbour's visit count. Counts only grow, so a smaller one is old and is ignored."""
         if visits > self._visits[neighbour]:
             self._visits[neighbour] = visits
 
@@ -36,14 +38,14 @@ class Router(ABC):
 
 
 class Uniform(Router):
-    """PW-ADMM and W-ADMM: any neighbour, with equal chance."""
+    """The router of PW-ADMM and W-ADMM, which chooses any neighbour with equal chance."""
 
     def choose(self) -> str:
         return self._random.choice(self.choices)
 
 
 class Polling(Router):
-    """The paper's IPW-ADMM: the neighbour with the fewest visits, by counts that were just asked for."""
+    """The router of the paper's IPW-ADMM, which polls the neighbours and chooses the least visited."""
 
     polls = True
 
@@ -52,7 +54,7 @@ class Polling(Router):
 
 
 class Rotor(Router):
-    """Each link once a turn, and within a turn the least-visited neighbour first.
+    """A rotor router, which uses each link once per round, and the least-visited neighbour first.
 
     Least-visited routing alone traps tokens among the leaves of a tree. Taking the links in turn makes a
     token tour the whole graph. The counts come with tokens and acknowledgements, so nothing is polled.

@@ -25,7 +25,8 @@ from walkfit_core.maths.models import lasso
 from walkfit_core.maths.models.local import LocalObjective
 from walkfit_core.maths.numerics.arrays import Metric, Vector, identity_like, solve, times
 
-#: ε: how much of the fleet's curvature goes into each penalty, so that a site with few rows has one.
+#: ε: the share of the fleet's mean curvature in each agent's penalty. It keeps the penalty positive definite
+#: at a site with few rows.
 BLEND = 0.1
 
 #: α in the self-tuning rule.
@@ -36,7 +37,7 @@ _LOCAL_ACCURACY = 0.1
 
 @dataclass(frozen=True)
 class Terms:
-    """What all agents must agree on for one epoch."""
+    """The constants of the update rule, which all agents share for one epoch."""
 
     agents: int
     walks: int
@@ -59,7 +60,7 @@ class Terms:
 def opening(
     total_penalty: Metric, point: Vector, gradient: Vector, weights: Vector | None
 ) -> tuple[Vector, Vector]:
-    """`Terms.token` and `Terms.imbalance` for an epoch at `point`, where the fleet has this `gradient`."""
+    """Return `Terms.token` and `Terms.imbalance` for an epoch at `point`, given the fleet's `gradient`."""
     if weights is None:
         return point, solve(total_penalty, gradient)
     subgradient = lasso.nearest_subgradient(weights, point, gradient)
@@ -67,7 +68,7 @@ def opening(
 
 
 def consensus(terms: Terms, token: Vector, guess: Vector) -> Vector:
-    """The model that a token, or a mean of tokens, stands for."""
+    """Return the coefficients that a token, or a mean of tokens, stands for."""
     return token if terms.lasso is None else lasso.shrink(terms.lasso, terms.total_penalty, token, guess)
 
 
@@ -75,7 +76,7 @@ class Rule:
     """One agent's state in one epoch: `estimate` is x_i, `dual` is λ_i and `resident` is r_i."""
 
     def __init__(self, objective: LocalObjective, terms: Terms, curvature: Metric | None = None) -> None:
-        """`curvature` is this agent's part of the B in ΣP, if that was not taken at x̂."""
+        """`curvature` is this agent's part of B, the fleet's curvature, if B was not measured at x̂."""
         self._objective, self._terms = objective, terms
         even = terms.total_penalty / terms.agents
         if terms.self_tuning:
@@ -97,7 +98,7 @@ class Rule:
         self._start()
 
     def reopen(self, terms: Terms) -> bool:
-        """Start a later epoch that has this very ΣP, with no matrix solved again. False if it cannot."""
+        """Start a later epoch without factorising again. Return False if ΣP or the other constants differ."""
         old = self._terms
         alike = (old.walks, old.damping, old.floor) == (terms.walks, terms.damping, terms.floor)
         if not alike or old.total_penalty is not terms.total_penalty:

@@ -1,4 +1,4 @@
-"""The interface of a user's algorithm, which the synchronous baselines have too."""
+"""The interface that a user's algorithm implements, as the synchronous baselines do."""
 
 from __future__ import annotations
 
@@ -10,16 +10,19 @@ from typing import Any, TypeAlias
 from walkfit_core.errors import InputError
 from walkfit_core.maths.admm.routing import ROUTERS
 
-#: It yields each message that it sends, and is resumed with each that it gets.
+#: An algorithm's generator. It yields each message to send, and is resumed with each that arrives.
 Steps: TypeAlias = Generator[Any, Any, None]
 
-#: So many vectors of `limits.MAX_DENSE_FEATURES` fit in one message between agents.
+#: This many vectors of length `limits.MAX_DENSE_FEATURES` fit in one message between agents.
 MAX_VECTORS = 64
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """What default parameters are chosen from. The curvatures are those near the start."""
+    """Facts about the fleet and its graph, from which an algorithm chooses its default parameters.
+
+    The curvatures are eigenvalues of Hessians near the starting point.
+    """
 
     agents: int
     #: The number of tokens, which is 0 in a synchronous method.
@@ -31,7 +34,7 @@ class Conditions:
     #: The graph Laplacian's least positive eigenvalue, and the mean degree.
     connectivity: float
     degree: float
-    #: The least eigenvalue of W.
+    #: The least eigenvalue of W, the matrix of Metropolis weights.
     least_mixing: float
     #: About how far the optimum is from the start.
     distance: float
@@ -41,7 +44,7 @@ class Algorithm:
     """A decentralized method, as one agent runs it. A subclass has one of two generators.
 
     `exchanges(self, node, ...)` is a synchronous method. It yields a message for every neighbour, or None
-    to send nothing new, and is resumed with the last that each of them sent, one a row.
+    to send nothing new, and is resumed with the last that each of them sent, one per row.
 
     `visits(self, node, ...)` is a token method. It yields the value that a token starts with. After that it
     is resumed with each token that arrives, and yields the token to pass on. A token's first vector is its
@@ -65,7 +68,7 @@ class Algorithm:
     routing = "uniform"
 
     def defaults(self, conditions: Conditions) -> Mapping[str, float]:
-        """Values for the parameters that a job does not give. They override those in the signature."""
+        """Return values for the parameters that a job does not give. They override the signature's."""
         return {}
 
 
@@ -87,7 +90,7 @@ def is_whole(parameter: inspect.Parameter) -> bool:
 
 
 def check(algorithm: Algorithm, name: str) -> None:
-    """Refuse one that no agent could run."""
+    """Raise InputError if `algorithm` does not implement the interface."""
 
     def require(condition: object, remedy: str) -> None:
         if not condition:

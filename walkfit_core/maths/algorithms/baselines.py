@@ -1,4 +1,4 @@
-"""The synchronous methods that the paper compares with. To add one, write a class and list it in BASELINES."""
+"""The synchronous methods that the paper compares with. A new one is a class and an entry in BASELINES."""
 
 import math
 from itertools import count
@@ -11,7 +11,7 @@ from walkfit_core.maths.numerics.arrays import norm
 
 
 class DAdmm(Algorithm):
-    """D-ADMM, and COCA, which is D-ADMM that holds back small changes.
+    """Decentralized ADMM, in which each agent solves a proximal problem and then tells its neighbours.
 
     With y the last value that each agent sent, solve ∇f_i(x⁺) + λ_i + 2c·d_i·x⁺ = c Σ (y_i + y_j), exchange,
     and add c Σ (y_i − y_j) to λ_i. The parameter `rho` is c.
@@ -20,7 +20,7 @@ class DAdmm(Algorithm):
     name = "d-admm"
 
     def defaults(self, conditions: Conditions) -> dict[str, float]:
-        """Balances the pull of the data against that of the graph's slowest and fastest modes."""
+        """Choose ρ to balance the data's curvature against the graph's slowest and fastest modes."""
         curvature = math.sqrt(conditions.flattest_mean * conditions.steepest_mean)
         return {"rho": 0.5 * curvature / math.sqrt(conditions.connectivity * conditions.degree)}
 
@@ -29,10 +29,12 @@ class DAdmm(Algorithm):
 
 
 class Coca(Algorithm):
+    """Communication-censored ADMM: D-ADMM in which an agent sends its estimate only after a large change."""
+
     name = "coca"
 
     def defaults(self, conditions: Conditions) -> dict[str, float]:
-        """The threshold falls at about half D-ADMM's rate. One that falls faster soon holds nothing back."""
+        """Let the threshold fall at about half D-ADMM's rate. A faster one would soon censor nothing."""
         of_graph = conditions.degree / conditions.connectivity
         of_data = conditions.steepest / conditions.steepest_mean
         decay = math.exp(-1 / (3 * math.sqrt(of_graph * of_data)))
@@ -40,7 +42,7 @@ class Coca(Algorithm):
         return DAdmm().defaults(conditions) | censoring
 
     def exchanges(self, node: Node, rho: float, censor_scale: float, censor_decay: float) -> Steps:
-        """In step k = 1, 2, … x_i is sent only if it is censor_scale · censor_decay^k from y_i."""
+        """In step k = 1, 2, …, send x_i only if it is at least censor_scale · censor_decay^k from y_i."""
         sent, censored, stiffness = node.estimate, False, 2 * rho * len(node.weights)
         links = np.full(len(node.weights), rho)
         dual = pull = np.zeros_like(sent)
@@ -66,7 +68,7 @@ class Dgd(Algorithm):
     exact = False
 
     def defaults(self, conditions: Conditions) -> dict[str, float]:
-        """A tenth of the longest stable step, which trades speed for a smaller bias."""
+        """Take a tenth of the longest stable step, which trades speed for a smaller bias."""
         return {"step": 0.1 * (1 + conditions.least_mixing) / conditions.steepest}
 
     def exchanges(self, node: Node, step: float) -> Steps:
@@ -81,7 +83,7 @@ class Extra(Algorithm):
     name = "extra"
 
     def defaults(self, conditions: Conditions) -> dict[str, float]:
-        """Just inside the step for which EXTRA is proved to converge."""
+        """Take a step just below the longest for which EXTRA is proved to converge."""
         return {"step": 0.9 * (1 + conditions.least_mixing) / conditions.steepest}
 
     def exchanges(self, node: Node, step: float) -> Steps:

@@ -16,7 +16,10 @@ _PROX_ACCURACY = 1e-8
 
 
 class Node:
-    """One agent in one epoch. The fleet minimises Σ f_i."""
+    """An algorithm's view of one agent in one epoch: its function f_i, its weights and its estimate.
+
+    The fleet minimises Σ f_i.
+    """
 
     def __init__(
         self,
@@ -32,7 +35,8 @@ class Node:
         """f_i is `scale` times the `objective`."""
         #: x_i. Every node starts from the same one, and the algorithm replaces it as it goes.
         self.estimate = start
-        #: The Metropolis weight w_ij of each neighbour, in the order of the rows that are heard, and w_ii.
+        #: The Metropolis weight w_ij of each neighbour, in the order in which their messages arrive as rows.
+        #: `own_weight` is w_ii.
         self.weights = weights
         self.own_weight = 1 - float(weights.sum())
         #: N, and the number of tokens, which is 0 in a synchronous method.
@@ -54,7 +58,7 @@ class Node:
         return self._scale * self._objective.curvature(point)
 
     def prox(self, centre: Vector, penalty: float, dual: Vector | float = 0.0) -> Vector:
-        """The x that minimises f_i(x) + ⟨dual, x⟩ + penalty/2 · ‖x − centre‖², sought from `estimate`."""
+        """Return the x that minimises f_i(x) + ⟨dual, x⟩ + penalty/2 · ‖x − centre‖²."""
         start, scale = self.estimate, self._scale
         if self._solver is None or self._solver[0] != penalty:
             if not 0 < penalty < math.inf:
@@ -64,11 +68,11 @@ class Node:
         return start + self._solver[1].step(start, (penalty * (centre - start) - dual) / scale)
 
     def mix(self, own: Vector, heard: Matrix) -> Vector:
-        """This node's row of W times the network's vectors."""
+        """Return w_ii · own + Σ w_ij · heard_j, the weighted mean over this node and its neighbours."""
         mixed: Vector = self.own_weight * own + self.weights.dot(heard)
         return mixed
 
 
 def metropolis(neighbour_degrees: Sequence[int]) -> Vector:
-    """w_ij = 1 / (1 + max(d_i, d_j))."""
+    """Return the Metropolis weight of each neighbour, w_ij = 1 / (1 + max(d_i, d_j))."""
     return np.array([1 / (1 + max(degree, len(neighbour_degrees))) for degree in neighbour_degrees])

@@ -36,5 +36,8 @@ def register_algorithm(algorithm: Algorithm) -> None:
 
 
 def find(name: str) -> Algorithm | None:
-    """None for the built-in walks and references, whose coordinator does more than an `Algorithm` can."""
+    """Return the `Algorithm` with this name, or None for the built-in walks and central methods.
+
+    Those need more from the leader than the `Algorithm` interface allows, so they do not implement it.
+    """
     return None if name in BUILT_IN and name not in BASELINES else _CATALOGUE.find(name)

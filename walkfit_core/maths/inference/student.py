@@ -26,7 +26,7 @@ def two_sided_tail(sizes: Vector, freedom: float | None) -> Vector:
 
 
 def critical_value(tail: float, freedom: float | None) -> float:
-    """The t whose `two_sided_tail` is `tail`."""
+    """Return the t whose `two_sided_tail` is `tail`, by bisection on its logarithm."""
     low, high = 1e-30, 1e30
     for _ in range(64):
         middle = (low * high) ** 0.5
