@@ -82,6 +82,7 @@ class Regression(TableProblem[RegressionPlan]):
             units=units,
             saturated=_saturated(family, answers),
             family=family,
+            reach=family.reach,
             checkable=not members.lacking(Ability.CHECK) and family.dispersion is not None,
             dependent=bool(dependence),
             constant=constant,

@@ -24,6 +24,9 @@ _NEGLIGIBLE = 1e-13
 #: gets here, however loose the tolerance: its steps stay long.
 _SHORT_STEP = 1e-4
 
+#: A step is cut to this multiple of the family's `reach` and the point's length, so that halving can mend it.
+_LONG_STEP = 1e3
+
 
 @dataclass(frozen=True)
 class RegressionCriterion(Criterion):
@@ -77,6 +80,8 @@ class RegressionCriterion(Criterion):
             survey = replace(survey, step=-arrays.solve(definite, gradient))
         else:
             survey = replace(survey, step=lasso.minimise(self.lasso, definite, gradient, point) - point)
+        if (length := norm(survey.step)) > (longest := _LONG_STEP * (self.family.reach + norm(point))):
+            return replace(survey, step=survey.step * (longest / length))
         if not dense:
             return self._judge(survey, None, self.distance(survey.step))
         if self.lasso is not None and (untied := self._untie(survey)):
