@@ -9,6 +9,7 @@ _MODULES = (
     "squared",
     "logistic",
     "poisson",
+    "gamma",
 )
 
 BUILT_IN: dict[str, Family] = {
