@@ -91,11 +91,11 @@ def test_a_deputy_keeps_to_the_graph(used):
     world, models = World(job, sources, takeover=2), []
     world.on_model = lambda name, model: models.append(model)
 
-    def crash_at_the_first_frame(*frame):
-        world.on_frame = lambda *frame: None
-        world.at(0, world.kill_coordinator)
+    def crash_before_any_epoch(name, order):
+        if order.HasField("survey") and not used:
+            world.kill_coordinator()
 
-    world.on_frame = crash_at_the_first_frame
+    world.on_order = crash_before_any_epoch
     world.play_until(lambda: models, lambda world: None)
     assert world.fleet is None
     assert used == path("site1", "site3", "site0", "site2")
