@@ -1,4 +1,4 @@
-"""One device: its data, its links and its gRPC service."""
+"""The agent: the program that runs on one device, holds its data and answers a leader's questions."""
 
 import logging
 

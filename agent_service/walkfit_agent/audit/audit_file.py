@@ -1,4 +1,4 @@
-"""The file of --audit: JSON lines, which are only ever appended. docs/security.md lists their keys."""
+"""The file of --audit: JSON lines, only ever appended. docs/explanation/security.md lists their keys."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from walkfit_core.files import sync_folder
 
 _HEADER = {"format": "walkfit-audit", "version": 1}
 
-#: How a line of any version begins.
+#: Every line begins with these bytes, whatever the version of its format.
 _OPENING = b'{"format": "walkfit-audit"'
 
 _MODE = 0o600
@@ -26,6 +26,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class AuditFile:
+    """An append-only file on the device, with one JSON line for each thing that the agent discloses."""
+
     path: Path
 
     def begin(self, entry: Mapping[str, object]) -> None:
@@ -42,7 +44,7 @@ class AuditFile:
             ) from None
 
     def append(self, entry: Mapping[str, object]) -> None:
-        """The line is on disk when this returns. Raises OSError.
+        """Append one line, and return only when it is on disk. Raises OSError.
 
         The file is opened for each line, so it can be rotated at any time.
         """
@@ -57,7 +59,7 @@ class AuditFile:
             sync_folder(self.path.resolve().parent)
 
     def _make_private(self) -> None:
-        """FAT and some other mounts have no permissions to set. The file holds no rows, so it will do."""
+        """Let only the owner read the file, or warn if that fails, as it does on FAT. It holds no rows."""
         if self.path.stat().st_mode & 0o777 == _MODE:  # an append-only file refuses any chmod
             return
         try:
@@ -66,7 +68,7 @@ class AuditFile:
             _log.warning("Other users may be able to read %s (%s).", self.path, error.strerror)
 
     def _is_audit(self) -> bool:
-        """A crash may have cut even the first line short, or left zeros in its place."""
+        """Whether the file is an audit file, even if a crash has cut or zeroed its first line."""
         if not self.path.is_file():
             return False
         with self.path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""What the audit says of each answer. The line is on disk first, or the answer does not leave."""
+"""Records each answer in the audit file. An answer leaves the device only after its line is on disk."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Auditor:
-    """Whatever writes a line waits for the disk, so it must not run on the event loop."""
+    """The writer of an agent's audit lines: who asked what, and what kind of answer they got.
+
+    Writing a line waits for the disk, so it must not be done on the event loop.
+    """
 
     file: AuditFile
     agent: str
@@ -36,7 +39,7 @@ class Auditor:
     collector: str | None = None
 
     def begin(self, rules: Rules) -> None:
-        """Record a start, with its rules. Raises InputError if the file will not do."""
+        """Record that the agent has started under these rules. Raises InputError for an unusable file."""
         columns = rules.columns.names if rules.columns else None
         held = {"allow-columns": columns, "min-cell": rules.least_cell, "min-rows": int(rules.min_rows)}
         held |= {
@@ -47,7 +50,7 @@ class Auditor:
         self.file.begin({"agent": self.agent, "event": "start", "rules": held})
 
     def asked(self, leader: str, run: str, order: pb.Order, collector: str = "") -> Entry:
-        """Who asked what. `collector` is the leader's."""
+        """Return the keys that say who asked what. `collector` is the one that the leader has named."""
         role = "coordinator" if leader == COORDINATOR else "deputy"
         entry = self._asker(leader, role) | {"run": run, "order": order.WhichOneof("content")}
         if declared := questions.declaration(order):
@@ -57,16 +60,16 @@ class Auditor:
         return entry
 
     def write_model(self, caller: str | None, model: Model) -> None:
-        """As `write`, for a model that a member has called for. Without TLS a caller has no name."""
+        """Record that a member has fetched the model. Without TLS the `caller` has no name."""
         about = audit_subject(model.layout, model.loss)
         self.write(self._asker(caller, "member") | {"order": "get-model", **about, "answer": "model"})
 
     def cover(
         self, asked: Entry, work: Callable[[], T], held: Callable[[], tuple[Layout, str] | None]
     ) -> Callable[[], T]:
-        """`work`, which then neither returns nor raises anything of its own until its line is written.
+        """Wrap `work` so that its answer or its refusal is recorded before it returns or raises.
 
-        `held` gives the layout and the loss that the site works with, for an order that names none.
+        `held` returns the layout and the loss that the site works with, for an order that names none.
         """
 
         def covered() -> T:
@@ -88,7 +91,7 @@ class Auditor:
         return covered
 
     def write(self, entry: Entry) -> None:
-        """Raises RefusedError, which is then all that may leave."""
+        """Append a line. If that fails, raise RefusedError, which is sent in place of the answer."""
         try:
             self.file.append({"agent": self.agent, "event": "answer", **entry})
         except OSError as error:

@@ -1,4 +1,4 @@
-"""Watching the device's rows between the runs of a followed job."""
+"""Watches the device's rows between the runs of a followed job, and tells the leader when they change."""
 
 from __future__ import annotations
 
@@ -13,16 +13,20 @@ from walkfit_core.wire.protocol import timing
 
 
 class DataWatcher:
+    """A timer that reads the device's data at intervals, and reports each change of it once."""
+
     def __init__(self, snapshots: Snapshots, agent: Agent) -> None:
         self._snapshots = snapshots
         self._agent = agent
         self._processor = agent.processor
         self._watch: pb.Watch | None = None
         self._ticks_left = 0.0
-        #: The rows in the model, and the digest that was last seen while they were. Each change from that is
-        #: reported once, even a change back: a refit may have failed on the rows in between.
+        #: The version of the rows in the model, and the digest that was last seen under that model. Each
+        #: change from that digest is reported once, even a change back, as a refit may have failed on the
+        #: rows in between.
         self._seen: tuple[pb.Version, str] | None = None
-        #: A file that has not changed gives the very same table, which then needs no new digest.
+        #: The launch, the table and the digest of the last look. An unchanged file gives the same table
+        #: object, which then needs no new digest.
         self._digested: tuple[str, Callable[[], tables.Table | None], str] = ("", lambda: None, "")
 
     def start(self, watch: pb.Watch) -> None:
@@ -32,7 +36,7 @@ class DataWatcher:
         self._watch = None
 
     def on_leader_lost(self) -> None:
-        """The next leader may not have heard what was reported to this one."""
+        """Forget what was reported, because the next leader may not have heard of it."""
         self._watch = self._seen = None
 
     def tick(self) -> None:
@@ -63,7 +67,7 @@ class DataWatcher:
             return
 
         def tell(report: pb.Report) -> None:
-            """A change that the audit has withheld is found again at the next look."""
+            """Send the report. If the audit has withheld it, the next look finds the change again."""
             if watch is self._watch and report.HasField("changed"):
                 self._seen = watch.version, digest
                 self._agent.report(report)

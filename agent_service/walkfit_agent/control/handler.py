@@ -1,6 +1,7 @@
-"""An agent's dealings with whoever leads: signs of life, the charter, the model, and watching for new rows.
+"""Handles the control stream to the leader: heartbeats, delegations, delivered models and data watches.
 
-Like the `Agent`, to which it passes the orders of a run, it does no I/O.
+Every order arrives here first, and is refused if it is undeclared or if a standby leader may not give it. The
+orders of a run then go to the `Agent`. Neither class does any network I/O.
 """
 
 from __future__ import annotations
@@ -51,7 +52,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class DeviceState:
-    """What a device has, from one run to the next."""
+    """Everything that a device keeps from one run to the next: its data, rules, model and stores."""
 
     snapshots: Snapshots
     rules: Rules = field(default_factory=Rules)
@@ -60,16 +61,20 @@ class DeviceState:
     #: Whether the coordinator signed a grant. Without TLS every grant is believed.
     signed: Callable[[pb.Grant], bool] = lambda grant: True
     auditor: Auditor | None = None
-    #: What a private run needs.
+    #: The next three are needed only in a private run.
     security: Security = field(default_factory=Security)
     circles: CohortStore = field(default_factory=CohortStore)
     secrets: JobSecrets = field(default_factory=JobSecrets)
-    #: As in a Hello.
+    #: A hash that identifies the device, from `device_id`.
     device: str = ""
 
 
 class ControlHandler:
-    """A `leader` is `COORDINATOR` or a deputy's name. The host vouches for it."""
+    """The agent's end of the control stream, which checks each order and sends the heartbeats.
+
+    In its methods, `leader` is `COORDINATOR` or the name of a standby leader (a deputy). The host has already
+    authenticated that name.
+    """
 
     def __init__(self, name: str, incarnation: str, device_state: DeviceState, host: Host) -> None:
         self.name = name
@@ -83,7 +88,7 @@ class ControlHandler:
         self._host = host
         self._election = LeaderElection(name, host, device_state.charters, device_state.signed)
         self._watcher = DataWatcher(rules.applied_to(snapshots), self.agent)
-        #: The timers of the present connection. A released coordinator sets none.
+        #: The timers that the present leader has set. A coordinator of the first release sets none.
         self._pace = pb.Pace()
         self._silent_ticks = 0
         #: The status that the present leader was last sent.
@@ -95,7 +100,7 @@ class ControlHandler:
         return self.agent.leader
 
     def hello(self, address: str) -> pb.Hello:
-        """The first report on each connection to a leader."""
+        """Return the first report to send on each connection to a leader."""
         self.held.look(self.agent.about())
         return pb.Hello(
             version=convert.PROTOCOL_VERSION,
@@ -109,11 +114,11 @@ class ControlHandler:
         )
 
     def heard(self) -> None:
-        """Something has arrived from the leader, if only a part of an order."""
+        """Note that something has arrived from the leader, if only a part of an order."""
         self._silent_ticks = 0
 
     def tick(self, *, dialled: bool) -> None:
-        """To be called every `timing.TICK_SECONDS`. `dialled` is as in a Heartbeat."""
+        """Advance the timers by `timing.TICK_SECONDS`. `dialled` says if a neighbour has dialled in."""
         self._ticks += 1
         self._silent_ticks += 1
         if self._silent_ticks > self._pace.silence_ticks > 0:
@@ -131,7 +136,7 @@ class ControlHandler:
         self.agent.tick()
 
     def on_lost(self, leader: str) -> None:
-        """A connection to `leader` has ended, or could not be made."""
+        """Note that a connection to `leader` has ended, or could not be made."""
         self._election.on_lost(leader)
         self._follow_election()
 
@@ -141,7 +146,7 @@ class ControlHandler:
         return verdict
 
     def on_led(self, launch: str, *, ended: bool) -> None:
-        """What `Host.lead` began is over, though nobody called `stand_down`. It may have heard of an end."""
+        """Note that this agent has stopped leading by itself. `ended` says that the launch is over."""
         self._election.on_led(launch, ended=ended)
 
     def on_order(self, leader: str, order: pb.Order) -> None:
@@ -206,7 +211,7 @@ class ControlHandler:
         return pb.AgentStatus(holding=self.held.holding(), data_problem=self.agent.data_problem.reason)
 
     def _report_with_status(self, report: pb.Report) -> None:
-        """Send a report, and with it the agent's status if that is news to the leader."""
+        """Send a report, and attach the agent's status if the leader has not yet been told it."""
         if self.leader and (status := self._status()) != self._told:
             report.status.CopyFrom(status)
             self._told = status

@@ -23,10 +23,11 @@ from walkfit_core.maths.models import losses
 from walkfit_core.model import FORMAT, Model, digest_of
 from walkfit_core.wire import coordinator_pb2 as pb
 
-#: No clock gives more. The room above it lets later rows outrank a model, whatever a leader claims for it.
+#: No clock gives a greater `Version.taken`. Offers above it are refused, so that a leader cannot date a model
+#: so late that no later rows could replace it.
 _MAX_TAKEN = 2**62
 
-#: How every model file begins.
+#: Every model file begins with these bytes.
 _OPENING = f'{{\n  "format": "{FORMAT}"'.encode()
 
 _log = logging.getLogger(__name__)
@@ -41,14 +42,14 @@ class Copy:
     taken: int = 0
     #: The agent that it was given to. Earlier releases wrote neither this nor the fields below.
     agent: str = ""
-    #: As in a `Provenance`.
+    #: The run that made the model, its leader, and when it ended, in seconds since 1970.
     run: str = ""
     leader: str = ""
     fitted: float = 0.0
 
     @classmethod
     def read(cls, model: Model, document: dict[str, Any]) -> Copy:
-        """Take the keys that are sound from a model file, which anyone may have edited."""
+        """Make a copy from a model file. Anyone may have edited that, so invalid keys are ignored."""
         taken, fitted = document.get("taken"), document.get("fitted")
         names = {key: document.get(key) for key in ("agent", "run", "leader")}
         return cls(
@@ -94,9 +95,9 @@ class HeldModel:
         on_model: Callable[[Model], None] | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        """It starts with the model at `path`, if there is one. Raises InputError if none can be kept there.
+        """Start with the model at `path`, if any. Raises InputError if no model can be kept there.
 
-        `on_model` hears of each later model, and must not block.
+        `on_model` is called with each later model, and must not block.
         """
         self._path, self._on_model, self._clock = path, on_model, clock
         #: The copy in memory, and the one in the file. They differ while the file cannot be written.
@@ -125,7 +126,7 @@ class HeldModel:
         return holding
 
     def next_taken(self) -> int:
-        """For rows that are being read now. The device's own clock keeps the order across a restart."""
+        """Return a growing timestamp for rows that are read now. The clock keeps it so over a restart."""
         self._latest_taken = max(int(self._clock() * 1e6), self._latest_taken + 1)
         return self._latest_taken
 

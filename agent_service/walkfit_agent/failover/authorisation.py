@@ -1,6 +1,7 @@
-"""Holding a deputy's orders to the charter, so that it can conduct the coordinator's job and no other.
+"""Checks a standby leader's orders against its delegation, so that it can lead that job and no other.
 
-It cannot make a deputy honest: like any member, one can still spoil the answer to that job.
+The protocol calls a standby leader a deputy, and its delegation a charter. These checks cannot make a deputy
+honest: like any member, one can still spoil the result of the delegated job.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from walkfit_core.wire.protocol.questions import Standby
 
 REFUSAL = "The deputy's order is not for the job in the coordinator's charter."
 
-#: What the audit calls it.
+#: The name of this rule in the audit file.
 RULE = "charter"
 
 
@@ -69,7 +70,7 @@ def allows_model(charter: pb.Charter, model: Model, member: str) -> bool:
 
 
 def _fits(selection: pb.Selection, layout: pb.Layout) -> bool:
-    """All that can be told without the rows."""
+    """Whether `layout` agrees with `selection`, as far as can be told without the rows."""
     if any(
         name_key(getattr(layout, part)) != name_key(getattr(selection, part)) for part in ("target", *ROLES)
     ):

@@ -1,4 +1,4 @@
-"""What an agent knows of launches: the charter of the one under way, and which have ended."""
+"""Stores the coordinator's delegation (its charter), so that failover still works after a restart."""
 
 from __future__ import annotations
 
@@ -19,10 +19,12 @@ _log = logging.getLogger(__name__)
 
 
 class DelegationStore:
+    """An agent's record of the charter of the launch under way, and of the launches that have ended."""
+
     def __init__(self, folder: Path | None = None) -> None:
-        """With a `folder`, it outlives the process. Raises InputError for a newer release's file."""
+        """Keep the record in `folder`, if given. Raises InputError for a newer release's file."""
         self.grant: pb.Grant | None = None
-        #: Of `grant`, and empty without one.
+        #: The charter inside `grant`. It is empty if there is no grant.
         self.charter = pb.Charter()
         self.ended: list[str] = []
         self._path = folder / "charter.json" if folder else None
@@ -42,11 +44,11 @@ class DelegationStore:
             self._write()
 
     def forget(self) -> None:
-        """The charter is not to be trusted, though its launch may go on."""
+        """Drop a charter that cannot be trusted, without marking its launch as ended."""
         self.grant, self.charter = None, pb.Charter()
 
     def end(self, launch: str) -> None:
-        """This launch is over, so its charter must not be taken up again."""
+        """Mark this launch as ended, so that its charter is never taken up again."""
         if launch == self.charter.launch:
             self.forget()
         self.ended = [*self.ended, launch][-_MAX_ENDED:]

@@ -1,4 +1,7 @@
-"""Whom an agent attends: the coordinator whenever it can, and otherwise the best deputy that leads.
+"""Leader election: an agent obeys the coordinator if it can, and else the highest-ranked standby leader.
+
+The protocol calls a standby leader a deputy, its delegation a charter, and its announcement that it leads a
+summons. To attend a leader is to connect to it and take its orders. Each event below has its response:
 
 the coordinator gives an order      attend it, hang up on any deputy, and stand down
 it has been gone for the takeover   dial each deputy in turn; one that does not lead hangs up
@@ -33,6 +36,8 @@ _log = logging.getLogger(__name__)
 
 
 class LeaderElection:
+    """The state machine that decides which leader one agent obeys, and when it should itself lead."""
+
     def __init__(
         self, name: str, host: Host, store: DelegationStore, signed: Callable[[pb.Grant], bool]
     ) -> None:
@@ -44,15 +49,17 @@ class LeaderElection:
         self._store = store
         self._signed = signed
         self._leading = False
-        #: Whether the other deputies have their turn first, as its last lead came to nothing or it has
-        #: restarted. It may then have an address that those who only dial out cannot know.
+        #: Whether this agent lets the other deputies try first. It does so after its own lead has failed, and
+        #: after a restart, when it may have a new address that agents which only dial out cannot know.
         self._yielding = store.grant is not None
-        #: The deputies that have given no order since they summoned it. One behind NAT never will.
+        #: The deputies that have summoned this agent and then given it no order, as happens with one behind
+        #: NAT.
         self._unreached: set[str] = set()
-        #: The deputy that is being dialled or attended, where, for how long, and how many have been dialled.
+        #: The name and address of the deputy that is being dialled or attended. Then come the ticks since it
+        #: was dialled, and the number of dials so far.
         self._calling = self._calling_at = ""
         self._call_ticks = self._calls = 0
-        #: Since the agent last had the coordinator, and since it last had any leader.
+        #: The ticks since the agent last had the coordinator, and since it last had any leader.
         self._bereft_ticks = self._orphan_ticks = 0
         if store.grant and not signed(store.grant):  # it may date from before the fleet had TLS
             store.forget()
@@ -62,7 +69,7 @@ class LeaderElection:
         return self._store.charter
 
     def admits(self, leader: str) -> bool:
-        """Whether to obey an order from `leader`, who is then attended."""
+        """Whether to obey an order from `leader`. If so, that becomes the agent's leader."""
         if leader == self.leader:
             return True
         if leader == COORDINATOR:
@@ -79,14 +86,14 @@ class LeaderElection:
         return True
 
     def on_lost(self, leader: str) -> None:
-        """A connection has ended, or could not be made."""
+        """Note that a connection to `leader` has ended, or could not be made."""
         if leader == self.leader:
             self.leader = ""
         if leader == self._calling:
             self._calling = ""
 
     def on_launch(self, launch: str) -> None:
-        """The leader has said that this launch is under way, or with "" that none is."""
+        """Note which launch the leader says is under way ("" for none), and drop any other's charter."""
         if self._store.grant and launch != self.charter.launch:
             self._store.end(self.charter.launch)
 
@@ -97,7 +104,7 @@ class LeaderElection:
             self._adopt(grant, charter)
 
     def on_summons(self, summons: Summons) -> SummonsAnswer.Verdict.ValueType:
-        """The host vouches for the name of the deputy."""
+        """Answer a deputy's announcement that it leads. The host has authenticated the deputy's name."""
         try:
             grant = pb.Grant.FromString(summons.grant)
         except DecodeError:
@@ -129,7 +136,7 @@ class LeaderElection:
         return SummonsAnswer.COMING
 
     def on_led(self, launch: str, *, ended: bool) -> None:
-        """This agent's own lead of `launch` has come to an end, unbidden."""
+        """Note that this agent has stopped leading `launch`, without having been told to stand down."""
         self._leading, self._orphan_ticks, self._yielding = False, 0, True
         if ended and launch == self.charter.launch:
             self._store.end(launch)
@@ -164,7 +171,7 @@ class LeaderElection:
         return charter if charter.launch and self._signed(grant) else None
 
     def _adopt(self, grant: pb.Grant, charter: pb.Charter) -> None:
-        """Take a grant that a deputy has passed on, if it is news."""
+        """Keep a grant that a deputy has passed on, if it is a later edition or adds the members."""
         held = self._store.grant
         if held is None or (charter.edition, bool(grant.members)) > (
             self.charter.edition,
@@ -173,7 +180,7 @@ class LeaderElection:
             self._store.keep(grant)
 
     def _call(self, deputy: pb.Neighbour | None) -> None:
-        """In place of any other."""
+        """Dial `deputy` in place of any other. With None, only hang up on the present one."""
         if deputy or self._calling:
             self.leader = "" if self.leader != COORDINATOR else self.leader
             self._calling, self._call_ticks = deputy.name if deputy else "", 0

@@ -1,4 +1,4 @@
-"""An agent's turns at leading, on its own port. The code for that is a coordinator's, and is handed in."""
+"""Lets an agent act as a standby leader, on its own port. The coordinator's code for that is passed in."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 
 
 class Leadership(Protocol):
-    """What conducts one launch, and serves the agents that come to it."""
+    """The interface of a leader that conducts one launch, and serves the agents that connect to it."""
 
     @property
     def servicer(self) -> Any:
@@ -44,14 +44,15 @@ class Leadership(Protocol):
         """A `RelayServicer`."""
 
     async def lead(self) -> bool:
-        """Returns whether some member says that the launch had ended already."""
+        """Conduct the launch. Return whether some member says that it had already ended."""
 
 
 _Summon: TypeAlias = Callable[[Neighbour], Awaitable[SummonsAnswer.Verdict.ValueType]]
 _Sinks: TypeAlias = list[Callable[[RunBatch], None]]
 Appoint: TypeAlias = Callable[[str, Grant, Security, _Summon, _Sinks], Leadership]
 
-#: Imports the code that leads. It is called on another thread, and only when this agent is to lead.
+#: A function that imports the leader's code. It is called on another thread, and only when this agent is
+#: about to lead.
 Loader: TypeAlias = Callable[[], Appoint]
 
 
@@ -63,6 +64,8 @@ class _Turn:
 
 
 class StandbyRole(CoordinatorServicer, RelayServicer):
+    """The leader's gRPC services on an agent's port. They turn callers away unless the agent leads."""
+
     def __init__(
         self,
         name: str,
@@ -72,7 +75,7 @@ class StandbyRole(CoordinatorServicer, RelayServicer):
         on_led: Callable[[str, bool], None],
         emulator: Emulator | None,
     ) -> None:
-        """`on_led` hears of a turn that ends unbidden: its launch, and whether that is known to be over."""
+        """`on_led` is called if leading stops by itself, with the launch and whether that has ended."""
         self._name = name
         self._security = security
         self._load = load
@@ -83,7 +86,7 @@ class StandbyRole(CoordinatorServicer, RelayServicer):
         self._tasks: set[asyncio.Task[None]] = set()
 
     def lead(self, grant: Grant, address: str) -> None:
-        """Members are summoned to `address`. An agent that has none ends its turn at once."""
+        """Start to lead, and summon the members to `address`. An agent with no address stops at once."""
         self.stand_down()
         self._turn = _Turn()
         spawn(self._take(self._turn, grant, address), self._tasks)
@@ -110,7 +113,7 @@ class StandbyRole(CoordinatorServicer, RelayServicer):
         if turn := self._turn:
             await turn.begun.wait()
         if turn is None or turn is not self._turn or turn.leadership is None:
-            # No release takes this code for a refusal, which would end the caller.
+            # No release treats UNAVAILABLE as a refusal, which would make the calling agent exit.
             await context.abort(grpc.StatusCode.UNAVAILABLE, "it is an agent, and does not lead")
         return turn.leadership, turn.over
 

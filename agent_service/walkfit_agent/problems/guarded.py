@@ -1,4 +1,4 @@
-"""A user's objective, held to its interface. No complaint quotes a value, as each leaves the device."""
+"""Checks each call of a user's objective. Its error messages leave the device, so they quote no value."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ _log = logging.getLogger(__name__)
 
 
 class GuardedObjective(Objective):
-    """It is handed a copy, and what it hands back is checked and copied. Outside its domain, that is NaN."""
+    """A wrapper that gives a user's objective a copy of x, and checks and copies what it returns.
+
+    Outside the objective's domain, every method returns NaN.
+    """
 
     def __init__(self, objective: Objective, unknowns: int) -> None:
         self._objective, self._unknowns = objective, unknowns
@@ -36,11 +39,11 @@ class GuardedObjective(Objective):
         return self._call("hessian", x, (self._unknowns,) * 2)
 
     def slopes(self, x: Vector) -> Vector:
-        """The gradient, which is not asked for where the value is not finite."""
+        """Return the gradient, or NaN without asking for it where the value is not finite."""
         return self.gradient(x) if math.isfinite(self.value(x)) else np.full(len(x), math.nan)
 
     def require_finite(self, x: Vector, where: str) -> None:
-        """`where` ends the complaint."""
+        """Raise InputError, whose message ends with `where`, unless value and derivatives are finite."""
         for rank, name in enumerate(("value", "gradient", "hessian")):
             found = self._call(name, x, (self._unknowns,) * rank, trial=False)
             if found is not None and not np.isfinite(abs(found).max()):

@@ -1,4 +1,4 @@
-"""A site that serves an objective of its user's."""
+"""The agent's side of a job that minimises the sum of the users' own objectives."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ _SINGLE_PRECISION = (
 
 
 class ObjectiveSite(Site[ScaledObjective]):
+    """A site that has a user's objective in place of a table, and can check its derivatives."""
+
     _held: GuardedObjective | None = None
     _scales: Vector | float = 1.0
     _lengths: Vector | float = 0.0
@@ -67,7 +69,8 @@ class ObjectiveSite(Site[ScaledObjective]):
         first, again = _readings(objective, start), _readings(objective, start)
         if not np.allclose(first, again, rtol=0, atol=1e-6 * np.abs(first).max()):
             raise InputError("Its objective gives two answers for one x; make it depend on x alone.")
-        # Code has no digest, so it is known by its answers, to fewer digits than threads can change.
+        # Code cannot be hashed like rows, so its digest is of its answers. They are rounded first, because
+        # threads can change their last digits.
         aside = _readings(objective, start + 1e-3 * _direction(np.abs(start) + (start == 0)))
         fractions, exponents = np.frexp(np.nan_to_num(np.append(first, aside)))
         digest = self._snapshots.digest(order.run, np.ldexp(np.round(fractions * 2**28), exponents).tobytes())
@@ -86,7 +89,7 @@ class ObjectiveSite(Site[ScaledObjective]):
 
 
 def rule_about_rows(rules: Rules) -> str:
-    """The name of a rule that only a table can be held to, if there is one."""
+    """Return the name of a rule that is set and can apply only to a table, or "" if there is none."""
     given = {"min-rows": rules.min_rows, "min-cell": rules.min_cell, "allow-columns": rules.columns}
     return next((name for name, rule in given.items() if rule), "")
 
@@ -102,15 +105,16 @@ def _is_single_precision(first: Vector, aside: Vector) -> bool:
 
 
 def _direction(lengths: Vector, seed: int = 0) -> Vector:
-    """It moves every unknown, and is the same at each call."""
+    """Return a pseudo-random direction that moves every unknown, and is the same at each call."""
     random = np.random.default_rng([seed, *b"direction"])
     return np.asarray(lengths * random.uniform(0.5, 1, len(lengths)) * random.choice([-1, 1], len(lengths)))
 
 
 def _check_derivatives(objective: GuardedObjective, x: Vector, lengths: Vector, *, each_axis: bool) -> None:
-    """At `x`, and at a point beside it, as many a mistake vanishes at zero.
+    """Raise InputError if the derivatives disagree with finite differences, at `x` or beside it.
 
-    One wrong entry of a gradient can hide among many right ones, unless `each_axis` is tested by itself.
+    The second point is there because many mistakes vanish at zero. One wrong entry of a gradient can hide
+    among many right ones, unless `each_axis` is tested by itself.
     """
 
     def gradient_departs(point: Vector, way: Vector) -> bool:
@@ -150,7 +154,7 @@ def _not_the_derivative(name: str, function: str, culprit: str) -> InputError:
 
 
 def _culprit(departs: Callable[[Vector], bool], way: Vector) -> str:
-    """For a message: an unknown along which the derivative is wrong, found by halving."""
+    """Return words that name an unknown along which the derivative is wrong, found by bisection."""
     suspects = np.arange(len(way))
     while len(suspects) > 1:
         halves = np.array_split(suspects, 2)

@@ -28,14 +28,15 @@ from walkfit_core.wire.secure_aggregation import cohorts
 #: and their spread.
 _LEAST = 3
 
-#: A masked total that overflows is lost for every column, so a column with more adds nothing to it.
+#: If a masked total overflows, it is lost for every column. So a column with a larger sum of squares than
+#: this is withheld.
 _LARGEST_SQUARES = 1e290
 
 _log = logging.getLogger(__name__)
 
 
 class SummarySite(Site[LocalObjective]):
-    """It reads its table once, and keeps only the profiles of its columns."""
+    """A site that answers `walkfit describe`. It reads its table once, and keeps only column profiles."""
 
     def __init__(self, snapshots: Snapshots, rules: Rules) -> None:
         super().__init__(snapshots, rules)
@@ -106,7 +107,11 @@ class SummarySite(Site[LocalObjective]):
         return report
 
     def _profile(self, table: tables.Table, name: str, *, declared: bool) -> Profile:
-        """In a private run the fleet's total hides a site's rare values, unless its own rule forbids them."""
+        """Return a column's profile, without the figures and labels that cover too few rows.
+
+        In a private run the fleet's total hides a site's rare labels, so they are kept unless the site has a
+        --min-cell.
+        """
         rules = self._rules
         least = 0 if self._private and rules.least_cell <= 1 else max(_LEAST, rules.least_cell)
         least_values = max(_LEAST, rules.least_cell, rules.min_rows)
@@ -117,7 +122,7 @@ class SummarySite(Site[LocalObjective]):
         return replace(found, labels=profiles.common_labels(labels, least, found.count))
 
     def _as_asked(self, name: str | None, kind: str) -> Profile:
-        """A column adds to the fleet's figures only where it is of the fleet's kind."""
+        """Return the column's profile if it is of the `kind` asked for, and else only its missing count."""
         found = Profile(kind) if name is None else self._profiles[name]
         return (
             found if kind == (NUMBER if found.kind == MIXED else found.kind) else Profile(kind, found.missing)
@@ -134,7 +139,7 @@ class SummarySite(Site[LocalObjective]):
 
 
 def _chosen(table: tables.Table, selection: tables.Selection) -> list[str]:
-    """The table's own names for the columns to describe. A site need not have all that are asked for."""
+    """Return the table's own names for the columns to describe. It need not have all that are asked for."""
     asked = [column for name in selection.features for column in table.matches(name)]
     excluded = {column for name in selection.exclude for column in table.matches(name)}
     columns = asked if selection.features else table.columns

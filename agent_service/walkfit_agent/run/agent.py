@@ -1,6 +1,7 @@
-"""One agent's part in a run: messages and ticks go in, and its host carries what comes out.
+"""One agent's part in a run: it takes orders, tokens and ticks, and sends its output through its host.
 
-It keeps nothing that must survive a crash. Whatever it loses, its leader tells it again.
+It keeps nothing that must survive a crash, because the leader sends again whatever it has lost.
+`walkfit_core.wire.protocol.questions` declares how each question is answered, masked and audited.
 """
 
 from __future__ import annotations
@@ -37,6 +38,8 @@ Handler = Callable[[], pb.Report]
 
 
 class Agent:
+    """The state machine of one agent in a run. It answers the leader's questions, and runs its epochs."""
+
     def __init__(
         self,
         name: str,
@@ -47,10 +50,10 @@ class Agent:
         auditor: Auditor | None = None,
         new_masker: Callable[[pb.Describe, Site[LocalObjective]], Masker | None] = lambda order, site: None,
     ) -> None:
-        """`new_site` and `new_masker` are called for each run, and `next_taken` when it has other rows."""
+        """`new_site` and `new_masker` are called once per run. `next_taken` dates newly read rows."""
         self.name = name
         self.incarnation = incarnation
-        #: Whose orders it takes just now, or empty. Its reports go there, or else to the coordinator.
+        #: The name of the present leader, or empty. Reports go to that leader, or else to the coordinator.
         self.leader = ""
         self.meter = Meter("")
         self.epoch: OpenEpoch | None = None
@@ -63,7 +66,7 @@ class Agent:
         self._description: pb.Description | None = None
         self._site = new_site(pb.Selection())
         self._new_masker = new_masker
-        #: In a private run, all that it says to a leader passes through this.
+        #: In a private run, every answer to a question passes through the masker. An open run has none.
         self._masker: Masker | None = None
         self._host = host
         self._auditor = auditor
@@ -92,7 +95,7 @@ class Agent:
         return self._host.report(report)
 
     def disclose(self, order: pb.Order, report: pb.Report, then: Reply) -> None:
-        """Pass on a ready `report` for `order` once the audit has it, or else the audit's refusal."""
+        """Audit a `report` that is already made, and pass it to `then`, or else the audit's refusal."""
         if self._auditor:
             self._work_on(order, lambda: report, then, 0, then)
         else:
@@ -101,14 +104,17 @@ class Agent:
     def _work_on(
         self, order: pb.Order, work: Callable[[], T], then: Callable[[T], None], numbers: float, refuse: Reply
     ) -> None:
-        """As `Processor.run`. All that is drawn from the rows comes this way, or from an epoch that did."""
+        """Queue `work` as `Processor.run` does, and audit its result if the agent has an audit file.
+
+        Everything that is drawn from the rows passes through here, or comes from an epoch whose opening did.
+        """
         if auditor := self._auditor:
             site, asked = self._site, auditor.asked(self.leader, self.meter.run, order, self._collector)
             work, numbers = auditor.cover(asked, work, lambda: site.question), math.inf
         self.processor.run(work, then, numbers, refuse)
 
     def tick(self) -> None:
-        """To be called every `timing.TICK_SECONDS`."""
+        """Advance the timers by `timing.TICK_SECONDS`."""
         self.processor.tick()
         if self.epoch:
             self.epoch.tick()
@@ -120,7 +126,7 @@ class Agent:
         epoch, visits = (self.epoch.number, self.epoch.visits) if self.epoch else (0, 0)
         return VisitCount(visits=self.meter.hops, epoch=epoch, epoch_visits=visits)
 
-    # From neighbours. The host vouches for `sender`.
+    # Messages from neighbours. The host has authenticated `sender`.
 
     def on_frame(self, sender: str, frame: Frame) -> None:
         match frame.WhichOneof("content"):
@@ -139,11 +145,11 @@ class Agent:
                     epoch.on_ack(sender, frame.ack)
 
     def on_token(self, sender: str, token: Token) -> Ack:
-        """For a token that does not come on a link, and so is answered at once."""
+        """Take a token that came by a call of its own, and return its acknowledgement at once."""
         return self._ack_for(token, self._take(sender, token, on_link=False))
 
     def _take(self, sender: str, token: Token, *, on_link: bool) -> Ack.Verdict.ValueType:
-        """A refused token changes nothing."""
+        """Give a token to the open epoch, and return the verdict. A refused token changes nothing."""
         epoch = self._admit(sender, token)
         if isinstance(epoch, int):
             return epoch
@@ -156,7 +162,7 @@ class Agent:
         )
 
     def _admit(self, sender: str, message: Token | Share | Ack) -> OpenEpoch | Ack.Verdict.ValueType:
-        """The epoch that should have this message, or the reason why none should."""
+        """Return the epoch that this message is for, or else the verdict that rejects it."""
         if not message.run or message.run != self.meter.run:
             return Ack.WRONG_RUN
         if self.epoch is None or message.epoch != self.epoch.number:
@@ -289,7 +295,7 @@ class Agent:
         self._ask(order, reply, amend=adopt_plan)
 
     def _enter(self, order: pb.Describe) -> None:
-        """A run is private or open from its start."""
+        """Close any epoch, and start afresh if the run is new. That fixes whether it is private."""
         self._close_epoch()
         if order.run != self.meter.run:
             self._site = self._new_site(order.selection)

@@ -1,8 +1,8 @@
-"""What every open epoch does, whatever its method: deliver reliably, rest at checkpoints, admit with care.
+"""What the epochs of all methods share: reliable delivery to neighbours, and pausing at checkpoints.
 
-A message is resent to the same neighbour until it is acknowledged, and never to another: the first copy may
-have arrived. The receiver drops repeats. If the neighbour stays silent the coordinator is told, and the
-leg ends early.
+A message is resent to the same neighbour until it is acknowledged, and never to another, as the first copy
+may have arrived. The receiver drops repeats. If the neighbour stays silent, the leader is told and the leg
+ends early.
 """
 
 from __future__ import annotations
@@ -43,6 +43,12 @@ class _Unacknowledged:
 
 
 class OpenEpoch(ABC):
+    """The base class for one agent's part in an epoch, during which it sends vectors to its neighbours.
+
+    An epoch is divided into legs of a fixed number of hops. Each leg ends with a checkpoint, which is
+    reported to the leader.
+    """
+
     def __init__(self, agent: AgentParts, order: Epoch) -> None:
         self.agent = agent
         self.number = order.number
@@ -52,7 +58,8 @@ class OpenEpoch(ABC):
         self.closed = False
         self.size = len(order.point)
         self.last_hop = order.last_hop
-        #: Once a neighbour is lost, walking on past the leg would only use up the hop limit.
+        #: Whether a neighbour has been lost. Walking on past the present leg would then only use up the hop
+        #: limit.
         self.spoilt = False
         self._leg = order.leg
         self._resend_ticks = order.resend_ticks or timing.RESEND_TICKS
@@ -77,7 +84,7 @@ class OpenEpoch(ABC):
 
     @abstractmethod
     def slot(self, walk: int, hop: int) -> int:
-        """A message makes any earlier one in the same slot, to the same neighbour, needless to resend."""
+        """Return a message's slot. It replaces any unacknowledged one in that slot to that neighbour."""
 
     def delivered(self, neighbour: str, slot: int, hop: int) -> None:
         if (waiting := self._unacknowledged.get((neighbour, slot))) and waiting.hop <= hop:
@@ -111,10 +118,10 @@ class OpenEpoch(ABC):
             self._release()
 
     def on_gone(self, neighbour: str) -> None:  # noqa: B027 (a method that needs everyone can do nothing)
-        """The coordinator has lost this neighbour."""
+        """React to the news that the leader has lost this neighbour."""
 
     def on_stuck(self, neighbour: str) -> None:  # noqa: B027
-        """The coordinator has been told that this neighbour does not answer."""
+        """React to having told the leader that this neighbour does not answer."""
 
     def withdraw(self, neighbour: str) -> list[Frame]:
         """Stop resending to `neighbour`, and return what it has not acknowledged."""
@@ -127,7 +134,7 @@ class OpenEpoch(ABC):
         self._release()
 
     def close(self) -> None:
-        """What rests here refers back to the epoch, and would hold the rows until a full collection."""
+        """Close the epoch. Its paused callbacks are dropped, as that cycle would keep the rows in memory."""
         self.closed = True
         self._resting.clear()
 

@@ -19,12 +19,14 @@ _SAMPLE_RATIO = 1.05
 
 
 class Meter:
+    """The counts of one agent's hops and traffic in a run, with samples of its estimate for telemetry."""
+
     def __init__(self, run: str, *, private: bool = False) -> None:
         self.run = run
         self._private = private
         self.hops = self.vectors = self.bytes = 0
         self.link_vectors: Counter[str] = Counter()
-        #: x_i as a point, with the plan that gives it meaning.
+        #: The agent's own estimate x_i, and the number and coordinates of the plan that it is expressed in.
         self.estimate: Vector | None = None
         self.plan: tuple[int, Coordinates] | None = None
         self._started = 0.0
@@ -56,11 +58,11 @@ class Meter:
             self._sample(now)
 
     def coefficients(self, point: Vector | None) -> list[float]:
-        """`point` in the columns' own units. Empty if it is missing or not finite, or the run is private."""
+        """Return `point` in the columns' units, or [] if it is None or not finite, or the run is private."""
         return self._all_coefficients([point])[0]
 
     def batch(self, now: float, agent: str, incarnation: str) -> AgentBatch:
-        """The samples since the last batch, and the present state."""
+        """Return the samples since the last batch, with one more of the present state."""
         self._sample(now)
         taken, self._samples = self._samples, []
         plan = self.plan[0] if self.plan else 0
@@ -73,7 +75,7 @@ class Meter:
         return batch
 
     def _all_coefficients(self, points: Sequence[Vector | None]) -> list[list[float]]:
-        """In one matrix product, as tokens wait while a batch is made."""
+        """Convert all the points in one matrix product, because tokens wait while a batch is made."""
         present = [point for point in points if point is not None]
         if not present or self.plan is None or self._private:
             return [[] for _ in points]

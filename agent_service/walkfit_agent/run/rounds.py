@@ -13,7 +13,10 @@ from walkfit_core.wire.protocol.convert import vector
 
 
 class SynchronousEpoch(OpenEpoch):
-    """Here a hop is one agent's part in one exchange, so `visits` counts the exchanges that are complete."""
+    """One agent's part in an epoch of a synchronous method, which exchanges vectors with all neighbours.
+
+    Here a hop is one agent's part in one exchange, so `visits` counts the exchanges that are complete.
+    """
 
     def __init__(self, agent: AgentParts, order: Epoch, stepper: Stepper, numbers: float) -> None:
         super().__init__(agent, order)
@@ -22,7 +25,8 @@ class SynchronousEpoch(OpenEpoch):
         self._heard: Matrix = np.tile(vector(order.point), (len(self.neighbours), stepper.vectors))
         #: The last exchange that was sent, and the last that was heard in full.
         self._sent = self._gathered = 0
-        #: By exchange, then by sender. No neighbour can be more than one exchange ahead.
+        #: The values that have arrived, by exchange and then by sender. No neighbour can be more than one
+        #: exchange ahead.
         self._inbox: dict[int, dict[str, Vector]] = {}
 
     def begin(self, go: Go) -> None:

@@ -30,7 +30,7 @@ class DataProblem:
         self._logged = ""
 
     def on_report(self, report: pb.Report) -> None:
-        """See a report that the agent is sending."""
+        """Note the data problem that an outgoing report shows, or that there is none any more."""
         if report.refusal.cause in (pb.Refusal.BAD_INPUT, pb.Refusal.DECLINED):
             self.note(report.refusal.message)
         elif report.HasField("description"):
@@ -43,7 +43,7 @@ class DataProblem:
             _log.warning("This agent takes no part in the run. %s", reason, extra=self._about())
 
     def on_plan(self) -> None:
-        """The agent has been included in a plan."""
+        """Clear the problem, because the agent has been included in a plan."""
         if self._logged:
             _log.info("This agent takes part again.", extra=self._about())
         self.reason = self._logged = ""

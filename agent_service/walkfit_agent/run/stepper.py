@@ -1,7 +1,7 @@
-"""An `Algorithm` at one agent, held to its interface.
+"""Runs an `Algorithm` at one agent, and checks that it keeps to its interface.
 
-What it is handed is read-only and never reused, and what it hands back is checked and copied. So a mistake
-in it ends the run with a refusal, and cannot spoil a message that waits to be resent.
+The algorithm's inputs are read-only and never reused, and its outputs are checked and copied. So a mistake in
+it ends the run with a refusal, and cannot spoil a message that waits to be resent.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 
 def named_in(order: pb.Epoch) -> pb.Rounds | None:
-    """The `Algorithm` of an epoch. The built-in walks have none."""
+    """Return the message that names an epoch's `Algorithm`, or None for the built-in walks."""
     if not order.HasField("walks"):
         return order.rounds
     return order.walks.rule if order.walks.HasField("rule") else None
@@ -39,10 +39,13 @@ def runs_users_code(order: pb.Epoch) -> bool:
 
 
 class Stepper:
-    """A message is flat here: its vectors, one after another."""
+    """The driver of an algorithm's generator, which resumes it once per exchange or token.
+
+    Messages are flat here: a message's vectors come one after another.
+    """
 
     def __init__(self, order: pb.Epoch, objective: LocalObjective) -> None:
-        """Runs the algorithm as far as its `first` message."""
+        """Start the algorithm, and run it as far as its `first` message."""
         named = named_in(order)
         assert named is not None
         self._name, self._tokens = named.algorithm, order.HasField("walks")
@@ -66,12 +69,12 @@ class Stepper:
             raise self._fault("begins with a value that is not finite; correct what precedes its first yield")
 
     def exchange(self, heard: Vector) -> Vector | None:
-        """`heard` has a row for each neighbour. None is for sending nothing new."""
+        """Step with `heard`, a row per neighbour. Return the next message, or None if nothing is new."""
         rows = heard.reshape(len(heard), *self._shape)
         return self._resume(rows.swapaxes(0, 1) if self.vectors > 1 else rows)
 
     def visit(self, token: Vector) -> Vector:
-        """As `Rule.visit`. An estimate that has overflowed shows in the token."""
+        """Step with a token, and return the token to pass on. It is infinite if the estimate overflowed."""
         passed = self._resume(token.reshape(self._shape))
         assert passed is not None
         return passed if is_finite(self.estimate) else np.full_like(passed, np.inf)

@@ -19,12 +19,14 @@ from walkfit_core.wire.protocol.convert import vector
 
 
 class WalkingEpoch(OpenEpoch):
+    """One agent's part in an epoch of random walks, in which tokens pass from neighbour to neighbour."""
+
     def __init__(self, agent: AgentParts, order: Epoch, rule: Rule | Stepper, numbers: float) -> None:
         super().__init__(agent, order)
         self.rule = rule
         self._numbers = numbers
         self._walks = order.walks.walks
-        #: Whether the coordinator makes do with a leg that some tokens do not finish.
+        #: Whether the leader accepts a leg that some tokens do not finish.
         self._may_strand = order.rest_until_go and order.walks.self_tuning
         first = rule.resident if isinstance(rule, Rule) else rule.first
         assert first is not None
@@ -42,7 +44,7 @@ class WalkingEpoch(OpenEpoch):
             self._visit(walk, 1, self._first_token)
 
     def slot(self, walk: int, hop: int) -> int:
-        """A walk can only come by again if its earlier token arrived."""
+        """Give each walk one slot, because a walk can come by again only if its earlier token arrived."""
         return walk
 
     def tick(self) -> None:
@@ -82,7 +84,7 @@ class WalkingEpoch(OpenEpoch):
         self._router.hear(sender, ack.visits)
 
     def on_gone(self, neighbour: str) -> None:
-        """Go round it. A token that was sent there may have arrived, so it must not be sent elsewhere."""
+        """Avoid this neighbour. Tokens sent to it may have arrived, so they are reported and not resent."""
         if self._may_strand:
             self.spoilt = True
             self._router.avoid(neighbour)
@@ -94,12 +96,12 @@ class WalkingEpoch(OpenEpoch):
         self.on_gone(neighbour)
 
     def report_checkpoint(self, walk: int, hop: int, value: Vector, *, stranded: bool = False) -> bool:
-        """Of a token's vectors only the first is an estimate, but an overflow in any must show."""
+        """Report a token's first vector, which is its estimate, or infinity if any vector overflowed."""
         estimate = value[: self.size] if is_finite(value) else np.full(self.size, np.inf)
         return super().report_checkpoint(walk, hop, estimate, stranded=stranded)
 
     def _arrive(self, walk: int, hop: int, value: Vector) -> None:
-        """A hop is a visit and the journey that follows it, so the previous one ends here."""
+        """End the token's previous hop, and visit it. A hop is a visit and the journey that follows."""
         self._newest_hop[walk] = hop
         self.after_hop(walk, hop - 1, value, lambda: self._visit(walk, hop, value))
 

@@ -1,4 +1,4 @@
-"""What an agent needs from the world around it. gRPC provides it on a device, and the simulator in tests."""
+"""The interface between an agent and the outside world. gRPC and the simulator each implement it."""
 
 from __future__ import annotations
 
@@ -13,17 +13,17 @@ T = TypeVar("T")
 
 
 class AtLeast(float):
-    """The size of work that runs a user's code. It is charged for so many numbers, but may take any time."""
+    """A lower bound on the size of work that runs a user's code, and so may take any time."""
 
 
 class Host(Protocol):
-    """No method blocks, and none promises delivery."""
+    """The network, clock and threads that an agent uses. No method blocks, and none promises delivery."""
 
     def now(self) -> float:
-        """Monotonic seconds."""
+        """Return the time in seconds, on a monotonic clock."""
 
     def meet(self, neighbours: Sequence[Neighbour]) -> None:
-        """These are the agent's neighbours from now on."""
+        """Make these the agent's neighbours, in place of any others."""
 
     def dial(self, neighbour: str) -> None:
         """Open a link to a neighbour that cannot open one itself."""
@@ -43,10 +43,10 @@ class Host(Protocol):
         """Give up on the present connection to the leader. That to the coordinator is made anew."""
 
     def attend(self, deputy: Neighbour | None) -> None:
-        """Dial this deputy once, beside the coordinator. An earlier one is hung up on, and not heard of."""
+        """Dial this standby leader once, beside the coordinator, and silently drop any earlier one."""
 
     def lead(self, grant: Grant) -> None:
-        """Conduct the launch of `grant` from this device, for agents that dial it. This one will too."""
+        """Lead the launch of `grant` from this device, for the agents that dial it, this one included."""
 
     def stand_down(self) -> None:
         """Stop leading, and hang up on those agents."""

@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 
 class RefusedError(Exception):
-    """Raised by a computation that answers its order with a refusal."""
+    """The exception with which a computation answers its order with a refusal."""
 
     def __init__(
         self, cause: Refusal.Cause.ValueType, message: str, rule: str = "", earlier: Circle | None = None
@@ -39,13 +39,13 @@ class RefusedError(Exception):
 
 
 class Processor:
-    """Runs work through the host, and turns what it raises into a refusal that may leave the device."""
+    """A queue that runs work through the host, and turns exceptions into refusals that quote no data."""
 
     def __init__(self, host: Host, report: Callable[[Report], bool]) -> None:
         self._host = host
         self._report = report
         self.queued = 0
-        #: How long the piece of work at its head has taken.
+        #: How many ticks the work at the head of the queue has taken.
         self._busy_ticks = 0
         #: A new run's work, which the host gets only once an earlier run's has ended or been dropped.
         self._held: list[Callable[[], None]] | None = None
@@ -69,7 +69,7 @@ class Processor:
         numbers: float,
         refuse: Callable[[Report], object] | None = None,
     ) -> None:
-        """As `Host.compute`. If `work` raises, a refusal goes to `refuse`, or else to the coordinator."""
+        """Queue `work`, as `Host.compute` does. A refusal goes to `refuse`, or else to the leader."""
         if self._held is not None:
             self._held.append(lambda: self.run(work, then, numbers, refuse))
             return

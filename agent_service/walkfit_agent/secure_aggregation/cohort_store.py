@@ -1,4 +1,4 @@
-"""The circles that an agent has answered in, during its latest private launch."""
+"""Stores the cohorts (circles) in which an agent has answered, during its latest private launch."""
 
 from __future__ import annotations
 
@@ -18,8 +18,10 @@ _VERSION = 2
 
 
 class CohortStore:
+    """An agent's record of its recent cohorts, by which it refuses one that is too like an earlier one."""
+
     def __init__(self, folder: Path | None = None) -> None:
-        """With a `folder`, it outlives the process. Raises InputError for a newer release's file."""
+        """Keep the record in `folder`, if given. Raises InputError for a newer release's file."""
         self._launch = ""
         self._circles: list[Circle] = []
         self._path = folder / "circles.json" if folder else None
@@ -32,7 +34,7 @@ class CohortStore:
         return self._circles if launch == self._launch else []
 
     def keep(self, launch: str, circle: Circle) -> None:
-        """To be called before an answer leaves. Raises RefusedError if a restart would forget it."""
+        """Record a cohort before an answer leaves in it. Raises RefusedError if it cannot be stored."""
         kept = cohorts.remembering(self.of(launch), circle)
         if self._path:
             document = {"format": _FORMAT, "version": _VERSION, "launch": launch, "circles": kept}

@@ -25,11 +25,12 @@ class JobSecrets:
     """The secrets of one launch. They are erased when it ends, so that nothing can open its masks later."""
 
     def __init__(self, folder: Path | None = None) -> None:
-        """With a `folder`, they outlive the process. Raises InputError for a newer release's file."""
+        """Keep the secrets in `folder`, if given. Raises InputError for a newer release's file."""
         self._launch = ""
-        #: None before there is one, and empty if the key follows from the TLS key.
+        #: The seed of the mask key. It is None until one is drawn, and empty if the key follows from the TLS
+        #: key.
         self._seed: bytes | None = None
-        #: By `Version.used`, the oldest first.
+        #: The fingerprints of earlier rows, by `Version.used`, with the oldest first.
         self._fingerprints: dict[str, Fingerprint] = {}
         self._path = folder / "job-secrets.json" if folder else None
         if (path := self._path) and path.exists():
@@ -64,7 +65,7 @@ class JobSecrets:
         self._fingerprints = kept
 
     def on_launch(self, launch: str) -> None:
-        """The leader has said that this launch is under way, or with "" that none is. Any other is over."""
+        """Erase the secrets unless they are of `launch`, which the leader says is under way."""
         if self._launch not in ("", launch):
             self._enter("")
 

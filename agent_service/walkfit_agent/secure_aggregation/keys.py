@@ -1,7 +1,7 @@
-"""The keys of a private run, and the streams of random integers that they give.
+"""The keys of secure aggregation, and the streams of random integers that are derived from them.
 
 Each pair of partners agrees a secret by X25519. For each question, one of them adds a ChaCha20 stream to its
-answer and the other subtracts it, so only the total of the whole circle can be read.
+answer and the other subtracts it, so only the total of the whole cohort can be read.
 """
 
 from __future__ import annotations
@@ -28,14 +28,14 @@ _BATCH_BYTES = 2**18
 
 
 class ForgedCardError(Exception):
-    """The message is the name of a partner whose certificate does not vouch for its card."""
+    """The error for a public key (a card) that no valid certificate signs. Its text is the owner's name."""
 
 
 class Keys:
     """One member's keys for masking its answers in one run."""
 
     def __init__(self, name: str, security: Security, seed: bytes) -> None:
-        """They follow from `seed` or, if that is empty, from the agent's TLS key."""
+        """Derive the keys from `seed` or, if that is empty, from the agent's TLS key."""
         assert security.identity is not None
         own = seed or serialization.load_pem_private_key(security.identity.key, password=None).private_bytes(
             serialization.Encoding.DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
@@ -46,11 +46,11 @@ class Keys:
         public = self._key.public_key().public_bytes_raw()
         signature, certificate = signatures.sign(security, _CONTEXT, public)
         self.card = Card(key=public, signature=signature, certificate=certificate, fresh=bool(seed))
-        #: Those that it adds, and those that it subtracts.
+        #: The streams that this member adds, and those that it subtracts.
         self._shared: tuple[list[_Streams], list[_Streams]] = [], []
 
     def agree(self, cards: Mapping[str, Card], binding: bytes) -> None:
-        """Share a secret with each of these partners, which serves only where `binding` is the same."""
+        """Agree a secret with each of these partners. Masks cancel only if both use the same `binding`."""
         streams: tuple[list[_Streams], list[_Streams]] = [], []
         for name, card in cards.items():
             if not signatures.verify(
@@ -65,7 +65,7 @@ class Keys:
         self._shared = streams
 
     def masks(self, question: bytes, sizes: Sequence[int]) -> list[int]:
-        """One integer of each size in bytes. `question` must differ wherever the answer can."""
+        """Return a mask of each size in bytes. `question` must differ wherever the answer can."""
         # Limbs of 32 bits add up in 64 with no carry, and NumPy adds them faster than Python adds integers.
         ends = list(accumulate((4 * ((size + 3) // 4) for size in sizes), initial=0))
         zeros, masks = bytes(ends[-1]), [0] * len(sizes)
@@ -84,12 +84,12 @@ class Keys:
         return masks
 
     def noise(self, question: bytes, size: int) -> bytes:
-        """Bytes that nobody else can know."""
+        """Return `size` random bytes that only this member knows, and that repeat for the same question."""
         return self._noise.of(question, bytes(size))
 
 
 class _Streams:
-    """One secret's stream for each question. Its nonce is keyed, so nobody else can find two that collide."""
+    """The random streams of one secret, one per question. Nonces are keyed, so others cannot collide them."""
 
     def __init__(self, secret: bytes, purpose: bytes) -> None:
         keys = _derive(secret, purpose, 64)

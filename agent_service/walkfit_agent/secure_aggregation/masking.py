@@ -1,7 +1,7 @@
-"""What lets an answer leave in a private run: as a masked summand, or not at all.
+"""Masks an agent's answers in a private run, so that the leader can read only their total over a cohort.
 
-A mask is bound to the run, the circle, the standing orders and the question. Those fix the answer, so no mask
-ever covers two different ones.
+A mask is bound to the run, the cohort (the circle), the standing orders and the question. Those fix the
+answer, so no mask ever covers two different answers.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ from walkfit_core.wire.secure_aggregation import cohorts, summands
 from walkfit_core.wire.secure_aggregation.cohorts import LEAST, Circle
 from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Security
 
-#: What the audit calls its refusals.
+#: The name of the rule under which the audit records the masker's refusals.
 RULE = "private"
 
 #: Every mask is bound to the standing orders that were given since the agent joined the circle.
@@ -48,7 +48,11 @@ _OLD_LEADER = (
 
 
 class Masker:
-    """One agent's, in one run. Like the site, only computations touch it, but for `hold` and `drop`."""
+    """The filter through which all of one agent's answers pass in one private run.
+
+    It also answers the questions that exist only in a private run. Only computations may call it, except for
+    `hold` and `drop`.
+    """
 
     def __init__(
         self,
@@ -74,7 +78,7 @@ class Masker:
         self._standing: dict[str, bytes] = {}
         self._measures = False
         self._moments: pb.Moments | None = None
-        #: The columns of numbers, by their places among those moments.
+        #: The names of the numeric columns, by their places among the moments.
         self._numeric: dict[int, str] = {}
         #: The checkpoints of the open epoch, by walk.
         self._checkpoints: dict[int, pb.Checkpoint] = {}
@@ -102,7 +106,7 @@ class Masker:
         return pb.Report(masked=self._mask(order, addends))
 
     def join(self, order: pb.Circle) -> pb.Report:
-        """Agree masks with its partners, if the circle keeps this site hidden."""
+        """Join a cohort and agree masks with partners in it. Refuse one that would not hide this site."""
         self._circle, self._standing, self._moments = None, {}, None
         circle = cohorts.from_message(order)
         if self._keys is None:
@@ -127,10 +131,12 @@ class Masker:
         return pb.Report(done=pb.Nothing())
 
     def check_neighbours(self, order: pb.Epoch) -> None:
+        """Refuse an epoch that would send tokens to an agent outside the cohort."""
         if not {neighbour.name for neighbour in order.neighbours} <= self._joined().keys():
             _refuse("Its tokens may go only to members of the circle.")
 
     def pool(self, order: pb.Pool) -> pb.Report:
+        """Return the site's moments as sums about the leader's centres, in which form they add up."""
         if (measured := self._moments) is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not measured its rows.")
         if order.HasField("cells"):
@@ -153,18 +159,22 @@ class Masker:
         return pb.Report(pooled=pooled)
 
     def hold(self, checkpoint: pb.Checkpoint) -> None:
-        """Take its value out, and keep that for a Gather."""
+        """Remove the value from an outgoing checkpoint, and keep it for a Gather."""
         kept = self._checkpoints[checkpoint.walk] = pb.Checkpoint()
         kept.CopyFrom(checkpoint)
         checkpoint.overflowed = not all(map(math.isfinite, kept.value))
         checkpoint.ClearField("value")
 
     def drop(self) -> None:
-        """A new epoch opens."""
+        """Forget the checkpoints, because a new epoch is opening."""
         self._checkpoints = {}
 
     def gather(self, order: pb.Gather) -> pb.Report:
-        """One that it has lost spoils the sum, as it may have given that under the same mask before."""
+        """Return the sum of the checkpoints that the leader says this agent holds.
+
+        If the agent has lost one of them, the sum is NaN. It may have given the true sum under the same mask
+        before, and a sum without that checkpoint would then reveal the checkpoint.
+        """
         place, total = list(self._joined()).index(self._name), np.zeros(order.size)
         for holder, walk, hop in zip(order.holders, order.walks, order.hops, strict=True):
             if holder == place:
@@ -197,7 +207,7 @@ class Masker:
         return pb.Report(cells=pb.CellCounts(counts=blinded.tolist()))
 
     def _mismatches(self, order: pb.Prepare) -> list[pb.Suspicion]:
-        """The leader cannot see this site's moments, so the site compares them with the fleet's itself."""
+        """Compare the site's moments with the fleet's. The leader cannot, as it never sees the site's."""
         if self._moments is None or not order.HasField("fleet"):
             return []
         site, fleet = convert.moments(self._moments), convert.moments(order.fleet)
@@ -233,7 +243,10 @@ class Masker:
         report.card.CopyFrom(self._keys.card)
 
     def _count_changes(self, order: pb.Describe, report: pb.Report) -> None:
-        """Say how many rows are known to differ from each earlier version. The same rows keep its name."""
+        """Report how many rows are known to differ from each earlier version of the site's rows.
+
+        If the rows are exactly those of an earlier version, they keep that version's name.
+        """
         report.changes.SetInParent()
         if (now := self._site.fingerprint(self._run, report.version)) is None:
             return

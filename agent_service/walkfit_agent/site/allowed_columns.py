@@ -19,17 +19,19 @@ _log = logging.getLogger(__name__)
 
 
 class AllowedColumns:
+    """The site's --allow-columns rule, which refuses other names and hides the other columns of a table."""
+
     def __init__(self, names: Iterable[str]) -> None:
         self.names = (names,) if isinstance(names, str) else tuple(names)
         if not self.names or not all(isinstance(name, str) and name.strip() for name in self.names):
             raise InputError("--allow-columns takes the names of one or more columns, the target included.")
         self._keys = frozenset(map(name_key, self.names))
-        #: The same table must give the very same view, or a followed job would digest it at every look.
+        #: The same table must give the same view object, or a followed job would hash it again at every look.
         self._views: WeakKeyDictionary[Table, Table] = WeakKeyDictionary()
         self._logged = ""
 
     def check(self, names: Iterable[str]) -> None:
-        """Refuse any name that is not listed. The table has no say, so the refusal tells nothing of it."""
+        """Refuse any name that is not listed. This ignores the table, so a refusal reveals nothing of it."""
         if others := [name for name in names if name_key(name) not in self._keys]:
             raise RefusedError(
                 Refusal.BAD_INPUT,
@@ -39,7 +41,7 @@ class AllowedColumns:
             )
 
     def read(self, source: Source) -> Table:
-        """The view of the source's table. An error in reading may be about any column, so it stays here."""
+        """Return the source's allowed columns. An error may concern any column, so it is only logged."""
         try:
             return self.view(table_of(source))
         except Exception as error:
@@ -52,7 +54,7 @@ class AllowedColumns:
         )
 
     def view(self, table: Table) -> Table:
-        """`table` as it would be if it had never had the other columns."""
+        """Return `table` as it would be if it had never had the other columns."""
         if (view := self._views.get(table)) is None:
             view = self._views[table] = self._narrowed(table)
         return view
@@ -70,7 +72,7 @@ class AllowedColumns:
         return table.only({column for found in matches.values() for column in found})
 
     def _warn(self, message: str) -> None:
-        """Not twice running, as a followed job reads every few seconds."""
+        """Log a warning unless it repeats the last one, as a followed job reads every few seconds."""
         if message != self._logged:
             self._logged = message
             _log.warning("%s", message)

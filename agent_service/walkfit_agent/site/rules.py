@@ -1,4 +1,4 @@
-"""What a site's owner lets leave the device, whoever asks."""
+"""The rules by which a site's owner limits what leaves the device, whoever asks."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ class Rules:
 
     #: The site declines a run in which it has fewer complete rows than this.
     min_rows: int = 0
-    #: And one in which it has a cell with fewer, as `walkfit_core.tables.cells` defines them.
+    #: The site declines a run in which one of its cells has fewer rows than this. `walkfit_core.tables.cells`
+    #: defines the cells.
     min_cell: int | None = None
-    #: None allows every column.
+    #: The columns that jobs may use. None allows every column.
     columns: AllowedColumns | None = None
     #: It declines every job that is not private.
     private: bool = False
@@ -36,7 +37,7 @@ class Rules:
 
     @property
     def least_shown(self) -> int:
-        """In a private run, a label with fewer rows than this stays on the device."""
+        """The fewest rows that a label must have to leave the device in a private run."""
         return LEAST_CELL if self.min_cell is None else int(self.min_cell)
 
     @property

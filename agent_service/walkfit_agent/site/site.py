@@ -32,9 +32,10 @@ _NO_TOKENS = (
 
 
 class Site(ABC, Generic[L]):
-    """A kind of problem describes what the site has, and makes a local objective of it under each plan.
+    """The base class for an agent's data in one run, with a handler for each question about that data.
 
-    All else is the same for every kind. Every method may take long.
+    Each kind of problem has a subclass, which describes the data and makes a local objective of it under each
+    plan. Every method may take long, so the agent calls them as computations.
     """
 
     def __init__(self, snapshots: Snapshots, rules: Rules) -> None:
@@ -51,12 +52,12 @@ class Site(ABC, Generic[L]):
 
     @property
     def numbers(self) -> float:
-        """About how many numbers a visit or a survey reads. Nothing is known of a user's code."""
+        """About how many numbers a visit or a survey reads. It is infinite for a user's code."""
         return math.inf
 
     @property
     def question(self) -> tuple[tables.Layout, str] | None:
-        """For the audit: the layout and the name of the loss that its answers are about."""
+        """The layout and the name of the loss that the site's answers are about, for the audit."""
         return None
 
     def describe(self, order: pb.Describe) -> pb.Report:
@@ -93,7 +94,7 @@ class Site(ABC, Generic[L]):
         raise RefusedError(pb.Refusal.FAULT, "It was asked to count cells, in a job that has none.")
 
     def fingerprint(self, run: str, version: pb.Version) -> Fingerprint | None:
-        """Return that of the rows which had this version, if the site has rows and still has those."""
+        """Return the fingerprint of the rows that had this version, if the site still has them."""
         return None
 
     def measure(self, order: pb.Measure) -> pb.Report:
@@ -103,12 +104,14 @@ class Site(ABC, Generic[L]):
         raise RefusedError(pb.Refusal.FAULT, "It was asked to summarise its columns, in a run that is a fit.")
 
     def prepare(self, order: pb.Prepare) -> pb.Report:
+        """Adopt a plan: build the local objective in the coordinates that the leader has chosen."""
         self._forget_plan()
         objective = self._prepare(order)
         self._objective, self._remembering, self._plan = objective, Remembering(objective), order.plan
         return pb.Report(done=pb.Nothing())
 
     def survey(self, order: pb.Survey) -> pb.Report:
+        """Return the site's loss and gradient at a point, and its curvature if that is asked for."""
         objective = self._remembered(order.plan)
         point = vector(order.point)
         reading = pb.Reading(loss=objective.summed_loss(point), gradient=objective.gradient(point).tolist())
@@ -118,13 +121,14 @@ class Site(ABC, Generic[L]):
         return pb.Report(reading=reading)
 
     def probe(self, order: pb.Probe) -> pb.Report:
+        """Return the product of a direction with the site's Hessian at the last survey's point."""
         objective = self.objective(order.plan)
         assert self._surveyed is not None
         product = objective.hessian(self._surveyed)(vector(order.direction))
         return pb.Report(product=pb.Product(value=product.tolist()))
 
     def check(self, order: pb.Check) -> pb.Report:
-        """A kind of problem adds the checks of its own."""
+        """Answer a Trace. Each subclass adds the checks of its own kind of problem."""
         if not order.HasField("trace"):
             raise RefusedError(
                 pb.Refusal.FAULT, "It was asked for a check that it does not know; upgrade it."
@@ -135,11 +139,15 @@ class Site(ABC, Generic[L]):
         return pb.Report(findings=pb.Findings(traced=pb.Traced(rises=rises)))
 
     def complete(self, order: pb.Epoch) -> None:
-        """Fill in a point that was left out. Its survey has been answered, so any thread may call this."""
+        """Fill in the epoch's point from the last survey, if the leader has left it out.
+
+        That survey has been answered already, so any thread may call this.
+        """
         if not order.point and self._surveyed is not None:
             order.point.extend(self._surveyed.tolist())
 
     def rule(self, order: pb.Epoch) -> Rule:
+        """Return the ADMM update rule for this epoch, reusing the last one where it can."""
         objective, walks, point = self._remembered(order.plan), order.walks, vector(order.point)
         if walks.total_penalty and order.point:
             numbers, size = convert.from_bytes(walks.total_penalty), len(point)
@@ -187,7 +195,7 @@ class Site(ABC, Generic[L]):
 
     @abstractmethod
     def _describe(self, order: pb.Describe) -> pb.Report:
-        """A description, with the version of what it describes. That is then fixed for the run."""
+        """Return a description of the data with its version, which is then fixed for the run."""
 
     @abstractmethod
     def _prepare(self, order: pb.Prepare) -> L: ...

@@ -29,9 +29,11 @@ def unreadable(error: Exception) -> str:
 
 @dataclass(frozen=True)
 class Snapshots:
+    """A device's access to its data, which gives each set of rows a version and can find them again."""
+
     source: Source
-    #: Known to this device alone, and the same after a restart, so that nobody can test a guess at its rows
-    #: against their digest. It is empty without TLS.
+    #: The key of the digests. Only this device knows it, so nobody can test a guess at the rows against their
+    #: digest. It is the same after a restart, and empty without TLS.
     key: bytes = b""
     #: Where a copy of the rows is kept during a run, for a source that does more than grow.
     folder: Path | None = None
@@ -41,7 +43,7 @@ class Snapshots:
     last_taken: dict[str, str] = field(default_factory=dict)
 
     def read(self) -> tables.Table:
-        """The rows as they are now."""
+        """Return the rows as they are now."""
         return self.allowed.read(self.source) if self.allowed else table_of(self.source)
 
     def objective(self) -> Objective:
@@ -50,13 +52,13 @@ class Snapshots:
         return held
 
     def digest(self, run: str, content: bytes) -> str:
-        """As that of a `version`, for what is not a table."""
+        """Return a keyed digest of `content`, which serves as the version of an objective."""
         return hmac.digest(
             self.key, f"walkfit objective {launch_of(run)}".encode() + content, "sha256"
         ).hex()[:32]
 
     def take(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version]:
-        """The rows that had the `earlier` version if they can still be had, and otherwise all there are."""
+        """Return the rows of the `earlier` version if they can still be had, or else all the rows."""
         self.last_taken.clear()
         try:
             table, version = self._take(run, earlier)
@@ -78,7 +80,7 @@ class Snapshots:
         return table, self.version(run, table)
 
     def _stored_copy(self, run: str, earlier: pb.Version) -> tuple[tables.Table, pb.Version] | None:
-        """Only the digest shows that a copy is this agent's own, and of rows that the run has accepted."""
+        """Return the stored copy whose digest is that of the `earlier` version, if there is one."""
         for kept in stored_rows.read(self.folder, launch_of(run)) if self.folder and earlier.digest else ():
             table = (
                 self.allowed.view(kept) if self.allowed else kept
@@ -96,12 +98,12 @@ class Snapshots:
         return None
 
     def discard(self) -> None:
-        """The run is over."""
+        """Remove the stored copies, because the run is over."""
         if self.folder:
             stored_rows.remove(self.folder)
 
     def version(self, run: str, table: tables.Table) -> pb.Version:
-        """The same for the same rows in any run of one launch."""
+        """Return the version of `table`, which is the same for the same rows throughout one launch."""
         digest = hmac.new(self.key, f"walkfit rows {launch_of(run)}".encode(), "sha256")
         for column in table.columns:
             digest.update(json.dumps([column.name, sorted(column.words), column.categorical]).encode())
@@ -122,5 +124,5 @@ class Snapshots:
         ]
 
     def _enciphered(self, rows: int, digest: str) -> int:
-        """A count under a pad that only its own rows have. Doing it twice undoes it."""
+        """Encipher or decipher a count of rows, by XOR with a pad that is derived from their digest."""
         return rows ^ int.from_bytes(hmac.digest(self.key, f"walkfit count {digest}".encode(), "sha256")[:8])

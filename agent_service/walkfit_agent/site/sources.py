@@ -15,7 +15,8 @@ from walkfit_core import tables
 from walkfit_core.errors import DataError
 from walkfit_core.maths.models.objective import Objective
 
-#: Gives what the device has just now. It is called once a run, and between those of a followed job.
+#: A function that returns the device's present data. It is called once per run, and between the runs of a
+#: followed job.
 Source: TypeAlias = Callable[[], tables.Table | Objective]
 
 _READINGS = 3
@@ -34,7 +35,7 @@ class _Stamp(NamedTuple):
 
 
 def stamp_of(path: Path) -> _Stamp | None:
-    """None for a pipe, and for a path that reading will complain of."""
+    """Return the file's stamp, or None if it is not a regular file or cannot be reached."""
     try:
         status = path.stat()
     except OSError:
@@ -85,7 +86,7 @@ class _Fingerprint:
 
 @dataclass
 class FileSource:
-    """A file, which is read again only when it has changed. It learns whether the file is growing."""
+    """A source that reads a file again only when it has changed, and learns whether it is growing."""
 
     path: Path
     options: tables.ReadOptions
@@ -116,7 +117,7 @@ class FileSource:
         return held[1]
 
     def _watch(self) -> None:
-        """A file is growing from when it is seen to be appended to, until it is seen to be rewritten."""
+        """Mark the file as growing once it has been appended to, until it is seen to be rewritten."""
         if self.writing is tables.Writing.FINISHED:
             return
         with suppress(OSError), self.path.open("rb") as file:
@@ -149,5 +150,5 @@ def table_of(source: Source) -> tables.Table:
 
 
 def is_local(source: Source) -> bool:
-    """Whether its agent must run in this process."""
+    """Whether the source holds code that no other process could import, so its agent must run here."""
     return isinstance(source, HeldSource) and source.local

@@ -65,7 +65,7 @@ def remove(folder: Path) -> None:
 
 
 def _outline(value: Any, arrays: dict[str, Any]) -> Any:
-    """`value` as JSON, with each of its arrays moved to `arrays`."""
+    """Return `value` in a form that JSON can hold, with each of its arrays moved to `arrays`."""
     if isinstance(value, np.ndarray):
         arrays[key := str(len(arrays))] = value
         return {"array": key}

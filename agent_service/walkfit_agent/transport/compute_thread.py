@@ -22,7 +22,8 @@ _SMALL = 500_000
 #: Agents that share a process take turns, or their threads together would starve its event loop.
 _turn = threading.Semaphore(2)
 
-#: When no turn has ended for this long, those that hold one may be stuck, and the next goes ahead without.
+#: If no turn has ended for this long, the threads that hold one may be stuck, so the next goes ahead without
+#: a turn.
 _TURN_SECONDS = 2.0
 _turns_ended = 0
 
@@ -42,7 +43,7 @@ def _taking_turns() -> Iterator[None]:
 
 
 class ComputeThread:
-    """One piece of work at a time, in order.
+    """A worker thread that runs one piece of work at a time, in order. Small work runs inline instead.
 
     The thread ends when it has been idle for a while, and is a daemon, so that no solve can delay an exit.
     """

@@ -1,4 +1,4 @@
-"""One call on a leader, from the dial to the reason why it ended."""
+"""One gRPC connection from an agent to a leader."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from walkfit_core.wire.transport.parts import InParts
 
 
 class Connection:
+    """One call of a leader's Attend method, from dialling it to finding out why the call ended."""
+
     def __init__(
         self,
         control: ControlHandler,
@@ -31,7 +33,8 @@ class Connection:
     ) -> None:
         """Under TLS, only a certificate for the name `leader` is accepted at `address`."""
         self.leader, self.address = leader, address
-        #: Relayed links share it. None until the leader has given an order on it, and again afterwards.
+        #: The channel to the leader, which relayed links share. It is None before the first order and after
+        #: the end.
         self.channel: Channel | None = None
         #: Whether the leader has given any order, and whether it has turned the agent away.
         self.served = self.refused = False
@@ -54,13 +57,13 @@ class Connection:
         return self._stream is not None
 
     def hang_up(self, cause: str) -> None:
-        """A dial that is under way goes on: on a slow link the next would be no quicker."""
+        """End the stream. A dial that is under way goes on, as on a slow link the next is no quicker."""
         if self._stream:
             self._hung_up_because = cause
             self._stream.close()
 
     def drop(self) -> None:
-        """Nothing more is heard of it, not even its end."""
+        """Stop passing on this connection's orders, and do not report its end."""
         self._dropped = True
 
     async def attend(self, own_address: str, obey: Callable[[Order], None]) -> str:

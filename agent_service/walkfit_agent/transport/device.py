@@ -26,6 +26,8 @@ T = TypeVar("T")
 
 
 class Device:
+    """The `Host` of an agent on a real network, which ties it to gRPC, a timer and a compute thread."""
+
     def __init__(
         self,
         name: str,
@@ -152,7 +154,7 @@ class Device:
 
 
 def _definite(address: str, host: str) -> str:
-    """`address`, with `host` in place of a wildcard."""
+    """Return `address`, with `host` in place of a wildcard."""
     if address and addresses.is_wildcard((parts := addresses.split(address))[0]):
         return addresses.join(host, parts[1])
     return address

@@ -42,11 +42,11 @@ _log = logging.getLogger(__name__)
 
 
 class Switchboard(Protocol):
-    """What links need of the connection to the leader."""
+    """The part of the connection to the leader that links need, for relaying and for call-backs."""
 
     @property
     def channel(self) -> Channel | None:
-        """None while there is no leader."""
+        """The channel to the leader, or None while there is no leader."""
 
     @property
     def context(self) -> dict[str, str]:
@@ -61,7 +61,7 @@ class Peer:
     def __init__(self, links: Links, neighbour: Neighbour) -> None:
         self.name = neighbour.name
         self.relayed = neighbour.relayed
-        #: Empty if it is not to be dialled.
+        #: The neighbour's address. It is empty if the neighbour is not to be dialled directly.
         self.address = "" if neighbour.relayed else neighbour.address
         self._links = links
         self._streams: list[Stream[Frame]] = []
@@ -70,8 +70,8 @@ class Peer:
         self._dialling: asyncio.Task[None] | None = None
         self._asking: asyncio.TimerHandle | None = None
         self._poll_after = 0.0
-        #: Whether it turned the last dial down. Two agents never change epochs at the same instant, so that
-        #: is a fault only if it lasts until `hang_up`.
+        #: Whether the neighbour turned the last dial down. Two agents never change epochs at the same
+        #: instant, so that is a fault only if it lasts until `hang_up`.
         self._disowned = False
 
     def send(self, frame: Frame) -> None:
@@ -215,6 +215,8 @@ class Peer:
 
 
 class Links:
+    """The set of an agent's links to its present neighbours, with their background tasks."""
+
     def __init__(
         self,
         name: str,

@@ -54,9 +54,11 @@ from walkfit_core.wire.transport import callers, endpoints
 
 @dataclass(frozen=True)
 class Settings:
+    """The configuration of one agent: its name, its addresses, its rules and its files."""
+
     name: str
     coordinator: str
-    #: None for an agent that only dials out.
+    #: The address to listen on, or None for an agent that only dials out.
     listen: str | None = "127.0.0.1:0"
     advertise: str | None = None
     collector: str | None = None

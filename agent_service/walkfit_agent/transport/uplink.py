@@ -1,4 +1,4 @@
-"""An agent's way to its leader: dialling the coordinator for good, a deputy when told, and logging why."""
+"""Keeps an agent connected to its leader, and logs why a connection was lost."""
 
 from __future__ import annotations
 
@@ -20,23 +20,24 @@ from walkfit_core.wire.tls.security import COORDINATOR, Security
 from walkfit_core.wire.transport.channel import Channel
 from walkfit_core.wire.transport.emulator import Emulator
 
-#: The time of day gains this much on the monotonic clock only if the machine was suspended, or its clock set.
+#: If the time of day gains this much on the monotonic clock, the machine was suspended or its clock was set.
 _SUSPENDED_SECONDS = 5.0
 
 #: A connection that keeps breaking in the same way is logged this seldom.
 _REPEAT_SECONDS = 60.0
 
-#: One that also breaks this soon counts as a dial that failed.
+#: Such a connection counts as a failed dial if it also breaks within this time.
 _FLEETING_SECONDS = 2.0
 
 _log = logging.getLogger(__name__)
 
 
 def pause(failures: int, heartbeat_seconds: float) -> float:
-    """Seconds before the next dial, after so many in a row have failed.
+    """Return the seconds to wait before the next dial, after so many dials in a row have failed.
 
-    The first is under a second. Later ones grow to the time between heartbeats, which a coordinator sets to
-    what it can bear from its whole fleet. All are random, so that agents which were dropped together part.
+    The first pause is under a second. Later ones grow to the time between heartbeats, which a coordinator
+    sets to what it can bear from its whole fleet. All are random, so that agents which were dropped together
+    do not dial together.
     """
     longest = max(heartbeat_seconds, 1.0)
     first = min(longest / 8, 0.8)
@@ -46,6 +47,8 @@ def pause(failures: int, heartbeat_seconds: float) -> float:
 
 
 class Uplink:
+    """An agent's connections to leaders. It redials the coordinator for ever, and a deputy when told to."""
+
     def __init__(self, control: ControlHandler, security: Security, emulator: Emulator | None) -> None:
         self._control = control
         self._security = security
@@ -69,7 +72,7 @@ class Uplink:
 
     @property
     def channel(self) -> Channel | None:
-        """To the leader, for relayed links. None while there is none."""
+        """The channel to the leader, for relayed links, or None while there is no leader."""
         return self._present.channel if self._present else None
 
     @property
@@ -82,7 +85,7 @@ class Uplink:
         return {"agent": self._control.name} | ({"run": self._run} if self._run else {})
 
     async def keep(self, coordinator: str, address: str) -> NoReturn:
-        """Attend `coordinator` for good, as the agent at `address`. Raises InputError if it refuses."""
+        """Stay connected to `coordinator`, as the agent at `address`. Raises InputError if it refuses."""
         failures = 0
         while True:
             if self._emulator:
@@ -143,7 +146,11 @@ class Uplink:
             self._woken.set()
 
     async def _attend_deputy(self, connection: Connection, address: str) -> None:
-        """It is no news that a deputy does not lead, or hangs up between runs. None can end the agent."""
+        """Take a deputy's orders until the connection ends, and log that if it was unexpected.
+
+        A deputy that does not lead, or that hangs up between runs, is expected. No deputy can make the agent
+        exit.
+        """
         deputy = f"{connection.leader} at {connection.address}"
         try:
             cause = await connection.attend(address, partial(self._obey, connection))
@@ -174,7 +181,7 @@ class Uplink:
                 self._run = ""
 
     def _tell(self, coordinator: str, served: bool, cause: str) -> None:
-        """Log each cause once an absence. Between runs it is no news that the coordinator is not there."""
+        """Log why the coordinator cannot be reached, once per cause. Between runs that is no warning."""
         absent = cause in causes.ABSENT
         if served and absent and not self._run:
             self._told, self._flapping = set(causes.ABSENT), False

@@ -1,4 +1,4 @@
-"""One member of a run: a name, and a version of its rows. A session is only the way to reach it just now."""
+"""What a leader knows about one member of a run."""
 
 from __future__ import annotations
 
@@ -17,6 +17,11 @@ _MAX_FRUITLESS_RETURNS = 10
 
 @dataclass(eq=False)
 class Member:
+    """One agent in a run: its name, its latest answers, and how far it has got through the orders.
+
+    A member outlasts its connections. Its `session` is only the way to reach it just now.
+    """
+
     name: str
     #: When it left. It means nothing while it is connected, unless it keeps leaving.
     away_since: float
@@ -27,7 +32,7 @@ class Member:
     #: Whether the certificate with which it last left has been revoked.
     revoked: Callable[[], bool] = lambda: False
 
-    #: None until it has described its rows.
+    #: Its description of its rows, or None until it has given one.
     description: tables.Description | None = None
     version: pb.Version = field(default_factory=pb.Version)
     #: In a private run, the key that its partners need.
@@ -49,7 +54,8 @@ class Member:
     #: When it was first sent what it now owes.
     asked_at: float = 0.0
     _fruitless_returns: int = 0
-    #: A released agent gives no version, so it is known by its moments: the order, and a hash of the answer.
+    #: An agent of the first release gives no version of its rows, so they are recognised by their moments.
+    #: This holds the id of the last Measure, and a hash of the answer.
     _moments: tuple[int, bytes] = (0, b"")
     #: By kind of order, the suspicions that came with its latest answer.
     _suspicions: dict[str, list[pb.Suspicion]] = field(default_factory=dict)
@@ -72,7 +78,7 @@ class Member:
         return now - self.away_since if self.session is None or self.restless else None
 
     def arrive(self, session: Session) -> None:
-        """A process that has restarted remembers no order, and any other may have missed the latest."""
+        """Take a new session. All orders that this process has not obeyed will be sent again."""
         if session.incarnation != self.incarnation:
             self.obeyed = 0
         self.session, self.incarnation, self.abilities = session, session.incarnation, session.abilities
@@ -87,7 +93,7 @@ class Member:
         self.session = None
 
     def answered(self) -> None:
-        """It has given what the run was waiting for."""
+        """Note that the member has given the answer that the run was waiting for."""
         self._fruitless_returns = 0
 
     def note_suspicions(self, kind: str, report: pb.Report) -> None:
@@ -98,7 +104,7 @@ class Member:
         self._suspicions = {"describe": self._suspicions.get("describe", [])}
 
     def describes_same_rows(self, report: pb.Report) -> bool:
-        """Take in its description. False if an earlier one was of other rows."""
+        """Keep the member's description. Return False if an earlier one was of other rows."""
         description = convert.from_message(tables.Description, report.description)
         self.row_changes = report.changes if report.HasField("changes") else None
         if self.description is None:
@@ -114,13 +120,13 @@ class Member:
         return same
 
     def shows_same_key(self, card: pb.Card) -> bool:
-        """Take in its card. False if an earlier one had another mask key."""
+        """Keep the member's signed public key (its card). Return False if it had another key before."""
         same = self.card.key in (b"", card.key)
         self.card, self.has_lost_key = card, self.has_lost_key or not same
         return same
 
     def measures_same_rows(self, report: pb.Report) -> bool:
-        """False if it has no version, and answered the same Measure with other moments before."""
+        """Return False if the member has no version, and gave other moments for this Measure before."""
         if self.version.digest:
             return True
         earlier = self._moments

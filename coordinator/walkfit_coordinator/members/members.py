@@ -1,9 +1,9 @@
-"""Totals over members that are never all awake.
+"""Gets an answer from every member of a run, although they are never all awake at once.
 
 The run has *standing orders*: describe the rows, measure them, adopt the plan, answer the open question.
-Whenever a member is connected it is sent those that its process has not obeyed, all at once and to it alone.
-Its answers come back in order, so it has shown that it has the same rows before any answer of its counts.
-An answer then outlasts its connection, and so no total needs two members awake at the same moment.
+Whenever a member is connected, it is sent those that its process has not obeyed. Its answers come back in
+order, so it has shown that it has the same rows before any other answer counts. An answer then outlasts its
+connection, and so no total needs two members awake at the same moment.
 """
 
 from __future__ import annotations
@@ -30,10 +30,14 @@ _MAX_CHANGES = 4
 
 
 class Members:
-    """The `Totals` of a run. Each wait raises Interrupted if the plan is void, and Ended if the run is."""
+    """The leader's link to the members of a run, which asks them questions and waits for their answers.
+
+    It implements `Totals`. Each wait raises Interrupted if a new plan is needed, and Ended if the run is
+    over.
+    """
 
     def __init__(self, fleet: Fleet, roster: Roster, needs: dict[Ability, str]) -> None:
-        """`needs` has the abilities that the job calls for, each with the flags that do."""
+        """`needs` maps each ability that the job calls for to the flags that call for it."""
         #: The members of the plan that is held or being drawn up, in order. Empty once it is void.
         self.names: list[str] = []
         #: How long totals have been held up by nobody but sleepers.
@@ -46,7 +50,7 @@ class Members:
         self._needs = needs
         self._question: pb.Order | None = None
         self._answers: dict[str, pb.Report] = {}
-        #: Those whom the present wait is for, and when it began.
+        #: The members that the present wait is for, and when it began.
         self._awaited: set[str] = set()
         self._since = 0.0
         self._gathering = False
@@ -64,7 +68,7 @@ class Members:
             self.on_session(session)
 
     async def gather(self) -> dict[str, tables.Description]:
-        """The descriptions for the next plan, once all are in or patience has run out."""
+        """Return the descriptions for the next plan, once all are in or patience has run out."""
         roster = self._roster
 
         def complete() -> bool:
@@ -84,7 +88,7 @@ class Members:
         return {member.name: member.description for member in roster.described() if member.description}
 
     def convene(self, names: Collection[str]) -> None:
-        """Ask later questions of these, for a new plan."""
+        """Make these the members of a new plan, to whom later questions go."""
         self._raise_fault()
         self._drop_plan()
         self.names = sorted(names)
@@ -126,7 +130,7 @@ class Members:
     # For epochs.
 
     def awake(self) -> list[Session]:
-        """The sessions of the members that are awake and hold the plan."""
+        """Return the sessions of the members that are awake and hold the plan."""
         self._raise_fault()
         members = (self._roster.members[name] for name in self.names)
         return [member.session for member in members if member.session and self._ready(member)]
@@ -143,7 +147,7 @@ class Members:
         return len(self.awake()) >= count
 
     async def until(self, condition: Callable[[], bool]) -> None:
-        """As `Fleet.until`, but a fault ends the wait."""
+        """Wait until `condition` holds, as `Fleet.until` does, or raise the fault that comes first."""
         self._since = _now()
         try:
             await self._fleet.until(lambda: self._fault is not None or condition())
@@ -165,7 +169,7 @@ class Members:
         return _now() - self._since
 
     def awaited(self) -> tuple[list[Awaited], int]:
-        """Those whom the run is waiting for, longest first, and how many more have never connected."""
+        """Return the members that the run is waiting for, and how many more have never connected."""
         now, roster = _now(), self._roster
         members = roster.undescribed() if self._gathering else self._awaited_members()
         since = {member: member.asked_at if member.session else member.away_since for member in members}
@@ -185,7 +189,7 @@ class Members:
                 self._awaited.discard(member.name)
 
     def on_report(self, session: Session, report: pb.Report) -> None:
-        """Take an answer to a standing order, and pass over any other report."""
+        """Take an answer to a standing order, and ignore any other report."""
         member = self._roster.members.get(session.name)
         kind = self.standing.answered_by(report)
         if member is None or member.session is not session:
@@ -201,9 +205,9 @@ class Members:
             self._take(member, kind, report)
 
     def on_refusal(self, session: Session, refusal: pb.Refusal, *, reading: bool = False) -> None:
-        """Leave the member out if the job allows that, and otherwise end the run.
+        """Handle a refusal: leave the member out if the job allows that, and otherwise end the run.
 
-        Bad input is the member's own trouble, and so is any fault while it is `reading` its data.
+        Bad input concerns only that member, and so does any fault while it is `reading` its data.
         """
         roster, message = self._roster, refusal.message
         if (member := roster.members.get(session.name)) is None:
@@ -234,7 +238,7 @@ class Members:
         self._go_on_without(name)
 
     def leave_out(self, names: Collection[str]) -> None:
-        """As `Roster.leave_out`, at any moment of the run."""
+        """Keep these agents out from now on, and take back those that were kept out before."""
         taken_back = sorted(self._roster.without.difference(names) & self._fleet.sessions.keys())
         self._roster.leave_out(names)
         for name in names:
@@ -337,7 +341,7 @@ class Members:
             self._fleet.tell(session, self.standing.addressed(order, member, self._roster.members))
 
     def _drop_plan(self) -> None:
-        """Answers that are still to come under it then match no standing order, and count for nothing."""
+        """Withdraw the plan's orders, so that any late answers to them are ignored."""
         self.names, self._awaited = [], set()
         self.standing.drop_plan()
 
@@ -347,7 +351,7 @@ class Members:
             self._fail(Interrupted(cause))
 
     def _fail(self, fault: Exception) -> None:
-        """The wait that is under way raises it, or else the next. An ending outranks an interruption."""
+        """Have the present wait raise `fault`, or else the next wait. Ended outranks Interrupted."""
         if self._fault is None or (
             isinstance(self._fault, Interrupted) and not isinstance(fault, Interrupted)
         ):

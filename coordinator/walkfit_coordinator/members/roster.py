@@ -26,6 +26,8 @@ _RESTLESS = "It keeps restarting or losing its connection."
 
 
 class Roster:
+    """The list of a run's members and of the agents left out, with the rules for giving up on one."""
+
     def __init__(
         self,
         quorum: Quorum,
@@ -82,7 +84,7 @@ class Roster:
         self.members = awaited | self.members
 
     def admit(self, session: Session, now: float) -> Member | None:
-        """The member that this session reaches, or None for an agent that is to stay out."""
+        """Return the member that this session reaches, or None for an agent that is to stay out."""
         name = session.name
         self._events.found(session)
         if name in self.without:
@@ -95,7 +97,7 @@ class Roster:
         return self.members[name]
 
     def put_out(self, member: Member, reason: str, *, refused: bool) -> None:
-        """One that is not `refused` is taken in again when it next connects."""
+        """Remove a member. Unless it is `refused`, it is admitted again when it next connects."""
         del self.members[member.name]
         self.planned.discard(member.name)
         self.absent[member.name] = reason
@@ -113,16 +115,16 @@ class Roster:
         return [member for _, member in sorted(self.members.items()) if member.description]
 
     def newcomers(self) -> list[str]:
-        """Those outside the plan who have described their rows, or are connected and about to."""
+        """Return the agents outside the plan that have described their rows, or are connected."""
         outside = (self.members[name] for name in sorted(self.members.keys() - self.planned))
         return [member.name for member in outside if member.description or member.session]
 
     def unnamed(self) -> int:
-        """How many of the expected agents have never connected."""
+        """Return how many of the expected agents have never connected."""
         return max(self._wanted - len(self.members) - len(self._refused), 0)
 
     def undescribed(self) -> list[Member]:
-        """Those whose descriptions the next plan waits for."""
+        """Return the members whose descriptions the next plan waits for."""
         pending = [member for member in self.members.values() if member.description is None]
         if len(self.members) - len(pending) + len(self._refused) < self._wanted:
             return pending
@@ -139,17 +141,17 @@ class Roster:
             raise Ended("failed", f"{few} {self.reasons()}")
 
     def reasons(self) -> str:
-        """The first few reasons for which agents are out, each with their names."""
+        """Return the first few reasons for which agents are out, each with the agents' names."""
         names: dict[str, list[str]] = {}
         for name, reason in sorted(self.absent.items()):
             names.setdefault(reason, []).append(name)
         return " ".join(f"{listed(names[reason])}: {reason}" for reason in list(names)[:3])
 
     def excuse(self, member: Member, now: float, *, reading: bool) -> str | None:
-        """Why to give up on a member that owes an answer, or None while there is patience left.
+        """Return the reason to give up on a member that owes an answer, or None to go on waiting.
 
-        One that is still `reading` its data gets the patience only if the run can do without it, and
-        otherwise as long as any computation.
+        A member that is still `reading` its data is given up after --patience only if the run can do without
+        it. Otherwise it gets as long as any computation does.
         """
         if (away := member.seconds_away(now)) is not None:
             if expired := self.expiries.reason(member.name):  # no patience would bring it back
@@ -184,7 +186,7 @@ class Roster:
             self.put_out(self.members[name], reason, refused=refused)
 
     def others(self, included: Collection[str]) -> dict[str, str]:
-        """Every agent that the run knows of besides those `included`, with the reason that it is out."""
+        """Return every known agent besides those `included`, with the reason that it is out."""
         reasons = {
             name: self.expiries.reason(name)
             or ("It arrived too late." if member.session or name not in self.planned else _MISSING)
@@ -194,7 +196,7 @@ class Roster:
         return {name: reasons[name] for name in sorted(reasons.keys() - set(included))}
 
     def shortfall(self, names: Collection[str], unnamed: int) -> str:
-        """Whom the run is waiting for, in words."""
+        """Return words that say which agents the run is waiting for."""
         parts = [listed(sorted(names))] if names else []
         return " and ".join(parts + [f"{unnamed} of {self._wanted} agents"] * bool(unnamed))
 

@@ -1,4 +1,4 @@
-"""Choosing the circle of each private plan, so that no two totals of a launch differ by only a few rows."""
+"""Chooses the cohort (circle) of each private plan, so that no two totals differ by only a few rows."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class TooFewChanges(Exception):
 
 
 class CohortSelector:
-    """Selects the cohort of each private plan: which members it has, and which version of their rows."""
+    """The leader's choice of each private plan's cohort: its members, and the version of their rows."""
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class CohortSelector:
         members.standing.earlier_circles = record.state.circles
 
     def check(self, names: Iterable[str]) -> None:
-        """Raises Interrupted if these members cannot be a circle, having changed them or their rows.
+        """Return if these members can form a cohort. Otherwise change them and raise Interrupted.
 
         Raises Ended if no change would do, and TooFewChanges if the last model should stand.
         """
@@ -86,7 +86,7 @@ class CohortSelector:
         self._thin(circle, earlier)
 
     def open(self, names: Iterable[str]) -> PrivateTotals:
-        """Tell the members of a new plan their circle."""
+        """Tell the members of a new plan their cohort, and return the means to get its totals."""
         circle, state = self._circle(names), self._record.state
         self._settled = None  # the refit has begun, so from now on it must be finished or fail
 
@@ -153,7 +153,10 @@ class CohortSelector:
         )
 
     def _thin(self, circle: Circle, earlier: Circle) -> None:
-        """Leave out enough members, if the job allows a smaller fleet. A refit fails instead."""
+        """Leave out members until the cohort differs enough from `earlier`, or else raise Ended.
+
+        The job must allow a smaller fleet, and must not be refitting.
+        """
         changes, kept = self._changes(circle), dict(circle)
         known = cohorts.known_changes(circle, changes, earlier)
         # A member that cannot tell whether its rows are the same is the first to go.

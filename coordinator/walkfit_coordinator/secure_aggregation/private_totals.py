@@ -22,13 +22,15 @@ from walkfit_core.wire.protocol import convert, questions
 from walkfit_core.wire.protocol.abilities import Ability
 from walkfit_core.wire.secure_aggregation import summands
 
-#: What the one answer goes by.
+#: The name under which the unmasked total is passed on, as if it were one site's answer.
 _FLEET = "(the fleet)"
 
 
 class PrivateTotals:
+    """The `Totals` of a private run, which adds the members' masked answers and decodes their sum."""
+
     def __init__(self, members: Totals, on_opening: Callable[[], None]) -> None:
-        """`members` have been told their circle. `on_opening` is called before any is bound to it."""
+        """`members` know their cohort. `on_opening` is called before the first total binds them to it."""
         self._members = members
         self._on_opening: Callable[[], None] | None = on_opening
         #: By kind of order, the windows that have had to be widened.
@@ -46,6 +48,7 @@ class PrivateTotals:
         return self._members.lacking(ability)
 
     async def _measure(self, order: pb.Order) -> pb.Report:
+        """Return the fleet's moments. Moments do not add up, so they are built from rounds of sums."""
         # Whoever is going to refuse does so at the Measure, while the circle can still change.
         layout, released = convert.from_message(Layout, order.measure.layout), self.lacking(Ability.LEVEL_3)
         if released:

@@ -46,8 +46,8 @@ async def check_counts(
 def check_moments(layout: Layout, rows: int, means: Vector, squares: Vector) -> None:
     """Raise InputError if the fleet's moments show a small cell. This is for members that cannot count cells.
 
-    They show those of labels, of two classes, and of two numbers that are whole and 1 apart. They show none
-    if the rows have weights.
+    Moments show the small cells of labels, of a binary target, and of a column that holds two consecutive
+    whole numbers. They show none if the rows have weights.
     """
     if layout.weights:
         return

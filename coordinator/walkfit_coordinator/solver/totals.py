@@ -1,6 +1,6 @@
-"""The two verbs that steer a run: get the total of the members' answers, and tell them something.
+"""The interface through which the solver steers a run: get the total of an answer, or give an order.
 
-Sleep, restarts and relays live under this interface, so the mathematics above it never meets a connection.
+Sleep, restarts and relays are handled below this interface, so the mathematics never meets a connection.
 """
 
 from __future__ import annotations
@@ -17,22 +17,25 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Question(Generic[T]):
-    """An order that every member answers, and how their answers add up."""
+    """An order for every member to answer, with the function that combines their answers.
+
+    `walkfit_core.wire.protocol.questions` declares the kinds of order that can be asked.
+    """
 
     order: pb.Order
-    #: Gets each member's answer by name, in the order of the names. In a private run it gets only their sum,
-    #: as if from one site with all the rows.
+    #: The function gets each member's answer by name, in the order of the names. In a private run it gets
+    #: only their sum, as if from one site with all the rows.
     add: Callable[[Mapping[str, pb.Report]], T]
 
 
 class Totals(Protocol):
-    """The members of a plan."""
+    """The members of a plan, seen as one party that answers questions and obeys orders."""
 
     async def total(self, question: Question[T]) -> T:
         """Wait until each member has answered once. On a fleet that sleeps, that takes a wake cycle."""
 
     def tell(self, order: pb.Order) -> None:
-        """Each member obeys this before it answers any later question. Nothing waits for it."""
+        """Give an order, without waiting. Each member obeys it before it answers any later question."""
 
     def lacking(self, ability: Ability) -> list[str]:
-        """The members that run a release without `ability`."""
+        """Return the names of the members whose release lacks `ability`."""

@@ -1,8 +1,9 @@
-"""An array of doubles as one long integer, so that adding integers adds the arrays with no rounding.
+"""Encodes an array of doubles as one long integer, so that adding integers adds the arrays exactly.
 
-The numbers are held in a window of binary digits. Three counts ride with them, by which a total shows
-whether that was wide enough. If not, the total is taken again in a wider one. So every total that is used is
-the exact sum of its parts to within 2^-60 of itself, whatever their sizes.
+Each site's integer is called a part. Its numbers are held in a window of binary digits, together with three
+counts by which a total shows whether the window was wide enough. If not, the total is taken again in a wider
+one. So every total that is used is the exact sum of its parts to within 2^-60 of itself, whatever their
+sizes.
 """
 
 from __future__ import annotations
@@ -30,23 +31,23 @@ _COUNTS = struct.Struct("<QHHH")
 
 
 class GarbledError(Exception):
-    """An integer is not the sum of encoded parts."""
+    """The error for an integer that is not a sum of encoded parts, as when masks have not cancelled."""
 
 
 @dataclass(frozen=True)
 class Window:
-    """Fixed point in `words` of 64 bits, of which the lowest bit stands for 2^`lowest`."""
+    """A fixed-point format of `words` words of 64 bits, whose lowest bit stands for 2^`lowest`."""
 
     lowest: int
     words: int
 
     @property
     def width(self) -> int:
-        """Of one number, in bytes."""
+        """The size of one number, in bytes."""
         return 8 * self.words
 
     def size(self, length: int) -> int:
-        """Of the integer for `length` numbers, in bytes. Sums wrap round at that."""
+        """Return the size in bytes of the integer for `length` numbers. Sums wrap round at that size."""
         return _COUNTS.size + self.width * length
 
     def widened(self, *, up: bool) -> Window:
@@ -58,20 +59,20 @@ class Window:
         return Window(lowest, math.ceil((top - lowest) / 64))
 
     def bias(self, length: int) -> int:
-        """Half the range of each number, which makes a signed one positive."""
+        """Return the integer that adds half its range to each number, which makes signed ones positive."""
         return int.from_bytes(bytes(_COUNTS.size) + (bytes(self.width - 1) + b"\x80") * length, "little")
 
 
-#: It holds every double exactly.
+#: The window that holds every double exactly.
 WHOLE = Window(-1074, 34)
 
-#: It holds doubles from 1e-20 to 1e17 exactly.
+#: The window that holds doubles from 1e-20 to 1e17 exactly.
 USUAL = Window(-120, 3)
 
 
 @dataclass(frozen=True)
 class Total:
-    """In units of 2^`lowest`. `numbers` is None if some part was not finite."""
+    """A decoded sum of arrays, in units of 2^`lowest`. `numbers` is None if some part was not finite."""
 
     numbers: list[int] | None
     length: int
@@ -87,7 +88,7 @@ class Total:
         )
 
     def rest(self) -> Vector:
-        """What `nearest` leaves, which doubles its digits."""
+        """Return the remainder after `nearest`. The two together have twice the digits of a double."""
         if self.numbers is None or not np.isfinite(nearest := self.nearest()).all():
             return np.zeros(self.length)
         taken, _ = _integers(nearest.tolist(), self.lowest)
@@ -97,10 +98,10 @@ class Total:
 
 
 def encode(addends: Matrix, window: Window, noise: Callable[[int], bytes]) -> int:
-    """One part: the sum of the rows of `addends`.
+    """Return one site's part: the sum of the rows of `addends`, as an integer.
 
-    One that does not fit is replaced by `noise` of as many bytes. Were it left out, the total would be
-    that of the other parts, and the next total would give it away.
+    A part that does not fit the window is replaced by `noise` of as many bytes. If it were left out, the
+    total would be that of the other parts, and the next total would reveal it by subtraction.
     """
     length, width = addends.shape[1], window.width
     if not length:
@@ -119,7 +120,7 @@ def encode(addends: Matrix, window: Window, noise: Callable[[int], bytes]) -> in
 
 
 def decode(total: int, size: int, window: Window) -> Total | Window:
-    """What a sum of parts of `size` bytes stands for, or else the window to take it in again."""
+    """Return the total that a sum of parts of `size` bytes stands for, or a wider window to try again in."""
     width = window.width
     length, spare = divmod(size - _COUNTS.size, width)
     if length < 0 or spare:
@@ -144,7 +145,7 @@ def wrapped(value: int, size: int) -> bytes:
 
 
 def _integers(values: list[float], lowest: int) -> tuple[list[int], bool]:
-    """In units of 2^`lowest`, rounded towards zero, and whether that lost anything.
+    """Return the values in units of 2^`lowest`, rounded towards zero, and whether any was rounded.
 
     Most fields hold a few numbers or none, for which NumPy's calls would cost far more than Python's.
     """

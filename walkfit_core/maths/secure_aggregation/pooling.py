@@ -1,4 +1,4 @@
-"""The fleet's moments from sums alone.
+"""Computes the fleet's moments from sums over sites, which are all that secure aggregation can give.
 
 QR factors do not add, and a Gram matrix has only half their digits. So the fleet sums a Gram matrix, whitens
 its rows with what that shows, and sums again. Each round resolves singular values a million times smaller.
@@ -24,16 +24,17 @@ _MAX_ROUNDS = 3
 
 
 def sums(site: Moments, centres: Vector) -> Vector:
-    """One site's Σ w d, for the deviations d from `centres`. Like `squares`, it stops at LARGEST."""
+    """Return one site's Σ w d, for the deviations d from `centres`. It is capped at LARGEST."""
     return _finite(site.weight * (site.means - centres))
 
 
 def squares(site: Moments, centres: Vector) -> Vector:
+    """Return one site's Σ w d², for the deviations d from `centres`. It is capped at LARGEST."""
     return _finite(site.squares + site.weight * (site.means - centres) ** 2)
 
 
 def gram(site: Moments, centres: Vector, scales: Vector, transform: Matrix | None) -> Matrix:
-    """One site's Σ w z zᵀ, for z = d / scales · transform."""
+    """Return one site's Σ w z zᵀ, for z = d / scales · transform."""
     assert site.factor is not None
     rows = np.vstack([site.factor, np.sqrt(site.weight) * (site.means - centres)]) / scales
     rows = rows if transform is None else rows @ transform
@@ -41,7 +42,7 @@ def gram(site: Moments, centres: Vector, scales: Vector, transform: Matrix | Non
 
 
 def recentred(weight: float, centres: Vector, sums: Vector, squares: Vector) -> tuple[Vector, Vector]:
-    """The means and the squares about them, from totals about `centres` that are near them.
+    """Return the means and the squares about them, from totals about `centres` that are near the means.
 
     A constant column gets its exact mean, and no spread at all.
     """
@@ -52,7 +53,10 @@ def recentred(weight: float, centres: Vector, sums: Vector, squares: Vector) -> 
 
 
 class Whitener:
-    """The rounds that find a factor. Total the sites' `gram` at `transform`, and `absorb` it."""
+    """An iteration that finds a factor of the fleet's centred cross-products from summed Gram matrices.
+
+    In each round, add up the sites' `gram` at the present `transform`, and pass the total to `absorb`.
+    """
 
     def __init__(self, squares: Vector) -> None:
         self._varies = squares > 0
@@ -62,7 +66,7 @@ class Whitener:
         self._rounds = 0
 
     def absorb(self, gram: Matrix) -> Matrix | None:
-        """F with FᵀF = Σ w d dᵀ, or None if it takes another round.
+        """Return F with FᵀF = Σ w d dᵀ, or None if another round is needed.
 
         Only the features are whitened. The target may well depend on them, and its column is not used.
         """

@@ -1,4 +1,4 @@
-"""The findings of the screening for codes and other units, as the messages that name their columns."""
+"""Turns the results of screening columns for missing-value codes and other units into Suspicion messages."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def of_target_coding(name: str, counts: Mapping[str, int], least: int) -> list[p
 
 
 def numeric_columns(layout: tables.Layout) -> dict[int, str]:
-    """The columns whose moments can be compared between sites, by their places among the moments."""
+    """Return the columns whose moments can be compared between sites, by their places in the moments."""
     names, place = {}, 0
     for feature in layout.features:
         if not feature.levels:
@@ -70,7 +70,7 @@ def numeric_columns(layout: tables.Layout) -> dict[int, str]:
 def of_mismatches(
     sites: Sequence[Moments], fleet: Moments, names: Mapping[int, str]
 ) -> list[list[pb.Suspicion]]:
-    """For each of these sites, the `names` columns that look to be in other units than the fleet's."""
+    """Return, for each site, the columns in `names` that seem to be in other units than the fleet's."""
     places = list(names)
     each = Columns.of(
         np.array([[site.rows] for site in sites]),
@@ -83,7 +83,7 @@ def of_mismatches(
 
 
 def of_columns(sites: Columns, fleet: Columns, names: Sequence[str]) -> list[list[pb.Suspicion]]:
-    """The same, for arrays that have a row per site and a column per name.
+    """Do as `of_mismatches` does, for arrays that have a row per site and a column per name.
 
     They hold either every site, or in a private job only the one that is checking itself.
     """

@@ -8,7 +8,7 @@ import math
 
 TICK_SECONDS = 0.5
 
-#: Between heartbeats, unless a Pace says otherwise.
+#: The ticks between heartbeats, unless a Pace says otherwise.
 HEARTBEAT_TICKS = 2
 
 #: An unacknowledged message is resent at this interval, unless its epoch says otherwise.
@@ -26,27 +26,30 @@ _LONGEST_ROUND_TRIP = 15.0
 
 
 def heartbeat_ticks(agents: int) -> int:
-    """For about 100 heartbeats a second from a whole fleet. It doubles, so that it seldom changes."""
+    """Return the ticks between heartbeats that keep a whole fleet to about 100 per second.
+
+    The interval grows by doubling, so that it seldom changes.
+    """
     return min(HEARTBEAT_TICKS << (max(agents - 1, 0) // 100).bit_length(), 60)
 
 
 def pulse_ticks(heartbeat: int) -> int:
-    """The coordinator leaves no stream quiet for longer."""
+    """Return the longest time for which the coordinator sends nothing on a stream."""
     return 4 * heartbeat
 
 
 def redial_ticks(heartbeat: int) -> int:
-    """An agent that has heard nothing from the coordinator for this long dials again."""
+    """Return how long an agent waits in silence before it dials the coordinator again."""
     return 3 * pulse_ticks(heartbeat)
 
 
 def quiet_ticks(heartbeat: int) -> int:
-    """An agent that has sent nothing for this long is taken to be asleep, and is left out of new epochs."""
+    """Return the silence after which an agent is taken to be asleep, and is left out of new epochs."""
     return 2 * heartbeat
 
 
 def silence_ticks(heartbeat: int, round_trip: float) -> int:
-    """After this long, its connection is closed."""
+    """Return the silence after which the coordinator closes an agent's connection."""
     return 6 + 3 * heartbeat + _ticks(round_trip)
 
 
@@ -55,12 +58,12 @@ def resend_ticks(round_trip: float) -> int:
 
 
 def stall_ticks(heartbeat: int, resend: int) -> int:
-    """With no hop heard of and no agent busy for this long, a token has been lost."""
+    """Return how long a run may have no hop and no busy agent before a token is taken to be lost."""
     return quiet_ticks(heartbeat) + (STUCK_RESENDS + 2) * resend
 
 
 def telemetry_ticks(agents: int) -> int:
-    """Between one agent's batches, so that a collector gets at most 16 a second from a fleet of any size."""
+    """Return the ticks between one agent's batches that keep a whole fleet to 16 batches per second."""
     return -(-agents // 8)
 
 

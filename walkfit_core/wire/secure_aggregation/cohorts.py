@@ -42,12 +42,12 @@ _UNCOUNTED = 4
 #: How many of a launch's latest circles are kept in mind.
 REMEMBERED = 16
 
-#: A member shares masks with this many on each side of it, in a ring of them all.
+#: The members are arranged in a ring, and each shares masks with this many on either side of it.
 _REACH = 20
 
 
 class Rows(NamedTuple):
-    """The fields of a Version that say which rows it is of."""
+    """The version of one member's rows, as a hashable copy of the fields of a `Version` message."""
 
     rows: int
     digest: str
@@ -67,7 +67,7 @@ Changes: TypeAlias = Mapping[str, pb.Changes]
 
 
 def require_tls(security: Security) -> None:
-    """Certificates vouch for the members' keys, and TLS hides the tokens that a leader relays."""
+    """Raise InputError without TLS, which authenticates the members' keys and hides relayed tokens."""
     if security.identity is None:
         raise InputError("--private needs --tls on every service; make the folders with `walkfit certs`.")
 
@@ -108,7 +108,7 @@ def to_message(circle: Circle, changes: Changes | None = None) -> pb.Circle:
 
 
 def from_json(circles: Iterable[Mapping[str, list[object]]]) -> list[Circle]:
-    """Earlier releases stored no size."""
+    """Read stored cohorts. Earlier releases stored no size, which is then 0."""
 
     def read(rows: object, digest: object, used: object, size: object = 0) -> Rows:
         return Rows(int(str(rows)), str(digest), str(used), int(str(size)))
@@ -154,9 +154,9 @@ def _hides_rows(counts: Collection[int]) -> bool:
 
 
 def too_close(circle: Circle, changes: Changes, accepted: Sequence[Circle]) -> Circle | None:
-    """Return the latest of the `accepted` circles that rules this one out.
+    """Return the latest of the `accepted` circles that rules this one out, or None.
 
-    One that has the very rows of any of them has passed this test already.
+    A circle with exactly the rows of an accepted one reveals nothing new, so it is never ruled out.
     """
     if not all(differing(circle, each) for each in accepted):
         return None
@@ -168,7 +168,7 @@ def remembering(earlier: Iterable[Circle], circle: Circle) -> list[Circle]:
 
 
 def ring(names: Iterable[str]) -> list[str]:
-    """An order that follows from the names alone, so that no leader can choose a member's partners."""
+    """Return the names in an order that depends only on them, so no leader can choose one's partners."""
     seed = hashlib.sha256(json.dumps(names := sorted(names)).encode()).digest()
     return sorted(names, key=lambda name: hashlib.sha256(seed + name.encode()).digest())
 
