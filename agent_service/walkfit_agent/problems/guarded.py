@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from walkfit_agent.runtime.users_code import place
+from walkfit_agent.runtime.processor import place
 from walkfit_core.errors import InputError
 from walkfit_core.maths.models.objective import Objective
 from walkfit_core.maths.numerics.arrays import Vector, is_finite

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from walkfit_agent.runtime.processor import RefusedError
-from walkfit_agent.runtime.users_code import place
+from walkfit_agent.runtime.processor import RefusedError, place
 from walkfit_core.errors import InputError
 from walkfit_core.maths.algorithms import registry
 from walkfit_core.maths.algorithms.algorithm import generator_of, has_tokens, is_whole, parameters_of

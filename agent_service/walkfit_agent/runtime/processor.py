@@ -1,10 +1,12 @@
-"""The agent's queue of computations."""
+"""The agent's queue of computations, and what may leave the device when one of them fails."""
 
 from __future__ import annotations
 
 import contextvars
 import logging
+import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -36,6 +38,14 @@ class RefusedError(Exception):
         self.refusal = Refusal(cause=cause, message=message, earlier=earlier)
         self.cause = cause
         self.rule = rule
+
+
+def place(error: BaseException) -> str:
+    """Return words that give the last line of a user's code in the traceback of `error`, or ""."""
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if not frame.f_globals.get("__name__", "").startswith(("walkfit_core.", "walkfit_agent.", "numpy.")):
+            return f" at line {line} of {Path(frame.f_code.co_filename).name}"
+    return ""
 
 
 class Processor:
