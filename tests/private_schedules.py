@@ -27,8 +27,8 @@ def fields(message, path):
 
 @cache
 def documented():
-    page = (Path(__file__).parents[1] / "docs" / "explanation" / "security.md").read_text()
-    table = page.partition("### What reaches the centre")[2].partition("\n#")[0]
+    page = (Path(__file__).parents[1] / "docs" / "reference" / "privacy.md").read_text()
+    table = page.partition("### What a private job sends")[2].partition("\n#")[0]
     rows = re.findall(r"^\| `([\w.]+)` \|([^|]*)\|", table, re.MULTILINE)
     return {f"{start}.{name}" for start, names in rows for name in re.findall(r"`([\w.]+)`", names)}
 

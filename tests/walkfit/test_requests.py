@@ -22,7 +22,7 @@ from walkfit_core.errors import InputError
 from walkfit_core.wire.tls.identity import OPERATOR_UNIT, is_operators
 from walkfit_core.wire.tls.security import Security
 
-GUIDE = Path(__file__).parents[2] / "docs" / "reference" / "certificates.md"
+GUIDE = Path(__file__).parents[2] / "docs" / "how-to" / "manage-certificates.md"
 
 
 @pytest.fixture
