@@ -38,8 +38,8 @@ def test_a_fleet_of_two_releases_fits(fleet, second_release, tmp_path, old_coord
 _STORE = """
 import sys
 from pathlib import Path
-from walkfit_agent.site.snapshot import Snapshots, pb
-from walkfit_agent.site.sources import HeldSource
+from walkfit_agent.snapshot import Snapshots, pb
+from walkfit_agent.sources import HeldSource
 from walkfit_core.tables import as_table
 source = HeldSource(as_table({"dx": ["071", "0071", "other"]}))
 print(Snapshots(source, folder=Path(sys.argv[1])).take("run", pb.Version())[1].digest)
