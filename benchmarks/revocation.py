@@ -21,7 +21,7 @@ from walkfit.certs import issue, revoke
 from walkfit_core.wire.tls.security import COORDINATOR, Security
 from walkfit_core.wire.transport import endpoints
 from walkfit_core.wire.transport.channel import Channel
-from walkfit_core.wire.transport.gate import Gate
+from walkfit_core.wire.transport.interceptor import RevocationInterceptor
 
 CALLERS = 1000
 IDLE_SECONDS = 5
@@ -34,7 +34,7 @@ async def call(folder, address):
         for security in callers:
             channel = endpoints.open_channel(address, COORDINATOR, security, max_message=2**20)
             stack.push_async_callback(channel.close)
-            await channel.confer()
+            await channel.sync_revocations()
             calls.append(HealthStub(channel).Watch(HealthCheckRequest()))
             await calls[-1].read()
         print(flush=True)
@@ -76,7 +76,9 @@ def main(mode, *target):
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     if mode == "without":
         patch.object(Channel, "_begin_sharing", lambda self: None).start()
-        patch.object(Gate, "intercept_service", lambda self, onward, details: onward(details)).start()
+        patch.object(
+            RevocationInterceptor, "intercept_service", lambda self, onward, details: onward(details)
+        ).start()
     if target:
         asyncio.run(call(*target))
     else:

@@ -9,13 +9,15 @@ import asyncio
 import contextlib
 import os
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from functools import cache
+from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
 
 from walkfit_core.errors import InputError
 
+N = TypeVar("N")
 T = TypeVar("T")
 
 #: The longest that a caller's thread blocks at a time. On Windows, Ctrl-C does not interrupt a wait for a
@@ -116,3 +118,29 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
         return wait_for(background.future)
     finally:
         background.stop()
+
+
+def run_with_updates(
+    work: Callable[[Callable[[N], None]], Coroutine[Any, Any, T]], hear: Callable[[N], None]
+) -> T:
+    """Run a coroutine as `run` does, and pass its updates to `hear` on this thread, in order.
+
+    A slow output, such as a blocked pipe, then holds up no agent. `work` makes the coroutine. It is
+    given the function to call with each update.
+    """
+    updates: SimpleQueue[N | None] = SimpleQueue()
+    background = Background(work(updates.put))
+    background.future.add_done_callback(lambda future: updates.put(None))
+    try:
+        while (item := _take(updates)) is not None:
+            hear(item)
+        return background.future.result()
+    finally:
+        background.stop()
+
+
+def _take(queue: SimpleQueue[T]) -> T:
+    """Return `queue.get()`, after a wait that Ctrl-C interrupts on every system."""
+    while True:
+        with contextlib.suppress(Empty):
+            return queue.get(timeout=POLL_SECONDS)

@@ -15,7 +15,7 @@ from typing import Any
 import grpc
 
 from walkfit import background
-from walkfit.news import run_telling
+from walkfit.background import run_with_updates
 from walkfit_coordinator.job.job import NEIGHBOURS_LEARN, Job
 from walkfit_coordinator.job.submission import MAX_JOB_BYTES, check_size, options_of, portable_options_of
 from walkfit_coordinator.job.topology_file import links_of
@@ -189,7 +189,7 @@ class Client:
                     lost = True
                 await asyncio.sleep(_RETRY_SECONDS)
 
-        return run_telling(follow, hear)
+        return run_with_updates(follow, hear)
 
     def jobs(self) -> list[pb.JobStatus]:
         return list(self._ask(lambda stub: stub.ListJobs, pb.ListJobsRequest()).jobs)
@@ -248,7 +248,7 @@ class Client:
         )
         try:
             async with channel:
-                await channel.confer()
+                await channel.sync_revocations()
                 async with channel.guarded():
                     yield JobsStub(channel)
         except RevokedError:

@@ -166,7 +166,7 @@ class Emulation:
         link = self.link if self.link and sender != recipient else Link()
         return Line(link, Random(f"{self.seed}/{sender}/{recipient}"))
 
-    def turns(self, name: str, now: float = 0.0) -> Iterator[tuple[bool, float]]:
+    def sleep_schedule(self, name: str, now: float = 0.0) -> Iterator[tuple[bool, float]]:
         """Yield an agent's periods of waking and sleeping from `now` on, as (is awake, end time)."""
         assert self.sleep is not None
         cycle = self.sleep.cycle

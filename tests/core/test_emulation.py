@@ -88,12 +88,12 @@ def test_each_seed_and_each_way_has_draws_of_its_own():
 def test_agents_keep_their_own_hours_whenever_they_start(now):
     emulation = Emulation(sleep=Sleep(0.2, 60))
     for name in "abc":
-        turns = list(itertools.islice(emulation.turns(name, now), 6))
-        from_start = (turn for turn in emulation.turns(name) if turn[1] > now)
+        turns = list(itertools.islice(emulation.sleep_schedule(name, now), 6))
+        from_start = (turn for turn in emulation.sleep_schedule(name) if turn[1] > now)
         assert turns == list(itertools.islice(from_start, 6))
         for (was_awake, begins), (awake, ends) in itertools.pairwise(turns):
             assert awake != was_awake
             assert math.isclose(ends - begins, 12 if awake else 48)
-    assert np.mean([next(emulation.turns(str(name), now))[0] for name in range(2000)]) == pytest.approx(
-        0.2, abs=0.03
-    )
+    assert np.mean(
+        [next(emulation.sleep_schedule(str(name), now))[0] for name in range(2000)]
+    ) == pytest.approx(0.2, abs=0.03)

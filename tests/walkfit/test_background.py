@@ -37,7 +37,7 @@ def test_a_fork_works_before_the_first_fit_and_is_told_to_spawn_after_it():
 # As Ctrl-C does on Windows, `interrupt_main` marks the signal as pending and wakes no thread that waits.
 INTERRUPTED = """
 import _thread, asyncio, signal, sys, threading, time
-from walkfit import background, embedding, news
+from walkfit import background, embedding
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 DATA = {"x": [1, 2, 3], "y": [2, 4, 7]}
@@ -64,8 +64,8 @@ def stop():
 def run():
     background.run(forever("run"))
 
-def run_telling():
-    news.run_telling(lambda tell: forever("run_telling"), print)
+def run_with_updates():
+    background.run_with_updates(lambda tell: forever("run_with_updates"), print)
 
 def agent_start():
     embedding.serve = lambda *arguments, **options: forever("start_agent")
@@ -100,7 +100,13 @@ except KeyboardInterrupt:
 
 @pytest.mark.parametrize(
     ("wait", "cleans_up"),
-    [("run", True), ("run_telling", True), ("stop", False), ("agent_start", True), ("agent_wait", False)],
+    [
+        ("run", True),
+        ("run_with_updates", True),
+        ("stop", False),
+        ("agent_start", True),
+        ("agent_wait", False),
+    ],
 )
 def test_ctrl_c_interrupts_a_wait_even_where_a_signal_wakes_no_thread(wait, cleans_up):
     command = [sys.executable, "-c", INTERRUPTED, wait, free_address()]

@@ -102,7 +102,7 @@ def test_no_agent_speaks_or_hears_in_its_sleep():
     world.on_frame = lambda name, recipient, frame: world.on_report(name, frame)
     world.play()
     assert len(moments) > 100
-    assert all(next(world.emulation.turns(name, now))[0] for name, now in moments)
+    assert all(next(world.emulation.sleep_schedule(name, now))[0] for name, now in moments)
 
 
 def test_the_seed_decides_a_simulated_run():

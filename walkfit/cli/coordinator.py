@@ -64,7 +64,7 @@ def coordinator(
     from walkfit_coordinator.job.outcome import Outcome
     from walkfit_coordinator.job.progress import Progress
     from walkfit_coordinator.job.submission import Submission
-    from walkfit_coordinator.records.state import StateFolder, claiming
+    from walkfit_coordinator.records.state import StateFolder, locking_folder
     from walkfit_coordinator.server.jobs_service import Defaults
     from walkfit_core.wire.secure_aggregation import cohorts
     from walkfit_core.wire.tls.security import COORDINATOR, Security
@@ -96,7 +96,7 @@ def coordinator(
             writer.show(result_of(update), update.run, store)
 
     with (
-        claiming(state, alone=lasting),
+        locking_folder(state, alone=lasting),
         recording(attempts, db=None, report=output.report) as store,
         showing(log=True) as display,
     ):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from walkfit import background
-from walkfit.news import run_telling
+from walkfit.background import run_with_updates
 from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.outcome import Outcome
 from walkfit_coordinator.job.progress import Progress, Watch
@@ -66,7 +66,7 @@ class RemoteFleet:
                 self.announce(address)
                 await launch.conduct(tell, tell)
 
-        run_telling(coordinate, hear)
+        run_with_updates(coordinate, hear)
 
     def _coordinating(
         self, job: Job, store: Store | None, **more: Any

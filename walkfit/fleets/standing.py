@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from walkfit.background import run_with_updates
 from walkfit.job_result import pack
-from walkfit.news import run_telling
 from walkfit_coordinator.job.outcome import Outcome
 from walkfit_coordinator.job.progress import Progress
 from walkfit_coordinator.job.submission import Submission
 from walkfit_coordinator.queue.dispatcher import Dispatcher
 from walkfit_coordinator.queue.job_store import JobStore
 from walkfit_coordinator.server.jobs_service import Defaults
-from walkfit_coordinator.server.service import staffing, stand
+from walkfit_coordinator.server.service import leader_context, serve_jobs
 from walkfit_core.wire.tls.security import Security
 
 
@@ -37,13 +37,13 @@ class StandingFleet:
         `own` is a job from the coordinator's own command line. It is submitted only once, even across
         restarts, and `hear` gets its progress and outcomes.
         """
-        run_telling(lambda tell: self.coordinate(own, tell), hear)
+        run_with_updates(lambda tell: self.coordinate(own, tell), hear)
 
     async def coordinate(
         self, own: Submission | None = None, hear: Callable[[Progress | Outcome], None] = lambda news: None
     ) -> None:
-        async with staffing(
+        async with leader_context(
             self.security, collector=self.collector, sink=None, publish=True, takeover=self.takeover
         ) as context:
             dispatcher = Dispatcher(context, JobStore(self.state), pack, own, hear)
-            await stand(dispatcher, self.defaults, self.listen, self.security, self.announce)
+            await serve_jobs(dispatcher, self.defaults, self.listen, self.security, self.announce)

@@ -32,7 +32,7 @@ class DescribedWorld(World):
         async def main() -> DataSummary:
             self._start(lambda world: None)
             assert self.fleet is not None
-            ticking = asyncio.create_task(self.fleet.keep_time())
+            ticking = asyncio.create_task(self.fleet.run_ticks())
             try:
                 return await SummaryRun(self.fleet, self._request, list(self._sources)).conduct()
             finally:

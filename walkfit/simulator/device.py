@@ -77,7 +77,7 @@ class Device:
         self._backlog: list[tuple[Callable[..., None], tuple[Any, ...]]] | None = None
         self._network.mute.discard(name)
         if world.emulation.sleep:
-            self._keep_hours(world.emulation.turns(name, self.now()))
+            self._follow_sleep_schedule(world.emulation.sleep_schedule(name, self.now()))
         else:
             self._connect()
         self._loop.after(timing.TICK_SECONDS, self.wake, self._tick)
@@ -205,10 +205,10 @@ class Device:
             self._busy_until, self.wake, lambda: then(work()) if abandoned == self._abandoned else None
         )
 
-    def _keep_hours(self, turns: Iterator[tuple[bool, float]]) -> None:
+    def _follow_sleep_schedule(self, turns: Iterator[tuple[bool, float]]) -> None:
         awake, until = next(turns)
         if self.alive:
-            self._loop.at(until, self._keep_hours, turns)
+            self._loop.at(until, self._follow_sleep_schedule, turns)
             if awake:
                 self.thaw()
                 self._connect()

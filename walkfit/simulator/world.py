@@ -226,7 +226,7 @@ class World:
         self.context = context
         self.launch = Launch(context, self._submission, self._disk)
         conducting = self.launch.conduct(self._watch, lambda outcome: self.on_fit(outcome))
-        self._tasks = [asyncio.create_task(conducting), asyncio.create_task(fleet.keep_time())]
+        self._tasks = [asyncio.create_task(conducting), asyncio.create_task(fleet.run_ticks())]
         for task in self._tasks:
             task.add_done_callback(self._conclude)
 

@@ -110,7 +110,7 @@ class LeaderElection:
         except DecodeError:
             return SummonsAnswer.REFUSED
         charter, deputy, held = self._verified(grant), summons.deputy, self.charter
-        if charter is None or deputy not in grants.ranks(charter):
+        if charter is None or deputy not in grants.standby_names(charter):
             return SummonsAnswer.REFUSED
         if charter.launch in self._store.ended:
             return SummonsAnswer.ENDED
@@ -123,7 +123,7 @@ class LeaderElection:
             self._stand_down()
             self._call(None)
         self._adopt(grant, charter)
-        ranks, present = grants.ranks(self.charter), self._name if self._leading else self.leader
+        ranks, present = grants.standby_names(self.charter), self._name if self._leading else self.leader
         if deputy not in ranks:
             return SummonsAnswer.LED
         if present in ranks and (ranks.index(present) < ranks.index(deputy) or deputy in self._unreached):
@@ -148,7 +148,7 @@ class LeaderElection:
         grant, charter = self._store.grant, self.charter
         if self.leader or grant is None or not charter.deputies:
             return
-        ranks = grants.ranks(charter)
+        ranks = grants.standby_names(charter)
         deputies = [deputy for deputy in charter.deputies if deputy.name in ranks]
         if not self._leading and self._name in ranks and grant.members:
             place = ranks.index(self._name) + (len(ranks) if self._yielding else 0)

@@ -78,7 +78,9 @@ class Connection:
         )
         self._identity = self._security.current
         async with channel:
-            await channel.confer()  # an agent that has slept learns who is revoked before it takes an order
+            await (
+                channel.sync_revocations()
+            )  # an agent that has slept learns who is revoked before it takes an order
             call = CoordinatorStub(channel).Attend()
             ends = InParts(call, self._heard)
 

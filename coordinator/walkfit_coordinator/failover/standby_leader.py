@@ -74,7 +74,7 @@ class StandbyLeader:
         tasks = [
             summoning,
             asyncio.create_task(self._run_launch()),
-            asyncio.create_task(self.fleet.keep_time()),
+            asyncio.create_task(self.fleet.run_ticks()),
         ]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

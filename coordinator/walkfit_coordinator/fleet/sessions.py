@@ -101,7 +101,7 @@ class Fleet:
     """The agents that are connected to one leader, with a `Session` for each.
 
     It does no network I/O. The gRPC server or the simulator calls `join`, `receive` and `leave`, and keeps
-    `keep_time` running. The fleet ends sessions that fall silent, and tells its listeners what happens.
+    `run_ticks` running. The fleet ends sessions that fall silent, and tells its listeners what happens.
     """
 
     def __init__(self) -> None:
@@ -229,7 +229,7 @@ class Fleet:
     def count_relayed(self, size: int) -> None:
         self.traffic.relayed_bytes += size
 
-    async def keep_time(self) -> NoReturn:
+    async def run_ticks(self) -> NoReturn:
         """Tick until cancelled, to detect silent agents and to drive the listeners' timers."""
         while True:
             await asyncio.sleep(timing.TICK_SECONDS)

@@ -87,7 +87,7 @@ class Delegation(Listener):
         charter.CopyFrom(terms)
         charter.edition = self._charter.edition
         charter.deputies.extend(self._choose_deputies(contacts, unsuitable, terms.launch))
-        revised, ranks = charter != self._charter, grants.ranks(charter)
+        revised, ranks = charter != self._charter, grants.standby_names(charter)
         if self._grant and not revised and list(self._grant.members) == contacts:
             return
         if not ranks and not self._grant:
@@ -95,7 +95,7 @@ class Delegation(Listener):
         if revised:
             # The edition comes from the wall clock, so that it still grows after a restart.
             charter.edition = max(int(self._clock() * 1e9), charter.edition + 1)
-            if ranks and ranks != grants.ranks(self._charter):
+            if ranks and ranks != grants.standby_names(self._charter):
                 _log.info("The deputies are %s.", ", ".join(ranks), extra={"run": terms.launch})
             self._charter, self._grant = charter, sign(charter.SerializeToString())
             self._sign = sign
@@ -131,7 +131,7 @@ class Delegation(Listener):
             if obstacle != self._obstacle:
                 _log.warning("There are no deputies, as %s.", obstacle, extra={"run": launch})
             self._obstacle = obstacle
-        ranks = {name: rank for rank, name in enumerate(grants.ranks(self._charter))}
+        ranks = {name: rank for rank, name in enumerate(grants.standby_names(self._charter))}
         able.sort(
             key=lambda contact: (ranks.get(contact.name, DEPUTIES), not self._sessions[contact.name].live)
         )
@@ -140,14 +140,14 @@ class Delegation(Listener):
     def _send_grant(self, session: Session) -> None:
         if self._grant and Ability.CHARTER in session.abilities:
             grant = self._grant
-            if session.name not in grants.ranks(self._charter):
+            if session.name not in grants.standby_names(self._charter):
                 grant = pb.Grant(
                     charter=grant.charter, signature=grant.signature, certificate=grant.certificate
                 )
             self._fleet.tell(session, pb.Order(grant=grant))
 
 
-def terms_of(launch: str, submission: Submission, takeover: float, collector: str) -> pb.Charter:
+def charter_template(launch: str, submission: Submission, takeover: float, collector: str) -> pb.Charter:
     """Return a charter for this submission that lacks only its edition and its deputies."""
     job = submission.job
     return pb.Charter(

@@ -21,7 +21,7 @@ from walkfit_coordinator.job.outcome import Outcome, model_of
 from walkfit_coordinator.job.progress import Watch
 from walkfit_coordinator.job.signals import Ended, listed
 from walkfit_coordinator.job.submission import Submission
-from walkfit_coordinator.launch.delegation import Delegation, Takeover, terms_of
+from walkfit_coordinator.launch.delegation import Delegation, Takeover, charter_template
 from walkfit_coordinator.launch.publisher import Publication, Publisher
 from walkfit_coordinator.launch.refit_trigger import RefitTrigger
 from walkfit_coordinator.launch.status_registry import StatusRegistry
@@ -218,7 +218,7 @@ class Launch:
 
     def _new_charter_template(self) -> pb.Charter | None:
         takeover, collector = self._context.takeover, self._context.collector
-        return terms_of(self.id, self._submission, takeover.seconds, collector) if takeover else None
+        return charter_template(self.id, self._submission, takeover.seconds, collector) if takeover else None
 
     def _last_model(self) -> LastModel:
         publisher = self._context.publisher

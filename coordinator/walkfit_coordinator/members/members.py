@@ -58,7 +58,7 @@ class Members:
 
     # Gathering.
 
-    def summon(self, describe: pb.Describe, *, recall: bool) -> None:
+    def begin_run(self, describe: pb.Describe, *, recall: bool) -> None:
         """Begin the run. With `recall`, each agent is first asked where its walks have got to."""
         self._roster.open(_now())
         if recall:
@@ -87,7 +87,7 @@ class Members:
         self._described |= {member.name: member for member in roster.described()}
         return {member.name: member.description for member in roster.described() if member.description}
 
-    def convene(self, names: Collection[str]) -> None:
+    def select(self, names: Collection[str]) -> None:
         """Make these the members of a new plan, to whom later questions go."""
         self._raise_fault()
         self._drop_plan()

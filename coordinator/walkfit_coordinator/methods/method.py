@@ -47,11 +47,11 @@ class Method(ABC):
         self.surveyor = surveyor
         self.start = start
         #: The survey that the next epoch starts from. Its point is the answer if the run ends now.
-        self.standing = start
+        self.current = start
 
     @abstractmethod
     def open(self, graph: Graph) -> Opening:
-        """Return the settings of a new epoch on `graph`, which starts from the `standing` survey."""
+        """Return the settings of a new epoch on `graph`, which starts from the `current` survey."""
 
     def point(self, mean: Vector) -> Vector:
         """Return the point to survey, given the mean of a leg's checkpoints."""
@@ -66,7 +66,7 @@ class Method(ABC):
             abs(self.start.objective), self.plan.spread**2
         ):
             return Ending("diverged", f"The iterates grew without limit; {self.remedy()}.")
-        self.standing = survey
+        self.current = survey
         return None
 
     def remedy(self) -> str:

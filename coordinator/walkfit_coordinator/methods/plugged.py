@@ -89,7 +89,7 @@ class Plugged(Method):
         adjacency = topology.adjacency(graph)
         degrees = adjacency.sum(axis=1)
         weights = adjacency / (1 + np.maximum.outer(degrees, degrees))
-        mean_curvatures = scale * np.linalg.eigvalsh(self.standing.curvature) / len(graph)
+        mean_curvatures = scale * np.linalg.eigvalsh(self.current.curvature) / len(graph)
         return Conditions(
             agents=len(graph),
             walks=walks,
@@ -99,7 +99,7 @@ class Plugged(Method):
             connectivity=float(np.linalg.eigvalsh(np.diag(degrees) - adjacency)[1]),
             degree=float(degrees.mean()),
             least_mixing=float(np.linalg.eigvalsh(weights + np.diag(1 - weights.sum(axis=1)))[0]),
-            distance=norm(self.standing.step),
+            distance=norm(self.current.step),
         )
 
 
@@ -112,13 +112,13 @@ class Synchronous(Plugged):
     def open(self, graph: Graph) -> Opening:
         rounds = self.named(graph)
         leg = _EXCHANGES_PER_LEG * (max(0, int(rounds.parameters.get("series_terms", 0))) + 1)
-        return Opening(pb.Epoch(point=self.standing.point.tolist(), rounds=rounds), 0, leg)
+        return Opening(pb.Epoch(point=self.current.point.tolist(), rounds=rounds), 0, leg)
 
     def review(self, survey: Survey | None) -> Ending | None:
-        before, job = self.standing, self.plan.job
+        before, job = self.current, self.plan.job
         if ending := super().review(survey):
             return ending
-        now = self.standing
+        now = self.current
         # The last leg may have been cut short by the hop limit, so the two before it decide.
         settled = len(self._moves) == 2 and _has_settled(*self._moves, distance=norm(now.step))
         self._moves = (*self._moves[-1:], norm(now.point - before.point))

@@ -64,25 +64,25 @@ class SelfTuningWalks(Walks):
         self._setbacks = 0
         #: The trust radius: how far the next epoch may go. It is infinite if the problem needs no limit.
         self._radius = _STRIDE * plan.reach
-        #: After each epoch: the passes spent so far, and the error of the standing survey.
+        #: After each epoch: the passes spent so far, and the error of the current survey.
         self._history = [(0.0, start.error)]
 
     def open(self, graph: Graph) -> Opening:
-        curvature = _tidied(self.standing.curvature)
+        curvature = _tidied(self.current.curvature)
         share = _FLOOR if self.plan.job.l1 else 1e-14
         floor = share * (arrays.median(arrays.diagonal(curvature)) or 1.0)
         if self.plan.reach < math.inf:  # as in Levenberg's method
-            pull = arrays.norm(self.standing.gradient)
-            floor = max(share * float(self.standing.own.max()), pull / self._radius)
-        elif self.standing.certain and self.plan.dense and not self.plan.job.l1:
+            pull = arrays.norm(self.current.gradient)
+            floor = max(share * float(self.current.own.max()), pull / self._radius)
+        elif self.current.certain and self.plan.dense and not self.plan.job.l1:
             floor = 0.0  # the survey has shown that the curvature is definite
         total_penalty = self._penalty = curvature + floor * arrays.identity_like(curvature)
         return self.opening(total_penalty, self._passes, damping=self._damping, floor=floor)
 
     def review(self, survey: Survey | None) -> Ending | None:
-        before = self.standing
+        before = self.current
         if survey is not None and (survey.converged or self.surveyor.gain(before, survey) > 0):
-            self.standing, self._setbacks = survey, 0
+            self.current, self._setbacks = survey, 0
             self._damping = max(_LIGHT_DAMPING, self._damping / 2)
             self._radius *= _STRIDE
         elif self._setbacks < _MAX_SETBACKS:
@@ -93,8 +93,8 @@ class SelfTuningWalks(Walks):
                 "The objective has stopped falling, even with one heavily damped walk; "
                 "raise --tolerance, or add --l2 if the columns are nearly dependent.",
             )
-        self._history.append((self._history[-1][0] + self._passes, self.standing.error))
-        longest = MAX_PASSES if self.plan.quadratic or self.standing.error < 0.01 else FIRST_PASSES
+        self._history.append((self._history[-1][0] + self._passes, self.current.error))
+        longest = MAX_PASSES if self.plan.quadratic or self.current.error < 0.01 else FIRST_PASSES
         self._passes = MIN_PASSES if self._warm else self._next_passes(longest)
         return None
 
@@ -124,7 +124,7 @@ class SelfTuningWalks(Walks):
         """After an epoch that did not help, use fewer walks, more damping and a smaller trust radius."""
         self._setbacks += 1
         if self.plan.reach < math.inf:
-            tried = arrays.norm(arrays.solve(self._penalty, self.standing.gradient))
+            tried = arrays.norm(arrays.solve(self._penalty, self.current.gradient))
             self._radius = (tried or self._radius) / _STRIDE
         self._warm = False  # a short epoch may have gained too little to show above rounding
         self._damping = max(self._damping, 1.0)

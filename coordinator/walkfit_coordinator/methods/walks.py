@@ -36,7 +36,7 @@ class Walks(Method):
         self._total_penalty: Metric | None = None
 
     def opening(self, total_penalty: Metric, passes: float, *, damping: float, floor: float = 0.0) -> Opening:
-        job, survey, weights = self.plan.job, self.standing, self.plan.lasso
+        job, survey, weights = self.plan.job, self.current, self.plan.lasso
         walks = pb.Walks(
             agents=len(self.plan.members),
             walks=self.walks,
@@ -59,7 +59,7 @@ class Walks(Method):
         assert self._total_penalty is not None
         weights = self.plan.lasso
         return (
-            mean if weights is None else lasso.shrink(weights, self._total_penalty, mean, self.standing.point)
+            mean if weights is None else lasso.shrink(weights, self._total_penalty, mean, self.current.point)
         )
 
 
@@ -90,5 +90,5 @@ class UsersWalks(Plugged):
             agents=agents, walks=count, routing=self.algorithm.routing, rule=self.named(graph, count)
         )
         return Opening(
-            pb.Epoch(point=self.standing.point.tolist(), walks=walks), count, _watched_passes(agents)
+            pb.Epoch(point=self.current.point.tolist(), walks=walks), count, _watched_passes(agents)
         )

@@ -106,7 +106,7 @@ class StateFolder:
 
 
 @contextlib.contextmanager
-def claiming(folder: Path | None, *, alone: bool) -> Iterator[None]:
+def locking_folder(folder: Path | None, *, alone: bool) -> Iterator[None]:
     """Lock the state folder for the length of the block, exclusively if `alone`.
 
     Raises InputError if another coordinator holds a lock that conflicts. Coordinators of a single fit may

@@ -36,7 +36,7 @@ class ProgressReporter:
         self._record.events.waiting(awaited, unnamed, self._waiting_for, waited)
         if self.watch:
             state = self._record.state
-            error, hops = descent.standing.error if descent else math.inf, state.traffic.totals()[0]
+            error, hops = descent.current.error if descent else math.inf, state.traffic.totals()[0]
             connected = len(self._fleet.sessions)
             agents = len(descent.plan.members) if descent else connected
             counts = (agents, connected, state.epochs, state.direct_steps, hops)

@@ -242,7 +242,7 @@ class Run(Listener):
         self.fleet.run, self.fleet.traffic = state.run, state.traffic
         describe = pb.Describe(run=state.run, selection=self._problem.selection, collector=self._collector)
         describe.has_epochs = not self._job.is_central
-        self._members.summon(describe, recall=self._recall and not self._job.private)
+        self._members.begin_run(describe, recall=self._recall and not self._job.private)
         return Transition(State.GATHERING, "the run is resumed" if resumed else "the run is new")
 
     async def _gather(self, transition: Transition) -> Transition:
@@ -269,7 +269,7 @@ class Run(Listener):
         if transition.plan:
             plan = replace(transition.plan, number=number)
         else:
-            members.convene(self._descriptions)
+            members.select(self._descriptions)
             if self._cohort_selector:
                 self.data_checks.enforce()  # before any total, after which one site alone cannot change
                 self._totals = self._cohort_selector.open(self._descriptions)
@@ -278,7 +278,7 @@ class Run(Listener):
                     self._totals, number, self._descriptions, force_dense=state.force_dense or self._whiten
                 )
             except InputError as error:
-                members.convene(())
+                members.select(())
                 return self._leave_out_after(error)
             if self._whiten and not state.force_dense:
                 plan = plan.thinned()
@@ -304,14 +304,14 @@ class Run(Listener):
         descent = await Descent.begin(verifier, lambda survey: self._events.surveyed(plan, survey))
         self._count_steps()
         self._descent, self._earlier_steps = descent, self.state.direct_steps
-        if plan.quadratic and plan.dense and descent.standing.certain:
-            self._events.optimum(plan, descent.standing.point + descent.standing.step)
+        if plan.quadratic and plan.dense and descent.current.certain:
+            self._events.optimum(plan, descent.current.point + descent.current.step)
         if plan.resume is None:
             await descent.consider(self.state.best)
             await descent.consider(recalled_estimate(self._roster.described(), plan))
-        if plan.number == 1 and descent.best is not descent.standing:
+        if plan.number == 1 and descent.best is not descent.current:
             self._events.starts_from(plan, descent.best.point)
-        descent.standing = descent.best
+        descent.current = descent.best
         return descent
 
     async def _judge(self, transition: Transition) -> Transition | Ending:
@@ -362,7 +362,7 @@ class Run(Listener):
         """Return a transition to a plan with whitened columns or full curvature, if the fit needs one."""
         descent, forecast = self._current_descent(), self._forecast
         assert forecast is not None
-        forecast.note(descent.standing, self.state.traffic)
+        forecast.note(descent.current, self.state.traffic)
         needs_full_curvature = sleepers or walk_driver.wants_full_curvature()
         if not (needs_full_curvature or forecast.is_slow()):
             return None

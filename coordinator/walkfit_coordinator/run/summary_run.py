@@ -89,7 +89,9 @@ class SummaryRun(Listener):
         selection = convert.to_message(pb.Selection, self._request.selection)
         selection.summary = True
         with self._fleet.listening(self), np.errstate(all="ignore"):
-            self._members.summon(pb.Describe(run=self._record.state.run, selection=selection), recall=False)
+            self._members.begin_run(
+                pb.Describe(run=self._record.state.run, selection=selection), recall=False
+            )
             while True:
                 try:
                     return await self._summarise(await self._members.gather())
@@ -113,7 +115,7 @@ class SummaryRun(Listener):
             self._cohort_selector.check(descriptions)
         columns = data_summary.agree(descriptions, request.selection)
         asked = [convert.to_message(pb.ColumnDescription, each) for each in columns.asked]
-        members.convene(descriptions)
+        members.select(descriptions)
         if request.private:
             by_site, whole = {}, await self._private_figures(self._cohort_selector.open(descriptions), asked)
         else:

@@ -51,7 +51,7 @@ class WalkDriver:
         self._record = record
         self._descent = descent
         self._plan = plan = descent.plan
-        self._method = methods.choose(plan, descent.surveyor, descent.standing)
+        self._method = methods.choose(plan, descent.surveyor, descent.current)
         self._hop_limit = plan.job.max_hops or DEFAULT_PASSES * len(plan.members)
         self._epoch: Epoch | None = None
         self._under_way = False
@@ -80,7 +80,7 @@ class WalkDriver:
     async def walk(self) -> Ending | str:
         """Run one leg and survey where it ends. Returns an ending, or else what cut the leg short."""
         descent, method = self._descent, self._method
-        method.standing, best = descent.standing, descent.best
+        method.current, best = descent.current, descent.best
         if (self._epoch is None or method.reopens or self._epoch.broken) and (ending := await self._open()):
             return ending
         assert self._epoch is not None
@@ -236,13 +236,13 @@ class WalkDriver:
             ending = method.review(await survey(method.point(leg.mean)))
         else:
             await descent.survey(descent.best.point if leg.mean is None else method.point(leg.mean))
-            method.standing = descent.best
+            method.current = descent.best
             if not method.reopens:
                 self._method = methods.choose(self._plan, descent.surveyor, descent.best)
-        setback = not (ending or leg.trouble) and method.standing is descent.standing
-        if setback and method.standing.anchor is not None:  # a reused curvature may be the cause
-            method.standing = await descent.survey(method.standing.point)
-        descent.standing = method.standing
+        setback = not (ending or leg.trouble) and method.current is descent.current
+        if setback and method.current.anchor is not None:  # a reused curvature may be the cause
+            method.current = await descent.survey(method.current.point)
+        descent.current = method.current
         return ending
 
     def _out_of_hops(self) -> Ending:

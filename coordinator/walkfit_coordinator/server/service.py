@@ -69,7 +69,7 @@ def _keeping_time(fleet: Fleet) -> Iterator[None]:
 
     An error in a tick is raised in the block, whose waits would otherwise never end.
     """
-    host, ticking = asyncio.current_task(), asyncio.create_task(fleet.keep_time())
+    host, ticking = asyncio.current_task(), asyncio.create_task(fleet.run_ticks())
     assert host is not None
     ticking.add_done_callback(lambda task: task.cancelled() or host.cancel())
     try:
@@ -84,7 +84,7 @@ def _keeping_time(fleet: Fleet) -> Iterator[None]:
 
 
 @asynccontextmanager
-async def staffing(
+async def leader_context(
     security: Security, *, collector: str | None, sink: Sink | None, publish: bool, takeover: float | None
 ) -> AsyncIterator[LeaderContext]:
     """Yield a leader's context with a new fleet. The runs' own telemetry goes to `collector` and `sink`."""
@@ -92,7 +92,7 @@ async def staffing(
     if collector:
         addresses.split(collector)
         exporter = TelemetryExporter(collector, security)
-        informing = asyncio.create_task(endpoints.keep_informed(collector, COLLECTOR, security))
+        informing = asyncio.create_task(endpoints.push_revocations(collector, COLLECTOR, security))
     fleet = Fleet()
     try:
         yield LeaderContext(
@@ -127,7 +127,7 @@ async def coordinating(
 
     With `publish` the devices get the model, and with `takeover` there are standby leaders.
     """
-    async with staffing(
+    async with leader_context(
         security, collector=collector, sink=sink, publish=publish, takeover=takeover
     ) as context:
         launch = Launch(context, Submission(job, quorum, follow), state_store)
@@ -140,7 +140,7 @@ async def coordinating(
                 raise
 
 
-async def stand(
+async def serve_jobs(
     dispatcher: Dispatcher,
     defaults: Defaults,
     listen: str,

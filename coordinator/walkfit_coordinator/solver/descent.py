@@ -27,15 +27,15 @@ _MAX_HALVINGS = 30
 class Descent:
     """The progress of an optimisation under one plan: its best point, and whether that is the answer.
 
-    It moves the point only by direct steps, of Newton's method or L-BFGS. run/moves.py runs the epochs.
+    It moves the point only by direct steps, of Newton's method or L-BFGS. run/walk_driver.py runs the epochs.
     """
 
     def __init__(self, verifier: Verifier[Any], on_survey: Callable[[Survey], None]) -> None:
         self.plan: Plan = verifier.plan
         self.surveyor = verifier.surveyor
-        #: `standing` is the survey whose point the method would answer with now. If the method can go uphill,
+        #: `current` is the survey whose point the method would answer with now. If the method can go uphill,
         #: it may be worse than `best`.
-        self.standing = self.best = verifier.first
+        self.current = self.best = verifier.first
         self._verifier = verifier
         self._on_survey = on_survey
         self._surveys = self._steps = 0
@@ -50,8 +50,8 @@ class Descent:
         plan = descent.plan
         start = plan.start if plan.resume is None else plan.basis.point(plan.resume)
         if not np.array_equal(start, verifier.first.point):
-            descent.best = descent.standing = await verifier.surveyor.survey(start)
-        on_survey(descent.standing)
+            descent.best = descent.current = await verifier.surveyor.survey(start)
+        on_survey(descent.current)
         return descent
 
     @property
@@ -60,7 +60,7 @@ class Descent:
         return self._steps + self._verifier.direct_steps
 
     def answer(self) -> Answer:
-        return self._verifier.answer(self.standing)
+        return self._verifier.answer(self.current)
 
     def best_coefficients(self) -> dict[str, float]:
         return dict(zip(self.plan.terms, self.plan.basis.raw(self.best.point).tolist(), strict=True))
@@ -76,21 +76,21 @@ class Descent:
         return self._note(await self.surveyor.survey(point))
 
     async def survey_onward(self, point: Vector) -> Survey:
-        """Survey `point`, reusing the standing survey's curvature if that is still accurate enough."""
-        return self._note(await self.surveyor.onward(self.standing, point))
+        """Survey `point`, reusing the current survey's curvature if that is still accurate enough."""
+        return self._note(await self.surveyor.onward(self.current, point))
 
     async def step_directly(self) -> bool:
         """Take one damped Newton step or a stretch of L-BFGS steps. Return False if no step helps."""
         if self.direct_steps >= (_MAX_LBFGS_STEPS if self._lbfgs else _MAX_NEWTON_STEPS):
             return False
         if self._lbfgs:
-            survey = await self._lbfgs.advance(self.standing)
+            survey = await self._lbfgs.advance(self.current)
             self._steps = self._lbfgs.steps
         else:
-            survey = await anext(_newton_steps(self.surveyor, self.standing), None)
+            survey = await anext(_newton_steps(self.surveyor, self.current), None)
             self._steps += survey is not None
         if survey is not None:
-            self.standing = self._note(survey)
+            self.current = self._note(survey)
         return survey is not None
 
     async def optimum(self) -> Vector | None:
@@ -105,27 +105,27 @@ class Descent:
         return survey.point + survey.step if survey.converged else None
 
     async def verdict(self) -> Verdict:
-        """Judge the standing survey, and return None if the point must move further.
+        """Judge the current survey, and return None if the point must move further.
 
         This may ask the agents for totals, to polish the answer or to prove that none exists. The verdict is
         cached, so they are asked only once per survey.
         """
-        if self._judged is None or self._judged[0] is not self.standing:
+        if self._judged is None or self._judged[0] is not self.current:
             verdict = await self._conclude() or await self._verifier.diagnose(self.best, self._surveys)
-            self._judged = self.standing, verdict
+            self._judged = self.current, verdict
         return self._judged[1]
 
     async def explain(self, ending: Ending) -> Ending:
         """Return `ending`, or for a stall the problem's own explanation of its cause."""
-        return await self._verifier.explain(ending, self.standing) if isinstance(ending, Stall) else ending
+        return await self._verifier.explain(ending, self.current) if isinstance(ending, Stall) else ending
 
     async def _conclude(self) -> Verdict:
-        survey = self.standing
+        survey = self.current
         if not isinstance(verdict := await self._verifier.conclude(survey), Rejected):
             return verdict
-        self.standing = replace(survey, converged=False, certain=False)
+        self.current = replace(survey, converged=False, certain=False)
         if self.best is survey:
-            self.best = self.standing
+            self.best = self.current
         return verdict.ending
 
     def _note(self, survey: Survey) -> Survey:

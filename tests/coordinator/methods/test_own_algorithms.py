@@ -15,7 +15,7 @@ from walkfit.cli import job_flags
 from walkfit_agent.failover import authorisation
 from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_coordinator.job.submission import Submission
-from walkfit_coordinator.launch.delegation import terms_of
+from walkfit_coordinator.launch.delegation import charter_template
 from walkfit_core.maths.algorithms.baselines import BASELINES
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import abilities
@@ -295,7 +295,9 @@ def test_an_agent_with_another_version_is_named():
 
 def test_a_deputy_may_open_epochs_of_the_chartered_algorithm_alone():
     def allows(chartered, rule):
-        charter = terms_of("launch", Submission(Job(target="y", algorithm=chartered), Quorum(2)), 30, "")
+        charter = charter_template(
+            "launch", Submission(Job(target="y", algorithm=chartered), Quorum(2)), 30, ""
+        )
         walks = pb.Walks(routing="rotor", rule=pb.Rounds(algorithm=rule) if rule else None)
         return authorisation.allows(charter, pb.Order(epoch=pb.Epoch(walks=walks)), "launch")
 

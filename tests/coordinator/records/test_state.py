@@ -6,7 +6,7 @@ import pytest
 
 from walkfit import InputError
 from walkfit_coordinator.job.job import Job
-from walkfit_coordinator.records.state import StateFolder, claiming, resume
+from walkfit_coordinator.records.state import StateFolder, locking_folder, resume
 
 #: As the first release writes it. It must open for ever.
 VERSION_1 = {
@@ -72,15 +72,15 @@ def test_a_state_that_cannot_be_used_is_named_and_left_alone(tmp_path, text, cau
 @pytest.mark.parametrize(("first", "second"), [(True, True), (True, False), (False, True)])
 def test_a_coordinator_that_stays_has_its_folder_to_itself(tmp_path, first, second):
     with (
-        claiming(tmp_path / "new", alone=first),
+        locking_folder(tmp_path / "new", alone=first),
         pytest.raises(InputError, match="Another coordinator"),
-        claiming(tmp_path / "new", alone=second),
+        locking_folder(tmp_path / "new", alone=second),
     ):
         pass
-    with claiming(tmp_path / "new", alone=second):
+    with locking_folder(tmp_path / "new", alone=second):
         pass
 
 
 def test_coordinators_of_one_fit_can_share_a_folder(tmp_path):
-    with claiming(tmp_path, alone=False), claiming(tmp_path, alone=False):
+    with locking_folder(tmp_path, alone=False), locking_folder(tmp_path, alone=False):
         assert not list(tmp_path.iterdir())

@@ -24,7 +24,7 @@ from walkfit_collector import view
 from walkfit_collector.store import Store
 from walkfit_coordinator.job.job import NEIGHBOURS_LEARN, Job, Quorum
 from walkfit_coordinator.job.submission import Submission
-from walkfit_coordinator.launch.delegation import terms_of
+from walkfit_coordinator.launch.delegation import charter_template
 from walkfit_coordinator.records.state import RunState, StateFolder, resume
 from walkfit_core import limits
 from walkfit_core.wire.jobs_pb2 import JobRequest
@@ -159,7 +159,7 @@ def test_a_released_deputy_reads_a_central_algorithm_and_a_new_leader_the_job_as
     submissions = [
         Submission(Job(**{"target": "y", "private": True, **job}), Quorum(3)) for job, _ in UNNAMED
     ]
-    charters = [terms_of("launch", submission, 10, "").submission for submission in submissions]
+    charters = [charter_template("launch", submission, 10, "").submission for submission in submissions]
     assert list(map(Submission.load, charters)) == submissions
     requests = [request(private=True, **job) for job, _ in UNNAMED]
     assert [Submission.of_request(each, Quorum(3)) for each in requests] == submissions

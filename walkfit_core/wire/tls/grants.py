@@ -13,7 +13,7 @@ from walkfit_core.wire.tls.security import COORDINATOR, Security
 _CONTEXT = b"walkfit charter 1\0"
 
 
-def ranks(charter: Charter) -> list[str]:
+def standby_names(charter: Charter) -> list[str]:
     """Return the standby leaders' names, in order of precedence.
 
     Without TLS an agent can be called "coordinator". Such an agent is left out.

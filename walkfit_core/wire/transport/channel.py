@@ -46,7 +46,7 @@ class Channel(grpc.aio.Channel):
         self._synced = asyncio.Event()
         self._closed = False
 
-    async def confer(self) -> None:
+    async def sync_revocations(self) -> None:
         """Try to connect and exchange revocation lists, so that later calls are made under the newer one."""
         await self._await_sync(GREETING_SECONDS)
 

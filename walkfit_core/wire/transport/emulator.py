@@ -86,7 +86,7 @@ class Emulator(grpc.aio.ServerInterceptor):
 
     async def _follow_sleep_schedule(self, emulation: Emulation) -> None:
         began = self._loop.time()
-        for awake, until in emulation.turns(self.name):
+        for awake, until in emulation.sleep_schedule(self.name):
             self.woke_at = self._loop.time() if awake else math.inf
             (self._awake.set if awake else self._awake.clear)()
             await asyncio.sleep(began + until - self._loop.time())

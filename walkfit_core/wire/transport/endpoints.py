@@ -20,7 +20,7 @@ from walkfit_core.wire.tls.identity import Identity
 from walkfit_core.wire.tls.security import Security
 from walkfit_core.wire.transport.channel import Channel
 from walkfit_core.wire.transport.emulator import Emulator, Proxy
-from walkfit_core.wire.transport.gate import Gate
+from walkfit_core.wire.transport.interceptor import RevocationInterceptor
 
 # gRPC's own resolver skips mDNS and the system's other sources of names. It reads this when first used.
 os.environ.setdefault("GRPC_DNS_RESOLVER", "native")
@@ -99,7 +99,7 @@ def open_channel(
     return _EmulatedChannel(dial, peer, security, proxy) if proxy else Channel(dial, peer, security)
 
 
-async def keep_informed(address: str, peer: str, security: Security) -> NoReturn:
+async def push_revocations(address: str, peer: str, security: Security) -> NoReturn:
     """Keep sending new revocation lists to a server that dials nobody, even with no other call to make."""
     await security.revocations.wait_for_list()
     while True:
@@ -123,7 +123,7 @@ async def serving(
 ) -> AsyncIterator[str]:
     """Serve `walkfit.v1.<service>` and any `others`, with health and reflection. Yields the bound address."""
     addresses.check_listenable(listen, exposed=security.insecure or security.identity is not None)
-    gate = Gate(security)
+    gate = RevocationInterceptor(security)
     server = grpc.aio.server(
         interceptors=[*([emulator] if emulator else []), *([gate] if security.identity else [])],
         options=[

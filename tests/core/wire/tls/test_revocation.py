@@ -23,7 +23,7 @@ from walkfit_agent.transport.service import Settings, _Servicer
 from walkfit_collector.service import running
 from walkfit_collector.store import Store
 from walkfit_coordinator.server.relay import Relay
-from walkfit_coordinator.server.service import staffing
+from walkfit_coordinator.server.service import leader_context
 from walkfit_core.errors import InputError
 from walkfit_core.wire import causes
 from walkfit_core.wire.agent_pb2 import Frame, ModelRequest, Summons, Token, VisitCountRequest
@@ -93,7 +93,7 @@ def ask(agent, name, security):
 
     async def call():
         async with endpoints.open_channel(agent.address, name, security, max_message=2**20) as opened:
-            await opened.confer()
+            await opened.sync_revocations()
             try:
                 await AgentStub(opened).GetVisitCount(VisitCountRequest(), timeout=SECONDS)
             except grpc.aio.AioRpcError as error:
@@ -267,7 +267,7 @@ def test_an_idle_coordinator_tells_the_collector(tls):
         serving(running(store, listen=ANY_PORT, http=None, security=tls.security(COLLECTOR))) as collector,
     ):
         address, security = collector.grpc, tls.security(COORDINATOR)
-        with serving(staffing(security, collector=address, sink=None, publish=False, takeover=None)):
+        with serving(leader_context(security, collector=address, sink=None, publish=False, takeover=None)):
             assert record("site1") == grpc.StatusCode.OK
             tls.revoke("site1", at=COORDINATOR)
             wait_for(lambda: tls.informed(COLLECTOR))

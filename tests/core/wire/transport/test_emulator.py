@@ -57,7 +57,7 @@ def test_both_ways_take_the_delay_and_the_rate_and_so_does_the_handshake():
 
 def test_an_agent_sends_nothing_until_it_wakes():
     sleep = "awake=1%,cycle=1s"
-    awake, until = next(Emulation.parse(None, sleep).turns("a"))
+    awake, until = next(Emulation.parse(None, sleep).sleep_schedule("a"))
     assert not awake
     assert echo(b"x", sleep=sleep)[1] >= until > 0.1
 

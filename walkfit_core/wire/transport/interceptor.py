@@ -29,7 +29,7 @@ _REPEAT_SECONDS = 60.0
 _log = logging.getLogger(__name__)
 
 
-class Gate(grpc.aio.ServerInterceptor, RevocationsServicer):
+class RevocationInterceptor(grpc.aio.ServerInterceptor, RevocationsServicer):
     """A gRPC server interceptor that refuses every call from a revoked certificate.
 
     It also implements the Revocations service, through which callers exchange lists with the server.
