@@ -74,7 +74,10 @@ def _minimum(result: Record) -> list[str]:
 
 
 def _headline(result: Record) -> str:
-    cause = "missing values" + (" or a weight of 0" if result.model and result.model.layout.weights else "")
+    roles = result.model.layout.roles if result.model else {}
+    cause = (
+        "missing values" + " or a weight of 0" * ("weights" in roles) + " or no trials" * ("trials" in roles)
+    )
     dropped = f" ({result.rows_dropped:,} more dropped for {cause})" if result.rows_dropped else ""
     rows = f"{count(result.rows, 'row')} on " if result.rows else ""  # a run may end before any is counted
     data = f"{rows}{count(len(result.agents), 'agent')}{dropped}"
@@ -89,6 +92,8 @@ def _headline(result: Record) -> str:
         lines.append(symmetric if result.model.l2 else f"The reference class is {classes[0]!r}.")
     if result.model:
         layout = result.model.layout
+        lines.append(layout.trials and f"The target counts the successes in {layout.trials!r} trials.")
+        lines.append("The target is read as proportions." * layout.proportions)
         lines.append(layout.weights and f"Weights are {layout.weights!r}, as statsmodels' var_weights (WLS).")
         lines.append(layout.offset and f"The offset is {layout.offset!r}.")
         lines.append(layout.exposure and f"The exposure is {layout.exposure!r}.")

@@ -7,7 +7,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self, TextIO, TypeVar
 
@@ -23,7 +23,6 @@ from walkfit_core.tables import (
     Layout,
     MissingCode,
     ReadOptions,
-    Roles,
     Table,
     as_table,
     class_term,
@@ -37,10 +36,13 @@ from walkfit_core.tables.spelling import label_key, tidy
 FORMAT = "walkfit-model"
 
 #: Version 2 adds weights, offset and exposure, 3 adds classes and the minimum of an objective, and 4 adds the
-#: codes for missing values and the later families. A model is written in the first version that can hold it,
-#: for older readers.
+#: codes for missing values, the later families and grouped data. A model is written in the first version that
+#: can hold it, for older readers.
 VERSION = 4
-_ROLES = tuple(role.name for role in fields(Roles))
+_VERSION_2_ROLES = ("weights", "offset", "exposure")
+
+#: The fields of a layout that a file has only if they are set, each with its type.
+_IF_SET: dict[str, type] = {"trials": str, "proportions": bool}
 
 _NUMBER = re.compile(r"[+-]([\d.,]+(e[+-]?\d+)?%?|inf|infinity|nan)", re.IGNORECASE)
 
@@ -88,9 +90,9 @@ class Model:
     def predict(self, data: Any, options: ReadOptions = ReadOptions()) -> NDArray[np.float64]:  # noqa: B008
         """The expected target for each row of a file, DataFrame, mapping of arrays or 2-D array.
 
-        For logistic loss that is the probability of the positive class, and for multinomial loss a row with
-        that of each class. The rows need the model's offset and exposure, but not its weights. It is NaN
-        where one of those or a feature is missing.
+        For logistic loss that is the probability of the positive class or of success in one trial, and for
+        multinomial loss a row with that of each class. The rows need the model's offset and exposure, but not
+        its weights or trials. It is NaN where one of those or a feature is missing.
         """
         if self.loss == losses.OBJECTIVE:
             raise InputError("The model is the minimum of an objective, and predicts nothing; read its `x`.")
@@ -162,7 +164,7 @@ class Model:
         minimum = self.loss == losses.OBJECTIVE
         # An older reader would take the codes 042 and 0042 for one level.
         has_codes = any(len(set(map(label_key, f.levels))) < len(f.levels) for f in self.layout.features)
-        needs_4 = self.missing or has_codes or self.later_family
+        needs_4 = self.missing or has_codes or self.later_family or self.layout.grouped
         version = 4 if needs_4 else 3 if minimum or self.classes else 2 if self.layout.roles else 1
         document: dict[str, Any] = {
             "format": FORMAT,
@@ -176,8 +178,11 @@ class Model:
         return json.dumps({**document, **(notes or {})}, indent=2, ensure_ascii=False) + "\n"
 
     def _fitted(self, version: int) -> dict[str, Any]:
-        layout = asdict(self.layout)
-        roles, classes = {role: layout.pop(role) for role in _ROLES}, {"classes": layout.pop("classes")}
+        layout = {key: value for key, value in asdict(self.layout).items() if value or key not in _IF_SET}
+        roles, classes = (
+            {role: layout.pop(role) for role in _VERSION_2_ROLES},
+            {"classes": layout.pop("classes")},
+        )
         return {
             "rows": int(self.rows),
             "l1": float(self.l1),
@@ -312,9 +317,12 @@ def _layout(document: dict[str, Any], version: int) -> Layout:
         levels = _labels(entry, "levels")
         features.append(Feature(_field(entry, "name", str), levels, _field(entry, "all_levels", bool)))
     target, positive, negative = (_field(document, key, str) for key in ("target", "positive", "negative"))
-    roles = {role: _field(document, role, str) for role in _ROLES} if version > 1 else {}
+    roles = {role: _field(document, role, str) for role in _VERSION_2_ROLES} if version > 1 else {}
     classes = _labels(document, "classes") if version > 2 else ()
-    return Layout(target, tuple(features), positive, negative, classes, **roles)
+    others: dict[str, Any] = roles | {
+        key: _field(document, key, kind) for key, kind in _IF_SET.items() if key in document
+    }
+    return Layout(target, tuple(features), positive, negative, classes, **others)
 
 
 def _codes(document: dict[str, Any]) -> tuple[str, ...]:

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 from walkfit_core.errors import DataError, InputError
 from walkfit_core.limits import MAX_FEATURES
+from walkfit_core.tables.binomial import REMEDY, spell_proportions
 from walkfit_core.tables.description import (
     CATEGORY,
     CODES,
     EMPTY,
     MAX_CLASSES,
     NUMBER,
+    PROPORTIONS,
     TEXT,
     TRUE_FALSE,
     YES_NO,
@@ -47,7 +49,7 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
     columns = _match_columns(sites, len(selection.roles))
     rows = sum(description.rows for description in sites.values())
     if not rows and not selection.private:
-        raise DataError(_no_complete_rows(columns) + _hint(descriptions))
+        raise DataError(_no_complete_rows(columns, selection) + _hint(descriptions))
     guessed = {site for site, description in sites.items() if description.encoding_guessed}
     for views in columns:
         _check_dashes(views)
@@ -59,10 +61,11 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
     categories = [position for position, feature in enumerate(features) if feature.levels]
     if categories and not selection.intercept:
         features[categories[0]] = replace(features[categories[0]], all_levels=True)
-    positive, negative = _classes(columns[0], selection) if selection.binary else ("", "")
+    proportions = selection.binary and _are_proportions(columns[0], selection)
+    positive, negative = _classes(columns[0], selection) if selection.binary and not proportions else ("", "")
     roles = dict(zip(selection.roles, map(_name, columns[first_role:]), strict=True))
     classes = _all_classes(columns[0], selection) if selection.multiclass else ()
-    layout = Layout(_name(columns[0]), tuple(features), positive, negative, classes, **roles)
+    layout = Layout(_name(columns[0]), tuple(features), positive, negative, classes, proportions, **roles)
     _check_terms(layout, selection)
     return layout
 
@@ -114,9 +117,11 @@ def _hint(descriptions: Mapping[str, Description]) -> str:
     return next((f" Site {site}: {descriptions[site].warnings[0]}" for site in warned), "")
 
 
-def _no_complete_rows(columns: list[_Views]) -> str:
+def _no_complete_rows(columns: list[_Views], selection: Selection) -> str:
     missing = Counter({_name(views): sum(view.missing for view in views.values()) for views in columns})
     worst = ", ".join(f"{name!r} ({count:,})" for name, count in missing.most_common(5) if count)
+    if not worst and selection.trials:
+        return f"Every row has 0 trials{' or a weight of 0' * bool(selection.weights)}; check --trials."
     if not worst:
         return "Every row has a weight of 0; choose another column for --weights."
     return (
@@ -129,7 +134,7 @@ def _check_kinds(views: _Views, *, is_target: bool) -> None:
     sites = {site: view for site, view in views.items() if view.kind != EMPTY}
     if all(map(_holds_answers, sites.values())):
         return
-    numbers = [site for site, view in sites.items() if view.kind in (NUMBER, TRUE_FALSE)]
+    numbers = [site for site, view in sites.items() if view.kind in (NUMBER, TRUE_FALSE, PROPORTIONS)]
     # A target's classes may be numbers at one site and codes at another.
     kinds = (TEXT, CATEGORY, YES_NO) if is_target else (TEXT, CATEGORY, YES_NO, CODES)
     labels = [site for site, view in sites.items() if view.kind in kinds]
@@ -187,6 +192,23 @@ def _feature(views: _Views, rows: int) -> Feature:
             f"fleet's {rows:,} rows; leave it out with --exclude, or keep it with --categorical."
         )
     return Feature(_name(views), levels)
+
+
+def _are_proportions(views: _Views, selection: Selection) -> bool:
+    """Whether a binary target is to be read as proportions. With only two values in the fleet, it is not."""
+    if selection.positive or selection.negative:
+        return False
+    if any(view.kind == PROPORTIONS for view in views.values()):
+        return True
+    numeric = all(view.kind in (NUMBER, EMPTY) for view in views.values())
+    if not (numeric and len(labels := fleet_levels(views.values())) > 2 and spell_proportions(labels)):
+        return False
+    if not selection.weights:
+        raise DataError(
+            f"The target {_name(views)!r} holds proportions, which logistic loss can fit only with their "
+            f"trials; {REMEDY}."
+        )
+    return True
 
 
 def _classes(views: _Views, selection: Selection) -> tuple[str, str]:

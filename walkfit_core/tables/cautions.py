@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from walkfit_core.tables.binomial import spell_proportions
 from walkfit_core.tables.description import TRUE_FALSE, YES_NO, ColumnDescription, Description, still_used
 from walkfit_core.tables.layout import Layout
 from walkfit_core.tables.levels import order_is_open
@@ -20,6 +21,13 @@ def fleet_warnings(
         warnings.append(
             f"{layout.weights!r} is both --weights and --exposure, so it counts twice; "
             "give --exposure alone for a count, or --weights alone for a rate."
+        )
+    if layout.weights and layout.weights == layout.trials:
+        warnings.append(f"{layout.weights!r} is both --weights and --trials, so it counts twice; give one.")
+    if selection.allows_proportions and spell_proportions([layout.positive, layout.negative]):
+        warnings.append(
+            f"The target {layout.target!r} has only two values, so they are read as two classes and not as "
+            "proportions. Name one in --positive if that is meant, or else fit the counts with --trials."
         )
     named = {name_key(name) for name in (*selection.features, *selection.categorical)}
     for feature in layout.features:

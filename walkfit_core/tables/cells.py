@@ -37,7 +37,7 @@ def checked_cells(
             else _two_cells(as_numbers(table, column)[complete])
         )
         if cells is not None:
-            if _any_small(cells, least):
+            if any_small(cells, least):
                 raise SmallCellError(column.name, least)
             groupings.append(cells)
     return tuple(groupings)
@@ -49,12 +49,12 @@ def singles_out(chosen: Mask, groupings: Iterable[Codes], least: int) -> bool:
     The rest count, as their statistics are the whole's less those of the chosen.
     """
     whole = np.zeros(len(chosen), np.int32)
-    return any(_any_small(2 * cells + chosen, least) for cells in (whole, *groupings))
+    return any(any_small(2 * cells + chosen, least) for cells in (whole, *groupings))
 
 
 def has_rare_value(numbers: Floats, least: int) -> bool:
     """Whether there are just two different numbers, of which one is in fewer than `least` rows."""
-    return (cells := _two_cells(numbers)) is not None and _any_small(cells, least)
+    return (cells := _two_cells(numbers)) is not None and any_small(cells, least)
 
 
 def _two_cells(numbers: Floats) -> Codes | None:
@@ -64,6 +64,7 @@ def _two_cells(numbers: Floats) -> Codes | None:
     return differs.astype(np.int32) if others.size and (others == others[0]).all() else None
 
 
-def _any_small(cells: Codes, least: int) -> bool:
+def any_small(cells: Codes, least: int) -> bool:
+    """Whether some cell has rows, but fewer than `least`."""
     counts = np.bincount(cells)
     return bool(((counts > 0) & (counts < least)).any())

@@ -29,14 +29,21 @@ _FIRST_ROWS = 256
 
 
 def labelled_cells(layout: Layout) -> list[str]:
-    """Return the column of each label and class, in the order in which a census counts them."""
-    classes = len(layout.classes) or 2 * layout.binary
+    """Return the column of each label and class, in the order in which a census counts them.
+
+    Grouped binomial data has two classes: the rows with a failure, and those with a success.
+    """
+    classes = len(layout.classes) or 2 * (layout.binary or layout.grouped)
     return [feature.name for feature in layout.features for _ in feature.levels] + [layout.target] * classes
 
 
 def number_columns(layout: Layout) -> list[str]:
-    """Return the columns of numbers, in the order of a census. An offset and an exposure are used as one."""
-    others = ("" if layout.labelled else layout.target, layout.weights, layout.offset or layout.exposure)
+    """Return the columns of numbers, in the order of a census.
+
+    An offset and an exposure are used as one, and so are weights and trials.
+    """
+    target = "" if layout.labelled else layout.target
+    others = (target, layout.weights or layout.trials, layout.offset or layout.exposure)
     return [feature.name for feature in layout.features if not feature.levels] + list(filter(None, others))
 
 
@@ -64,6 +71,8 @@ class Census:
             labels += np.bincount(design.target.astype(np.intp), minlength=len(layout.classes) or 2).tolist()
         else:
             numbers.append(design.target)
+        if layout.grouped:
+            labels += [int((design.target < 1).sum()), int((design.target > 0).sum())]
         numbers += [role for role in (design.weights, design.offset) if role is not None]
         return cls(labels, [_few_values(column) for column in numbers])
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from walkfit_core.errors import DataError
 from walkfit_core.limits import MAX_FEATURES
+from walkfit_core.tables import binomial
 from walkfit_core.tables.cells import checked_cells
 from walkfit_core.tables.column import Column, Mask
 from walkfit_core.tables.matching import are_answers, is_answer_word, is_written_as_code, labels_meant
@@ -37,6 +38,10 @@ NUMBER, TEXT, CATEGORY, EMPTY = "number", "text", "category", "empty"
 #: report them, so they also tell the coordinator that the site can find its labels under other spellings.
 TRUE_FALSE, YES_NO, CODES = "true/false", "yes/no", "codes"
 
+#: A target that was to be binary, and holds more than two proportions. Its values stay at the site. It has
+#: these three levels in their place, so that a leader that does not know this kind refuses it.
+PROPORTIONS, PROPORTION_LEVELS = "proportions", ("0", "0.5", "1")
+
 #: The kinds of column that a layout may give levels to, and those that it may read as numbers.
 LABEL_KINDS = (TEXT, CATEGORY, YES_NO, CODES, TRUE_FALSE, EMPTY)
 NUMBER_KINDS = (NUMBER, TRUE_FALSE, EMPTY)
@@ -58,7 +63,7 @@ class ColumnDescription:
 
 @dataclass(frozen=True)
 class Description:
-    #: Rows with a value in every column that the job uses, and a weight other than 0.
+    #: Rows with a value in every column that the job uses, and with weight and trials other than 0.
     rows: int
     rows_dropped: int
     #: The target, the features, then the job's roles in their order. Empty at a site that has no rows at all.
@@ -128,10 +133,16 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
             f"Every row of {table.label} lacks a value, most often in {worst!r}, "
             "so it adds nothing to the fit."
         )
-    if "weights" in roles and (weightless := complete & (roles["weights"] == 0)).any():
-        complete &= ~weightless
-        count = np.count_nonzero(weightless)
-        warnings.append(f"The weight is 0 in {count:,} of {table.rows:,} rows, which count as dropped.")
+    for role, noun in (("weights", "weight"), ("trials", "number of trials")):
+        if role in roles and (empty := complete & (roles[role] == 0)).any():
+            complete &= ~empty
+            count = np.count_nonzero(empty)
+            warnings.append(f"The {noun} is 0 in {count:,} of {table.rows:,} rows, which count as dropped.")
+    if selection.allows_proportions and _holds_proportions(table, readings[0], complete):
+        readings[0] = _Reading(target, PROPORTIONS, readings[0].present)
+    if selection.trials or readings[0].kind == PROPORTIONS:
+        proportions = binomial.read_proportions(table, target, roles.get("trials"), complete)
+        binomial.checked_outcomes(target, proportions[complete], min_cell)
 
     read_as = ((each.column, bool(each.labels)) for each in readings)
     checked_cells(table, read_as, complete, min_cell)
@@ -145,7 +156,7 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
             if selection.multiclass:
                 _check_classes(table, target, counts, target in declared)
             else:
-                levels = _classes_to_share(table, reading, found, selection)
+                levels = _classes_to_share(table, reading, found, selection, complete)
         if reading.labels:
             warnings += _warnings_of_numerals(table, reading, complete, selection, levels, target)
             warnings += label_warnings(table, reading.column, found, declared=reading.kind == CATEGORY)
@@ -155,7 +166,7 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
                 reading.column.name,
                 _finer_kind(reading, levels, selection, reading.column is target),
                 missing=table.rows - int(np.count_nonzero(reading.present)),
-                levels=_in_order(levels, order),
+                levels=PROPORTION_LEVELS if reading.kind == PROPORTIONS else _in_order(levels, order),
                 has_other_levels=bool(_named(selection)) and len(levels) < len(found),
                 ordered=bool(order and levels),
             )
@@ -297,6 +308,17 @@ def _read_target(table: Table, column: Column, labelled: bool, declared: bool) -
     return _Reading(column, kind, classes.codes >= 0, classes)
 
 
+def _holds_proportions(table: Table, target: _Reading, complete: Mask) -> bool:
+    """Whether a target has too many values to be two classes, and all are from 0 to 1."""
+    if (
+        target.kind != NUMBER
+        or not target.labels
+        or len(set(map(label_key, target.labels.among(complete)))) < 3
+    ):
+        return False
+    return binomial.are_proportions(as_numbers(table, target.column)[complete])
+
+
 def _check_classes(table: Table, target: Column, counts: Mapping[str, int], declared: bool) -> None:
     """Every class leaves the device as a label, so a measurement must not pass for classes."""
     rows, declared = sum(counts.values()), declared or target.categorical
@@ -312,7 +334,9 @@ def _check_classes(table: Table, target: Column, counts: Mapping[str, int], decl
     )
 
 
-def _classes_to_share(table: Table, reading: _Reading, labels: list[str], selection: Selection) -> list[str]:
+def _classes_to_share(
+    table: Table, reading: _Reading, labels: list[str], selection: Selection, complete: Mask
+) -> list[str]:
     assert reading.labels
     target, named = reading.column, _named(selection)
     meant = {
@@ -327,6 +351,11 @@ def _classes_to_share(table: Table, reading: _Reading, labels: list[str], select
         )
     if named:
         return [label for label in labels if label in meant]
+    if _holds_proportions(table, reading, complete):
+        raise DataError(
+            f"{table.label}: the target {target.name!r} holds proportions, which logistic loss can fit only "
+            f"with their trials; {binomial.REMEDY}."
+        )
     if len(set(map(label_key, labels))) > 2:
         raise DataError(
             f"{table.label}: the target {target.name!r} has {len(labels):,} different values, and logistic "

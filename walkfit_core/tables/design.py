@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from walkfit_core.errors import DataError
+from walkfit_core.tables.binomial import checked_outcomes, read_proportions
 from walkfit_core.tables.cells import checked_cells
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
 from walkfit_core.tables.layout import Feature, Layout
@@ -23,17 +24,18 @@ _MISSING, _UNSEEN = -1, -2
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The rows that take part in a fit: those that are complete, and whose weight is not 0."""
+    """The rows that take part in a fit: those that are complete, with weight and trials other than 0."""
 
     matrix: Floats
-    #: For classes: 0 and 1, or else each row's place among those of the layout.
+    #: For classes: 0 and 1, or else each row's place among those of the layout. For trials: a proportion.
     target: Floats
-    #: All above 0.
+    #: All above 0. They are multiplied by any `trials`.
     weights: Floats | None = None
     #: The offset plus the logarithm of the exposure.
     offset: Floats | None = None
     #: For each column that has cells, the cell of each row. They are found only under a `min_cell`.
     groupings: tuple[Codes, ...] = ()
+    trials: Floats | None = None
 
 
 @within_memory("the design matrix of this site")
@@ -46,7 +48,7 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: i
         return Design(
             np.empty((0, intercept + len(layout.terms))),
             np.empty(0),
-            np.empty(0) if layout.weights else None,
+            np.empty(0) if layout.weights or layout.trials else None,
             np.empty(0) if layout.offset or layout.exposure else None,
         )
     target, *columns = table.select([layout.target, *(feature.name for feature in layout.features)])
@@ -54,11 +56,17 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: i
     wanted = ~np.isnan(y)
     if (weights := read_role(table, "weights", layout.weights) if layout.weights else None) is not None:
         wanted &= weights > 0
+    if (trials := read_role(table, "trials", layout.trials) if layout.trials else None) is not None:
+        wanted &= trials > 0
+        weights = trials if weights is None else weights * trials
     if (offset := read_offset(table, layout)) is not None:
         wanted &= ~np.isnan(offset)
     values, complete = _read_features(table, layout, columns, wanted)
     # First, as the error for an unseen label would tell a right guess at a rare one from a wrong guess.
     groupings = checked_cells(table, _readings(table, layout), complete, min_cell)
+    if layout.grouped:
+        y = read_proportions(table, target, trials, complete)
+        groupings += checked_outcomes(target, y[complete], min_cell)
     _check_seen(table, layout, columns, values, complete)
     if layout.classes and (unseen := complete & (y == _UNSEEN)).any():
         raise DataError(f"{table.place(target, unseen)}: the label is none of the fleet's classes.")
@@ -78,8 +86,8 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: i
             else:
                 block[:, first] = cells[chosen]
             first += width
-    weights, offset = (None if part is None else part[rows] for part in (weights, offset))
-    return Design(matrix, y[rows], weights, offset, groupings)
+    weights, offset, trials = (None if part is None else part[rows] for part in (weights, offset, trials))
+    return Design(matrix, y[rows], weights, offset, groupings, trials)
 
 
 def linear_predictor(table: Table, layout: Layout, coefficients: Floats) -> Floats:

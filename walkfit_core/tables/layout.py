@@ -31,6 +31,13 @@ class Layout(Roles):
     negative: str = ""
     #: The labels of a multiclass target, in their declared order or else sorted.
     classes: tuple[str, ...] = ()
+    #: Whether the target holds proportions, whose weights are their numbers of trials.
+    proportions: bool = False
+
+    @property
+    def grouped(self) -> bool:
+        """Whether each row stands for several trials."""
+        return self.proportions or bool(self.trials)
 
     @property
     def binary(self) -> bool:

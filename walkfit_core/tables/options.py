@@ -45,6 +45,11 @@ class Selection(Roles):
         return self.binary or self.multiclass
 
     @property
+    def allows_proportions(self) -> bool:
+        """Whether a binary target with more than two values may be read as proportions instead."""
+        return self.binary and bool(self.weights) and not (self.positive or self.negative)
+
+    @property
     def optional_columns(self) -> dict[str, Sequence[str]]:
         """By flag, the names that some site must have, though not every site need have them."""
         missing = columns_named(self.missing)

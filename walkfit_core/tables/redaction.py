@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from walkfit_core.tables.cells import SmallCellError
-from walkfit_core.tables.description import Description, Inventory
+from walkfit_core.tables.description import PROPORTIONS, Description, Inventory
 from walkfit_core.tables.layout import Layout
 from walkfit_core.tables.matching import LevelIndex
 from walkfit_core.tables.options import Selection
@@ -36,7 +36,9 @@ def redacted(
     description, columns, withheld = inventory.description, [], {}
     for described, (column, counts) in zip(description.columns, inventory.columns, strict=True):
         withheld[column.name] = list(counts) if min(counts.values(), default=least) < least else []
-        levels = tuple(label for label in described.levels if counts[label] >= least)
+        levels = tuple(
+            label for label in described.levels if described.kind == PROPORTIONS or counts[label] >= least
+        )
         # A job that names both classes fails on any other. One that names only one has no need to know.
         others = described.has_other_levels and bool(selection.positive and selection.negative)
         ordered = described.ordered and bool(levels)

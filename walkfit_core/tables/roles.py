@@ -1,16 +1,16 @@
-"""The columns that are neither target nor feature: weights, offset and exposure."""
+"""The columns that are neither target nor feature: weights, offset, exposure and trials."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from walkfit_core.errors import DataError
-from walkfit_core.tables.column import Floats
+from walkfit_core.tables.column import Column, Floats
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import as_numbers
 
 #: Each is a field of a selection and of a layout, and names a column.
-ROLES = ("weights", "offset", "exposure")
+ROLES = ("weights", "offset", "exposure", "trials")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,12 +23,13 @@ class Roles:
     offset: str = ""
     #: Its logarithm is added to the linear predictor.
     exposure: str = ""
+    #: The number of trials, of which the target counts the successes.
+    trials: str = ""
 
     @property
     def roles(self) -> dict[str, str]:
         """The column of each role that has one."""
-        named = {"weights": self.weights, "offset": self.offset, "exposure": self.exposure}
-        return {role: name for role, name in named.items() if name}
+        return {role: name for role in ROLES if (name := getattr(self, role))}
 
 
 def read_role(table: Table, role: str, name: str) -> Floats:
@@ -45,7 +46,18 @@ def read_role(table: Table, role: str, name: str) -> Floats:
             f"{table.place(column, unexposed)}: the exposure is not above 0, so it has no logarithm; "
             "correct it, or empty the cell to drop the row."
         )
+    if role == "trials":
+        check_counts(table, column, values, "number of trials")
     return values
+
+
+def check_counts(table: Table, column: Column, values: Floats, noun: str, remedy: str = "correct it") -> None:
+    """Raise DataError at the first of a column's `values` that is negative or fractional."""
+    if (wrong := (values < 0) | (values % 1 > 0)).any():
+        raise DataError(
+            f"{table.place(column, wrong)}: the {noun} is negative or not a whole number; {remedy}, or empty "
+            "the cell to drop the row."
+        )
 
 
 def read_offset(table: Table, roles: Roles) -> Floats | None:

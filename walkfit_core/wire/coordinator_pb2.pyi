@@ -2048,6 +2048,7 @@ class Selection(_message.Message):
     MISSING_FIELD_NUMBER: _builtins.int
     INTERCEPT_ONLY_FIELD_NUMBER: _builtins.int
     LATER_FAMILY_FIELD_NUMBER: _builtins.int
+    TRIALS_FIELD_NUMBER: _builtins.int
     SUMMARY_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     binary: _builtins.bool
@@ -2065,6 +2066,8 @@ class Selection(_message.Message):
     """The model has no features. Otherwise an empty `features` stands for every other column."""
     later_family: _builtins.bool
     """The loss is a built-in family that the first two releases lack, and not a user's loss of the same name."""
+    trials: _builtins.str
+    """The column of each row's number of trials, or empty. The target then counts successes, and is not `binary`."""
     summary: _builtins.bool
     """The run only describes the columns, for `walkfit describe`. It has no target."""
     @_builtins.property
@@ -2101,11 +2104,12 @@ class Selection(_message.Message):
         missing: _abc.Iterable[_builtins.str] | None = ...,
         intercept_only: _builtins.bool = ...,
         later_family: _builtins.bool = ...,
+        trials: _builtins.str = ...,
         summary: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "negative", b"negative", "positive", b"positive"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "intercept_only", b"intercept_only", "later_family", b"later_family", "missing", b"missing", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "summary", b"summary", "target", b"target", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "intercept_only", b"intercept_only", "later_family", b"later_family", "missing", b"missing", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "summary", b"summary", "target", b"target", "trials", b"trials", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__negative: _TypeAlias = _typing.Literal["negative"]  # noqa: Y015
     _WhichOneofArgType__negative: _TypeAlias = _typing.Literal["_negative", b"_negative"]  # noqa: Y015
@@ -2209,12 +2213,17 @@ class Layout(_message.Message):
     OFFSET_FIELD_NUMBER: _builtins.int
     EXPOSURE_FIELD_NUMBER: _builtins.int
     CLASSES_FIELD_NUMBER: _builtins.int
+    TRIALS_FIELD_NUMBER: _builtins.int
+    PROPORTIONS_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     positive: _builtins.str
     negative: _builtins.str
     weights: _builtins.str
     offset: _builtins.str
     exposure: _builtins.str
+    trials: _builtins.str
+    proportions: _builtins.bool
+    """The target of a `binary` selection has turned out to be proportions, and is read as numbers."""
     @_builtins.property
     def features(self) -> _containers.RepeatedCompositeFieldContainer[Global___Feature]: ...
     @_builtins.property
@@ -2232,10 +2241,12 @@ class Layout(_message.Message):
         offset: _builtins.str = ...,
         exposure: _builtins.str = ...,
         classes: _abc.Iterable[_builtins.str] | None = ...,
+        trials: _builtins.str = ...,
+        proportions: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "exposure", b"exposure", "features", b"features", "negative", b"negative", "offset", b"offset", "positive", b"positive", "target", b"target", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "exposure", b"exposure", "features", b"features", "negative", b"negative", "offset", b"offset", "positive", b"positive", "proportions", b"proportions", "target", b"target", "trials", b"trials", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

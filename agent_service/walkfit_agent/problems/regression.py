@@ -38,7 +38,9 @@ class RegressionSite(TableSite[RegressionObjective]):
         return (1 if objective.quadratic and objective.dense else 10) * (objective.design.size + size**2)
 
     def measure(self, order: pb.Measure) -> pb.Report:
-        loss = self._loss = losses.find(order.loss, later=self._later_family)
+        loss = losses.find(order.loss, later=self._later_family)
+        grouped = convert.from_message(tables.Layout, order.layout).grouped
+        loss = self._loss = losses.for_grouped_data(loss) if grouped else loss
         rows = self._adopt(order)
         loss.check(rows.target)
         # Under squared loss, an offset comes to the same as a smaller target.

@@ -136,7 +136,7 @@ class TableSite(Site[L]):
             self._check_withheld(table, layout)
             design = tables.encode(table, layout, intercept=self._intercept, min_cell=least)
         self._check_rows(len(design.target))
-        rows = Rows(design.matrix, design.target, design.weights, design.offset)
+        rows = Rows(design.matrix, design.target, design.weights, design.offset, design.trials)
         if layout != self._cleared:
             self._check_leverage(self._features(rows))
             self._cleared = layout

@@ -71,6 +71,11 @@ class ModelOptions:
     exposure: Annotated[str | None, Help("For counts: a column whose log is an offset.", "COL"), COLUMN] = (
         None
     )
+    trials: Annotated[
+        str | None,
+        Help("For logistic loss: the column of trials, whose successes --target counts.", "COL"),
+        COLUMN,
+    ] = None
     errors: Annotated[
         Literal["classical", "robust", "site"],
         Help("Standard errors: classical (default), robust (HC0), or site (clustered).", "KIND"),
@@ -217,7 +222,7 @@ class Job(MethodOptions, ModelOptions):
 
     @property
     def binary(self) -> bool:
-        return self.family.binary
+        return self.family.binary and not self.trials
 
     @property
     def local_code(self) -> list[str]:
@@ -228,7 +233,7 @@ class Job(MethodOptions, ModelOptions):
     @property
     def level_3_flags(self) -> list[str]:
         """The flags that an agent of the first two releases could not follow."""
-        flags = [flag(name) for name in ("missing", "intercept_only") if getattr(self, name)]
+        flags = [flag(name) for name in ("missing", "intercept_only", "trials") if getattr(self, name)]
         return flags + [f"--loss {self.loss}"] * losses.is_later(self.family)
 
     @property
@@ -259,6 +264,7 @@ class Job(MethodOptions, ModelOptions):
             weights=self.weights or "",
             offset=self.offset or "",
             exposure=self.exposure or "",
+            trials=self.trials or "",
             private=self.private,
             multiclass=self.family.multiclass,
             missing=self.missing,
@@ -333,6 +339,15 @@ class Job(MethodOptions, ModelOptions):
             "--intercept-only fits an intercept and nothing else; leave out --features and --no-intercept.",
         )
         _require(self.positive is None or self.negative is None, "Give --positive or --negative, not both.")
+        if self.trials:
+            _require(
+                self.family.grouped is not None, "--trials is for binomial data, so it needs --loss logistic."
+            )
+            _require(
+                self.positive is None and self.negative is None,
+                "With --trials the target counts successes and has no classes; leave out --positive and "
+                "--negative.",
+            )
         _require(
             self.binary or (self.positive is None and self.negative is None),
             "--positive and --negative name a class, so they need --loss logistic.",

@@ -48,6 +48,14 @@ class Regression(TableProblem[RegressionPlan]):
     ) -> RegressionPlan:
         job, layout = self.job, self._agree(members, descriptions)
         features, family = len(layout.terms), losses.find(job.loss)
+        if layout.grouped:
+            family = losses.for_grouped_data(family)
+            # Only the sites' descriptions show proportions, so the job's `needs` cannot cover them.
+            if released := members.lacking(Ability.LEVEL_3):
+                raise InputError(
+                    f"The target {layout.target!r} holds proportions, which need a later release of walkfit "
+                    f"on {listed(released)}; upgrade, or leave those agents out with --without."
+                )
         dense = is_dense(job, features, "features", narrow=features <= WIDE, forced=force_dense)
         pooled = await self._pool(members, descriptions, layout, dense=dense)
         if needs_factor(job, pooled):

@@ -119,7 +119,7 @@ class TablePlan(Plan):
     def _order(self, basis: Basis) -> pb.Prepare:
         order = convert.basis_message(basis, triangle=self.pooled.triangles)
         order.plan, order.fleet_rows, order.l2, order.dense = self.number, self.rows, self.job.l2, self.dense
-        order.fleet_weight = self.weight if self.job.weights else 0
+        order.fleet_weight = self.weight if self.job.weights or self.job.trials else 0
         if self.job.private:
             order.fleet.CopyFrom(convert.moments_message(replace(self.pooled.moments, factor=None)))
         return order
@@ -141,7 +141,8 @@ class TableProblem(Problem[T]):
     @property
     def needs(self) -> dict[Ability, str]:
         job = self.job
-        needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if job.selection.roles else {}
+        weighted = job.weights or job.offset or job.exposure
+        needs = {Ability.WEIGHTS: "--weights, --offset or --exposure"} if weighted else {}
         flags = job.level_3_flags
         return needs | ({Ability.LEVEL_3: " or ".join(flags)} if flags else {})
 

@@ -102,7 +102,7 @@ def examine(
             misses += int(((np.abs(residuals) > _TRACE * np.abs(y)) & (y != 0)).sum())
         else:
             eta += low
-            blur = np.maximum(blur, EPSILON) + EPSILON * (np.abs(eta) + 2)
+            blur = np.maximum(blur, EPSILON) + EPSILON * (np.abs(eta) + 2) + loss.rounding(y)
             values, residuals, curvatures = loss.value(eta, y), loss.slope(eta, y), loss.curvature(eta, y)
             if loss.dispersion == "estimated":
                 misses += int((np.abs(residuals) > _TRACE).sum())

@@ -44,6 +44,13 @@ def find(name: str, *, later: bool | None = None) -> Family:
     return BUILT_IN[name] if later else UserLoss(_USERS.find(name))
 
 
+def for_grouped_data(family: Family) -> Family:
+    """Return the family that takes the place of `family` when a row stands for several trials."""
+    if family.grouped is None:
+        raise InputError(f"The loss {family.name!r} cannot take proportions or trials; use --loss logistic.")
+    return family.grouped
+
+
 def traits(name: str) -> Traits:
     """As `find`, but for multinomial loss too."""
     return multinomial.FAMILY if name == MULTINOMIAL else find(name)

@@ -23,6 +23,8 @@ class Rows:
     target: Vector
     weights: Vector | None = None
     offset: Vector | None = None
+    #: Of grouped binomial data. The target is then a proportion, and the weights include these as a factor.
+    trials: Vector | None = None
 
     def total(self, of_rows: Vector) -> float:
         """Return the weighted sum of a number per row."""

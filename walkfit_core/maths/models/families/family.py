@@ -70,6 +70,8 @@ class Traits:
     counts_events = False
     #: Whether the mean is a count with a log link, which --exposure can scale.
     takes_exposure = False
+    #: The family that takes its place for grouped data: under --trials, or for a target of proportions.
+    grouped: Family | None = None
     #: The job options that it cannot take, each with the message that refuses it.
     refusals: Mapping[str, str] = {}
 
@@ -122,6 +124,10 @@ class Family(Traits, Loss):
     def gains(self, y: Vector) -> Vector:
         """Return 1 for each row whose loss falls for ever as η rises, −1 as η falls, and otherwise 0."""
         return np.zeros_like(y)
+
+    def rounding(self, y: Vector) -> Vector | float:
+        """Return the change in η that would match the rounding of each target, where that is notable."""
+        return 0.0
 
     def intercept_step(self, newton: float) -> float | None:
         """Return the exact step to the best intercept, given Newton's step, or None with no closed form."""

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
+from walkfit_core.errors import InputError
 from walkfit_core.maths.models.families.family import CanonicalFamily
 from walkfit_core.maths.models.rows import Rows
 from walkfit_core.maths.numerics.arrays import Vector
+from walkfit_core.maths.numerics.stirling import log_poisson_peak
 
 
 class Logistic(CanonicalFamily):
@@ -45,4 +47,41 @@ class Logistic(CanonicalFamily):
         return np.where(y == 1, 1.0, np.where(y == 0, -1.0, 0.0))
 
 
+class Binomial(Logistic):
+    """Logistic loss for a proportion y of successes: y log(y/μ) + (1 − y) log((1 − y)/(1 − μ)) per trial."""
+
+    binary = False
+    equidispersed = "binomial counts"
+    least_loss = -math.inf
+
+    def value(self, eta: Vector, y: Vector) -> Vector:
+        # In terms of the rarer outcome and about its own logit, so that many trials keep their digits.
+        rare, towards = np.minimum(y, 1 - y), np.where(y > 0.5, -eta, eta)
+        share = np.where(rare > 0, rare, 0.5)
+        excess = towards - np.log(share / (1 - share))
+        near = np.log1p(share * np.expm1(np.minimum(excess, 700))) + np.maximum(excess - 700, 0)
+        return np.where(rare > 0, near - share * excess, super().value(towards, np.zeros(1)))
+
+    def slope(self, eta: Vector, y: Vector) -> Vector:
+        return (1 - y) * self.mean(eta) - y * self.mean(-eta)
+
+    def link(self, mean: float) -> float:
+        if not 0 < mean < 1:
+            outcome = "succeeds" if mean else "fails"
+            raise InputError(f"Every trial {outcome}, so a logistic fit has no optimum; check --target.")
+        return math.log(mean / (1 - mean))
+
+    def saturated(self, rows: Rows, dispersion: float) -> float:
+        """As in statsmodels, a proportion with weights but no `trials` counts as part of a single trial."""
+        trials = np.ones_like(rows.target) if rows.trials is None else rows.trials
+        successes = rows.target if rows.trials is None else np.round(rows.target * trials)
+        each = log_poisson_peak(successes) + log_poisson_peak(trials - successes) - log_poisson_peak(trials)
+        return rows.total(each / trials)
+
+    def rounding(self, y: Vector) -> Vector:
+        """A proportion next to 1 has lost digits of its failures."""
+        return np.spacing(y) / np.where((y > 0) & (y < 1), y * (1 - y), math.inf)
+
+
 FAMILY = Logistic()
+FAMILY.grouped = Binomial()
