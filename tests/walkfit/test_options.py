@@ -43,6 +43,7 @@ JOBS = [
     Job(target="y", algorithm="nn-k", step=0.25, series_terms=0, timeout=2.5, private=True),
     Job(target="y", algorithm=Leaky.name, parameters=("leak=0.5", "turns=2")),
     Job(target="y", missing=("-200", "a,b=ERR"), intercept_only=True, strict=True, without=("c",)),
+    Job(target="s", loss="logistic", trials="n"),
     Job(target="y", private=True),
     Job(target="y", private=True, algorithm="ipw-admm"),
     Job(start=("-1.5", "0")),
