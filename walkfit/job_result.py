@@ -17,22 +17,27 @@ from walkfit_core.wire.jobs_pb2 import JobFit, JobResult
 
 def pack(outcome: Outcome) -> JobResult:
     result = result_of(outcome)
+    record = _plain(replace(result, model=None))
+    record["margins"] = dict(record.pop("bounds"))  # as every release has stored them
     return JobResult(
         json=json.dumps(result.to_dict(), allow_nan=False),
         model=result.model.dump() if result.model else "",
-        record=json.dumps(_plain(replace(result, model=None))),
+        record=json.dumps(record),
     )
 
 
 def unpack(message: JobResult) -> Result:
     try:
-        result: Result = _typed(Result, json.loads(message.record))
+        record, hints = json.loads(message.record), _hints(Result)
+        result: Result = _typed(Result, record)
+        margins = record.get("margins", {})
+        bounds = {name: _typed(hints[name], bound) for name, bound in margins.items() if name in hints}
     except (ValueError, TypeError, AttributeError):
         raise InputError(
             "The job's result cannot be read; use the coordinator's release of walkfit."
         ) from None
     model = Model.parse(message.model.encode(), "The job's model") if message.model else None
-    return replace(result, model=model)
+    return replace(result, model=model, bounds=bounds)
 
 
 def despite(result: Result, failure: JobFit) -> Result:
@@ -61,7 +66,8 @@ def _typed(kind: Any, value: Any) -> Any:
         kind = get_args(kind)[0]
     if get_origin(kind) is dict:
         return {key: _typed(get_args(kind)[1], item) for key, item in value}
-    if isinstance(kind, type) and is_dataclass(kind):
+    # The bound of a record, such as a site's, may be one number.
+    if isinstance(kind, type) and is_dataclass(kind) and not isinstance(value, float):
         hints = _hints(kind)
         return kind(**{name: _typed(hints[name], item) for name, item in value.items() if name in hints})
     return value

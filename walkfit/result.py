@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from walkfit import summary
-from walkfit.record import Communication, Inference, Margins, Record
-from walkfit_coordinator.job.outcome import Minimum, Outcome, TableAnswer, model_of
+from walkfit_coordinator.job.outcome import Answer, Outcome, SiteFit, model_of
+from walkfit_coordinator.job.signals import Status
 from walkfit_core.errors import InputError
 from walkfit_core.maths.inference import student
 from walkfit_core.maths.models import losses
@@ -23,39 +24,128 @@ __all__ = ["Communication", "Inference", "NotConvergedWarning", "Result", "resul
 
 CONFIDENCE = 0.95
 
+#: The keys that --json has always had, in their order. Any other figure follows them by itself.
 _JSON_KEYS = (
     *("status", "reason", "intercept", "coefficients", "standard_errors", "p_values", "confidence_intervals"),
     *("intercept_inference", "r_squared", "deviance", "null_deviance", "rows", "rows_dropped", "sites"),
     *("agents", "agents_missing", "algorithm", "walks", "epochs", "hops", "seconds", "error_estimate"),
     *("communication", "warnings", "direct_steps", "dispersion", "aic", "errors", "private"),
 )
-_KEYS_BY_LOSS = {
-    losses.MULTINOMIAL: (*_JSON_KEYS, "classes"),
-    losses.OBJECTIVE: (
-        *(
-            "status",
-            "reason",
-            "x",
-            "value",
-            "agents",
-            "agents_missing",
-            "algorithm",
-            "walks",
-            "epochs",
-            "hops",
-        ),
-        *("seconds", "error_estimate", "communication", "warnings", "direct_steps", "private"),
-    ),
-}
+_JSON_KEYS_OF_MINIMUM = (
+    *("status", "reason", "x", "value", "agents", "agents_missing", "algorithm", "walks", "epochs", "hops"),
+    *("seconds", "error_estimate", "communication", "warnings", "direct_steps", "private"),
+)
 
 
 class NotConvergedWarning(RuntimeWarning):
     """A fit ended without converging. Its result's `status` and `reason` say how."""
 
 
+@dataclass(frozen=True)
+class Communication:
+    """The traffic of a fit."""
+
+    #: Coefficient vectors sent between agents, which is the paper's unit.
+    vectors: int
+    #: Every token, share, acknowledgement and count poll between agents, as serialised.
+    bytes: int
+    #: Set-up, surveys and epochs, to and from the coordinator.
+    control_bytes: int
+    #: The traffic between agents that went through the coordinator.
+    relayed_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The standard error, p-value and 95% confidence interval of one coefficient."""
+
+    standard_error: float
+    p_value: float
+    lower: float
+    upper: float
+
+
+def _figure(label: str = "", *, digits: int = 6, decimals: int | None = None) -> dict[str, Any]:
+    """Mark a field as a figure of a table's model. It is filled from the estimate of its name, is in --json,
+    and is stored with its bound. With a `label`, the summary prints it after the coefficients."""
+    return {"label": label, "digits": digits, "decimals": decimals}
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result(Record):
+class Result:
     """What a fit has found. docs/commands.md describes the fields, under the same names as in `--json`."""
+
+    status: Status
+    reason: str
+    target: str
+    loss: str
+    intercept: float | None = None
+    coefficients: dict[str, float] = field(default_factory=dict)
+    inference: dict[str, Inference] = field(default_factory=dict)
+    intercept_inference: Inference | None = None
+    #: Of a minimisation: the sum of the objectives at `x`.
+    value: float | None = None
+    r_squared: float | None = field(default=None, metadata=_figure("R²", decimals=4))
+    deviance: float | None = field(default=None, metadata=_figure())
+    null_deviance: float | None = field(default=None, metadata=_figure())
+    aic: float | None = field(default=None, metadata=_figure("AIC", decimals=2))
+    dispersion: float | None = field(default=None, metadata=_figure("dispersion", digits=4))
+    sites: dict[str, SiteFit] = field(default_factory=dict, metadata=_figure())
+    #: The kind of standard errors, as in --errors.
+    errors: str = "classical"
+    #: Whether its leader learnt only totals.
+    private: bool = False
+    error_estimate: float | None = None
+    warnings: list[str] = field(default_factory=list)
+    #: By the name of a field, how far it may be from the pooled fit's, which decides how many digits are
+    #: printed. Those by term have None for the intercept. A fit that has not converged has no bounds.
+    bounds: dict[str, Any] = field(default_factory=dict)
+    rows: int
+    rows_dropped: int
+    agents: list[str]
+    #: Each with the reason that it is out.
+    agents_missing: dict[str, str]
+    algorithm: str
+    walks: int
+    epochs: int
+    hops: int
+    direct_steps: int = 0
+    seconds: float
+    communication: Communication
+    #: None if the run diverged or failed.
+    model: Model | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def x(self) -> NDArray[np.float64] | None:
+        """The unknowns of an objective, or else the `coefficients`, as an array. None with no `model`."""
+        return self.model.x if self.model else None
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """Those of multinomial loss."""
+        return self.model.classes if self.model else ()
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        return {term: inference.standard_error for term, inference in self.inference.items()}
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        return {term: inference.p_value for term, inference in self.inference.items()}
+
+    @property
+    def confidence_intervals(self) -> dict[str, tuple[float, float]]:
+        return {term: (inference.lower, inference.upper) for term, inference in self.inference.items()}
+
+    @property
+    def margins(self) -> SimpleNamespace:
+        """The `bounds` as attributes, with zero or an empty mapping for a figure that has none."""
+        none: dict[str, Any] = {"coefficients": {}, "inference": {}, "sites": {}}
+        return SimpleNamespace(**dict.fromkeys(_FIGURES, 0.0) | none | self.bounds)
 
     def summary(self) -> str:
         return summary.render(self)
@@ -74,7 +164,11 @@ class Result(Record):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints. JSON has no NaN or infinity, so those become None."""
-        document = {name: getattr(self, name) for name in _KEYS_BY_LOSS.get(self.loss, _JSON_KEYS)}
+        keys = [*_JSON_KEYS, *_FIGURES, *["classes"] * (self.loss == losses.MULTINOMIAL)]
+        document = {
+            name: getattr(self, name)
+            for name in (_JSON_KEYS_OF_MINIMUM if self.loss == losses.OBJECTIVE else keys)
+        }
         document |= {"agents_missing": list(self.agents_missing), "reasons_missing": self.agents_missing}
         return {key: _as_json(value) for key, value in document.items()}
 
@@ -87,16 +181,13 @@ class Result(Record):
         return self.model
 
 
+_FIGURES = [each.name for each in fields(Result) if each.metadata]
+
+
 def result_of(outcome: Outcome) -> Result:
-    job, answer = outcome.job, outcome.answer
-    found: dict[str, Any] = {"target": job.target}
-    if answer:
-        model = model_of(outcome)
-        found |= {"model": model, "coefficients": dict(model.coefficients), "error_estimate": answer.error}
-    if isinstance(answer, Minimum):
-        found["value"] = answer.value
-    elif isinstance(answer, TableAnswer):
-        found |= _fitted(outcome, answer, model)
+    job = outcome.job
+    found = _estimated(outcome, outcome.answer) if outcome.answer else {}
+    found.setdefault("target", job.target)
     return Result(
         status=outcome.status,
         reason=outcome.reason,
@@ -121,41 +212,34 @@ def result_of(outcome: Outcome) -> Result:
     )
 
 
-def _fitted(outcome: Outcome, answer: TableAnswer, model: Model) -> dict[str, Any]:
-    job, keys = outcome.job, answer.terms
-    inferred = {key: pair for key, pair in zip(keys, _infer(answer), strict=False) if pair}
-    inference = {term: inferred[term][0] for term in model.coefficients if term in inferred}
-    fitted: dict[str, Any] = {
-        "target": answer.layout.target,
-        "intercept": None if model.classes else model.intercept,
-        "inference": inference,
-        "intercept_inference": inferred[None][0] if None in inferred else None,
-        "dispersion": answer.dispersion,
-        "aic": answer.aic,
-        "sites": answer.sites,
-    }
-    if job.family.dispersion:
-        fitted |= {"deviance": answer.deviance, "null_deviance": answer.null_deviance}
-    if job.family.quadratic and answer.null_deviance:
-        fitted["r_squared"] = 1 - answer.deviance / answer.null_deviance
+def _estimated(outcome: Outcome, answer: Answer) -> dict[str, Any]:
+    """Return the fields of a result that come from the run's `answer`."""
+    model, estimates = model_of(outcome), answer.estimates
+    figures = {name: each for name, each in estimates.figures.items() if name in (*_FIGURES, "value")}
+    found = {name: each.value for name, each in figures.items()}
+    found |= {"model": model, "coefficients": dict(model.coefficients), "error_estimate": answer.error}
+    terms = answer.terms if answer.layout else list(model.coefficients)
+    inferred = {term: pair for term, pair in zip(terms, _infer(answer), strict=False) if pair}
+    if answer.layout:
+        found |= {
+            "target": answer.layout.target,
+            "intercept": None if model.classes else model.intercept,
+            "inference": {term: inferred[term][0] for term in model.coefficients if term in inferred},
+            "intercept_inference": inferred[None][0] if None in inferred else None,
+        }
     if outcome.status == "converged":
-        bounds = answer.bounds
-        fitted["margins"] = Margins(
-            dict(zip(keys, bounds.coefficients.tolist(), strict=True)),
-            {key: margin for key, (_, margin) in inferred.items()},
-            bounds.deviance,
-            bounds.dispersion,
-            bounds.aic,
-            bounds.sites,
-        )
-    return fitted
+        found["bounds"] = {name: each.bound for name, each in figures.items()} | {
+            "coefficients": dict(zip(terms, estimates.coefficients.bound.tolist(), strict=True)),
+            "inference": {term: bound for term, (_, bound) in inferred.items()},
+        }
+    return found
 
 
-def _infer(answer: TableAnswer) -> list[tuple[Inference, Inference] | None]:
+def _infer(answer: Answer) -> list[tuple[Inference, Inference] | None]:
     """For each coefficient that has a standard error: its inference, and how far each part may be off."""
-    errors, unsure, off = answer.standard_errors, answer.bounds.standard_errors, answer.bounds.coefficients
-    if errors is None or unsure is None:
+    if (bounded := answer.estimates.standard_errors) is None:
         return []
+    errors, unsure, off = bounded.value, bounded.bound, answer.estimates.coefficients.bound
     freedom = answer.degrees_of_freedom
     width = student.critical_value(1 - CONFIDENCE, freedom)
     values, unsure = answer.coefficients, unsure * (errors > 0)

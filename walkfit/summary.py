@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING
 
 from walkfit.digits import decimals, to_resolve, vouched
-from walkfit.record import Inference, Record
 from walkfit_core.maths.algorithms.registry import REFERENCES
 from walkfit_core.maths.models import losses
+
+if TYPE_CHECKING:
+    from walkfit.result import Inference, Result
 
 #: With more sites than this, only those with the highest loss are listed.
 _MAX_SITES = 12
@@ -27,7 +31,7 @@ _PRIVATE = "The run was private: each site's sums were masked."
 _ERRORS = {"robust": "Standard errors are robust (HC0).", "site": "Standard errors are clustered by site."}
 
 
-def render(result: Record) -> str:
+def render(result: Result) -> str:
     if result.loss == losses.OBJECTIVE:
         parts = _minimum(result)
     else:
@@ -56,7 +60,7 @@ def size(number: float) -> str:
     return f"{number:,.1f} GB"
 
 
-def _minimum(result: Record) -> list[str]:
+def _minimum(result: Result) -> list[str]:
     lines = [f"{result.status}: the sum of {count(len(result.agents), 'objective')}", result.reason]
     headline = "\n".join(filter(None, [*lines, _PRIVATE * result.private]))
     if (x := result.x) is None:
@@ -73,7 +77,7 @@ def _minimum(result: Record) -> list[str]:
     return [headline, unknowns + hidden, f"objective {result.value:.8g}{error}"]
 
 
-def _headline(result: Record) -> str:
+def _headline(result: Result) -> str:
     roles = result.model.layout.roles if result.model else {}
     cause = (
         "missing values" + " or a weight of 0" * ("weights" in roles) + " or no trials" * ("trials" in roles)
@@ -102,12 +106,15 @@ def _headline(result: Record) -> str:
     return "\n".join(filter(None, lines))
 
 
-def _coefficients(result: Record) -> str:
+def _coefficients(result: Result) -> str:
+    margins = result.margins
+
     def row(term: str | None, value: float, inference: Inference | None) -> list[str]:
-        name, bound = term or "(intercept)", result.margins.coefficients.get(term, 0)
+        name, bound = term or "(intercept)", margins.coefficients.get(term, 0)
         if inference is None:
             return [name, vouched(value, bound, 6)]
-        margin, error = result.margins.inference.get(term, Inference(0, 0, 0, 0)), inference.standard_error
+        error = inference.standard_error
+        margin = margins.inference.get(term) or type(inference)(0, 0, 0, 0)
         return [
             name,
             vouched(value, bound, to_resolve(value, error, 6)),
@@ -132,23 +139,27 @@ def _p_value(value: float, bound: float) -> str:
     return f"<{_LEAST_P_VALUE:g}" if value + bound < _LEAST_P_VALUE else vouched(value, bound, 2)
 
 
-def _quality(result: Record) -> str:
-    parts, margins = [], result.margins
-    if result.r_squared is not None:
-        parts.append(f"R² {decimals(result.r_squared, margins.deviance / (result.null_deviance or 1), 4)}")
-    elif result.deviance is not None:
-        null = "" if result.null_deviance is None else f", against {result.null_deviance:.6g} with no slopes"
-        parts.append(f"deviance {vouched(result.deviance, margins.deviance, 6)}{null}")
-    if result.aic is not None:
-        parts.append(f"AIC {decimals(result.aic, margins.aic, 2)}")
-    if result.dispersion is not None:
-        parts.append(f"dispersion {vouched(result.dispersion, margins.dispersion, 4)}")
+def _quality(result: Result) -> str:
+    parts, bounds = [], result.bounds
+    if result.deviance is not None and result.r_squared is None:
+        parts.append(f"deviance {vouched(result.deviance, bounds.get('deviance', 0), 6)}")
+        if (null := result.null_deviance) is not None:
+            parts[0] += f", against {vouched(null, bounds.get('null_deviance', 0), 6)} with no slopes"
+    for figure in fields(result):
+        if (label := figure.metadata.get("label")) and (value := getattr(result, figure.name)) is not None:
+            bound, places = bounds.get(figure.name, 0), figure.metadata["decimals"]
+            text = (
+                vouched(value, bound, figure.metadata["digits"])
+                if places is None
+                else decimals(value, bound, places)
+            )
+            parts.append(f"{label} {text}")
     if result.error_estimate is not None:
         parts.append(f"relative distance from the pooled fit {result.error_estimate:.1e}")
     return "; ".join(parts)
 
 
-def _sites(result: Record) -> str:
+def _sites(result: Result) -> str:
     losses = [site.loss for site in result.sites.values() if site.loss is not None]
     if len(result.sites) < 2 or not losses:
         return ""
@@ -164,16 +175,16 @@ def _sites(result: Record) -> str:
     return table(rows) + (f"\nand {hidden:,} sites with lower loss, which --json lists" if hidden else "")
 
 
-def _absent(result: Record) -> str:
+def _absent(result: Result) -> str:
     return "\n".join(f"Left out: {name}. {reason}" for name, reason in result.agents_missing.items())
 
 
-def _warnings(result: Record) -> str:
+def _warnings(result: Result) -> str:
     """A site's warning can quote its column names, which must not drive the terminal."""
     return "\n".join(f"Warning: {text if text.isprintable() else ascii(text)}" for text in result.warnings)
 
 
-def _cost(result: Record) -> str:
+def _cost(result: Result) -> str:
     sent = result.communication
     control = f"{size(sent.control_bytes)} with the coordinator"
     if sent.relayed_bytes:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from walkfit_coordinator.job.outcome import ErrorBounds, SiteFit, TableAnswer
+from walkfit_coordinator.job.outcome import Answer, SiteFit
 from walkfit_coordinator.problems.regression_plan import RegressionPlan
 from walkfit_coordinator.problems.table import TablePlan
-from walkfit_core.maths.inference.figures import GOOD, Figures
+from walkfit_core.maths.inference.estimates import Estimates
+from walkfit_core.maths.inference.figures import GOOD
 from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.maths.numerics.basis import EPSILON, leading
 from walkfit_core.maths.numerics.bounded import Bounded
@@ -21,85 +24,82 @@ FEW_SITES = 30
 #: Dispersion is worth a warning above this, if chance cannot explain it either.
 _OVERDISPERSED = 1.2
 
-_UNKNOWN = Bounded(math.nan, 0.0)
-
 
 def answer_from(
-    plan: TablePlan, figures: Figures, null_deviance: float | None, of_fit: Iterable[str] = ()
-) -> TableAnswer:
-    """`of_fit` has any warnings that the figures do not show."""
-    job, freedom = plan.job, plan.rows - plan.basis.size
+    plan: TablePlan, estimates: Estimates, null_deviance: Bounded[float] | None, of_fit: Iterable[str] = ()
+) -> Answer:
+    """Derive the figures that users see from the solver's. `of_fit` has the solver's own warnings."""
+    job, family, freedom = plan.job, plan.family, plan.rows - plan.basis.size
     warnings = [*plan.warnings, *of_fit]
-    errors, dispersion, aic = None, _UNKNOWN, _UNKNOWN
-    if plan.family.dispersion and not (job.l1 or job.l2) and figures.slack < math.inf:
-        if (off := _standard_errors_off(plan, figures)) > GOOD:
+    shown = estimates.only("coefficients")
+    if family.dispersion and not (job.l1 or job.l2) and estimates.slack < math.inf:
+        if (off := _standard_errors_off(plan, estimates)) > GOOD:
             warnings.append(_off_warning(plan, off))
         else:
-            errors, aic = _vouched(figures), _aic(plan, figures)
-            if figures.pearson is not None and freedom > 0:
-                dispersion = Bounded(figures.pearson.value / freedom, figures.pearson.bound / freedom)
-            warnings.extend(_error_warnings(plan, figures, errors))
-    return TableAnswer(
+            shown = estimates.plus(
+                standard_errors=_vouched(estimates),
+                dispersion=_dispersion(plan, estimates),
+                aic=_aic(plan, estimates),
+            )
+            warnings.extend(_error_warnings(plan, estimates))
+    if family.dispersion:
+        shown = shown.plus(deviance=estimates.deviance, null_deviance=null_deviance)
+    if family.quadratic and null_deviance and (total := null_deviance.value):
+        shown = shown.plus(
+            r_squared=Bounded(1 - estimates.deviance.value / total, estimates.deviance.bound / total)
+        )
+    return Answer(
+        shown.plus(sites=None if job.private else _sites(plan, estimates)),
+        warnings=tuple(warnings),
         layout=plan.layout,
         terms=[None, *plan.terms[1:]] if job.intercept and not plan.layout.classes else list(plan.terms),
-        coefficients=figures.coefficients.value,
-        standard_errors=errors,
-        degrees_of_freedom=freedom if plan.quadratic and job.errors == "classical" else None,
-        error=figures.error,
-        deviance=figures.deviance.value,
-        null_deviance=null_deviance,
-        dispersion=dispersion.value if math.isfinite(dispersion.value) else None,
-        aic=aic.value if math.isfinite(aic.value) else None,
-        sites={} if job.private else _site_fits(plan, figures),
-        bounds=ErrorBounds(
-            coefficients=figures.coefficients.bound,
-            standard_errors=None if figures.errors is None else figures.errors.bound,
-            deviance=figures.deviance.bound,
-            dispersion=dispersion.bound,
-            aic=aic.bound,
-            sites={} if job.private else _site_bounds(plan, figures),
-        ),
-        warnings=tuple(warnings),
+        degrees_of_freedom=freedom if family.quadratic and job.errors == "classical" else None,
     )
 
 
-def falls_short(plan: TablePlan, figures: Figures) -> bool:
+def falls_short(plan: TablePlan, estimates: Estimates) -> bool:
     """Whether rounding keeps the coefficients, or their classical standard errors, from being good."""
-    errors = _vouched(figures)
-    if errors is None or np.isnan(errors).any():
-        classical = figures.errors is not None and plan.job.errors == "classical"
-        if classical or _slack_in_errors(plan, figures) > GOOD:
+    errors = _vouched(estimates)
+    if errors is None or np.isnan(errors.value).any():
+        classical = estimates.standard_errors is not None and plan.job.errors == "classical"
+        if classical or _slack_in_errors(plan, estimates) > GOOD:
             return True
-    return _standard_errors_off(plan, figures) > GOOD
+    return _standard_errors_off(plan, estimates) > GOOD
 
 
-def _vouched(figures: Figures) -> Vector | None:
-    """The standard errors, with NaN for any that is not good. Those of an exact fit are zero."""
-    if figures.errors is None:
+def _vouched(estimates: Estimates) -> Bounded[Vector] | None:
+    """Return the standard errors, with NaN for any that is not good. Those of an exact fit are zero."""
+    if estimates.standard_errors is None:
         return None
-    good = (figures.errors.bound <= GOOD * figures.errors.value) | (figures.deviance.value == 0)
-    return np.where(good, figures.errors.value, np.nan) if good.any() else None
+    good = (estimates.standard_errors.bound <= GOOD * estimates.standard_errors.value) | (
+        estimates.deviance.value == 0
+    )
+    return (
+        replace(estimates.standard_errors, value=np.where(good, estimates.standard_errors.value, np.nan))
+        if good.any()
+        else None
+    )
 
 
-def _slack_in_errors(plan: TablePlan, figures: Figures) -> float:
+def _slack_in_errors(plan: TablePlan, estimates: Estimates) -> float:
     """No coefficient is off by more classical standard errors than this."""
     if plan.family.dispersion != "estimated":
-        return figures.slack
-    if not figures.deviance.value:
+        return estimates.slack
+    if not estimates.deviance.value:
         return 0.0
     # The pooled fit's deviance is lower than that of a point that is not polished.
-    least = figures.deviance.value - (0 if plan.dense else figures.slack**2)
-    return figures.slack / math.sqrt(least / plan.rows) if least > 0 else math.inf
+    least = estimates.deviance.value - (0 if plan.dense else estimates.slack**2)
+    return estimates.slack / math.sqrt(least / plan.rows) if least > 0 else math.inf
 
 
-def _standard_errors_off(plan: TablePlan, figures: Figures) -> float:
+def _standard_errors_off(plan: TablePlan, estimates: Estimates) -> float:
     """How many standard errors any coefficient may be from the pooled fit's, beyond its own rounding."""
-    if figures.errors is None or figures.deviance.value == 0:
-        return 0.0 if plan.dense else _slack_in_errors(plan, figures)
-    errors = figures.errors.value
+    if estimates.standard_errors is None or estimates.deviance.value == 0:
+        return 0.0 if plan.dense else _slack_in_errors(plan, estimates)
+    errors = estimates.standard_errors.value
     if plan.job.errors != "classical":  # one that is not good is left out by itself
-        errors = np.where(figures.errors.bound <= GOOD * errors, errors, math.inf)
-    beyond = figures.coefficients.bound - EPSILON * np.abs(figures.coefficients.value)
+        errors = np.where(estimates.standard_errors.bound <= GOOD * errors, errors, math.inf)
+    beyond = estimates.coefficients.bound - EPSILON * np.abs(estimates.coefficients.value)
     with np.errstate(divide="ignore"):
         return float((beyond[beyond > 0] / errors[beyond > 0]).max(initial=0))
 
@@ -120,15 +120,17 @@ def _off_warning(plan: TablePlan, off: float) -> str:
     )
 
 
-def _error_warnings(plan: TablePlan, figures: Figures, errors: Vector | None) -> Iterator[str]:
-    if figures.errors is None:
+def _error_warnings(plan: TablePlan, estimates: Estimates) -> Iterator[str]:
+    if estimates.standard_errors is None:
         if plan.dense and plan.rows == plan.basis.size:
             yield "There are as many coefficients as rows, so no row is left to give standard errors."
         return
-    if plan.family.dispersion == "estimated" and figures.deviance.value == 0:
+    if plan.family.dispersion == "estimated" and estimates.deviance.value == 0:
         yield "The model fits every row exactly, so its standard errors are 0 and p-values mean nothing."
-    elif errors is None or np.isnan(errors).any():
-        names = leading(np.ones(len(plan.terms)) if errors is None else np.isnan(errors) * 1.0, plan.terms, 1)
+    elif (errors := _vouched(estimates)) is None or np.isnan(errors.value).any():
+        names = leading(
+            np.ones(len(plan.terms)) if errors is None else np.isnan(errors.value) * 1.0, plan.terms, 1
+        )
         yield f"The standard errors of {names} cannot be told from rounding, and are left out."
     if plan.job.errors == "site" and plan.sites_with_rows < FEW_SITES:
         yield (
@@ -137,37 +139,45 @@ def _error_warnings(plan: TablePlan, figures: Figures, errors: Vector | None) ->
         )
     freedom = plan.rows - plan.basis.size
     if (data := plan.family.equidispersed) and plan.job.errors == "classical" and freedom > 0:
-        dispersion = (figures.pearson or figures.deviance).value / freedom
+        dispersion = (estimates.pearson or estimates.deviance).value / freedom
         if dispersion > max(_OVERDISPERSED, 1 + 3 * math.sqrt(2 / freedom)):
-            measure = "dispersion" if figures.pearson else "dispersion, judged by the deviance,"
+            measure = "dispersion" if estimates.pearson else "dispersion, judged by the deviance,"
             yield (
                 f"The {measure} is {dispersion:.3g}, where {data} would have 1, so the standard "
                 f"errors are about {math.sqrt(dispersion):.2g} times too small; use --errors robust."
             )
 
 
-def _aic(plan: TablePlan, figures: Figures) -> Bounded[float]:
+def _dispersion(plan: TablePlan, estimates: Estimates) -> Bounded[float] | None:
+    """Return Pearson's χ² over the degrees of freedom."""
+    pearson, freedom = estimates.pearson, plan.rows - plan.basis.size
+    if pearson is None or freedom <= 0 or not math.isfinite(pearson.value):
+        return None
+    return Bounded(pearson.value / freedom, pearson.bound / freedom)
+
+
+def _aic(plan: TablePlan, estimates: Estimates) -> Bounded[float] | None:
     """Return Akaike's criterion as statsmodels has it: an estimated dispersion is no parameter."""
-    misfit, saturated = figures.misfit, plan.saturated if figures.misfit is None else 0.0
-    misfit = misfit or plan.family.misfit(figures.deviance, plan.rows)
-    if misfit is None or saturated is None:
-        return _UNKNOWN
+    # Where a check of the rows has given −2 times the log-likelihood, that includes the saturated part.
+    misfit, saturated = (
+        estimates.figures.get("misfit"),
+        0.0 if "misfit" in estimates.figures else plan.saturated,
+    )
+    misfit = misfit or plan.family.misfit(estimates.deviance, plan.rows)
+    if misfit is None or saturated is None or not math.isfinite(misfit.value - saturated):
+        return None
     rounding = 1e-12 * (abs(misfit.value) + abs(saturated))
     return Bounded(misfit.value - 2 * saturated + 2 * plan.basis.size, misfit.bound + rounding)
 
 
-def _site_fits(plan: TablePlan, figures: Figures) -> dict[str, SiteFit]:
-    return {
-        name: SiteFit(site.rows, site.rows_dropped, float(loss) / plan.weights[name] if site.rows else None)
-        for (name, site), loss in zip(plan.pooled.descriptions.items(), figures.losses, strict=True)
-    }
-
-
-def _site_bounds(plan: TablePlan, figures: Figures) -> dict[str, float]:
-    slack = figures.slack if figures.deviance.value else 0.0
-    bounds = slack * (np.sqrt(2 * np.abs(figures.losses)) + slack)
-    return {
-        name: float(bound) / weight
-        for (name, weight), bound in zip(plan.weights.items(), bounds, strict=True)
-        if weight
-    }
+def _sites(plan: TablePlan, estimates: Estimates) -> Bounded[dict[str, Any]]:
+    """Return each site's `SiteFit`, and the bound on the mean loss of each site that has rows."""
+    slack = estimates.slack if estimates.deviance.value else 0.0
+    fits: dict[str, Any] = {}
+    bounds: dict[str, Any] = {}
+    for (name, site), loss in zip(plan.pooled.descriptions.items(), estimates.losses.tolist(), strict=True):
+        weight = plan.weights[name]
+        fits[name] = SiteFit(site.rows, site.rows_dropped, loss / weight if site.rows else None)
+        if weight:
+            bounds[name] = slack * (math.sqrt(2 * abs(loss)) + slack) / weight
+    return Bounded(fits, bounds)

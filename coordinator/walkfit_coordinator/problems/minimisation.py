@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from walkfit_coordinator.job.outcome import Minimum
+from walkfit_coordinator.job.outcome import Answer
 from walkfit_coordinator.job.signals import Ended, Ending, listed
 from walkfit_coordinator.problems import cautions
 from walkfit_coordinator.problems.confirmation import Flaw, Unconfirmed
@@ -19,10 +19,12 @@ from walkfit_coordinator.solver.problem import Problem, Rejected, Replan, Verdic
 from walkfit_coordinator.solver.survey import Survey, Surveyor, add
 from walkfit_coordinator.solver.totals import Question, Totals
 from walkfit_core.maths.convergence.smooth_criterion import ObjectiveCriterion, Origin
+from walkfit_core.maths.inference.estimates import Estimates
 from walkfit_core.maths.models import objective
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Vector, norm
 from walkfit_core.maths.numerics.basis import Basis, leading, scaled_basis
+from walkfit_core.maths.numerics.bounded import Bounded
 from walkfit_core.tables import Description
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol.abilities import Ability
@@ -194,7 +196,7 @@ class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
         moved = plan.about(await _sound(self.members, plan.number, x))
         return Replan(replace(moved, moves=plan.moves + 1, resume=x))
 
-    def answer(self, survey: Survey) -> Minimum:
+    def answer(self, survey: Survey) -> Answer:
         (final, error), warnings = self._final(survey), list(self.plan.warnings)
         if self._concave and survey is self._accepted:
             where = "some site" if self.plan.job.private else listed(self._concave)
@@ -207,7 +209,11 @@ class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
                 f"The minimum is at zero or next to it, so its error is relative to a length of {least:.1g}, "
                 "and not to x."
             )
-        return Minimum(coefficients=x, error=error, warnings=tuple(warnings), value=final.objective)
+        estimates = Estimates(error).plus(
+            coefficients=Bounded(x, np.full(len(x), (error or 0) * math.hypot(*x))),
+            value=Bounded(final.objective, 0.0),
+        )
+        return Answer(estimates, warnings=tuple(warnings))
 
     async def _examine_origin(self) -> None:
         plan, zero = self.plan, np.zeros(self.plan.basis.size)

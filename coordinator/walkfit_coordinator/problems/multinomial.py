@@ -31,6 +31,7 @@ from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Matrix, Vector
 from walkfit_core.maths.numerics.basis import Basis, reframed, scaled_basis
+from walkfit_core.maths.numerics.bounded import Bounded
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert
 from walkfit_core.wire.protocol.abilities import Ability
@@ -142,7 +143,7 @@ class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
             )
         else:
             found = unvouched(plan.basis.raw(final.point), final.losses)
-        return answer_from(plan, replace(found, error=error), self._null_deviance())
+        return answer_from(plan, replace(found, error=error), Bounded(self._null_deviance(), 0.0))
 
     async def _on_acceptance(self, confirmed: Confirmed) -> None:
         plan, size = self.plan, self.plan.basis.size

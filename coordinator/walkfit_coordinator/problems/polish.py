@@ -18,7 +18,7 @@ from walkfit_coordinator.solver.totals import Question, Totals
 from walkfit_core.maths.convergence import findings
 from walkfit_core.maths.convergence.findings import Findings
 from walkfit_core.maths.inference import figures
-from walkfit_core.maths.inference.figures import Figures
+from walkfit_core.maths.inference.estimates import Estimates
 from walkfit_core.maths.inference.refinement import Refinement
 from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.wire import coordinator_pb2 as pb
@@ -35,7 +35,7 @@ _POLISHED = 1e-10
 
 @dataclass(frozen=True)
 class Polished:
-    figures: Figures
+    estimates: Estimates
     direct_steps: int
 
 
@@ -48,7 +48,7 @@ async def polish(
     refined = await _by_checks(members, plan, survey)
     if refined is None or plan.steps_directly:
         return refined
-    return Polished(figures.surveyed(plan.criterion, survey).against(refined.figures), 0)
+    return Polished(figures.surveyed(plan.criterion, survey).against(refined.estimates), 0)
 
 
 async def _by_surveys(plan: RegressionPlan, surveyor: Surveyor, survey: Survey) -> Polished:
@@ -81,7 +81,7 @@ async def _by_checks(members: Totals, plan: RegressionPlan, survey: Survey) -> P
         if (appraisal := refinement.absorb(*total)) is None:
             break
         if appraisal.settled:
-            found = appraisal.figures
+            found = appraisal.estimates
             if figures.needs_last_check(plan.family) and not plan.job.l2:
                 # As in statsmodels, a sandwich keeps the observed Hessian.
                 expected, dispersion = plan.job.errors == "classical", refinement.dispersion(found)

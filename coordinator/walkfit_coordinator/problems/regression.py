@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -22,15 +23,18 @@ from walkfit_coordinator.solver.totals import Totals
 from walkfit_core import tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths.inference import figures
+from walkfit_core.maths.inference.estimates import Estimates
 from walkfit_core.maths.models import losses
 from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.numerics.arrays import Vector
 from walkfit_core.maths.numerics.basis import (
+    EPSILON,
     Basis,
     constant_columns,
     decompose,
     reframed,
 )
+from walkfit_core.maths.numerics.bounded import Bounded
 from walkfit_core.maths.numerics.moments import Moments
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol.abilities import Ability
@@ -120,7 +124,7 @@ class RegressionVerifier(Verifier[RegressionPlan]):
         self._diagnosis = Diagnosis(members, plan, first)
         self._rejected = 0
         #: With the survey that it is of.
-        self._polished: tuple[Survey, figures.Figures] | None = None
+        self._polished: tuple[Survey, Estimates] | None = None
 
     @property
     def optimum(self) -> Vector | None:
@@ -139,7 +143,7 @@ class RegressionVerifier(Verifier[RegressionPlan]):
         if survey.tied and not plan.dependent:
             names = listed([repr(plan.terms[index]) for index in survey.tied])
             warnings.append(f"The lasso's optimum is not unique: weight can move among {names}. Add --l2.")
-        return answer_from(plan, found, self._null_deviance(), warnings)
+        return answer_from(plan, found, self._bounded(self._null_deviance()), warnings)
 
     async def conclude(self, survey: Survey) -> Verdict | Rejected:
         plan = self.plan
@@ -154,7 +158,7 @@ class RegressionVerifier(Verifier[RegressionPlan]):
             return self._reject()
         await self.surveyor.finish_search(survey.point)
         self.direct_steps += polished.direct_steps
-        found = polished.figures
+        found = polished.estimates
         if refined and falls_short(plan, found):
             return _too_rounded(
                 "Rounding leaves the coefficients or their standard errors in doubt on this data;"
@@ -201,6 +205,14 @@ class RegressionVerifier(Verifier[RegressionPlan]):
     def _move(self, basis: Basis, survey: Survey) -> Replan:
         plan = self.plan
         return Replan(replace(plan, basis=basis, moves=plan.moves + 1, resume=plan.basis.raw(survey.point)))
+
+    def _bounded(self, null_deviance: float | None) -> Bounded[float] | None:
+        """Bound the null deviance by the rounding in η. That matters only for a target that hardly varies."""
+        if null_deviance is None:
+            return None
+        plan = self.plan
+        noise = 0.0 if plan.quadratic else 16 * EPSILON * (abs(plan.level) + 32) * math.sqrt(plan.weight)
+        return Bounded(null_deviance, figures.deviance_bound(null_deviance, noise, noise))
 
     def _null_deviance(self) -> float | None:
         if search := self.surveyor.search:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from walkfit_core.maths.convergence.criterion import SINGULAR, Survey
 from walkfit_core.maths.convergence.regression_criterion import RegressionCriterion
+from walkfit_core.maths.inference.estimates import Estimates
 from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics import arrays
@@ -18,37 +19,6 @@ from walkfit_core.maths.numerics.bounded import Bounded
 
 #: A coefficient is good within this share of its standard error, and a standard error within this of itself.
 GOOD = 1e-3
-
-
-@dataclass(frozen=True)
-class Figures:
-    #: Raw, after the intercept if there is one.
-    coefficients: Bounded[Vector]
-    #: None for a penalised or a wide model.
-    errors: Bounded[Vector] | None
-    #: Each member's summed loss, and twice their sum.
-    losses: Vector
-    deviance: Bounded[float]
-    #: Pearson's χ², where it is known.
-    pearson: Bounded[float] | None
-    #: Bounds the root of Σ wc (η − η*)², where η* is the pooled fit's linear predictor.
-    slack: float
-    #: As `Survey.error`, or None if nothing bounds it.
-    error: float | None
-    #: −2 times the log-likelihood, where only a check of the rows can give it.
-    misfit: Bounded[float] | None = None
-
-    def against(self, optimum: Figures) -> Figures:
-        """This point's own figures, bounded by those of the `optimum`, whose standard errors it takes."""
-        raw, deviance = self.coefficients.value, self.deviance.value
-        return replace(
-            self,
-            coefficients=Bounded(raw, np.abs(raw - optimum.coefficients.value) + optimum.coefficients.bound),
-            deviance=Bounded(deviance, abs(deviance - optimum.deviance.value) + optimum.deviance.bound),
-            errors=optimum.errors,
-            pearson=optimum.pearson,
-            misfit=optimum.misfit,
-        )
 
 
 @dataclass(frozen=True)
@@ -111,15 +81,14 @@ class Inverse:
         return Bounded(errors, slack * self.reach + (self.fuzz + drift) * ceiling + rounding)
 
 
-def unvouched(raw: Vector, losses: Vector) -> Figures:
-    """Those of a point that is not the answer."""
+def unvouched(raw: Vector, losses: Vector) -> Estimates:
+    """Return the estimates of a point that is not the answer, whose bounds are infinite."""
     coefficients = Bounded(raw + 0.0, np.full(len(raw), math.inf))  # adding zero turns −0.0 into 0.0
-    return Figures(
-        coefficients, None, losses, Bounded(2 * float(losses.sum()), math.inf), None, math.inf, None
-    )
+    deviance = Bounded(2 * float(losses.sum()), math.inf)
+    return Estimates(None, losses).plus(coefficients=coefficients, deviance=deviance)
 
 
-def surveyed(criterion: RegressionCriterion, survey: Survey) -> Figures:
+def surveyed(criterion: RegressionCriterion, survey: Survey) -> Estimates:
     """What a survey that has converged can vouch for by itself."""
     basis, weight, step = criterion.basis, criterion.weight, survey.step
     raw, deviance = basis.raw(survey.point) + 0.0, 2 * float(survey.losses.sum())
@@ -155,7 +124,9 @@ def surveyed(criterion: RegressionCriterion, survey: Survey) -> Figures:
     if inverse is not None and not (criterion.l1 or criterion.l2 or needs_last_check(criterion.family)):
         errors = inverse.classical(bounded, criterion.rows - len(raw) if criterion.quadratic else None, drift)
     pearson = bounded if criterion.quadratic else None
-    return Figures(Bounded(raw, bounds), errors, survey.losses, bounded, pearson, slack, survey.error)
+    return Estimates(survey.error, survey.losses, slack).plus(
+        coefficients=Bounded(raw, bounds), standard_errors=errors, deviance=bounded, pearson=pearson
+    )
 
 
 def needs_last_check(family: Family) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 
 from walkfit_core.maths.convergence.criterion import Survey
 from walkfit_core.maths.convergence.smooth_criterion import MultinomialCriterion
-from walkfit_core.maths.inference.figures import Figures, Inverse, deviance_bound
+from walkfit_core.maths.inference.estimates import Estimates
+from walkfit_core.maths.inference.figures import Inverse, deviance_bound
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON
 from walkfit_core.maths.numerics.bounded import Bounded
@@ -22,7 +23,7 @@ def vouched(
     beyond: Survey,
     rows: int,
     meat: Matrix | None,
-) -> Figures:
+) -> Estimates:
     """Those of `survey`, with the standard errors of `best`, from which the optimum is one Newton `step`.
 
     `beyond` is a survey further along that step.
@@ -53,4 +54,6 @@ def vouched(
     first_order = weight * norm(coordinates.penalty(criterion.ridge, survey.point)) * (norm(away) + noise)
     deviance = 2 * float(survey.losses.sum())
     bounded = Bounded(deviance, 2 * first_order + deviance_bound(deviance, slack + noise, noise))
-    return Figures(Bounded(raw, bounds), errors, survey.losses, bounded, None, slack + noise, None)
+    return Estimates(None, survey.losses, slack + noise).plus(
+        coefficients=Bounded(raw, bounds), standard_errors=errors, deviance=bounded
+    )

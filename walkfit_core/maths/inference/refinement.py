@@ -17,7 +17,8 @@ import numpy as np
 from walkfit_core.maths.convergence.criterion import Survey
 from walkfit_core.maths.convergence.findings import Clusters, Findings
 from walkfit_core.maths.convergence.regression_criterion import RegressionCriterion
-from walkfit_core.maths.inference.figures import Figures, Inverse, deviance_bound
+from walkfit_core.maths.inference.estimates import Estimates
+from walkfit_core.maths.inference.figures import Inverse, deviance_bound
 from walkfit_core.maths.numerics import arrays, compensated
 from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON, reframed
@@ -42,7 +43,7 @@ class Appraisal:
     """What one check has shown."""
 
     #: For the coefficients after the check's own Newton step.
-    figures: Figures
+    estimates: Estimates
     #: Whether another check could add nothing that is reported.
     settled: bool
 
@@ -114,8 +115,8 @@ class Refinement:
         error = beyond * float(np.linalg.norm(criterion.units.scale(inverse.factor))) / criterion.size(raw)
         zero = np.abs(raw) <= bounds
         coefficients = Bounded(np.where(zero, 0.0, raw), (1 + zero) * bounds + EPSILON / 2 * np.abs(raw))
-        figures = Figures(
-            coefficients, errors, losses * (not exact), deviance, pearson, slack, error + EPSILON
+        estimates = Estimates(error + EPSILON, losses * (not exact), slack).plus(
+            coefficients=coefficients, standard_errors=errors, deviance=deviance, pearson=pearson
         )
 
         unit = math.sqrt(2 * found.loss / criterion.rows) if estimated else 1.0
@@ -124,30 +125,30 @@ class Refinement:
         self._drift, aim = drift, _FINE_AIM if estimated else _AIM
         close = decrement <= _AIM * unit and drift <= aim and error <= criterion.tolerance / 4
         self._reframe()
-        return Appraisal(figures, close or decrement <= 2 * noise)
+        return Appraisal(estimates, close or decrement <= 2 * noise)
 
-    def dispersion(self, figures: Figures) -> float:
+    def dispersion(self, estimates: Estimates) -> float:
         """Return the estimate at which the last check takes the log-likelihood, or 0 for none."""
         family, freedom = self._criterion.family, self._criterion.rows - self.basis.size
         wanted = family.dispersion == "estimated" and family.has_likelihood and freedom > 0
-        return figures.pearson.value / freedom if wanted and figures.pearson else 0.0
+        return estimates.pearson.value / freedom if wanted and estimates.pearson else 0.0
 
-    def complete(self, figures: Figures, last: Findings) -> Figures:
-        """Return settled `figures` with what the `last` check adds, for a family that `needs_last_check`.
+    def complete(self, estimates: Estimates, last: Findings) -> Estimates:
+        """Return settled `estimates` with what the `last` check adds, for a family that `needs_last_check`.
 
         Its curvature, if it has any, is the expected information. Its loss is the negative log-likelihood.
         """
-        pearson, deviance = figures.pearson, figures.deviance
+        pearson, deviance = estimates.pearson, estimates.deviance
         assert pearson is not None
         if last.curvature is not None:
             inverse = Inverse.of(self.basis, last.curvature)
             errors = self._classical(inverse, pearson, self._drift) if inverse.least else None
-            figures = replace(figures, errors=errors)
-        if dispersion := self.dispersion(figures):
+            estimates = estimates.plus(standard_errors=errors)
+        if dispersion := self.dispersion(estimates):
             sensitivity = 2 * self._criterion.rows + deviance.value / dispersion
             bound = 2 * (deviance.bound / dispersion + sensitivity * pearson.bound / pearson.value)
-            figures = replace(figures, misfit=Bounded(2 * last.loss, bound))
-        return figures
+            estimates = estimates.plus(misfit=Bounded(2 * last.loss, bound))
+        return estimates
 
     def _pearson(self, value: float, slack: float, drift: float) -> Bounded[float]:
         """Bound Pearson's χ². Its residuals move by `slack` in all, and each row's variance by a share."""

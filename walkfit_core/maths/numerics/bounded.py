@@ -1,11 +1,9 @@
-"""A number with an error bound."""
+"""An estimate with an error bound."""
 
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from walkfit_core.maths.numerics.arrays import Vector
-
-T = TypeVar("T", float, Vector)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
