@@ -32,11 +32,13 @@ _ERRORS = {"robust": "Standard errors are robust (HC0).", "site": "Standard erro
 
 
 def render(result: Result) -> str:
+    """Return the model and its warnings, and after them the sites and how the fit was found."""
     if result.loss == losses.OBJECTIVE:
-        parts = _minimum(result)
+        model = _minimum(result)
     else:
-        parts = [_headline(result), _coefficients(result), _quality(result), _sites(result)]
-    return "\n\n".join(part for part in [*parts, _absent(result), _warnings(result), _cost(result)] if part)
+        model = [_headline(result), _coefficients(result), _quality(result)]
+    parts = [*model, _absent(result), _warnings(result), _sites(result), _how(result)]
+    return "\n\n".join(filter(None, parts))
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -69,12 +71,7 @@ def _minimum(result: Result) -> list[str]:
     shown = list(result.coefficients.items())[: None if len(x) <= _MAX_UNKNOWNS else _MAX_UNKNOWNS // 2]
     unknowns = table([["unknown", "value"], *([name, vouched(value, bound, 8)] for name, value in shown)])
     hidden = f"\nand {len(x) - len(shown):,} more, which `x` and --json have" * (len(shown) < len(x))
-    error = (
-        ""
-        if result.error_estimate is None
-        else f"; relative distance from the minimum {result.error_estimate:.1e}"
-    )
-    return [headline, unknowns + hidden, f"objective {result.value:.8g}{error}"]
+    return [headline, unknowns + hidden, f"objective {result.value:.8g}"]
 
 
 def _headline(result: Result) -> str:
@@ -154,8 +151,6 @@ def _quality(result: Result) -> str:
                 else decimals(value, bound, places)
             )
             parts.append(f"{label} {text}")
-    if result.error_estimate is not None:
-        parts.append(f"relative distance from the pooled fit {result.error_estimate:.1e}")
     return "; ".join(parts)
 
 
@@ -184,20 +179,21 @@ def _warnings(result: Result) -> str:
     return "\n".join(f"Warning: {text if text.isprintable() else ascii(text)}" for text in result.warnings)
 
 
-def _cost(result: Result) -> str:
-    sent = result.communication
-    control = f"{size(sent.control_bytes)} with the coordinator"
-    if sent.relayed_bytes:
-        control += f", which also relayed {size(sent.relayed_bytes)}"
+def _how(result: Result) -> str:
+    """Return the fit's accuracy and its cost in plain words. --json has the counts of epochs and vectors."""
+    sent, lines = result.communication, []
+    if result.error_estimate is not None:
+        goal = "the minimum" if result.loss == losses.OBJECTIVE else "a fit of all the rows in one place"
+        lines.append(f"The relative difference from {goal} is about {result.error_estimate:.1g}.")
+    took = f"{result.algorithm} took {result.seconds:.3g} s"
+    traffic = f"exchanged {size(sent.control_bytes)} with the coordinator"
     if result.algorithm in REFERENCES:
-        kind = "no tokens" if result.private and not result.epochs else "a reference, not decentralized"
-        return f"{result.algorithm} ({kind}): {result.seconds:.3g} s; {control}"
-    work = [count(result.walks, "walk")] * bool(result.walks) + [
-        count(result.epochs, "epoch"),
-        count(result.hops, "hop"),
-        *[count(result.direct_steps, "direct step")] * bool(result.direct_steps),
-    ]
-    return (
-        f"{result.algorithm}: {', '.join(work)}, {result.seconds:.3g} s\n"
-        f"{count(sent.vectors, 'vector')} and {size(sent.bytes)} between agents; {control}"
-    )
+        lines.append(f"{took}, with the coordinator taking every step.")
+    else:
+        lines.append(f"{took}, in which the agents updated the model {count(result.hops, 'time')}.")
+    if sent.bytes:
+        relayed = f" ({size(sent.relayed_bytes)} was relayed)" if sent.relayed_bytes else ""
+        lines.append(f"The agents sent one another {size(sent.bytes)}{relayed}, and {traffic}.")
+    else:
+        lines.append(f"The agents sent one another nothing, and {traffic}.")
+    return "\n".join(lines)

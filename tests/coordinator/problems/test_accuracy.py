@@ -124,7 +124,7 @@ def test_ordinary_data_takes_one_check_and_no_matrix_that_is_known(loss, orders)
     (check,) = [order.check.examine for order in orders if order.HasField("check")]
     assert (check.with_curvature, check.clusters, check.HasField("basis")) == (loss != "squared", 0, False)
     assert result.direct_steps == 1
-    assert "1 direct step," in result.summary()
+    assert result.to_dict()["direct_steps"] == 1
 
 
 @pytest.mark.parametrize("first", [-10, 0, 100, 1000])

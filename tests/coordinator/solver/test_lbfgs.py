@@ -1,5 +1,7 @@
 """Central L-BFGS: as quick as SciPy's, with no matrix in any message, and certified."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,9 +23,9 @@ def test_it_reaches_the_pooled_fit_within_its_own_bound(loss, private):
     assert result.converged
     assert pooled.error(result, frames, loss=loss) <= result.error_estimate <= 1e-6
     assert result.hops == 0
-    assert (
-        f"central-lbfgs ({'no tokens' if private else 'a reference, not decentralized'})" in result.summary()
-    )
+    how, traffic = result.summary().splitlines()[-2:]
+    assert re.fullmatch(r"central-lbfgs took \S+ s, with the coordinator taking every step\.", how)
+    assert traffic.startswith("The agents sent one another nothing")
 
 
 def test_it_needs_no_more_evaluations_than_scipy_and_sends_no_matrix():
