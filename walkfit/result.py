@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
-from types import SimpleNamespace
+from dataclasses import asdict, dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from walkfit import summary
-from walkfit_coordinator.job.outcome import Answer, Outcome, SiteFit, model_of
-from walkfit_coordinator.job.signals import Status
+from walkfit.record import FIGURES, Communication, Inference, Record
+from walkfit_coordinator.job.outcome import Answer, Outcome, model_of
 from walkfit_core.errors import InputError
 from walkfit_core.maths.inference import student
 from walkfit_core.maths.models import losses
@@ -41,111 +40,9 @@ class NotConvergedWarning(RuntimeWarning):
     """A fit ended without converging. Its result's `status` and `reason` say how."""
 
 
-@dataclass(frozen=True)
-class Communication:
-    """The traffic of a fit."""
-
-    #: Coefficient vectors sent between agents, which is the paper's unit.
-    vectors: int
-    #: Every token, share, acknowledgement and count poll between agents, as serialised.
-    bytes: int
-    #: Set-up, surveys and epochs, to and from the coordinator.
-    control_bytes: int
-    #: The traffic between agents that went through the coordinator.
-    relayed_bytes: int = 0
-
-
-@dataclass(frozen=True)
-class Inference:
-    """The standard error, p-value and 95% confidence interval of one coefficient."""
-
-    standard_error: float
-    p_value: float
-    lower: float
-    upper: float
-
-
-def _figure(label: str = "", *, digits: int = 6, decimals: int | None = None) -> dict[str, Any]:
-    """Mark a field as a figure of a table's model. It is filled from the estimate of its name, is in --json,
-    and is stored with its bound. With a `label`, the summary prints it after the coefficients."""
-    return {"label": label, "digits": digits, "decimals": decimals}
-
-
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
+class Result(Record):
     """What a fit has found. docs/commands.md describes the fields, under the same names as in `--json`."""
-
-    status: Status
-    reason: str
-    target: str
-    loss: str
-    intercept: float | None = None
-    coefficients: dict[str, float] = field(default_factory=dict)
-    inference: dict[str, Inference] = field(default_factory=dict)
-    intercept_inference: Inference | None = None
-    #: Of a minimisation: the sum of the objectives at `x`.
-    value: float | None = None
-    r_squared: float | None = field(default=None, metadata=_figure("R²", decimals=4))
-    deviance: float | None = field(default=None, metadata=_figure())
-    null_deviance: float | None = field(default=None, metadata=_figure())
-    aic: float | None = field(default=None, metadata=_figure("AIC", decimals=2))
-    dispersion: float | None = field(default=None, metadata=_figure("dispersion", digits=4))
-    sites: dict[str, SiteFit] = field(default_factory=dict, metadata=_figure())
-    #: The kind of standard errors, as in --errors.
-    errors: str = "classical"
-    #: Whether its leader learnt only totals.
-    private: bool = False
-    error_estimate: float | None = None
-    warnings: list[str] = field(default_factory=list)
-    #: By the name of a field, how far it may be from the pooled fit's, which decides how many digits are
-    #: printed. Those by term have None for the intercept. A fit that has not converged has no bounds.
-    bounds: dict[str, Any] = field(default_factory=dict)
-    rows: int
-    rows_dropped: int
-    agents: list[str]
-    #: Each with the reason that it is out.
-    agents_missing: dict[str, str]
-    algorithm: str
-    walks: int
-    epochs: int
-    hops: int
-    direct_steps: int = 0
-    seconds: float
-    communication: Communication
-    #: None if the run diverged or failed.
-    model: Model | None = None
-
-    @property
-    def converged(self) -> bool:
-        return self.status == "converged"
-
-    @property
-    def x(self) -> NDArray[np.float64] | None:
-        """The unknowns of an objective, or else the `coefficients`, as an array. None with no `model`."""
-        return self.model.x if self.model else None
-
-    @property
-    def classes(self) -> tuple[str, ...]:
-        """Those of multinomial loss."""
-        return self.model.classes if self.model else ()
-
-    @property
-    def standard_errors(self) -> dict[str, float]:
-        return {term: inference.standard_error for term, inference in self.inference.items()}
-
-    @property
-    def p_values(self) -> dict[str, float]:
-        return {term: inference.p_value for term, inference in self.inference.items()}
-
-    @property
-    def confidence_intervals(self) -> dict[str, tuple[float, float]]:
-        return {term: (inference.lower, inference.upper) for term, inference in self.inference.items()}
-
-    @property
-    def margins(self) -> SimpleNamespace:
-        """The `bounds` as attributes, with zero or an empty mapping for a figure that has none."""
-        none: dict[str, Any] = {"coefficients": {}, "inference": {}, "sites": {}}
-        return SimpleNamespace(**dict.fromkeys(_FIGURES, 0.0) | none | self.bounds)
 
     def summary(self) -> str:
         return summary.render(self)
@@ -164,7 +61,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `--json` prints. JSON has no NaN or infinity, so those become None."""
-        keys = [*_JSON_KEYS, *_FIGURES, *["classes"] * (self.loss == losses.MULTINOMIAL)]
+        keys = [*_JSON_KEYS, *FIGURES, *["classes"] * (self.loss == losses.MULTINOMIAL)]
         document = {
             name: getattr(self, name)
             for name in (_JSON_KEYS_OF_MINIMUM if self.loss == losses.OBJECTIVE else keys)
@@ -179,9 +76,6 @@ class Result:
         if self.model is None:
             raise InputError(f"The fit has no model, as its status is {self.status!r}. {self.reason}")
         return self.model
-
-
-_FIGURES = [each.name for each in fields(Result) if each.metadata]
 
 
 def result_of(outcome: Outcome) -> Result:
@@ -215,7 +109,7 @@ def result_of(outcome: Outcome) -> Result:
 def _estimated(outcome: Outcome, answer: Answer) -> dict[str, Any]:
     """Return the fields of a result that come from the run's `answer`."""
     model, estimates = model_of(outcome), answer.estimates
-    figures = {name: each for name, each in estimates.figures.items() if name in (*_FIGURES, "value")}
+    figures = {name: each for name, each in estimates.figures.items() if name in (*FIGURES, "value")}
     found = {name: each.value for name, each in figures.items()}
     found |= {"model": model, "coefficients": dict(model.coefficients), "error_estimate": answer.error}
     terms = answer.terms if answer.layout else list(model.coefficients)

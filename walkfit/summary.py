@@ -6,14 +6,11 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import fields
-from typing import TYPE_CHECKING
 
 from walkfit.digits import decimals, to_resolve, vouched
+from walkfit.record import Inference, Record
 from walkfit_core.maths.algorithms.registry import REFERENCES
 from walkfit_core.maths.models import losses
-
-if TYPE_CHECKING:
-    from walkfit.result import Inference, Result
 
 #: With more sites than this, only those with the highest loss are listed.
 _MAX_SITES = 12
@@ -31,7 +28,7 @@ _PRIVATE = "The run was private: each site's sums were masked."
 _ERRORS = {"robust": "Standard errors are robust (HC0).", "site": "Standard errors are clustered by site."}
 
 
-def render(result: Result) -> str:
+def render(result: Record) -> str:
     """Return the model and its warnings, and after them the sites and how the fit was found."""
     if result.loss == losses.OBJECTIVE:
         model = _minimum(result)
@@ -62,7 +59,7 @@ def size(number: float) -> str:
     return f"{number:,.1f} GB"
 
 
-def _minimum(result: Result) -> list[str]:
+def _minimum(result: Record) -> list[str]:
     lines = [f"{result.status}: the sum of {count(len(result.agents), 'objective')}", result.reason]
     headline = "\n".join(filter(None, [*lines, _PRIVATE * result.private]))
     if (x := result.x) is None:
@@ -74,7 +71,7 @@ def _minimum(result: Result) -> list[str]:
     return [headline, unknowns + hidden, f"objective {result.value:.8g}"]
 
 
-def _headline(result: Result) -> str:
+def _headline(result: Record) -> str:
     roles = result.model.layout.roles if result.model else {}
     cause = (
         "missing values" + " or a weight of 0" * ("weights" in roles) + " or no trials" * ("trials" in roles)
@@ -103,7 +100,7 @@ def _headline(result: Result) -> str:
     return "\n".join(filter(None, lines))
 
 
-def _coefficients(result: Result) -> str:
+def _coefficients(result: Record) -> str:
     margins = result.margins
 
     def row(term: str | None, value: float, inference: Inference | None) -> list[str]:
@@ -111,7 +108,7 @@ def _coefficients(result: Result) -> str:
         if inference is None:
             return [name, vouched(value, bound, 6)]
         error = inference.standard_error
-        margin = margins.inference.get(term) or type(inference)(0, 0, 0, 0)
+        margin = margins.inference.get(term, Inference(0, 0, 0, 0))
         return [
             name,
             vouched(value, bound, to_resolve(value, error, 6)),
@@ -136,7 +133,7 @@ def _p_value(value: float, bound: float) -> str:
     return f"<{_LEAST_P_VALUE:g}" if value + bound < _LEAST_P_VALUE else vouched(value, bound, 2)
 
 
-def _quality(result: Result) -> str:
+def _quality(result: Record) -> str:
     parts, bounds = [], result.bounds
     if result.deviance is not None and result.r_squared is None:
         parts.append(f"deviance {vouched(result.deviance, bounds.get('deviance', 0), 6)}")
@@ -154,7 +151,7 @@ def _quality(result: Result) -> str:
     return "; ".join(parts)
 
 
-def _sites(result: Result) -> str:
+def _sites(result: Record) -> str:
     losses = [site.loss for site in result.sites.values() if site.loss is not None]
     if len(result.sites) < 2 or not losses:
         return ""
@@ -170,16 +167,16 @@ def _sites(result: Result) -> str:
     return table(rows) + (f"\nand {hidden:,} sites with lower loss, which --json lists" if hidden else "")
 
 
-def _absent(result: Result) -> str:
+def _absent(result: Record) -> str:
     return "\n".join(f"Left out: {name}. {reason}" for name, reason in result.agents_missing.items())
 
 
-def _warnings(result: Result) -> str:
+def _warnings(result: Record) -> str:
     """A site's warning can quote its column names, which must not drive the terminal."""
     return "\n".join(f"Warning: {text if text.isprintable() else ascii(text)}" for text in result.warnings)
 
 
-def _how(result: Result) -> str:
+def _how(result: Record) -> str:
     """Return the fit's accuracy and its cost in plain words. --json has the counts of epochs and vectors."""
     sent, lines = result.communication, []
     if result.error_estimate is not None:

@@ -1,6 +1,6 @@
 """The collection of estimates that goes from the solver to the user, each under its name and with its bound.
 
-A figure is put in wherever it can be computed. It reaches the user if `walkfit.Result` declares its name.
+A figure is put in wherever it can be computed. It reaches the user if walkfit/record.py declares its name.
 """
 
 from __future__ import annotations
