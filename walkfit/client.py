@@ -26,6 +26,7 @@ from walkfit_coordinator.run.summary_run import SummaryRequest
 from walkfit_coordinator.server.jobs_service import PULSE_SECONDS
 from walkfit_core import limits
 from walkfit_core.errors import InputError
+from walkfit_core.maths.models import losses
 from walkfit_core.wire import addresses, causes
 from walkfit_core.wire import jobs_pb2 as pb
 from walkfit_core.wire.jobs_pb2_grpc import JobsStub
@@ -91,6 +92,7 @@ def request_for(
         key=secrets.token_hex(16),
         options=json.dumps(portable),
         given_options="" if given == portable else json.dumps(given),
+        own_loss=job.loss in losses.BUILT_IN and not losses.find(job.loss).built_in,
         expect=expect,
         patience=patience,
         min_agents=min_agents,

@@ -89,8 +89,8 @@ def _numbers(count: int) -> list[str]:
 
 
 def _has_a_role(table: tables.Table, name: str, job: Job) -> bool:
-    """Whether the job uses this column as its target, weights, offset or exposure, or as a category."""
-    others = (job.target, job.weights, job.offset, job.exposure, *job.categorical)
+    """Whether the job uses this column as its target, in a role such as weights, or as a category."""
+    others = (job.target, *job.selection.roles.values(), *job.categorical)
     return any(table.column(name) in table.matches(other) for other in others if other)
 
 

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwalkfit_core/wire/jobs.proto\x12\nwalkfit.v1\"\xf1\x01\n\nJobRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0f\n\x07options\x18\x02 \x01(\t\x12\x13\n\x06\x65xpect\x18\x03 \x01(\rH\x00\x88\x01\x01\x12\x15\n\x08patience\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\nmin_agents\x18\x05 \x01(\rH\x02\x88\x01\x01\x12\x13\n\x06\x66ollow\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\"\n\x05links\x18\x07 \x03(\x0b\x32\x13.walkfit.v1.JobLink\x12\x15\n\rgiven_options\x18\x08 \x01(\tB\t\n\x07_expectB\x0b\n\t_patienceB\r\n\x0b_min_agentsB\t\n\x07_follow\"%\n\x07JobLink\x12\x0b\n\x03one\x18\x01 \x01(\t\x12\r\n\x05other\x18\x02 \x01(\t\"\xb6\x03\n\tJobStatus\x12\n\n\x02id\x18\x01 \x01(\t\x12*\n\x05state\x18\x02 \x01(\x0e\x32\x1b.walkfit.v1.JobStatus.State\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12\x0f\n\x07options\x18\x04 \x01(\t\x12\x0e\n\x06\x65xpect\x18\x05 \x01(\r\x12\x13\n\x06\x66ollow\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\tsubmitted\x18\x07 \x01(\x01\x12\r\n\x05\x61head\x18\x08 \x03(\t\x12\x16\n\x0e\x66ollowed_ahead\x18\t \x01(\t\x12)\n\x08progress\x18\n \x01(\x0b\x32\x17.walkfit.v1.JobProgress\x12\x1f\n\x03\x66it\x18\x0b \x01(\x0b\x32\x12.walkfit.v1.JobFit\x12*\n\x0elast_converged\x18\x0c \x01(\x0b\x32\x12.walkfit.v1.JobFit\"n\n\x05State\x12\x15\n\x11STATE_UNSPECIFIED\x10\x00\x12\n\n\x06QUEUED\x10\x01\x12\x0b\n\x07RUNNING\x10\x02\x12\x0c\n\x08\x46INISHED\x10\x03\x12\r\n\tBAD_INPUT\x10\x04\x12\t\n\x05\x46\x41ULT\x10\x05\x12\r\n\tCANCELLED\x10\x06\x42\t\n\x07_follow\"\x97\x01\n\x0bJobProgress\x12\x13\n\x0bwaiting_for\x18\x01 \x01(\t\x12\x0e\n\x06waited\x18\x02 \x01(\x01\x12\x0e\n\x06\x61gents\x18\x03 \x01(\r\x12\r\n\x05\x65poch\x18\x04 \x01(\r\x12\x14\n\x0c\x64irect_steps\x18\x05 \x01(\r\x12\x0c\n\x04hops\x18\x06 \x01(\x04\x12\r\n\x05\x65rror\x18\x07 \x01(\x01\x12\x11\n\tconnected\x18\x08 \x01(\r\"l\n\x06JobFit\x12\x0e\n\x06number\x18\x01 \x01(\x04\x12\x0b\n\x03run\x18\x02 \x01(\t\x12\x0e\n\x06status\x18\x03 \x01(\t\x12%\n\x06result\x18\x04 \x01(\x0b\x32\x15.walkfit.v1.JobResult\x12\x0e\n\x06reason\x18\x05 \x01(\t\"8\n\tJobResult\x12\x0c\n\x04json\x18\x01 \x01(\t\x12\r\n\x05model\x18\x02 \x01(\t\x12\x0e\n\x06record\x18\x03 \x01(\t\"+\n\x0fWatchJobRequest\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04seen\x18\x02 \x01(\x04\"\x11\n\x0fListJobsRequest\".\n\x07JobList\x12#\n\x04jobs\x18\x01 \x03(\x0b\x32\x15.walkfit.v1.JobStatus\"\x1e\n\x10\x43\x61ncelJobRequest\x12\n\n\x02id\x18\x01 \x01(\t\"=\n\x11\x44ropAgentsRequest\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0e\n\x06\x61gents\x18\x02 \x03(\t\x12\x0c\n\x04undo\x18\x03 \x01(\x08\"\xc4\x01\n\x13\x44\x65scribeDataRequest\x12\x10\n\x08\x66\x65\x61tures\x18\x01 \x03(\t\x12\x0f\n\x07\x65xclude\x18\x02 \x03(\t\x12\x13\n\x0b\x63\x61tegorical\x18\x03 \x03(\t\x12\x0f\n\x07missing\x18\x04 \x03(\t\x12\x0f\n\x07without\x18\x05 \x03(\t\x12\x0f\n\x07private\x18\x06 \x01(\x08\x12\x13\n\x06\x65xpect\x18\x07 \x01(\rH\x00\x88\x01\x01\x12\x15\n\x08patience\x18\x08 \x01(\x01H\x01\x88\x01\x01\x42\t\n\x07_expectB\x0b\n\t_patience\"\x1f\n\x0f\x44\x61taDescription\x12\x0c\n\x04json\x18\x01 \x01(\t\"\x13\n\x11ListAgentsRequest\"3\n\tAgentList\x12&\n\x06\x61gents\x18\x01 \x03(\x0b\x32\x16.walkfit.v1.KnownAgent\"\xf4\x03\n\nKnownAgent\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tconnected\x18\x02 \x01(\x08\x12\x14\n\x07seconds\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07\x61\x64\x64ress\x18\x04 \x01(\t\x12\x11\n\tabilities\x18\x05 \x03(\t\x12\x11\n\thas_model\x18\x06 \x01(\x08\x12/\n\x07holding\x18\x07 \x01(\x0b\x32\x1e.walkfit.v1.KnownAgent.Holding\x12\x16\n\tmodel_age\x18\x08 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08problems\x18\t \x03(\t\x12 \n\x13\x63\x65rtificate_expires\x18\n \x01(\x01H\x02\x88\x01\x01\x1a\x39\n\nProvenance\x12\x0b\n\x03run\x18\x01 \x01(\t\x12\x0e\n\x06leader\x18\x02 \x01(\t\x12\x0e\n\x06\x66itted\x18\x03 \x01(\x01\x1a\x8d\x01\n\x07Holding\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x35\n\nprovenance\x18\x02 \x01(\x0b\x32!.walkfit.v1.KnownAgent.Provenance\x12\x0e\n\x06target\x18\x03 \x01(\t\x12\x0c\n\x04loss\x18\x04 \x01(\t\x12\x0c\n\x04rows\x18\x05 \x01(\x04\x12\x0f\n\x07problem\x18\x06 \x01(\tB\n\n\x08_secondsB\x0c\n\n_model_ageB\x16\n\x14_certificate_expires2\xda\x03\n\x04Jobs\x12:\n\tSubmitJob\x12\x16.walkfit.v1.JobRequest\x1a\x15.walkfit.v1.JobStatus\x12@\n\x08WatchJob\x12\x1b.walkfit.v1.WatchJobRequest\x1a\x15.walkfit.v1.JobStatus0\x01\x12<\n\x08ListJobs\x12\x1b.walkfit.v1.ListJobsRequest\x1a\x13.walkfit.v1.JobList\x12@\n\tCancelJob\x12\x1c.walkfit.v1.CancelJobRequest\x1a\x15.walkfit.v1.JobStatus\x12\x42\n\nDropAgents\x12\x1d.walkfit.v1.DropAgentsRequest\x1a\x15.walkfit.v1.JobStatus\x12\x42\n\nListAgents\x12\x1d.walkfit.v1.ListAgentsRequest\x1a\x15.walkfit.v1.AgentList\x12L\n\x0c\x44\x65scribeData\x12\x1f.walkfit.v1.DescribeDataRequest\x1a\x1b.walkfit.v1.DataDescriptionb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwalkfit_core/wire/jobs.proto\x12\nwalkfit.v1\"\x83\x02\n\nJobRequest\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0f\n\x07options\x18\x02 \x01(\t\x12\x13\n\x06\x65xpect\x18\x03 \x01(\rH\x00\x88\x01\x01\x12\x15\n\x08patience\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\nmin_agents\x18\x05 \x01(\rH\x02\x88\x01\x01\x12\x13\n\x06\x66ollow\x18\x06 \x01(\x01H\x03\x88\x01\x01\x12\"\n\x05links\x18\x07 \x03(\x0b\x32\x13.walkfit.v1.JobLink\x12\x15\n\rgiven_options\x18\x08 \x01(\t\x12\x10\n\x08own_loss\x18\t \x01(\x08\x42\t\n\x07_expectB\x0b\n\t_patienceB\r\n\x0b_min_agentsB\t\n\x07_follow\"%\n\x07JobLink\x12\x0b\n\x03one\x18\x01 \x01(\t\x12\r\n\x05other\x18\x02 \x01(\t\"\xb6\x03\n\tJobStatus\x12\n\n\x02id\x18\x01 \x01(\t\x12*\n\x05state\x18\x02 \x01(\x0e\x32\x1b.walkfit.v1.JobStatus.State\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12\x0f\n\x07options\x18\x04 \x01(\t\x12\x0e\n\x06\x65xpect\x18\x05 \x01(\r\x12\x13\n\x06\x66ollow\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\tsubmitted\x18\x07 \x01(\x01\x12\r\n\x05\x61head\x18\x08 \x03(\t\x12\x16\n\x0e\x66ollowed_ahead\x18\t \x01(\t\x12)\n\x08progress\x18\n \x01(\x0b\x32\x17.walkfit.v1.JobProgress\x12\x1f\n\x03\x66it\x18\x0b \x01(\x0b\x32\x12.walkfit.v1.JobFit\x12*\n\x0elast_converged\x18\x0c \x01(\x0b\x32\x12.walkfit.v1.JobFit\"n\n\x05State\x12\x15\n\x11STATE_UNSPECIFIED\x10\x00\x12\n\n\x06QUEUED\x10\x01\x12\x0b\n\x07RUNNING\x10\x02\x12\x0c\n\x08\x46INISHED\x10\x03\x12\r\n\tBAD_INPUT\x10\x04\x12\t\n\x05\x46\x41ULT\x10\x05\x12\r\n\tCANCELLED\x10\x06\x42\t\n\x07_follow\"\x97\x01\n\x0bJobProgress\x12\x13\n\x0bwaiting_for\x18\x01 \x01(\t\x12\x0e\n\x06waited\x18\x02 \x01(\x01\x12\x0e\n\x06\x61gents\x18\x03 \x01(\r\x12\r\n\x05\x65poch\x18\x04 \x01(\r\x12\x14\n\x0c\x64irect_steps\x18\x05 \x01(\r\x12\x0c\n\x04hops\x18\x06 \x01(\x04\x12\r\n\x05\x65rror\x18\x07 \x01(\x01\x12\x11\n\tconnected\x18\x08 \x01(\r\"l\n\x06JobFit\x12\x0e\n\x06number\x18\x01 \x01(\x04\x12\x0b\n\x03run\x18\x02 \x01(\t\x12\x0e\n\x06status\x18\x03 \x01(\t\x12%\n\x06result\x18\x04 \x01(\x0b\x32\x15.walkfit.v1.JobResult\x12\x0e\n\x06reason\x18\x05 \x01(\t\"8\n\tJobResult\x12\x0c\n\x04json\x18\x01 \x01(\t\x12\r\n\x05model\x18\x02 \x01(\t\x12\x0e\n\x06record\x18\x03 \x01(\t\"+\n\x0fWatchJobRequest\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04seen\x18\x02 \x01(\x04\"\x11\n\x0fListJobsRequest\".\n\x07JobList\x12#\n\x04jobs\x18\x01 \x03(\x0b\x32\x15.walkfit.v1.JobStatus\"\x1e\n\x10\x43\x61ncelJobRequest\x12\n\n\x02id\x18\x01 \x01(\t\"=\n\x11\x44ropAgentsRequest\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0e\n\x06\x61gents\x18\x02 \x03(\t\x12\x0c\n\x04undo\x18\x03 \x01(\x08\"\xc4\x01\n\x13\x44\x65scribeDataRequest\x12\x10\n\x08\x66\x65\x61tures\x18\x01 \x03(\t\x12\x0f\n\x07\x65xclude\x18\x02 \x03(\t\x12\x13\n\x0b\x63\x61tegorical\x18\x03 \x03(\t\x12\x0f\n\x07missing\x18\x04 \x03(\t\x12\x0f\n\x07without\x18\x05 \x03(\t\x12\x0f\n\x07private\x18\x06 \x01(\x08\x12\x13\n\x06\x65xpect\x18\x07 \x01(\rH\x00\x88\x01\x01\x12\x15\n\x08patience\x18\x08 \x01(\x01H\x01\x88\x01\x01\x42\t\n\x07_expectB\x0b\n\t_patience\"\x1f\n\x0f\x44\x61taDescription\x12\x0c\n\x04json\x18\x01 \x01(\t\"\x13\n\x11ListAgentsRequest\"3\n\tAgentList\x12&\n\x06\x61gents\x18\x01 \x03(\x0b\x32\x16.walkfit.v1.KnownAgent\"\xf4\x03\n\nKnownAgent\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tconnected\x18\x02 \x01(\x08\x12\x14\n\x07seconds\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07\x61\x64\x64ress\x18\x04 \x01(\t\x12\x11\n\tabilities\x18\x05 \x03(\t\x12\x11\n\thas_model\x18\x06 \x01(\x08\x12/\n\x07holding\x18\x07 \x01(\x0b\x32\x1e.walkfit.v1.KnownAgent.Holding\x12\x16\n\tmodel_age\x18\x08 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08problems\x18\t \x03(\t\x12 \n\x13\x63\x65rtificate_expires\x18\n \x01(\x01H\x02\x88\x01\x01\x1a\x39\n\nProvenance\x12\x0b\n\x03run\x18\x01 \x01(\t\x12\x0e\n\x06leader\x18\x02 \x01(\t\x12\x0e\n\x06\x66itted\x18\x03 \x01(\x01\x1a\x8d\x01\n\x07Holding\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x35\n\nprovenance\x18\x02 \x01(\x0b\x32!.walkfit.v1.KnownAgent.Provenance\x12\x0e\n\x06target\x18\x03 \x01(\t\x12\x0c\n\x04loss\x18\x04 \x01(\t\x12\x0c\n\x04rows\x18\x05 \x01(\x04\x12\x0f\n\x07problem\x18\x06 \x01(\tB\n\n\x08_secondsB\x0c\n\n_model_ageB\x16\n\x14_certificate_expires2\xda\x03\n\x04Jobs\x12:\n\tSubmitJob\x12\x16.walkfit.v1.JobRequest\x1a\x15.walkfit.v1.JobStatus\x12@\n\x08WatchJob\x12\x1b.walkfit.v1.WatchJobRequest\x1a\x15.walkfit.v1.JobStatus0\x01\x12<\n\x08ListJobs\x12\x1b.walkfit.v1.ListJobsRequest\x1a\x13.walkfit.v1.JobList\x12@\n\tCancelJob\x12\x1c.walkfit.v1.CancelJobRequest\x1a\x15.walkfit.v1.JobStatus\x12\x42\n\nDropAgents\x12\x1d.walkfit.v1.DropAgentsRequest\x1a\x15.walkfit.v1.JobStatus\x12\x42\n\nListAgents\x12\x1d.walkfit.v1.ListAgentsRequest\x1a\x15.walkfit.v1.AgentList\x12L\n\x0c\x44\x65scribeData\x12\x1f.walkfit.v1.DescribeDataRequest\x1a\x1b.walkfit.v1.DataDescriptionb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,43 +32,43 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'walkfit_core.wire.jobs_pb2'
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_JOBREQUEST']._serialized_start=45
-  _globals['_JOBREQUEST']._serialized_end=286
-  _globals['_JOBLINK']._serialized_start=288
-  _globals['_JOBLINK']._serialized_end=325
-  _globals['_JOBSTATUS']._serialized_start=328
-  _globals['_JOBSTATUS']._serialized_end=766
-  _globals['_JOBSTATUS_STATE']._serialized_start=645
-  _globals['_JOBSTATUS_STATE']._serialized_end=755
-  _globals['_JOBPROGRESS']._serialized_start=769
-  _globals['_JOBPROGRESS']._serialized_end=920
-  _globals['_JOBFIT']._serialized_start=922
-  _globals['_JOBFIT']._serialized_end=1030
-  _globals['_JOBRESULT']._serialized_start=1032
-  _globals['_JOBRESULT']._serialized_end=1088
-  _globals['_WATCHJOBREQUEST']._serialized_start=1090
-  _globals['_WATCHJOBREQUEST']._serialized_end=1133
-  _globals['_LISTJOBSREQUEST']._serialized_start=1135
-  _globals['_LISTJOBSREQUEST']._serialized_end=1152
-  _globals['_JOBLIST']._serialized_start=1154
-  _globals['_JOBLIST']._serialized_end=1200
-  _globals['_CANCELJOBREQUEST']._serialized_start=1202
-  _globals['_CANCELJOBREQUEST']._serialized_end=1232
-  _globals['_DROPAGENTSREQUEST']._serialized_start=1234
-  _globals['_DROPAGENTSREQUEST']._serialized_end=1295
-  _globals['_DESCRIBEDATAREQUEST']._serialized_start=1298
-  _globals['_DESCRIBEDATAREQUEST']._serialized_end=1494
-  _globals['_DATADESCRIPTION']._serialized_start=1496
-  _globals['_DATADESCRIPTION']._serialized_end=1527
-  _globals['_LISTAGENTSREQUEST']._serialized_start=1529
-  _globals['_LISTAGENTSREQUEST']._serialized_end=1548
-  _globals['_AGENTLIST']._serialized_start=1550
-  _globals['_AGENTLIST']._serialized_end=1601
-  _globals['_KNOWNAGENT']._serialized_start=1604
-  _globals['_KNOWNAGENT']._serialized_end=2104
-  _globals['_KNOWNAGENT_PROVENANCE']._serialized_start=1853
-  _globals['_KNOWNAGENT_PROVENANCE']._serialized_end=1910
-  _globals['_KNOWNAGENT_HOLDING']._serialized_start=1913
-  _globals['_KNOWNAGENT_HOLDING']._serialized_end=2054
-  _globals['_JOBS']._serialized_start=2107
-  _globals['_JOBS']._serialized_end=2581
+  _globals['_JOBREQUEST']._serialized_end=304
+  _globals['_JOBLINK']._serialized_start=306
+  _globals['_JOBLINK']._serialized_end=343
+  _globals['_JOBSTATUS']._serialized_start=346
+  _globals['_JOBSTATUS']._serialized_end=784
+  _globals['_JOBSTATUS_STATE']._serialized_start=663
+  _globals['_JOBSTATUS_STATE']._serialized_end=773
+  _globals['_JOBPROGRESS']._serialized_start=787
+  _globals['_JOBPROGRESS']._serialized_end=938
+  _globals['_JOBFIT']._serialized_start=940
+  _globals['_JOBFIT']._serialized_end=1048
+  _globals['_JOBRESULT']._serialized_start=1050
+  _globals['_JOBRESULT']._serialized_end=1106
+  _globals['_WATCHJOBREQUEST']._serialized_start=1108
+  _globals['_WATCHJOBREQUEST']._serialized_end=1151
+  _globals['_LISTJOBSREQUEST']._serialized_start=1153
+  _globals['_LISTJOBSREQUEST']._serialized_end=1170
+  _globals['_JOBLIST']._serialized_start=1172
+  _globals['_JOBLIST']._serialized_end=1218
+  _globals['_CANCELJOBREQUEST']._serialized_start=1220
+  _globals['_CANCELJOBREQUEST']._serialized_end=1250
+  _globals['_DROPAGENTSREQUEST']._serialized_start=1252
+  _globals['_DROPAGENTSREQUEST']._serialized_end=1313
+  _globals['_DESCRIBEDATAREQUEST']._serialized_start=1316
+  _globals['_DESCRIBEDATAREQUEST']._serialized_end=1512
+  _globals['_DATADESCRIPTION']._serialized_start=1514
+  _globals['_DATADESCRIPTION']._serialized_end=1545
+  _globals['_LISTAGENTSREQUEST']._serialized_start=1547
+  _globals['_LISTAGENTSREQUEST']._serialized_end=1566
+  _globals['_AGENTLIST']._serialized_start=1568
+  _globals['_AGENTLIST']._serialized_end=1619
+  _globals['_KNOWNAGENT']._serialized_start=1622
+  _globals['_KNOWNAGENT']._serialized_end=2122
+  _globals['_KNOWNAGENT_PROVENANCE']._serialized_start=1871
+  _globals['_KNOWNAGENT_PROVENANCE']._serialized_end=1928
+  _globals['_KNOWNAGENT_HOLDING']._serialized_start=1931
+  _globals['_KNOWNAGENT_HOLDING']._serialized_end=2072
+  _globals['_JOBS']._serialized_start=2125
+  _globals['_JOBS']._serialized_end=2599
 # @@protoc_insertion_point(module_scope)

@@ -33,6 +33,7 @@ class JobRequest(_message.Message):
     FOLLOW_FIELD_NUMBER: _builtins.int
     LINKS_FIELD_NUMBER: _builtins.int
     GIVEN_OPTIONS_FIELD_NUMBER: _builtins.int
+    OWN_LOSS_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     """A random text of up to 128 bytes, or empty. A request with the key of a job that the coordinator still has
     is answered with that job, so it is safe to send again.
@@ -51,6 +52,8 @@ class JobRequest(_message.Message):
     """If set, these take the place of `options`, which are then for a coordinator that lacks this field. Such a
     coordinator walks by default, so for a private job `options` name a central algorithm that the user did not.
     """
+    own_loss: _builtins.bool
+    """Whether "loss" names a loss of the user's own. A built-in one of the same name must not take its place."""
     @_builtins.property
     def links(self) -> _containers.RepeatedCompositeFieldContainer[Global___JobLink]:
         """The graph, if "topology" is not a built-in kind. It is then only a label: no file is read."""
@@ -66,10 +69,11 @@ class JobRequest(_message.Message):
         follow: _builtins.float | None = ...,
         links: _abc.Iterable[Global___JobLink] | None = ...,
         given_options: _builtins.str = ...,
+        own_loss: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_expect", b"_expect", "_follow", b"_follow", "_min_agents", b"_min_agents", "_patience", b"_patience", "expect", b"expect", "follow", b"follow", "min_agents", b"min_agents", "patience", b"patience"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expect", b"_expect", "_follow", b"_follow", "_min_agents", b"_min_agents", "_patience", b"_patience", "expect", b"expect", "follow", b"follow", "given_options", b"given_options", "key", b"key", "links", b"links", "min_agents", b"min_agents", "options", b"options", "patience", b"patience"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_expect", b"_expect", "_follow", b"_follow", "_min_agents", b"_min_agents", "_patience", b"_patience", "expect", b"expect", "follow", b"follow", "given_options", b"given_options", "key", b"key", "links", b"links", "min_agents", b"min_agents", "options", b"options", "own_loss", b"own_loss", "patience", b"patience"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__expect: _TypeAlias = _typing.Literal["expect"]  # noqa: Y015
     _WhichOneofArgType__expect: _TypeAlias = _typing.Literal["_expect", b"_expect"]  # noqa: Y015

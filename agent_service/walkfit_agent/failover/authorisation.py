@@ -76,7 +76,7 @@ def _fits(selection: pb.Selection, layout: pb.Layout) -> bool:
     ):
         return False
     if (
-        bool(layout.positive or layout.negative) != selection.binary
+        bool(layout.positive or layout.negative or layout.proportions) != selection.binary
         or bool(layout.classes) != selection.multiclass
     ):
         return False

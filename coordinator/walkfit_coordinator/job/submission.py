@@ -18,6 +18,7 @@ from walkfit_coordinator.job.topology_file import links_of
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.maths.algorithms.registry import CENTRAL_NEWTON, DEFAULT_WALK
+from walkfit_core.maths.models import losses
 from walkfit_core.maths.topology import TOPOLOGIES
 from walkfit_core.wire.jobs_pb2 import JobRequest
 
@@ -99,6 +100,8 @@ class Submission:
         with _reading('The job\'s options must be a JSON object in Unicode, like {"target": "y"}.'):
             options = json.loads(request.given_options or request.options)
             json.dumps(options, ensure_ascii=False).encode()  # an escape can spell half a character
+            if request.own_loss:
+                losses.find(options["loss"], later=False)
             follow = request.follow if request.HasField("follow") else None
             return cls._of(options, quorum, follow, [(link.one, link.other) for link in request.links])
 

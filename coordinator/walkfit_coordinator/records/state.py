@@ -149,6 +149,7 @@ def resume(state_store: StateStore | None, job: Job) -> RunState:
         [*model, job.loss, job.l1, job.l2, algorithm, *weighting * any(weighting), *privacy, *job.x0]
         + [job.missing] * bool(job.missing)
         + ["intercept only"] * job.intercept_only
+        + [{"trials": job.trials}] * bool(job.trials)
     )
     if state_store is None or (text := state_store.read()) is None:
         return RunState(problem)

@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 from tests import pooled
+from tests.coordinator.failover.test_deputies import Story
 from tests.fleet import WALKFIT
 from walkfit import InputError, Model
 from walkfit.result import result_of
@@ -263,3 +264,17 @@ def test_the_second_release_never_fits_another_model_in_silence(fleet, second_re
     ]:
         leader = fleet.coordinator(2, "--features", "x0", *flags.split(), program=program)
         assert (leader.process.wait(90), complaint in leader.log) == (2, True), leader.log
+
+
+@pytest.mark.parametrize("job", [TRIALS, PROPORTIONS])
+def test_a_deputy_finishes_the_fit(job):
+    frame = generate()
+    roles = {role: column for role, column in job.items() if role != "target"}
+    sites = pooled.split(frame[["x0", "x1", "n"]].assign(y=frame[job["target"]]), 4)
+    story = Story(pooled.sources(sites), loss="logistic", **roles)
+    story.play((2, story.world.kill_coordinator), seconds=60)
+    assert story.leaders == ["coordinator", "site0"]
+    model = story.models["site3"][-1]
+    np.testing.assert_allclose(
+        [model.intercept, *model.coefficients.values()], reference(frame, **job).params, rtol=1e-6
+    )

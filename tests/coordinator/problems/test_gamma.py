@@ -9,8 +9,11 @@ import statsmodels.api as sm
 from sklearn.linear_model import GammaRegressor
 
 from tests import pooled
+from tests.coordinator.failover.test_deputies import Story
 from walkfit import InputError, Loss, Model, register_loss
-from walkfit_coordinator.job.job import OPTIONS, Job
+from walkfit.client import request_for
+from walkfit_coordinator.job.job import OPTIONS, Job, Quorum
+from walkfit_coordinator.job.submission import Submission
 from walkfit_core.maths.models import losses
 
 
@@ -147,9 +150,22 @@ def test_a_users_loss_called_gamma_stays_theirs_and_each_model_keeps_its_own_lin
         patch.setattr(losses._USERS, "_registered", {})
         register_loss(OwnGamma())
         own = fit(frame)
+        request = request_for(Job(target="y", loss="gamma"), expect=None, patience=None, min_agents=None)
+        assert Submission.of_request(request, Quorum(3)).job.loss == "gamma"
         assert (own.aic, own.inference, Job(target="y", loss="gamma").needs_level_3) == (None, {}, False)
         np.testing.assert_allclose(own.predict(frame), pooled.reference([frame]).fittedvalues, atol=1e-5)
         np.testing.assert_allclose(built_in.predict(frame), reference(frame).fittedvalues, rtol=1e-7)
     assert [json.loads(model.dump())["version"] for model in (own.model, built_in)] == [1, 4]
     with pytest.raises(InputError, match="means a user's own"):
         own.predict(frame)
+    with pytest.raises(InputError, match="means a user's own"):
+        Submission.of_request(request, Quorum(3))
+
+
+def test_a_deputy_finishes_the_fit():
+    frame = generate()[["x0", "x1", "y"]]
+    story = Story(pooled.sources(pooled.split(frame, 4)), loss="gamma")
+    story.play((2, story.world.kill_coordinator), seconds=60)
+    assert story.leaders == ["coordinator", "site0"]
+    model = story.models["site3"][-1]
+    np.testing.assert_allclose(model.predict(frame), reference(frame).fittedvalues, rtol=1e-6)

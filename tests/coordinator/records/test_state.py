@@ -84,3 +84,8 @@ def test_a_coordinator_that_stays_has_its_folder_to_itself(tmp_path, first, seco
 def test_coordinators_of_one_fit_can_share_a_folder(tmp_path):
     with locking_folder(tmp_path, alone=False), locking_folder(tmp_path, alone=False):
         assert not list(tmp_path.iterdir())
+
+
+def test_a_run_with_trials_is_not_resumed_by_a_job_without_them():
+    job = {"target": "y", "loss": "logistic"}
+    assert resume(None, Job(**job, trials="n")).problem != resume(None, Job(**job)).problem

@@ -61,8 +61,8 @@ def numeric_columns(layout: tables.Layout) -> dict[int, str]:
         if not feature.levels:
             names[place] = feature.name
         place += len(feature.terms)
-    # An offset or an exposure is there because the target's level differs from row to row.
-    if not (layout.labelled or layout.offset or layout.exposure):
+    # An offset, exposure or number of trials is there because the target's level differs from row to row.
+    if not (layout.labelled or layout.offset or layout.exposure or layout.grouped):
         names[place] = layout.target
     return names
 
