@@ -1,5 +1,5 @@
 # The demo: eight agents with generated data. `docker compose up` prints the fit, and leaves the dashboard
-# at http://127.0.0.1:8000. For your own data, `walkfit deploy` writes a file like this: see docs/deploy.md.
+# at http://127.0.0.1:8000. For your own data, `walkfit deploy` writes a file like this: see docs/how-to/deploy-in-containers.md.
 
 x-service: &service
   image: ${WALKFIT_IMAGE:-walkfit:latest}

@@ -1,4 +1,4 @@
-"""Runs the benchmarks that are named, or all of them. docs/performance.md has the figures."""
+"""Runs the benchmarks that are named, or all of them. docs/reference/performance.md has the figures."""
 
 import os
 import subprocess

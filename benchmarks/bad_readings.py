@@ -222,5 +222,5 @@ def generated(count: int = 200, seed: int = 0) -> None:
 
 if __name__ == "__main__":
     if not public_sets.FOLDER.is_dir():
-        sys.exit("The public data sets are absent; see docs/development.md.")
+        sys.exit("The public data sets are absent; see docs/how-to/develop-walkfit.md.")
     run_parts(clean, generated, planted)

@@ -1,4 +1,4 @@
-# Three turbines, each with its own file on its own host. docs/deploy.md lists every key.
+# Three turbines, each with its own file on its own host. docs/reference/deployment.md lists every key.
 #
 #   walkfit certs examples/certs coordinator collector north south harbour
 #   walkfit deploy examples/fleet.yml --swarm

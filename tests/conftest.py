@@ -10,10 +10,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 @pytest.fixture(scope="session")
 def public_data():
-    """The folder of public data sets. They are not part of the repository: see docs/development.md."""
+    """The public data sets, which are not in the repository: see docs/how-to/develop-walkfit.md."""
     folder = SHARED / "data"
     if not folder.is_dir():
-        pytest.skip("the public data sets are absent; see docs/development.md")
+        pytest.skip("the public data sets are absent; see docs/how-to/develop-walkfit.md")
     return folder
 
 

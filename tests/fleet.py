@@ -18,7 +18,7 @@ WALKFIT = [sys.executable, "-m", "walkfit"]
 #: Flags under which the walks hardly move, so that a run lasts until it is stopped.
 ENDLESS = ["--rho", "1e-4", "--tau", "1e9", "--max-hops", 10**9]
 
-#: Holds the public data sets, which are not in the repository. docs/development.md says what goes there.
+#: Holds the public data sets, which are not in the repository. See docs/how-to/develop-walkfit.md.
 SHARED = Path(os.environ.get("WALKFIT_SHARED", Path(__file__).parents[2] / "shared"))
 
 

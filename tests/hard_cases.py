@@ -94,7 +94,7 @@ def play(seed, *, private=False):
 
 
 def measure(result, expected, frames, job):
-    """A converged result against the bounds that docs/statistics.md promises."""
+    """A converged result against the bounds that docs/reference/statistics.md promises."""
     job = {"loss": "squared", "errors": "classical", **job}
     found = np.array([result.intercept, *result.coefficients.values()])
     inferred = [result.intercept_inference, *map(result.inference.get, result.coefficients)]

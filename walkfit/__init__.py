@@ -1,4 +1,4 @@
-"""Fit one model to data that stays on many devices. docs/python.md describes these names.
+"""Fit one model to data that stays on many devices. docs/reference/python.md describes these names.
 
 They are the whole public interface. Each is imported on first use, so that an agent's process does not
 load the coordinator, and the command line can set up numpy before numpy loads.

@@ -42,7 +42,7 @@ class NotConvergedWarning(RuntimeWarning):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result(Record):
-    """What a fit has found. docs/commands.md describes the fields, under the same names as in `--json`."""
+    """The result of a fit. Its fields are the keys of `--json`, as in docs/reference/commands.md."""
 
     def summary(self) -> str:
         return summary.render(self)

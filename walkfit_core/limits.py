@@ -1,4 +1,4 @@
-"""The size limits that walkfit enforces. docs/protocol.md lists them for users."""
+"""The size limits that walkfit enforces. docs/reference/protocol.md lists them for users."""
 
 MAX_AGENTS = 10_000
 MAX_NAME_LENGTH = 128

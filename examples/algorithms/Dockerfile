@@ -1,4 +1,4 @@
-# walkfit's image, with the wheels of this folder. docs/own-algorithm.md has the commands.
+# walkfit's image, with the wheels of this folder. docs/how-to/write-your-own-algorithm.md has the commands.
 ARG WALKFIT_IMAGE=walkfit:latest
 FROM ${WALKFIT_IMAGE}
 USER root

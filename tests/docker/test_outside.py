@@ -1,4 +1,4 @@
-"""A user's package in containers, by the steps of docs/own-algorithm.md."""
+"""A user's package in containers, by the steps of docs/how-to/write-your-own-algorithm.md."""
 
 import pytest
 

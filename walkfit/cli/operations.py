@@ -105,7 +105,9 @@ def _revoke(folder: Path, names: list[str]) -> None:
 
 
 def deploy(
-    fleet: Annotated[Path, Argument(help="A fleet file: see docs/deploy.md.", metavar="FLEET.yml")],
+    fleet: Annotated[
+        Path, Argument(help="A fleet file: see docs/reference/deployment.md.", metavar="FLEET.yml")
+    ],
     swarm: Annotated[bool, Option("--swarm", help="Write a stack for many hosts, not Compose.")] = False,
     out: Annotated[Path, Option(help="The folder to write to.", metavar="DIR")] = Path("deployment"),
 ) -> None:

@@ -1,4 +1,4 @@
-"""The fleet file, checked as far as it can be before anything runs. docs/deploy.md describes its keys."""
+"""The fleet file, which is checked before anything runs. docs/reference/deployment.md lists its keys."""
 
 from __future__ import annotations
 

@@ -5,8 +5,8 @@
     coordinator  layout = agree(descriptions, selection)
     agent        design = encode(table, layout)
 
-Where a table can be read in two ways, it is refused with the place and the remedy. docs/data.md has the
-rules.
+Where a table can be read in two ways, it is refused with the place and the remedy. docs/reference/data.md
+has the rules.
 """
 
 from walkfit_core.tables.agreement import agree

@@ -1,4 +1,4 @@
-"""The file of --audit: JSON lines, only ever appended. docs/explanation/security.md lists their keys."""
+"""The file of --audit: JSON lines, only ever appended. docs/reference/privacy.md lists their keys."""
 
 from __future__ import annotations
 

@@ -25,6 +25,7 @@ from walkfit_coordinator.job.options import (
 from walkfit_coordinator.job.signals import listed
 from walkfit_core import limits
 from walkfit_core.errors import InputError
+from walkfit_core.help_groups import Group
 from walkfit_core.maths.algorithms import registry
 from walkfit_core.maths.algorithms.algorithm import has_tokens, parameters_of
 from walkfit_core.maths.algorithms.registry import (
@@ -80,21 +81,33 @@ class ModelOptions:
         Literal["classical", "robust", "site"],
         Help("Standard errors: classical (default), robust (HC0), or site (clustered).", "KIND"),
     ] = "classical"
-    strict: Annotated[bool, Help("Fail on a warning about the data. A followed job keeps its model.")] = False
+    strict: Annotated[
+        bool, Help("Fail on a warning about the data. A followed job keeps its model.", group=Group.DATA)
+    ] = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class MethodOptions:
     """Those of any job, which `walkfit.minimize` takes too. A new option is one field, here or above."""
 
-    private: Annotated[bool, Help("Mask each site's sums, so that only totals can be read.")] = False
+    private: Annotated[
+        bool, Help("Mask each site's sums, so that only totals can be read.", group=Group.PRIVACY)
+    ] = False
 
     walks: Annotated[int | None, Help("How many tokens walk at once.", "M"), POSITIVE, PER_ALGORITHM] = None
     topology: Annotated[
-        str | Path, Help("random (default), ring, star, complete, grid, tree, geometric, or a file.", "KIND")
+        str | Path,
+        Help(
+            "random (default), ring, star, complete, grid, tree, geometric, or a file.",
+            "KIND",
+            group=Group.ALGORITHM,
+        ),
     ] = ""
     density: Annotated[
-        float | None, Help("The share of possible links in a random graph.", "ETA"), POSITIVE, _SHARE
+        float | None,
+        Help("The share of possible links in a random graph.", "ETA", group=Group.ALGORITHM),
+        POSITIVE,
+        _SHARE,
     ] = None
     curvature: Annotated[
         Literal["auto", "full", "diagonal"], Help("auto (default), full or diagonal.", "KIND"), PER_ALGORITHM
@@ -119,20 +132,35 @@ class MethodOptions:
     )
 
     tolerance: Annotated[
-        float, Help("Relative error, in standardised units. Default: 1e-6.", "X"), POSITIVE, BELOW_ONE
+        float,
+        Help("Relative error, in standardised units. Default: 1e-6.", "X", group=Group.STOPPING),
+        POSITIVE,
+        BELOW_ONE,
     ] = 1e-6
     max_hops: Annotated[
-        int | None, Help("Stop after this many. Default: 20,000 an agent.", "K"), POSITIVE, FITS_64_BITS
+        int | None,
+        Help("Stop after this many token hops. Default: 20,000 per agent.", "K", group=Group.STOPPING),
+        POSITIVE,
+        FITS_64_BITS,
     ] = None
-    timeout: Annotated[float | None, Help("Stop after this long.", "SECONDS"), POSITIVE] = None
+    timeout: Annotated[
+        float | None, Help("Stop after this long.", "SECONDS", group=Group.STOPPING), POSITIVE
+    ] = None
     seed: Annotated[
-        int, Help("For the graph, the walks and generated data. Default: 0.", "S"), NOT_NEGATIVE, FITS_64_BITS
+        int,
+        Help(
+            "The random seed for the graph, the walks and generated data. Default: 0.",
+            "S",
+            group=Group.ALGORITHM,
+        ),
+        NOT_NEGATIVE,
+        FITS_64_BITS,
     ] = 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Job(MethodOptions, ModelOptions):
-    """What to fit and how. Each field is the flag of the same name, and docs/commands.md describes them all.
+    """A request for a fit. Each field is the flag of the same name, as in docs/reference/commands.md.
 
     `walkfit.fit` takes the fields below in more forms, such as any sequence of names, and converts them.
 
@@ -141,11 +169,16 @@ class Job(MethodOptions, ModelOptions):
     """
 
     target: Annotated[str, Help("The column to predict.", "COL")] = ""
-    features: Annotated[tuple[str, ...], Help("The columns to use. Default: all others.", "A,B")] = ()
-    exclude: Annotated[tuple[str, ...], Help("Columns to leave out.", "A,B")] = ()
-    categorical: Annotated[tuple[str, ...], Help("Columns to treat as categories.", "A,B")] = ()
+    features: Annotated[
+        tuple[str, ...], Help("The columns to use. Default: all others.", "A,B", group=Group.DATA)
+    ] = ()
+    exclude: Annotated[tuple[str, ...], Help("Columns to leave out.", "A,B", group=Group.DATA)] = ()
+    categorical: Annotated[
+        tuple[str, ...], Help("Columns to treat as categories.", "A,B", group=Group.DATA)
+    ] = ()
     missing: Annotated[
-        tuple[str, ...], Help("Codes for a missing value, or COL=CODE for one column.", "X,Y")
+        tuple[str, ...],
+        Help("Codes for a missing value, or COL=CODE for one column.", "X,Y", group=Group.DATA),
     ] = ()
     loss: Annotated[
         str, Help(f"{', '.join(losses.NAMES)}, or an installed one. Default: squared.", "NAME")
@@ -158,10 +191,13 @@ class Job(MethodOptions, ModelOptions):
             f"{', '.join(registry.BUILT_IN)}, or an installed one. Default: {DEFAULT_WALK}, or with "
             "--private a central one, which passes no tokens.",
             "NAME",
+            group=Group.ALGORITHM,
         ),
     ] = ""
-    parameters: Annotated[tuple[str, ...], Help("Those of an installed algorithm.", "A=X,B=Y")] = ()
-    without: Annotated[tuple[str, ...], Help("Leave these agents out.", "A,B")] = ()
+    parameters: Annotated[
+        tuple[str, ...], Help("Parameters of an installed algorithm.", "A=X,B=Y", group=Group.PARAMETERS)
+    ] = ()
+    without: Annotated[tuple[str, ...], Help("Leave these agents out.", "A,B", group=Group.FLEET)] = ()
     start: Annotated[tuple[str, ...], Help("Minimise the agents' own objectives, from here.", "X,Y")] = ()
 
     def __post_init__(self) -> None:

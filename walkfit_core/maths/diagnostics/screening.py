@@ -3,7 +3,7 @@
 Being unusual is never enough, because sites differ and tails are heavy. A value must also be one that people
 or machines use as a code, or one that the column's own tail cannot explain. A site's difference must also be
 one that a change of units would make.
-docs/data-quality.md gives the rules in words.
+docs/reference/data-quality.md gives the rules in words.
 """
 
 from __future__ import annotations

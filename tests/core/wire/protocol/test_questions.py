@@ -41,7 +41,7 @@ def test_a_declaration_names_things_that_exist(kind):
 
 
 def test_only_these_fields_leave_a_private_run_unmasked():
-    """docs/explanation/security.md accounts for each of them."""
+    """docs/reference/privacy.md accounts for each of them."""
     unmasked = {field for question in QUESTIONS.values() for field in question.unmasked}
     assert unmasked == {"description", "version", "card", "changes", "min_sites", "suspicions", "done"}
 
