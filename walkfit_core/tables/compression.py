@@ -16,6 +16,9 @@ from walkfit_core.tables.spelling import listing
 
 ZIP = b"PK\x03\x04"
 
+#: So many of a file's first bytes tell its format.
+HEAD_BYTES = 16
+
 #: By format: its first bytes, and the standard module that opens it. Python can be built without those
 #: modules, so each is imported only when a file needs it.
 _STREAMS = {
@@ -33,7 +36,7 @@ def unpacked_name(name: str) -> str:
 def head_of(file: IO[bytes]) -> bytes:
     """Enough of a file's first bytes to tell its format."""
     file.seek(0)
-    head = file.read(10)
+    head = file.read(HEAD_BYTES)
     file.seek(0)
     return head
 

@@ -1,18 +1,19 @@
-"""CSV and its relatives.
+"""Reading CSV and other delimited text.
 
 The csv module defines how a file is read. Each block is first offered to the much faster `bulk`,
 which declines any block that is not perfectly regular.
 """
 
 import io
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import IO, TypeVar
 
 from walkfit_core.errors import DataError
 from walkfit_core.tables.bulk import add_block
+from walkfit_core.tables.checkpoints import Checkpoints
 from walkfit_core.tables.decoding import WESTERN, detect_encoding
 from walkfit_core.tables.dialect import WHITESPACE, declared_separator, detect_separator, split
 from walkfit_core.tables.header import SAMPLE_ROWS, Header, Record, find_header, is_blank
@@ -31,8 +32,11 @@ _T = TypeVar("_T")
 
 
 class DelimitedSheet:
-    def __init__(self, file: IO[bytes], name: str, options: ReadOptions) -> None:
+    """The table in a file of delimited text. Its encoding, separator and header are detected at once."""
+
+    def __init__(self, file: IO[bytes], name: str, options: ReadOptions, checkpoints: Checkpoints) -> None:
         self._file = file
+        self._checkpoints = checkpoints
         lines = count_lines(file, name)
         self._encoding = detect_encoding(file, name, options.encoding)
         self._origin = Origin(name, encoding_guessed=self._encoding is None)
@@ -75,35 +79,10 @@ class DelimitedSheet:
         return table
 
     def _read(self, notation: Notation) -> Table:
-        builder = TableBuilder(self._header.names, self._origin, notation)
+        parser = _Parser(self._origin, self._separator, self._header, notation)
         with self._text() as text:
-            # The first block holds the header, and shows which columns are text.
-            line = self._add_block(builder, "".join(islice(text, self._sample_end)), text, 1)
-            while block := text.read(BLOCK_CHARACTERS) + text.readline():
-                rows = add_block(builder.columns, block, self._separator, notation.decimal)
-                builder.add_lines(line, rows)
-                line = line + rows if rows else self._add_block(builder, block, text, line)
+            builder = self._checkpoints.parse(parser, text, self._sample_end, BLOCK_CHARACTERS)
         return builder.finish().warned(*self._header.warnings)
-
-    def _add_block(self, builder: TableBuilder, block: str, rest: IO[str], first_line: int) -> int:
-        """Add the records that start in `block`, and return the number of the line after them."""
-        lines = list(io.StringIO(block))
-        lines_read = 0
-
-        def counted_lines() -> Iterator[str]:
-            nonlocal lines_read
-            for line in chain(lines, rest):
-                lines_read += 1
-                yield line
-
-        def records() -> Iterator[Record]:
-            for record in split(counted_lines(), self._separator, self._origin, first_line):
-                yield record
-                if lines_read >= len(lines):
-                    return
-
-        builder.add_records(self._header.conform(records(), self._origin))
-        return first_line + lines_read
 
     def _has_row_names(self, header: Header, body: Sequence[Record], head: Sequence[str]) -> bool:
         """R's write.table begins each row with its name, and gives that field no place in the header."""
@@ -131,6 +110,46 @@ class DelimitedSheet:
         finally:
             if not text.closed:
                 text.detach()
+
+
+@dataclass(frozen=True)
+class _Parser:
+    """The `BlockParser` for delimited text."""
+
+    origin: Origin
+    separator: str
+    header: Header
+    notation: Notation
+
+    @property
+    def form(self) -> Hashable:
+        return self.separator, replace(self.header, warnings=()), self.notation
+
+    def builder(self) -> TableBuilder:
+        return TableBuilder(self.header.names, self.origin, self.notation)
+
+    def add(self, builder: TableBuilder, block: str, rest: Iterator[str], line: int) -> int:
+        # The first block holds the header, and shows which columns are text.
+        if line > 1 and (rows := add_block(builder.columns, block, self.separator, self.notation.decimal)):
+            builder.add_lines(line, rows)
+            return line + rows
+        lines = list(io.StringIO(block))
+        lines_read = 0
+
+        def counted_lines() -> Iterator[str]:
+            nonlocal lines_read
+            for text in chain(lines, rest):
+                lines_read += 1
+                yield text
+
+        def records() -> Iterator[Record]:
+            for record in split(counted_lines(), self.separator, self.origin, line):
+                yield record
+                if lines_read >= len(lines):
+                    return
+
+        builder.add_records(self.header.conform(records(), self.origin))
+        return line + lines_read
 
 
 def _sample(rows: Iterable[_T], size: Callable[[_T], int]) -> list[_T]:

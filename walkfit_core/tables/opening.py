@@ -10,8 +10,11 @@ from typing import IO
 from walkfit_core import limits
 from walkfit_core.errors import DataError
 from walkfit_core.installs import needing_full_install
+from walkfit_core.tables.checkpoints import Checkpoints
 from walkfit_core.tables.compression import ZIP, head_of, is_compressed, unpacked
+from walkfit_core.tables.database import SQLITE
 from walkfit_core.tables.delimited import DelimitedSheet
+from walkfit_core.tables.json_lines import JsonLinesSheet, is_json_lines
 from walkfit_core.tables.prefix import Extent, Prefix, rewritten, whole_lines
 from walkfit_core.tables.read_options import ReadOptions
 from walkfit_core.tables.sheet import Sheet
@@ -24,26 +27,37 @@ _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as xlsx or CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
     b"7z\xbc\xaf\x27\x1c": "a 7-Zip archive; unpack it, or use zip",
+    SQLITE: "a SQLite database in an archive or a pipe; save it as an ordinary file",
 }
 
 
 @dataclass(frozen=True)
 class OpenFile:
-    """A file as it was when it was opened."""
+    """An open file, of which only the bytes that it had at the opening are read."""
 
     name: str
     file: IO[bytes]
     size: int
-    #: The size without a last line that has no end. Only plain text on disk can have one.
+    #: The size without a last line that has no end. Only delimited text on disk can have one.
     whole_size: int
 
     def first(self, size: int) -> IO[bytes]:
         return io.BufferedReader(Prefix(self.file, size, self.name), 2**16)
 
-    def sheet(self, options: ReadOptions, size: int) -> Sheet:
-        """The sheet in the first `size` bytes."""
-        file = unpacked(self.first(size), size, self.name)
+    def unpacked(self, size: int) -> IO[bytes]:
+        """Return the content of the first `size` bytes, unpacked if they are compressed."""
+        return unpacked(self.first(size), size, self.name)
+
+    def sheet(self, options: ReadOptions, size: int, checkpoints: Checkpoints) -> Sheet:
+        """Return the sheet in the first `size` bytes."""
+        file = self.unpacked(size)
         head = head_of(file)
+        for signature, cause in _UNSUPPORTED.items():
+            if head.startswith(signature):
+                raise DataError(f"{self.name} is {cause}.")
+        # An owner may count on a query to keep rows on the device, so it is never ignored.
+        if options.query and head:
+            raise DataError(f"{self.name} is not a SQLite database; leave out --query.")
         if head.startswith(_PARQUET):
             with needing_full_install(f"The Parquet file {self.name}", DataError):
                 from walkfit_core.tables.parquet import ParquetSheet
@@ -51,26 +65,43 @@ class OpenFile:
             return ParquetSheet(file, size, self.name, options)
         if head.startswith(ZIP):
             return WorkbookSheet(file, size, self.name, options)
-        for signature, cause in _UNSUPPORTED.items():
-            if head.startswith(signature):
-                raise DataError(f"{self.name} is {cause}.")
-        return DelimitedSheet(file, self.name, options)
+        if is_json_lines(file):
+            return JsonLinesSheet(file, self.name, options, checkpoints)
+        return DelimitedSheet(file, self.name, options, checkpoints)
+
+    def as_before_compression(self) -> "OpenFile":
+        """Return the text in a compressed file if its last line has no end, and otherwise this file."""
+        if not is_compressed(head_of(self.file)) or not _is_delimited(text := self.unpacked(self.size)):
+            return self
+        text.seek(0)
+        size, last = 0, b""
+        while block := text.read(2**18):
+            size, last = size + len(block), block
+        return self if last.endswith(b"\n") else OpenFile(self.name, text, size, whole_lines(text, size))
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[OpenFile]:
-    """What goes wrong with the file while it is in use leaves as a DataError."""
+def opened(path: Path, extent: Extent | None = None) -> Iterator[OpenFile]:
+    """Open a file, up to an `extent` that it had earlier or else as it is now.
+
+    Whatever goes wrong with the file while it is in use is raised as a DataError.
+    """
     name = str(path)
     with _open(path) as file, within_memory(name):
         if not file.seekable():
             held = _drained(file, name)
             yield OpenFile(name, held, held.tell(), held.tell())
             return
-        extent, head = Extent.of(file), head_of(file)
-        is_text = not is_compressed(head) and not head.startswith((_PARQUET, *_UNSUPPORTED))
-        yield OpenFile(name, file, extent.size, whole_lines(file, extent.size) if is_text else extent.size)
+        extent = extent or Extent.of(file)
+        whole_size = whole_lines(file, extent.size) if _is_delimited(file) else extent.size
+        yield OpenFile(name, file, extent.size, whole_size)
         if not extent.begins(file):
             raise rewritten(name)
+
+
+def _is_delimited(file: IO[bytes]) -> bool:
+    head = head_of(file)
+    return not (is_compressed(head) or head.startswith((_PARQUET, *_UNSUPPORTED)) or is_json_lines(file))
 
 
 def _open(path: Path) -> IO[bytes]:

@@ -1,4 +1,4 @@
-"""Files that another program may be writing.
+"""Reading a fixed part of a file that another program may be writing.
 
 A file is read several times over, so every pass must see the same bytes: those that it had at the opening.
 """
@@ -71,7 +71,7 @@ def rewritten(name: str) -> DataError:
 
 
 def whole_lines(file: IO[bytes], size: int) -> int:
-    """How many of a text's first `size` bytes come before a last line that has no end."""
+    """Return how many of a text's first `size` bytes come before a last line that has no end."""
     file.seek(0)
     encoding = bytewise_encoding(file.read(min(size, 4096)))
     ends = [end.encode(encoding) for end in "\n\r"]
@@ -88,7 +88,7 @@ def whole_lines(file: IO[bytes], size: int) -> int:
 
 
 def _after_last(data: bytes, character: bytes) -> int:
-    """The offset after the last `character`, or 0. A match that straddles two characters is none."""
+    """Return the offset after the last `character`, or 0. A match across two characters does not count."""
     at = data.rfind(character)
     while at > 0 and at % len(character):
         at = data.rfind(character, 0, at + len(character) - 1)

@@ -9,7 +9,7 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The remedies for an ambiguous file. Whatever is None is detected."""
+    """The settings for reading a file that could be read in several ways. Whatever is None is detected."""
 
     #: Names for a file that has no header.
     columns: tuple[str, ...] | None = None
@@ -19,8 +19,16 @@ class ReadOptions:
     separator: str | None = None
     #: "." or ","; the other one may then group thousands.
     decimal: str | None = None
+    #: The table or view to read from a SQLite database. A database with one table needs none.
+    table: str | None = None
+    #: A SELECT statement that gives the rows of a SQLite database, in place of `table`.
+    query: str | None = None
 
     def __post_init__(self) -> None:
+        if self.table is not None and self.query is not None:
+            raise InputError("Give --table or --query, not both.")
+        if self.query is not None and not self.query.strip():
+            raise InputError("--query is empty; give it a SELECT statement.")
         if self.separator is not None:
             separator = _SEPARATOR_NAMES.get(self.separator.lower(), self.separator)
             if len(separator) != 1 or separator in '"\r\n':

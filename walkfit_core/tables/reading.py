@@ -1,31 +1,17 @@
-"""From a file to its table."""
+"""From a path to its table. The path is that of a file or a database, or is a pattern for a rotated log."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from enum import Enum, auto
+from contextlib import AbstractContextManager
 from pathlib import Path
 
-import numpy as np
-
-from walkfit_core.errors import DataError
-from walkfit_core.tables.decoding import is_utf8
-from walkfit_core.tables.header import Record, text_of
-from walkfit_core.tables.opening import OpenFile, opened
+from walkfit_core.tables.checkpoints import Checkpoints
+from walkfit_core.tables.one_file import Writing, file_with_cells, read_file
+from walkfit_core.tables.patterns import is_pattern
 from walkfit_core.tables.read_options import ReadOptions
-from walkfit_core.tables.sheet import data_only
-from walkfit_core.tables.spelling import is_placeholder, spell
+from walkfit_core.tables.rotation import RotatedLog, log_with_cells
 from walkfit_core.tables.table import Table
 
-
-class Writing(Enum):
-    """What is known of a file's writer. It decides the fate of a last line that has no end."""
-
-    #: The line is a row like any other.
-    FINISHED = auto()
-    #: The line is a row if it reads as one, and there is a warning.
-    UNKNOWN = auto()
-    #: The line is held back, and there is a warning, as its newline may never come.
-    GROWING = auto()
+__all__ = ["Writing", "read_table", "read_with_cells"]
 
 
 def read_table(
@@ -33,74 +19,18 @@ def read_table(
     options: ReadOptions = ReadOptions(),  # noqa: B008
     writing: Writing = Writing.FINISHED,
 ) -> Table:
-    """Read a CSV or similar text file, a Parquet file or a workbook, any of which may be compressed."""
-    with opened(path) as file:
-        if file.whole_size == file.size or writing is Writing.FINISHED:
-            return _read(file, options, file.size)
-        if writing is Writing.UNKNOWN:
-            return _read_in_doubt(file, options)
-        return _read(file, options, file.whole_size).warned(
-            f"The last line of {file.name} has no newline and the file has been growing, so that line was "
-            "left out; if it is a whole row, have the file's writer end it."
-        )
+    """Read delimited text, JSON lines, Parquet, a workbook, a SQLite database, or a pattern's files."""
+    if is_pattern(path := Path(path)):
+        return RotatedLog(path, options, writing).read()
+    return read_file(path, options, writing, Checkpoints(0))
 
 
-@contextmanager
-def read_with_cells(path: Path, options: ReadOptions) -> Iterator[tuple[Table, Iterator[Sequence[str]]]]:
-    """A file's table, and its header and rows as text, for writing them out again.
+def read_with_cells(
+    path: Path, options: ReadOptions
+) -> AbstractContextManager[tuple[Table, Iterator[Sequence[str]]]]:
+    """Give a path's table, and its header and rows as text, for writing them out again.
 
     Cells keep their spelling, so the identifier 007 survives. Only numbers in a local notation change.
     """
-    with opened(path) as file:
-        sheet = file.sheet(options, file.size)
-        fields = sheet.read()
-        table = data_only(fields)
-        yield table, _spelled(fields, sheet.records(), table.rows)
-
-
-def _read(file: OpenFile, options: ReadOptions, size: int) -> Table:
-    return data_only(file.sheet(options, size).read())
-
-
-def _read_in_doubt(file: OpenFile, options: ReadOptions) -> Table:
-    """Many finished files have no final newline, so the last line is left out only if it spoils the table."""
-    with suppress(DataError):  # a fault that is not in the last line is met again below
-        table = _read(file, options, file.size)
-        # Half a character makes all of a UTF-8 file look like a code page.
-        is_cut = table.encoding_guessed and is_utf8(file.first(file.size), may_be_cut=True)
-        if not is_cut and not _ends_in_half_a_number(table):
-            return table.warned(
-                f"The last line of {file.name} has no newline, so its last value may be cut short; "
-                "end the line if the file is finished, or else fit again."
-            )
-        del table
-    return _read(file, options, file.whole_size).warned(
-        f"The last line of {file.name} has no newline and is not a whole row, so it was left out; "
-        "complete it, unless the file is still being written."
-    )
-
-
-def _ends_in_half_a_number(table: Table) -> bool:
-    """Whether the last cell is the only text in a column of numbers, as 1.5e- would be."""
-    return any(
-        column.has_numbers
-        and np.flatnonzero(column.where([not is_placeholder(word) for word in column.words])).tolist()
-        == [table.rows - 1]
-        for column in table.columns[-1:]
-    )
-
-
-def _spelled(fields: Table, records: Iterator[Record], rows: int) -> Iterator[Sequence[str]]:
-    kept = [(at, column) for at, column in enumerate(fields.columns) if column.name or not column.is_empty]
-    yield [column.name for _, column in kept]
-    for row, (_, cells) in zip(range(rows), records, strict=False):
-        yield [_standard(text_of(cells[at]).strip(), column.numbers.item(row)) for at, column in kept]
-
-
-def _standard(text: str, number: float) -> str:
-    if number != number:
-        return text
-    try:
-        return text if float(text) == number else spell(number)
-    except ValueError:
-        return spell(number)
+    path = Path(path)
+    return log_with_cells(path, options) if is_pattern(path) else file_with_cells(path, options)

@@ -1,20 +1,28 @@
-"""What every file format provides, and the step from its columns to a table."""
+"""The interface that every file format provides, and the steps from a file's cells to its table."""
 
 import re
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
-from typing import Protocol
+from types import NoneType
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from walkfit_core.errors import DataError
 from walkfit_core.tables.column import Column, ColumnBuilder, Floats
 from walkfit_core.tables.decoding import looks_western
-from walkfit_core.tables.header import Record
-from walkfit_core.tables.notation import Notation
+from walkfit_core.tables.frames import as_cell
+from walkfit_core.tables.header import SAMPLE_ROWS, Record
+from walkfit_core.tables.notation import Notation, detect_notation
+from walkfit_core.tables.size import check_shape
+from walkfit_core.tables.spelling import tidy
 from walkfit_core.tables.table import Origin, Table
+
+#: What identifies a column of JSON values: its name, after those of the objects that it is nested in.
+Key: TypeAlias = tuple[str, ...]
 
 # The names that pandas makes up for an index that has none.
 _MADE_UP_NAME = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__")
@@ -23,19 +31,24 @@ _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|totale|totaal|итог�
 
 
 class Sheet(Protocol):
-    """An open file. Both methods read it from the start."""
+    """The table in an open file of some format. Both methods read the file from its start."""
 
     def read(self) -> Table:
         """Every field of the file as a column, under the name that the file gives it."""
 
     def records(self) -> Iterator[Record]:
-        """The same rows, with their cells as the file spells them."""
+        """The rows that `read` has returned, with their cells as the file spells them."""
 
 
 class TableBuilder:
+    """A table that is being collected from a file, block by block."""
+
     def __init__(self, names: Sequence[str], origin: Origin, notation: Notation) -> None:
-        self._names = names
-        self._origin = origin
+        self._names = list(names)
+        self._notation = notation
+        self.origin = origin
+        #: The keys of the columns that `add_key` has made, in order.
+        self.keys: dict[Key, None] = {}
         self._lines = array("q")
         self.columns = [ColumnBuilder(notation) for _ in names]
 
@@ -51,9 +64,39 @@ class TableBuilder:
         """Account for consecutive rows whose cells went straight to `columns`."""
         self._lines.frombytes(np.arange(first, first + count, dtype=np.int64).tobytes())
 
+    def add_values(self, lines: Sequence[int], fields: Iterable[Sequence[object]]) -> None:
+        """Add rows of Python values, given as one sequence for each column. None is a missing value."""
+        self._lines.extend(lines)
+        check_shape(self.origin.name, len(self._lines), len(self.columns))
+        for column, values in zip(self.columns, fields, strict=True):
+            _add_values(column, values)
+
+    def add_key(self, key: Key) -> None:
+        """Add a column that is missing in the rows so far. Its name is the key's parts, joined by dots."""
+        check_shape(self.origin.name, len(self._lines), len(self.columns) + 1)
+        self.keys[key] = None
+        self._names.append(tidy(".".join(key)))
+        self.columns.append(ColumnBuilder(self._notation))
+        self.columns[-1].add_numbers(np.full(len(self._lines), np.nan))
+
     def finish(self) -> Table:
         columns = tuple(column.finish(name) for column, name in zip(self.columns, self._names, strict=True))
-        return Table(columns, (self._origin,), np.frombuffer(self._lines, np.int64))
+        return Table(columns, (self.origin,), np.frombuffer(self._lines, np.int64))
+
+
+def _add_values(column: ColumnBuilder, values: Sequence[Any]) -> None:
+    kinds = set(map(type, values))
+    if kinds <= {float, int, NoneType}:
+        with suppress(OverflowError):  # a whole number of over 308 digits
+            column.add_numbers(np.array(values, np.float64))
+            return
+    column.add_cells(values if kinds == {str} else list(map(as_cell, values)))
+
+
+def notation_of(fields: Iterable[Sequence[object]], decimal: str | None) -> Notation:
+    """Return the notation of the numbers that are stored as text among some columns of Python values."""
+    texts = ([value for value in values[:SAMPLE_ROWS] if isinstance(value, str)] for values in fields)
+    return detect_notation(texts, decimal=decimal, point_is_usual=True)
 
 
 def data_only(table: Table) -> Table:

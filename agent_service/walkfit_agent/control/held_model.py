@@ -14,13 +14,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from walkfit_agent.site.sources import stamp_of
 from walkfit_core import stored
 from walkfit_core.errors import InputError
 from walkfit_core.files import write_atomically
 from walkfit_core.launches import launch_of
 from walkfit_core.maths.models import losses
 from walkfit_core.model import FORMAT, Model, digest_of
+from walkfit_core.tables.stamps import stamp_of
 from walkfit_core.wire import coordinator_pb2 as pb
 
 #: No clock gives a greater `Version.taken`. Offers above it are refused, so that a leader cannot date a model

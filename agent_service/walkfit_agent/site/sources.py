@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import hashlib
-import stat
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from time import monotonic
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from walkfit_core import tables
 from walkfit_core.errors import DataError
 from walkfit_core.maths.models.objective import Objective
+from walkfit_core.tables.changes import FileState, FileWatcher
+from walkfit_core.tables.checkpoints import Checkpoints
+from walkfit_core.tables.one_file import read_file
+from walkfit_core.tables.patterns import is_pattern
+from walkfit_core.tables.rotation import RotatedLog
 
 #: A function that returns the device's present data. It is called once per run, and between the runs of a
 #: followed job.
@@ -21,112 +22,60 @@ Source: TypeAlias = Callable[[], tables.Table | Objective]
 
 _READINGS = 3
 
-#: FAT's timestamps, which are the coarsest in use, advance every 2 seconds. The rest is a margin.
-_TIMESTAMP_TICK_SECONDS = 3.0
 
+class FileSource:
+    """A source that reads a file, a database or a rotated log again only when it has changed.
 
-class _Stamp(NamedTuple):
-    """The part of a file's status that a write changes."""
-
-    inode: int
-    size: int
-    modified: int
-    changed: int
-
-
-def stamp_of(path: Path) -> _Stamp | None:
-    """Return the file's stamp, or None if it is not a regular file or cannot be reached."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    if not stat.S_ISREG(status.st_mode):
-        return None
-    return _Stamp(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-
-
-class _Fingerprint:
-    """A record of what a file holds, which tells later whether the file has changed.
-
-    Two writes within one tick of the file system's clock leave the same timestamps, so an unchanged stamp
-    does not prove unchanged contents. Git calls such a file "racily clean". The contents are therefore
-    compared by their hash, until they have matched a whole tick after the stamp was first seen. Any later
-    write must change the stamp, and from then on a check costs one `stat`.
-
-    The tick is measured on the monotonic clock. The time of day is of no use here, since it may be hours
-    away from the file's timestamps.
+    Of a text that has grown it parses only the end. It learns whether a single file is growing.
     """
 
-    def __init__(self, path: Path, *, finished: bool) -> None:
-        """`finished` says that nothing is writing to the file, so that it need not be hashed."""
-        self._path = path
-        self.stamp = stamp_of(path)
-        self._stamp_seen = monotonic()
-        self._stamp_suffices = finished
-        self._hash = self._hash_now() if self.stamp and not finished else None
-
-    def has_changed(self) -> bool:
-        stamp, now = stamp_of(self._path), monotonic()
-        if stamp is None or self.stamp is None:  # a pipe can be read only once
-            return stamp != self.stamp
-        if stamp == self.stamp and self._stamp_suffices:
-            return False
-        if stamp.size != self.stamp.size or self._hash_now() != self._hash:
-            return True
-        if stamp != self.stamp:  # the same bytes were written again
-            self.stamp, self._stamp_seen = stamp, now
-        self._stamp_suffices = now - self._stamp_seen > _TIMESTAMP_TICK_SECONDS
-        return False
-
-    def _hash_now(self) -> bytes | None:
-        with suppress(OSError), self._path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").digest()
-        return None
-
-
-@dataclass
-class FileSource:
-    """A source that reads a file again only when it has changed, and learns whether it is growing."""
-
-    path: Path
-    options: tables.ReadOptions
-    writing: tables.Writing = tables.Writing.UNKNOWN
-    _held: tuple[_Fingerprint, tables.Table] | None = None
-    _extent: tables.Extent | None = None
+    def __init__(
+        self, path: Path, options: tables.ReadOptions, writing: tables.Writing = tables.Writing.UNKNOWN
+    ) -> None:
+        self.path = path
+        self.options = options
+        self.writing = writing
+        finished = writing is tables.Writing.FINISHED
+        # This is decided once, so a file named a[1].csv does not turn into a pattern while it is replaced.
+        self._log = RotatedLog(path, options, writing) if is_pattern(path) else None
+        self._watcher = FileWatcher(path, finished=finished)
+        self._checkpoints = Checkpoints(0 if finished else 1)
+        self._held: tuple[FileState, tables.Table] | None = None
+        #: What the file held before its latest reading.
+        self._earlier: FileState | None = None
 
     def __call__(self) -> tables.Table:
-        if (held := self._held) is not None and not held[0].has_changed():
-            return held[1]
+        if self._log:
+            return self._log.read()
+        now = self._watcher.look()
         # A writer that was at work during a reading may be the cause of its error or its warning.
         for retries in reversed(range(_READINGS)):
-            self._held = held = None  # so that the old table and the new are never both in memory
-            before = _Fingerprint(self.path, finished=self.writing is tables.Writing.FINISHED)
-            if before.stamp:
-                self._watch()
+            if self._held and self._held[0] == now:
+                break
+            self._held = None  # so that the old table and the new are never both in memory
+            self._learn_of_growth(before := now)
             try:
-                self._held = held = (before, tables.read_table(self.path, self.options, self.writing))
+                self._held = before, read_file(self.path, self.options, self.writing, self._checkpoints)
             except DataError:
-                if not retries or not before.has_changed():
+                if not retries or (now := self._watcher.look()) == before:
                     raise
             else:
                 # A file that is known to grow would end in half a line at the next reading too.
-                in_doubt = held[1].warnings and self.writing is not tables.Writing.GROWING
-                if not (in_doubt and before.has_changed()):
-                    break
-        assert held is not None
-        return held[1]
+                if self._held[1].warnings and self.writing is not tables.Writing.GROWING:
+                    now = self._watcher.look()
+        assert self._held is not None
+        return self._held[1]
 
-    def _watch(self) -> None:
+    def _learn_of_growth(self, now: FileState) -> None:
         """Mark the file as growing once it has been appended to, until it is seen to be rewritten."""
-        if self.writing is tables.Writing.FINISHED:
+        if self.writing is tables.Writing.FINISHED or now.extent is None:
             return
-        with suppress(OSError), self.path.open("rb") as file:
-            before, self._extent = self._extent, tables.Extent.of(file)
-            # A file that was empty may have been caught in the middle of being rewritten.
-            if before is None or not before.size or not before.begins(file):
-                self.writing = tables.Writing.UNKNOWN
-            elif self._extent.size > before.size:
-                self.writing = tables.Writing.GROWING
+        before, self._earlier = self._earlier, now
+        # A file that was empty may have been caught in the middle of being rewritten.
+        if not (before and before.extent and before.extent.size and before.begins(self.path)):
+            self.writing = tables.Writing.UNKNOWN
+        elif now.extent.size > before.extent.size:
+            self.writing = tables.Writing.GROWING
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,10 @@ from types import SimpleNamespace
 import pytest
 
 from walkfit.simulator.world import World
-from walkfit_agent.site import sources
 from walkfit_agent.site.sources import FileSource
 from walkfit_coordinator.job.job import Job
 from walkfit_core.errors import DataError
-from walkfit_core.tables import ReadOptions, Selection, Writing, delimited, describe, read_table
+from walkfit_core.tables import ReadOptions, Selection, Writing, changes, delimited, describe, read_table
 
 LOG = "x,town,y\n1.5,Évry,2.25e-1\n-2,Ely,30\n4,Évry,-1.5e+2\n8,Ely,7\n"
 
@@ -181,7 +180,7 @@ class Fat:
             return SimpleNamespace(**kept, st_mtime_ns=self._written, st_ctime_ns=self._written)
 
         monkeypatch.setattr(Path, "stat", coarse)
-        monkeypatch.setattr(sources, "monotonic", lambda: self.now)
+        monkeypatch.setattr(changes, "monotonic", lambda: self.now)
 
     def write(self, middle, padding=0):
         """Write a table whose middle row has the target `middle`, and that has the same size each time."""
