@@ -27,6 +27,7 @@ from walkfit_core.errors import InputError
 from walkfit_core.maths.models.objective import Objective
 from walkfit_core.model import Model
 from walkfit_core.tables import ReadOptions
+from walkfit_core.tables.patterns import is_pattern, would_match
 from walkfit_core.wire.tls.security import Security
 
 #: A callback that falls further behind than this misses the oldest models.
@@ -166,7 +167,7 @@ def start_agent(
     )
     notify = None if on_model is None else _CallbackQueue(name, on_model)
     model_path = _model_path(model_out, folder, data)
-    if audit_path and (_is_file(data, audit_path) or _is_file(model_path, audit_path)):
+    if audit_path and (_is_data(data, audit_path) or _is_file(model_path, audit_path)):
         raise InputError(f"{audit} is this agent's data or model; give --audit another file.")
     held = HeldModel(model_path, notify)
     if isinstance(data, Objective):
@@ -183,6 +184,13 @@ def start_agent(
     return RunningAgent(settings, source, held)
 
 
+def _is_data(data: Any, path: str | os.PathLike[str]) -> bool:
+    """Whether a file that the agent would write is its data, or would be read as a part of it."""
+    if isinstance(data, str | os.PathLike) and is_pattern(Path(data)):
+        return would_match(Path(data), Path(path))
+    return _is_file(data, path)
+
+
 def _is_file(data: Any, path: str | os.PathLike[str]) -> bool:
     return isinstance(data, str | os.PathLike) and os.path.realpath(data) == os.path.realpath(path)
 
@@ -197,6 +205,6 @@ def _model_path(model_out: str | os.PathLike[str] | None, state: Path | None, da
             ) from None
     if not model_out:
         return state / "model.json" if state else None
-    if _is_file(data, model_out):
+    if _is_data(data, model_out):
         raise InputError(f"{model_out} is this agent's data; give --model-out another file.")
     return Path(model_out)

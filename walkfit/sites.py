@@ -18,6 +18,7 @@ from walkfit_core.errors import InputError
 from walkfit_core.maths.models import synthetic
 from walkfit_core.maths.models.objective import Objective
 from walkfit_core.tables.compression import unpacked_name
+from walkfit_core.tables.patterns import is_pattern, log_name, matching_files
 from walkfit_core.wire.tls.security import check_agent_name
 
 
@@ -121,9 +122,11 @@ def _is_column(values: Any) -> bool:
 
 def _file_names(paths: list[Path]) -> list[str]:
     """Name sites after their files' stems, with as much more of the paths as it takes to tell them apart."""
-    for path, count in Counter(path.resolve() for path in paths).items():
+    files = ([file.path for file in matching_files(path)] if is_pattern(path) else [path] for path in paths)
+    for path, count in Counter(path.resolve() for each in files for path in each).items():
         if count > 1:
             raise InputError(f"{path} is named twice, which would count its rows twice; name it once.")
+    paths = [log_name(path) if is_pattern(path) else path for path in paths]
     stems = [Path(unpacked_name(path.name)).stem for path in paths]
     parts = [path.absolute().parts for path in paths]
     candidates = [

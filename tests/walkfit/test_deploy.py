@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from tests.core.tables.logs import write_database
 from tests.fleet import walkfit
 from walkfit.certs import issue
 from walkfit.deploy import fleet_file, writing
@@ -192,6 +193,38 @@ def test_an_agent_sees_only_its_own_file_unless_it_asks_for_the_folder(deploy, t
         (str(tmp_path / "a.csv"), "/data/a.csv", True),
         (str(tmp_path), "/data", True),
     ]
+
+
+@pytest.mark.parametrize("target", [Compose, Swarm])
+@pytest.mark.parametrize(
+    ("data", "keys", "folder", "image"),
+    [
+        ("logs/a.jsonl*", "", "logs", "small"),
+        ("logs/*/a.csv", "", "logs", "small"),
+        ("logs/a.db", "", "logs", "small"),
+        ("logs/a.store", "query: select $1", "logs", "full"),
+        ("logs/a[1].csv", "", None, "small"),
+    ],
+)
+def test_a_pattern_and_a_database_get_their_folder(deploy, tmp_path, target, data, keys, folder, image):
+    (tmp_path / "logs/2024").mkdir(parents=True)
+    for name in ("a.jsonl.1", "2024/a.csv", "a[1].csv"):
+        (tmp_path / "logs" / name).touch(0o644)
+    for name in ("a.db", "a.store"):
+        write_database(tmp_path / "logs" / name, "create table t(y)").chmod(0o644)
+    agents = f"agents: {{a: {{data: '{tmp_path}/{data}', node: edge, {keys}}}}}"
+    service = deploy(f"{VERSION}{JOB}image: full\nagent-image: small\n{agents}", target)["services"][
+        "agent-a"
+    ]
+    inside = data.replace("logs", "/data")
+    [mount] = service["volumes"]
+    assert (mount["source"], mount["target"]) == (
+        str(tmp_path / (folder or data)),
+        "/data" if folder else inside,
+    )
+    assert (mount["read_only"], service["image"]) == (True, image)
+    assert f"--data={inside}" in service["command"]
+    assert ("--query=select $$1" in service["command"]) == bool(keys)
 
 
 def test_an_agent_that_keeps_state_gets_a_volume_of_its_own(deploy):

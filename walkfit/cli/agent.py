@@ -24,7 +24,14 @@ def agent(
             Group.CONNECTION, "This agent's name, which must be unique in the fleet.", "NAME", name="--name"
         ),
     ],
-    data: Annotated[Path | None, option(Group.DATA, "The file with this device's table.", "FILE")] = None,
+    data: Annotated[
+        Path | None,
+        option(
+            Group.DATA,
+            "The file with this device's table, or a quoted pattern for a rotated log's files.",
+            "FILE",
+        ),
+    ] = None,
     objective: Annotated[
         str | None,
         option(

@@ -24,7 +24,10 @@ class Data:
 
     files: Annotated[
         list[Path] | None,
-        Argument(help="Data files. Each is one site, with its own agent.", metavar="FILE..."),
+        Argument(
+            help="Data files. Each is one site, with its own agent. So is each quoted pattern.",
+            metavar="FILE...",
+        ),
     ] = None
     site_column: Annotated[
         str | None, option(Group.DATA, "Make one site for each value of this column.", "COL")

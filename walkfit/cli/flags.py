@@ -71,10 +71,17 @@ def reading(
     decimal: Annotated[
         str | None, option(Group.FILE_FORMAT, "The decimal mark, if it cannot be detected.", "CHAR")
     ] = None,
+    table: Annotated[
+        str | None, option(Group.FILE_FORMAT, "The table to read, if a SQLite database has several.", "NAME")
+    ] = None,
+    query: Annotated[
+        str | None,
+        option(Group.FILE_FORMAT, "A SELECT statement that gives a SQLite database's rows.", "SQL"),
+    ] = None,
 ) -> Any:
     from walkfit_core.tables import ReadOptions
 
-    return ReadOptions(names(columns) or None, encoding, separator, decimal)
+    return ReadOptions(names(columns) or None, encoding, separator, decimal, table, query)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,10 @@ from walkfit.deploy import (
     QUICK_DNS,
 )
 from walkfit.deploy.fleet_file import AgentEntry, Flags
-from walkfit.deploy.targets import Target, Yaml
+from walkfit.deploy.targets import DATABASE_SUFFIXES, Target, Yaml
 from walkfit_core.errors import InputError
 from walkfit_core.tables.compression import unpacked_name
+from walkfit_core.tables.patterns import split_pattern
 from walkfit_core.wire.tls.identity import AUTHORITY_FILE, CERTIFICATE_FILE, KEY_FILE
 from walkfit_core.wire.tls.revocation_list import LIST_FILE
 from walkfit_core.wire.tls.security import COLLECTOR, COORDINATOR, Security
@@ -31,7 +32,17 @@ _MODEL = f"{HOME}/model.json"
 
 #: The extensions that the small agent image can read. Any other file may be Parquet, which needs the full
 #: image. The file may be on another host, so only its name can be examined.
-_SMALL_IMAGE_READS = (".csv", ".tsv", ".txt", ".dat", ".data", ".xlsx")
+_SMALL_IMAGE_READS = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".data",
+    ".xlsx",
+    ".jsonl",
+    ".ndjson",
+    *DATABASE_SUFFIXES,
+)
 
 #: Log rotation, without which Docker would keep every line of a fleet that runs for years.
 _BOUNDED_LOG = {"driver": "json-file", "options": {"max-size": "10m", "max-file": "3"}}
@@ -109,14 +120,12 @@ class Manifest:
         flags = {"name": agent.name, "coordinator": f"{COORDINATOR}:{COORDINATOR_PORT}", **agent.flags}
         flags |= self._fleet.conditions
         extras: Yaml = {"user": agent.user} if agent.user else {}
-        if agent.data is None or unpacked_name(agent.data.name).lower().endswith(_SMALL_IMAGE_READS):
+        if agent.data is None or _suits_small_image(agent.data):
             extras["image"] = self._fleet.agent_image
         mounts: list[Yaml | str] = []
         if agent.data is not None:
-            path = self._target.data_path(agent, agent.data)
-            flags["data"] = f"/data/{path.name}"
-            source, target = (path.parent, "/data") if agent.mount_folder else (path, flags["data"])
-            mounts.append({"type": "bind", "source": str(source), "target": target, "read_only": True})
+            flags["data"], mount = self._data_mount(agent, agent.data)
+            mounts.append(mount)
         if agent.state:
             flags["state"], self.volumes[service] = HOME, {}
             mounts.append(f"{service}:{HOME}")
@@ -138,6 +147,22 @@ class Manifest:
             **({"volumes": mounts} if mounts else {}),
             **self._target.scheduling(agent.node, None),
         }
+
+    def _data_mount(self, agent: AgentEntry, written: Path) -> tuple[str, Yaml]:
+        """Return the agent's --data inside its container, and the read-only mount that puts it there.
+
+        A rotated log's files come and go, as do the -wal and -shm files of a database, so those need their
+        folder.
+        """
+        path = self._target.data_path(agent, written)
+        is_pattern = self._target.is_pattern(path)
+        is_database = "table" in agent.flags or "query" in agent.flags or self._target.is_database(path)
+        folder, rest = split_pattern(path) if is_pattern else (path.parent, Path(path.name))
+        data = f"/data/{rest.as_posix()}"
+        source, target = (
+            (folder, "/data") if agent.mount_folder or is_pattern or is_database else (path, data)
+        )
+        return data, {"type": "bind", "source": str(source), "target": target, "read_only": True}
 
     def _service(self, command: str, name: str, port: int, flags: Flags, files: dict[str, bytes]) -> Yaml:
         tls: Flags = {}
@@ -197,6 +222,10 @@ class Manifest:
                 f"{self._fleet.name}_{name} is too long for a service; shorten one of the names."
             )
         return name
+
+
+def _suits_small_image(data: Path) -> bool:
+    return unpacked_name(data.name.rstrip("*")).lower().endswith(_SMALL_IMAGE_READS)
 
 
 def _arguments(flags: Flags) -> list[str]:

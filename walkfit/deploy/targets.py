@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 from walkfit.deploy import COORDINATOR_PORT, DASHBOARD_PORT, USER_ID
 from walkfit.deploy.fleet_file import AgentEntry, FleetFile
 from walkfit_core.errors import InputError
+from walkfit_core.tables import database, patterns
 from walkfit_core.wire import addresses
 from walkfit_core.wire.tls.identity import CERTIFICATE_FILE, KEY_FILE, is_operators
 from walkfit_core.wire.tls.security import Security
@@ -19,6 +20,8 @@ from walkfit_core.wire.tls.security import Security
 Yaml: TypeAlias = dict[str, Any]
 
 _LOOPBACK = "127.0.0.1"
+
+DATABASE_SUFFIXES = (".db", ".db3", ".sqlite", ".sqlite3")
 
 
 class Target(ABC):
@@ -45,6 +48,14 @@ class Target(ABC):
     @abstractmethod
     def data_path(self, agent: AgentEntry, written: Path) -> Path:
         """Check the path of an agent's data file, and return it as an absolute path on the agent's host."""
+
+    @abstractmethod
+    def is_pattern(self, path: Path) -> bool:
+        """Whether a path from `data_path` is a pattern for the files of a rotated log."""
+
+    @abstractmethod
+    def is_database(self, path: Path) -> bool:
+        """Whether a path from `data_path` is that of a SQLite database."""
 
     @abstractmethod
     def output_path(self, agent: AgentEntry, written: Path, what: str) -> Path:
@@ -115,15 +126,24 @@ class Compose(Target):
 
     def data_path(self, agent: AgentEntry, written: Path) -> Path:
         path = Path(os.path.normpath(self.fleet.folder / written))
-        if not path.is_file():
+        files = [file.path for file in patterns.matching_files(path)] if self.is_pattern(path) else [path]
+        if not files or not files[-1].is_file():
             raise InputError(f"There is no file {path} for {agent.name}; correct its `data`.")
-        status = path.stat()
-        if not (agent.user or status.st_mode & 0o004 or USER_ID in (status.st_uid, status.st_gid)):
-            raise InputError(
-                f"The container's user cannot read {path}; make it readable by all, "
-                f'or give {agent.name} `user: "{status.st_uid}:{status.st_gid}"`.'
-            )
-        return path
+        for file in files:
+            status = file.stat()
+            if not (agent.user or status.st_mode & 0o004 or USER_ID in (status.st_uid, status.st_gid)):
+                raise InputError(
+                    f"The container's user cannot read {file}; make it readable by all, "
+                    f'or give {agent.name} `user: "{status.st_uid}:{status.st_gid}"`.'
+                )
+        # SQLite keeps the -wal file beside the database itself, and not beside a link to it.
+        return path.resolve() if path.is_symlink() and self.is_database(path) else path
+
+    def is_pattern(self, path: Path) -> bool:
+        return patterns.is_pattern(path)
+
+    def is_database(self, path: Path) -> bool:
+        return database.is_database(path)
 
     def output_path(self, agent: AgentEntry, written: Path, what: str) -> Path:
         path = Path(os.path.normpath(self.fleet.folder / written))
@@ -194,6 +214,13 @@ class Swarm(Target):
         if not written.is_absolute():
             raise InputError(f"{written} is on the host {agent.node}; give {agent.name} an absolute path.")
         return written
+
+    def is_pattern(self, path: Path) -> bool:
+        # The file is on another host, so only its name can tell. Many a file has brackets in its name.
+        return "*" in str(path) or "?" in str(path)
+
+    def is_database(self, path: Path) -> bool:
+        return path.suffix.lower() in DATABASE_SUFFIXES
 
     def output_path(self, agent: AgentEntry, written: Path, what: str) -> Path:
         return self.data_path(agent, written)
