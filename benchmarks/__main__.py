@@ -7,7 +7,7 @@ import sys
 BENCHMARKS = [
     *("hop_cost", "peers", "latency", "scale", "sleepers", "footprint", "large_site", "wide"),
     *("routing", "convergence", "recovery", "telemetry", "accuracy", "follow", "faults", "bad_links"),
-    *("many_rows", "private", "revocation", "emulation", "light", "bad_readings"),
+    *("many_rows", "private", "revocation", "emulation", "light", "bad_readings", "growing_log"),
 ]
 
 failed = []
