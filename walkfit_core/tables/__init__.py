@@ -17,10 +17,10 @@ from walkfit_core.tables.design import Design, encode, linear_predictor
 from walkfit_core.tables.frames import as_table
 from walkfit_core.tables.layout import INTERCEPT, Feature, Layout, class_term
 from walkfit_core.tables.missing import MissingCode, RareCodeError, check_codes_are_common, without_codes
+from walkfit_core.tables.one_file import Writing
 from walkfit_core.tables.options import Selection
-from walkfit_core.tables.prefix import Extent
 from walkfit_core.tables.read_options import ReadOptions
-from walkfit_core.tables.reading import Writing, read_table, read_with_cells
+from walkfit_core.tables.reading import read_table, read_with_cells
 from walkfit_core.tables.redaction import check_withheld, is_about_last_line, redacted
 from walkfit_core.tables.roles import Roles
 from walkfit_core.tables.splitting import split_blocks, split_by
@@ -31,7 +31,6 @@ __all__ = [
     "ColumnDescription",
     "Description",
     "Design",
-    "Extent",
     "Feature",
     "Layout",
     "MissingCode",

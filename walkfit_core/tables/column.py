@@ -65,6 +65,9 @@ class ColumnBuilder:
     """Collects a column block by block.
 
     The buffers grow in place. Joining a list of blocks at the end would hold the table twice.
+
+    `checkpoints` relies on this builder and its `NumeralsBuilder` only appending to an array or a dictionary,
+    or else replacing it.
     """
 
     def __init__(self, notation: Notation) -> None:

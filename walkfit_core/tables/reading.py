@@ -11,8 +11,6 @@ from walkfit_core.tables.read_options import ReadOptions
 from walkfit_core.tables.rotation import RotatedLog, log_with_cells
 from walkfit_core.tables.table import Table
 
-__all__ = ["Writing", "read_table", "read_with_cells"]
-
 
 def read_table(
     path: Path,
