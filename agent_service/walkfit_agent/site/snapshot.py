@@ -5,7 +5,7 @@ from __future__ import annotations
 import hmac
 import json
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -93,8 +93,12 @@ class Snapshots:
         """Return the start of `table`, if that had the `earlier` version and the table has grown since."""
         if earlier.digest and 0 < (rows := self._enciphered(earlier.rows, earlier.digest)) < table.rows:
             first = table.take(slice(rows))
-            if self.version(run, first).digest == earlier.digest:
-                return first
+            # The later rows of a log may have brought new columns, which are empty in these.
+            filled = tuple(column for column in first.columns if not column.is_empty)
+            narrower = [replace(first, columns=filled)] if len(filled) < len(first.columns) else []
+            for candidate in (first, *narrower):
+                if self.version(run, candidate).digest == earlier.digest:
+                    return candidate
         return None
 
     def discard(self) -> None:

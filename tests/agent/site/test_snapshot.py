@@ -79,6 +79,17 @@ def test_a_file_whose_later_rows_bring_the_first_word_is_cut_back_too(tmp_path):
     assert Snapshots(FileSource(path, ReadOptions())).take("run", first)[1] == first
 
 
+def test_a_log_that_has_rotated_and_gained_a_column_is_cut_back_too(tmp_path):
+    def take_log(earlier):
+        return Snapshots(FileSource(tmp_path / "log*", ReadOptions())).take("run", earlier)[1]
+
+    (tmp_path / "log").write_text('{"x": 1, "y": 2}\n')
+    first = take_log(NONE)
+    (tmp_path / "log").rename(tmp_path / "log.1")
+    (tmp_path / "log").write_text('{"new": "word", "y": 4, "x": 3}\n')
+    assert take_log(first) == first != take_log(NONE)
+
+
 def test_a_copy_is_whole_and_for_its_owner_alone(tmp_path):
     table = as_table(FRAME).warned("Look at this.")
     stored_rows.write(tmp_path / "new", "run", table)
