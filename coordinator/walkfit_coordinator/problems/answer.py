@@ -1,4 +1,4 @@
-"""From a fit's bounded figures to its answer: what can be vouched for is kept, and the rest is warned of."""
+"""Building a table fit's answer: accurate figures are kept, and the others are replaced by warnings."""
 
 from __future__ import annotations
 
@@ -32,12 +32,12 @@ def answer_from(
     job, family, freedom = plan.job, plan.family, plan.rows - plan.basis.size
     warnings = [*plan.warnings, *of_fit]
     shown = estimates.only("coefficients")
-    if family.dispersion and not (job.l1 or job.l2) and estimates.slack < math.inf:
+    if family.dispersion and not (job.l1 or job.l2) and estimates.eta_error < math.inf:
         if (off := _standard_errors_off(plan, estimates)) > GOOD:
             warnings.append(_off_warning(plan, off))
         else:
             shown = estimates.plus(
-                standard_errors=_vouched(estimates),
+                standard_errors=_accurate_errors(estimates),
                 dispersion=_dispersion(plan, estimates),
                 aic=_aic(plan, estimates),
             )
@@ -58,17 +58,20 @@ def answer_from(
 
 
 def falls_short(plan: TablePlan, estimates: Estimates) -> bool:
-    """Whether rounding keeps the coefficients, or their classical standard errors, from being good."""
-    errors = _vouched(estimates)
+    """Return whether rounding leaves the coefficients, or their classical standard errors, too inexact."""
+    errors = _accurate_errors(estimates)
     if errors is None or np.isnan(errors.value).any():
         classical = estimates.standard_errors is not None and plan.job.errors == "classical"
-        if classical or _slack_in_errors(plan, estimates) > GOOD:
+        if classical or _error_in_standard_errors(plan, estimates) > GOOD:
             return True
     return _standard_errors_off(plan, estimates) > GOOD
 
 
-def _vouched(estimates: Estimates) -> Bounded[Vector] | None:
-    """Return the standard errors, with NaN for any that is not good. Those of an exact fit are zero."""
+def _accurate_errors(estimates: Estimates) -> Bounded[Vector] | None:
+    """Return the standard errors, with NaN for each that is too inexact, or None if all are.
+
+    Those of an exact fit are zero, and are kept.
+    """
     if estimates.standard_errors is None:
         return None
     good = (estimates.standard_errors.bound <= GOOD * estimates.standard_errors.value) | (
@@ -81,23 +84,23 @@ def _vouched(estimates: Estimates) -> Bounded[Vector] | None:
     )
 
 
-def _slack_in_errors(plan: TablePlan, estimates: Estimates) -> float:
-    """No coefficient is off by more classical standard errors than this."""
+def _error_in_standard_errors(plan: TablePlan, estimates: Estimates) -> float:
+    """Bound every coefficient's distance from the optimum, in classical standard errors."""
     if plan.family.dispersion != "estimated":
-        return estimates.slack
+        return estimates.eta_error
     if not estimates.deviance.value:
         return 0.0
-    # The pooled fit's deviance is lower than that of a point that is not polished.
-    least = estimates.deviance.value - (0 if plan.dense else estimates.slack**2)
-    return estimates.slack / math.sqrt(least / plan.rows) if least > 0 else math.inf
+    # A wide model's point is not polished, so the pooled fit's deviance may be lower by this much.
+    least = estimates.deviance.value - (0 if plan.dense else estimates.eta_error**2)
+    return estimates.eta_error / math.sqrt(least / plan.rows) if least > 0 else math.inf
 
 
 def _standard_errors_off(plan: TablePlan, estimates: Estimates) -> float:
-    """How many standard errors any coefficient may be from the pooled fit's, beyond its own rounding."""
+    """Bound how many standard errors any coefficient is from the pooled fit's, beyond its own rounding."""
     if estimates.standard_errors is None or estimates.deviance.value == 0:
-        return 0.0 if plan.dense else _slack_in_errors(plan, estimates)
+        return 0.0 if plan.dense else _error_in_standard_errors(plan, estimates)
     errors = estimates.standard_errors.value
-    if plan.job.errors != "classical":  # one that is not good is left out by itself
+    if plan.job.errors != "classical":  # an inexact sandwich error is left out on its own
         errors = np.where(estimates.standard_errors.bound <= GOOD * errors, errors, math.inf)
     beyond = estimates.coefficients.bound - EPSILON * np.abs(estimates.coefficients.value)
     with np.errstate(divide="ignore"):
@@ -127,7 +130,7 @@ def _error_warnings(plan: TablePlan, estimates: Estimates) -> Iterator[str]:
         return
     if plan.family.dispersion == "estimated" and estimates.deviance.value == 0:
         yield "The model fits every row exactly, so its standard errors are 0 and p-values mean nothing."
-    elif (errors := _vouched(estimates)) is None or np.isnan(errors.value).any():
+    elif (errors := _accurate_errors(estimates)) is None or np.isnan(errors.value).any():
         names = leading(
             np.ones(len(plan.terms)) if errors is None else np.isnan(errors.value) * 1.0, plan.terms, 1
         )
@@ -172,12 +175,12 @@ def _aic(plan: TablePlan, estimates: Estimates) -> Bounded[float] | None:
 
 def _sites(plan: TablePlan, estimates: Estimates) -> Bounded[dict[str, Any]]:
     """Return each site's `SiteFit`, and the bound on the mean loss of each site that has rows."""
-    slack = estimates.slack if estimates.deviance.value else 0.0
+    eta_error = estimates.eta_error if estimates.deviance.value else 0.0
     fits: dict[str, Any] = {}
     bounds: dict[str, Any] = {}
     for (name, site), loss in zip(plan.pooled.descriptions.items(), estimates.losses.tolist(), strict=True):
         weight = plan.weights[name]
         fits[name] = SiteFit(site.rows, site.rows_dropped, loss / weight if site.rows else None)
         if weight:
-            bounds[name] = slack * (math.sqrt(2 * abs(loss)) + slack) / weight
+            bounds[name] = eta_error * (math.sqrt(2 * abs(loss)) + eta_error) / weight
     return Bounded(fits, bounds)

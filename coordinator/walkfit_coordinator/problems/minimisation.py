@@ -12,7 +12,7 @@ import numpy as np
 from walkfit_coordinator.job.outcome import Answer
 from walkfit_coordinator.job.signals import Ended, Ending, listed
 from walkfit_coordinator.problems import cautions
-from walkfit_coordinator.problems.confirmation import Flaw, Unconfirmed
+from walkfit_coordinator.problems.confirmation import Cause, Unconfirmed
 from walkfit_coordinator.problems.smooth import SmoothPlan, SmoothVerifier
 from walkfit_coordinator.solver.plan import WIDE, is_dense
 from walkfit_coordinator.solver.problem import Problem, Rejected, Replan, Verdict
@@ -30,32 +30,33 @@ from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol.abilities import Ability
 from walkfit_core.wire.protocol.convert import vector
 
-#: The unknowns are scaled afresh once one's curvature is this far from 1, up to so many times.
+#: The unknowns are scaled afresh, up to `_MAX_MOVES` times, once the curvature of one differs from 1 by this
+#: factor.
 _STALE = 1e6
 _MAX_MOVES = 10
 
 #: An algorithm gets new defaults once an unknown's curvature has grown by this factor.
 _OUTGROWN = 1.5
 
-#: In multiples of the first reach: a point beyond the first has run away, and one beyond the second has if
-#: the objective is flat there.
+#: Distances from the start, in multiples of the problem's scale there. A run has diverged beyond `_LOST`, or
+#: beyond `_REMOTE` if no minimum can be confirmed at its point.
 _LOST = 1e20
 _REMOTE = 1e6
 
 _REASONS = {
-    Flaw.SADDLE: (
+    Cause.SADDLE: (
         "The objective curves downwards along {}, so it is not convex, and x is a saddle or a maximum if its "
         "gradient is zero; correct the objective, or start elsewhere."
     ),
-    Flaw.FLAT: (
+    Cause.FLAT: (
         "The objective is flat along {}, as far as rounding can show, so it has no single minimum; remove an "
         "unknown that it does not determine, or add a small quadratic term."
     ),
-    Flaw.FADING: (
+    Cause.FADING: (
         "The objective keeps falling along {} while its curvature dies away, so it may have no minimum; add "
         "a small quadratic term, or start nearer."
     ),
-    Flaw.ROUGH: (
+    Cause.ROUGH: (
         "The gradient is too rough along {} to place the minimum within the tolerance; make the objective "
         "smooth, compute it in doubles if it uses single precision, or raise --tolerance."
     ),
@@ -64,39 +65,46 @@ _REASONS = {
 
 @dataclass(frozen=True)
 class DerivativeCheck:
-    """The total of the members' answers to a Sound at `x`."""
+    """The total of the members' derivative checks (`Sound` on the wire) at `x`, which also measure scales.
+
+    For each unknown, `gradient_sizes` sums the members' absolute gradients, and `secants` sums their
+    curvatures over a step that changes the gradient by about its own size. `concave` names the members whose
+    Hessian has negative curvature.
+    """
 
     x: Vector
-    pulls: Vector
+    gradient_sizes: Vector
     secants: Vector
     concave: list[str]
 
     @cached_property
     def scales(self) -> Vector:
-        """They bring each secant curvature near 1. As powers of two, they round nothing."""
+        """The scales that bring each secant curvature near 1. They are powers of two, so scaling is exact."""
         usable = (self.secants > 0) & (self.secants < math.inf)
         return np.asarray(2 ** np.round(np.log2(np.where(usable, self.secants, 1.0)) / 2))
 
     @property
     def lengths(self) -> Vector:
-        """How far the members pull each unknown."""
-        return self.pulls / self.scales / self.scales
+        """Each unknown's gradient size over its curvature: about how far the members' own minima are."""
+        return self.gradient_sizes / self.scales / self.scales
 
     @property
     def spans(self) -> Vector:
-        """The `lengths`, but never so short as for an unknown that happens not to be pulled here."""
-        pulled = np.sort(self.pulls / self.scales)[(self.pulls == 0).sum() :]
-        usual = pulled[(len(pulled) - 1) // 2] if len(pulled) else 1.0
+        """The `lengths`, with a lower limit for an unknown whose gradient happens to be tiny at `x`."""
+        nonzero = np.sort(self.gradient_sizes / self.scales)[(self.gradient_sizes == 0).sum() :]
+        usual = nonzero[(len(nonzero) - 1) // 2] if len(nonzero) else 1.0
         return np.maximum(self.lengths, np.minimum(usual / self.scales, np.maximum(np.abs(self.x), 1)) / 100)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ObjectivePlan(SmoothPlan):
+    """The plan for minimising users' objectives, whose coordinates scale each unknown by its curvature."""
+
     basis: Basis
-    #: The first, at the job's start, and the one that the coordinates come from.
+    #: The derivative check at the job's start, and the latest one, which the coordinates come from.
     opening: DerivativeCheck
     latest: DerivativeCheck
-    #: It is shared with the plans that move from this one.
+    #: What is known about x = 0. The plans that replace this one share the same record.
     origin: Origin = field(default_factory=Origin)
 
     @cached_property
@@ -127,16 +135,22 @@ class ObjectivePlan(SmoothPlan):
             lengths=self.latest.spans.tolist(),
         )
 
-    def about(self, sounding: DerivativeCheck) -> ObjectivePlan:
-        """With the coordinates that `sounding` calls for. The paper's rule takes x as it is."""
-        basis = scaled_basis(np.ones(len(sounding.x)) if self.job.as_printed else sounding.scales)
-        reach = norm(sounding.lengths * basis.scales) or 1.0
+    def about(self, derivatives: DerivativeCheck) -> ObjectivePlan:
+        """Return this plan with the scales of `derivatives`. The paper's rule takes x unscaled."""
+        basis = scaled_basis(np.ones(len(derivatives.x)) if self.job.as_printed else derivatives.scales)
+        reach = norm(derivatives.lengths * basis.scales) or 1.0
         return replace(
-            self, basis=basis, latest=sounding, reach=reach, spread=norm(sounding.pulls / sounding.scales)
+            self,
+            basis=basis,
+            latest=derivatives,
+            reach=reach,
+            spread=norm(derivatives.gradient_sizes / derivatives.scales),
         )
 
 
 class Minimisation(Problem[ObjectivePlan]):
+    """The problem of minimising the sum of the objectives that the agents were started with."""
+
     @property
     def selection(self) -> pb.Selection:
         return pb.Selection(start=self.job.x0, private=self.job.private)
@@ -146,24 +160,24 @@ class Minimisation(Problem[ObjectivePlan]):
         return {Ability.OBJECTIVE: "--start"}
 
     def check(self, descriptions: Mapping[str, Description]) -> None:
-        """Each member has checked its own objective against the start."""
+        """Refuse nothing, as each member has checked its own objective against the start."""
 
     async def draw_up(
         self, members: Totals, number: int, descriptions: dict[str, Description], *, force_dense: bool
     ) -> ObjectivePlan:
         job, unknowns = self.job, len(self.job.start)
         dense = is_dense(job, unknowns, "unknowns", narrow=unknowns <= WIDE, forced=force_dense)
-        sounding = await _sound(members, 0, np.array(job.x0))
+        derivatives = await _check_derivatives(members, 0, np.array(job.x0))
         return ObjectivePlan(
             number=number,
             job=job,
             counts=dict.fromkeys(descriptions, 0),
             dense=dense,
-            basis=scaled_basis(sounding.scales),
+            basis=scaled_basis(derivatives.scales),
             warnings=tuple(cautions.from_sites(descriptions)),
-            opening=sounding,
-            latest=sounding,
-        ).about(sounding)
+            opening=derivatives,
+            latest=derivatives,
+        ).about(derivatives)
 
     async def begin(self, members: Totals, plan: ObjectivePlan) -> ObjectiveVerifier:
         surveyor = Surveyor(members, plan)
@@ -173,7 +187,9 @@ class Minimisation(Problem[ObjectivePlan]):
 
 
 class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
-    #: The members whose objectives were not convex at the last look.
+    """The verifier for users' objectives. It also detects divergence, and scales that have gone stale."""
+
+    #: The members whose objectives were not convex at the latest derivative check.
     _concave: list[str] | None = None
 
     async def conclude(self, survey: Survey) -> Verdict | Rejected:
@@ -193,7 +209,7 @@ class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
         if plan.moves >= _MAX_MOVES:
             return await self._give_up(best) if plan.steps_directly else None
         x = plan.basis.raw(best.point)
-        moved = plan.about(await _sound(self.members, plan.number, x))
+        moved = plan.about(await _check_derivatives(self.members, plan.number, x))
         return Replan(replace(moved, moves=plan.moves + 1, resume=x))
 
     def answer(self, survey: Survey) -> Answer:
@@ -216,34 +232,42 @@ class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
         return Answer(estimates, warnings=tuple(warnings))
 
     async def _examine_origin(self) -> None:
+        """Find out whether the minimum is next to x = 0, where errors need another scale than x itself."""
         plan, zero = self.plan, np.zeros(self.plan.basis.size)
         plan.origin.examined = True
         there = await self.surveyor.survey(zero) if self.first.point.any() else self.first
         if there.objective < math.inf:
-            sounding = await _sound(self.members, plan.number, zero) if plan.opening.x.any() else plan.opening
+            derivatives = (
+                await _check_derivatives(self.members, plan.number, zero)
+                if plan.opening.x.any()
+                else plan.opening
+            )
             slope = there.gradient * plan.basis.scales
-            plan.origin.weigh(slope, sounding.pulls, sounding.scales, plan.opening.lengths)
+            plan.origin.weigh(slope, derivatives.gradient_sizes, derivatives.scales, plan.opening.lengths)
 
-    async def _is_whole(self, survey: Survey) -> bool:
-        """The members test their derivatives again, as the answer rests on those here."""
+    async def _has_full_hessian(self, survey: Survey) -> bool:
+        """Have the members check their derivatives, and return whether the survey has the true Hessian."""
         plan, ahead = self.plan, None
         if not (survey.converged or self._is_level(survey)) and survey.step.any():
             share = min(1.0, 1e-5 / plan.criterion.relative(survey, survey.step))
             ahead = plan.basis.raw(survey.point + share * survey.step)
-        self._concave = (await _sound(self.members, plan.number, plan.basis.raw(survey.point), ahead)).concave
+        self._concave = (
+            await _check_derivatives(self.members, plan.number, plan.basis.raw(survey.point), ahead)
+        ).concave
         return plan.dense and not self._concave
 
     async def _ending(self, survey: Survey, unconfirmed: Unconfirmed) -> Ending:
-        # Where curvature fades, so does the measure that it gives.
-        units = 1 / self.plan.basis.scales if unconfirmed.flaw is Flaw.FADING else np.sqrt(survey.own)
-        reason = _REASONS[unconfirmed.flaw].format(self._along(unconfirmed.direction * units))
+        # Curvature that fades gives no useful units, so those of x are used.
+        units = 1 / self.plan.basis.scales if unconfirmed.cause is Cause.FADING else np.sqrt(survey.own)
+        reason = _REASONS[unconfirmed.cause].format(self._along(unconfirmed.direction * units))
         return self._unbounded(survey, _REMOTE) or Ending("not-converged", reason)
 
     def _unbounded(self, survey: Survey, limit: float) -> Ending | None:
+        """Return a diverged ending if the point has moved more than `limit` times the problem's scale."""
         opening = self.plan.opening
         moved = (self.plan.basis.raw(survey.point) - opening.x) * opening.scales
-        reach = norm(opening.lengths * opening.scales) + norm(opening.x * opening.scales)
-        if not norm(moved) > limit * reach > 0:
+        scale = norm(opening.lengths * opening.scales) + norm(opening.x * opening.scales)
+        if not norm(moved) > limit * scale > 0:
             return None
         return Ending(
             "diverged",
@@ -252,7 +276,7 @@ class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
         )
 
     def _is_stale(self, survey: Survey) -> bool:
-        """New scales would be no better if the curvature was much the same when these were taken."""
+        """Return whether some unknown's curvature is far from 1, and has changed much since it was scaled."""
         now, then = (arrays.diagonal(each.curvature) for each in (survey, self.first))
         far, changed = (
             np.abs(np.log(now)) > math.log(_STALE),
@@ -261,7 +285,7 @@ class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
         return bool((far & changed & (now > 0)).any())
 
     def _outgrows_defaults(self, survey: Survey) -> bool:
-        """An algorithm's default step suits the curvature of a plan's first survey."""
+        """Return whether the curvature has outgrown the first survey's, which set the default step size."""
         now, then = (arrays.diagonal(each.curvature) for each in (survey, self.first))
         return not self.plan.job.given and bool((now > _OUTGROWN * then).any())
 
@@ -269,12 +293,18 @@ class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
         return leading(np.abs(np.nan_to_num(direction)), self.plan.terms, 0.2).replace("'", "")
 
 
-async def _sound(members: Totals, plan: int, x: Vector, ahead: Vector | None = None) -> DerivativeCheck:
+async def _check_derivatives(
+    members: Totals, plan: int, x: Vector, ahead: Vector | None = None
+) -> DerivativeCheck:
+    """Have the members check their derivatives at `x` and, if it is given, that `ahead` is in the domain."""
+
     def total(reports: Mapping[str, pb.Report]) -> DerivativeCheck:
         answers = {name: report.findings.sounded for name, report in reports.items()}
-        pulls = add({name: vector(each.pulls) for name, each in answers.items()}, len(x))
+        gradient_sizes = add({name: vector(each.pulls) for name, each in answers.items()}, len(x))
         secants = add({name: vector(each.secants) for name, each in answers.items()}, len(x))
-        return DerivativeCheck(x, pulls, secants, [name for name, each in answers.items() if each.concave])
+        return DerivativeCheck(
+            x, gradient_sizes, secants, [name for name, each in answers.items() if each.concave]
+        )
 
     sound = pb.Sound(x=x.tolist(), ahead=None if ahead is None else ahead.tolist())
     return await members.total(Question(pb.Order(check=pb.Check(plan=plan, sound=sound)), total))

@@ -14,7 +14,11 @@ from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.problems.answer import answer_from
 from walkfit_coordinator.problems.confirmation import Confirmed, Unconfirmed
 from walkfit_coordinator.problems.constant import constant_coefficients, needs_factor
-from walkfit_coordinator.problems.diagnosis import Suspicion, needs_new_coordinates, recession_direction
+from walkfit_coordinator.problems.diagnosis import (
+    SeparationSchedule,
+    needs_new_coordinates,
+    recession_direction,
+)
 from walkfit_coordinator.problems.separation import separated
 from walkfit_coordinator.problems.smooth import SmoothPlan, SmoothVerifier
 from walkfit_coordinator.problems.table import TablePlan, TableProblem
@@ -26,11 +30,11 @@ from walkfit_core import limits, tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths.convergence.smooth_criterion import MultinomialCriterion
 from walkfit_core.maths.inference import multinomial_figures
-from walkfit_core.maths.inference.figures import unvouched
+from walkfit_core.maths.inference.figures import unconverged
 from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Matrix, Vector
-from walkfit_core.maths.numerics.basis import Basis, reframed, scaled_basis
+from walkfit_core.maths.numerics.basis import Basis, rewhitened, scaled_basis
 from walkfit_core.maths.numerics.bounded import Bounded
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert
@@ -39,6 +43,8 @@ from walkfit_core.wire.protocol.abilities import Ability
 
 @dataclass(frozen=True, kw_only=True)
 class MultinomialPlan(TablePlan, SmoothPlan):
+    """The plan of a multinomial regression, whose coordinates are contrasts between the classes."""
+
     basis: Contrasts
 
     def terms_for(self, features: Sequence[str]) -> list[str]:
@@ -70,6 +76,8 @@ class MultinomialPlan(TablePlan, SmoothPlan):
 
 
 class Multinomial(TableProblem[MultinomialPlan]):
+    """The problem of fitting a multinomial (softmax) regression to the members' tables."""
+
     @property
     def needs(self) -> dict[Ability, str]:
         return {Ability.MULTINOMIAL: "--loss multinomial"}
@@ -113,15 +121,15 @@ class Multinomial(TableProblem[MultinomialPlan]):
 
 
 class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
-    """The judge of a multinomial regression. Its first survey is at zero."""
+    """The verifier of a multinomial regression. It also tests for separation. Its first survey is at zero."""
 
     def __init__(self, members: Totals, plan: MultinomialPlan, surveyor: Surveyor, first: Survey) -> None:
         super().__init__(members, plan, surveyor, first)
-        self._suspicion = Suspicion()
+        self._schedule = SeparationSchedule()
         self._meat: Matrix | None = None
 
     async def conclude(self, survey: Survey) -> Verdict | Rejected:
-        """A minimum can be neither confirmed nor ruled out in coordinates that an outlier has distorted."""
+        """Judge `survey`, unless an outlier has distorted the coordinates too much to confirm a minimum."""
         if moved := self._moved(survey):
             return await self._separation(survey) or moved
         return await super().conclude(survey)
@@ -132,7 +140,7 @@ class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
     def answer(self, survey: Survey) -> Answer:
         plan, (final, error) = self.plan, self._final(survey)
         if survey is self._accepted and (confirmed := self._confirmed) and confirmed.beyond:
-            found = multinomial_figures.vouched(
+            found = multinomial_figures.from_confirmation(
                 plan.criterion,
                 final,
                 confirmed.survey,
@@ -142,10 +150,11 @@ class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
                 self._meat,
             )
         else:
-            found = unvouched(plan.basis.raw(final.point), final.losses)
+            found = unconverged(plan.basis.raw(final.point), final.losses)
         return answer_from(plan, replace(found, error=error), Bounded(self._null_deviance(), 0.0))
 
     async def _on_acceptance(self, confirmed: Confirmed) -> None:
+        """Collect the meat of the sandwich estimator, if the job asks for robust or clustered errors."""
         plan, size = self.plan, self.plan.basis.size
         if plan.job.errors == "classical":
             return
@@ -170,7 +179,7 @@ class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
         )
 
     async def _separation(self, survey: Survey, surveys: int | None = None) -> Ending | None:
-        """The ending, if there is separation. Given the count of `surveys`, it tests only when due."""
+        """Return the ending if the classes are separated. Given a count of `surveys`, test only when due."""
         plan, coordinates = self.plan, self.plan.basis
         if plan.job.l2:
             return None
@@ -181,23 +190,27 @@ class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
             return None
         start = 1 / coordinates.classes
         flatness = float(np.linalg.eigvalsh(survey.curvature)[0]) / start
-        if surveys is not None and not self._suspicion.is_due(flatness, surveys):
+        if surveys is not None and not self._schedule.is_due(flatness, surveys):
             return None
         direction = await recession_direction(self.surveyor, survey, start, coordinates.stretch)
         return None if direction is None else separated(plan, coordinates.raw(direction), proved=False)
 
     def _moved(self, survey: Survey) -> Replan | None:
-        """A plan whose coordinates suit the curvature of `survey`, if the present ones do not."""
+        """Return a plan whose coordinates suit the curvature of `survey`, or None if the present ones do."""
         plan, coordinates = self.plan, self.plan.basis
         if not plan.dense or survey.objective == math.inf:
             return None
         if not needs_new_coordinates(plan, curvature := coordinates.term_curvature(survey.curvature)):
             return None
-        moved = replace(coordinates, basis=reframed(coordinates.basis, curvature))
+        moved = replace(coordinates, basis=rewhitened(coordinates.basis, curvature))
         return Replan(replace(plan, basis=moved, moves=plan.moves + 1, resume=coordinates.raw(survey.point)))
 
     def _null_deviance(self) -> float:
-        """At the start, the gradient along a constant is 1/K less its class's share of the rows."""
+        """Return the deviance of the model that predicts each class's share of the rows.
+
+        The first survey gives those shares: at zero, the gradient along a class's constant is 1/K less its
+        share. If the columns span no constant, every share counts as 1/K.
+        """
         plan, classes = self.plan, self.plan.basis.classes
         shares = np.full(classes, 1 / classes)
         if (constant := constant_coefficients(plan.job, plan.pooled)) is not None:

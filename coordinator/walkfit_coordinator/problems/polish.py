@@ -1,7 +1,8 @@
-"""From a survey that meets the tolerance to figures whose digits are right.
+"""Polishing a regression: the last Newton steps, from a point that meets the tolerance to exact figures.
 
-The tolerance is relative to all the slopes together, so one dominant column can hide the error in the
-others. A method that may take direct steps is moved to the optimum; any other is told how far off it is.
+The tolerance is relative to all the slopes together, so one dominant column can hide the error in the others.
+If the method allows direct steps, the answer moves to the optimum. Otherwise the answer stays, and the
+optimum serves only to bound its error.
 """
 
 from __future__ import annotations
@@ -29,12 +30,14 @@ _CLUSTERS = {"robust": pb.Examine.ROWS, "site": pb.Examine.SITES}
 #: Each step gains three digits or more, unless rounding is in the way.
 _MAX_STEPS = 12
 
-#: Surveys alone polish until the relative error is this small.
+#: Polishing by surveys ends at this relative error.
 _POLISHED = 1e-10
 
 
 @dataclass(frozen=True)
 class Polished:
+    """The estimates after polishing, and the number of Newton steps by which the answer moved."""
+
     estimates: Estimates
     direct_steps: int
 
@@ -42,16 +45,17 @@ class Polished:
 async def polish(
     members: Totals, plan: RegressionPlan, surveyor: Surveyor, survey: Survey
 ) -> Polished | None:
-    """None if the sites' raw rows do not bear out that the optimum is near."""
+    """Polish `survey`. Return None if the sites' raw rows do not bear out that the optimum is near."""
     if not plan.refinable:
         return await _by_surveys(plan, surveyor, survey)
     refined = await _by_checks(members, plan, survey)
     if refined is None or plan.steps_directly:
         return refined
-    return Polished(figures.surveyed(plan.criterion, survey).against(refined.estimates), 0)
+    return Polished(figures.from_survey(plan.criterion, survey).against(refined.estimates), 0)
 
 
 async def _by_surveys(plan: RegressionPlan, surveyor: Surveyor, survey: Survey) -> Polished:
+    """Polish with a survey after each Newton step, for a plan that cannot use iterative refinement."""
     steps = 0
     while plan.steps_directly and plan.dense and survey.step.any() and steps < _MAX_STEPS:
         trial = await surveyor.survey(survey.point + survey.step)
@@ -60,10 +64,11 @@ async def _by_surveys(plan: RegressionPlan, surveyor: Surveyor, survey: Survey) 
         survey, steps = trial, steps + 1
         if plan.quadratic or survey.error <= max(_POLISHED, 3 * survey.rounding):
             break
-    return Polished(figures.surveyed(plan.criterion, survey), steps)
+    return Polished(figures.from_survey(plan.criterion, survey), steps)
 
 
 async def _by_checks(members: Totals, plan: RegressionPlan, survey: Survey) -> Polished | None:
+    """Polish by iterative refinement, in which the sites compute each score from their raw rows."""
     clusters = _CLUSTERS.get(plan.job.errors, pb.Examine.CLUSTERS_UNSPECIFIED)
     refinement = Refinement(plan.criterion, survey, convert.CLUSTERS.get(clusters), plan.sites_with_rows)
 
@@ -78,10 +83,10 @@ async def _by_checks(members: Totals, plan: RegressionPlan, survey: Survey) -> P
 
     for steps in range(1, _MAX_STEPS + 1):
         total = await check(pb.Examine(with_curvature=not plan.quadratic, clusters=clusters))
-        if (appraisal := refinement.absorb(*total)) is None:
+        if (step := refinement.absorb(*total)) is None:
             break
-        if appraisal.settled:
-            found = appraisal.estimates
+        if step.settled:
+            found = step.estimates
             if figures.needs_last_check(plan.family) and not plan.job.l2:
                 # As in statsmodels, a sandwich keeps the observed Hessian.
                 expected, dispersion = plan.job.errors == "classical", refinement.dispersion(found)
@@ -94,7 +99,7 @@ async def _by_checks(members: Totals, plan: RegressionPlan, survey: Survey) -> P
 
 
 def _add(reports: Mapping[str, pb.Report], size: int) -> tuple[Findings, Vector]:
-    """The fleet's findings, and each member's summed loss."""
+    """Return the total of the members' checks, and each member's summed loss."""
     answers = {name: report.findings.examined for name, report in reports.items()}
     for name, answer in answers.items():
         if not len(answer.score_high) == len(answer.score_low) == size:

@@ -12,7 +12,7 @@ from walkfit_coordinator.job.outcome import Answer
 from walkfit_coordinator.job.signals import Ended, Ending, listed
 from walkfit_coordinator.problems.answer import answer_from, falls_short
 from walkfit_coordinator.problems.constant import constant_coefficients, needs_factor
-from walkfit_coordinator.problems.diagnosis import Diagnosis, needs_new_coordinates
+from walkfit_coordinator.problems.diagnosis import SeparationDetector, needs_new_coordinates
 from walkfit_coordinator.problems.polish import polish
 from walkfit_coordinator.problems.regression_plan import RegressionPlan, RegressionSurveyor
 from walkfit_coordinator.problems.table import TableProblem
@@ -32,7 +32,7 @@ from walkfit_core.maths.numerics.basis import (
     Basis,
     constant_columns,
     decompose,
-    reframed,
+    rewhitened,
 )
 from walkfit_core.maths.numerics.bounded import Bounded
 from walkfit_core.maths.numerics.moments import Moments
@@ -42,11 +42,14 @@ from walkfit_core.wire.protocol.abilities import Ability
 #: How many surveys may meet the tolerance, only for the raw rows to reject them.
 _MAX_REJECTIONS = 100
 
-#: Rounding above this is no limit that a survey has come down to: the point is still far off.
+#: A survey whose relative rounding error is above this has not reached the limit of precision: its point is
+#: still far from the optimum.
 _COARSE = 0.03
 
 
 class Regression(TableProblem[RegressionPlan]):
+    """The problem of fitting a generalised linear model, or a user's loss, to the members' tables."""
+
     async def draw_up(
         self, members: Totals, number: int, descriptions: dict[str, tables.Description], *, force_dense: bool
     ) -> RegressionPlan:
@@ -113,7 +116,10 @@ class Regression(TableProblem[RegressionPlan]):
 
 
 class RegressionVerifier(Verifier[RegressionPlan]):
-    """Its first survey is of the null model."""
+    """The verifier of a regression, which polishes a converged survey and watches for separation.
+
+    Its first survey is of the null model.
+    """
 
     surveyor: RegressionSurveyor
 
@@ -121,9 +127,9 @@ class RegressionVerifier(Verifier[RegressionPlan]):
         self, members: Totals, plan: RegressionPlan, surveyor: RegressionSurveyor, first: Survey
     ) -> None:
         super().__init__(members, plan, surveyor, first)
-        self._diagnosis = Diagnosis(members, plan, first)
+        self._detector = SeparationDetector(members, plan, first)
         self._rejected = 0
-        #: With the survey that it is of.
+        #: The survey that was polished, and the estimates that polishing gave.
         self._polished: tuple[Survey, Estimates] | None = None
 
     @property
@@ -137,7 +143,7 @@ class RegressionVerifier(Verifier[RegressionPlan]):
         if self._polished and self._polished[0] is survey:
             found = self._polished[1]
         else:
-            found = figures.unvouched(plan.basis.raw(survey.point), survey.losses)
+            found = figures.unconverged(plan.basis.raw(survey.point), survey.losses)
             found = replace(found, error=survey.error if survey.certain else None)
         warnings = []
         if survey.tied and not plan.dependent:
@@ -170,7 +176,7 @@ class RegressionVerifier(Verifier[RegressionPlan]):
 
     async def diagnose(self, best: Survey, surveys: int) -> Verdict:
         plan = self.plan
-        if ending := await self._diagnosis.separation(best, surveys):
+        if ending := await self._detector.separation(best, surveys):
             return ending
         if self.surveyor.singular and not plan.can_turn_dense:
             gain = "get one of the optima" if plan.job.l1 else "have them named"
@@ -181,20 +187,24 @@ class RegressionVerifier(Verifier[RegressionPlan]):
                 "the same.",
             )
         if plan.refinable and not plan.quadratic and needs_new_coordinates(plan, best.curvature):
-            return self._move(reframed(plan.basis, best.curvature), best)
+            return self._move(rewhitened(plan.basis, best.curvature), best)
         return None
 
     def _at_the_limit(self, survey: Survey) -> Ending | Replan:
+        """Return a more precise plan for a survey that rounding limits, or an ending if there is none."""
         plan = self.plan
         if plan.whitened and not plan.dense:
             return Replan()
         if plan.whitened and not plan.job.l2 and not plan.moves:
-            # With residuals formed about this point in extended precision, rounding starts afresh.
+            # Moving the origin here has residuals formed in extended precision, which removes most rounding.
             return self._move(replace(plan.basis, origin=plan.basis.scaled(survey.point)), survey)
         return _below_rounding(survey.rounding)
 
     def _reject(self) -> Rejected:
-        """An outlier can stiffen the curvature so that the Newton step is short, far from the optimum."""
+        """Reject a survey that the raw rows do not bear out, and end the run if going on cannot help.
+
+        An outlier can add so much curvature that the Newton step is short even far from the optimum.
+        """
         self._rejected += 1
         if self.plan.quadratic or self._rejected > _MAX_REJECTIONS:
             return Rejected(
@@ -203,6 +213,7 @@ class RegressionVerifier(Verifier[RegressionPlan]):
         return Rejected()
 
     def _move(self, basis: Basis, survey: Survey) -> Replan:
+        """Return the verdict that the run is to resume from the survey's point, in a new `basis`."""
         plan = self.plan
         return Replan(replace(plan, basis=basis, moves=plan.moves + 1, resume=plan.basis.raw(survey.point)))
 
@@ -227,22 +238,26 @@ class RegressionVerifier(Verifier[RegressionPlan]):
 
 
 def _dependence(job: Job, units: Basis, pooled: Moments, names: tuple[str, ...]) -> str:
-    """A warning, if columns that are combinations of one another leave a lasso's optimum open."""
+    """Return a warning if collinear columns may leave a lasso's optimum not unique, and otherwise ""."""
     if not job.l1 or job.l2 or pooled.factor is None or not 0 < len(names) < pooled.rows - 1:
         return ""
-    axes = decompose(units, pooled, 0)
+    svd = decompose(units, pooled, 0)
     # A constant column is dependent too, but the penalty holds it at zero.
-    axes = replace(axes, directions=axes.directions * ~constant_columns(pooled, intercept=job.intercept))
-    if not np.abs(axes.directions[axes.dependent]).max(initial=0) > 1e-4:
+    svd = replace(svd, directions=svd.directions * ~constant_columns(pooled, intercept=job.intercept))
+    if not np.abs(svd.directions[svd.dependent]).max(initial=0) > 1e-4:
         return ""
     return (
-        f"The columns {axes.culprits(names)} are duplicates or combinations of one another, so the lasso's "
+        f"The columns {svd.dependent_names(names)} are duplicates or combinations of one another, so the lasso's "
         "optimum is in general not unique, though its predictions are. Leave one out, or add --l2."
     )
 
 
 def _saturated(family: Family, measured: list[pb.Moments]) -> float | None:
-    """Add up the sites' parts of the log-likelihood. An agent that leaves its part out takes no weights."""
+    """Add up the sites' parts of the saturated log-likelihood, or return None if it is not known.
+
+    An agent that sends no part cannot take weights either, so its part is 0 if the family
+    `saturates_at_zero`.
+    """
     complete = family.saturates_at_zero or all(site.HasField("saturated") for site in measured)
     if not (family.has_likelihood and complete):
         return None

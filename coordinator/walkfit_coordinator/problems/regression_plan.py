@@ -24,7 +24,10 @@ from walkfit_core.wire.protocol import convert
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionPlan(TablePlan):
-    """Its `spread` is the size of the linear predictor that the target calls for."""
+    """The plan of a regression: its family and coordinates, and what is known of its null model.
+
+    Its `spread` is the typical size of the linear predictor.
+    """
 
     basis: Basis
     family: Family
@@ -70,11 +73,12 @@ class RegressionPlan(TablePlan):
 
     @property
     def width(self) -> int:
+        """The number of columns in the design, without the intercept."""
         return len(self.layout.terms)
 
     @property
     def refinable(self) -> bool:
-        """Whether checks can find the optimum to its last digit."""
+        """Whether iterative refinement against the raw rows can find the optimum to its last digit."""
         return self.checkable and self.dense and not self.job.l1
 
     @property
@@ -90,7 +94,8 @@ class RegressionPlan(TablePlan):
     def null_curvature(self) -> Matrix | None:
         """Return the Hessian at the null point from the pooled moments, if every row has the same curvature.
 
-        Squared loss asks for it all the same, as its standard errors rest on that one survey.
+        Return None if the members must be asked. They always are under squared loss, whose standard errors
+        rest on that one survey.
         """
         alike = self.checkable and self.family.canonical
         alike &= not (self.quadratic or self.job.offset or self.job.exposure)
@@ -108,14 +113,18 @@ class RegressionPlan(TablePlan):
 
 
 class RegressionSurveyor(Surveyor):
-    """Where an offset calls for a search for the null model's intercept, that rides on the surveys."""
+    """The surveyor of a regression, which also finds the null model's deviance.
+
+    If an offset calls for a search for the null model's intercept, each survey carries one step of it.
+    """
 
     _plan: RegressionPlan
 
     def __init__(self, members: Totals, plan: RegressionPlan) -> None:
         super().__init__(members, plan)
         self.search = LevelSearch(plan.family, plan.level) if plan.seeks_level else None
-        #: A survey of the best constant, where that is the null model and yet has slopes.
+        #: A survey of the best constant predictor, for a model with no intercept whose columns span a
+        #: constant.
         self.at_constant: Survey | None = None
 
     async def survey(self, point: Vector) -> Survey:
@@ -127,13 +136,13 @@ class RegressionSurveyor(Surveyor):
         return await super().survey(point)
 
     async def measure_constant(self, first: Survey) -> None:
-        """With no intercept, the `first` survey is at zero, so the best constant may need one of its own."""
+        """Survey the best constant predictor if need be. With no intercept, the `first` survey is at zero."""
         plan = self._plan
         if plan.constant is not None and not (plan.job.intercept or plan.quadratic or plan.seeks_level):
             self.at_constant = await self.glance(plan.basis.point(plan.level * plan.constant), first)
 
     async def finish_search(self, point: Vector) -> None:
-        """Find the null model, if the surveys were too few to."""
+        """Finish the search for the null model's intercept, if the run's surveys were too few for it."""
         while self.search and self.search.open:
             await self._read(self._order(point, with_curvature=False))
 

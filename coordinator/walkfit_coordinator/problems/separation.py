@@ -13,7 +13,8 @@ from walkfit_coordinator.problems.table import TablePlan
 from walkfit_core.maths.numerics.arrays import Mask, Matrix, Vector, norm
 from walkfit_core.tables import Feature
 
-#: An effect below the first share of the largest is rounding. One below the second is not worth naming.
+#: An effect below `_NEGLIGIBLE` times the largest is rounding error. One below `_NOTABLE` times the largest
+#: is not worth naming.
 _NEGLIGIBLE = 1e-6
 _NOTABLE = 0.2
 
@@ -23,7 +24,10 @@ _MAX_CHOICES = 1_000
 
 @dataclass(frozen=True)
 class _Effect:
-    """What a direction adds to each linear predictor, per spread of a number or for one level's rows."""
+    """The change that a direction makes to each linear predictor through one term.
+
+    For a numeric column it is per unit of the column's spread. For a level it is that of the level's rows.
+    """
 
     term: str
     change: Vector
@@ -37,33 +41,33 @@ class _Effect:
 
     @property
     def absent(self) -> Mask:
-        """The outcomes that the change makes impossible: 0 and 1, or each of the classes."""
+        """A mask of the outcomes that the change makes impossible, over 0 and 1 or over the classes."""
         change = np.append(0.0, self.change)
         return np.asarray(change < change.max() - _NEGLIGIBLE * norm(change))
 
 
 def separated(plan: TablePlan, direction: Vector, *, proved: bool) -> Ending:
-    """The ending of a run whose objective falls for ever along `direction`, in raw coefficients."""
+    """Return the ending of a run whose objective falls for ever along `direction`, in raw coefficients."""
     effects, level_by_level = _effects(plan, direction.reshape(-1, plan.units.size).T)
     remedy = "add --l2, or leave out the column with --exclude"
     if level_by_level and plan.family.counts_events and _are_compatible(effects):
-        cause = listed([f"{effect.name} has {_finding(plan, effect)}" for effect in effects])
+        cause = listed([f"{effect.name} has {_outcomes(plan, effect)}" for effect in effects])
         remedy = f"merge such a level with another, {remedy}"
     else:
         largest = max((norm(effect.change) for effect in effects), default=0.0)
         names = [effect.name for effect in effects if norm(effect.change) >= _NOTABLE * largest]
         cause = f"{listed(names) if names else 'the intercept'} can predict some or all of the rows exactly"
     # A level's indicator cannot have an outlier.
-    doubt = (
+    caveat = (
         "" if proved or level_by_level else " This is not proved: a far outlier there would look the same."
     )
     return Ending(
-        "failed", f"Perfect separation: {cause}, so the coefficients grow without limit; {remedy}.{doubt}"
+        "failed", f"Perfect separation: {cause}, so the coefficients grow without limit; {remedy}.{caveat}"
     )
 
 
 def _effects(plan: TablePlan, raw: Matrix) -> tuple[list[_Effect], bool]:
-    """The effects that are not negligible, and whether they are levels that account for the whole direction.
+    """Return the effects that are not negligible, and whether levels alone account for the whole direction.
 
     `raw` has a row for each term and a column for each linear predictor.
     """
@@ -98,12 +102,12 @@ def _level_terms(feature: Feature) -> tuple[str, ...]:
 def _baselines(
     by_level: Sequence[Matrix], intercept: Vector, least: float, *, alone: bool
 ) -> Sequence[Vector]:
-    """For each category, the effect that stands for no change.
+    """Return, for each categorical column, the effect that is to count as no change.
 
-    A reference level has no coefficient, so a direction moves its rows through the intercept, and takes that
-    back from every other level. The baselines undo this: they cancel the intercept, and leave the fewest
-    levels with an effect. Where none can, each is its category's most common effect. `alone` says that no
-    number has an effect.
+    A reference level has no coefficient, so a direction moves its rows through the intercept, and subtracts
+    as much from every other level. The baselines undo this: they cancel the intercept, and leave the fewest
+    levels with an effect. If no choice cancels it, each baseline is its column's most common effect. `alone`
+    says that no numeric column has an effect.
     """
     options = [_by_frequency(levels, least) for levels in by_level]
     cancelling = [
@@ -120,7 +124,7 @@ def _baselines(
 
 
 def _by_frequency(levels: Matrix, least: float) -> list[tuple[Vector, int]]:
-    """The distinct effects of a category's levels, each with how many have it, the most common first."""
+    """Return the distinct effects of a column's levels, each with its count, the most common first."""
     found = []
     while len(levels):
         same = np.linalg.norm(levels - levels[0], axis=1) <= least
@@ -130,12 +134,13 @@ def _by_frequency(levels: Matrix, least: float) -> list[tuple[Vector, int]]:
 
 
 def _are_compatible(effects: Sequence[_Effect]) -> bool:
-    """Whether each level's effect shows by itself what its rows lack, as no other can offset it."""
+    """Return whether each level's effect shows which outcomes its rows lack, as no other can offset it."""
     one_category = len({effect.category for effect in effects}) == 1
     return one_category or not np.any([effect.absent for effect in effects], axis=0).all()
 
 
-def _finding(plan: TablePlan, effect: _Effect) -> str:
+def _outcomes(plan: TablePlan, effect: _Effect) -> str:
+    """Describe the outcomes that a level's rows have or lack, such as "no events"."""
     if classes := plan.layout.classes:
         few = 2 * effect.absent.sum() <= len(classes)
         labels = [repr(label) for label, absent in zip(classes, effect.absent, strict=True) if absent == few]

@@ -50,7 +50,7 @@ def test_a_cut_product_is_within_its_bound_of_the_exact_one(seed, decades):
 
     matrix = compensated.add(spread(5, 40) * spread(5, 1), spread(5, 1))
     left, right = compensated.add(spread(5), spread(5)), spread(40)
-    cut = compensated.Cut(matrix, np.abs(spread(5)))
+    cut = compensated.SplitMatrix(matrix, np.abs(spread(5)))
     product, error = cut.down_columns(left)
     assert (abs(exact(product) - exact(left) @ exact(matrix)) <= error).all()
     product, errors = cut.along_rows(right)

@@ -1,7 +1,7 @@
-"""The problem that an agent solves at each visit.
+"""Solvers for the proximal step of ADMM, which an agent takes each time that a token visits it.
 
-Given its estimate x, a stiffness S and a force p, find the step d with ∇f_i(x + d) + S d = p. That is the
-minimiser of f_i(x + d) + ½ dᵀS d − pᵀd.
+Given the agent's estimate x, a penalty matrix S (the *stiffness*) and a linear term p (the *force*), the step
+d minimises f_i(x + d) + ½ dᵀS d − pᵀd. So it solves ∇f_i(x + d) + S d = p.
 """
 
 from __future__ import annotations
@@ -19,17 +19,17 @@ _MAX_NEWTON_STEPS = 30
 _MAX_HALVINGS = 40
 _MAX_CONJUGATE_STEPS = 50
 
-#: A residual that shrinks by less than this in one step shows that the stored Hessian is out of date.
-_STALE = 0.25
+#: If a step leaves more than this share of the squared residual, the stored Hessian is out of date.
+_MAX_RESIDUAL_RATIO = 0.25
 
-#: The linear model of the gradient is trusted up to `_REACH` times the distance over which it was tested. Its
-#: relative error is taken to be at least `_LEAST_MISFIT`.
-_REACH = 2.0
-_LEAST_MISFIT = 1e-3
+#: The linear model of the gradient is trusted up to `_TRUST_FACTOR` times the distance over which it was
+#: tested. Its relative error is taken to be at least `_LEAST_MODEL_ERROR`.
+_TRUST_FACTOR = 2.0
+_LEAST_MODEL_ERROR = 1e-3
 
 #: A Hessian that mispredicts the gradient's change by this share costs more in extra gradients than a new one
 #: would.
-_WORN = 0.03
+_MAX_MISPREDICTION = 0.03
 
 
 class Solver(Protocol):
@@ -43,7 +43,7 @@ class Solver(Protocol):
 
 
 class Tangent:
-    """The paper's shortcut for logistic loss: f_i is replaced by its tangent at x."""
+    """A solver that replaces f_i by its tangent at x (linearised ADMM), as in the paper's logistic fits."""
 
     def __init__(self, objective: LocalObjective, stiffness: Metric) -> None:
         self._objective = objective
@@ -88,10 +88,10 @@ class Newton:
         def residual_at(step: Vector) -> Vector:
             return force - self._exact(estimate + step) - times(self._stiffness, step)
 
-        if self._worn and self._spent > 2 + len(estimate) / 2:  # about what a Hessian costs
+        if self._stale and self._spent > 2 + len(estimate) / 2:  # about what a Hessian costs
             self._linearise(estimate)
         step = np.zeros_like(estimate)
-        modelled = self._misfit(estimate) < math.inf
+        modelled = self._model_error(estimate) < math.inf
         residual = force - self._modelled(estimate) if modelled else residual_at(step)
         size = float(residual @ residual)
         goal = self._accuracy**2 * size
@@ -99,10 +99,10 @@ class Newton:
             if not (size > goal or modelled):
                 break
             trial = step + self._invert(residual)
-            if self._misfit(estimate + trial) <= math.sqrt(goal):
+            if self._model_error(estimate + trial) <= math.sqrt(goal):
                 return trial
             left = residual_at(trial)
-            if not left @ left <= _STALE * size:
+            if not left @ left <= _MAX_RESIDUAL_RATIO * size:
                 if modelled:  # the fault may be the model's, and not the Hessian's
                     residual, modelled = residual_at(step), False
                     size = float(residual @ residual)
@@ -121,7 +121,7 @@ class Newton:
         if self._objective.quadratic:
             return
         self._exact(start)
-        if self._worn or not self._tested:
+        if self._stale or not self._tested:
             self._linearise(start)
 
     def _exact(self, point: Vector) -> Vector:
@@ -131,37 +131,40 @@ class Newton:
             return known[0]
         gradient = self._objective.gradient(point)
         if known is not None and self._hessian is not None:
-            foreseen = self._modelled(point)
+            predicted = self._modelled(point)
             self._tested = norm(point - known[1])
-            self._missed = norm(gradient - foreseen) + _LEAST_MISFIT * norm(foreseen - known[0])
+            self._missed = norm(gradient - predicted) + _LEAST_MODEL_ERROR * norm(predicted - known[0])
             self._spent += 1
-            self._worn = not self._missed <= _WORN * norm(gradient - known[0])
+            self._stale = not self._missed <= _MAX_MISPREDICTION * norm(gradient - known[0])
         self._known = gradient, point
         return gradient
 
     def _modelled(self, point: Vector) -> Vector:
+        """Extrapolate the gradient to `point` from the last exact one, with the stored Hessian."""
         assert self._known is not None
         assert self._hessian is not None
         return self._known[0] + times(self._hessian, point - self._known[1])
 
-    def _misfit(self, point: Vector) -> float:
+    def _model_error(self, point: Vector) -> float:
         """Estimate the error of the modelled gradient at `point`. It is infinite beyond the tested range."""
         if self._known is None or not self._tested > 0 or not self._missed < math.inf:
             return math.inf
         share = norm(point - self._known[1]) / self._tested
-        return self._missed * max(share, share**2) if share <= _REACH else math.inf
+        return self._missed * max(share, share**2) if share <= _TRUST_FACTOR else math.inf
 
     def _linearise(self, point: Vector) -> None:
+        """Compute and store the curvature at `point`, and the inverse of the Newton system."""
         curvature = self._objective.curvature(point)
         #: None if the curvature is only a diagonal, which is too rough to extrapolate gradients with.
         self._hessian = curvature if curvature.ndim == 2 else None
         #: The distance over which the linear model was last tested, and its error there.
         self._tested = self._missed = 0.0
         #: How many exact gradients have tested this Hessian, and whether the latest showed it to be stale.
-        self._spent, self._worn = 0, False
+        self._spent, self._stale = 0, False
         self._invert = self._inverse(curvature + self._stiffness, point)
 
     def _inverse(self, system: Metric, point: Vector) -> Callable[[Vector], Vector]:
+        """Return a function that solves the Newton system. A diagonal `system` serves as preconditioner."""
         if system.ndim == 2:
             try:
                 return np.linalg.inv(system).dot
@@ -188,6 +191,7 @@ def _backtrack(merit: Callable[[Vector], float], start: Vector, direction: Vecto
 def _conjugate_gradients(
     multiply: Callable[[Vector], Vector], residual: Vector, diagonal: Vector, accuracy: float
 ) -> Vector:
+    """Solve A x = `residual` to the relative `accuracy`, with A's `diagonal` as a Jacobi preconditioner."""
     # SciPy has this too, but an agent's install has no SciPy.
     solution = np.zeros_like(residual)
     direction = residual / diagonal

@@ -1,4 +1,8 @@
-"""Judging a survey: how far the fleet's loss, gradient and curvature at a point put it from the optimum."""
+"""The interface of a convergence criterion, which estimates how far a point is from the optimum.
+
+Its input is a *survey*: the fleet's total loss, gradient and curvature at that point. Curvature is the full
+Hessian for a *dense* model, and only the Hessian's diagonal for a *wide* one.
+"""
 
 from __future__ import annotations
 
@@ -11,26 +15,27 @@ import numpy as np
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Mask, Matrix, Metric, Vector
 
-#: An estimated error must be within this share of the tolerance.
+#: The safety factor: a point has converged only if its estimated error is within this share of the tolerance.
 MARGIN = 0.5
 
-#: Curvature, relative to its diagonal, below which a Hessian counts as singular.
+#: A Hessian counts as singular if, scaled to a unit diagonal, it has an eigenvalue below this.
 SINGULAR = 1e-13
 
 
 @dataclass(frozen=True)
 class Survey:
-    """The fleet's objective about one point, and what that shows."""
+    """The fleet's objective, gradient and curvature at one point, with the error that they imply."""
 
     point: Vector
     #: Each member's summed loss.
     losses: Vector
-    #: With both penalties. Infinite if anything overflowed, and then the rest means nothing.
+    #: The objective, with its ℓ1 and ℓ2 penalties. It is infinite if anything overflowed, and the other
+    #: fields then mean nothing.
     objective: float
-    #: Of the smooth part of the objective.
+    #: The gradient of the objective without its ℓ1 penalty.
     gradient: Vector
     curvature: Metric
-    #: The minimiser of the quadratic model that these give, as a step from `point`.
+    #: The (proximal) Newton step from `point`, shortened if it would be very long.
     step: Vector
     #: The relative error in standardised units, and the part of it that rounding alone could hide.
     error: float = math.inf
@@ -38,19 +43,20 @@ class Survey:
     #: False while `error` rests on diagonal curvature alone, which makes it a guess.
     certain: bool = False
     converged: bool = False
-    #: The terms among which an ℓ1 penalty can shift weight at no cost. `error` is to the nearest optimum.
+    #: The terms among which an ℓ1 penalty can shift weight at no cost. The optimum is then not unique, and
+    #: `error` is the distance to the nearest one.
     tied: tuple[int, ...] = ()
-    #: Where the curvature is from, if it was not asked for. Such a survey has never converged.
+    #: The earlier point whose curvature this survey reuses, if any. Such a survey never counts as converged.
     anchor: Vector | None = None
 
     @property
     def own(self) -> Vector:
-        """The diagonal of the curvature, with ones where it has none."""
+        """The diagonal of the curvature, with 1 in place of each entry that is not positive."""
         own = arrays.diagonal(self.curvature)
         return np.where(own > 0, own, 1.0)
 
     def relative_curvature(self, free: Mask) -> Matrix:
-        """Among the `free` coordinates, scaled to a unit diagonal."""
+        """Return the Hessian's block for the `free` coordinates, scaled to a unit diagonal."""
         roots = np.sqrt(self.own)
         relative: Matrix = (self.curvature / roots / roots[:, None])[np.ix_(free, free)]
         return relative
@@ -62,7 +68,10 @@ class Survey:
 
 @dataclass(frozen=True)
 class Floor:
-    """A wide model's least curvature relative to the diagonal, bounded at `point` for the `free` terms."""
+    """A lower bound on the eigenvalues of a wide model's Hessian, scaled to a unit diagonal.
+
+    The bound `least` was found at `point`, for the block of the `free` coordinates.
+    """
 
     least: float
     point: Vector
@@ -70,7 +79,7 @@ class Floor:
 
 
 class Criterion(ABC):
-    """What the surveys of one plan are measured with. Each kind of problem has its own."""
+    """The convergence criterion for the surveys of one plan. Each kind of problem has its own."""
 
     @property
     def lasso(self) -> Vector | None:
@@ -79,16 +88,16 @@ class Criterion(ABC):
 
     @abstractmethod
     def read(self, point: Vector, losses: Vector, gradient: Vector, curvature: Metric) -> Survey:
-        """The survey with its objective and its step. With full curvature, it is judged too."""
+        """Build a survey from the fleet's totals. Only with a full Hessian can it be marked as converged."""
 
     @abstractmethod
     def wants_floor(self, survey: Survey, known: Floor | None) -> Mask | None:
-        """The coordinates for which a wide survey needs a new `Floor`, or None if it needs none."""
+        """Return the coordinates for which a wide survey needs a new eigenvalue bound, if it needs one."""
 
     @abstractmethod
     def bound(self, survey: Survey, floor: Floor) -> Survey:
-        """Judge a wide survey. A small gradient proves nothing until the least curvature is known."""
+        """Return a wide survey with its error bounded. A small gradient proves nothing without `floor`."""
 
     @abstractmethod
     def gain(self, before: Survey, after: Survey) -> float:
-        """How much the objective fell. Near the optimum its own digits run out, but the gradients' do not."""
+        """Return how much the objective fell, from the gradients if its values are too close to tell."""

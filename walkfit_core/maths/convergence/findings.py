@@ -1,7 +1,8 @@
-"""What a site finds when it checks coefficients against its raw rows.
+"""The sums that a site computes when it checks coefficients against its raw rows.
 
-A survey works on rows that were rounded when they were put in the fleet's basis. A check does not: it forms
-residuals and scores in compensated arithmetic, and says how much rounding is left in them.
+A survey works on rows that were rounded when they were put in the fleet's basis. A check avoids that error:
+it forms residuals and scores from the raw rows in compensated arithmetic, and bounds the rounding error that
+is left. inference/refinement.py turns the totals into a Newton step and error bounds.
 """
 
 from __future__ import annotations
@@ -21,41 +22,43 @@ from walkfit_core.maths.numerics.arrays import Matrix, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON, Basis
 from walkfit_core.maths.numerics.compensated import Pair
 
-#: Whose scores count as independent: each row's, each site's, or none are wanted.
+#: The clusters of a sandwich estimator, whose scores count as independent. None asks for no sandwich.
 Clusters: TypeAlias = Literal["rows", "sites"] | None
 
-#: Of a target: a residual that an exact fit may be left with.
-_TRACE = 1e-9
+#: A residual below this share of its target counts as an exact fit.
+_EXACT_FIT = 1e-9
 
 #: The curvature of a row with a smaller residual may have been lost to underflow.
 _UNDERFLOW = 1e-290
 
-#: Past this stretch of the basis, even compensated rounding in η can reach the coefficients.
+#: Past this `Basis.stretch`, even the rounding of a compensated η can affect the coefficients.
 _ILL_CONDITIONED = 1e5
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Sums over rows, so those of sites add up, and their total tells nothing of which site has which row.
+    """The sums over rows that a check returns, for one site or added up over the fleet.
 
-    A row has weight w, residual r = ∂ℓ/∂η, curvature c = ∂²ℓ/∂η², and the values z in the basis.
+    Their total does not show which site has which row. A row has weight w, residual r = ∂ℓ/∂η, curvature
+    c = ∂²ℓ/∂η², raw values x, and values z in the basis. `blur`, `pull` and `bend` are named as on the wire.
     """
 
     #: Σ wℓ, and Pearson's Σ w r²/i for the Fisher information i, which is c under a canonical link.
     loss: float
     pearson: float
-    #: How many rows miss a target other than 0 by more than a trace. Zero if the dispersion is fixed.
+    #: How many rows with a nonzero target are not fitted exactly. It is zero if the dispersion is fixed.
     misses: int
-    #: Σ w r (x − centres).
+    #: The score Σ w r (x − centres), with one entry per term.
     score: Pair
-    #: Σ wc δ², where δ bounds the rounding in η.
+    #: The rounding error of the linear predictor: Σ wc δ², where δ bounds the error in a row's η.
     blur: float
-    #: 2 Σ w|r| ‖z‖, which bounds what rounding the residuals and their sum does to the score. Zero for
-    #: squared loss.
+    #: The gradient size 2 Σ w|r| ‖z‖, which bounds the effect on the score of rounding the residuals and
+    #: their sum. It is zero for squared loss.
     pull: float
-    #: Σ wc ‖z‖³, which bounds how fast the curvature can fall. Zero for squared loss.
+    #: The third-derivative bound Σ wc ‖z‖³, which limits how fast the curvature can fall. It is zero for
+    #: squared loss.
     bend: float
-    #: Σ wc z zᵀ.
+    #: The Hessian Σ wc z zᵀ, if it was asked for.
     curvature: Matrix | None
     #: Σ s sᵀ over the clusters' scores s = Σ w r z: the meat of a sandwich.
     meat: Matrix | None
@@ -90,68 +93,74 @@ def examine(
     for part, columns in rows.centred(centres):
         y = rows.target[part]
         weights = np.ones(len(y)) if rows.weights is None else rows.weights[part]
-        # Any other loss rounds η and r to doubles, so it can do with sums that are only as good as that.
-        cut = None if quadratic else compensated.Cut(columns, scales)
-        (eta, low), blur = _predictor(columns, coefficients, cut, cuts)
+        # A loss that is not quadratic rounds η and r to doubles, so the quicker, less exact products suffice.
+        split = None if quadratic else compensated.SplitMatrix(columns, scales)
+        (eta, low), eta_rounding = _predictor(columns, coefficients, split, cuts)
         if rows.offset is not None:
             eta, lost = compensated.add(eta, rows.offset[part])
             low += lost
         if quadratic:
             residuals = (eta - y) + low
             values, curvatures = residuals**2 / 2, np.ones(len(y))
-            misses += int(((np.abs(residuals) > _TRACE * np.abs(y)) & (y != 0)).sum())
+            misses += int(((np.abs(residuals) > _EXACT_FIT * np.abs(y)) & (y != 0)).sum())
         else:
             eta += low
-            blur = np.maximum(blur, EPSILON) + EPSILON * (np.abs(eta) + 2) + loss.rounding(y)
+            eta_rounding = np.maximum(eta_rounding, EPSILON) + EPSILON * (np.abs(eta) + 2) + loss.rounding(y)
             values, residuals, curvatures = loss.value(eta, y), loss.slope(eta, y), loss.curvature(eta, y)
             if loss.dispersion == "estimated":
-                misses += int((np.abs(residuals) > _TRACE).sum())
+                misses += int((np.abs(residuals) > _EXACT_FIT).sum())
         information = curvatures if loss.canonical else loss.information(eta)
-        pulls, stiffness = weights * residuals, weights * (information if expected else curvatures)
+        weighted_residuals, weighted_curvatures = (
+            weights * residuals,
+            weights * (information if expected else curvatures),
+        )
         ratios = np.divide(residuals, information, out=np.zeros(len(y)), where=np.abs(residuals) > _UNDERFLOW)
-        sums[:3] += weights @ values, pulls @ ratios, stiffness @ blur**2
-        design = in_basis(columns[0]) if cut or curvature is not None or meat is not None else columns[0]
+        sums[:3] += weights @ values, weighted_residuals @ ratios, weighted_curvatures @ eta_rounding**2
+        design = in_basis(columns[0]) if split or curvature is not None or meat is not None else columns[0]
         summed = None
-        if cut:
+        if split:
             lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
-            pull = float(np.abs(pulls) @ lengths)
-            quick, errors = cut.along_rows(pulls)
+            pull = float(np.abs(weighted_residuals) @ lengths)
+            quick, errors = split.along_rows(weighted_residuals)
             if basis.stretch * norm(errors / scales / EPSILON) <= pull:
                 summed = quick
-            sums[3:] += 2 * pull, (stiffness * lengths) @ lengths**2
-        high, low = summed or compensated.total(compensated.multiply(columns, (pulls, np.zeros(1))), axis=1)
+            sums[3:] += 2 * pull, (weighted_curvatures * lengths) @ lengths**2
+        high, low = summed or compensated.total(
+            compensated.multiply(columns, (weighted_residuals, np.zeros(1))), axis=1
+        )
         high, lost = compensated.add(score[0], high)
         score = high, score[1] + low + lost
-        for matrix, factors in ((curvature, np.sqrt(stiffness)), (meat, pulls)):
+        for matrix, factors in ((curvature, np.sqrt(weighted_curvatures)), (meat, weighted_residuals)):
             if matrix is not None:
                 weighted = design * factors
                 matrix += weighted @ weighted.T
     if clusters == "sites":
         own = in_basis((score[0] + score[1])[:, None])
         meat = own @ own.T
-    summed_loss, summed_pearson, summed_blur, pull, bend = sums.tolist()
-    return Findings(summed_loss, summed_pearson, misses, score, summed_blur, pull, bend, curvature, meat)
+    summed_loss, summed_pearson, blur, pull, bend = sums.tolist()
+    return Findings(summed_loss, summed_pearson, misses, score, blur, pull, bend, curvature, meat)
 
 
 def _predictor(
-    columns: Pair, coefficients: Pair, cut: compensated.Cut | None, cuts: int
+    columns: Pair, coefficients: Pair, split: compensated.SplitMatrix | None, cuts: int
 ) -> tuple[Pair, Vector]:
-    """Each row's η less its offset, and a bound on the rounding in it."""
-    if cut:
-        eta, error = cut.down_columns(coefficients)
+    """Return each row's η without its offset, and a bound on its rounding error."""
+    if split:
+        eta, error = split.down_columns(coefficients)
         if error <= EPSILON:
             return eta, np.full(len(eta[0]), error)
     terms = compensated.multiply(columns, (coefficients[0][:, None], coefficients[1][:, None]))
-    blur = 8 * EPSILON**2 * np.abs(terms[0]).sum(axis=0) * math.sqrt(len(terms[0]))
-    return compensated.total(terms, axis=0, cuts=cuts), blur
+    rounding = 8 * EPSILON**2 * np.abs(terms[0]).sum(axis=0) * math.sqrt(len(terms[0]))
+    return compensated.total(terms, axis=0, cuts=cuts), rounding
 
 
 def combine(sites: Iterable[Findings]) -> Findings:
+    """Return the total of the sites' sums."""
     return reduce(_add, sites)
 
 
 def _add(one: Findings, other: Findings) -> Findings:
-    """The sites' scores cancel, so they are added without rounding."""
+    """Add two sites' sums. Scores cancel near the optimum, so they are added in compensated arithmetic."""
     high, lost = compensated.add(one.score[0], other.score[0])
     curvature, meat = (
         None if first is None or second is None else first + second

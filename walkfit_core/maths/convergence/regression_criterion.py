@@ -1,4 +1,4 @@
-"""Judging the surveys of a regression, whose rounding and curvature follow from its rows."""
+"""The convergence criterion of a regression, whose rounding error can be estimated from its residuals."""
 
 from __future__ import annotations
 
@@ -15,28 +15,36 @@ from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Mask, Metric, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON, Basis
 
-#: Slopes below the first share of the target's spread count as zero, and so have no relative error. They
-#: are done within the second share.
+#: Slopes below `_NO_SLOPES` times the target's spread count as zero, and so have no relative error. They need
+#: only be within `_NEGLIGIBLE` times that spread.
 _NO_SLOPES = 1e-7
 _NEGLIGIBLE = 1e-13
 
-#: A Newton step measures the error only where the curvature hardly changes along it. Separable data never
-#: gets here, however loose the tolerance: its steps stay long.
+#: A Newton step measures the error only if it is this short, so that the curvature hardly changes along it.
+#: Separable data never passes, however loose the tolerance, because its steps stay long.
 _SHORT_STEP = 1e-4
 
-#: A step is cut to this multiple of the family's `reach` and the point's length, so that halving can mend it.
+#: A step is cut to this multiple of the family's trust radius plus the point's length, so that a line search
+#: can shorten it enough by halving.
 _LONG_STEP = 1e3
 
 
 @dataclass(frozen=True)
 class RegressionCriterion(Criterion):
+    """The convergence criterion for a loss of one linear predictor, with optional ℓ1 and ℓ2 penalties.
+
+    The error is the length of the Newton step in standardised units, relative to the slopes, plus an
+    allowance for rounding. A wide model has no exact step, so its length is bounded by the gradient's norm
+    over the least eigenvalue of the Hessian.
+    """
+
     #: The coordinates of points, and the standardised units that errors are measured in.
     basis: Basis
     units: Basis
     rows: int
     #: The sum of the rows' weights.
     weight: float
-    #: The size of the linear predictor that the target calls for, which sets what counts as nothing.
+    #: The typical size of the linear predictor. Slopes that are tiny beside it count as zero.
     spread: float
     tolerance: float
     family: Family
@@ -104,12 +112,12 @@ class RegressionCriterion(Criterion):
             return self._judge(survey, 1.0, 0.0)
         if floor.least < SINGULAR:
             return replace(survey, error=math.inf, rounding=0.0)
-        pull = norm(self.unbalanced(survey) / np.sqrt(own))
+        gradient_size = norm(self.subgradient(survey) / np.sqrt(own))
         if self.lasso is not None:
             room = (self.lasso - np.abs(survey.gradient))[~free]
-            if (room < np.sqrt(survey.curvature[~free] / floor.least) * pull).any():
+            if (room < np.sqrt(survey.curvature[~free] / floor.least) * gradient_size).any():
                 return survey
-        length = pull / floor.least / math.sqrt(own[free].min())
+        length = gradient_size / floor.least / math.sqrt(own[free].min())
         return self._judge(survey, floor.least, self.magnification * length)
 
     def gain(self, before: Survey, after: Survey) -> float:
@@ -122,34 +130,42 @@ class RegressionCriterion(Criterion):
         return gain
 
     def distance(self, step: Vector) -> float:
-        """The length of a step, in standardised units."""
+        """Return the length of a step, in standardised units."""
         return norm(self.units.scale(self.basis.unscale(arrays.times(self.basis.transform, step))))
 
     def size(self, raw: Vector) -> float:
-        """What an error is relative to: the slopes alone, as a large mean must not excuse poor slopes."""
+        """Return the norm that errors are relative to.
+
+        It is that of the standardised slopes alone, because a large intercept must not excuse poor slopes.
+        """
         size = norm(raw[int(self.basis.intercept) :] * self.units.scales)
         if size < _NO_SLOPES * self.spread:
             return self.spread * min(1, _NEGLIGIBLE / self.tolerance)
         return size
 
     def free(self, survey: Survey) -> Mask:
-        """The coordinates that no ℓ1 penalty holds at zero, once the step is taken."""
+        """Mark the active set: the coordinates that no ℓ1 penalty holds at zero once the step is taken."""
         if self.lasso is None:
             return np.ones(len(survey.point), np.bool_)
         return np.asarray((survey.point + survey.step != 0) | (self.lasso == 0))
 
-    def unbalanced(self, survey: Survey) -> Vector:
-        """The part of the gradient that no ℓ1 penalty cancels."""
+    def subgradient(self, survey: Survey) -> Vector:
+        """Return the shortest subgradient: the part of the gradient that no ℓ1 penalty cancels."""
         if self.lasso is None:
             return survey.gradient
         return survey.gradient + lasso.nearest_subgradient(self.lasso, survey.point, survey.gradient)
 
     def noise(self, survey: Survey) -> float:
-        """About how much rounding there is in the gradient, relative to the root of its diagonal."""
+        """Estimate the rounding error of the gradient, scaled by the root of the Hessian's diagonal."""
         residual = math.sqrt(2 * abs(survey.losses.sum()) / self.weight)
         return EPSILON * self.basis.stretch * (math.sqrt(survey.own @ survey.point**2) + residual)
 
     def _judge(self, survey: Survey, least: float | None, distance: float) -> Survey:
+        """Return the survey with its error and its verdict.
+
+        `distance` is to the optimum. `least` is the least eigenvalue of the scaled Hessian, or None if
+        unknown.
+        """
         point, step = survey.point, survey.step
         size = self.size(self.basis.raw(point + step))
         dense = survey.curvature.ndim == 2
@@ -165,15 +181,17 @@ class RegressionCriterion(Criterion):
         return replace(survey, error=error, rounding=rounding, certain=least is not None, converged=converged)
 
     def _unsettled(self, survey: Survey) -> Mask:
-        """A zero coefficient stays out of a bound only if it is held there with room to spare."""
+        """Mark the coordinates that a bound must cover: all but zeros that an ℓ1 penalty holds firmly."""
         if self.lasso is None:
             return np.ones(len(survey.point), np.bool_)
         return np.asarray((survey.point != 0) | (np.abs(survey.gradient) >= 0.99 * self.lasso))
 
     def _untie(self, survey: Survey) -> tuple[Survey, float] | None:
-        """Where the ℓ1 optimum is not unique: the step to the nearest, and the least curvature across them.
+        """Handle an ℓ1 optimum that is not unique. Return None if it is unique.
 
-        Columns that only nearly tie leave a slope along their difference, and so are not taken for tied.
+        Otherwise return the survey with its step to the nearest optimum, and the least nonzero eigenvalue of
+        the scaled Hessian. Columns that are only nearly collinear leave a slope along their difference, and
+        so do not count as tied.
         """
         assert self.lasso is not None
         roots, optimum = np.sqrt(survey.own), survey.point + survey.step
@@ -184,8 +202,8 @@ class RegressionCriterion(Criterion):
         if not flat.size:
             return None
         signs = np.where(optimum != 0, np.sign(optimum), -np.sign(slope))
-        pulls = ((survey.gradient + self.lasso * signs) / roots)[free]
-        if norm(pulls @ flat) > 64 * (self.noise(survey) + EPSILON * norm((self.lasso / roots)[free])):
+        subgradient = ((survey.gradient + self.lasso * signs) / roots)[free]
+        if norm(subgradient @ flat) > 64 * (self.noise(survey) + EPSILON * norm((self.lasso / roots)[free])):
             return None
         flat = flat * (np.linalg.norm(flat, axis=1, keepdims=True) > 1e-7)
         step = survey.step.copy()

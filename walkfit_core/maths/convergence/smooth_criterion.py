@@ -1,7 +1,7 @@
-"""Judging the surveys of a function that is only known to be smooth.
+"""Convergence criteria for a function that is only known to be smooth.
 
-Nothing bounds its rounding, or how fast its curvature changes. So `converged` here is only a claim, which
-the coordinator tests before a run may end on it.
+Nothing bounds its rounding error, or how fast its curvature changes. So `converged` here is only a claim,
+which the coordinator's problems/confirmation.py tests before a run may end on it.
 """
 
 from __future__ import annotations
@@ -18,10 +18,11 @@ from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Mask, Matrix, Metric, Vector, norm
 from walkfit_core.maths.numerics.basis import EPSILON, Basis
 
-#: An optimum has no relative error at zero. Its size counts as at least this share of the problem's own.
+#: Relative error is undefined for an optimum at zero, so an optimum's size counts as at least this share of
+#: the problem's own scale.
 _LEAST_SIZE = 1e-5
 
-#: A survey's step is at most this many times the reach and the point together.
+#: A survey's step is at most this multiple of the trust radius plus the point's length.
 _LONGEST = 100
 
 #: A value that was summed in single precision may be off by this share.
@@ -30,13 +31,15 @@ _SINGLE_ROUNDING = 1e-5
 
 @dataclass(frozen=True)
 class SmoothCriterion(Criterion):
+    """A convergence criterion that takes the relative length of the Newton step as the error."""
+
     tolerance: float
-    #: How long a first step may be.
+    #: The first trust radius: how long a first step may be.
     reach: float
 
     @abstractmethod
     def relative(self, survey: Survey, step: Vector) -> float:
-        """The length of a step from the survey's point, as a relative error."""
+        """Return the length of a step from the survey's point, as a relative error."""
 
     def objective(self, point: Vector, losses: Vector) -> float:
         return float(losses.sum())
@@ -56,7 +59,7 @@ class SmoothCriterion(Criterion):
         return replace(survey, step=self._step(survey, norm(gradient) / (longest or 1.0)))
 
     def wants_floor(self, survey: Survey, known: Floor | None) -> Mask | None:
-        """One is enough for a claim."""
+        """Ask for just one eigenvalue bound, when convergence is first in sight. A claim needs no more."""
         wanted = known is None and survey.error <= MARGIN * self.tolerance
         return np.ones(len(survey.point), np.bool_) if wanted else None
 
@@ -66,26 +69,26 @@ class SmoothCriterion(Criterion):
         return self._claim(survey, survey.error / floor.least)
 
     def gain(self, before: Survey, after: Survey) -> float:
-        """The gradients say more exactly than the values, wherever the values cannot contradict them.
+        """Return how much the objective fell, by the trapezoid rule on the gradients if the values agree.
 
-        A convex function gains between what its slopes at the two ends promise. Values that are outside that
-        range, by no more than single precision explains, show only their own rounding.
+        A convex function falls by an amount between those that its slopes at the two ends predict. Values
+        that are outside that range, by no more than single precision explains, show only their own rounding.
         """
         gain, back = before.objective - after.objective, before.point - after.point
         least, most = float(after.gradient @ back), float(before.gradient @ back)
-        by_slopes, bulk = (least + most) / 2, abs(self.objective(before.point, np.abs(before.losses)))
+        by_slopes, size = (least + most) / 2, abs(self.objective(before.point, np.abs(before.losses)))
         rounding = _SINGLE_ROUNDING if least < most and not least <= gain <= most else 1e3 * EPSILON
-        return by_slopes if abs(gain - by_slopes) <= rounding * bulk else gain
+        return by_slopes if abs(gain - by_slopes) <= rounding * size else gain
 
     def _claim(self, survey: Survey, error: float) -> Survey:
         return replace(survey, error=error, certain=True, converged=error <= MARGIN * self.tolerance)
 
-    def _step(self, survey: Survey, floor: float) -> Vector:
-        """Newton's, with `floor` added to the curvature."""
-        roots = np.sqrt(survey.own + floor)
+    def _step(self, survey: Survey, damping: float) -> Vector:
+        """Return the Newton step with `damping` added to the Hessian's diagonal, as in Levenberg's method."""
+        roots = np.sqrt(survey.own + damping)
         if survey.curvature.ndim == 1:
-            return np.asarray(-survey.gradient / (survey.curvature + floor + SINGULAR / 10 * survey.own))
-        system = survey.curvature / roots / roots[:, None] + np.diag(floor / roots**2 + SINGULAR / 10)
+            return np.asarray(-survey.gradient / (survey.curvature + damping + SINGULAR / 10 * survey.own))
+        system = survey.curvature / roots / roots[:, None] + np.diag(damping / roots**2 + SINGULAR / 10)
         return -arrays.solve(system, survey.gradient / roots) / roots
 
 
@@ -103,35 +106,40 @@ def _is_definite(survey: Survey) -> bool:
 
 @dataclass
 class Origin:
-    """What is known of x = 0. An error is relative to x alone, unless the minimum is next to that."""
+    """A record of whether the minimum is at or next to x = 0, where an error cannot be relative to x."""
 
     examined: bool = False
-    #: In that case, the least that each unknown counts for. It never rests on where the run started.
+    #: If the minimum is next to zero, the least size that each unknown counts as having. Otherwise it is 0.
     least: Vector | float = 0.0
 
-    def weigh(self, slope: Vector, pulls: Vector, scales: Vector, opening: Vector) -> None:
-        """Take in the fleet's `slope` at zero, and the sum of the sites' own in size, with their `scales`.
+    def weigh(self, slope: Vector, gradient_sizes: Vector, scales: Vector, opening: Vector) -> None:
+        """Set `least` if the sites' gradients cancel at zero, which puts the minimum there.
 
-        The pulls must cancel for each unknown, or strong ones on one would hide where another's minimum is.
-        Where no site pulls at all, nothing but 1 or the `opening` lengths can give a scale.
+        `slope` is the fleet's gradient at zero, and `gradient_sizes` is the sum of the sites' absolute
+        gradients. `scales` are the roots of the curvature. The gradients must cancel for each unknown, or
+        large ones for one unknown would hide where another's minimum is. If every site's gradient is zero,
+        the scale is taken from the `opening` lengths, which were measured at the start, and is at most 1.
         """
-        if (np.abs(slope) <= _LEAST_SIZE * pulls).all():
-            self.least = _LEAST_SIZE * (pulls / scales / scales if pulls.any() else np.minimum(opening, 1))
+        if (np.abs(slope) <= _LEAST_SIZE * gradient_sizes).all():
+            self.least = _LEAST_SIZE * (
+                gradient_sizes / scales / scales if gradient_sizes.any() else np.minimum(opening, 1)
+            )
 
     @staticmethod
     def may_be_near(x: Vector, lengths: Vector, scales: Vector) -> bool:
+        """Return whether `x` is tiny beside the problem's `lengths`, in either raw or scaled units."""
         return any(norm(x * units) <= _LEAST_SIZE * norm(lengths * units) for units in (1, scales))
 
 
 @dataclass(frozen=True)
 class ObjectiveCriterion(SmoothCriterion):
-    """For a user's objective, whose point is x · `scales`."""
+    """The convergence criterion for a user's objective, whose point is x · `scales`."""
 
     scales: Vector
     origin: Origin = field(default_factory=Origin)
 
     def relative(self, survey: Survey, step: Vector) -> float:
-        """The greater of that in the units of x, and that in units in which each has a curvature of 1."""
+        """Return the step's relative length in the units of x or in those of unit curvature, if greater."""
 
         def within(units: Vector) -> float:
             size = max(norm(survey.point * units), norm(self.origin.least * self.scales * units))
@@ -142,6 +150,8 @@ class ObjectiveCriterion(SmoothCriterion):
 
 @dataclass(frozen=True)
 class MultinomialCriterion(SmoothCriterion):
+    """The convergence criterion for multinomial regression."""
+
     coordinates: Contrasts
     #: The standardised units of one class.
     units: Basis
@@ -154,10 +164,10 @@ class MultinomialCriterion(SmoothCriterion):
         return float(losses.sum() / self.weight + point @ self.coordinates.penalty(self.ridge, point) / 2)
 
     def relative(self, survey: Survey, step: Vector) -> float:
-        """As for a regression, it is in standardised units, and relative to the slopes alone.
+        """Return the step's length in standardised units, relative to the slopes alone.
 
-        A far outlier makes its column's slope look huge in those. Coordinates that have been moved to
-        discount the outlier have other units, and the error is then the greater of the two.
+        A far outlier makes its column's slope look huge in those units. If the coordinates have been `moved`
+        to discount the outlier, the length is taken in their units too, and the greater one counts.
         """
 
         def within(units: Basis) -> float:
@@ -167,5 +177,5 @@ class MultinomialCriterion(SmoothCriterion):
         return max(within(self.units), within(self.coordinates.basis) if self.moved else 0.0)
 
     def standardised(self, point: Vector, units: Basis) -> Matrix:
-        """A column for each class."""
+        """Return the coefficients of `point` in `units`, with a row per term and a column per class."""
         return units.scale(self.coordinates.raw(point).reshape(-1, units.size).T)

@@ -20,12 +20,13 @@ from walkfit_core.maths.numerics.bounded import Bounded
 class Estimates:
     """The figures of one fit. One that is not known is absent. A figure may be a number, array or mapping."""
 
-    #: As `Survey.error`, or None if nothing bounds it.
+    #: The relative error, as in `Survey.error`, or None if nothing bounds it.
     error: float | None
     #: Each member's summed loss.
     losses: Vector = field(default_factory=lambda: np.empty(0))
-    #: Bounds the root of Σ wc (η − η*)², where η* is the pooled fit's linear predictor.
-    slack: float = math.inf
+    #: A bound on the distance to the optimum in the Hessian's norm: the root of Σ wc (η − η*)², for each
+    #: row's weight w and curvature c, where η* is the pooled fit's linear predictor.
+    eta_error: float = math.inf
     figures: Mapping[str, Bounded[Any]] = field(default_factory=dict)
 
     def plus(self, **figures: Bounded[Any] | None) -> Estimates:
@@ -34,10 +35,14 @@ class Estimates:
         return replace(self, figures={name: each for name, each in merged.items() if each is not None})
 
     def only(self, *names: str) -> Estimates:
+        """Return a copy with only the figures that are named."""
         return replace(self, figures={name: self.figures[name] for name in names})
 
     def against(self, optimum: Estimates) -> Estimates:
-        """Return the `optimum`'s figures, but with this point's own coefficients and deviance."""
+        """Return the `optimum`'s figures, but with these coefficients and this deviance.
+
+        The bounds of those two are their distances from the optimum's, plus the optimum's own bounds.
+        """
         own = {}
         for name in ("coefficients", "deviance"):
             value, best = self.figures[name].value, optimum.figures[name]
@@ -46,7 +51,7 @@ class Estimates:
 
     @property
     def coefficients(self) -> Bounded[Vector]:
-        """In the columns' own units, after the intercept if there is one."""
+        """The coefficients in the columns' own units, beginning with the intercept if there is one."""
         return self.figures["coefficients"]
 
     @property

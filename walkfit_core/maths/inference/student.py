@@ -15,7 +15,7 @@ _WEIGHTS = 1 / (8 * np.pi * np.cosh(_NODES))
 
 
 def two_sided_tail(sizes: Vector, freedom: float | None) -> Vector:
-    """P(|T| > t) for each t in `sizes`, with ν degrees of `freedom`, or for a normal T if that is None.
+    """Return P(|T| > t) for each t in `sizes`, with ν degrees of `freedom`. T is normal if that is None.
 
     It is (2/π) ∫ (1 + t² / (ν sin²θ))^(−ν/2) dθ from 0 to π/2, whose terms are positive: nothing cancels.
     """

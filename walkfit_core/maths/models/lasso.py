@@ -4,25 +4,30 @@ import numpy as np
 
 from walkfit_core.maths.numerics.arrays import Metric, Vector, times
 
-#: A start with more wrong signs than this loses them all at once, as each would cost a large solve.
+#: If the first step would flip more signs than this, those coordinates are all set to zero at once, as
+#: removing them one by one would cost a large solve each.
 _MANY = 16
 
 
 def nearest_subgradient(weights: Vector, point: Vector, gradient: Vector) -> Vector:
-    """The subgradient of the penalty at `point` that comes closest to cancelling `gradient`."""
+    """Return the subgradient of the penalty at `point` that comes closest to cancelling `gradient`."""
     return np.where(point != 0, weights * np.sign(point), np.clip(-gradient, -weights, weights))
 
 
 def shrink(weights: Vector, metric: Metric, centre: Vector, guess: Vector) -> Vector:
-    """The u that minimises the penalty + ½ ‖u − centre‖² in `metric`. A good `guess` only saves time."""
+    """Return the proximal point: the u that minimises the penalty plus ½ ‖u − centre‖² in `metric`.
+
+    A good `guess` only saves time.
+    """
     return minimise(weights, metric, times(metric, guess - centre), guess)
 
 
 def minimise(weights: Vector, metric: Metric, gradient: Vector, point: Vector) -> Vector:
-    """The minimiser of the penalty plus the quadratic with this `gradient` at `point`. Its zeros are exact.
+    """Minimise the penalty plus the quadratic that has the Hessian `metric`, and `gradient` at `point`.
 
-    An active-set method: solve with the signs fixed, stop where a coordinate reaches zero, and free the
-    zero coordinate that is pulled hardest. Every step descends, so no set of signs comes twice.
+    A diagonal metric needs only soft thresholding. Otherwise this is an active-set method: solve with the
+    signs fixed, stop where a coordinate reaches zero, and free the zero coordinate whose gradient exceeds its
+    weight the most. Every step descends, so no set of signs comes twice. The result's zeros are exact.
     """
     if metric.ndim == 1:
         centre = point - gradient / metric
@@ -55,6 +60,6 @@ def minimise(weights: Vector, metric: Metric, gradient: Vector, point: Vector) -
 
 
 def _moved(gradient: Vector, metric: Metric, step: Vector) -> Vector:
-    """The gradient after a step. A sparse one reads only its own rows of the metric."""
+    """Return the quadratic's gradient after `step`. A sparse step reads only its own rows of the metric."""
     moved = np.flatnonzero(step)
     return gradient + (step[moved] @ metric[moved] if 4 * len(moved) < len(step) else metric @ step)

@@ -1,4 +1,4 @@
-"""One agent's part f_i of the fleet's objective. The walks and every algorithm know no more of a problem."""
+"""The interface of one agent's part f_i of the objective. Algorithms know nothing else of a problem."""
 
 from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 class LocalObjective(Protocol):
-    """Points are in the plan's coordinates. Outside its domain, its value and gradient are not finite."""
+    """One agent's part f_i of the fleet's objective, as a function of a point in the plan's coordinates.
+
+    Outside its domain, its value and gradient are not finite.
+    """
 
     @property
     def quadratic(self) -> bool:
@@ -20,23 +23,24 @@ class LocalObjective(Protocol):
         """Whether curvature is a full matrix, or only its diagonal."""
 
     def summed_loss(self, point: Vector) -> float:
-        """What a survey reports in place of `value`: it has no penalty, and is not divided by any count."""
+        """Return the loss that a survey reports. Unlike `value`, it has no penalty and is not averaged."""
 
     def value(self, point: Vector) -> float: ...
 
     def gradient(self, point: Vector) -> Vector: ...
 
     def curvature(self, point: Vector) -> Metric:
-        """The Hessian B_i, or its diagonal. It is never negative, and the caller must not change it."""
+        """Return the Hessian B_i or its diagonal. It is never negative, and must not be modified."""
 
     def hessian(self, point: Vector) -> Callable[[Vector], Vector]:
-        """Multiplication by the whole Hessian."""
+        """Return a function that multiplies a vector by the whole Hessian at `point`."""
 
 
 class Remembering:
-    """An objective that keeps its latest answers, as an epoch opens where a survey has just been taken.
+    """A local objective that caches its latest loss, gradient and curvature.
 
-    Only the very same point is answered from memory, so no answer depends on what was asked before.
+    This saves passes over the rows, as an epoch opens at the point that has just been surveyed. Only the very
+    same point is answered from the cache, so no answer depends on what was asked before.
     """
 
     def __init__(self, objective: LocalObjective) -> None:

@@ -23,11 +23,14 @@ from walkfit_core.maths.numerics.moments import blocks
 
 @dataclass(frozen=True)
 class Contrasts:
-    """Raw coefficients come class by class. They are linear in the point, as `basis` has a zero origin."""
+    """The coordinates of a multinomial model: K − 1 contrasts between the classes, each a point in `basis`.
+
+    Raw coefficients are ordered class by class. They are linear in the point, as `basis` has a zero origin.
+    """
 
     basis: Basis
     classes: int
-    #: Whether they are differences from the first class, which then has none.
+    #: Whether raw coefficients are differences from the first class, which then has none of its own.
     reference: bool
 
     @property
@@ -44,12 +47,12 @@ class Contrasts:
 
     @cached_property
     def matrix(self) -> Matrix:
-        """Helmert's contrasts: a row for each class, and orthonormal columns that each sum to zero."""
+        """Helmert's contrasts, of shape (K, K − 1), whose columns are orthonormal and each sum to zero."""
         rows, columns = np.arange(self.classes)[:, None], np.arange(1, self.classes)
         return np.asarray(((rows < columns) - columns * (rows == columns)) / np.sqrt(columns * (columns + 1)))
 
     def _scaled(self, point: Vector) -> Matrix:
-        """A row of scaled coefficients for each class that has any."""
+        """Return a row of scaled coefficients for each class that has any."""
         contrasts, transform = point.reshape(self.classes - 1, -1), self.basis.transform
         return self._to_classes @ (contrasts @ transform.T if transform.ndim == 2 else contrasts)
 
@@ -64,14 +67,14 @@ class Contrasts:
         return np.asarray(np.linalg.pinv(self._to_classes) @ points).ravel()
 
     def penalty(self, ridge: Metric, point: Vector) -> Vector:
-        """The gradient of the `ridge` of one class, taken over all."""
+        """Return the gradient of the ridge penalty on all classes, given the matrix `ridge` for one class."""
         contrasts = point.reshape(self.classes - 1, -1)
         return (contrasts @ ridge if ridge.ndim == 2 else contrasts * ridge).ravel()
 
     def term_curvature(self, hessian: Matrix) -> Matrix:
-        """The curvature among the terms of `basis`, for the contrast that has the flattest direction.
+        """Return the Hessian's block of shape (terms, terms) for the contrast with the flattest direction.
 
-        A far outlier drops out of that contrast first, while it may still be in doubt between other classes.
+        A far outlier loses its curvature in that contrast first, while it may keep it between other classes.
         """
         shape = (self.classes - 1, self.basis.size)
         flattest = np.linalg.eigh(hessian)[1][:, 0].reshape(shape)
@@ -84,7 +87,7 @@ class Contrasts:
 
 
 def probabilities(eta: Matrix) -> Matrix:
-    """Row by row."""
+    """Return the softmax of each row of `eta`, which has the shape (rows, classes)."""
     odds = np.exp(eta - eta.max(axis=1, keepdims=True))
     return np.asarray(odds / odds.sum(axis=1, keepdims=True))
 
@@ -99,7 +102,7 @@ class MultinomialObjective:
 
     coordinates: Contrasts
     design: Matrix
-    #: Each row's place among the classes.
+    #: The index of each row's class.
     observed: NDArray[np.intp]
     weights: Vector
     weight: float
@@ -142,15 +145,15 @@ class MultinomialObjective:
                 self._predictors(point), self._predictors(vector), strict=True
             ):
                 chances = probabilities(eta)
-                pulls = chances * (moves - (chances * moves).sum(axis=1, keepdims=True))
-                total += (pulls.T * self.weights[part]) @ self.design[part]
+                changes = chances * (moves - (chances * moves).sum(axis=1, keepdims=True))
+                total += (changes.T * self.weights[part]) @ self.design[part]
             data: Vector = (self.coordinates.matrix.T @ total).ravel()
             return self.weight * data + self.coordinates.penalty(self.ridge, vector)
 
         return product
 
     def meat(self, point: Vector, *, by_row: bool) -> Matrix:
-        """Σ s sᵀ over the scores s of each row, or else of the whole site."""
+        """Return the meat of a sandwich estimator: Σ s sᵀ over the scores s of the rows, or of the site."""
         if not by_row:
             score = self._score(point)
             return np.outer(score, score)
@@ -161,14 +164,17 @@ class MultinomialObjective:
         return total
 
     def _predictors(self, point: Vector, width: int = 0) -> Iterator[tuple[slice, Matrix]]:
-        """Block by block: the rows' place, and their η by class. The caller needs `width` numbers per row."""
+        """Yield each block of rows as its slice and its η, of shape (rows, classes).
+
+        Blocks are small enough for the caller to hold `width` numbers per row.
+        """
         contrasts = self.coordinates.matrix
         by_class = (contrasts @ point.reshape(contrasts.shape[1], -1)).T
         for part in blocks(len(self.design), max(width, len(contrasts))):
             yield part, self.design[part] @ by_class
 
     def _residuals(self, part: slice, eta: Matrix) -> Matrix:
-        """Each class's probability less its indicator, weighted."""
+        """Return each class's probability less its indicator, times the row's weight."""
         residuals, own = probabilities(eta), (np.arange(len(eta)), self.observed[part])
         residuals[own] = 0
         residuals[own] = -residuals.sum(axis=1)
@@ -181,9 +187,10 @@ class MultinomialObjective:
         return np.asarray(self.coordinates.matrix.T @ total).ravel()
 
     def _full_curvature(self, point: Vector) -> Matrix:
-        """The summed Hessian, indexed by contrast, term, contrast and term.
+        """Return the summed Hessian, indexed by contrast, term, contrast and term.
 
-        Between two classes it is −Σ w p_k p_l z zᵀ. A class's own block is minus the sum of those beside it.
+        The block for two classes k and l is −Σ w p_k p_l z zᵀ. A class's own block is minus the sum of the
+        others in its row.
         """
         contrasts, width = self.coordinates.matrix, self.design.shape[1]
         size, each = len(contrasts) * width, np.arange(len(contrasts))
@@ -198,9 +205,10 @@ class MultinomialObjective:
         return np.tensordot(halfway, contrasts, axes=(1, 0)).swapaxes(2, 3)
 
     def _diagonal(self, point: Vector) -> Matrix:
-        """The diagonal of the summed Hessian, by contrast and term.
+        """Return the diagonal of the summed Hessian, indexed by contrast and term.
 
-        A row's part is the variance of the contrast over the classes, taken about its likeliest class.
+        A row adds w z² times the variance of the contrast under its class probabilities. That variance is
+        taken about the likeliest class, so that nothing cancels.
         """
         contrasts = self.coordinates.matrix
         total = np.zeros((contrasts.shape[1], self.design.shape[1]))
@@ -222,7 +230,7 @@ def _outer_by_row(left: Matrix, right: Matrix) -> Matrix:
 def local_objective(
     rows: Rows, coordinates: Contrasts, *, fleet_weight: float, l2: float, dense: bool
 ) -> MultinomialObjective:
-    """The target of `rows` is each one's place among the classes. Their matrix becomes the design."""
+    """Build one site's objective. The target holds class indices, and the matrix is overwritten."""
     basis, matrix = coordinates.basis, rows.matrix
     for part, design, _ in in_basis(matrix, basis):
         matrix[part] = design

@@ -1,4 +1,4 @@
-"""The best model with no slopes. With an offset its intercept has no closed form, and is searched for."""
+"""The null model, which has an intercept and no slopes. With an offset, finding it takes a search."""
 
 from __future__ import annotations
 
@@ -15,13 +15,16 @@ _MAX_TRIALS = 100
 
 
 def reading(loss: Family, target: Vector, weights: Vector | None, offset: Vector, level: float) -> Vector:
-    """A site's summed loss at the intercept `level`, with its slope and curvature."""
+    """Return a site's summed loss at the intercept `level`, followed by its first and second derivatives."""
     parts = np.array([each(level + offset, target) for each in (loss.value, loss.slope, loss.curvature)])
     return np.asarray(parts.sum(axis=1) if weights is None else parts @ weights)
 
 
 class LevelSearch:
-    """Newton's method within a bracket. Total the sites' readings at `level`, and `absorb` them."""
+    """A search for the null model's intercept, by Newton's method safeguarded with bisection.
+
+    While the search is `open`, the caller adds up the sites' `reading` at `level`, and passes it to `absorb`.
+    """
 
     def __init__(self, loss: Family, level: float) -> None:
         self.level = level
@@ -29,7 +32,7 @@ class LevelSearch:
         self.least: float | None = None
         self._loss = loss
         self._below, self._above = -math.inf, math.inf
-        self._reach = 4.0
+        self._radius = 4.0
         self._trials = 0
 
     @property
@@ -51,7 +54,7 @@ class LevelSearch:
         step = -slope / curvature if 0 < curvature < math.inf else math.copysign(math.inf, -slope)
         if math.isfinite(step) and (exact := self._loss.intercept_step(step)) is not None:
             step = exact
-        elif abs(step) > self._reach:
-            step, self._reach = math.copysign(self._reach, step), 2 * self._reach
+        elif abs(step) > self._radius:
+            step, self._radius = math.copysign(self._radius, step), 2 * self._radius
         inside = self._below < self.level + step < self._above
         self.level = self.level + step if inside else (self._below + self._above) / 2

@@ -12,7 +12,7 @@ import numpy as np
 from walkfit_core.maths.numerics import differences
 from walkfit_core.maths.numerics.arrays import Metric, Vector, norm
 
-#: Curvature counts as negative below this share of the greatest. Above it, it may be rounding.
+#: An eigenvalue counts as negative below this multiple of the greatest. Above it, it may be rounding error.
 _CONCAVE = -1e-6
 
 
@@ -41,18 +41,19 @@ def names(unknowns: int) -> list[str]:
 
 
 class ScaledObjective:
-    """An `Objective` of the point x · `scales`. Each answer depends on its point alone.
+    """A user's `Objective` as a `LocalObjective`, whose point is x · `scales`.
 
-    Where f_i is not convex, `curvature` has the sizes of the Hessian's eigenvalues, so that steps descend.
+    Each answer depends on its point alone. Where f_i is not convex, `curvature` takes the absolute values of
+    the Hessian's eigenvalues, so that Newton steps still descend.
     """
 
     quadratic = False
 
     def __init__(self, objective: Objective, scales: Vector, lengths: Vector, *, dense: bool) -> None:
-        """f_i changes notably over `lengths`, in the units of x."""
+        """`lengths` has the distance over which f_i changes notably along each axis, in the units of x."""
         self.dense = dense
         self._objective, self._scales, self._lengths = objective, scales, lengths * scales
-        #: A survey, an epoch's penalty and its solver all ask about one point.
+        #: The latest point and its curvature, as a survey and the epoch after it ask about the same point.
         self._latest: tuple[bytes, Metric, bool] | None = None
 
     def value(self, point: Vector) -> float:
@@ -61,25 +62,25 @@ class ScaledObjective:
     summed_loss = value
 
     def gradient(self, point: Vector) -> Vector:
-        """A formula for the gradient often goes on past the domain, as that of a logarithm does."""
+        """Return the gradient, or NaN outside the domain, where a formula such as 1/x is still finite."""
         return self._slope(point) if math.isfinite(self.value(point)) else np.full(len(point), math.nan)
 
     def curvature(self, point: Vector) -> Metric:
-        return self._bent(point)[1]
+        return self._cached_curvature(point)[1]
 
     def is_concave(self, point: Vector) -> bool:
-        """Whether `curvature` differs from the Hessian."""
-        return self._bent(point)[2]
+        """Return whether the Hessian has negative curvature, which `curvature` hides."""
+        return self._cached_curvature(point)[2]
 
     def hessian(self, point: Vector) -> Callable[[Vector], Vector]:
         if (given := self._objective.hessian(point / self._scales)) is not None:
             return lambda vector: given @ (vector / self._scales) / self._scales
-        here, nudges = self._slope(point), differences.nudges(point, self._lengths)
+        here, first_steps = self._slope(point), differences.first_steps(point, self._lengths)
 
         def product(vector: Vector) -> Vector:
             if not 0 < (length := norm(vector)) < math.inf:
                 return vector * 0
-            factor = norm(nudges * (vector / length)) / length
+            factor = norm(first_steps * (vector / length)) / length
             return differences.derivative(self._slope, point, here, factor * vector) / factor
 
         return product
@@ -87,7 +88,7 @@ class ScaledObjective:
     def _slope(self, point: Vector) -> Vector:
         return self._objective.gradient(point / self._scales) / self._scales
 
-    def _bent(self, point: Vector) -> tuple[bytes, Metric, bool]:
+    def _cached_curvature(self, point: Vector) -> tuple[bytes, Metric, bool]:
         if self._latest is None or self._latest[0] != point.tobytes():
             if math.isfinite(self.value(point)):
                 self._latest = point.tobytes(), *_convex(self._second_derivatives(point))
@@ -106,7 +107,7 @@ class ScaledObjective:
 
 
 def _convex(hessian: Metric) -> tuple[Metric, bool]:
-    """With no negative curvature, and whether it had any."""
+    """Return the Hessian with its negative curvature made positive, and whether it had any."""
     if not np.isfinite(hessian).all():
         return hessian, False
     values = np.linalg.eigvalsh(hessian) if hessian.ndim == 2 else hessian

@@ -21,9 +21,10 @@ _EXTENDED_PRECISION_STRETCH = 1e5
 
 @dataclass(frozen=True)
 class RegressionObjective:
-    """f_i(v) = weight · Σ w ℓ(offset + design · v, target) + ½ vᵀ ridge v.
+    """One site's part of a regression: f_i(v) = weight · Σ w ℓ(offset + design · v, target) + ½ vᵀ ridge v.
 
-    `weight` is one over the sum of w in the whole *fleet*, so that Σ f_i is the pooled objective.
+    `design` has the shape (rows, terms). `weight` is one over the sum of w in the whole *fleet*, so that Σ
+    f_i is the pooled objective.
     """
 
     loss: Family
@@ -53,11 +54,11 @@ class RegressionObjective:
         return gradient
 
     def curvature(self, point: Vector) -> Metric:
-        """The Hessian B_i, or its diagonal."""
+        """Return the Hessian B_i, or its diagonal."""
         return self._constant_curvature if self.quadratic else self._curvature(point)
 
     def hessian(self, point: Vector) -> Callable[[Vector], Vector]:
-        """Multiplication by the whole Hessian, which is never formed."""
+        """Return a function that multiplies a vector by the whole Hessian, which is never formed."""
         weights = self._row_weights(point)
         return lambda vector: (weights * self.design.dot(vector)).dot(self.design) + times(self.ridge, vector)
 
@@ -95,10 +96,10 @@ def local_objective(
     dense: bool,
     moments: Moments | None = None,
 ) -> RegressionObjective:
-    """Express one site's rows in the fleet's `basis`.
+    """Build one site's objective from its rows, in the fleet's `basis`.
 
-    Their matrix is overwritten with the design, as a device may have no room for a copy. The site's
-    `moments` can spare a pass over it, unless an offset was rounded into them.
+    The rows' matrix is overwritten with the design, as a device may have no room for a copy. For dense least
+    squares with no offset, the site's `moments` can spare the pass over the rows.
     """
     loss = loss if isinstance(loss, Family) else UserLoss(loss)
     matrix, weights, size = rows.matrix, rows.weights, basis.size
@@ -130,15 +131,18 @@ def local_objective(
 
 
 def gram(moments: Moments, basis: Basis) -> Matrix | None:
-    """The weighted mean of z zᵀ over the rows z in `basis`. None where the moments have too few digits."""
+    """Return the weighted mean of z zᵀ over the rows z in `basis`, or None if it would lose digits."""
     factor = _factor_from(moments, basis)
-    if factor is None or basis.stretch * basis.leverage.max(initial=0) > _EXTENDED_PRECISION_STRETCH:
+    if (
+        factor is None
+        or basis.stretch * basis.intercept_sensitivity.max(initial=0) > _EXTENDED_PRECISION_STRETCH
+    ):
         return None
     return factor[:, :-1].T @ factor[:, :-1] / moments.weight
 
 
 def in_basis(matrix: Matrix, basis: Basis) -> Iterator[tuple[slice, Matrix, Vector]]:
-    """Block by block: the rows' place, their design, and their linear predictor at the origin."""
+    """Yield each block of rows as its slice, its design in `basis`, and its linear predictor at the origin."""
     precision: type[np.floating] = np.longdouble if _needs_extended_precision(basis) else np.float64
     centres, scales = basis.per_term(basis.centres, 0), basis.per_term(basis.scales, 1)
     for part in blocks(*matrix.shape):
@@ -148,7 +152,11 @@ def in_basis(matrix: Matrix, basis: Basis) -> Iterator[tuple[slice, Matrix, Vect
 
 
 def _factor_from(moments: Moments, basis: Basis) -> Matrix | None:
-    """The deviations' factor and one row for the means, in the basis. None where that would lose digits."""
+    """Return a small matrix with the same Gram matrix as the design in `basis` beside the residual target.
+
+    It is the moments' QR factor, plus one row for the means. Return None if there is no factor, or if using
+    it would lose digits.
+    """
     if moments.factor is None or _needs_extended_precision(basis):
         return None
     weight, level = np.sqrt(moments.weight), basis.origin[0] if basis.intercept else 0.0
@@ -161,5 +169,5 @@ def _factor_from(moments: Moments, basis: Basis) -> Matrix | None:
 
 
 def _needs_extended_precision(basis: Basis) -> bool:
-    """An origin has slopes only when it has been moved next to the optimum to gain digits."""
+    """Return whether the basis is ill conditioned, or its origin was moved to the optimum to gain digits."""
     return basis.stretch > _EXTENDED_PRECISION_STRETCH or bool(basis.origin[int(basis.intercept) :].any())

@@ -17,13 +17,17 @@ _MIN_BLOCK_ROWS = 128
 
 @dataclass(frozen=True)
 class Rows:
-    """The matrix begins with a column of ones if there is an intercept. Weights are above zero."""
+    """One site's design matrix, of shape (rows, terms), and its vectors with one entry per row.
+
+    The matrix begins with a column of ones if there is an intercept. Weights are above zero.
+    """
 
     matrix: Matrix
     target: Vector
     weights: Vector | None = None
     offset: Vector | None = None
-    #: Of grouped binomial data. The target is then a proportion, and the weights include these as a factor.
+    #: The trials of grouped binomial data. The target is then a proportion, and the weights include the
+    #: trials as a factor.
     trials: Vector | None = None
 
     def total(self, of_rows: Vector) -> float:
@@ -31,14 +35,14 @@ class Rows:
         return float(of_rows.sum() if self.weights is None else of_rows @ self.weights)
 
     def unexplained(self, fitted: Vector, part: slice = slice(None)) -> Vector:
-        """The target less the offset and `fitted`. A large target must not round a small offset away."""
+        """Return target − offset − `fitted`, without letting a large target round a small offset away."""
         if self.offset is None:
             return self.target[part] - fitted
         high, low = compensated.add(self.target[part], -self.offset[part])
         return (high - fitted) + low
 
     def centred(self, centres: Vector) -> Iterator[tuple[slice, compensated.Pair]]:
-        """Block by block: the rows' place, and exactly their values less `centres`, a row to a column."""
+        """Yield each block of rows as its slice and its exact x − `centres`, of shape (terms, rows)."""
         step = max(_BLOCK_NUMBERS // len(centres), _MIN_BLOCK_ROWS)
         for start in range(0, len(self.target), step):
             part = slice(start, start + step)

@@ -1,7 +1,8 @@
-"""A proof that a loss has no optimum: a direction along which some rows gain and none lose.
+"""The test for separation: a direction along which some rows' loss falls for ever, and no row's rises.
 
-Flat curvature only hints at one, as a far outlier flattens it too. So the rows that a model predicts almost
-surely are set aside. If the others leave a direction open, every row is tested along it.
+Such a direction proves that the loss has no minimum. Flat curvature only hints at one, as a far outlier
+flattens it too. So the rows that the model predicts almost surely are set aside, and the others are called
+*uncertain*. If those leave a direction undetermined, every row is tested along it.
 """
 
 from __future__ import annotations
@@ -22,13 +23,16 @@ _UNMOVED = 1e-9
 
 @dataclass(frozen=True)
 class Direction:
-    """It changes a row's η by `coefficients` · (x − `centres`). Both have an entry for each term."""
+    """A direction in which the coefficients could move, to be tested for separation.
+
+    It changes a row's η by `coefficients` · (x − `centres`). Both have one entry per term.
+    """
 
     coefficients: Vector
     centres: Vector
 
     def raw(self, *, intercept: bool) -> Vector:
-        """The same direction in raw coefficients, whose intercept takes in the centres."""
+        """Return the same direction in raw coefficients, whose intercept takes in the centres."""
         raw = self.coefficients.copy()
         if intercept:
             raw[0] -= self.coefficients @ self.centres
@@ -36,13 +40,16 @@ class Direction:
 
 
 def uncertain(loss: Family, rows: Rows, raw: Vector, margin: float) -> Mask:
-    """The rows that no model can predict exactly, or that the coefficients `raw` miss by over `margin`."""
+    """Mark the rows whose loss has a finite minimiser, or whose residual at `raw` exceeds `margin`."""
     eta = rows.matrix @ raw + (0 if rows.offset is None else rows.offset)
     return np.asarray((loss.gains(rows.target) == 0) | (np.abs(loss.slope(eta, rows.target)) > margin))
 
 
 def open_direction(left: Moments | None, units: Basis, raw: Vector) -> Direction | None:
-    """The part of the coefficients `raw` that the uncertain rows do not determine, if there is any."""
+    """Return the part of the coefficients `raw` that the uncertain rows do not determine, if there is any.
+
+    `left` has the moments of those rows. If it is None, nothing is taken to be determined.
+    """
     slopes = raw[int(units.intercept) :]
     if left is None:
         return Direction(units.per_term(slopes, units.scale(raw)[0]), units.per_term(units.centres, 0))
@@ -56,25 +63,28 @@ def open_direction(left: Moments | None, units: Basis, raw: Vector) -> Direction
 
 
 def by_labels(rough: Vector) -> Direction:
-    """A guess that needs no moments: a direction that moves whole labels alike has entries of 0 and ±1."""
+    """Round a `rough` direction to entries of 0 and ±1, as those of separation by a category's levels are.
+
+    This guess needs no moments, so it serves when a site withholds them.
+    """
     return Direction(np.round(rough / np.abs(rough).max()), np.zeros(len(rough)))
 
 
 def tally(loss: Family, rows: Rows, direction: Direction) -> tuple[int, int]:
-    """How many rows gain for ever along `direction`, and how many lose in the end."""
+    """Count the rows whose loss falls for ever along `direction`, and those whose loss rises in the end."""
     gaining = losing = 0
     sizes = np.abs(direction.coefficients)
     for part, (columns, _) in rows.centred(direction.centres):
         change = direction.coefficients @ columns
-        slack = _UNMOVED * sizes @ np.abs(columns) + 16 * EPSILON * sizes @ np.abs(direction.centres)
-        moved, gains = np.abs(change) > slack, change * loss.gains(rows.target[part]) > 0
+        rounding = _UNMOVED * sizes @ np.abs(columns) + 16 * EPSILON * sizes @ np.abs(direction.centres)
+        moved, gains = np.abs(change) > rounding, change * loss.gains(rows.target[part]) > 0
         gaining += int((moved & gains).sum())
         losing += int((moved & ~gains).sum())
     return gaining, losing
 
 
 def _undetermined(left: Moments, *, intercept: bool) -> Matrix:
-    """Columns that span the raw slopes which change no row's η, beyond what the intercept can take back."""
+    """Return columns that span the raw slopes which change no row's η, but for a shift of the intercept."""
     constant = constant_columns(left, intercept=intercept)
     free = np.zeros((len(constant), int(constant.sum())))
     free[constant] = np.eye(free.shape[1])
@@ -83,10 +93,10 @@ def _undetermined(left: Moments, *, intercept: bool) -> Matrix:
     kept = np.append(~constant, True)
     varying = Moments(left.rows, left.weight, left.means[kept], left.squares[kept], left.factor[:, kept])
     basis = standard_basis(varying, intercept=intercept, level=0)
-    axes = decompose(basis, varying, 0)
-    flat = axes.directions[axes.dependent]
+    svd = decompose(basis, varying, 0)
+    flat = svd.directions[svd.dependent]
     # Rounding must not bring in a column whose outliers would then decide the test.
     flat = flat * (np.linalg.norm(flat, axis=0) > 1e-7)
     combinations = np.zeros((len(constant), len(flat)))
-    combinations[~constant] = (flat / axes.lengths / basis.scales).T
+    combinations[~constant] = (flat / svd.lengths / basis.scales).T
     return np.hstack([free, combinations])

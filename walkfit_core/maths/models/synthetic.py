@@ -14,7 +14,7 @@ FEATURES = 2
 
 
 def generate(problem: str, agents: int, seed: int) -> list[tuple[Matrix, Vector]]:
-    """Each agent's features and targets. Logistic targets are 0 and 1, for the paper's −1 and 1."""
+    """Return each agent's features and targets. Logistic targets are 0 and 1, for the paper's −1 and 1."""
     random = np.random.default_rng(seed)
     if problem == "least-squares":
         return [(random.random((ROWS, FEATURES)), random.random(ROWS)) for _ in range(agents)]

@@ -15,6 +15,7 @@ Metric: TypeAlias = NDArray[np.float64]
 
 
 def times(metric: Metric, operand: Vector | Metric) -> Vector:
+    """Return `metric` times `operand`. A diagonal metric takes only a vector, or another diagonal."""
     return metric.dot(operand) if metric.ndim == 2 else metric * operand
 
 
@@ -35,12 +36,12 @@ def norm(vector: Vector) -> float:
 
 
 def median(vector: Vector) -> float:
-    """As np.median, whose first call spends a tenth of a small fit's solve on importing numpy.ma."""
+    """Return the median. np.median would import numpy.ma, which takes a tenth of a small fit's solve."""
     return float(np.sort(vector)[[(len(vector) - 1) // 2, len(vector) // 2]].mean())
 
 
 def condition(matrix: Matrix) -> float:
-    """Of a symmetric matrix. Infinite unless it is positive definite."""
+    """Return the condition number of a symmetric matrix, or infinity unless it is positive definite."""
     values = np.linalg.eigvalsh(matrix)
     return float(values[-1] / values[0]) if values[0] > 0 else math.inf
 
@@ -51,11 +52,12 @@ def is_finite(vector: Vector) -> bool:
 
 
 def pack(metric: Metric) -> Vector:
-    """The numbers that determine a metric: its diagonal, or its upper triangle row by row."""
+    """Return the numbers that determine a metric: its diagonal, or its upper triangle row by row."""
     return metric[np.triu_indices(len(metric))] if metric.ndim == 2 else metric
 
 
 def unpack(numbers: Vector, size: int, *, dense: bool) -> Metric:
+    """Return the metric that `pack` turned into `numbers`."""
     if not dense:
         return numbers
     metric = np.empty((size, size))

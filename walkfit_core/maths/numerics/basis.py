@@ -1,8 +1,8 @@
-"""The coordinates that a fleet works in.
+"""The coordinates that a fleet works in: standardised columns, whitened to precondition the problem.
 
-Three sets of units appear. *Raw* coefficients multiply the columns as they are. *Scaled* ones multiply the
+Coefficients appear in three forms. *Raw* ones multiply the columns as they are. *Scaled* ones multiply the
 columns after centring and scaling. A *point* v is what tokens carry: scaled = origin + transform · v, where
-the transform whitens the design. With an intercept, it is the first entry in all three.
+the transform whitens the design. A *term* is a feature or the intercept, which comes first in all three.
 """
 
 from __future__ import annotations
@@ -23,35 +23,38 @@ EPSILON = float(np.finfo(np.float64).eps)
 #: Past this condition number, columns count as linearly dependent.
 _MAX_CONDITION = 1e12
 
-#: Up to this condition number, rounding a transform to floats leaves the design white to three digits.
+#: Up to this condition number, a transform in single precision still whitens the design to three digits.
 _FLOAT_CONDITION = 1e4
 
-#: Below this share of the largest, an eigenvalue of a Hessian is mostly rounding.
+#: An eigenvalue of a Hessian that is below this share of the trace is mostly rounding error.
 _TRUSTED = 1e-14
 
 
 class Coordinates(Protocol):
-    """Between the points that tokens carry, and the raw numbers that a user is given."""
+    """An affine map between the points that tokens carry and the raw numbers that a user is given."""
 
     @property
     def size(self) -> int:
-        """Of a point."""
+        """The number of entries in a point."""
 
     def raw(self, point: Vector) -> Vector: ...
 
-    def raw_steps(self, steps: Matrix) -> Matrix: ...
+    def raw_steps(self, steps: Matrix) -> Matrix:
+        """Return the change in the raw numbers for each column of `steps`, which are changes in a point."""
 
     def point(self, raw: Vector) -> Vector: ...
 
 
 @dataclass(frozen=True)
 class Basis:
+    """The coordinates of a regression: the centres, scales and whitening transform of its columns."""
+
     intercept: bool
-    #: One for each feature. The centres are zero without an intercept.
+    #: Shape (features,), as is `scales`. The centres are zero without an intercept.
     centres: Vector
     scales: Vector
     origin: Vector
-    #: A full matrix, or ones where the design is not whitened.
+    #: Shape (size, size), or a vector of ones if the design is not whitened.
     transform: Metric
 
     @property
@@ -63,8 +66,8 @@ class Basis:
         return self.transform.ndim == 2
 
     @property
-    def leverage(self) -> Vector:
-        """How much each scaled slope moves the raw intercept."""
+    def intercept_sensitivity(self) -> Vector:
+        """How much a unit change in each scaled slope moves the raw intercept."""
         return np.abs(self.centres) / self.scales
 
     @cached_property
@@ -73,6 +76,7 @@ class Basis:
         return float(np.linalg.norm(self.transform)) if self.transform.ndim == 2 else 1.0
 
     def per_term(self, of_features: Vector, of_intercept: float) -> Vector:
+        """Return one value per term: `of_features`, preceded by `of_intercept` if there is an intercept."""
         return np.append(of_intercept, of_features) if self.intercept else of_features
 
     def scaled(self, point: Vector) -> Vector:
@@ -85,53 +89,53 @@ class Basis:
         return solve(self.transform, self.scale(raw) - self.origin)
 
     def raw_steps(self, steps: Matrix) -> Matrix:
-        """The change in the raw coefficients for each column of `steps`."""
+        """Return the change in the raw coefficients for each column of `steps`."""
         return self.unscale(self.transform @ steps if self.whitened else steps)
 
-    def bulk(self, raw: Vector) -> Vector:
-        """The size of what is summed to give each raw coefficient, which its rounding is in proportion to."""
-        bulk = np.abs(raw)
+    def summand_sizes(self, raw: Vector) -> Vector:
+        """Return the total size of the summands of each raw coefficient, which sets its rounding error."""
+        sizes = np.abs(raw)
         if self.intercept:
-            bulk[0] += np.abs(self.centres) @ bulk[1:]
-        return bulk
+            sizes[0] += np.abs(self.centres) @ sizes[1:]
+        return sizes
 
     def scale(self, raw: Vector | Matrix) -> Vector:
-        """Scaled coefficients from raw ones, or from each column of a matrix. This is linear."""
+        """Convert raw coefficients, or each column of a matrix of them, to scaled ones. This is linear."""
         scaled = (raw.T * self.per_term(self.scales, 1)).T
         if self.intercept:
             scaled[0] += self.centres @ raw[1:]
         return scaled
 
     def unscale(self, scaled: Vector | Matrix) -> Vector:
-        """Raw coefficients from scaled ones, or from each column of a matrix of them."""
+        """Convert scaled coefficients, or each column of a matrix of them, to raw ones."""
         raw = (scaled.T / self.per_term(self.scales, 1)).T
         if self.intercept:
             raw[0] -= self.centres @ raw[1:]
         return raw
 
     def ridge(self, l2: float) -> Metric:
-        """Q such that l2/2 · ‖raw slopes‖² = ½ vᵀQv. It needs an origin with no slopes."""
+        """Return Q such that l2/2 · ‖raw slopes‖² = ½ vᵀQv. The origin's slopes must be zero."""
         weights = self.per_term(l2 / self.scales**2, 0)
         return self.transform.T @ (weights[:, None] * self.transform) if self.transform.ndim == 2 else weights
 
     def lasso(self, l1: float) -> Vector:
-        """Weights such that l1 · ‖raw slopes‖₁ = Σ weight · |v|. It needs a basis that is not whitened."""
+        """Return weights such that l1 · ‖raw slopes‖₁ = Σ weight · |v|. The basis must not be whitened."""
         return self.per_term(l1 / self.scales, 0)
 
 
 def raw_basis(features: int, *, intercept: bool) -> Basis:
-    """The columns as they are, which is what the paper's algorithms work on."""
+    """Return the basis that leaves the columns as they are, which the paper's algorithms work in."""
     size = features + intercept
     return Basis(intercept, np.zeros(features), np.ones(features), np.zeros(size), np.ones(size))
 
 
 def scaled_basis(scales: Vector) -> Basis:
-    """A point is the raw numbers times `scales`."""
+    """Return the basis in which a point is the raw numbers times `scales`."""
     return replace(raw_basis(len(scales), intercept=False), scales=scales)
 
 
 def standard_basis(moments: Moments, *, intercept: bool, level: float) -> Basis:
-    """Standardised columns. The origin is the model with the intercept `level` and no slopes."""
+    """Return the basis of standardised columns, whose origin has the intercept `level` and zero slopes."""
     means, variances = moments.means[:-1], moments.squares[:-1] / moments.weight
     spreads = np.sqrt(variances if intercept else variances + means**2)
     scales = np.where(constant_columns(moments, intercept=intercept), 1.0, spreads)
@@ -144,30 +148,34 @@ def standard_basis(moments: Moments, *, intercept: bool, level: float) -> Basis:
 
 
 def constant_columns(moments: Moments, *, intercept: bool) -> Mask:
-    """The features that add nothing: those that never vary or, with no intercept, that are always zero."""
+    """Mark the features that add nothing: those that never vary or, with no intercept, are always zero."""
     means, spreads = np.abs(moments.means[:-1]), np.sqrt(moments.squares[:-1] / moments.weight)
     return spreads <= 8 * EPSILON * means if intercept else spreads + means == 0
 
 
 @dataclass(frozen=True)
-class Axes:
-    """The singular value decomposition of a standardised design with its ridge, over `lengths`."""
+class DesignSVD:
+    """The singular value decomposition of a standardised design, with rows appended for its ridge penalty.
+
+    Each column is first divided by its norm, which `lengths` holds.
+    """
 
     lengths: Vector
-    #: R from its QR decomposition.
+    #: R from the QR decomposition of the same matrix.
     factor: Matrix
     singular: Vector
-    #: One in each row.
+    #: The right singular vectors, one per row.
     directions: Matrix
-    #: The directions in which the design has nothing but rounding.
+    #: Marks the directions whose singular value cannot be told from zero.
     dependent: Mask
 
-    def culprits(self, names: Sequence[str]) -> str:
-        """For a message: the columns that are linearly dependent."""
+    def dependent_names(self, names: Sequence[str]) -> str:
+        """Return the names of the linearly dependent columns, as text for a message."""
         return leading(np.abs(self.directions[self.dependent]).max(axis=0), names, 1e-4)
 
 
-def decompose(basis: Basis, moments: Moments, l2: float) -> Axes:
+def decompose(basis: Basis, moments: Moments, l2: float) -> DesignSVD:
+    """Return the SVD of the design, from its `moments`, in the centres and scales of `basis`."""
     assert moments.factor is not None
     means = moments.means[:-1]
     stacked = np.vstack(
@@ -186,16 +194,16 @@ def decompose(basis: Basis, moments: Moments, l2: float) -> Axes:
     # A column far from zero was rounded in proportion to its size, not to its spread.
     rounding = EPSILON * np.abs(directions) @ (1 + np.abs(means) / basis.scales / lengths)
     dependent = singular < np.maximum(singular[0] / _MAX_CONDITION, 16 * rounding)
-    return Axes(lengths, factor, singular, directions, dependent)
+    return DesignSVD(lengths, factor, singular, directions, dependent)
 
 
 def whitening(
     basis: Basis, moments: Moments, l2: float, names: Sequence[str], *, rough: bool = False
 ) -> Matrix:
-    """The transform under which the standardised design, with its ridge, has an identity Gram matrix.
+    """Return the upper triangular transform that gives the design, with its ridge, an identity Gram matrix.
 
-    It is an upper triangle. Any transform gives the same optimum, so a `rough` one is rounded to floats
-    where they can hold it well enough, and costs half as much to send.
+    Any invertible transform gives the same optimum. So with `rough`, the transform is rounded to single
+    precision if that still whitens well enough, and then costs half as much to send.
 
     Raises InputError, with their `names`, for columns that are linearly dependent.
     """
@@ -203,33 +211,34 @@ def whitening(
     transform = np.eye(basis.size)
     if features == 0:
         return transform
-    axes = decompose(basis, moments, l2)
-    if axes.dependent.any():
+    svd = decompose(basis, moments, l2)
+    if svd.dependent.any():
         raise InputError(
-            f"The columns {axes.culprits(names)} are duplicates or combinations of one another, so their "
+            f"The columns {svd.dependent_names(names)} are duplicates or combinations of one another, so their "
             "coefficients are not determined; leave one out with --exclude, or add --l2."
         )
-    transform[-features:, -features:] = np.triu(np.linalg.inv(axes.factor)) / axes.lengths[:, None]
-    in_range = np.abs(np.log10(axes.lengths)).max() < 20
-    if rough and in_range and axes.singular[0] < _FLOAT_CONDITION * axes.singular[-1]:
+    transform[-features:, -features:] = np.triu(np.linalg.inv(svd.factor)) / svd.lengths[:, None]
+    in_range = np.abs(np.log10(svd.lengths)).max() < 20
+    if rough and in_range and svd.singular[0] < _FLOAT_CONDITION * svd.singular[-1]:
         return transform.astype(np.float32).astype(np.float64)
     return transform
 
 
-def reframed(basis: Basis, hessian: Matrix) -> Basis:
-    """A basis in which `hessian` is round: it centres and whitens the rows as their curvature weighs them.
+def rewhitened(basis: Basis, hessian: Matrix) -> Basis:
+    """Return a basis in which `hessian`, which is given in `basis`, is a multiple of the identity.
 
-    An outlier that the model predicts surely has no such weight, and so no longer sets the scale. The origin
-    of `basis` must have no slopes.
+    This centres and whitens the rows again, with each row weighted by its curvature. An outlier that the
+    model predicts almost surely has no curvature, and so no longer sets the scale. The slopes of the origin
+    of `basis` must be zero.
     """
     first, size = int(basis.intercept), basis.size
     if size == first:
         return basis
     hessian = hessian / (hessian[0, 0] if first else np.trace(hessian) / size)
     means = hessian[0, 1:] if first else np.zeros(size)
-    floor = _TRUSTED * np.trace(hessian[first:, first:])
+    least = _TRUSTED * np.trace(hessian[first:, first:])
     values, directions = np.linalg.eigh(hessian[first:, first:] - np.outer(means, means))
-    spreads = np.sqrt(np.maximum(values, floor or 1.0))
+    spreads = np.sqrt(np.maximum(values, least or 1.0))
     old = basis.transform[first:, first:] if basis.whitened else np.eye(size - first)
     back = np.linalg.inv(old)
     rescaling = np.linalg.norm(spreads[:, None] * directions.T @ back, axis=0)
@@ -240,7 +249,7 @@ def reframed(basis: Basis, hessian: Matrix) -> Basis:
 
 
 def leading(weights: Vector, names: Sequence[str], share: float) -> str:
-    """For a message: the names whose weight is at least `share` of the largest."""
+    """Return the names whose weight is at least `share` of the largest, as text for a message."""
     chosen = [
         repr(name) for name, weight in zip(names, weights, strict=True) if weight >= share * weights.max()
     ]

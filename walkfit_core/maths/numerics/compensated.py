@@ -1,7 +1,7 @@
-"""Arithmetic with twice the digits of a double, which unlike `long double` is the same on every platform.
+"""Double-double arithmetic, which unlike `long double` gives the same digits on every platform.
 
-A number is a pair of doubles, high and low, and stands for their sum. Nothing here may be rearranged: each
-expression recovers exactly what the one before it rounded away.
+A number is a pair of doubles, high and low, and stands for their sum. No expression here may be rearranged:
+each one recovers exactly what the one before it rounded away.
 """
 
 import math
@@ -18,20 +18,20 @@ PRECISION = 2.0**-84
 
 _SPLITTER = 2.0**27 + 1
 
-#: Doubles add 2¹⁵ products of two whole numbers up to 2¹⁹ with no rounding, in any order.
+#: A sum of 2¹⁵ products of two integers up to 2¹⁹ is exact in doubles, in any order.
 _CUT_BITS = 19
 _CUT_TERMS = 2**15
 
 
 def add(first: Vector, second: Vector) -> Pair:
-    """The exact sum (Knuth)."""
+    """Return the rounded sum and its rounding error, which add up to the exact sum (Knuth's TwoSum)."""
     high = first + second
     share = high - first
     return high, (first - (high - share)) + (second - share)
 
 
 def multiply(first: Pair, second: Pair) -> Pair:
-    """The product (Dekker). It is exact if both low parts are zero."""
+    """Return the product, by Dekker's method. It is exact if both low parts are zero."""
     (a, a_low), (b, b_low) = first, second
     (a_top, a_rest), (b_top, b_rest) = _halves(a), _halves(b)
     high = a * b
@@ -45,9 +45,11 @@ def multiply(first: Pair, second: Pair) -> Pair:
 
 
 def total(terms: Pair, axis: int, *, cuts: int = 1) -> Pair:
-    """The sum along an axis. Terms are cut on a grid so coarse that their tops add up with no rounding.
+    """Return the sum along an axis, in about twice the precision of a double.
 
-    What is left can be cut again, which keeps the digits of a sum that cancels almost wholly.
+    Each term is split into a top, which lies on a grid so coarse that the tops add up exactly, and a
+    remainder. With `cuts` above 1 the remainders are split again, which keeps the digits of a sum that
+    cancels almost wholly.
     """
     high, low = terms
     grid = 4 * np.abs(high).sum(axis=axis, keepdims=True)
@@ -59,22 +61,23 @@ def total(terms: Pair, axis: int, *, cuts: int = 1) -> Pair:
     return high, low + finer
 
 
-class Cut:
-    """A matrix with each row cut on a coarse grid, so that plain products of the tops are exact.
+class SplitMatrix:
+    """A matrix that is split into 19-bit tops and remainders, for accurate products at the speed of BLAS.
 
-    That is several times quicker than `multiply` and `total`. But what rounding is left is in proportion to
-    the largest terms, and not to each. So a product comes with a bound on its error.
+    Ordinary products of the tops are exact, which is several times quicker than `multiply` and `total`. But
+    the remaining error is in proportion to the largest term, and not to each term. So every product comes
+    with a bound on its error.
     """
 
     def __init__(self, matrix: Pair, least: Vector) -> None:
-        """Each row counts as having an entry as large as its `least`, which is above zero."""
+        """Each row's grid is set by its largest entry, or by its positive entry in `least` if larger."""
         high, low = matrix
         self._units = _power_above(np.maximum(np.abs(high).max(axis=1), least))
         self._top = _top(high, self._units[:, None])
         self._rest = (high - self._top) + low
 
     def down_columns(self, vector: Pair) -> tuple[Pair, float]:
-        """`vector` times the matrix."""
+        """Return `vector` times the matrix, and one bound on the error of all its entries."""
         high, low = vector
         unit = _power_above(np.abs(high * self._units).max())
         top = _top(high, unit / self._units)
@@ -82,7 +85,7 @@ class Cut:
         return product, _cut_error(len(high)) * float(unit)
 
     def along_rows(self, vector: Vector) -> tuple[Pair, Vector]:
-        """The matrix times `vector`."""
+        """Return the matrix times `vector`, and a bound on the error of each entry."""
         unit = _power_above(np.abs(vector).max())
         top = _top(vector, unit)
         product = add(self._top @ top, self._top @ (vector - top) + self._rest @ vector)
@@ -94,17 +97,21 @@ def _power_above(size: Vector) -> Vector:
 
 
 def _top(value: Vector | Matrix, unit: Vector) -> Vector:
-    """To the nearest 2⁻¹⁹ of `unit`, a power of two that it does not exceed."""
+    """Round `value` to a multiple of 2⁻¹⁹ · `unit`, a power of two that it does not exceed."""
     grid = unit * (1.5 * 2.0 ** (52 - _CUT_BITS))
     return np.asarray((value + grid) - grid)
 
 
 def _cut_error(terms: int) -> float:
-    """Each term leaves two rests of half a grid step at most, and those are summed plainly."""
+    """Bound the error of a split dot product of `terms` terms, relative to its unit.
+
+    Each term leaves two remainders of at most half a grid step, and only those are summed with rounding.
+    """
     return terms * (terms + 4) * 2.0 ** (-52 - _CUT_BITS) if terms <= _CUT_TERMS else math.inf
 
 
 def _halves(value: Vector) -> Pair:
+    """Split a double into two parts of at most 26 bits each, whose products are exact (Veltkamp)."""
     spread = _SPLITTER * value
     top = spread - (spread - value)
     return top, value - top

@@ -14,10 +14,10 @@ _BLOCK_NUMBERS = 2**16
 
 @dataclass(frozen=True)
 class Moments:
-    """Of a table's features, with the target as a last column.
+    """The weighted means and spreads of a table's features, with the target as a last column.
 
     `squares` are the sums of squared deviations from `means`. For a narrow table, `factor` is R from the QR
-    decomposition of those deviations: it holds twice the digits of their Gram matrix. All are weighted.
+    decomposition of those deviations, which holds twice as many digits as their Gram matrix RᵀR.
     """
 
     rows: int
@@ -26,18 +26,18 @@ class Moments:
     means: Vector
     squares: Vector
     factor: Matrix | None
-    #: What rounding took off `means`. It stays on the device.
+    #: The rounding error of `means`: adding it gives the exact means. It is never sent off the device.
     residues: Vector | float = 0.0
 
 
 def blocks(rows: int, columns: int) -> Iterator[slice]:
-    """Slices of rows that fit a processor's cache, so that no step copies the whole table."""
+    """Return slices of rows that each fit a processor's cache, so that no step copies the whole table."""
     step = max(_BLOCK_NUMBERS // max(columns, 1), 4 * columns)
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
 def triangle(pieces: Iterable[Matrix], columns: int) -> Matrix:
-    """R from the QR decomposition of `pieces`, stacked."""
+    """Return R from the QR decomposition of `pieces` stacked vertically, holding one piece at a time."""
     factor: Matrix = np.empty((0, columns))
     for piece in pieces:
         factor = np.asarray(np.linalg.qr(np.vstack([factor, piece]), mode="r"))
@@ -45,6 +45,7 @@ def triangle(pieces: Iterable[Matrix], columns: int) -> Matrix:
 
 
 def measure(features: Matrix, target: Vector, weights: Vector | None = None, *, with_factor: bool) -> Moments:
+    """Return the moments of one site's rows. `features` has the shape (rows, features)."""
     rows, columns = len(target), features.shape[1] + 1
     if rows == 0:
         factor = np.empty((0, columns)) if with_factor else None
@@ -77,7 +78,7 @@ def measure(features: Matrix, target: Vector, weights: Vector | None = None, *, 
 
 
 def pool(sites: Sequence[Moments]) -> Moments:
-    """The moments that the sites' rows would have in one table. At least one site must have rows."""
+    """Return the moments that the sites' rows would have in one table. At least one site must have rows."""
     sites = [site for site in sites if site.rows]
     weights = np.array([site.weight for site in sites])
     means = np.array([site.means for site in sites])

@@ -1,4 +1,4 @@
-"""The part of a log-likelihood in which a log-gamma function would cancel."""
+"""Stirling's series, for the part of a log-likelihood in which a log-gamma function would cancel."""
 
 import math
 

@@ -10,7 +10,7 @@ from walkfit_core.maths.convergence import findings
 from walkfit_core.maths.models import losses, null_model
 from walkfit_core.maths.models.rows import Rows
 from walkfit_core.maths.numerics import compensated
-from walkfit_core.maths.numerics.basis import raw_basis, reframed
+from walkfit_core.maths.numerics.basis import raw_basis, rewhitened
 
 exactly = np.frompyfunc(Fraction, 1, 1)
 
@@ -48,12 +48,12 @@ def test_findings_add_up_across_sites_and_blocks_to_the_exact_score():
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-def test_a_reframed_basis_makes_the_curvature_round(intercept):
+def test_a_rewhitened_basis_makes_the_curvature_round(intercept):
     random = np.random.default_rng(2)
     matrix, weights = random.normal(5, [1, 30, 0.1], (40, 3)), random.random(40) ** 4
     if intercept:
         matrix[:, 0] = 1
-    basis = reframed(raw_basis(3 - intercept, intercept=intercept), matrix.T * weights @ matrix)
+    basis = rewhitened(raw_basis(3 - intercept, intercept=intercept), matrix.T * weights @ matrix)
     design = matrix @ basis.unscale(basis.transform)
     hessian = design.T * weights @ design
     np.testing.assert_allclose(hessian / hessian[0, 0], np.eye(3), atol=1e-8)

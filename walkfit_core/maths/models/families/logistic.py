@@ -55,7 +55,8 @@ class Binomial(Logistic):
     least_loss = -math.inf
 
     def value(self, eta: Vector, y: Vector) -> Vector:
-        # In terms of the rarer outcome and about its own logit, so that many trials keep their digits.
+        # The loss is expanded about the logit of the rarer outcome's share, so that it keeps its digits when
+        # there are many trials.
         rare, towards = np.minimum(y, 1 - y), np.where(y > 0.5, -eta, eta)
         share = np.where(rare > 0, rare, 0.5)
         excess = towards - np.log(share / (1 - share))
@@ -79,7 +80,7 @@ class Binomial(Logistic):
         return rows.total(each / trials)
 
     def rounding(self, y: Vector) -> Vector:
-        """A proportion next to 1 has lost digits of its failures."""
+        """Return the rounding of each target's logit. A proportion next to 1 has lost digits of 1 − y."""
         return np.spacing(y) / np.where((y > 0) & (y < 1), y * (1 - y), math.inf)
 
 

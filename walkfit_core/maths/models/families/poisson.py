@@ -22,7 +22,7 @@ class Poisson(CanonicalFamily):
     equidispersed = "Poisson counts"
 
     def value(self, eta: Vector, y: Vector) -> Vector:
-        # About log y, so that a large count keeps its digits.
+        # The loss is expanded about η = log y, so that a large count keeps its digits.
         counted = y > 0
         excess = eta - np.log(np.where(counted, y, 1))
         return np.where(counted, y * (np.expm1(excess) - excess), np.exp(eta))

@@ -30,11 +30,14 @@ class Squared(CanonicalFamily):
         return np.ones_like(eta)
 
     def saturated(self, rows: Rows, dispersion: float) -> float:
-        """Return only the weights' part. `misfit` has the variance's, which needs no row."""
+        """Return only the weights' part of the log-likelihood. `misfit` adds the variance's part."""
         return 0.0 if rows.weights is None else float(np.log(rows.weights).sum()) / 2
 
     def misfit(self, deviance: Bounded[float], rows: int) -> Bounded[float] | None:
-        """As in statsmodels, the variance is at its maximum likelihood. An exact fit has no such maximum."""
+        """Return −2 log-likelihood at the variance's maximum likelihood estimate, as statsmodels does.
+
+        An exact fit has no such maximum, and gives None.
+        """
         if not deviance.value > 2 * deviance.bound:
             return None
         value = rows * (math.log(2 * math.pi * deviance.value / rows) + 1)

@@ -54,9 +54,9 @@ class UserLoss(Family):
         pairs = (("slope", self.value, self.slope), ("curvature", self.slope, self.curvature))
         for name, function, derivative in pairs:
             above, below, claimed = function(eta + step, y), function(eta - step, y), derivative(eta, y)
-            slack = 0.01 * np.abs(claimed) + 1e-12 * np.abs(above) / step + 1e-9
-            # A few rows may straddle a kink in the curvature, as in Huber's self.
-            if (np.abs((above - below) / (2 * step) - claimed) > slack).sum() > max(1, len(y) // 10):
+            allowance = 0.01 * np.abs(claimed) + 1e-12 * np.abs(above) / step + 1e-9
+            # A few rows may straddle a kink in the curvature, as in Huber's loss.
+            if (np.abs((above - below) / (2 * step) - claimed) > allowance).sum() > max(1, len(y) // 10):
                 raise InputError(
                     f"The {name} of the loss {self.name!r} is not the derivative that it should be."
                 )
