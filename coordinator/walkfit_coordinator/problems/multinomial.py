@@ -14,12 +14,12 @@ from walkfit_coordinator.job.signals import Ending
 from walkfit_coordinator.problems.answer import answer_from
 from walkfit_coordinator.problems.confirmation import Confirmed, Unconfirmed
 from walkfit_coordinator.problems.constant import constant_coefficients, needs_factor
-from walkfit_coordinator.problems.diagnosis import (
+from walkfit_coordinator.problems.separation import separated
+from walkfit_coordinator.problems.separation_detector import (
     SeparationSchedule,
     needs_new_coordinates,
     recession_direction,
 )
-from walkfit_coordinator.problems.separation import separated
 from walkfit_coordinator.problems.smooth import SmoothPlan, SmoothVerifier
 from walkfit_coordinator.problems.table import TablePlan, TableProblem
 from walkfit_coordinator.solver.plan import WIDE, is_dense
@@ -29,8 +29,7 @@ from walkfit_coordinator.solver.totals import Question, Totals
 from walkfit_core import limits, tables
 from walkfit_core.errors import InputError
 from walkfit_core.maths.convergence.smooth_criterion import MultinomialCriterion
-from walkfit_core.maths.inference import multinomial_figures
-from walkfit_core.maths.inference.figures import unconverged
+from walkfit_core.maths.inference import figures
 from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Matrix, Vector
@@ -140,7 +139,7 @@ class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
     def answer(self, survey: Survey) -> Answer:
         plan, (final, error) = self.plan, self._final(survey)
         if survey is self._accepted and (confirmed := self._confirmed) and confirmed.beyond:
-            found = multinomial_figures.from_confirmation(
+            found = figures.from_confirmation(
                 plan.criterion,
                 final,
                 confirmed.survey,
@@ -150,7 +149,7 @@ class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
                 self._meat,
             )
         else:
-            found = unconverged(plan.basis.raw(final.point), final.losses)
+            found = figures.unconverged(plan.basis.raw(final.point), final.losses)
         return answer_from(plan, replace(found, error=error), Bounded(self._null_deviance(), 0.0))
 
     async def _on_acceptance(self, confirmed: Confirmed) -> None:

@@ -12,9 +12,9 @@ from walkfit_coordinator.job.outcome import Answer
 from walkfit_coordinator.job.signals import Ended, Ending, listed
 from walkfit_coordinator.problems.answer import answer_from, falls_short
 from walkfit_coordinator.problems.constant import constant_coefficients, needs_factor
-from walkfit_coordinator.problems.diagnosis import SeparationDetector, needs_new_coordinates
 from walkfit_coordinator.problems.polish import polish
 from walkfit_coordinator.problems.regression_plan import RegressionPlan, RegressionSurveyor
+from walkfit_coordinator.problems.separation_detector import SeparationDetector, needs_new_coordinates
 from walkfit_coordinator.problems.table import TableProblem
 from walkfit_coordinator.solver.plan import WIDE, is_dense
 from walkfit_coordinator.solver.problem import Rejected, Replan, Verdict, Verifier
