@@ -182,27 +182,30 @@ class Confirmation:
         return found
 
     async def _newton_step(self, survey: Survey, *, full_hessian: bool) -> Vector:
-        """Solve for the Newton step, directly or by conjugate gradients on the Hessian with a unit diagonal.
-
-        The step is infinite if conjugate gradients meet a direction whose curvature is not positive.
-        """
+        """Solve for the Newton step, with the Hessian scaled to a unit diagonal."""
         size, roots = len(survey.point), np.sqrt(survey.own)
         residual = -survey.gradient / roots
         if full_hessian:
             system = survey.relative_curvature(np.ones(size, np.bool_)) + SINGULAR / 10 * np.eye(size)
             return arrays.solve(system, residual) / roots
         await self.surveyor.return_to(survey)
-        step, direction, goal = np.zeros(size), residual, 1e-8 * norm(residual)
-        for _ in range(4 * size):  # conjugate gradients
+        return await self._conjugate_gradients(residual, roots)
+
+    async def _conjugate_gradients(self, residual: Vector, roots: Vector) -> Vector:
+        """Return the Newton step from the members' Hessian-vector products.
+
+        `residual` is minus the gradient over `roots`, the roots of the Hessian's diagonal. The step is
+        infinite if a direction turns up whose curvature is not positive.
+        """
+        step, direction, goal = np.zeros(len(roots)), residual, 1e-8 * norm(residual)
+        for _ in range(4 * len(roots)):
             if not (left := norm(residual)) > goal:
                 break
             image = await self.surveyor.probe(direction / left / roots) * left / roots
-            if not (curvature_along := direction @ image) > 0:
-                return np.full(size, math.inf)
-            step, residual = (
-                step + left**2 / curvature_along * direction,
-                residual - left**2 / curvature_along * image,
-            )
+            if not (curvature := direction @ image) > 0:
+                return np.full(len(roots), math.inf)
+            length = left**2 / curvature
+            step, residual = step + length * direction, residual - length * image
             direction = residual + (norm(residual) / left) ** 2 * direction
         return step / roots
 

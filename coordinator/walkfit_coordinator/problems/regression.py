@@ -247,8 +247,8 @@ def _dependence(job: Job, units: Basis, pooled: Moments, names: tuple[str, ...])
     if not np.abs(svd.directions[svd.dependent]).max(initial=0) > 1e-4:
         return ""
     return (
-        f"The columns {svd.dependent_names(names)} are duplicates or combinations of one another, so the lasso's "
-        "optimum is in general not unique, though its predictions are. Leave one out, or add --l2."
+        f"The columns {svd.dependent_names(names)} are duplicates or combinations of one another, so the "
+        "lasso's optimum is in general not unique, though its predictions are. Leave one out, or add --l2."
     )
 
 

@@ -14,10 +14,8 @@ from walkfit_core.maths.convergence.regression_criterion import RegressionCriter
 from walkfit_core.maths.models import regression
 from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.models.null_model import LevelSearch
-from walkfit_core.maths.numerics.arrays import Matrix, Vector
-from walkfit_core.maths.numerics.basis import (
-    Basis,
-)
+from walkfit_core.maths.numerics.arrays import Matrix, Vector, as_matrix
+from walkfit_core.maths.numerics.basis import Basis
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert
 
@@ -104,8 +102,7 @@ class RegressionPlan(TablePlan):
         if (gram := regression.gram(self.pooled.moments, self.basis)) is None:
             return None
         level = self.units.origin[:1] if self.job.intercept else np.zeros(1)
-        ridge = self.criterion.ridge
-        return self.family.information(level) * gram + (ridge if ridge.ndim == 2 else np.diag(ridge))
+        return self.family.information(level) * gram + as_matrix(self.criterion.ridge)
 
     @property
     def start(self) -> Vector:

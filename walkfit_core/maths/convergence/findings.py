@@ -110,10 +110,8 @@ def examine(
             if loss.dispersion == "estimated":
                 misses += int((np.abs(residuals) > _EXACT_FIT).sum())
         information = curvatures if loss.canonical else loss.information(eta)
-        weighted_residuals, weighted_curvatures = (
-            weights * residuals,
-            weights * (information if expected else curvatures),
-        )
+        weighted_residuals = weights * residuals
+        weighted_curvatures = weights * (information if expected else curvatures)
         ratios = np.divide(residuals, information, out=np.zeros(len(y)), where=np.abs(residuals) > _UNDERFLOW)
         sums[:3] += weights @ values, weighted_residuals @ ratios, weighted_curvatures @ eta_rounding**2
         design = in_basis(columns[0]) if split or curvature is not None or meat is not None else columns[0]

@@ -121,11 +121,7 @@ def from_survey(criterion: RegressionCriterion, survey: Survey) -> Estimates:
         bounds = np.abs(basis.unscale(arrays.times(basis.transform, step))) + beyond * inverse.unit_errors
         eta_error = decrement + beyond
     else:  # `distance` bounds the error both in standardised units and in the basis
-        bounds = (
-            distance
-            * free
-            * basis.per_term(1 / basis.scales, math.hypot(1, norm(basis.intercept_sensitivity)))
-        )
+        bounds = distance * free * basis.raw_sensitivity
         eta_error = math.sqrt(weight * distance * norm(criterion.subgradient(survey))) + noise
     bounds += 4 * EPSILON * basis.summand_sizes(raw)
 
@@ -179,8 +175,7 @@ def from_confirmation(
             classical = inverse.classical(Bounded(0.0, 0.0), None, drift)
             errors = classical if meat is None else inverse.sandwich(meat, left + noise, drift)
     else:
-        units = criterion.units
-        sensitivity = units.per_term(1 / units.scales, math.hypot(1, norm(units.intercept_sensitivity)))
+        sensitivity = criterion.units.raw_sensitivity
         bounds += coordinates.stretch * (norm(step) + noise) * np.resize(sensitivity, len(raw))
     # Under a ridge, the loss alone has a slope at the optimum.
     first_order = weight * norm(coordinates.penalty(criterion.ridge, survey.point)) * (norm(away) + noise)

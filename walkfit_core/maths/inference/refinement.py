@@ -89,8 +89,7 @@ class Refinement:
         slopes = self.coefficients[0] * basis.per_term(np.ones(len(basis.scales)), 0)
         penalty = criterion.weight * criterion.l2 * slopes
         if found.curvature is not None:
-            ridge = criterion.weight * basis.ridge(criterion.l2)
-            self._hessian = found.curvature + (ridge if ridge.ndim == 2 else np.diag(ridge))
+            self._hessian = found.curvature + arrays.as_matrix(criterion.weight * basis.ridge(criterion.l2))
         if not (np.isfinite(self._hessian).all() and np.isfinite(found.score).all()):
             return None
         if not (inverse := InverseHessian.of(basis, self._hessian)).least:

@@ -142,7 +142,7 @@ def gram(moments: Moments, basis: Basis) -> Matrix | None:
 
 
 def in_basis(matrix: Matrix, basis: Basis) -> Iterator[tuple[slice, Matrix, Vector]]:
-    """Yield each block of rows as its slice, its design in `basis`, and its linear predictor at the origin."""
+    """Yield each block of rows as its slice, its design in `basis`, and its η at the origin."""
     precision: type[np.floating] = np.longdouble if _needs_extended_precision(basis) else np.float64
     centres, scales = basis.per_term(basis.centres, 0), basis.per_term(basis.scales, 1)
     for part in blocks(*matrix.shape):

@@ -31,6 +31,10 @@ def diagonal(metric: Metric) -> Vector:
     return np.diagonal(metric) if metric.ndim == 2 else metric
 
 
+def as_matrix(metric: Metric) -> Matrix:
+    return metric if metric.ndim == 2 else np.diag(metric)
+
+
 def norm(vector: Vector) -> float:
     return math.sqrt(vector.dot(vector))
 

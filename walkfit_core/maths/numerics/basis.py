@@ -7,6 +7,7 @@ the transform whitens the design. A *term* is a feature or the intercept, which 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from walkfit_core.errors import InputError
-from walkfit_core.maths.numerics.arrays import Mask, Matrix, Metric, Vector, solve, times
+from walkfit_core.maths.numerics.arrays import Mask, Matrix, Metric, Vector, norm, solve, times
 from walkfit_core.maths.numerics.moments import Moments
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -69,6 +70,11 @@ class Basis:
     def intercept_sensitivity(self) -> Vector:
         """How much a unit change in each scaled slope moves the raw intercept."""
         return np.abs(self.centres) / self.scales
+
+    @property
+    def raw_sensitivity(self) -> Vector:
+        """The most that each raw coefficient can change in a scaled step of length 1."""
+        return self.per_term(1 / self.scales, math.hypot(1, norm(self.intercept_sensitivity)))
 
     @cached_property
     def stretch(self) -> float:
@@ -214,8 +220,8 @@ def whitening(
     svd = decompose(basis, moments, l2)
     if svd.dependent.any():
         raise InputError(
-            f"The columns {svd.dependent_names(names)} are duplicates or combinations of one another, so their "
-            "coefficients are not determined; leave one out with --exclude, or add --l2."
+            f"The columns {svd.dependent_names(names)} are duplicates or combinations of one another, so "
+            "their coefficients are not determined; leave one out with --exclude, or add --l2."
         )
     transform[-features:, -features:] = np.triu(np.linalg.inv(svd.factor)) / svd.lengths[:, None]
     in_range = np.abs(np.log10(svd.lengths)).max() < 20
