@@ -13,7 +13,7 @@ from walkfit_agent.site.rules import Rules
 from walkfit_agent.site.snapshot import Snapshots
 from walkfit_core import tables
 from walkfit_core.maths.admm.rule import Rule, Terms
-from walkfit_core.maths.models.local import LocalObjective, Remembering
+from walkfit_core.maths.models.local import CachedObjective, LocalObjective
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Metric, Vector
 from walkfit_core.tables.census import Census
@@ -45,7 +45,7 @@ class Site(ABC, Generic[L]):
         self._plan = 0
         self._objective: L | None = None
         self._surveyed: Vector | None = None
-        self._remembering: Remembering | None = None
+        self._cached: CachedObjective | None = None
         #: ΣP and, in self-tuning walks, this site's part of the curvature in it.
         self._penalty: tuple[Metric, Metric | None] | None = None
         self._rule: Rule | None = None
@@ -107,12 +107,12 @@ class Site(ABC, Generic[L]):
         """Adopt a plan: build the local objective in the coordinates that the leader has chosen."""
         self._forget_plan()
         objective = self._prepare(order)
-        self._objective, self._remembering, self._plan = objective, Remembering(objective), order.plan
+        self._objective, self._cached, self._plan = objective, CachedObjective(objective), order.plan
         return pb.Report(done=pb.Nothing())
 
     def survey(self, order: pb.Survey) -> pb.Report:
         """Return the site's loss and gradient at a point, and its curvature if that is asked for."""
-        objective = self._remembered(order.plan)
+        objective = self._cached_objective(order.plan)
         point = vector(order.point)
         reading = pb.Reading(loss=objective.summed_loss(point), gradient=objective.gradient(point).tolist())
         if order.with_curvature:
@@ -148,7 +148,7 @@ class Site(ABC, Generic[L]):
 
     def rule(self, order: pb.Epoch) -> Rule:
         """Return the ADMM update rule for this epoch, reusing the last one where it can."""
-        objective, walks, point = self._remembered(order.plan), order.walks, vector(order.point)
+        objective, walks, point = self._cached_objective(order.plan), order.walks, vector(order.point)
         if walks.total_penalty and order.point:
             numbers, size = convert.from_bytes(walks.total_penalty), len(point)
             total = arrays.unpack(numbers, size, dense=len(numbers) > size)
@@ -187,11 +187,11 @@ class Site(ABC, Generic[L]):
         self._forget_plan()
 
     def _forget_plan(self) -> None:
-        self._objective = self._remembering = self._penalty = self._rule = None
+        self._objective = self._cached = self._penalty = self._rule = None
 
-    def _remembered(self, plan: int) -> LocalObjective:
+    def _cached_objective(self, plan: int) -> LocalObjective:
         objective = self.objective(plan)
-        return self._remembering or objective
+        return self._cached or objective
 
     @abstractmethod
     def _describe(self, order: pb.Describe) -> pb.Report:

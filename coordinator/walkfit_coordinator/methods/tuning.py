@@ -63,7 +63,7 @@ class SelfTuningWalks(Walks):
         self._passes = MIN_PASSES if self._warm else FIRST_PASSES
         self._setbacks = 0
         #: The trust radius: how far the next epoch may go. It is infinite if the problem needs no limit.
-        self._radius = _STRIDE * plan.reach
+        self._radius = _STRIDE * plan.trust_radius
         #: After each epoch: the passes spent so far, and the error of the current survey.
         self._history = [(0.0, start.error)]
 
@@ -73,7 +73,7 @@ class SelfTuningWalks(Walks):
         floor = share * (arrays.median(arrays.diagonal(curvature)) or 1.0)
         if self.plan.reach < math.inf:  # as in Levenberg's method
             pull = arrays.norm(self.current.gradient)
-            floor = max(share * float(self.current.own.max()), pull / self._radius)
+            floor = max(share * float(self.current.diagonal.max()), pull / self._radius)
         elif self.current.certain and self.plan.dense and not self.plan.job.l1:
             floor = 0.0  # the survey has shown that the curvature is definite
         total_penalty = self._penalty = curvature + floor * arrays.identity_like(curvature)
@@ -123,7 +123,7 @@ class SelfTuningWalks(Walks):
     def _retreat(self) -> None:
         """After an epoch that did not help, use fewer walks, more damping and a smaller trust radius."""
         self._setbacks += 1
-        if self.plan.reach < math.inf:
+        if self.plan.trust_radius < math.inf:
             tried = arrays.norm(arrays.solve(self._penalty, self.current.gradient))
             self._radius = (tried or self._radius) / _STRIDE
         self._warm = False  # a short epoch may have gained too little to show above rounding

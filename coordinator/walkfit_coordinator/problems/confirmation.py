@@ -130,7 +130,7 @@ class Confirmation:
         if flattest.unconfirmed:
             return flattest.unconfirmed
         beyond = await self._beyond(survey, found.step) if settled else None
-        kept = arrays.diagonal(beyond.curvature) / survey.own if beyond else np.zeros(1)
+        kept = arrays.diagonal(beyond.curvature) / survey.diagonal if beyond else np.zeros(1)
         if lasts := bool((kept >= _LASTING).all()):
             # An inflection regains the size of its curvature too, so the unknown that changes most is traced.
             axis = np.eye(1, len(kept), int(np.abs(np.log(kept)).argmax()))[0]
@@ -154,7 +154,7 @@ class Confirmation:
             _, vectors, products = await self.surveyor.least_curvature(survey, every)
             values, directions = np.linalg.eigh(np.nan_to_num(products @ vectors.T))
             directions = vectors.T @ directions[:, :1]
-        return _Flattest(directions[:, 0] / np.sqrt(survey.own), float(values[0]))
+        return _Flattest(directions[:, 0] / np.sqrt(survey.diagonal), float(values[0]))
 
     async def _times(self, survey: Survey, vector: Vector, *, full_hessian: bool) -> Vector:
         """Return the Hessian at the survey's point times `vector`."""
@@ -183,7 +183,7 @@ class Confirmation:
 
     async def _newton_step(self, survey: Survey, *, full_hessian: bool) -> Vector:
         """Solve for the Newton step, with the Hessian scaled to a unit diagonal."""
-        size, roots = len(survey.point), np.sqrt(survey.own)
+        size, roots = len(survey.point), np.sqrt(survey.diagonal)
         residual = -survey.gradient / roots
         if full_hessian:
             system = survey.relative_curvature(np.ones(size, np.bool_)) + SINGULAR / 10 * np.eye(size)

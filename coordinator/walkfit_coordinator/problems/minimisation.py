@@ -117,7 +117,7 @@ class ObjectivePlan(SmoothPlan):
 
     @cached_property
     def criterion(self) -> ObjectiveCriterion:
-        return ObjectiveCriterion(self.job.tolerance, self.reach, self.basis.scales, self.origin)
+        return ObjectiveCriterion(self.job.tolerance, self.trust_radius, self.basis.scales, self.origin)
 
     @property
     def start(self) -> Vector:
@@ -138,12 +138,12 @@ class ObjectivePlan(SmoothPlan):
     def about(self, derivatives: DerivativeCheck) -> ObjectivePlan:
         """Return this plan with the scales of `derivatives`. The paper's rule takes x unscaled."""
         basis = scaled_basis(np.ones(len(derivatives.x)) if self.job.as_printed else derivatives.scales)
-        reach = norm(derivatives.lengths * basis.scales) or 1.0
+        trust_radius = norm(derivatives.lengths * basis.scales) or 1.0
         return replace(
             self,
             basis=basis,
             latest=derivatives,
-            reach=reach,
+            trust_radius=trust_radius,
             spread=norm(derivatives.gradient_sizes / derivatives.scales),
         )
 
@@ -258,7 +258,7 @@ class ObjectiveVerifier(SmoothVerifier[ObjectivePlan]):
 
     async def _ending(self, survey: Survey, unconfirmed: Unconfirmed) -> Ending:
         # Curvature that fades gives no useful units, so those of x are used.
-        units = 1 / self.plan.basis.scales if unconfirmed.cause is Cause.FADING else np.sqrt(survey.own)
+        units = 1 / self.plan.basis.scales if unconfirmed.cause is Cause.FADING else np.sqrt(survey.diagonal)
         reason = _REASONS[unconfirmed.cause].format(self._along(unconfirmed.direction * units))
         return self._unbounded(survey, _REMOTE) or Ending("not-converged", reason)
 

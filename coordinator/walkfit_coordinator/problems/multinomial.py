@@ -60,7 +60,7 @@ class MultinomialPlan(TablePlan, SmoothPlan):
         job, basis = self.job, self.basis.basis
         ridge = basis.ridge(job.l2) if job.l2 else np.zeros(basis.size)
         return MultinomialCriterion(
-            job.tolerance, self.reach, self.basis, self.units, self.weight, ridge, bool(self.moves)
+            job.tolerance, self.trust_radius, self.basis, self.units, self.weight, ridge, bool(self.moves)
         )
 
     @property
@@ -191,7 +191,7 @@ class MultinomialVerifier(SmoothVerifier[MultinomialPlan]):
         flatness = float(np.linalg.eigvalsh(survey.curvature)[0]) / start
         if surveys is not None and not self._schedule.is_due(flatness, surveys):
             return None
-        direction = await recession_direction(self.surveyor, survey, start, coordinates.stretch)
+        direction = await recession_direction(self.surveyor, survey, start, coordinates.transform_norm)
         return None if direction is None else separated(plan, coordinates.raw(direction), proved=False)
 
     def _moved(self, survey: Survey) -> Replan | None:

@@ -97,7 +97,7 @@ class Regression(TableProblem[RegressionPlan]):
             units=units,
             saturated=_saturated(family, answers),
             family=family,
-            reach=family.reach,
+            trust_radius=family.trust_radius,
             checkable=not members.lacking(Ability.CHECK) and family.dispersion is not None,
             dependent=bool(dependence),
             constant=constant,
@@ -233,7 +233,7 @@ class RegressionVerifier(Verifier[RegressionPlan]):
             return float(plan.pooled.moments.squares[-1])
         deviance = 2 * float(null.losses.sum())
         if plan.quadratic and plan.job.intercept:  # the null point has the target's mean only as a double
-            deviance -= plan.weight * float(null.gradient[0] ** 2 / null.own[0])
+            deviance -= plan.weight * float(null.gradient[0] ** 2 / null.diagonal[0])
         return max(deviance, 0.0)
 
 

@@ -137,7 +137,7 @@ class SeparationDetector:
 
 
 async def recession_direction(
-    surveyor: Surveyor, best: Survey, start: float, stretch: float
+    surveyor: Surveyor, best: Survey, start: float, transform_norm: float
 ) -> Vector | None:
     """Return a direction along which a multinomial loss falls for ever, as far as rounding can show, or None.
 
@@ -145,8 +145,8 @@ async def recession_direction(
     classes are separated, the other rows then have neither curvature nor gradient along some direction. If
     the cause is a far outlier, they keep a gradient of about their spread over its distance.
 
-    The coordinates must be whitened, so that the curvature at zero is `start`. `stretch` is their
-    `Basis.stretch`.
+    The coordinates must be whitened, so that the curvature at zero is `start`. `transform_norm` is their
+    `Basis.transform_norm`.
     """
     values, directions = np.linalg.eigh(best.curvature)
     if not (flat := directions[:, values < _SUSPECT * start]).size:
@@ -163,7 +163,7 @@ async def recession_direction(
     farther = await surveyor.survey(far.point + _FARTHER * direction)
     # Rounding in the curvature tilts the null directions, and so leaks the other slopes into them.
     leak = greatest * norm(farther.gradient @ directions[:, ~is_null] / values[~is_null])
-    level = norm(farther.gradient @ null) <= 16 * EPSILON * (stretch + leak)
+    level = norm(farther.gradient @ null) <= 16 * EPSILON * (transform_norm + leak)
     return np.asarray(direction) if level and farther.objective <= (1 + 1e-6) * far.objective else None
 
 

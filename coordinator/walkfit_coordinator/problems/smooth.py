@@ -97,7 +97,7 @@ class SmoothVerifier(Verifier[S]):
 
     def _diagonal_error(self, survey: Survey) -> float:
         """Return the relative length of the Newton step that the Hessian's diagonal alone would give."""
-        return self.plan.criterion.relative(survey, survey.gradient / survey.own)
+        return self.plan.criterion.relative(survey, survey.gradient / survey.diagonal)
 
     def _is_level(self, survey: Survey) -> bool:
         """Return whether the gradient is all but zero."""

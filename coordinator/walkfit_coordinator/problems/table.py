@@ -104,7 +104,9 @@ class TablePlan(Plan):
 
     def thinned(self) -> Plan:
         # An agent that takes no triangle cannot take the diagonal of a whitened ridge either.
-        suits = self.basis.whitened and self.basis.stretch <= _MAX_THIN_STRETCH and self.pooled.triangles
+        suits = (
+            self.basis.whitened and self.basis.transform_norm <= _MAX_THIN_STRETCH and self.pooled.triangles
+        )
         return replace(self, dense=False) if suits else self
 
     @property

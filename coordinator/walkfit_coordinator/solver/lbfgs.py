@@ -62,7 +62,7 @@ class Lbfgs:
         if self._is_idle(guess, start.objective):
             return None
         aim = MARGIN * self._plan.job.tolerance * (guess / start.error if start.certain and guess else 1.0)
-        scales = start.own + norm(start.gradient) / self._plan.reach
+        scales = start.diagonal + norm(start.gradient) / self._plan.trust_radius
         here, glance = start, partial(self._surveyor.glance, earlier=start)
         for _ in range(_STRETCH - 1):
             if (guess if here is start else here.error) <= aim:

@@ -37,7 +37,7 @@ class Plan(ABC):
     #: The square root of a change in the objective that counts as large.
     spread: float = 1.0
     #: How far the first epoch may go. It is finite if the curvature can change quickly from point to point.
-    reach: float = math.inf
+    trust_radius: float = math.inf
     warnings: tuple[str, ...] = ()
     #: How many times the coordinates have been chosen again around the best point, and that point's raw
     #: coefficients, from which the run resumes.

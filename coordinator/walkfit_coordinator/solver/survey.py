@@ -15,7 +15,7 @@ import numpy as np
 from walkfit_coordinator.job.signals import Ended
 from walkfit_coordinator.solver.plan import Plan
 from walkfit_coordinator.solver.totals import Question, Totals
-from walkfit_core.maths.convergence.criterion import SINGULAR, Floor, Survey
+from walkfit_core.maths.convergence.criterion import SINGULAR, EigenvalueBound, Survey
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Mask, Matrix, Metric, Vector
 from walkfit_core.maths.numerics.spectrum import Lanczos
@@ -36,7 +36,7 @@ class Surveyor:
         self._members = members
         self._plan = plan
         self._curvature: Metric | None = None
-        self._floor: Floor | None = None
+        self._floor: EigenvalueBound | None = None
         #: The largest eigenvalue of any member's Hessian at the first survey. Only methods that take no
         #: direct steps have it, for their default parameters.
         self.steepest = 0.0
@@ -66,14 +66,14 @@ class Surveyor:
         survey = criterion.read(point, losses, gradient, self._curvature)
         if plan.dense or survey.error == math.inf:
             return survey
-        if (free := criterion.wants_floor(survey, self._floor)) is not None:
-            self._floor = Floor((await self.least_curvature(survey, free))[0], point, free)
+        if (free := criterion.needs_eigenvalue_bound(survey, self._floor)) is not None:
+            self._floor = EigenvalueBound((await self.least_curvature(survey, free))[0], point, free)
         return survey if self._floor is None else criterion.bound(survey, self._floor)
 
     async def onward(self, earlier: Survey, point: Vector) -> Survey:
         """Survey the end of a leg that began at `earlier`, reusing that curvature if it is still accurate."""
         plan = self._plan
-        keeps = plan.job.self_tuning and plan.dense and not plan.quadratic and plan.reach == math.inf
+        keeps = plan.job.self_tuning and plan.dense and not plan.quadratic and plan.trust_radius == math.inf
         if keeps and not self._members.lacking(Ability.ANCHOR):
             survey = await self._assuming(point, earlier.curvature)
             if self._is_interim(survey) and _foretells(earlier, survey):
@@ -110,7 +110,7 @@ class Surveyor:
         """
         if not free.any():
             return 1.0, np.empty((0, 0)), np.empty((0, 0))
-        scaling, vectors, products, bound = free / np.sqrt(survey.own), [], [], None
+        scaling, vectors, products, bound = free / np.sqrt(survey.diagonal), [], [], None
         # The start must be independent of the data, which may have been generated from the same seed.
         lanczos = Lanczos(int(free.sum()), np.random.default_rng([self._plan.job.seed, *b"probe"]))
         while bound is None and lanczos.least_seen >= SINGULAR:
@@ -147,7 +147,7 @@ def _foretells(earlier: Survey, later: Survey) -> bool:
     move, curvature = later.point - earlier.point, earlier.curvature
     foretold = curvature @ move
     missed = later.gradient - earlier.gradient - foretold
-    definite = curvature + SINGULAR * np.diag(earlier.own)
+    definite = curvature + SINGULAR * np.diag(earlier.diagonal)
     return bool(missed @ arrays.solve(definite, missed) <= _MAX_MISFIT**2 * (move @ foretold))
 
 

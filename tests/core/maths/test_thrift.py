@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from walkfit_core.maths.admm.rule import Rule, Terms, opening
 from walkfit_core.maths.models import losses
-from walkfit_core.maths.models.local import Remembering
+from walkfit_core.maths.models.local import CachedObjective
 from walkfit_core.maths.models.regression import RegressionObjective, local_objective
 from walkfit_core.maths.models.rows import Rows
 from walkfit_core.maths.numerics import compensated
@@ -63,7 +63,7 @@ def test_one_long_epoch_reaches_the_optimum_with_under_one_pass_a_visit(loss, mo
     passes, gradient = [], RegressionObjective.gradient
     monkeypatch.setattr(RegressionObjective, "gradient", lambda *given: passes.append(1) or gradient(*given))
     random, point = np.random.default_rng(0), np.zeros(4)
-    objectives = [Remembering(site(loss, random)) for _ in range(4)]
+    objectives = [CachedObjective(site(loss, random)) for _ in range(4)]
     terms = terms_at(objectives, point, sum(each.curvature(point) for each in objectives))
     rules = [Rule(each, terms) for each in objectives]
     assert len(passes) == len(rules)  # the opening took none beyond the survey's

@@ -50,14 +50,14 @@ class Survey:
     anchor: Vector | None = None
 
     @property
-    def own(self) -> Vector:
+    def diagonal(self) -> Vector:
         """The diagonal of the curvature, with 1 in place of each entry that is not positive."""
         own = arrays.diagonal(self.curvature)
         return np.where(own > 0, own, 1.0)
 
     def relative_curvature(self, free: Mask) -> Matrix:
         """Return the Hessian's block for the `free` coordinates, scaled to a unit diagonal."""
-        roots = np.sqrt(self.own)
+        roots = np.sqrt(self.diagonal)
         relative: Matrix = (self.curvature / roots / roots[:, None])[np.ix_(free, free)]
         return relative
 
@@ -67,7 +67,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Floor:
+class EigenvalueBound:
     """A lower bound on the eigenvalues of a wide model's Hessian, scaled to a unit diagonal.
 
     The bound `least` was found at `point`, for the block of the `free` coordinates.
@@ -91,11 +91,11 @@ class Criterion(ABC):
         """Build a survey from the fleet's totals. Only with a full Hessian can it be marked as converged."""
 
     @abstractmethod
-    def wants_floor(self, survey: Survey, known: Floor | None) -> Mask | None:
+    def needs_eigenvalue_bound(self, survey: Survey, known: EigenvalueBound | None) -> Mask | None:
         """Return the coordinates for which a wide survey needs a new eigenvalue bound, if it needs one."""
 
     @abstractmethod
-    def bound(self, survey: Survey, floor: Floor) -> Survey:
+    def bound(self, survey: Survey, floor: EigenvalueBound) -> Survey:
         """Return a wide survey with its error bounded. A small gradient proves nothing without `floor`."""
 
     @abstractmethod

@@ -31,7 +31,7 @@ _EXACT_FIT = 1e-9
 #: The curvature of a row with a smaller residual may have been lost to underflow.
 _UNDERFLOW = 1e-290
 
-#: Past this `Basis.stretch`, even the rounding of a compensated η can affect the coefficients.
+#: Past this `Basis.transform_norm`, even the rounding of a compensated η can affect the coefficients.
 _ILL_CONDITIONED = 1e5
 
 
@@ -80,7 +80,7 @@ def examine(
     """
     size, quadratic = basis.size, loss.quadratic
     centres, scales = basis.per_term(basis.centres, 0), basis.per_term(basis.scales, 1)
-    cuts = 1 if basis.stretch < _ILL_CONDITIONED else 2
+    cuts = 1 if basis.transform_norm < _ILL_CONDITIONED else 2
     sums, misses = np.zeros(5), 0
     score = np.zeros(size), np.zeros(size)
     curvature = np.zeros((size, size)) if with_curvature else None
@@ -120,7 +120,7 @@ def examine(
             lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
             pull = float(np.abs(weighted_residuals) @ lengths)
             quick, errors = split.along_rows(weighted_residuals)
-            if basis.stretch * norm(errors / scales / EPSILON) <= pull:
+            if basis.transform_norm * norm(errors / scales / EPSILON) <= pull:
                 summed = quick
             sums[3:] += 2 * pull, (weighted_curvatures * lengths) @ lengths**2
         high, low = summed or compensated.total(

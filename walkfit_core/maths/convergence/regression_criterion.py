@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR, Criterion, Floor, Survey
+from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR, Criterion, EigenvalueBound, Survey
 from walkfit_core.maths.models import lasso
 from walkfit_core.maths.models.families.family import Family
 from walkfit_core.maths.numerics import arrays
@@ -83,12 +83,12 @@ class RegressionCriterion(Criterion):
         if self.lasso is None and not arrays.diagonal(curvature).min() > 0:
             return survey
         dense = curvature.ndim == 2
-        definite = curvature + (np.diag(survey.own) if dense else survey.own) * (SINGULAR / 10)
+        definite = curvature + (np.diag(survey.diagonal) if dense else survey.diagonal) * (SINGULAR / 10)
         if self.lasso is None:
             survey = replace(survey, step=-arrays.solve(definite, gradient))
         else:
             survey = replace(survey, step=lasso.minimise(self.lasso, definite, gradient, point) - point)
-        if (length := norm(survey.step)) > (longest := _LONG_STEP * (self.family.reach + norm(point))):
+        if (length := norm(survey.step)) > (longest := _LONG_STEP * (self.family.trust_radius + norm(point))):
             return replace(survey, step=survey.step * (longest / length))
         if not dense:
             return self._judge(survey, None, self.distance(survey.step))
@@ -99,15 +99,15 @@ class RegressionCriterion(Criterion):
             least = float(np.linalg.eigvalsh(survey.relative_curvature(free))[0]) if free.any() else 1.0
         return survey if least < SINGULAR else self._judge(survey, least, self.distance(survey.step))
 
-    def wants_floor(self, survey: Survey, known: Floor | None) -> Mask | None:
+    def needs_eigenvalue_bound(self, survey: Survey, known: EigenvalueBound | None) -> Mask | None:
         free = self._unsettled(survey)
         if known is None:
             return free if survey.error - survey.rounding <= MARGIN * self.tolerance else None
         near = self.quadratic or norm(survey.point - known.point) <= 1e-3
         return None if near and not (free & ~known.free).any() else free
 
-    def bound(self, survey: Survey, floor: Floor) -> Survey:
-        own, free = survey.own, self._unsettled(survey)
+    def bound(self, survey: Survey, floor: EigenvalueBound) -> Survey:
+        own, free = survey.diagonal, self._unsettled(survey)
         if not free.any():
             return self._judge(survey, 1.0, 0.0)
         if floor.least < SINGULAR:
@@ -158,7 +158,7 @@ class RegressionCriterion(Criterion):
     def noise(self, survey: Survey) -> float:
         """Estimate the rounding error of the gradient, scaled by the root of the Hessian's diagonal."""
         residual = math.sqrt(2 * abs(survey.losses.sum()) / self.weight)
-        return EPSILON * self.basis.stretch * (math.sqrt(survey.own @ survey.point**2) + residual)
+        return EPSILON * self.basis.transform_norm * (math.sqrt(survey.diagonal @ survey.point**2) + residual)
 
     def _judge(self, survey: Survey, least: float | None, distance: float) -> Survey:
         """Return the survey with its error and its verdict.
@@ -194,7 +194,7 @@ class RegressionCriterion(Criterion):
         so do not count as tied.
         """
         assert self.lasso is not None
-        roots, optimum = np.sqrt(survey.own), survey.point + survey.step
+        roots, optimum = np.sqrt(survey.diagonal), survey.point + survey.step
         slope = survey.gradient + survey.curvature @ survey.step
         free = self.free(survey) | (np.abs(slope) >= (1 - 1e-10) * self.lasso)
         values, directions = np.linalg.eigh(survey.relative_curvature(free))

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR, Criterion, Floor, Survey
+from walkfit_core.maths.convergence.criterion import MARGIN, SINGULAR, Criterion, EigenvalueBound, Survey
 from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics import arrays
 from walkfit_core.maths.numerics.arrays import Mask, Matrix, Metric, Vector, norm
@@ -35,7 +35,7 @@ class SmoothCriterion(Criterion):
 
     tolerance: float
     #: The first trust radius: how long a first step may be.
-    reach: float
+    trust_radius: float
 
     @abstractmethod
     def relative(self, survey: Survey, step: Vector) -> float:
@@ -49,7 +49,7 @@ class SmoothCriterion(Criterion):
         survey = Survey(point, losses, objective, gradient, curvature, np.zeros(len(point)))
         if not (math.isfinite(objective) and np.isfinite(gradient).all() and np.isfinite(curvature).all()):
             return replace(survey, objective=math.inf)
-        longest = _LONGEST * (self.reach + norm(point))
+        longest = _LONGEST * (self.trust_radius + norm(point))
         if _is_definite(survey):
             step = self._step(survey, 0.0)
             survey = replace(survey, step=step, error=self.relative(survey, step))
@@ -58,12 +58,12 @@ class SmoothCriterion(Criterion):
                 return survey
         return replace(survey, step=self._step(survey, norm(gradient) / (longest or 1.0)))
 
-    def wants_floor(self, survey: Survey, known: Floor | None) -> Mask | None:
+    def needs_eigenvalue_bound(self, survey: Survey, known: EigenvalueBound | None) -> Mask | None:
         """Ask for just one eigenvalue bound, when convergence is first in sight. A claim needs no more."""
         wanted = known is None and survey.error <= MARGIN * self.tolerance
         return np.ones(len(survey.point), np.bool_) if wanted else None
 
-    def bound(self, survey: Survey, floor: Floor) -> Survey:
+    def bound(self, survey: Survey, floor: EigenvalueBound) -> Survey:
         if floor.least < SINGULAR:
             return replace(survey, error=math.inf)
         return self._claim(survey, survey.error / floor.least)
@@ -85,9 +85,11 @@ class SmoothCriterion(Criterion):
 
     def _step(self, survey: Survey, damping: float) -> Vector:
         """Return the Newton step with `damping` added to the Hessian's diagonal, as in Levenberg's method."""
-        roots = np.sqrt(survey.own + damping)
+        roots = np.sqrt(survey.diagonal + damping)
         if survey.curvature.ndim == 1:
-            return np.asarray(-survey.gradient / (survey.curvature + damping + SINGULAR / 10 * survey.own))
+            return np.asarray(
+                -survey.gradient / (survey.curvature + damping + SINGULAR / 10 * survey.diagonal)
+            )
         system = survey.curvature / roots / roots[:, None] + np.diag(damping / roots**2 + SINGULAR / 10)
         return -arrays.solve(system, survey.gradient / roots) / roots
 
@@ -145,7 +147,7 @@ class ObjectiveCriterion(SmoothCriterion):
             size = max(norm(survey.point * units), norm(self.origin.least * self.scales * units))
             return norm(step * units) / size if size else float(step.any())
 
-        return max(within(1 / self.scales), within(np.sqrt(survey.own / survey.own.max())))
+        return max(within(1 / self.scales), within(np.sqrt(survey.diagonal / survey.diagonal.max())))
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ class InverseHessian:
         least, most = float(values[kept][0] * own[own > 0].min()), float(values[-1] * own.max())
         relative_error = 16 * math.sqrt(len(own)) * float(values[-1] / values[kept][0])
         if basis.whitened:
-            relative_error += basis.stretch * math.sqrt(most / least)
+            relative_error += basis.transform_norm * math.sqrt(most / least)
         return cls(root, factor, least if kept.all() else 0.0, EPSILON * relative_error)
 
     @property
@@ -114,7 +114,7 @@ def from_survey(criterion: RegressionCriterion, survey: Survey) -> Estimates:
             # No row's norm exceeds √(rows · terms), so the step changes no row's curvature by a larger share.
             length = norm(step) if basis.whitened else distance
             drift = 2 * math.sqrt(criterion.rows * len(raw)) * length
-        magnified = float(np.linalg.norm(inverse.root * np.sqrt(weight * survey.own)[:, None]))
+        magnified = float(np.linalg.norm(inverse.root * np.sqrt(weight * survey.diagonal)[:, None]))
         noise *= max(1.0, magnified)
         decrement = math.sqrt(weight * max(float(step @ survey.curvature @ step), 0))
         beyond = noise + decrement * (inverse.relative_error + drift)
@@ -158,13 +158,13 @@ def from_confirmation(
     """
     coordinates, weight = criterion.coordinates, criterion.weight
     raw, away = coordinates.raw(survey.point) + 0.0, best.point + step - survey.point
-    noise = 8 * EPSILON * coordinates.stretch * math.sqrt(weight) * (1 + norm(best.point))
+    noise = 8 * EPSILON * coordinates.transform_norm * math.sqrt(weight) * (1 + norm(best.point))
     eta_error = math.sqrt(weight * abs(float(survey.gradient @ away)))
     left, errors = math.sqrt(weight * abs(float(best.gradient @ step))), None
     bounds = np.abs(coordinates.raw(away)) + 4 * EPSILON * np.abs(raw)
     if best.curvature.ndim == 2:
         inverse = InverseHessian.of(coordinates, weight * best.curvature)
-        noise *= max(1.0, float(np.linalg.norm(inverse.root * np.sqrt(weight * best.own)[:, None])))
+        noise *= max(1.0, float(np.linalg.norm(inverse.root * np.sqrt(weight * best.diagonal)[:, None])))
         bounds += (left + noise) * inverse.unit_errors
         # No row's norm exceeds √(rows · terms), so the step changes no row's curvature by a larger share.
         drift = 4 * math.sqrt(rows * len(step)) * norm(criterion.standardised(step, criterion.units).ravel())
@@ -176,7 +176,7 @@ def from_confirmation(
             errors = classical if meat is None else inverse.sandwich(meat, left + noise, drift)
     else:
         sensitivity = criterion.units.raw_sensitivity
-        bounds += coordinates.stretch * (norm(step) + noise) * np.resize(sensitivity, len(raw))
+        bounds += coordinates.transform_norm * (norm(step) + noise) * np.resize(sensitivity, len(raw))
     # Under a ridge, the loss alone has a slope at the optimum.
     first_order = weight * norm(coordinates.penalty(criterion.ridge, survey.point)) * (norm(away) + noise)
     deviance = 2 * float(survey.losses.sum())
@@ -202,4 +202,4 @@ def _origin_size(criterion: RegressionCriterion, survey: Survey) -> float:
     The intercept does not count under squared loss, which subtracts it from the target exactly.
     """
     origin = criterion.basis.origin[int(criterion.quadratic and criterion.basis.intercept) :]
-    return (norm(origin) + (not criterion.quadratic)) * math.sqrt(survey.own.max())
+    return (norm(origin) + (not criterion.quadratic)) * math.sqrt(survey.diagonal.max())

@@ -103,7 +103,9 @@ class Refinement:
         gradient_size = (
             math.sqrt(2 * found.loss) if criterion.quadratic else found.pull / math.sqrt(inverse.least)
         )
-        noise = math.sqrt(found.blur) + gradient_size * (4 * EPSILON + compensated.PRECISION * basis.stretch)
+        noise = math.sqrt(found.blur) + gradient_size * (
+            4 * EPSILON + compensated.PRECISION * basis.transform_norm
+        )
         noise += 4 * EPSILON * norm(np.abs(penalty) @ np.abs(inverse.factor))
         drift = 2 * found.bend / inverse.least / math.sqrt(inverse.least) * (decrement + noise)
         if not drift + inverse.relative_error <= _MAX_DRIFT:

@@ -36,7 +36,7 @@ class LocalObjective(Protocol):
         """Return a function that multiplies a vector by the whole Hessian at `point`."""
 
 
-class Remembering:
+class CachedObjective:
     """A local objective that caches its latest loss, gradient and curvature.
 
     This saves passes over the rows, as an epoch opens at the point that has just been surveyed. Only the very

@@ -42,8 +42,8 @@ class Contrasts:
         return self.basis.whitened
 
     @property
-    def stretch(self) -> float:
-        return self.basis.stretch
+    def transform_norm(self) -> float:
+        return self.basis.transform_norm
 
     @cached_property
     def matrix(self) -> Matrix:

@@ -135,7 +135,7 @@ def gram(moments: Moments, basis: Basis) -> Matrix | None:
     factor = _factor_from(moments, basis)
     if (
         factor is None
-        or basis.stretch * basis.intercept_sensitivity.max(initial=0) > _EXTENDED_PRECISION_STRETCH
+        or basis.transform_norm * basis.intercept_sensitivity.max(initial=0) > _EXTENDED_PRECISION_STRETCH
     ):
         return None
     return factor[:, :-1].T @ factor[:, :-1] / moments.weight
@@ -170,4 +170,6 @@ def _factor_from(moments: Moments, basis: Basis) -> Matrix | None:
 
 def _needs_extended_precision(basis: Basis) -> bool:
     """Return whether the basis is ill conditioned, or its origin was moved to the optimum to gain digits."""
-    return basis.stretch > _EXTENDED_PRECISION_STRETCH or bool(basis.origin[int(basis.intercept) :].any())
+    return basis.transform_norm > _EXTENDED_PRECISION_STRETCH or bool(
+        basis.origin[int(basis.intercept) :].any()
+    )

@@ -77,7 +77,7 @@ class Basis:
         return self.per_term(1 / self.scales, math.hypot(1, norm(self.intercept_sensitivity)))
 
     @cached_property
-    def stretch(self) -> float:
+    def transform_norm(self) -> float:
         """A bound on how much the transform magnifies an error in a point."""
         return float(np.linalg.norm(self.transform)) if self.transform.ndim == 2 else 1.0
 

@@ -96,7 +96,7 @@ class Family(Traits, Loss):
     canonical = False
     #: The first trust radius, in standardised units. Unless the link is canonical, most rows can have a slope
     #: but almost no curvature at the start, and Newton's step is then far too long.
-    reach = 1.0
+    trust_radius = 1.0
     #: Whether some targets leave the loss with no minimum. `gains` then lets a fit prove it.
     separable = True
     #: With no weights or offset, a summed loss below this proves perfect separation.
@@ -138,7 +138,7 @@ class CanonicalFamily(Family):
     """A family with its canonical link, whose curvature does not depend on the target."""
 
     canonical = True
-    reach = math.inf
+    trust_radius = math.inf
 
     def curvature(self, eta: Vector, y: Vector) -> Vector:
         return self.information(eta)

@@ -20,7 +20,7 @@ class UserLoss(Family):
     """A user's `Loss` as a family. It reads only that interface, so no other attribute can claim a trait."""
 
     built_in = False
-    reach = math.inf
+    trust_radius = math.inf
 
     def __init__(self, loss: Loss) -> None:
         self._loss = loss
