@@ -51,6 +51,13 @@ class _NotGiven(tuple[str, ...]):
     """The type of the default for `features`, which tells it apart from an empty list that the user gave."""
 
 
+class _Default(str):
+    """A default text, which can be told from the same text of the user's."""
+
+
+_DEFAULT_TARGET = _Default("y")
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Method(MethodOptions):
     """The arguments that `fit` and `minimize` share: the algorithm, and where and how the fleet runs."""
@@ -99,7 +106,7 @@ class _Fit(_Method, ModelOptions):
     """The arguments of `fit`: these, and a keyword for each of the job's other options."""
 
     sites: Any
-    target: str = "y"
+    target: str = _DEFAULT_TARGET
     _: KW_ONLY
     features: Sequence[str] = _NotGiven()
     exclude: Sequence[str] = ()
@@ -119,7 +126,7 @@ class _Fit(_Method, ModelOptions):
         if not (features or self.intercept_only or isinstance(self.features, _NotGiven)):
             warnings.warn(EMPTY_FEATURES, FitWarning, stacklevel=4)
         return self._job(
-            target=self.target,
+            target="" if self.formula and self.target is _DEFAULT_TARGET else str(self.target),
             features=features,
             exclude=_names(self.exclude),
             categorical=_names(self.categorical),
@@ -224,7 +231,7 @@ class Connection:
 
     def fit(
         self,
-        target: str = "y",
+        target: str = _DEFAULT_TARGET,
         *,
         expect: int | None = None,
         patience: float | None = None,

@@ -90,6 +90,10 @@ def _headline(result: Record) -> str:
         lines.append(symmetric if result.model.l2 else f"The reference class is {classes[0]!r}.")
     if result.model:
         layout = result.model.layout
+        lines.append(result.model.where and f"It uses only the rows where {result.model.where}.")
+        lines.append(
+            result.model.last and f"It uses only the last {result.model.last}, by {result.model.time!r}."
+        )
         lines.append(layout.trials and f"The target counts the successes in {layout.trials!r} trials.")
         lines.append("The target is read as proportions." * layout.proportions)
         lines.append(layout.weights and f"Weights are {layout.weights!r}, as statsmodels' var_weights (WLS).")

@@ -23,6 +23,7 @@ from walkfit_core.tables import (
     Layout,
     MissingCode,
     ReadOptions,
+    Selection,
     Table,
     as_table,
     class_term,
@@ -31,6 +32,8 @@ from walkfit_core.tables import (
     read_with_cells,
     without_codes,
 )
+from walkfit_core.tables.layout import Block, Spline
+from walkfit_core.tables.pipeline import for_prediction
 from walkfit_core.tables.spelling import label_key, tidy
 
 FORMAT = "walkfit-model"
@@ -43,6 +46,9 @@ _VERSION_2_ROLES = ("weights", "offset", "exposure")
 
 #: The fields of a layout that a file has only if they are set, each with its type.
 _IF_SET: dict[str, type] = {"trials": str, "proportions": bool}
+
+#: The options of a job that a model keeps as text, each only if it was given.
+EXPRESSIONS = ("formula", "where", "time", "last")
 
 _NUMBER = re.compile(r"[+-]([\d.,]+(e[+-]?\d+)?%?|inf|infinity|nan)", re.IGNORECASE)
 
@@ -70,6 +76,12 @@ class Model:
     missing: tuple[str, ...] = ()
     #: Whether `loss` is a built-in family that the first two releases lack, and not a user's of that name.
     later_family: bool = False
+    #: As in --formula. `predict` works out its factors from raw rows.
+    formula: str = ""
+    #: As in --where, --time and --last. They say which rows were fitted, and `predict` drops none for them.
+    where: str = ""
+    time: str = ""
+    last: str = ""
 
     @classmethod
     def of_minimum(cls, x: Sequence[float], status: str, sites: Iterable[str] = ()) -> Self:
@@ -81,6 +93,11 @@ class Model:
     def x(self) -> NDArray[np.float64]:
         """The unknowns of an objective, or else the `coefficients`, as an array."""
         return np.array(list(self.coefficients.values()), np.float64)
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        """By name, those of its formula, filter and window that it has."""
+        return {name: text for name in EXPRESSIONS if (text := getattr(self, name))}
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -100,6 +117,10 @@ class Model:
         if isinstance(data, np.ndarray | list):
             self._check_width(table)
         table = without_codes(table, self.missing)
+        if self.formula:
+            table = for_prediction(
+                table, self.layout, Selection("").with_expressions(self.formula, self.where)
+            )
         if not (math.isfinite(self.intercept) and np.isfinite(self.x).all()):
             raise InputError(f"The fit ended as {self.status!r} with no usable coefficients; fit it again.")
         if self.classes:
@@ -164,7 +185,7 @@ class Model:
         minimum = self.loss == losses.OBJECTIVE
         # An older reader would take the codes 042 and 0042 for one level.
         has_codes = any(len(set(map(label_key, f.levels))) < len(f.levels) for f in self.layout.features)
-        needs_4 = self.missing or has_codes or self.later_family or self.layout.grouped
+        needs_4 = self.missing or self.expressions or has_codes or self.later_family or self.layout.grouped
         version = 4 if needs_4 else 3 if minimum or self.classes else 2 if self.layout.roles else 1
         document: dict[str, Any] = {
             "format": FORMAT,
@@ -173,12 +194,20 @@ class Model:
             "status": self.status,
         }
         document |= {"later_family": True} if self.later_family else {}
+        document |= self.expressions
         document |= {"x": list(map(_to_json, self.x))} if minimum else self._fitted(version)
         document |= {"sites": dict(self.sites)} if self.sites else {}
         return json.dumps({**document, **(notes or {})}, indent=2, ensure_ascii=False) + "\n"
 
     def _fitted(self, version: int) -> dict[str, Any]:
-        layout = {key: value for key, value in asdict(self.layout).items() if value or key not in _IF_SET}
+        layout = {
+            key: value
+            for key, value in asdict(self.layout).items()
+            if value or key not in (*_IF_SET, "blocks")
+        }
+        for feature in layout["features"]:
+            if feature["spline"] is None:
+                del feature["spline"]
         roles, classes = (
             {role: layout.pop(role) for role in _VERSION_2_ROLES},
             {"classes": layout.pop("classes")},
@@ -216,6 +245,7 @@ class Model:
                 missing=_codes(document) if document["version"] > 3 else (),
                 later_family="later_family" in document and _field(document, "later_family", bool),
             )
+            model = replace(model, **_expressions(document, model.layout))
             if not model._has_its_terms():
                 raise ValueError("its coefficients do not match its features")
         except (ValueError, OverflowError) as error:
@@ -315,14 +345,41 @@ def _layout(document: dict[str, Any], version: int) -> Layout:
     features = []
     for entry in _field(document, "features", list):
         levels = _labels(entry, "levels")
-        features.append(Feature(_field(entry, "name", str), levels, _field(entry, "all_levels", bool)))
+        spline = _spline(_field(entry, "spline", dict)) if "spline" in entry else None
+        features.append(
+            Feature(_field(entry, "name", str), levels, _field(entry, "all_levels", bool), spline)
+        )
+    blocks = tuple(
+        Block(_list(entry, "factors", int), _list(entry, "all_levels", bool))
+        for entry in (_field(document, "blocks", list) if "blocks" in document else ())
+    )
     target, positive, negative = (_field(document, key, str) for key in ("target", "positive", "negative"))
     roles = {role: _field(document, role, str) for role in _VERSION_2_ROLES} if version > 1 else {}
     classes = _labels(document, "classes") if version > 2 else ()
     others: dict[str, Any] = roles | {
         key: _field(document, key, kind) for key, kind in _IF_SET.items() if key in document
     }
-    return Layout(target, tuple(features), positive, negative, classes, **others)
+    return Layout(target, tuple(features), positive, negative, classes, blocks=blocks, **others)
+
+
+def _spline(document: dict[str, Any]) -> Spline:
+    knots = (_number({"knots": knot}, "knots") for knot in _field(document, "knots", list))
+    return Spline(_field(document, "degree", int), tuple(knots))
+
+
+def _list(document: object, key: str, kind: type[_T]) -> tuple[_T, ...]:
+    return tuple(_field({key: item}, key, kind) for item in _field(document, key, list))
+
+
+def _expressions(document: dict[str, Any], layout: Layout) -> dict[str, Any]:
+    texts: dict[str, Any] = {key: _field(document, key, str) for key in EXPRESSIONS if key in document}
+    try:
+        formula = Selection("").with_expressions(**texts).formula
+        if bool(layout.factors and formula) == bool(layout.blocks):
+            return texts
+    except InputError:
+        pass
+    raise ValueError("its formula, its filter or its terms cannot be read")
 
 
 def _codes(document: dict[str, Any]) -> tuple[str, ...]:

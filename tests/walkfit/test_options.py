@@ -44,6 +44,7 @@ JOBS = [
     Job(target="y", algorithm=Leaky.name, parameters=("leak=0.5", "turns=2")),
     Job(target="y", missing=("-200", "a,b=ERR"), intercept_only=True, strict=True, without=("c",)),
     Job(target="s", loss="logistic", trials="n"),
+    Job(formula="log(`y 1`) ~ 0 + a * C(b, ref='$x')", where='-a > 0 and b != "#: c"', time="t", last="30d"),
     Job(target="y", private=True),
     Job(target="y", private=True, algorithm="ipw-admm"),
     Job(start=("-1.5", "0")),

@@ -22,6 +22,7 @@ from walkfit_core.tables.description import (
     Description,
     is_identifier,
 )
+from walkfit_core.tables.formula import with_terms
 from walkfit_core.tables.layout import Feature, Layout
 from walkfit_core.tables.levels import fleet_levels
 from walkfit_core.tables.matching import (
@@ -57,7 +58,7 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
         _check_code_pages(views, guessed)
 
     first_role = len(columns) - len(selection.roles)
-    features = [_feature(views, rows) for views in columns[1:first_role]]
+    features = [_feature(views, rows, selection) for views in columns[1:first_role]]
     categories = [position for position, feature in enumerate(features) if feature.levels]
     if categories and not selection.intercept:
         features[categories[0]] = replace(features[categories[0]], all_levels=True)
@@ -65,7 +66,10 @@ def agree(descriptions: Mapping[str, Description], selection: Selection) -> Layo
     positive, negative = _classes(columns[0], selection) if selection.binary and not proportions else ("", "")
     roles = dict(zip(selection.roles, map(_name, columns[first_role:]), strict=True))
     classes = _all_classes(columns[0], selection) if selection.multiclass else ()
-    layout = Layout(_name(columns[0]), tuple(features), positive, negative, classes, proportions, **roles)
+    layout = Layout(
+        _name(columns[0]), tuple(features), positive, negative, classes, proportions, blocks=(), **roles
+    )
+    layout = with_terms(layout, selection) if selection.formula else layout
     _check_terms(layout, selection)
     return layout
 
@@ -179,9 +183,12 @@ def _check_code_pages(views: _Views, guessed: set[str]) -> None:
                 )
 
 
-def _feature(views: _Views, rows: int) -> Feature:
+def _feature(views: _Views, rows: int, selection: Selection) -> Feature:
     # True and false are a number, with no levels, unless another site writes the same answers as labels.
-    truth = tuple(TRUTH) if any(view.levels for view in views.values()) else ()
+    # In a formula they are a category, as in R, unless another site writes them as numbers.
+    kinds = {view.kind for view in views.values()}
+    are_labels = any(view.levels for view in views.values()) or (selection.formula and NUMBER not in kinds)
+    truth = tuple(TRUTH) if are_labels else ()
     levels = fleet_levels(
         [replace(view, levels=truth) if view.kind == TRUE_FALSE else view for view in views.values()]
     )

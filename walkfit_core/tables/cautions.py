@@ -32,7 +32,7 @@ def fleet_warnings(
     named = {name_key(name) for name in (*selection.features, *selection.categorical)}
     for feature in layout.features:
         key = name_key(feature.name)
-        if not feature.terms and key in named:
+        if not feature.terms and (key in named or selection.formula):
             warnings.append(f"{feature.name!r} has only one level in the whole fleet, so it has no term.")
         if not feature.levels:
             continue
@@ -117,6 +117,8 @@ def _of_categorical(selection: Selection, layout: Layout) -> Iterator[str]:
             continue
         if flags := [flag for flag, used in parts.items() if name_key(used) == name_key(name)]:
             cause = f"--{flags[0]} reads it as numbers"
+        elif selection.formula:
+            cause = "it is no plain factor of --formula"
         elif selection.features:
             cause = "it is not among --features; add it there to give it terms"
         else:

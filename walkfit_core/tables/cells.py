@@ -5,7 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from walkfit_core.errors import DataError
+from walkfit_core.tables.blocks import Values, crossings
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
+from walkfit_core.tables.layout import Layout
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import as_labels, as_numbers
 
@@ -34,12 +36,28 @@ def checked_cells(
         cells = (
             as_labels(table, column).codes[complete]
             if labelled
-            else _two_cells(as_numbers(table, column)[complete])
+            else two_cells(as_numbers(table, column)[complete])
         )
         if cells is not None:
             if any_small(cells, least):
                 raise SmallCellError(column.name, least)
             groupings.append(cells)
+    return tuple(groupings)
+
+
+def checked_crossings(layout: Layout, values: Values, least: int) -> tuple[Codes, ...]:
+    """Return each row's cell in each interaction and spline, given the features' `values` in complete rows.
+
+    Raises SmallCellError if a cell has fewer than `least` rows.
+    """
+    groupings = []
+    for crossing in crossings(layout) if least > 1 else ():
+        cells = crossing.cells(values)
+        for halves in (two_cells(np.asarray(values[place], np.float64)) for place in crossing.numeric):
+            cells = cells if halves is None else 2 * cells + halves
+        groupings.append(cells.astype(np.int32))
+        if any_small(groupings[-1], least):
+            raise SmallCellError(crossing.name, least)
     return tuple(groupings)
 
 
@@ -54,10 +72,10 @@ def singles_out(chosen: Mask, groupings: Iterable[Codes], least: int) -> bool:
 
 def has_rare_value(numbers: Floats, least: int) -> bool:
     """Whether there are just two different numbers, of which one is in fewer than `least` rows."""
-    return (cells := _two_cells(numbers)) is not None and any_small(cells, least)
+    return (cells := two_cells(numbers)) is not None and any_small(cells, least)
 
 
-def _two_cells(numbers: Floats) -> Codes | None:
+def two_cells(numbers: Floats) -> Codes | None:
     """The cells of a column that has just two values, and so is a category in all but name."""
     differs = numbers != numbers[:1]
     others = numbers[differs]

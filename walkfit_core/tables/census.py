@@ -11,9 +11,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, combinations
 
 import numpy as np
 
+from walkfit_core.tables.blocks import Crossing, Values, crossings
 from walkfit_core.tables.column import Floats
 from walkfit_core.tables.design import Design
 from walkfit_core.tables.layout import Layout
@@ -34,7 +36,8 @@ def labelled_cells(layout: Layout) -> list[str]:
     Grouped binomial data has two classes: the rows with a failure, and those with a success.
     """
     classes = len(layout.classes) or 2 * (layout.binary or layout.grouped)
-    return [feature.name for feature in layout.features for _ in feature.levels] + [layout.target] * classes
+    own = [feature.name for feature in layout.features for _ in feature.levels] + [layout.target] * classes
+    return own + [each.name for each, halved in _crossed(layout) for _ in range(each.size << len(halved))]
 
 
 def number_columns(layout: Layout) -> list[str]:
@@ -44,7 +47,8 @@ def number_columns(layout: Layout) -> list[str]:
     """
     target = "" if layout.labelled else layout.target
     others = (target, layout.weights or layout.trials, layout.offset or layout.exposure)
-    return [feature.name for feature in layout.features if not feature.levels] + list(filter(None, others))
+    own = [feature.name for feature in layout.features if not feature.levels] + list(filter(None, others))
+    return own + [each.name for each in crossings(layout) if each.numeric for _ in range(each.size)]
 
 
 @dataclass(frozen=True)
@@ -61,12 +65,12 @@ class Census:
     def of(cls, design: Design, layout: Layout) -> Census:
         labels: list[int] = []
         numbers: list[Floats] = []
-        for levels, terms in _by_feature(design, layout):
-            if levels:
-                counts = terms.sum(axis=0).astype(int).tolist()
-                labels += [len(terms) - sum(counts)] * (levels - len(counts)) + counts
+        values = design.factors if layout.blocks else list(_feature_values(design, layout))
+        for feature, own in zip(layout.features, values, strict=True):
+            if feature.levels:
+                labels += np.bincount(own.astype(np.intp), minlength=len(feature.levels)).tolist()
             else:
-                numbers.append(terms[:, 0])
+                numbers.append(np.asarray(own, np.float64))
         if layout.labelled:
             labels += np.bincount(design.target.astype(np.intp), minlength=len(layout.classes) or 2).tolist()
         else:
@@ -74,7 +78,11 @@ class Census:
         if layout.grouped:
             labels += [int((design.target < 1).sum()), int((design.target > 0).sum())]
         numbers += [role for role in (design.weights, design.offset) if role is not None]
-        return cls(labels, [_few_values(column) for column in numbers])
+        for crossing, halved in _crossed(layout):
+            labels += _crossed_counts(crossing, halved, values)
+        return cls(
+            labels, [_few_values(column) for column in chain(numbers, _products_by_cell(layout, values))]
+        )
 
     def counts(self) -> list[int]:
         """Return the rows of each label, then for each column of numbers those that differ from its mode."""
@@ -107,13 +115,49 @@ def elected(votes: Floats) -> Floats:
     return np.packbits(2 * votes[:, 1:] > votes[:, :1], axis=1).view(">f8")[:, 0].astype(np.float64)
 
 
-def _by_feature(design: Design, layout: Layout) -> Iterator[tuple[int, Floats]]:
-    """Yield each feature's number of levels, and its columns of the matrix."""
+def _feature_values(design: Design, layout: Layout) -> Iterator[Floats]:
+    """Yield each feature's numbers or levels, as read back from the matrix of a layout with no formula."""
     first = design.matrix.shape[1] - len(layout.terms)
-    for feature in layout.features:
-        last = first + len(feature.terms)
-        yield len(feature.levels), design.matrix[:, first:last]
-        first = last
+    for feature, width in zip(layout.features, layout.widths, strict=True):
+        columns, first = design.matrix[:, first : first + width], first + width
+        yield columns @ np.arange(feature.cells - width, feature.cells) if feature.levels else columns[:, 0]
+
+
+def _crossed(layout: Layout) -> Iterator[tuple[Crossing, tuple[int, ...]]]:
+    """Yield each crossing whose cells are counted, once with each subset of its numbers that may halve them.
+
+    A column with just two numbers is a category in all but name. Its values must not leave, so the halves are
+    the rows where it is 1 and the rest. A lone number needs no halves, as `_products_by_cell` covers it.
+    """
+    for crossing in crossings(layout):
+        numeric = crossing.numeric if crossing.numeric[1:] else ()
+        has_spline = any(feature.spline for feature in crossing.divided.values())
+        for halved in chain.from_iterable(combinations(numeric, size) for size in range(len(numeric) + 1)):
+            if has_spline or len(crossing.divided) + len(halved) > 1:
+                yield crossing, halved
+
+
+def _crossed_counts(crossing: Crossing, halved: tuple[int, ...], values: Values) -> list[int]:
+    size = crossing.size << len(halved)
+    for numbers in (values[place] for place in halved):
+        if len(np.unique(numbers[:_FIRST_ROWS])) > 2 or len(np.unique(numbers)) > 2:
+            return [LEAST_CELL] * size  # the column is no category, so its halves are no cells
+    cells = crossing.cells(values)
+    for place in halved:
+        cells = 2 * cells + (values[place] == 1)
+    counts: list[int] = np.bincount(cells, minlength=size).tolist()
+    return counts
+
+
+def _products_by_cell(layout: Layout, values: Values) -> Iterator[Floats]:
+    """Yield the product of each interaction's numbers, in the rows of each of its cells in turn."""
+    for crossing in crossings(layout):
+        if crossing.numeric:
+            cells = crossing.cells(values)
+            with np.errstate(over="ignore", invalid="ignore"):
+                numbers = np.prod([values[place] for place in crossing.numeric], axis=0)
+            ends = np.cumsum(np.bincount(cells, minlength=crossing.size))
+            yield from np.split(numbers[np.argsort(cells, kind="stable")], ends[:-1])
 
 
 def _few_values(column: Floats) -> Counter[float] | None:

@@ -1,14 +1,14 @@
 """From a table and a layout to numbers."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from walkfit_core.errors import DataError
 from walkfit_core.tables.binomial import checked_outcomes, read_proportions
-from walkfit_core.tables.cells import checked_cells
-from walkfit_core.tables.column import Codes, Column, Floats, Mask
+from walkfit_core.tables.blocks import Values, expanded
+from walkfit_core.tables.cells import checked_cells, checked_crossings
+from walkfit_core.tables.column import Codes, Column, Floats, Indices, Mask
 from walkfit_core.tables.layout import Feature, Layout
 from walkfit_core.tables.matching import LevelIndex, labels_meant
 from walkfit_core.tables.roles import read_offset, read_role
@@ -36,6 +36,8 @@ class Design:
     #: For each column that has cells, the cell of each row. They are found only under a `min_cell`.
     groupings: tuple[Codes, ...] = ()
     trials: Floats | None = None
+    #: With a formula, the level or the number that each row has in each factor.
+    factors: Values = ()
 
 
 @within_memory("the design matrix of this site")
@@ -50,6 +52,7 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: i
             np.empty(0),
             np.empty(0) if layout.weights or layout.trials else None,
             np.empty(0) if layout.offset or layout.exposure else None,
+            factors=[np.empty(0)] * len(layout.features),
         )
     target, *columns = table.select([layout.target, *(feature.name for feature in layout.features)])
     y = _classes(table, target, layout) if layout.labelled else as_numbers(table, target)
@@ -63,7 +66,8 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: i
         wanted &= ~np.isnan(offset)
     values, complete = _read_features(table, layout, columns, wanted)
     # First, as the error for an unseen label would tell a right guess at a rare one from a wrong guess.
-    groupings = checked_cells(table, _readings(table, layout), complete, min_cell)
+    readings = ((table.column(name), labelled) for name, labelled in layout.readings)
+    groupings = checked_cells(table, readings, complete, min_cell)
     if layout.grouped:
         y = read_proportions(table, target, trials, complete)
         groupings += checked_outcomes(target, y[complete], min_cell)
@@ -72,13 +76,27 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: i
         raise DataError(f"{table.place(target, unseen)}: the label is none of the fleet's classes.")
 
     rows = np.flatnonzero(complete)
-    widths = [len(feature.terms) for feature in layout.features]
-    check_shape(f"The design matrix for {table.label}", len(rows), sum(widths))
-    matrix = np.zeros((len(rows), intercept + sum(widths)))
+    width = len(layout.terms)
+    check_shape(f"The design matrix for {table.label}", len(rows), width)
+    factors = tuple(cells[rows] for cells in values) if layout.blocks else ()
+    groupings += checked_crossings(layout, factors, min_cell)
+    matrix = np.zeros((len(rows), intercept + width))
+    matrix[:, : int(intercept)] = 1.0
+    if layout.blocks:
+        for part, block in expanded(layout, values, rows):
+            matrix[part, int(intercept) :] = block
+    else:
+        _write_features(matrix[:, int(intercept) :], layout, values, rows)
+    weights, offset, trials = (None if part is None else part[rows] for part in (weights, offset, trials))
+    return Design(matrix, y[rows], weights, offset, groupings, trials, factors)
+
+
+def _write_features(matrix: Floats, layout: Layout, values: Values, rows: Indices) -> None:
+    """Fill a matrix of zeros for a layout with no formula."""
+    widths = layout.widths
     for start in range(0, len(rows), _BLOCK_ROWS):
         block, chosen = matrix[start : start + _BLOCK_ROWS], rows[start : start + _BLOCK_ROWS]
-        first = int(intercept)
-        block[:, :first] = 1.0
+        first = 0
         for feature, width, cells in zip(layout.features, widths, values, strict=True):
             if feature.levels:
                 terms = cells[chosen].astype(np.intp) - (len(feature.levels) - width)
@@ -86,8 +104,6 @@ def encode(table: Table, layout: Layout, *, intercept: bool = False, min_cell: i
             else:
                 block[:, first] = cells[chosen]
             first += width
-    weights, offset, trials = (None if part is None else part[rows] for part in (weights, offset, trials))
-    return Design(matrix, y[rows], weights, offset, groupings, trials)
 
 
 def linear_predictor(table: Table, layout: Layout, coefficients: Floats) -> Floats:
@@ -98,14 +114,19 @@ def linear_predictor(table: Table, layout: Layout, coefficients: Floats) -> Floa
     columns = table.select([feature.name for feature in layout.features])
     values, complete = _read_features(table, layout, columns, wanted=np.ones(table.rows, np.bool_))
     _check_seen(table, layout, columns, values, complete)
-    first = 0
-    for feature, cells in zip(layout.features, values, strict=True):
-        own = coefficients[first : first + len(feature.terms)]
-        first += len(own)
-        if feature.levels:
-            total += np.pad(own, (len(feature.levels) - len(own), 0))[np.maximum(cells, 0)]
-        else:
-            total += own[0] * cells
+    if layout.blocks:
+        rows = np.flatnonzero(complete)
+        for part, block in expanded(layout, values, rows):
+            total[rows[part]] = block @ coefficients
+    else:
+        first = 0
+        for feature, cells in zip(layout.features, values, strict=True):
+            own = coefficients[first : first + len(feature.terms)]
+            first += len(own)
+            if feature.levels:
+                total += np.pad(own, (len(feature.levels) - len(own), 0))[np.maximum(cells, 0)]
+            else:
+                total += own[0] * cells
     if (offset := read_offset(table, layout)) is not None:
         total += offset
     return np.where(complete, total, np.nan)
@@ -134,13 +155,6 @@ def _check_seen(
                 f"{table.place(column, unseen)}: the label is none of the model's {len(feature.levels):,} "
                 "levels; correct it, empty the cell, or fit again with rows that have it."
             )
-
-
-def _readings(table: Table, layout: Layout) -> Iterator[tuple[Column, bool]]:
-    """Each column of the layout, and whether it is read as labels."""
-    yield table.column(layout.target), layout.labelled
-    yield from ((table.column(feature.name), bool(feature.levels)) for feature in layout.features)
-    yield from ((table.column(name), False) for name in layout.roles.values())
 
 
 def _level_positions(table: Table, column: Column, feature: Feature) -> Codes:

@@ -164,7 +164,8 @@ def check_words_are_labels(table: Table, column: Column) -> None:
     if _most(is_date_or_time, words):
         raise DataError(
             f"{table.place(column, first)}: the column holds dates or times; turn them into numbers, "
-            "leave it out with --exclude, or make each one a level with --categorical."
+            "as hour(), weekday() and month() do in --formula, leave it out with --exclude, or make each "
+            "one a level with --categorical."
         )
     if _most(marks, words):
         raise _not_a_number(table, column, column.where([bool(marks(word)) for word in column.words]))

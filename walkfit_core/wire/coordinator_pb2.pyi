@@ -71,6 +71,7 @@ class Order(_message.Message):
     GATHER_FIELD_NUMBER: _builtins.int
     LEFT_OUT_FIELD_NUMBER: _builtins.int
     SUMMARISE_FIELD_NUMBER: _builtins.int
+    HISTOGRAM_FIELD_NUMBER: _builtins.int
     WINDOWS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """If not 0, the agent answers with a Report that has the same id."""
@@ -151,6 +152,10 @@ class Order(_message.Message):
         """summary, or done"""
 
     @_builtins.property
+    def histogram(self) -> Global___Histogram:
+        """cells"""
+
+    @_builtins.property
     def windows(self) -> _containers.MessageMap[_builtins.str, Global___Window]:
         """In a private run, by the name of a field of the answer: the digits wanted, where they are not the usual."""
 
@@ -181,13 +186,14 @@ class Order(_message.Message):
         gather: Global___Gather | None = ...,
         left_out: _builtins.str = ...,
         summarise: Global___Summarise | None = ...,
+        histogram: Global___Histogram | None = ...,
         windows: _abc.Mapping[_builtins.str, Global___Window] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "summarise", b"summarise", "survey", b"survey", "watch", b"watch"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "histogram", b"histogram", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "summarise", b"summarise", "survey", b"survey", "watch", b"watch"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "id", b"id", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "summarise", b"summarise", "survey", b"survey", "watch", b"watch", "windows", b"windows"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "circle", b"circle", "content", b"content", "describe", b"describe", "dial", b"dial", "epoch", b"epoch", "finish", b"finish", "gather", b"gather", "go", b"go", "gone", b"gone", "grant", b"grant", "histogram", b"histogram", "id", b"id", "left_out", b"left_out", "measure", b"measure", "model", b"model", "pace", b"pace", "part", b"part", "ping", b"ping", "pool", b"pool", "prepare", b"prepare", "probe", b"probe", "recall", b"recall", "summarise", b"summarise", "survey", b"survey", "watch", b"watch", "windows", b"windows"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial", "pace", "gone", "part", "check", "grant", "model", "watch", "circle", "pool", "gather", "left_out", "summarise"]  # noqa: Y015
+    _WhichOneofReturnType_content: _TypeAlias = _typing.Literal["describe", "measure", "prepare", "survey", "probe", "epoch", "go", "recall", "finish", "ping", "dial", "pace", "gone", "part", "check", "grant", "model", "watch", "circle", "pool", "gather", "left_out", "summarise", "histogram"]  # noqa: Y015
     _WhichOneofArgType_content: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_content) -> _WhichOneofReturnType_content | None: ...
 
@@ -658,12 +664,23 @@ class Watch(_message.Message):
     SECONDS_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     PRIVATE_FIELD_NUMBER: _builtins.int
+    SELECTION_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
+    LAST_CLOCK_FIELD_NUMBER: _builtins.int
     launch: _builtins.str
     seconds: _builtins.float
     private: _builtins.bool
+    clock: _builtins.float
+    last_clock: _builtins.float
     @_builtins.property
     def version(self) -> Global___Version:
         """The rows in the latest model. Empty for an agent that is not in it."""
+
+    @_builtins.property
+    def selection(self) -> Global___Selection:
+        """Only in a job with a window, where rows that leave it are a change too: the job's selection, its clock now,
+        and its clock at the last run.
+        """
 
     def __init__(
         self,
@@ -672,10 +689,13 @@ class Watch(_message.Message):
         seconds: _builtins.float = ...,
         version: Global___Version | None = ...,
         private: _builtins.bool = ...,
+        selection: Global___Selection | None = ...,
+        clock: _builtins.float = ...,
+        last_clock: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["selection", b"selection", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["launch", b"launch", "private", b"private", "seconds", b"seconds", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock", b"clock", "last_clock", b"last_clock", "launch", b"launch", "private", b"private", "seconds", b"seconds", "selection", b"selection", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -949,6 +969,7 @@ class Describe(_message.Message):
     EARLIER_FIELD_NUMBER: _builtins.int
     WANTS_LASTING_KEY_FIELD_NUMBER: _builtins.int
     HAS_EPOCHS_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
     run: _builtins.str
     collector: _builtins.str
     """HOST:PORT for telemetry, or empty."""
@@ -958,6 +979,8 @@ class Describe(_message.Message):
     """
     has_epochs: _builtins.bool
     """The job's algorithm has epochs, in which agents send to their neighbours. Earlier releases do not say."""
+    clock: _builtins.float
+    """In a job with a window: the time that it counts back from, in seconds since 1970 on the leader's clock."""
     @_builtins.property
     def selection(self) -> Global___Selection: ...
     @_builtins.property
@@ -980,10 +1003,11 @@ class Describe(_message.Message):
         earlier: _abc.Iterable[Global___Version] | None = ...,
         wants_lasting_key: _builtins.bool = ...,
         has_epochs: _builtins.bool = ...,
+        clock: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["selection", b"selection", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["collector", b"collector", "earlier", b"earlier", "has_epochs", b"has_epochs", "run", b"run", "selection", b"selection", "version", b"version", "wants_lasting_key", b"wants_lasting_key"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock", b"clock", "collector", b"collector", "earlier", b"earlier", "has_epochs", b"has_epochs", "run", b"run", "selection", b"selection", "version", b"version", "wants_lasting_key", b"wants_lasting_key"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1022,6 +1046,34 @@ class Measure(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Measure: _TypeAlias = Measure  # noqa: Y015
+
+@_typing.final
+class Histogram(_message.Message):
+    """Asks how many of the measured rows have a feature below each point, and then how many rows there are. A spline's
+    knots come from these counts. A site with --min-cell rounds them down to multiples of that.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FEATURE_FIELD_NUMBER: _builtins.int
+    POINTS_FIELD_NUMBER: _builtins.int
+    feature: _builtins.int
+    """Its place in the layout."""
+    @_builtins.property
+    def points(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        feature: _builtins.int = ...,
+        points: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["feature", b"feature", "points", b"points"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Histogram: _TypeAlias = Histogram  # noqa: Y015
 
 @_typing.final
 class Moments(_message.Message):
@@ -2057,6 +2109,10 @@ class Selection(_message.Message):
     LATER_FAMILY_FIELD_NUMBER: _builtins.int
     TRIALS_FIELD_NUMBER: _builtins.int
     SUMMARY_FIELD_NUMBER: _builtins.int
+    FORMULA_FIELD_NUMBER: _builtins.int
+    WHERE_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    LAST_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     binary: _builtins.bool
     positive: _builtins.str
@@ -2077,6 +2133,9 @@ class Selection(_message.Message):
     """The column of each row's number of trials, or empty. The target then counts successes, and is not `binary`."""
     summary: _builtins.bool
     """The run only describes the columns, for `walkfit describe`. It has no target."""
+    time: _builtins.str
+    """And only those whose time in this column is at most `last` seconds before the job's clock."""
+    last: _builtins.float
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -2090,6 +2149,14 @@ class Selection(_message.Message):
     @_builtins.property
     def missing(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The codes that stand for a missing value, each as CODE for every column or as COLUMN=CODE for one."""
+
+    @_builtins.property
+    def formula(self) -> Global___Expression:
+        """Its factors take the place of `features`, and `target` is the name of its left side."""
+
+    @_builtins.property
+    def where(self) -> Global___Expression:
+        """Only the rows for which this is true are used."""
 
     def __init__(
         self,
@@ -2113,10 +2180,14 @@ class Selection(_message.Message):
         later_family: _builtins.bool = ...,
         trials: _builtins.str = ...,
         summary: _builtins.bool = ...,
+        formula: Global___Expression | None = ...,
+        where: Global___Expression | None = ...,
+        time: _builtins.str = ...,
+        last: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "negative", b"negative", "positive", b"positive"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "formula", b"formula", "negative", b"negative", "positive", b"positive", "where", b"where"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "intercept", b"intercept", "intercept_only", b"intercept_only", "later_family", b"later_family", "missing", b"missing", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "summary", b"summary", "target", b"target", "trials", b"trials", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_negative", b"_negative", "_positive", b"_positive", "binary", b"binary", "categorical", b"categorical", "exclude", b"exclude", "exposure", b"exposure", "features", b"features", "formula", b"formula", "intercept", b"intercept", "intercept_only", b"intercept_only", "last", b"last", "later_family", b"later_family", "missing", b"missing", "multiclass", b"multiclass", "negative", b"negative", "offset", b"offset", "positive", b"positive", "private", b"private", "start", b"start", "summary", b"summary", "target", b"target", "time", b"time", "trials", b"trials", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__negative: _TypeAlias = _typing.Literal["negative"]  # noqa: Y015
     _WhichOneofArgType__negative: _TypeAlias = _typing.Literal["_negative", b"_negative"]  # noqa: Y015
@@ -2128,6 +2199,40 @@ class Selection(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__positive) -> _WhichOneofReturnType__positive | None: ...
 
 Global___Selection: _TypeAlias = Selection  # noqa: Y015
+
+@_typing.final
+class Expression(_message.Message):
+    """A node of a formula or a filter. walkfit_core/expressions/tree.py lists the operations and the limits, and an agent
+    refuses any other tree.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OP_FIELD_NUMBER: _builtins.int
+    ARGS_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    op: _builtins.str
+    text: _builtins.str
+    """The name of a column, or a label."""
+    number: _builtins.float
+    @_builtins.property
+    def args(self) -> _containers.RepeatedCompositeFieldContainer[Global___Expression]: ...
+    def __init__(
+        self,
+        *,
+        op: _builtins.str = ...,
+        args: _abc.Iterable[Global___Expression] | None = ...,
+        text: _builtins.str = ...,
+        number: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["args", b"args", "number", b"number", "op", b"op", "text", b"text"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Expression: _TypeAlias = Expression  # noqa: Y015
 
 @_typing.final
 class Description(_message.Message):
@@ -2222,6 +2327,7 @@ class Layout(_message.Message):
     CLASSES_FIELD_NUMBER: _builtins.int
     TRIALS_FIELD_NUMBER: _builtins.int
     PROPORTIONS_FIELD_NUMBER: _builtins.int
+    BLOCKS_FIELD_NUMBER: _builtins.int
     target: _builtins.str
     positive: _builtins.str
     negative: _builtins.str
@@ -2237,6 +2343,10 @@ class Layout(_message.Message):
     def classes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Of a multiclass target."""
 
+    @_builtins.property
+    def blocks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Block]:
+        """With a formula, the features are its factors, and these are the blocks of columns. Otherwise each feature is one."""
+
     def __init__(
         self,
         *,
@@ -2250,14 +2360,70 @@ class Layout(_message.Message):
         classes: _abc.Iterable[_builtins.str] | None = ...,
         trials: _builtins.str = ...,
         proportions: _builtins.bool = ...,
+        blocks: _abc.Iterable[Global___Block] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "exposure", b"exposure", "features", b"features", "negative", b"negative", "offset", b"offset", "positive", b"positive", "proportions", b"proportions", "target", b"target", "trials", b"trials", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["blocks", b"blocks", "classes", b"classes", "exposure", b"exposure", "features", b"features", "negative", b"negative", "offset", b"offset", "positive", b"positive", "proportions", b"proportions", "target", b"target", "trials", b"trials", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Layout: _TypeAlias = Layout  # noqa: Y015
+
+@_typing.final
+class Block(_message.Message):
+    """The columns that come from multiplying some features."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FACTORS_FIELD_NUMBER: _builtins.int
+    ALL_LEVELS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def factors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Their places in the layout."""
+
+    @_builtins.property
+    def all_levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """For each, as in a Feature."""
+
+    def __init__(
+        self,
+        *,
+        factors: _abc.Iterable[_builtins.int] | None = ...,
+        all_levels: _abc.Iterable[_builtins.bool] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_levels", b"all_levels", "factors", b"factors"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Block: _TypeAlias = Block  # noqa: Y015
+
+@_typing.final
+class Spline(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DEGREE_FIELD_NUMBER: _builtins.int
+    KNOTS_FIELD_NUMBER: _builtins.int
+    degree: _builtins.int
+    @_builtins.property
+    def knots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """With the two bounds."""
+
+    def __init__(
+        self,
+        *,
+        degree: _builtins.int = ...,
+        knots: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["degree", b"degree", "knots", b"knots"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Spline: _TypeAlias = Spline  # noqa: Y015
 
 @_typing.final
 class Feature(_message.Message):
@@ -2266,20 +2432,24 @@ class Feature(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     LEVELS_FIELD_NUMBER: _builtins.int
     ALL_LEVELS_FIELD_NUMBER: _builtins.int
+    SPLINE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     all_levels: _builtins.bool
     @_builtins.property
     def levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def spline(self) -> Global___Spline: ...
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         levels: _abc.Iterable[_builtins.str] | None = ...,
         all_levels: _builtins.bool = ...,
+        spline: Global___Spline | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["spline", b"spline"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_levels", b"all_levels", "levels", b"levels", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_levels", b"all_levels", "levels", b"levels", "name", b"name", "spline", b"spline"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

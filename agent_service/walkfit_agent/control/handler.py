@@ -87,7 +87,8 @@ class ControlHandler:
         )
         self._host = host
         self._election = LeaderElection(name, host, device_state.charters, device_state.signed)
-        self._watcher = DataWatcher(rules.applied_to(snapshots), self.agent)
+        self._watcher = DataWatcher(rules.applied_to(snapshots), self.agent, host.now)
+        self._clock_check = authorisation.ClockCheck(lambda: self.held.clock())
         #: The timers that the present leader has set. A coordinator of the first release sets none.
         self._pace = pb.Pace()
         self._silent_ticks = 0
@@ -158,8 +159,13 @@ class ControlHandler:
             self._refuse(order, _UNDECLARED, "undeclared")
             return
         charter = None if leader == COORDINATOR else self._election.charter
-        if charter is not None and not authorisation.allows(charter, order, self.agent.meter.run):
+        if charter is None:
+            self._clock_check.note(order)
+        elif not authorisation.allows(charter, order, self.agent.meter.run):
             self._refuse(order, authorisation.REFUSAL, authorisation.RULE)
+            return
+        elif not self._clock_check.allows(charter, order):
+            self._refuse(order, authorisation.WRONG_CLOCK, authorisation.RULE)
             return
         match order.WhichOneof("content"):
             case "pace":

@@ -99,7 +99,7 @@ class HeldModel:
 
         `on_model` is called with each later model, and must not block.
         """
-        self._path, self._on_model, self._clock = path, on_model, clock
+        self._path, self._on_model, self.clock = path, on_model, clock
         #: The copy in memory, and the one in the file. They differ while the file cannot be written.
         self._copy: Copy | None = None
         self._stored: Copy | None = None
@@ -127,7 +127,7 @@ class HeldModel:
 
     def next_taken(self) -> int:
         """Return a growing timestamp for rows that are read now. The clock keeps it so over a restart."""
-        self._latest_taken = max(int(self._clock() * 1e6), self._latest_taken + 1)
+        self._latest_taken = max(int(self.clock() * 1e6), self._latest_taken + 1)
         return self._latest_taken
 
     def offer(self, offered: Copy, about: dict[str, str]) -> None:

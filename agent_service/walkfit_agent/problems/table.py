@@ -6,6 +6,8 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
+import numpy as np
+
 from walkfit_agent.runtime.processor import RefusedError
 from walkfit_agent.site.rules import Rules
 from walkfit_agent.site.site import L, Site
@@ -17,8 +19,10 @@ from walkfit_core.maths.models.rows import Rows
 from walkfit_core.maths.numerics.arrays import Matrix
 from walkfit_core.tables.census import LEAST_CELL, Census
 from walkfit_core.tables.column import Codes
-from walkfit_core.tables.description import NUMBER
+from walkfit_core.tables.evaluation import DomainError
 from walkfit_core.tables.fingerprint import Fingerprint
+from walkfit_core.tables.formula import spline_options
+from walkfit_core.tables.pipeline import FewRowsError, derive
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert, suspicions
 from walkfit_core.wire.secure_aggregation import cohorts
@@ -32,7 +36,8 @@ class TableSite(Site[L]):
         #: The table is fixed for a run, so that all of its surveys are of the same rows.
         self._table: tables.Table | None = None
         self._version = pb.Version()
-        self._missing: tuple[str, ...] = ()
+        #: The job's columns, and the time from which its window counts back.
+        self._selection, self._clock = tables.Selection(""), 0.0
         self._question: tuple[tables.Layout, str] | None = None
         self._intercept = True
         #: By column, the labels that were too rare to leave in a private run.
@@ -43,8 +48,7 @@ class TableSite(Site[L]):
         self._counts_cells = False
         #: The layout in which the described rows were found to have no leverage of 1.
         self._cleared: tables.Layout | None = None
-        #: In a private run, the job's columns and the fingerprint of the table's rows in them.
-        self._selection = tables.Selection("")
+        #: In a private run, the fingerprint of the rows that the job uses.
         self._fingerprint: Fingerprint | None = None
 
     @property
@@ -52,13 +56,28 @@ class TableSite(Site[L]):
         return self._question
 
     def fingerprint(self, run: str, version: pb.Version) -> Fingerprint | None:
+        found = None
         if version.digest == self._version.digest:
-            return self._fingerprint
-        if self._table and (first := self._snapshots.first_rows(run, self._table, version)):
+            found = self._fingerprint
+        elif self._table and (first := self._snapshots.first_rows(run, self._table, version)):
             with suppress(InputError):
-                table = tables.without_codes(first, self._missing, self._rules.least_cell)
-                return Fingerprint.of(table, tables.take_inventory(table, self._selection))
-        return None
+                derived = derive(first, self._selection, self._clock, self._rules.least_cell)
+                found = Fingerprint.of(derived.table, tables.take_inventory(derived.table, derived.selection))
+        # A window has moved since that version, so the same table may now give other rows.
+        if found and self._selection.last and self._snapshots.name_rows(run, found.exact) != version.used:
+            return None
+        return found
+
+    def histogram(self, order: pb.Histogram) -> pb.Report:
+        if self._encoded is None or self._question is None:
+            raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent has not measured its rows.")
+        layout = self._question[0]
+        if layout.blocks or order.feature not in spline_options(layout, self._selection):
+            raise RefusedError(pb.Refusal.FAULT, "It was asked for a histogram that no spline needs.")
+        values = np.sort(self._features(self._encoded)[:, sum(layout.widths[: order.feature])])
+        counts = np.append(np.searchsorted(values, order.points), len(values))
+        counts -= counts % max(self._rules.least_cell, 1)
+        return pb.Report(cells=pb.CellCounts(counts=counts.tolist()))
 
     def census(self) -> Census:
         if self._census is None:
@@ -76,20 +95,17 @@ class TableSite(Site[L]):
             self._table = None  # so that two tables are never in memory at once
             self._table, self._version = self._snapshots.take(order.run, order.version)
         self._intercept, self._cleared = selection.intercept, None
-        self._missing = selection.missing
-        table = tables.without_codes(self._table, self._missing, self._rules.least_cell)
+        self._selection, self._clock = selection, order.clock
         with self._declining_small_cells():
-            inventory = tables.take_inventory(table, selection, self._rules.least_cell)
-            used = [column.name for column in inventory.description.columns]
-            tables.check_codes_are_common(self._table, used, self._missing, self._rules.least_cell)
+            derived = derive(self._table, selection, order.clock, self._rules.least_cell)
+            table, inventory = derived.table, derived.inventory()
         self._check_rows(inventory.description.rows)
         report, description = pb.Report(version=self._version), inventory.description
         log = logging.LoggerAdapter(_log, {"run": order.run})
-        for described, (column, _) in zip(description.columns, inventory.columns, strict=True):
-            if described.kind == NUMBER:
-                report.suspicions.extend(
-                    suspicions.of_codes(table, column, inventory.complete, log, private=self._private)
-                )
+        for column in derived.numeric_inputs(inventory):
+            report.suspicions.extend(
+                suspicions.of_codes(table, column, inventory.complete, log, private=self._private)
+            )
         if description.columns and (selection.positive or selection.negative) and not selection.private:
             target, counts = inventory.columns[0]
             report.suspicions.extend(
@@ -99,7 +115,7 @@ class TableSite(Site[L]):
             for warning in description.warnings:
                 log.warning("%s", warning)
             description, self._withheld = tables.redacted(inventory, selection, self._rules.least_shown)
-            self._selection, self._fingerprint = selection, Fingerprint.of(table, inventory)
+            self._fingerprint = Fingerprint.of(table, inventory)
             report.version.used = self._snapshots.name_rows(order.run, self._fingerprint.exact)
             report.version.size = cohorts.banded(inventory.description.rows)
         report.description.CopyFrom(convert.to_message(pb.Description, description))
@@ -110,14 +126,17 @@ class TableSite(Site[L]):
         self._question = (convert.from_message(tables.Layout, order.layout), order.loss)
         self._forget_plan()
         self._encoded, self._census, self._counts_cells = None, None, order.count_cells
-        rows = self._encoded = self._encode()[0]
+        if order.with_factor:
+            self._check_has_terms()
+        design = self._design()
+        rows = self._encoded = _rows_of(design)
         if order.count_cells:
-            design = tables.Design(rows.matrix, rows.target, rows.weights, rows.offset)
             self._census = Census.of(design, self._question[0])
         return rows
 
     def _take_rows(self) -> Rows:
         """For a local objective, which may overwrite them."""
+        self._check_has_terms()
         rows, self._encoded = self._encoded or self._encode()[0], None
         return rows
 
@@ -125,22 +144,38 @@ class TableSite(Site[L]):
         return rows.matrix[:, int(self._intercept) :]
 
     def _encode(self) -> tuple[Rows, Sequence[Codes]]:
+        design = self._design()
+        return _rows_of(design), design.groupings
+
+    def _design(self) -> tables.Design:
         """Every rule is applied again, as a layout need not have the description's columns, kinds or rows."""
         if self._table is None or self._question is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
         layout, least = self._question[0], self._rules.least_cell
-        self._check_columns(layout.columns)
-        table = tables.without_codes(self._table, self._missing, self._rules.least_cell)
+        if not self._selection.formula:  # whose own columns have been checked, and are all that it derives
+            self._check_columns(layout.columns)
         with self._declining_small_cells():
-            tables.check_codes_are_common(self._table, layout.columns, self._missing, least)
+            derived = derive(self._table, self._selection, self._clock, least)
+            table = derived.table
+            if layout != self._cleared:
+                derived.check_cells(layout.readings)
             self._check_withheld(table, layout)
             design = tables.encode(table, layout, intercept=self._intercept, min_cell=least)
         self._check_rows(len(design.target))
-        rows = Rows(design.matrix, design.target, design.weights, design.offset, design.trials)
         if layout != self._cleared:
-            self._check_leverage(self._features(rows))
+            self._check_leverage(self._features(_rows_of(design)))
             self._cleared = layout
-        return rows, design.groupings
+        return design
+
+    def _check_has_terms(self) -> None:
+        """Refuse cross-products of a formula's bare factors, which are measured only to place knots."""
+        if (
+            self._selection.formula
+            and self._question
+            and self._question[0].features
+            and not self._question[0].blocks
+        ):
+            raise RefusedError(pb.Refusal.FAULT, "It was given a layout that lacks the terms of the formula.")
 
     def _check_withheld(self, table: tables.Table, layout: tables.Layout) -> None:
         """A label that no site has given is a small cell of the fleet, for all that any site can tell."""
@@ -187,5 +222,18 @@ class TableSite(Site[L]):
     def _declining_small_cells(self) -> Iterator[None]:
         try:
             yield
-        except (tables.SmallCellError, tables.RareCodeError) as error:
+        except (tables.SmallCellError, tables.RareCodeError, FewRowsError) as error:
             self._decline("min-cell", str(error))
+        except DomainError as error:
+            if self._rules.least_cell <= 1:
+                raise
+            # With its line, such errors would let a leader search for the value in each row.
+            _log.warning("%s", error)
+            raise InputError(
+                "Some row is outside the domain of the job's formula or filter, and its --min-cell keeps the "
+                "line on the device; see the agent's log, or leave such rows out with --where."
+            ) from None
+
+
+def _rows_of(design: tables.Design) -> Rows:
+    return Rows(design.matrix, design.target, design.weights, design.offset, design.trials)

@@ -100,6 +100,9 @@ class Site(ABC, Generic[L]):
     def measure(self, order: pb.Measure) -> pb.Report:
         raise RefusedError(pb.Refusal.FAULT, "It was asked to measure rows, in a job that has none.")
 
+    def histogram(self, order: pb.Histogram) -> pb.Report:
+        raise RefusedError(pb.Refusal.FAULT, "It was asked to count rows, in a job that has none.")
+
     def summarise(self, order: pb.Summarise) -> pb.Report:
         raise RefusedError(pb.Refusal.FAULT, "It was asked to summarise its columns, in a run that is a fit.")
 

@@ -25,6 +25,7 @@ from walkfit_coordinator.job.options import (
 from walkfit_coordinator.job.signals import listed
 from walkfit_core import limits
 from walkfit_core.errors import InputError
+from walkfit_core.expressions.terms import expand, has_intercept
 from walkfit_core.help_groups import Group
 from walkfit_core.maths.algorithms import registry
 from walkfit_core.maths.algorithms.algorithm import has_tokens, parameters_of
@@ -39,7 +40,9 @@ from walkfit_core.maths.models import losses
 from walkfit_core.maths.models.families.family import Traits
 from walkfit_core.maths.models.families.user import UserObjective
 from walkfit_core.maths.topology import TOPOLOGIES
+from walkfit_core.model import EXPRESSIONS
 from walkfit_core.tables import MissingCode, Selection
+from walkfit_core.tables.spelling import tidy
 
 #: The warning for a list of features that is given but empty, as when a script's filter has matched nothing.
 EMPTY_FEATURES = (
@@ -63,6 +66,16 @@ _SHARE = Requirement(lambda value: value <= 1, "is a share of all possible links
 class ModelOptions:
     """The options of a model of a table that `walkfit.fit` takes just as they are."""
 
+    formula: Annotated[str | None, Help("The target and terms, like 'y ~ log(a) + b*C(c)'.", "TEXT")] = None
+    where: Annotated[
+        str | None, Help("Use only the rows where this holds, like 'a > 0'.", "TEXT", Group.DATA)
+    ] = None
+    time: Annotated[
+        str | None, Help("The column of each row's time, for --last.", "COL", Group.DATA), COLUMN
+    ] = None
+    last: Annotated[
+        str | None, Help("Use only the rows this recent, like 30d or 12h.", "SPAN", Group.DATA)
+    ] = None
     l2: Annotated[float, Help("Add l2/2 times the squared norm of the slopes.", "X"), NOT_NEGATIVE] = 0.0
     l1: Annotated[float, Help("Add l1 times the sum of the slopes' sizes.", "X"), NOT_NEGATIVE] = 0.0
     intercept: Annotated[bool, Help("Fit through the origin.")] = True
@@ -270,6 +283,7 @@ class Job(MethodOptions, ModelOptions):
     def level_3_flags(self) -> list[str]:
         """The flags that an agent of the first two releases could not follow."""
         flags = [flag(name) for name in ("missing", "intercept_only", "trials") if getattr(self, name)]
+        flags += map(flag, self.expressions)
         return flags + [f"--loss {self.loss}"] * losses.is_later(self.family)
 
     @property
@@ -285,6 +299,11 @@ class Job(MethodOptions, ModelOptions):
     @property
     def self_tuning(self) -> bool:
         return self.algorithm in WALKS and not self.as_printed
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        """By name, those of its formula, filter and window that are given."""
+        return {name: text for name in EXPRESSIONS if (text := getattr(self, name)) is not None}
 
     @property
     def selection(self) -> Selection:
@@ -305,7 +324,7 @@ class Job(MethodOptions, ModelOptions):
             multiclass=self.family.multiclass,
             missing=self.missing,
             intercept_only=self.intercept_only,
-        )
+        ).with_expressions(**self.expressions)
 
     @property
     def max_dense_features(self) -> int:
@@ -365,7 +384,27 @@ class Job(MethodOptions, ModelOptions):
             f"The start has {len(self.start):,} unknowns, and the limit is {limits.MAX_FEATURES:,}.",
         )
 
+    def _check_expressions(self) -> None:
+        """Parse the formula, the filter and the window. A formula sets the job's target and intercept."""
+        for name, text in self.expressions.items():
+            _require(isinstance(text, str) and text.strip() != "", f"{flag(name)} takes text, not {text!r}.")
+        if not (formula := Selection("").with_expressions(**self.expressions).formula):
+            return
+        target, intercept = tidy(formula.args[0].name), has_intercept(formula)
+        _require(self.target in ("", target), "--formula names the target; leave out --target.")
+        _require(
+            not (self.features or self.intercept_only),
+            "--formula names the features; leave out --features and --intercept-only.",
+        )
+        _require(
+            self.intercept or not intercept, "--formula asks for an intercept; leave out --no-intercept."
+        )
+        expand(formula)  # which refuses an explosion of terms before any agent is asked
+        object.__setattr__(self, "target", target)
+        object.__setattr__(self, "intercept", self.intercept and intercept is not False)
+
     def _check_model(self) -> None:
+        self._check_expressions()
         _require(bool(self.target), "Name the column to predict with --target.")
         for code in self.missing:
             MissingCode.parse(code)

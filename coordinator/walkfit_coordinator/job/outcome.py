@@ -114,4 +114,5 @@ def model_of(outcome: Outcome, *, with_sites: bool = False) -> Model:
         dict.fromkeys(outcome.agents) | rows if with_sites else {},
         job.missing,
         losses.is_later(job.family),
+        **job.expressions,
     )

@@ -25,6 +25,7 @@ from walkfit_coordinator.launch.delegation import Delegation, Takeover, charter_
 from walkfit_coordinator.launch.publisher import Publication, Publisher
 from walkfit_coordinator.launch.refit_trigger import RefitTrigger
 from walkfit_coordinator.launch.status_registry import StatusRegistry
+from walkfit_coordinator.problems import problem_of
 from walkfit_coordinator.records.event_log import Sink
 from walkfit_coordinator.records.run_record import RunRecord
 from walkfit_coordinator.records.state import RunState, StateStore, resume
@@ -194,8 +195,11 @@ class Launch:
         versions: dict[str, pb.Version] = {}
         retry_after = None
         order = pb.Watch(launch=self.id, seconds=interval, private=self._submission.job.private)
+        if self._submission.job.last:
+            order.selection.CopyFrom(problem_of(self._submission.job).selection)
         while True:
             ended = self.run
+            order.last_clock = ended.state.clock
             if outcome.status == "converged":
                 versions, retry_after = ended.versions, None
             elif not ended.withheld:
@@ -204,7 +208,7 @@ class Launch:
             self.run = self._new_run(state, recall=False, settled=None if retry_after else versions)
             with contextlib.suppress(Ended):  # the next run will fail for the same cause, and say so
                 self._record.save()
-            trigger = self._trigger = RefitTrigger(self._context.fleet, order, versions)
+            trigger = self._trigger = RefitTrigger(self._context.fleet, order, versions, self._context.clock)
             self._update_trigger(trigger)
             cause = await trigger.wait(ended.latecomers, retry_after=retry_after)
             self._trigger = None
@@ -238,6 +242,7 @@ class Launch:
             self._mesh,
             collector=context.collector,
             leader=self._leader,
+            clock=context.clock,
             recall=recall,
             on_members=self._revise_charter,
             last_model=self._last_model,

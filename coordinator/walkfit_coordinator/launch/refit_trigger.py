@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from walkfit_coordinator.fleet.sessions import Fleet, Listener, Session
 from walkfit_coordinator.job.signals import listed
@@ -17,9 +17,12 @@ class RefitTrigger(Listener):
     connects.
     """
 
-    def __init__(self, fleet: Fleet, watch: pb.Watch, versions: Mapping[str, pb.Version]) -> None:
+    def __init__(
+        self, fleet: Fleet, watch: pb.Watch, versions: Mapping[str, pb.Version], clock: Callable[[], float]
+    ) -> None:
         """`watch` is the order to send each agent, and `versions` has each member's rows in the model."""
         self._fleet = fleet
+        self._clock = clock
         self._watch = watch
         self._versions = versions
         self._cause = ""
@@ -70,4 +73,6 @@ class RefitTrigger(Listener):
     def _send_watch(self, session: Session) -> None:
         watch = pb.Watch(version=self._versions.get(session.name))
         watch.MergeFrom(self._watch)
+        if watch.selection.last:
+            watch.clock = self._clock()
         self._fleet.tell(session, pb.Order(watch=watch))

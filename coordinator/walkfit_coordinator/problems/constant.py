@@ -19,12 +19,12 @@ _ROUNDING = 1e-9
 
 def constant_coefficients(job: Job, pooled: Pooled) -> Vector | None:
     """Raw coefficients that give every row a linear predictor of 1, or None if the totals show none."""
-    moments, features = pooled.moments, pooled.layout.features
+    moments, layout = pooled.moments, pooled.layout
     means = moments.means[:-1]
     if job.intercept:
         return np.append(1.0, np.zeros(len(means)))
-    if any(feature.all_levels for feature in features):
-        return np.array([float(feature.all_levels) for feature in features for _ in feature.terms])
+    if any(indicators := [all(feature.all_levels for _, feature in each) for each in layout.factors]):
+        return np.repeat(np.array(indicators, np.float64), layout.widths)
     if len(fixed := np.flatnonzero(constant_columns(moments, intercept=True) & (means != 0))):
         return np.asarray(np.eye(1, len(means), fixed[0])[0] / means[fixed[0]])
     return None if moments.factor is None else _regress_ones(moments)

@@ -74,8 +74,9 @@ def _effects(plan: TablePlan, raw: Matrix) -> tuple[list[_Effect], bool]:
     first = int(plan.job.intercept)
     intercept, slopes = raw[:first].sum(axis=0), dict(zip(plan.layout.terms, raw[first:], strict=True))
     spreads = dict(zip(plan.layout.terms, plan.units.scales, strict=True))
-    categories = [feature for feature in plan.layout.features if feature.levels]
-    numbers = [feature.name for feature in plan.layout.features if not feature.levels]
+    categories = [feature for feature in plan.layout.main_effects.values() if feature.levels]
+    indicators = {term for feature in categories for term in feature.terms}
+    numbers = [term for term in plan.layout.terms if term not in indicators]
     effects = [_Effect(name, slopes[name] * spreads[name]) for name in numbers]
     by_level = [
         np.array([slopes.get(term, 0 * intercept) for term in _level_terms(feature)])

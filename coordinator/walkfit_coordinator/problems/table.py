@@ -12,6 +12,7 @@ import numpy as np
 from walkfit_coordinator.job.job import Job
 from walkfit_coordinator.job.signals import listed
 from walkfit_coordinator.problems import cautions, suspects
+from walkfit_coordinator.problems.knots import with_knots, with_provisional_knots
 from walkfit_coordinator.solver.plan import WIDE, Plan
 from walkfit_coordinator.solver.problem import Problem
 from walkfit_coordinator.solver.totals import Question, Totals
@@ -184,7 +185,8 @@ class TableProblem(Problem[T]):
     def _agree(self, members: Totals, descriptions: Mapping[str, tables.Description]) -> tables.Layout:
         self._pooled = None
         _check_errors(self.job, descriptions, members.lacking(Ability.CHECK))
-        return tables.agree(descriptions, self.job.selection)
+        selection = self.job.selection
+        return with_provisional_knots(tables.agree(descriptions, selection), selection)
 
     async def _pool(
         self,
@@ -194,6 +196,7 @@ class TableProblem(Problem[T]):
         *,
         dense: bool,
     ) -> Pooled:
+        layout = await with_knots(members, layout, self.job.selection, self.job.loss)
         measure = pb.Measure(
             layout=convert.to_message(pb.Layout, layout),
             loss=self.job.loss,
@@ -269,7 +272,9 @@ def _check_columns(job: Job, layout: tables.Layout, pooled: Moments) -> None:
         )
     if not _all_vary(job, pooled):
         names = leading(constant_columns(pooled, intercept=job.intercept).astype(float), layout.terms, 1)
+        remedy = (
+            "leave its term out of --formula, or add --l2" if job.formula else "leave it out with --exclude"
+        )
         raise InputError(
-            f"Column {names} is constant across the fleet, so its coefficient is not determined; "
-            "leave it out with --exclude."
+            f"Column {names} is constant across the fleet, so its coefficient is not determined; {remedy}."
         )

@@ -25,7 +25,7 @@ from walkfit_core.wire.secure_aggregation.cohorts import Circle
 
 _FORMAT = "walkfit-coordinator-state"
 #: Version 2 adds counters and circles, which start empty in a state of version 1. Version 3 adds the members'
-#: sizes to the circles, and a state that has none is still written as version 2, for older readers.
+#: sizes to the circles, and the clock. A state that has neither is written as version 2, for older readers.
 _VERSION = 3
 
 
@@ -52,6 +52,8 @@ class RunState:
     #: In a private launch, the latest cohorts (circles, in the protocol) that have been asked for a total.
     circles: list[Circle] = field(default_factory=list)
     traffic: Traffic = field(default_factory=Traffic)
+    #: In a job with --last, the time from which this run's window counts back, in seconds since 1970.
+    clock: float = 0.0
 
     def successor(self, expect: int) -> RunState:
         """Return the state of a followed job's next run, which starts from these members and best point.
@@ -71,8 +73,10 @@ class RunState:
         )
 
     def dump(self) -> str:
-        version = _VERSION if self.circles else 2
-        return json.dumps({"format": _FORMAT, "version": version, **dataclasses.asdict(self)}, indent=1)
+        version, stored = _VERSION if self.circles or self.clock else 2, dataclasses.asdict(self)
+        if not self.clock:
+            del stored["clock"]
+        return json.dumps({"format": _FORMAT, "version": version, **stored}, indent=1)
 
 
 class StateStore(Protocol):
@@ -150,6 +154,7 @@ def resume(state_store: StateStore | None, job: Job) -> RunState:
         + [job.missing] * bool(job.missing)
         + ["intercept only"] * job.intercept_only
         + [{"trials": job.trials}] * bool(job.trials)
+        + [job.expressions] * bool(job.expressions)
     )
     if state_store is None or (text := state_store.read()) is None:
         return RunState(problem)

@@ -118,6 +118,7 @@ class Run(Listener):
         *,
         collector: str,
         leader: str,
+        clock: Callable[[], float],
         recall: bool,
         on_members: Callable[[list[str]], None],
         last_model: Callable[[], LastModel],
@@ -128,7 +129,8 @@ class Run(Listener):
         With `recall`, the agents are first asked where their walks have got to, and the fit may start there.
         `on_members` is called with the members' names after each gathering, and before each leg or direct
         step. A refit is compared with the `last_model`. `settled` has the version of each member's rows in
-        that model, provided that no refit has failed since.
+        that model, provided that no refit has failed since. A window counts back from the time that `clock`
+        gives when the run begins.
         """
         self.fleet, self.state = fleet, record.state
         #: How the run ended. This is set even if `conduct` raised InputError.
@@ -140,6 +142,7 @@ class Run(Listener):
         self._job = job = submission.job
         self._quorum, self._followed = submission.quorum, submission.follow is not None
         self._collector, self._leader, self._recall, self._on_members = collector, leader, recall, on_members
+        self._clock = clock
         self._mesh, self._record, self._events = mesh, record, record.events
         self._roster = Roster(
             self._quorum, self._events, self.state.members, self.state.absent, fleet.expiries
@@ -238,10 +241,12 @@ class Run(Listener):
         if self._may_be_withheld:
             self._events.hold()  # until `_plan`, or the end of a run that is not withheld
         self._events.started(self._job, self._leader, followed=self._followed, resumed=resumed)
+        if self._job.last and not resumed:
+            state.clock = self._clock()
         self._record.save()
         self.fleet.run, self.fleet.traffic = state.run, state.traffic
         describe = pb.Describe(run=state.run, selection=self._problem.selection, collector=self._collector)
-        describe.has_epochs = not self._job.is_central
+        describe.has_epochs, describe.clock = not self._job.is_central, state.clock
         self._members.begin_run(describe, recall=self._recall and not self._job.private)
         return Transition(State.GATHERING, "the run is resumed" if resumed else "the run is new")
 

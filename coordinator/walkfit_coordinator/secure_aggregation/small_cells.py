@@ -74,6 +74,7 @@ def _stop_for(layout: Layout, columns: Iterable[str]) -> None:
     if names := list(dict.fromkeys(columns)):
         features = {feature.name for feature in layout.features}
         remedy = "leave it out with --exclude" if features.issuperset(names) else "use another column"
+        remedy = "leave it out of --formula" if layout.blocks else remedy
         raise InputError(
             f"Only one or two rows of the whole fleet have some value of {listing(names)}, and the totals "
             f"of a private job would give those rows away; {remedy}, merge its rare values, or add sites "

@@ -11,6 +11,8 @@ import numpy as np
 from google.protobuf.message import Message
 
 from walkfit_core import tables
+from walkfit_core.errors import InputError
+from walkfit_core.expressions import tree
 from walkfit_core.maths.convergence.findings import Clusters, Findings
 from walkfit_core.maths.models.multinomial import Contrasts
 from walkfit_core.maths.numerics.arrays import Mask, Matrix, Vector, pack, unpack
@@ -19,6 +21,9 @@ from walkfit_core.maths.numerics.moments import Moments
 from walkfit_core.wire import coordinator_pb2 as pb
 
 PROTOCOL_VERSION = 1
+
+#: No tree within the limits is this large. A larger one is refused before time is spent on reading it.
+_MAX_EXPRESSION_BYTES = 4 * tree.MAX_CHARACTERS + 32 * tree.MAX_NODES
 
 CLUSTERS: dict[pb.Examine.Clusters.ValueType, Clusters] = {pb.Examine.ROWS: "rows", pb.Examine.SITES: "sites"}
 
@@ -51,6 +56,10 @@ def from_message(kind: type[T], message: Message) -> T:
         field, value = message.DESCRIPTOR.fields_by_name[name], getattr(message, name)
         if field.is_repeated and field.message_type:
             fields[name] = tuple(from_message(get_args(annotation)[0], item) for item in value)
+        elif field.message_type and message.HasField(name):
+            if isinstance(value, pb.Expression) and value.ByteSize() > _MAX_EXPRESSION_BYTES:
+                raise InputError("The job's formula or filter is too large.")
+            fields[name] = from_message(get_args(annotation)[0], value)
         elif field.is_repeated:
             fields[name] = tuple(value)
         else:
@@ -64,7 +73,10 @@ def _annotations(kind: type) -> dict[str, Any]:
 
 
 def terms(layout: pb.Layout) -> list[str]:
-    return list(from_message(tables.Layout, layout).terms)
+    try:
+        return list(from_message(tables.Layout, layout).terms)
+    except InputError:  # the site refuses such a layout
+        return []
 
 
 def moments_message(measured: Moments, *, triangle: bool = False) -> pb.Moments:

@@ -10,12 +10,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import TypeAlias
 
+from walkfit_core.errors import InputError
 from walkfit_core.launches import launch_of
-from walkfit_core.tables import Layout
+from walkfit_core.tables import Layout, Selection
 from walkfit_core.tables.roles import ROLES
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert
@@ -84,7 +86,12 @@ class QuestionType(OrderType):
 
 def audit_subject(layout: Layout, loss: str) -> Entry:
     """Return the keys with which the audit says what model an answer is about."""
-    return {"target": layout.target, "columns": layout.columns, "loss": loss}
+    entry: Entry = {"target": layout.target, "columns": layout.columns, "loss": loss}
+    with suppress(InputError):  # the site refuses such a layout
+        products = layout.factors if layout.blocks else ()
+        names = [":".join(feature.name for _, feature in factors) for factors in products if factors[1:]]
+        entry |= {"interactions": list(dict.fromkeys(names))} if names else {}
+    return entry
 
 
 def _audit_describe(order: pb.Order) -> Entry:
@@ -96,7 +103,28 @@ def _audit_describe(order: pb.Order) -> Entry:
         "columns": list(filter(None, named)),
         "private": selection.private,
         **({"unknowns": len(selection.start)} if selection.start else {}),
+        **_audit_expressions(order.describe),
     }
+
+
+def _audit_expressions(order: pb.Describe) -> Entry:
+    """Return the job's formula, filter and window as the agent has them, and the columns that they read."""
+    try:
+        selection = convert.from_message(Selection, order.selection)
+    except InputError:  # the site refuses it too
+        return {}
+    trees = {"formula": selection.formula, "where": selection.where}
+    entry: Entry = {name: str(tree) for name, tree in trees.items() if tree}
+    if selection.last:
+        entry |= {"time": selection.time, "last": selection.last, "clock": order.clock}
+    return entry | {"reads": selection.columns} if entry else {}
+
+
+def _watches_delegated_job(order: pb.Order, charter: pb.Charter) -> bool:
+    watch, window = order.watch, charter.selection if charter.selection.last else pb.Selection()
+    return (
+        watch.launch == charter.launch and watch.seconds == charter.follow > 0 and watch.selection == window
+    )
 
 
 def _describes_delegated_job(order: pb.Order, charter: pb.Charter) -> bool:
@@ -154,6 +182,12 @@ QUESTIONS: Mapping[str, QuestionType] = {
         handler="Masker.pool",
         rests_on="measure",
         sums=(Sum("pooled", standardised=("gram",)), Sum("cells", standardised=("counts",))),
+        standby=Standby.IN_DELEGATED_RUN,
+    ),
+    "histogram": QuestionType(
+        handler="Site.histogram",
+        rests_on="measure",
+        sums=(Sum("cells", standardised=("counts",)),),
         standby=Standby.IN_DELEGATED_RUN,
     ),
     "prepare": QuestionType(
@@ -219,9 +253,7 @@ COMMANDS: Mapping[str, OrderType] = {
     "watch": OrderType(
         audit=lambda order: {"run": order.watch.launch},
         standby=Standby.WITH_DELEGATION,
-        matches_charter=lambda order, charter: (
-            order.watch.launch == charter.launch and order.watch.seconds == charter.follow > 0
-        ),
+        matches_charter=_watches_delegated_job,
     ),
     "model": OrderType(standby=Standby.WITH_DELEGATION),  # `authorisation.allows_model` checks its contents
     **dict.fromkeys(("go", "gone", "dial", "part"), OrderType(standby=Standby.IN_DELEGATED_RUN)),

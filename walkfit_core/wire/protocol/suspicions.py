@@ -56,14 +56,10 @@ def of_target_coding(name: str, counts: Mapping[str, int], least: int) -> list[p
 
 def numeric_columns(layout: tables.Layout) -> dict[int, str]:
     """Return the columns whose moments can be compared between sites, by their places in the moments."""
-    names, place = {}, 0
-    for feature in layout.features:
-        if not feature.levels:
-            names[place] = feature.name
-        place += len(feature.terms)
+    names = {place: feature.name for place, feature in layout.main_effects.items() if not feature.levels}
     # An offset, exposure or number of trials is there because the target's level differs from row to row.
     if not (layout.labelled or layout.offset or layout.exposure or layout.grouped):
-        names[place] = layout.target
+        names[len(layout.terms)] = layout.target
     return names
 
 
