@@ -71,7 +71,7 @@ class SelfTuningWalks(Walks):
         curvature = _tidied(self.current.curvature)
         share = _FLOOR if self.plan.job.l1 else 1e-14
         floor = share * (arrays.median(arrays.diagonal(curvature)) or 1.0)
-        if self.plan.reach < math.inf:  # as in Levenberg's method
+        if self.plan.trust_radius < math.inf:  # as in Levenberg's method
             pull = arrays.norm(self.current.gradient)
             floor = max(share * float(self.current.diagonal.max()), pull / self._radius)
         elif self.current.certain and self.plan.dense and not self.plan.job.l1:
