@@ -17,10 +17,11 @@ from walkfit_core.tables.checkpoints import Checkpoints
 from walkfit_core.tables.decoding import WESTERN, detect_encoding
 from walkfit_core.tables.dialect import WHITESPACE, declared_separator, detect_separator, split
 from walkfit_core.tables.header import SAMPLE_ROWS, Header, Record, find_header, is_blank
-from walkfit_core.tables.notation import Notation, detect_notation
+from walkfit_core.tables.notation import Notation, detect_notation, looks_numeric
 from walkfit_core.tables.read_options import ReadOptions
 from walkfit_core.tables.sheet import TableBuilder
 from walkfit_core.tables.size import check_shape, count_lines
+from walkfit_core.tables.spelling import tidy
 from walkfit_core.tables.table import Origin, Table
 
 BLOCK_CHARACTERS = 2**21
@@ -34,7 +35,10 @@ _T = TypeVar("_T")
 class DelimitedSheet:
     """The table in a file of delimited text. Its encoding, separator and header are detected at once."""
 
-    def __init__(self, file: IO[bytes], name: str, options: ReadOptions, checkpoints: Checkpoints) -> None:
+    def __init__(
+        self, file: IO[bytes], name: str, options: ReadOptions, checkpoints: Checkpoints, *, rotated: bool
+    ) -> None:
+        """`rotated` says that the file is one of a log's, whose header may come again among the rows."""
         self._file = file
         self._checkpoints = checkpoints
         lines = count_lines(file, name)
@@ -50,6 +54,8 @@ class DelimitedSheet:
             records = islice(split(text, self._separator, self._origin), bool(declared), None)
             sample = _sample((record for record in records if not is_blank(record.cells)), _characters)
         header = find_header(sample, self._origin, options.columns)
+        if rotated:
+            header = _log_header(header, sample, self._origin, options.columns)
         if declared:
             header = replace(header, data_line=max(header.data_line, 2))
         body = [record for record in sample if header.is_data(record)]
@@ -112,6 +118,44 @@ class DelimitedSheet:
                 text.detach()
 
 
+class _LogHeader(Header):
+    """The header of a file whose logger may write it again whenever it starts. A repeat is not a row."""
+
+    def is_data(self, record: Record) -> bool:
+        is_repeat = len(record.cells) == len(self.names) and all(
+            str(cell).strip() == name for cell, name in zip(record.cells, self.names, strict=True)
+        )
+        return not is_repeat and super().is_data(record)
+
+
+def _log_header(
+    found: Header, sample: Sequence[Record], origin: Origin, given: Sequence[str] | None
+) -> _LogHeader:
+    """Return the header of a log's file, without taking the rows above a repeated header for titles.
+
+    Such rows are there when a rotation has begun a file with no header, and the logger has then restarted.
+    """
+    above = [record for record in sample if record.line < found.data_line]
+    below = {_numeric(record) for record in sample if found.is_data(record)}
+    # A note such as "serial,1234" begins with a word, and seldom has its numbers where the rows have theirs.
+    if not any(
+        any(numeric := _numeric(record)) and (str(record.cells[0]).strip()[:1].isdigit() or numeric in below)
+        for record in above[:-1]
+        if not str(record.cells[0]).startswith("#")
+    ):
+        return _LogHeader(**vars(found))
+    if not given:
+        raise DataError(
+            f"{origin.at(above[-1].line)} looks like a header, but has rows of data above it; "
+            "name their columns with --columns, or split the file there."
+        )
+    return _LogHeader(tuple(map(tidy, given)), data_line=1)
+
+
+def _numeric(record: Record) -> tuple[bool, ...]:
+    return tuple(map(looks_numeric, record.cells))
+
+
 @dataclass(frozen=True)
 class _Parser:
     """The `BlockParser` for delimited text."""
@@ -130,7 +174,12 @@ class _Parser:
 
     def add(self, builder: TableBuilder, block: str, rest: Iterator[str], line: int) -> int:
         # The first block holds the header, and shows which columns are text.
-        if line > 1 and (rows := add_block(builder.columns, block, self.separator, self.notation.decimal)):
+        has_header = line == 1 or (
+            isinstance(self.header, _LogHeader) and all(name in block for name in self.header.names)
+        )
+        if not has_header and (
+            rows := add_block(builder.columns, block, self.separator, self.notation.decimal)
+        ):
             builder.add_lines(line, rows)
             return line + rows
         lines = list(io.StringIO(block))

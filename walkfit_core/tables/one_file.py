@@ -42,7 +42,8 @@ def read_file(
 ) -> Table:
     """Read a file of any format, up to an `extent` that it had earlier or else as it is now.
 
-    `rotated` says that the file is one of a log's, and so may have been compressed with half a last line.
+    `rotated` says that the file is one of a log's. It may then repeat its header, and may have been
+    compressed with half a last line.
     """
     if is_database(path):
         return data_only(read_database(path, options))
@@ -50,7 +51,7 @@ def read_file(
         file = on_disk.as_before_compression() if rotated else on_disk
 
         def read(size: int) -> Table:
-            return data_only(file.sheet(options, size, checkpoints).read())
+            return data_only(file.sheet(options, size, checkpoints, rotated=rotated).read())
 
         if file.whole_size == file.size or writing is Writing.FINISHED:
             return read(file.size)
@@ -64,7 +65,7 @@ def read_file(
 
 @contextmanager
 def file_with_cells(
-    path: Path, options: ReadOptions, extent: Extent | None = None
+    path: Path, options: ReadOptions, extent: Extent | None = None, *, rotated: bool = False
 ) -> Iterator[tuple[Table, Iterator[Sequence[str]]]]:
     """Give a file's table, and its header and rows as text."""
     if is_database(path):
@@ -74,7 +75,7 @@ def file_with_cells(
         yield table, _spelled(fields, iter(records), table.rows)
         return
     with opened(path, extent) as file:
-        sheet = file.sheet(options, file.size, Checkpoints(0))
+        sheet = file.sheet(options, file.size, Checkpoints(0), rotated=rotated)
         fields = sheet.read()
         table = data_only(fields)
         yield table, _spelled(fields, sheet.records(), table.rows)

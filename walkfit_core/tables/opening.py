@@ -48,8 +48,8 @@ class OpenFile:
         """Return the content of the first `size` bytes, unpacked if they are compressed."""
         return unpacked(self.first(size), size, self.name)
 
-    def sheet(self, options: ReadOptions, size: int, checkpoints: Checkpoints) -> Sheet:
-        """Return the sheet in the first `size` bytes."""
+    def sheet(self, options: ReadOptions, size: int, checkpoints: Checkpoints, *, rotated: bool) -> Sheet:
+        """Return the sheet in the first `size` bytes. `rotated` says that the file is one of a log's."""
         file = self.unpacked(size)
         head = head_of(file)
         for signature, cause in _UNSUPPORTED.items():
@@ -67,7 +67,7 @@ class OpenFile:
             return WorkbookSheet(file, size, self.name, options)
         if is_json_lines(file):
             return JsonLinesSheet(file, self.name, options, checkpoints)
-        return DelimitedSheet(file, self.name, options, checkpoints)
+        return DelimitedSheet(file, self.name, options, checkpoints, rotated=rotated)
 
     def as_before_compression(self) -> "OpenFile":
         """Return the text in a compressed file if its last line has no end, and otherwise this file."""

@@ -200,7 +200,8 @@ class _LogWithCells(RotatedLog):
         return self._joined(parts).warned(*warnings), self._cells(_with_rows(parts))
 
     def _parsed(self, file: _File, options: ReadOptions, writing: Writing) -> _Part:
-        table, cells = self._open_files.enter_context(file_with_cells(file.path, options, file.state.extent))
+        reading = file_with_cells(file.path, options, file.state.extent, rotated=True)
+        table, cells = self._open_files.enter_context(reading)
         return _Part(table, writing, cells)
 
     @staticmethod

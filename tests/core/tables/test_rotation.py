@@ -96,6 +96,11 @@ def test_a_path_that_exists_is_no_pattern(tmp_path, log):
         ({"log.1": "x,y\n1,2\n3,4,5\n6,7\n", "log": "x,y\n8,9\n"}, r"log\.1, line 3: the row has 3 fields"),
         ({"log.1": "x,y\n1,2\n", "log": "x,y\n1,3\n3,4,5\n6,7\n"}, "log, line 3: the row has 3 fields"),
         ({"log.1": "x,y\n1,2\n", "log": "a,b\n3,4\n"}, r"log has none of the columns of .*log\.1"),
+        ({"log": "1,2\nx,y\n3,4\n"}, "log, line 2 looks like a header, but has rows of data above it"),
+        (
+            {"log.1": "x,y\n1,2\n", "log": "x,y\n3,4\nx,y,z\n5,6,7\n8,9,0\n"},
+            "log, line 3 looks like a header",
+        ),
         ({"log.2.gz": gzip.compress(b"y\n1\n")[:-3], "log.1.gz": "y\n2\n"}, r"log\.2\.gz is a damaged"),
     ],
 )
@@ -114,6 +119,29 @@ def test_a_new_file_with_no_rows_adds_nothing(log, current, writing):
 def test_a_file_with_no_header_continues_the_one_before_it(log):
     pattern = log({"log.2": "t,y\na,1\n", "log.1": "b,NA\nc,3\n", "log": "d,4\n"})
     assert cells(read_table(pattern)) == {"t": ["a", "b", "c", "d"], "y": [1, None, 3, 4]}
+
+
+@pytest.mark.parametrize("columns", [None, ("t", "y")])
+@pytest.mark.parametrize(
+    "current",
+    [
+        "b,2\nt,y\nc,3\n",
+        "10:01,2\n10:02,3\nt,y\n",
+        "t,y\nb,2\nt,y\nt,y\nc,3\n",
+        "# gain,7\nt,y\nb,2\nc,3\n",
+        "Pump 7\nserial,12,firmware,3\nt,y\nb,2\nc,3\n",
+    ],
+)
+def test_a_logger_that_restarts_and_repeats_its_header_loses_no_row(log, current, columns):
+    pattern, options = log({"log.1": "t,y\na,1\n", "log": current}), ReadOptions(columns)
+    assert cells(read_table(pattern, options))["y"] == [1, 2, 3]
+    with read_with_cells(pattern, options) as (_, rows):
+        assert [row[1] for row in rows] == ["y", "1", "2", "3"]
+
+
+def test_a_repeated_header_is_no_row_in_a_later_block_either(log):
+    rows = "a,on\n" * 300
+    assert read_table(log({"log": f"pump,state\n{rows}pump,state\n{rows}"})).rows == 600
 
 
 @pytest.mark.parametrize("writing", [Writing.FINISHED, Writing.UNKNOWN])
