@@ -14,9 +14,12 @@ from walkfit_core.tables.database import SIDE_FILES
 
 _WILDCARD = re.compile(r"[*?]|\[[^/]+?\]")
 
-#: The number that rotation gives a file, as in log.csv.2 and log.2.csv. A date such as 2024.1.2 has none.
-_COUNTER = re.compile(r"\.(0|[1-9]\d{0,3}|old)(?=(\.[A-Za-z]\w*)?$)")
+#: The number that rotation gives a file, as in log.csv.2 and log.2.csv. A year or a date has none.
+_COUNTER = re.compile(r"\.(?!20\d\d)(0|[1-9]\d{0,3}|old)(?=(\.[A-Za-z]\w*)?$)")
 _DOTTED_DATE = re.compile(r"(?<!\d)(19|20)\d\d\.\d\d?(\.\d\d?){0,2}(\.[A-Za-z]\w*)?$")
+
+#: The endings of the files with which a logger keeps a second logger out. They hold no rows.
+_LOCK_FILES = (".lock", ".lck", ".pid")
 
 
 class LogFile(NamedTuple):
@@ -75,12 +78,18 @@ def matching_files(pattern: Path) -> list[LogFile]:
     folder, rest = split_pattern(pattern)
     names = glob.glob(str(rest), root_dir=folder, recursive=True)  # noqa: PTH207  # it skips hidden files
     side_files = {name + ending for name in names for ending in SIDE_FILES}
-    keys = {name: _name_key(name) for name in names if name not in side_files}
+    keys = {
+        name: _name_key(name) for name in names if name not in side_files and not name.endswith(_LOCK_FILES)
+    }
     fewest = min((len(parts) for parts, _ in keys.values()), default=0)
+
+    def age(name: str) -> tuple[bool, int, tuple[list[str | int], int], bool, str]:
+        """Dated files come first, as do those in a folder below, where logrotate's `olddir` puts them."""
+        is_dated = len(keys[name][0]) > fewest
+        return not is_dated, -name.count(os.sep), keys[name], name == unpacked_name(name), name
+
     files: dict[object, LogFile] = {}
-    for name in sorted(
-        keys, key=lambda name: (len(keys[name][0]) == fewest, keys[name], name == unpacked_name(name), name)
-    ):
+    for name in sorted(keys, key=age):
         parts, counter = keys[name]
         if identity := _identity(path := folder / name):
             files.setdefault(identity, LogFile(path, len(parts) > fewest or counter <= 0))

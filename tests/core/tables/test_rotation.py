@@ -50,11 +50,13 @@ def log(tmp_path):
         "log-2024.1.9.csv log-2024.1.10.csv log-2024.2.1.csv",
         "log_9.csv log_10.csv log_11.csv",
         "log.old log",
+        "log.2023.csv log.2024.csv",
+        "old/log.2 old/log.1 log",
         "2023/log-12.csv 2024/log-01.csv",
     ],
 )
 def test_files_are_in_order_of_age(tmp_path, log, names):
-    log(dict.fromkeys([*sorted(names.split()), ".log.swp"], ""))
+    log(dict.fromkeys([*sorted(names.split()), ".log.swp", "log.lock", "log.pid"], ""))
     found = matching_files(tmp_path / "**")
     assert [str(file.path.relative_to(tmp_path)) for file in found] == names.split()
 
