@@ -5,11 +5,11 @@ row in it exactly once. A file that the rotator is still copying from another is
 only if every file is afterwards still under its name, with at most some rows appended.
 """
 
-import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +32,12 @@ _READINGS = 20
 
 #: A log's current file grows, and its writer may still add to the file that was rotated last.
 _GROWING_FILES = 2
+
+#: How editors, people and unfinished transfers name a copy of a file.
+_BACKUP = re.compile(r"(~|\.(bak|backup|orig|tmp|part))$", re.IGNORECASE)
+
+#: A digit that begins a cell or a value. A header seldom has one.
+_NUMBER = re.compile(rb"(?<![\w.])\.?\d")
 
 
 @dataclass(frozen=True)
@@ -99,7 +105,7 @@ class RotatedLog:
         """Read the files, and begin again if a rotation came in between."""
         for _ in range(_READINGS):
             try:
-                originals, warnings = _without_copies(files)
+                originals, warnings = _without_copies(files, self._pattern)
                 parts = self._parts_of(originals)
             except DataError:
                 if self._have_only_grown(files):
@@ -226,7 +232,7 @@ def _with_rows(parts: Sequence[_Part]) -> list[_Part]:
     return [part for part in parts if part.table.rows] or [part for part in parts if part.table.columns][:1]
 
 
-def _without_copies(files: Sequence[_File]) -> tuple[list[_File], list[str]]:
+def _without_copies(files: Sequence[_File], pattern: Path) -> tuple[list[_File], list[str]]:
     """Return the files that hold rows of their own, and a warning for each copy that might not be one.
 
     A rotator makes a copy when it compresses a file, and before it truncates the current one. The copy is
@@ -237,17 +243,23 @@ def _without_copies(files: Sequence[_File]) -> tuple[list[_File], list[str]]:
     for file in reversed(files):
         if file.is_empty:
             continue
+        if _BACKUP.search(file.path.name) and not _BACKUP.search(pattern.name):
+            warnings.append(
+                f"{file.path} is named like a backup or a temporary copy, so it was left out; "
+                "move it away, or rename it if it holds rows of its own."
+            )
+            continue
         if not kept:
             kept.append(file)
             continue
         newer = kept[-1]
         if unpacked_name(str(file.path)) == unpacked_name(str(newer.path)):
-            if _copied_lines(file, newer) is not None:
+            if _likeness(file, newer):
                 continue
-            if _copied_lines(newer, file) is not None:  # it is being unpacked
+            if _likeness(newer, file):  # it is being unpacked
                 kept.pop()
-        elif _may_be_copy(file, newer) and (lines := _copied_lines(file, newer)) is not None:
-            if lines > 1:  # any file may begin with the same header
+        elif _may_be_copy(file, newer) and (likeness := _likeness(file, newer)):
+            if likeness is _Likeness.ROWS:
                 warnings.append(
                     f"{file.path} seems to be a copy of {newer.path} that a rotation is still making, so it "
                     "was left out; if that lasts, check the file."
@@ -259,30 +271,37 @@ def _without_copies(files: Sequence[_File]) -> tuple[list[_File], list[str]]:
 
 def _may_be_copy(file: _File, newer: _File) -> bool:
     """Whether a rotator could make `file` from `newer`. Any other two files may hold the same rows."""
-    return not newer.is_compressed and (file.is_compressed or (file.is_rotated and not newer.is_rotated))
+    return file.is_rotated and not newer.is_compressed and (file.is_compressed or not newer.is_rotated)
 
 
-def _copied_lines(copy: _File, original: _File) -> float | None:
-    """Return how many lines `copy` has if `original` begins with all of them, and otherwise None.
+class _Likeness(Enum):
+    """What a file holds, when another file begins with all of that."""
 
-    A compressed file that breaks off is compared as far as it goes, and has infinitely many lines.
+    HEADER = auto()
+    ROWS = auto()
+
+
+def _likeness(copy: _File, original: _File) -> _Likeness | None:
+    """Return what `copy` holds if `original` begins with all of it, and otherwise None.
+
+    A compressed file that breaks off is compared as far as it goes, and is taken to hold rows.
     """
     if copy.state.extent is None or original.state.extent is None:
         return None
     # The original is taken as it is now, since it may have grown and been copied after it was measured.
     with opened(copy.path, copy.state.extent) as first, opened(original.path) as second:
-        ours, theirs, lines = None, second.unpacked(second.size), 0
+        ours, theirs, has_rows = None, second.unpacked(second.size), False
         while True:
             try:
                 ours = ours or first.unpacked(first.size)
                 block = ours.read(2**13)
             except DataError:
-                return math.inf
+                return _Likeness.ROWS
             if not block:
-                return lines
+                return _Likeness.ROWS if has_rows else _Likeness.HEADER
             if theirs.read(len(block)) != block:
                 return None
-            lines += block.count(b"\n")
+            has_rows = has_rows or block.count(b"\n") > 1 or bool(_NUMBER.search(block))
 
 
 def _renamed(table: Table, path: Path) -> Table:

@@ -175,6 +175,25 @@ def test_the_copy_that_precedes_a_truncation_is_left_out_with_a_warning(log):
     assert (cells(table), "log.1 seems to be a copy" in warning) == ({"y": [1, 2, 3]}, True)
 
 
+@pytest.mark.parametrize(("line", "warnings"), [('{"y": 1}\n', 1), ("0.5,2\n", 1), ("x1,pm2.5\n", 0)])
+def test_a_copy_of_one_line_has_a_warning_unless_that_is_a_header(log, line, warnings):
+    table = read_table(log({"log.1": line, "log": line}), ReadOptions(("x1", "pm2.5")))
+    assert len(table.warnings) == warnings
+
+
+def test_the_daily_files_of_a_stuck_sensor_all_count(log):
+    table = read_table(log(dict.fromkeys(["log-01.csv.gz", "log-02.csv", "log-03.csv"], "y\n1\n1\n")))
+    assert (table.rows, table.warnings) == (6, ())
+
+
+@pytest.mark.parametrize("ending", ["~", ".bak", ".tmp"])
+def test_a_backup_is_left_out_with_a_warning_unless_the_pattern_asks_for_it(tmp_path, log, ending):
+    table = read_table(log({f"log.csv{ending}": "y\n1\n", "log.csv": "y\n1\n2\n"}))
+    [warning] = table.warnings
+    assert (cells(table), f"log.csv{ending} is named like a backup" in warning) == ({"y": [1, 2]}, True)
+    assert cells(read_table(tmp_path / f"*{ending}")) == {"y": [1]}
+
+
 def test_a_link_to_the_current_file_is_not_another_file(tmp_path, log):
     pattern = log({"log-2024": "y\n1\n"})
     (tmp_path / "log").symlink_to("log-2024")
