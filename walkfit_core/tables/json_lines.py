@@ -23,15 +23,19 @@ BLOCK_CHARACTERS = 2**18
 
 _MAX_DEPTH = 32
 
-_BEGINNING = re.compile(r'\ufeff?\s*\{\s*("|\}|$)')
+_BEGINNING = re.compile(r'\ufeff?\s*(?P<array>\[\s*)?\{\s*("|\}|$)')
 _ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 
 
 def is_json_lines(file: IO[bytes]) -> bool:
-    """Whether a file begins as a JSON object does."""
+    """Whether a file begins with a JSON object, or with an array of them, which `JsonLinesSheet` refuses."""
+    return bool(_beginning(file))
+
+
+def _beginning(file: IO[bytes]) -> re.Match[str] | None:
     file.seek(0)
     head = file.read(4096)
-    return bool(_BEGINNING.match(head.decode(bytewise_encoding(head), "ignore")))
+    return _BEGINNING.match(head.decode(bytewise_encoding(head), "ignore"))
 
 
 def without_empty_parents(table: Table) -> Table:
@@ -49,6 +53,8 @@ class JsonLinesSheet:
     """
 
     def __init__(self, file: IO[bytes], name: str, options: ReadOptions, checkpoints: Checkpoints) -> None:
+        if (beginning := _beginning(file)) and beginning["array"]:
+            raise DataError(f"{name} is a JSON array; write one object on each line, as `jq -c '.[]'` does.")
         self._file = file
         self._checkpoints = checkpoints
         count_lines(file, name)  # for its limits

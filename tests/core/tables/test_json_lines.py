@@ -123,3 +123,11 @@ def test_cells_are_written_out_again_as_they_were_spelled(tmp_path):
     )
     with read_with_cells(tmp_path / "log", ReadOptions()) as (_, rows):
         assert list(rows) == [["id", "gps.lat"], ["007", ""], ["9007199254740993", "1.5"]]
+
+
+@pytest.mark.parametrize("writing", Writing)
+@pytest.mark.parametrize("indent", [None, 2])
+def test_an_array_of_objects_is_refused_by_name(tmp_path, indent, writing):
+    (path := tmp_path / "a.json").write_text(json.dumps([{"x": 1, "y": 2}, {"x": 3, "y": 4}], indent=indent))
+    with pytest.raises(DataError, match="is a JSON array; write one object on each line"):
+        read_table(path, writing=writing)
