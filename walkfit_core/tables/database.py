@@ -7,7 +7,9 @@ the agent. So a database that may be in use is only ever opened through SQLite, 
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -141,13 +143,37 @@ def _selected(connection: Connection, name: str, options: ReadOptions, records: 
         )
         if records is not None:
             records.clear()
+        problems: dict[int, str] = {}
         while rows:
-            builder.add_values(range(line, line + len(rows)), zip(*rows, strict=True))
+            fields: list[Sequence[object]] = list(zip(*rows, strict=True))
+            for at, values in enumerate(fields):
+                if bytes in set(map(type, values)) and any(binary := list(map(_is_binary, values))):
+                    place = builder.origin.at(line + binary.index(True))
+                    problems.setdefault(
+                        at,
+                        f"{place}, column {names[at]!r}: the value is a BLOB that is not text; "
+                        "store it as a number, or leave the column out with --exclude.",
+                    )
+                    # One word stands for them all, so that images and the like take no memory.
+                    fields[at] = ["BLOB" if _is_binary(value) else value for value in values]
+            builder.add_values(range(line, line + len(rows)), fields)
             if records is not None:
                 records += (Record(at, list(map(as_cell, row))) for at, row in enumerate(rows, line))
             line += len(rows)
             rows = cursor.fetchmany(size)
-    return builder.finish()
+    table = builder.finish()
+    columns = (replace(column, problem=problems.get(at, "")) for at, column in enumerate(table.columns))
+    return replace(table, columns=tuple(columns))
+
+
+def _is_binary(value: object) -> bool:
+    """Whether a value is a BLOB that is not text. Python's sqlite3 stores a NumPy integer as one."""
+    if not isinstance(value, bytes):
+        return False
+    try:
+        return not value.decode().strip().isprintable()
+    except UnicodeDecodeError:
+        return True
 
 
 def _whole_table(connection: Connection, name: str, chosen: str | None) -> str:

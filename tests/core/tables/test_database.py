@@ -223,3 +223,12 @@ def test_a_read_only_mount_serves_an_open_a_closed_and_a_copied_database(tmp_pat
         [*mounted, sys.executable, "-c", program, path, closed, copied], capture_output=True, text=True
     )
     assert done.stdout == "[2, 1, 2]\n", done.stderr
+
+
+@pytest.mark.parametrize("blob", ["0100000000000000", "ffd8"])
+def test_a_binary_value_is_refused_only_if_its_column_is_used(path, blob):
+    write_database(path, f"create table t(x, y); insert into t values (1, x'312e350a'), (x'{blob}', 2);")
+    table = read_table(path)
+    assert table.column("y").numbers.tolist() == [1.5, 2]
+    with pytest.raises(DataError, match="row 2, column 'x': the value is a BLOB that is not text"):
+        table.column("x")
