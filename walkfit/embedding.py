@@ -203,8 +203,7 @@ def _model_path(model_out: str | os.PathLike[str] | None, state: Path | None, da
             raise InputError(
                 f"Cannot make {state} ({error.strerror}); give --state another folder."
             ) from None
-    if not model_out:
-        return state / "model.json" if state else None
-    if _is_data(data, model_out):
-        raise InputError(f"{model_out} is this agent's data; give --model-out another file.")
-    return Path(model_out)
+    path = Path(model_out) if model_out else state and state / "model.json"
+    if path and _is_data(data, path):
+        raise InputError(f"{path} is this agent's data; give --model-out another file.")
+    return path

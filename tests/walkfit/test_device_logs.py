@@ -44,6 +44,12 @@ def test_an_agent_refuses_to_write_a_file_that_its_pattern_would_read(tmp_path, 
         )
 
 
+def test_an_agent_refuses_a_state_folder_whose_model_its_pattern_would_read(tmp_path):
+    (tmp_path / "log.json").write_text('{"y": 1}\n')
+    with pytest.raises(InputError, match=r"model\.json is this agent's data"):
+        walkfit.start_agent("a", tmp_path / "*.json", coordinator="127.0.0.1:1", state=tmp_path)
+
+
 def test_a_followed_model_takes_in_commits_appended_lines_and_rotations(fleet, tmp_path):
     frames, models = pooled.generate([60, 60, 60]), []
     logs = tmp_path / "logs"
