@@ -38,6 +38,10 @@ _log = logging.getLogger(__name__)
 
 def _load_standby_service() -> Appoint:
     """Import the standby leader's service on demand, so that an agent that never leads saves its memory."""
+    # This runs on a worker thread. A first takeover would otherwise import networkx on the event loop, and
+    # block that for about 0.3 s.
+    import networkx  # noqa: F401
+
     from walkfit_coordinator.failover.standby_service import StandbyService
 
     return StandbyService
