@@ -104,7 +104,7 @@ class Multinomial(TableProblem[MultinomialPlan]):
             rows_dropped=pooled.rows_dropped,
             dense=dense,
             basis=Contrasts(basis, classes, reference=not job.l2),
-            reach=float(classes),  # at the start the curvature is 1/K, and the gradient under 1
+            trust_radius=float(classes),  # at the start the curvature is 1/K, and the gradient under 1
             warnings=self._warnings(pooled),
             family=job.family,
             pooled=pooled,
