@@ -71,6 +71,7 @@ def test_a_diverged_run_exits_1_and_keeps_an_earlier_model(tmp_path):
         ("fit site0.csv site1.csv --target y --walks 3", "more walks (3) than agents (2)"),
         ("fit site0.csv site1.csv site2.csv typo.csv --target y --topology apart.txt", "disconnected"),
         ("fit site0.csv --target y --out site0.csv", "one of the data files"),
+        ("fit site*.csv --target y --out site9.csv", "matches the data's pattern"),
         ("fit site0.csv --target y --out nowhere/model.json", "Cannot write"),
         ("fit site0.csv --target y --out one --report one", "also given as --out"),
         ("fit site0.csv --target y --algorithm extra --tau 1", "extra has no --tau"),

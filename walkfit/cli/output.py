@@ -1,10 +1,11 @@
 """Where a run's result goes: the terminal or JSON, a model file, a report, and the exit status."""
 
+import itertools
 import json
 import logging
 import os
 import signal
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,8 +43,13 @@ class Output:
         bool, option(Group.OUTPUT, "Print the result as JSON.", name="--json", envvar="WALKFIT_JSON")
     ] = False
 
-    def check(self, inputs: Iterable[Path] = (), db: Path | None = None) -> None:
+    def check(self, inputs: Sequence[Path] = (), db: Path | None = None) -> None:
         """Before the run, refuse output paths that cannot be written or that would overwrite another file."""
+        from walkfit_core.tables.patterns import is_pattern, would_match
+
+        for pattern, path in itertools.product(filter(is_pattern, inputs), (self.out, self.report, db)):
+            if path and would_match(pattern, path):
+                raise InputError(f"{path} matches the data's pattern {pattern}; choose another name for it.")
         taken = dict.fromkeys(map(Path.resolve, inputs), "one of the data files")
         if db:
             taken[db.resolve()] = "also given as --db"
