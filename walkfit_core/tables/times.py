@@ -6,9 +6,11 @@ Timestamps from frames, Parquet files and workbooks reach a table as ISO 8601 te
 from __future__ import annotations
 
 import re
+from array import array
 from dataclasses import dataclass
 from datetime import date, datetime
-from typing import NamedTuple
+from functools import lru_cache
+from math import isnan, nan
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -38,13 +40,14 @@ _ISO = re.compile(
     r"((?<=[:\d]\d\d)(Z|(?<!-\d\d)[+-]\d\d(:?\d\d)?))?",
     re.ASCII,
 )
-_CLOCK = (
+_CLOCK = re.compile(
     r"(?P<hour>\d\d?)(?P<mark>[:.])(?P<minute>[0-5]\d)(?:(?P=mark)(?P<second>(?:[0-5]\d|60)(?:[.,]\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<hours>[01]\d):?(?P<minutes>[0-5]\d)?)?"
+    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<hours>[01]\d):?(?P<minutes>[0-5]\d)?)?",
+    re.ASCII,
 )
-_TIME_OF_DAY = re.compile(_CLOCK, re.ASCII)
+_DATE_AND_CLOCK = re.compile(r"(.{0,40}?\d)(?:,? |[t:_])(\d\d?[:.]\d\d.*)", re.ASCII)
 _DATES = [
-    re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{form}(?:(?:,? |[t:_]){_CLOCK})?", re.ASCII)
+    re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{form}", re.ASCII)
     for form in (
         r"(?P<year>\d{4})([-/.])(?P<month>\d\d?|[a-z]{3,9})\2(?P<day>\d\d?)",
         r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4}|\d\d)",
@@ -53,6 +56,9 @@ _DATES = [
         r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
     )
 ]
+
+#: A log repeats its dates and its times of day, so this many of each are read only once.
+_REMEMBERED = 2048
 
 _REMEDY = "write the dates year first, as in 2024-03-10"
 
@@ -67,19 +73,12 @@ class Times:
     utc: Floats
 
 
-class _Stamp(NamedTuple):
-    """One cell's time. Its date is in days since 1970, and NaN if there is no such date."""
+#: A date in days since 1970, or NaN where there is no such date: if the day comes first, if the month does,
+#: and for a date such as 10/03/04 if the year does.
+_Date = tuple[float, float, float]
 
-    day_first: float
-    month_first: float
-    seconds: float
-    #: The zone's lead on UTC, in seconds.
-    offset: float
-    #: For a date such as 10/03/04, the date that it would be if the year came first.
-    year_first: float = np.nan
-
-
-_MISSING = _Stamp(np.nan, np.nan, np.nan, 0)
+#: The seconds since midnight, and the zone's lead on UTC in seconds.
+_Clock = tuple[float, float]
 
 #: A followed job and each check of a fit read the same column again.
 _KNOWN: WeakKeyDictionary[Column, dict[bool, Times]] = WeakKeyDictionary()
@@ -91,16 +90,17 @@ def as_times(table: Table, column: Column, *, dates: bool = True) -> Times:
     All the cells together show whether the day or the month comes first, so pass the whole column.
     """
     known = _KNOWN.setdefault(column, {})
+    dates |= True in known
     if dates not in known:
         local = utc = _unix_seconds(table, column)
         if column.codes is not None:
             stamps = _stamps(table, column, dates)
             days = _days(table, column, stamps) if dates else 0
-            written, is_word = days * DAY + stamps[:, 2], column.codes >= 0
+            written, is_word = days * DAY + stamps[:, 3], column.codes >= 0
             local = np.where(is_word, written[column.codes], local)
             utc = (
-                np.where(is_word, (written - stamps[:, 3])[column.codes], utc)
-                if stamps[:, 3].any()
+                np.where(is_word, (written - stamps[:, 4])[column.codes], utc)
+                if stamps[:, 4].any()
                 else local
             )
         known[dates] = Times(local, utc)
@@ -138,8 +138,8 @@ def _unix_seconds(table: Table, column: Column) -> Floats:
 
 
 def _stamps(table: Table, column: Column, dates: bool) -> Floats:
-    """Return a row with the fields of a _Stamp for each of the column's words."""
-    stamps = np.empty((len(column.words), len(_MISSING)))
+    """Return a row for each of the column's words, with the parts of its _Date and then of its _Clock."""
+    stamps = array("d")
     for place, word in enumerate(column.words):
         if (stamp := _stamp(word, dates)) is None:
             cause = (
@@ -148,13 +148,13 @@ def _stamps(table: Table, column: Column, dates: bool) -> Floats:
                 else "this is not a time that walkfit can read; write it as in 2024-03-10 18:00"
             )
             raise DataError(f"{table.place(column, np.asarray(column.codes) == place)}: {cause}.")
-        stamps[place] = stamp
-    return stamps
+        stamps.extend(stamp)
+    return np.frombuffer(stamps).reshape(-1, 5)
 
 
 def _days(table: Table, column: Column, stamps: Floats) -> Floats:
     """Return each word's date, in the one order of day and month that suits them all."""
-    day_first, month_first, seconds, _, year_first = stamps.T
+    day_first, month_first, year_first, seconds, _ = stamps.T
     present = ~np.isnan(seconds)
     misfits = [present & np.isnan(days) for days in (day_first, month_first)]
     if misfits[0].any() and misfits[1].any():
@@ -177,7 +177,7 @@ def _days(table: Table, column: Column, stamps: Floats) -> Floats:
     return days
 
 
-def _stamp(word: str, dates: bool) -> _Stamp | None:
+def _stamp(word: str, dates: bool) -> tuple[float, ...] | None:
     if _ISO.fullmatch(word):
         try:
             time = datetime.fromisoformat(word)
@@ -186,26 +186,35 @@ def _stamp(word: str, dates: bool) -> _Stamp | None:
         else:
             day, offset = time.toordinal() - _EPOCH, time.utcoffset()
             seconds = 3600 * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6
-            return _Stamp(day, day, seconds, offset.total_seconds() if offset else 0)
-    if is_placeholder(word := word.lower()):
-        return _MISSING
-    if not dates and (match := _TIME_OF_DAY.fullmatch(word)):
-        return _Stamp(0, 0, *clock) if (clock := _clock(match)) else None
-    match = next(filter(None, (form.fullmatch(word) for form in _DATES)), None)
-    if match is None or (clock := _clock(match)) is None:
-        return None
-    year, month, day_of_month = match["year"], match["month"], match["day"]
-    day_first = _day(year, month, day_of_month)
-    month_first = _day(year, day_of_month, month) if "either" in match.re.groupindex else day_first
-    if np.isnan(day_first) and np.isnan(month_first):
-        return None
-    year_first = _day(day_of_month, month, year) if len(year) == len(day_of_month) == 2 else np.nan
-    return _Stamp(day_first, month_first, *clock, year_first)
+            return day, day, nan, seconds, offset.total_seconds() if offset else 0
+    word = word.lower()
+    parts = _DATE_AND_CLOCK.fullmatch(word)
+    if parts and (found := _date(parts[1])):
+        return found + clock if (clock := _clock(parts[2])) else None
+    if not dates and (clock := _clock(word)):
+        return nan, nan, nan, *clock
+    if found := _date(word):
+        return *found, 0, 0
+    return (nan,) * 5 if is_placeholder(word) else None
 
 
-def _clock(match: re.Match[str]) -> tuple[float, float] | None:
-    """Return the seconds since midnight and the zone's offset, or None if there is no such time of day."""
-    hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
+@lru_cache(maxsize=_REMEMBERED)
+def _date(text: str) -> _Date | None:
+    if not (match := next(filter(None, (form.fullmatch(text) for form in _DATES)), None)):
+        return None
+    year, month, day = match["year"], match["month"], match["day"]
+    day_first = _day(year, month, day)
+    month_first = _day(year, day, month) if "either" in match.re.groupindex else day_first
+    if isnan(day_first) and isnan(month_first):
+        return None
+    return day_first, month_first, _day(day, month, year) if len(year) == len(day) == 2 else nan
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _clock(text: str) -> _Clock | None:
+    if not (match := _CLOCK.fullmatch(text)):
+        return None
+    hour, minute = int(match["hour"]), int(match["minute"])
     if match["half"]:
         if not 1 <= hour <= 12:
             return None
@@ -221,4 +230,4 @@ def _day(year: str, month: str, day: str) -> float:
         number = _MONTH_NUMBERS.get(month) or int(month)
         return date(century + int(year), number, int(day)).toordinal() - _EPOCH
     except ValueError:
-        return np.nan
+        return nan
