@@ -14,7 +14,8 @@ from walkfit_core.expressions import tree
 from walkfit_core.expressions.tree import BINDING, COLUMN, NUMBER, TEXT, Expression, ExpressionError
 
 _TOKEN = re.compile(
-    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    rf"""(?P<date>[0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}})
+    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
     |(?P<name>{tree.NAME.pattern})
     |(?P<column>`(?:[^`\\]|\\.)*`)
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
@@ -90,6 +91,8 @@ def _tokens(text: str) -> Iterator[_Token]:
             word = re.sub(r"\\([\\`\"'])", r"\1", word[1:-1])
         elif word in ("`", '"', "'"):
             raise ExpressionError(f"the quotation at character {match.start() + 1} is not closed")
+        elif kind == "date":
+            raise ExpressionError(f'{word} would be a subtraction; put a date in quotes, as in "{word}"')
         elif word in _SIGNS:
             kind, word = "sign", _SIGNS[word]
         yield _Token(kind, word, match.start())
@@ -141,6 +144,8 @@ class _Parser:
         with self._nested():
             parts: list[Expression] = []
             while (sign := self._take("+", "-")) or not parts:
+                if sign == "+":
+                    sign = self._take("-")  # as in x + -1
                 part = self._joined(tree.CROSS, "*", lambda: self._joined(tree.INTERACT, ":", self._power))
                 parts.append(Expression(tree.WITHOUT, (part,)) if sign == "-" else part)
         is_single = len(parts) == 1 and parts[0].op != tree.WITHOUT

@@ -46,6 +46,7 @@ def test_the_terms_of_a_formula(formula, expected):
         ("0 + a", False),
         ("a - 1", False),
         ("-1 + a", False),
+        ("a + -1", False),
         ("a - 0", True),
         ("0 + a + 1", True),
     ],
@@ -107,6 +108,7 @@ def test_a_formula_that_means_nothing_is_refused_with_its_cause(formula, complai
     [
         ("a", "needs a comparison"),
         ("a > 0 and b", "needs a comparison"),
+        ("t > 2024-01-31", "put a date in quotes"),
         ("a = 1", "write =="),
         ("1 < 2", "names no column"),
         ("g > 'x'", "takes a number, or a time"),
