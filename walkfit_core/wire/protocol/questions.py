@@ -107,7 +107,7 @@ def _audit_describe(order: pb.Order) -> Entry:
     }
 
 
-def _audit_expressions(order: pb.Describe) -> Entry:
+def _audit_expressions(order: pb.Describe | pb.Watch) -> Entry:
     """Return the job's formula, filter and window as the agent has them, and the columns that they read."""
     try:
         selection = convert.from_message(Selection, order.selection)
@@ -251,7 +251,7 @@ COMMANDS: Mapping[str, OrderType] = {
     ),
     "recall": OrderType(standby=Standby.WITH_DELEGATION),  # it gets no estimate from another launch
     "watch": OrderType(
-        audit=lambda order: {"run": order.watch.launch},
+        audit=lambda order: {"run": order.watch.launch, **_audit_expressions(order.watch)},
         standby=Standby.WITH_DELEGATION,
         matches_charter=_watches_delegated_job,
     ),
