@@ -31,7 +31,7 @@ def gather(
     """
     if job.start:
         raise InputError("--start is for agents that serve objectives; give it to `submit` or `coordinator`.")
-    sources = split(sites, job.target, options, site_column, agents)
+    sources = split(sites, job.selection.columns[0], options, site_column, agents)
     if site_column is None or job.features:
         return job, sources
     has_a_role = _has_a_role(table_of(next(iter(sources.values()))), site_column, job)

@@ -13,8 +13,9 @@ import statsmodels.formula.api as smf
 
 import walkfit
 from tests import pooled
-from tests.fleet import SHARED
+from tests.fleet import wait_for
 from tests.fleet import walkfit as command
+from tests.standing import standing
 from walkfit_core.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore::walkfit.FitWarning")
@@ -161,6 +162,12 @@ def test_multinomial_loss_takes_a_formula():
     )
 
 
+def test_the_second_half_of_a_pair_is_the_column_of_a_transformed_target():
+    pair = LOG[["a", "b"]].to_numpy(), LOG["y"].to_numpy()
+    result = walkfit.fit(pair, formula="log(y) ~ x0 * x1", agents=2, on="simulator")
+    np.testing.assert_allclose(result.predict(pair[0]), smf.ols("np.log(y) ~ a * b", LOG).fit().fittedvalues)
+
+
 def test_a_dot_is_every_column_that_has_no_other_part():
     frame = LOG[["y", "a", "b", "k", "g", "t"]].assign(T=LOG["b"] ** 2, Y=LOG["a"] ** 2, w=LOG["k"] / 2)
     result = fit(frame, formula="log(y) ~ . - t - B + a:k", weights="w", exclude=["g"], categorical=["k"])
@@ -305,10 +312,10 @@ def test_a_model_file_with_damaged_terms_is_refused(document, damage):
         Model.parse(json.dumps(model).encode())
 
 
-def test_the_air_quality_file_fits_as_it_stands_and_predict_takes_its_raw_rows(tmp_path, second_release):
-    path, model = SHARED / "data" / "air-quality" / "AirQualityUCI.csv", tmp_path / "model.json"
-    if not path.exists():
-        pytest.skip("the shared data is absent")
+def test_the_air_quality_file_fits_as_it_stands_and_predict_takes_its_raw_rows(
+    public_data, tmp_path, second_release
+):
+    path, model = public_data / "air-quality" / "AirQualityUCI.csv", tmp_path / "model.json"
     formula = "log(`NO2(GT)`) ~ log(`PT08.S1(CO)`) + T * RH + C(hour(Time)) + I(weekday(Date) >= 5)"
     flags = ["--formula", formula, "--where", 'Date >= "2004-04-01"', "--missing=-200", "--agents", 4]
     result = json.loads(command("fit", path, *flags, "--on", "simulator", "--json", "--out", model).stdout)
@@ -325,3 +332,26 @@ def test_the_air_quality_file_fits_as_it_stands_and_predict_takes_its_raw_rows(t
     predicted = pd.read_csv(io.StringIO(command("predict", model, path).stdout))["prediction"]
     np.testing.assert_allclose(predicted.dropna(), expected.predict(air).dropna(), rtol=1e-7)
     assert "upgrade walkfit" in command("predict", model, path, program=second_release).stderr
+
+
+def test_a_released_agent_is_left_out_and_a_device_predicts_from_raw_rows(fleet, second_release, tmp_path):
+    frame = LOG.assign(t=pd.Timestamp.now("UTC") - pd.to_timedelta(LOG.index % 4 * 20, "D"))
+    files, job = (
+        pooled.write(pooled.split(frame, 2), tmp_path),
+        {"time": "t", "last": "30d", "where": "b > 0"},
+    )
+    with standing(fleet.coordinator_address) as address:
+        fleet.agent("site0", files["site0"], program=second_release)
+        with walkfit.start_agent("site1", files["site1"], coordinator=address) as device:
+            result = walkfit.connect(address).fit(formula="y ~ log(a) * g", expect=2, min_agents=1, **job)
+            model = wait_for(lambda: device.model)
+    assert "cannot take --formula or --where or --time or --last; upgrade" in result.agents_missing["site0"]
+    kept = frame[600:].query("b > 0 and index % 4 < 2", engine="python")
+    assert_same_fit(result, "y ~ log(a) * g", kept)
+    np.testing.assert_array_equal(model.predict(files["site0"]), result.predict(files["site0"]))
+
+
+def test_a_released_coordinator_refuses_a_filter(fleet, second_release):
+    hub = fleet.start("coordinator", "--serve", "--listen", fleet.coordinator_address, program=second_release)
+    with pytest.raises(walkfit.InputError, match="has no --where"):
+        walkfit.connect(hub.address).fit(where="a > 0", expect=1)

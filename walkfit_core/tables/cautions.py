@@ -30,9 +30,10 @@ def fleet_warnings(
             "proportions. Name one in --positive if that is meant, or else fit the counts with --trials."
         )
     named = {name_key(name) for name in (*selection.features, *selection.categorical)}
+    with_terms = {feature.name for factors in layout.factors for _, feature in factors if feature.terms}
     for feature in layout.features:
         key = name_key(feature.name)
-        if not feature.terms and (key in named or selection.formula):
+        if feature.name not in with_terms and (key in named or selection.formula):
             warnings.append(f"{feature.name!r} has only one level in the whole fleet, so it has no term.")
         if not feature.levels:
             continue
