@@ -1,4 +1,7 @@
-"""Reading a block of CSV at once, with NumPy. Whatever is read here, the csv module would read alike."""
+"""The fast path for delimited text, which parses a whole block of lines at once with NumPy.
+
+It accepts a block only if the result is the same as the csv module would give.
+"""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -16,7 +19,10 @@ Fields: TypeAlias = list[NDArray[Any]]
 
 
 def add_block(columns: Sequence[ColumnBuilder], block: str, separator: str, decimal: str | None) -> int:
-    """Add `block` if it has exactly one regular row on each line. Returns the rows added: all or none."""
+    """Add the rows of `block` to `columns`, if each of its lines is exactly one regular row.
+
+    Return the number of rows added. If that is 0, nothing was added, and the caller must parse the block.
+    """
     if not _splits_plainly(block, separator) or ("#" in block and COMMENT_LINE.search(block)):
         return 0
     block, fields = block.removesuffix("\n"), None
@@ -35,7 +41,10 @@ def add_block(columns: Sequence[ColumnBuilder], block: str, separator: str, deci
 
 
 def _converted(columns: Sequence[ColumnBuilder], block: str, separator: str, comma: bool) -> Fields | None:
-    """The fields, as numbers in each column that has been plain so far. None where that would be unsure."""
+    """Return the block's columns, parsed as numbers where `_convertible` allows and otherwise as text.
+
+    Return None if no column can be parsed so, or if NumPy might read a cell differently from the slow path.
+    """
     block = _gaps_as_nan(block, separator, set[str]().union(*(column.gaps for column in columns)))
     if comma:
         block, separator = _swap_marks(block), _swap_marks(separator)
@@ -53,7 +62,11 @@ def _converted(columns: Sequence[ColumnBuilder], block: str, separator: str, com
 
 
 def _convertible(columns: Sequence[ColumnBuilder], block: str, separator: str) -> list[bool]:
-    """For each column, whether its cells are plain numbers whose text need not be kept, as that of 042 is."""
+    """Return for each column whether NumPy may parse it straight to numbers.
+
+    It may if the column has held only plain numbers so far, and the block has no number, such as 042, whose
+    spelling must be recorded.
+    """
     convertible = [column.is_plain for column in columns]
     watched = [at for at, column in enumerate(columns) if column.is_plain and column.numerals.may_be_codes]
     if not watched:
@@ -80,7 +93,10 @@ def _convertible(columns: Sequence[ColumnBuilder], block: str, separator: str) -
 
 
 def _fields(block: str, separator: str, as_numbers: list[bool]) -> Fields | None:
-    """Each column, as numbers or as text. None if the lines are not that."""
+    """Split `block` into columns, as numbers where `as_numbers` says so and otherwise as text.
+
+    Return None if some line is not exactly one row of that form.
+    """
     if "" in (lines := block.split("\n")):
         return None
     row = np.dtype([("", np.float64 if is_numeric else object) for is_numeric in as_numbers])
@@ -92,7 +108,10 @@ def _fields(block: str, separator: str, as_numbers: list[bool]) -> Fields | None
 
 
 def _gaps_as_nan(block: str, separator: str, gaps: set[str]) -> str:
-    """`block` with NumPy's spelling for these missing cells, unless that might change another cell."""
+    """Return `block` with "nan" for each cell that is one of `gaps`, the spellings of a missing value.
+
+    The block is returned unchanged if the replacement might alter another cell.
+    """
     if not gaps or separator in "".join(["nan", *gaps, *block.split('"')[1::2]]):
         return block
     edge = f"{separator}\n{separator}"
@@ -103,7 +122,7 @@ def _gaps_as_nan(block: str, separator: str, gaps: set[str]) -> str:
 
 
 def _swap_marks(text: str) -> str:
-    """NumPy knows only the decimal point. This is its own inverse."""
+    """Exchange points and commas, as NumPy knows only the decimal point. A second call undoes the first."""
     return text.encode().translate(bytes.maketrans(b".,", b",.")).decode()
 
 
@@ -117,7 +136,10 @@ def _splits_plainly(block: str, separator: str) -> bool:
 
 
 def _quotes_enclose_fields(block: str, separator: str) -> bool:
-    """NumPy makes what it can of any other quote, where the csv module reads it differently or refuses."""
+    """Whether every quote opens a field, closes one, or is doubled inside one.
+
+    NumPy tolerates a quote anywhere else, but the csv module reads it differently or refuses it.
+    """
     text = np.frombuffer(f"\n{block}\n".encode(), np.uint8)
     quotes = np.flatnonzero(text == ord('"'))
     outside = np.concatenate([text[quotes[::2] - 1], text[quotes[1::2] + 1]])

@@ -1,4 +1,4 @@
-"""One column, in which each cell is a number, a word or missing."""
+"""One column of a table, in which each cell is a number, a word (any other text) or missing."""
 
 from array import array
 from collections.abc import Sequence
@@ -21,19 +21,25 @@ Indices = NDArray[np.intp]
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """A named column of a table, whose cells may be a mixture of numbers, words and missing values.
+
+    A cell is missing if it has neither a number in `numbers` nor a word in `codes`. Whether the column is
+    numeric or categorical is decided later, when a job uses it.
+    """
+
     name: str
-    #: NaN where the cell is not a number.
+    #: Each cell's number, or NaN where the cell is not a number.
     numbers: Floats
-    #: The distinct words, and each cell's position among them or -1. No codes are kept without words.
+    #: The distinct words, and each cell's index in `words` or -1. `codes` is None if there are no words.
     words: tuple[str, ...] = ()
     codes: Codes | None = None
     #: Whether the source itself typed the column as a category.
     categorical: bool = False
     #: The labels of an ordered category, in that order.
     order: tuple[str, ...] = ()
-    #: Why the column cannot be used. It is raised only if a job tries to.
+    #: The reason why the column cannot be used, if any. It is raised as an error only if a job uses it.
     problem: str = ""
-    #: How its numbers were written, in case they are codes.
+    #: How the numbers were written, which matters if they turn out to be labels such as 042.
     numerals: Numerals = Numerals()  # noqa: RUF009  # it is frozen
 
     @property
@@ -45,13 +51,13 @@ class Column:
         return not self.words and not self.has_numbers
 
     def where(self, chosen_words: Sequence[bool]) -> Mask:
-        """The cells that hold one of the chosen words."""
+        """Return a mask of the cells that hold a chosen word. `chosen_words` has one flag per word."""
         if self.codes is None:
             return np.zeros(len(self.numbers), np.bool_)
         return np.array([*chosen_words, False])[self.codes]
 
     def take(self, rows: Indices | slice) -> Self:
-        """Some of the cells. Words that they do not use stay behind."""
+        """Return a column with only these rows, and with only the words that they use."""
         taken = replace(self, numbers=self.numbers[rows], numerals=self.numerals.take(rows))
         if self.codes is None:
             return taken
@@ -62,12 +68,13 @@ class Column:
 
 
 class ColumnBuilder:
-    """Collects a column block by block.
+    """A builder that collects one `Column` from successive blocks of cells.
 
-    The buffers grow in place. Joining a list of blocks at the end would hold the table twice.
+    Its buffers grow in place, because joining a list of blocks at the end would hold the table in memory
+    twice.
 
-    `checkpoints` relies on this builder and its `NumeralsBuilder` only appending to an array or a dictionary,
-    or else replacing it.
+    The module `checkpoints` relies on this builder and its `NumeralsBuilder` changing an array or a
+    dictionary only by appending to it or by replacing it.
     """
 
     def __init__(self, notation: Notation) -> None:
@@ -75,7 +82,8 @@ class ColumnBuilder:
         self._numbers = array("d")
         self._codes = array("i")
         self._words: dict[str, int] = {}
-        #: Whether each cell that came as text has been a plain number or missing, and how those were spelled.
+        #: `is_plain` says whether every cell that came as text has been missing or a number without thousands
+        #: separators. `gaps` holds the spellings of those missing cells, such as "NA".
         self.is_plain = True
         self.gaps: set[str] = set()
         self.numerals = NumeralsBuilder(notation)
@@ -125,7 +133,8 @@ class ColumnBuilder:
         self._pad_codes()
         codes = np.frombuffer(self._codes, np.int32)
         column = Column(name, numbers, tuple(self._words), codes, numerals=numerals)
-        # A column of nothing but dashes does not show what they mean, so the fleet is left to decide.
+        # Dashes count as missing, unless the column also has "+". If it has nothing but dashes, they are kept
+        # as words, and their meaning is decided when the sites' columns are compared.
         shows_meaning = column.has_numbers or not DASHES.issuperset(self._words)
         if shows_meaning and "+" not in self._words and not DASHES.isdisjoint(self._words):
             dashes = column.where([word in DASHES for word in column.words])
@@ -133,7 +142,7 @@ class ColumnBuilder:
         return column
 
     def _with_gaps(self, cells: Sequence[Cell]) -> Floats | None:
-        """The cells, if each is a plain number or missing."""
+        """Parse `cells` with NaN for the missing ones. Return None if any other is not a plain number."""
         present = ~np.fromiter(map(MISSING.__contains__, cells), np.bool_, len(cells))
         if (values := self._notation.parse_plain(list(compress(cells, present.tolist())))) is None:
             return None

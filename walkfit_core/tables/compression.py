@@ -1,4 +1,4 @@
-"""Reading a compressed file as if it were not, up to the limit on what it may unpack to."""
+"""Decompressing gzip, bzip2, xz and zip files as they are read, with a limit on their unpacked size."""
 
 import importlib
 import io
@@ -16,7 +16,7 @@ from walkfit_core.tables.spelling import listing
 
 ZIP = b"PK\x03\x04"
 
-#: So many of a file's first bytes tell its format.
+#: This many bytes at the start of a file are enough to identify its format.
 HEAD_BYTES = 16
 
 #: By format: its first bytes, and the standard module that opens it. Python can be built without those

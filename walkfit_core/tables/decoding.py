@@ -1,4 +1,8 @@
-"""From bytes to text. Unicode shows itself; a code page does not, so a guess at one is checked."""
+"""Detecting the encoding of a text file.
+
+Unicode can be recognised from its bytes, but a legacy code page cannot. Such a file is assumed to be Western
+European, and `looks_western` checks that guess against the decoded text.
+"""
 
 import codecs
 import re
@@ -18,7 +22,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 
-# Other scripts, read as Western, become runs of accented letters, or symbols in the middle of a word.
+# Text in another script, decoded as cp1252, shows runs of accented letters or symbols inside a word.
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f]{4}|^[^\x00-\x7f]{2,3}$(?<![²³])|[ÃÂ][^\x00-\x7fÀ-ÿ]|[\ufffdƒ†‡ˆ‹›˜¤¦¨¬¯¸¶]"
     r"|[£¥¹³¼½¾±¿¡][A-Za-zÀ-ÿ](?<=[A-Za-zÀ-ÿ]..)|[£¥][A-Za-zÀ-ÿ]"
@@ -26,9 +30,10 @@ _NOT_WESTERN = re.compile(
 
 
 def detect_encoding(file: IO[bytes], name: str, given: str | None) -> str | None:
-    """The encoding of `file`, or None if it is in a code page that the user has not named.
+    """Return the encoding of `file`, or None if it is in a code page that the user has not named.
 
-    Unicode wins over `given`, because one flag serves all the files of a local fleet.
+    A file that is recognisably Unicode is read as such whatever is `given`, because one --encoding flag
+    applies to all the files of a local fleet.
     """
     file.seek(0)
     head = file.read(4096)
@@ -45,7 +50,10 @@ def detect_encoding(file: IO[bytes], name: str, given: str | None) -> str | None
 
 
 def bytewise_encoding(head: bytes) -> str:
-    """An encoding that finds the ends of lines anywhere in a file that begins with `head`."""
+    """Return an encoding in which to search for line ends in a file that begins with `head`.
+
+    It has an explicit byte order, so it works at any offset. UTF-8 also stands in for the code pages.
+    """
     for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
         if head.startswith("\ufeff".encode(encoding)):
             return encoding
@@ -64,6 +72,7 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def is_utf8(file: IO[bytes], *, may_be_cut: bool = False) -> bool:
+    """Whether the whole file is valid UTF-8. With `may_be_cut`, it may end in the middle of a character."""
     file.seek(0)
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:

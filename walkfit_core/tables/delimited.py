@@ -1,7 +1,7 @@
 """Reading CSV and other delimited text.
 
-The csv module defines how a file is read. Each block is first offered to the much faster `bulk`,
-which declines any block that is not perfectly regular.
+The csv module defines how a file is read. Each block of lines is first tried with the much faster module
+`bulk`, which declines any block that is not perfectly regular.
 """
 
 import io
@@ -26,19 +26,19 @@ from walkfit_core.tables.table import Origin, Table
 
 BLOCK_CHARACTERS = 2**21
 
-#: Long rows end a sample early.
+#: The sample of a file's first rows stops after this many characters, in case the rows are very long.
 _SAMPLE_CHARACTERS = 2**22
 
 _T = TypeVar("_T")
 
 
 class DelimitedSheet:
-    """The table in a file of delimited text. Its encoding, separator and header are detected at once."""
+    """The `Sheet` for a file of delimited text. Creating it detects the encoding, separator and header."""
 
     def __init__(
         self, file: IO[bytes], name: str, options: ReadOptions, checkpoints: Checkpoints, *, rotated: bool
     ) -> None:
-        """`rotated` says that the file is one of a log's, whose header may come again among the rows."""
+        """`rotated` says that the file is part of a rotated log, whose header may recur among the rows."""
         self._file = file
         self._checkpoints = checkpoints
         lines = count_lines(file, name)
@@ -91,7 +91,7 @@ class DelimitedSheet:
         return builder.finish().warned(*self._header.warnings)
 
     def _has_row_names(self, header: Header, body: Sequence[Record], head: Sequence[str]) -> bool:
-        """R's write.table begins each row with its name, and gives that field no place in the header."""
+        """Whether each row begins with a row name that the header omits, as R's write.table writes it."""
         if not body or any(len(cells) != len(header.names) + 1 for _, cells in body):
             return False
         firsts = [cells[0] for _, cells in body]
@@ -104,7 +104,7 @@ class DelimitedSheet:
     @contextmanager
     def _text(self) -> Iterator[IO[str]]:
         self._file.seek(0)
-        # A guess may meet bytes that it cannot decode. They matter only if the job uses their column.
+        # A guessed encoding may fail on some bytes. They matter only if the job uses their column.
         errors = "strict" if self._encoding else "replace"
         text = io.TextIOWrapper(self._file, self._encoding or WESTERN, errors)
         try:
@@ -119,7 +119,7 @@ class DelimitedSheet:
 
 
 class _LogHeader(Header):
-    """The header of a file whose logger may write it again whenever it starts. A repeat is not a row."""
+    """The header of a log file, which the logger may write again at each start. Repeats are not data."""
 
     def is_data(self, record: Record) -> bool:
         is_repeat = len(record.cells) == len(self.names) and all(

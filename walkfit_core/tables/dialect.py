@@ -13,17 +13,20 @@ from walkfit_core.tables.table import Origin
 
 WHITESPACE = " "
 
-#: A line that begins as a comment does. One that begins with a quote, or with #1 or #N/A, is data.
+#: Matches the start of a comment line. A line that begins with a quote, #1 or #N/A is data.
 COMMENT_LINE = re.compile(r"^ *##?( |$)", re.MULTILINE)
 
-# A tie goes to the earlier one: commas also occur inside numbers and sentences.
+# The separators to try. A tie goes to the earlier one, as commas also occur inside numbers and sentences.
 _SEPARATORS = "\t;|,"
 
 _SCORED_COLUMNS = 1000
 
 
 def split(lines: Iterable[str], separator: str, origin: Origin, first_line: int = 1) -> Iterator[Record]:
-    """The records in `lines`. A quoted field may span several, and no line is read ahead."""
+    """Yield the records in `lines`. A quoted field may span several lines.
+
+    No line is taken from `lines` before the record that needs it, so a caller can stop and resume.
+    """
     if separator == WHITESPACE:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     _allow_long_fields()
@@ -63,17 +66,17 @@ def split(lines: Iterable[str], separator: str, origin: Origin, first_line: int 
 
 
 def declared_separator(first_line: str) -> str | None:
-    """The separator in a line such as `sep=;`, which Excel reads."""
+    """Return the separator that a first line such as `sep=;` declares, as in Excel, or else None."""
     declaration = re.fullmatch(r'"?sep=(.)"?\1* *\n?', first_line, re.IGNORECASE)
     return declaration[1] if declaration else None
 
 
 def detect_separator(lines: Sequence[str]) -> str:
-    """The separator that gives the most even rows and the most numbers."""
+    """Return the separator that gives the most rows of equal width and the most numeric cells."""
     _allow_long_fields()
     scores = {separator: _score(lines, separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
-    # Any text splits at spaces, so they must do clearly better: even rows are not enough.
+    # Any text can be split at spaces, so they must score clearly better than another separator that works.
     spaces = _score(lines, WHITESPACE)
     if (not scores[best] and spaces >= 1) or spaces > scores[best] + 0.5 > 0.5:
         return WHITESPACE
@@ -81,11 +84,12 @@ def detect_separator(lines: Sequence[str]) -> str:
 
 
 def _allow_long_fields() -> None:
-    """The csv module has one limit for the whole process, so it is only ever raised."""
+    """Raise the csv module's limit on a field's length, but never lower it: the whole process shares it."""
     csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
 
 
 def _score(lines: Sequence[str], separator: str) -> float:
+    """Return the share of rows with the usual width, plus the share of numeric cells in the last rows."""
     if separator == WHITESPACE:
         lines = [line.replace("\t", " ").strip() for line in lines]
     elif not any(separator in line for line in lines):

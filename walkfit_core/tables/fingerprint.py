@@ -1,7 +1,8 @@
 """A small summary of the rows that a job uses, from which a site can later tell how many have changed.
 
-The count is meant to err downwards. Whatever may be a new way to write the same rows counts as no change,
-because two totals that differ only in that way and in one real row would give that row away.
+The count deliberately errs on the low side: anything that may be only a new way to write the same rows counts
+as no change. Otherwise a site could release two totals that differ in just one real row, and their difference
+would reveal that row.
 """
 
 from __future__ import annotations
@@ -25,23 +26,28 @@ from walkfit_core.tables.values import as_labels, as_numbers
 
 Hashes = NDArray[np.uint64]
 
-#: Each row's hash is added to one of this many sums. Every sum that differs proves one row that does.
+#: Each row's hash is added to one of this many buckets. Each bucket whose sum has changed proves that at
+#: least one row has.
 _BUCKETS = 512
 
-#: Numbers are compared to 8 of their 52 bits, so that most stay the same when saved again with fewer digits.
+#: Numbers are rounded to 8 of their 52 fraction bits, so that most stay the same when they are saved again
+#: with fewer digits.
 _DROPPED_BITS = 44
 
-#: The number of rounded rows that are watched for a change in their last digits.
+#: How many distinct rounded rows a `DigitSample` holds.
 _SAMPLED = 128
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """The sums of the rows' hashes over some columns. Only sketches of the same `form` can be compared."""
+    """A fixed-size summary of some columns: the hashes of the rows, summed in buckets.
+
+    Only sketches with the same `form` can be compared.
+    """
 
     #: A hash of the columns' names and labels.
     form: str
-    #: As base 64.
+    #: The buckets' 32-bit sums, in base 64.
     sums: str
 
     @classmethod
@@ -59,13 +65,15 @@ class Sketch:
 
 @dataclass(frozen=True)
 class DigitSample:
-    """A sample of the rows, which shows whether their numbers have been written again with other digits.
+    """A sample of the rows, which shows whether their numbers were saved again with another precision.
 
-    Such a rewrite moves a few numbers across a boundary of the rounding, and a sketch would count their rows.
-    The sample is of the lowest hashes of the rounded rows, so every version of a table samples the same rows.
+    Such a rewrite moves a few numbers across a rounding boundary, and a `Sketch` would count their rows as
+    changed. The sample holds the rounded rows with the lowest hashes, so that every version of a table
+    samples the same rows.
     """
 
-    #: As base 64: those hashes in order, how many rows have each, and the sum of those rows' exact hashes.
+    #: The sampled hashes in order, each with its number of rows and the sum of those rows' unrounded hashes,
+    #: in base 64.
     entries: str
 
     @classmethod
@@ -97,9 +105,9 @@ class Fingerprint:
     """A summary of a site's complete rows. It holds unkeyed hashes, so it must never leave the device."""
 
     rows: int
-    #: Equal only for the same rows, in any order and in any spellings that a fit merges.
+    #: A hash of all the rows. It ignores their order, and differences of spelling that a fit ignores.
     exact: str
-    #: Of the columns of numbers alone, which no label's spelling affects, and of all the columns.
+    #: Sketches of the numeric columns alone, which no label's spelling affects, and of all the columns.
     numbers: Sketch
     whole: Sketch
     digits: DigitSample
@@ -140,15 +148,15 @@ class Fingerprint:
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> Self:
-        """The inverse of `dataclasses.asdict`."""
+        """Rebuild a fingerprint from the dictionary that `dataclasses.asdict` made of it."""
         numbers, whole = (Sketch(**document[name]) for name in ("numbers", "whole"))
         digits = DigitSample(**document["digits"])
         return cls(int(document["rows"]), str(document["exact"]), numbers, whole, digits)
 
     def rows_changed_since(self, earlier: Fingerprint) -> int:
-        """Return a lower bound on the rows that were added or on those that were removed, whichever are more.
+        """Return a lower bound on the number of rows added or the number removed, whichever is larger.
 
-        So a row that was edited counts once, and so does a new row that has pushed an old one out.
+        So a row that was edited counts once, and so does a new row that has replaced an old one.
         """
         growth = abs(self.rows - earlier.rows)
         if self.digits.is_rewrite_of(earlier.digits):

@@ -1,4 +1,7 @@
-"""Tables from data in memory. DataFrames are known by their methods, so no library is imported for them."""
+"""Making tables from data in memory, such as DataFrames and arrays.
+
+A DataFrame is recognised by its methods, so neither pandas nor polars is imported.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -46,7 +49,10 @@ def as_table(data: Any, target: str | None = None) -> Table:
 
 
 def as_cell(value: object) -> Cell:
-    """Any library's value as a number or text. Their missing values all spell themselves as missing."""
+    """Convert a value from any library to a number or text.
+
+    A library's missing value becomes NaN or a text such as "<NA>" or "NaT", which is later read as missing.
+    """
     if isinstance(value, str | float):
         return value
     if value is None:
@@ -79,7 +85,10 @@ def _named_values(data: Any) -> list[tuple[str, Any]]:
 
 
 def _check_aligned(features: Any, y: Any) -> None:
-    """Rows pair up by position, which is wrong if pandas indexes hold the same rows in another order."""
+    """Raise InputError if X and y have pandas indexes of the same length that differ.
+
+    Rows are paired by position, which would be wrong if the indexes held the same rows in another order.
+    """
     ours, theirs = getattr(features, "index", None), getattr(y, "index", None)
     if ours is None or theirs is None or not (hasattr(ours, "equals") and hasattr(theirs, "equals")):
         return

@@ -1,4 +1,9 @@
-"""Finding the header among a sheet's first rows, and holding the later rows to it."""
+"""Finding the header among a file's first rows, and checking that the later rows fit it.
+
+A header may have titles, notes and comments above it, and a row of units below it. In this module a "word" is
+a cell that is neither a number nor a placeholder for a missing value, the "body" is the rows below a possible
+header, and `numeric` lists the positions of the columns that hold numbers.
+"""
 
 import re
 from collections import Counter
@@ -13,17 +18,17 @@ from walkfit_core.tables.quantities import is_unit
 from walkfit_core.tables.spelling import DASHES, is_placeholder, name_key, spell, tidy
 from walkfit_core.tables.table import Origin
 
-#: How many rows are looked at to learn a file's form.
+#: How many of a file's first rows are sampled to detect its header, separator and decimal mark.
 SAMPLE_ROWS = 200
 
-#: The header is one of this many first rows, not counting blank ones, and is known by its first columns.
+#: The search for the header covers this many rows, not counting blank ones, and this many columns.
 _HEADER_ROWS = 60
 _HEADER_COLUMNS = 50
 
 #: More rows than this, as wide as the table, are a table of their own and not notes.
 _NOTE_ROWS = 12
 
-#: What closes a table that was copied from Markdown. The line that opens it is skipped as a title.
+#: The code fence that ends a table copied from Markdown. The opening fence is skipped as a title.
 _FENCE = "```"
 
 #: Units that are as likely to be the names of columns.
@@ -36,19 +41,23 @@ _YEAR_STEP = 25
 
 
 class Record(NamedTuple):
+    """One row of a file: the number of the line on which it starts, and its cells."""
+
     line: int
     cells: Sequence[Cell]
 
 
 @dataclass(frozen=True)
 class Header:
-    #: One for each field of a row; empty where the file gives none.
+    """A file's column names, and the rules that tell its rows of data from its other lines."""
+
+    #: One name for each field of a row. A name is empty where the file gives none.
     names: tuple[str, ...]
     #: The data starts on or after this line.
     data_line: int
-    #: Whether every row begins as a comment does, so that the mark belongs to the data, as in "# 12".
+    #: Whether every row begins with a # as a comment does. The # is then part of the data, as in "# 12".
     marked_rows: bool = False
-    #: Sentences about a header that could also be a row of data.
+    #: Warnings for the user, if the line that was taken for the header could be data or a comment.
     warnings: tuple[str, ...] = ()
 
     def is_data(self, record: Record) -> bool:
@@ -60,7 +69,11 @@ class Header:
         )
 
     def conform(self, records: Iterable[Record], origin: Origin) -> Iterator[Record]:
-        """The data among `records`, each with one cell for each name."""
+        """Yield the rows of data among `records`, each with exactly one cell per column name.
+
+        Extra blank cells at the end of a row are dropped, and absent cells of unnamed last columns are added.
+        Any other row of the wrong width raises DataError, unless it is a comment or a code fence.
+        """
         width = len(self.names)
         named = len(_trimmed(self.names))
         for record in records:
@@ -83,7 +96,10 @@ def text_of(cell: Cell) -> str:
 
 
 def as_data(first_cell: str) -> str:
-    """A row's first cell in a form that is not taken for a comment. Reading a cell drops the added space."""
+    """Put a space before a row's first cell, so that a # in it is not taken for the start of a comment.
+
+    The space is dropped again when the cell is parsed.
+    """
     return f" {first_cell}"
 
 
@@ -96,12 +112,17 @@ def is_blank(cells: Sequence[Cell]) -> bool:
 
 
 def usual_width(records: Sequence[Record]) -> int:
+    """Return the commonest number of cells per row, ignoring comments. A tie goes to the larger number."""
     widths = Counter(len(cells) for _, cells in records if not _is_comment(cells))
     return max(widths, key=lambda width: (widths[width], width), default=len(records[0].cells))
 
 
 def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] | None) -> Header:
-    """The header of a sheet whose first rows, without the blank ones, are `sample`."""
+    """Return the header of a file whose first rows, without the blank ones, are `sample`.
+
+    `given` holds the names from --columns, if any. Raise DataError if the file seems to have no header and no
+    names are given, or if it plainly has a header with other names than those given.
+    """
     if not sample:
         return Header(tuple(map(tidy, given or ())), data_line=1)
     width = usual_width(sample)
@@ -138,7 +159,7 @@ def find_header(sample: Sequence[Record], origin: Origin, given: Sequence[str] |
 
 
 def number_columns(records: Sequence[Record]) -> list[int]:
-    """The positions at which the last of `records` hold more numbers than words."""
+    """Return the positions of the columns that hold more numbers than words in the last 20 `records`."""
     balance: Counter[int] = Counter()
     for _, cells in records[-20:]:
         for column, cell in enumerate(cells):
@@ -149,15 +170,16 @@ def number_columns(records: Sequence[Record]) -> list[int]:
 def _header_position(
     sample: Sequence[Record], width: int, origin: Origin, given: Sequence[str] | None
 ) -> tuple[int, tuple[str, ...]]:
-    """Where the header is, and a warning if that is in doubt.
+    """Return the header's position in `sample`, and a warning if the choice is in doubt.
 
-    A comment that could name the columns is the header, as numpy.savetxt writes it, unless the row below it
-    plainly is. Names leave the device, so a row that may be data is never preferred to such a comment.
+    numpy.savetxt writes its header as a comment. So a comment that could name the columns is taken for the
+    header, unless the row below it is plainly the header. Column names are sent off the device, so a row that
+    may be data is never preferred to such a comment.
     """
     kept = [at for at, (_, cells) in enumerate(sample) if not _is_commented_out(cells)]
     if not kept:
         return _likeliest_header(sample, width), ()
-    # Lines are counted without the comments, which would otherwise pass for blank lines.
+    # Renumber the lines without the comments, or the gaps that they leave would look like blank lines.
     rows = [Record(sample[at].line - at + place, sample[at].cells) for place, at in enumerate(kept)]
     best = _likeliest_header(rows, width)
     position, row, body = kept[best], rows[best].cells, rows[best + 1 :]
@@ -189,13 +211,17 @@ def _header_position(
 
 
 def _is_prose(names: Sequence[str], *, loosely: bool = False) -> bool:
-    """Whether most fields of a comment, or `loosely` any, are phrases, or the # itself is a field."""
+    """Whether a comment that was split into the fields `names` reads as prose and not as column names.
+
+    It does if the # is a field of its own, or if most fields hold a space. With `loosely`, one such field is
+    enough.
+    """
     phrases = sum(" " in name for name in names)
     return names[0] == "#" or 2 * phrases > (0 if loosely else len(names))
 
 
 def _may_be_names(cells: Sequence[Cell], body: Sequence[Record]) -> bool:
-    """Whether a row shows no sign of being data or units."""
+    """Whether a row could be the header, because it shows no sign of being data or units."""
     numeric = number_columns(body)
     if any(map(looks_numeric, cells)):
         return _has_years(cells, body) or (_is_numbered(cells, body) and _names_numbers(_at(cells, numeric)))
@@ -206,13 +232,18 @@ def _may_be_names(cells: Sequence[Cell], body: Sequence[Record]) -> bool:
     recurs = len(set(words)) < len(words) or any(
         name == cell and _is_word(name) for _, row in body for name, cell in zip(cells, row, strict=False)
     )
-    # The header over row names leaves its first field empty.
+    # The first field may be empty, as it is in the header of a table whose first column names the rows.
     has_gap = not all(_is_word(cell) for cell in _at(cells, set(numeric) - {0}))
     return bool(words) and not (are_units or recurs or has_gap)
 
 
 def _is_plainly_names(cells: Sequence[Cell], numeric: Sequence[int]) -> bool:
-    """Whether a row that may be names has several words above numbers, and its others are in their style."""
+    """Whether a row that has passed `_may_be_names` is clearly the header.
+
+    It is if it holds numbers, since those have already been found to be a series such as years. Otherwise it
+    needs several words above numeric columns, and its other words must be alphabetic and capitalised like
+    those.
+    """
     if any(map(looks_numeric, cells)):
         return True
     words = {column: tidy(str(cell)) for column, cell in enumerate(cells) if _is_word(cell)}
@@ -233,7 +264,11 @@ def _filled(cells: Sequence[Cell]) -> int:
 
 
 def _likeliest_header(sample: Sequence[Record], width: int) -> int:
-    """The first of the rows with the most words. Titles have fewer, and units come later."""
+    """Return the position of the row in `sample` that is most likely to be the header.
+
+    This is usually the first of the rows with the most words, because a title has fewer words than the
+    header, and a row of units comes after it.
+    """
     candidates = sample[:_HEADER_ROWS]
     span = min(width, _HEADER_COLUMNS)
     filled = [_filled(cells[:span]) for _, cells in candidates]
@@ -241,7 +276,7 @@ def _likeliest_header(sample: Sequence[Record], width: int) -> int:
 
     def rank(position: int) -> tuple[bool, int, bool]:
         cells = candidates[position].cells
-        # The first field says little: a title fills it, and the header over row names leaves it empty.
+        # Ignore the first field: a title fills it, and a header leaves it empty above a column of row names.
         telling = cells[1:span] if len(cells) >= width else cells[: span - 1]
         return 2 * filled[position] >= fullest, sum(map(_is_word, telling)), len(cells) == width
 
@@ -257,7 +292,7 @@ def _likeliest_header(sample: Sequence[Record], width: int) -> int:
     for later in range(best + 1, min(best + _NOTE_ROWS, len(candidates) - 1)):
         above, row, below = candidates[later - 1 : later + 2]
         opens_table = above.line + 1 < row.line == below.line - 1 and any(map(looks_numeric, below.cells))
-        # The same names again mean that the rows above them are data.
+        # If the later row repeats the names, it is a repeated header, and the rows above it are data.
         if opens_table and ranks[later] == ranks[best] and _keys(row).isdisjoint(_keys(candidates[best])):
             return later
     return best
@@ -334,11 +369,15 @@ def _names(cells: Sequence[Cell], width: int) -> tuple[str, ...]:
 
 
 def _names_numbers(cells: Sequence[Cell]) -> bool:
-    """Whether `cells`, which stand above numbers, are names. Some may be years or wavelengths."""
+    """Whether `cells`, which stand above numeric columns, look like column names.
+
+    One word that does not begin like a number is enough, as the other names may be years or wavelengths.
+    """
     return any(_is_word(cell) and not re.match(r"[-+.\d]", tidy(str(cell))) for cell in cells)
 
 
 def _is_units(cells: Sequence[Cell], numeric: Sequence[int]) -> bool:
+    """Whether the row below the header gives the columns' units, and so is not data."""
     if any(map(looks_numeric, cells)):
         return False
     units = _at(cells, numeric)
@@ -363,7 +402,10 @@ def _is_comment(cells: Sequence[Cell]) -> bool:
 
 
 def _is_commented_out(cells: Sequence[Cell]) -> bool:
-    """Whether a row is a comment even if it has as many fields as a row of data. See `as_data`."""
+    """Whether a row is certainly a comment, even if it has as many fields as a row of data.
+
+    A first cell that `as_data` has protected counts as a comment only if the rest of the row is blank.
+    """
     first = cells[0]
     if not isinstance(first, str) or "#" not in first:
         return False

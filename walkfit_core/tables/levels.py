@@ -1,4 +1,7 @@
-"""One list of a category's levels, from those that each site has."""
+"""Merging the labels that each site has in a categorical column into one list of levels for the fleet.
+
+In this module a "view" is one site's description of the column.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
@@ -19,7 +22,10 @@ from walkfit_core.tables.spelling import code_key, label_key, label_order, short
 
 
 def fleet_levels(views: Collection[ColumnDescription]) -> tuple[str, ...]:
-    """Every label, as most sites spell it. Those with a declared order lead, and the rest are sorted."""
+    """Return the column's levels across all sites, each spelled as most sites spell it.
+
+    Levels with a declared order come first, in that order, and the rest are sorted.
+    """
     return _levels(_with_one_pair_of_answers(views))
 
 
@@ -33,7 +39,11 @@ def _levels(views: Collection[ColumnDescription]) -> tuple[str, ...]:
         codes.setdefault(label_key(level), set()).add(code_key(level))
 
     def levels_of(key: str) -> list[str]:
-        """01 at one site is 1 at another, unless some file shows that such codes differ."""
+        """Return the levels for the labels that share `key`.
+
+        There is usually one, so 01 at one site is 1 at another. There are several only if some file shows
+        that such spellings are different codes.
+        """
         if key not in codes:
             return [shortest(next(iter(spellings[key].values())))]
         if len(codes[key]) == 1:
@@ -47,10 +57,14 @@ def _levels(views: Collection[ColumnDescription]) -> tuple[str, ...]:
 
 
 def _with_one_pair_of_answers(views: Collection[ColumnDescription]) -> Collection[ColumnDescription]:
-    """The views with Y/N, yes/no and true/false all written one way, if every site can follow that."""
+    """Return the views with Y/N, yes/no and true/false all respelled as one of those pairs.
+
+    The views are returned unchanged if some site could not match its own labels to that pair.
+    """
     if not share_answers([view.levels for view in views]):
         return views
-    # A site of any other kind may run an older release, which knows only its own spelling.
+    # A site that reports any other kind of column may run an older release, which knows only its own
+    # spelling.
     fixed = [view for view in views if view.kind not in (YES_NO, TRUE_FALSE)]
     required = set(answer_pairs(level for view in fixed for level in view.levels))
     levels = sorted(level for view in views for level in view.levels)
@@ -73,12 +87,12 @@ def _with_one_pair_of_answers(views: Collection[ColumnDescription]) -> Collectio
         else view
         for view in views
     ]
-    # A site finds its own words among the fleet's levels only if those are answers too.
+    # A site can match its yes and no to another spelling only if the fleet's levels pass `are_answers`.
     return merged if are_answers(_levels(merged)) else views
 
 
 def order_is_open(views: Collection[ColumnDescription]) -> bool:
-    """Whether sites declare an order, and yet do not show which level is the first."""
+    """Whether sites declare orders for the levels, but those conflict or leave the first level undecided."""
     views = _with_one_pair_of_answers(views)
     orders = [view.levels for view in views if view.ordered and view.levels]
     ranks = _ranks(orders)
@@ -86,12 +100,15 @@ def order_is_open(views: Collection[ColumnDescription]) -> bool:
 
 
 def merged_order(orders: Iterable[Sequence[str]]) -> tuple[str, ...]:
-    """The labels' keys in an order that keeps each of `orders`. Empty if they contradict one another."""
+    """Return the labels' keys in one order that agrees with all `orders`, or nothing if they conflict."""
     return tuple(key for rank in _ranks(orders) for key in rank)
 
 
 def _ranks(orders: Iterable[Sequence[str]]) -> list[list[str]]:
-    """The labels' keys, in groups that `orders` do not tell apart."""
+    """Sort the labels' keys topologically, into groups whose order `orders` leave undecided.
+
+    The result is empty if the orders conflict.
+    """
     sorter: TopologicalSorter[str] = TopologicalSorter()
     for keys in {tuple(dict.fromkeys(map(label_key, order))) for order in orders if order}:
         sorter.add(keys[0])

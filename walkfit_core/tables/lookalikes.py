@@ -1,7 +1,7 @@
 """Warnings about labels that count as different, but look like other spellings of one another.
 
-Sites may truly have different labels, so having none in common proves nothing. Each rule here asks for a
-likeness between the labels themselves.
+Sites may truly have different labels, so having none in common is no reason for a warning. Each rule here
+also requires the labels themselves to resemble or correspond to one another.
 """
 
 import re
@@ -38,10 +38,10 @@ class _Usage(NamedTuple):
 
 
 def lookalike_warnings(column: str, labels_by_site: Mapping[str, Collection[str]]) -> list[str]:
-    """Sentences about labels of one column that may be spellings of the same ones, with the remedy.
+    """Return warnings about labels of one column that may be different spellings of the same label.
 
-    The sentences quote the labels, so pass only those that have left their sites. Spellings that count as one
-    label anyway, such as Y and yes, raise no warning.
+    The warnings quote the labels, so pass only labels that their sites have already disclosed. Spellings that
+    count as one label anyway, such as Y and yes, cause no warning.
     """
     every = {label for labels in labels_by_site.values() for label in labels}
     merges_answers = share_answers(labels_by_site.values())
@@ -66,12 +66,12 @@ def _sentence(column: str, one: _Usage, other: _Usage) -> str:
 
 
 def site_listing(sites: Collection[str]) -> str:
-    """Sites for a message."""
+    """Return a phrase such as "sites 'a', 'b'" for a message."""
     return f"{'site' if len(sites) == 1 else 'sites'} {listing(sorted(sites), _SHOWN)}"
 
 
 def _punctuated_otherwise(sites: Mapping[str, Mapping[str, str]]) -> Iterator[tuple[_Usage, _Usage]]:
-    """Labels that differ only in punctuation, accents or a plural, as New York and new_york do."""
+    """Yield pairs of labels that differ only in punctuation, accents or a plural: New York and new_york."""
     usages: dict[str, _Usage] = {}
     for site, labels in sites.items():
         for key, label in labels.items():
@@ -84,7 +84,7 @@ def _punctuated_otherwise(sites: Mapping[str, Mapping[str, str]]) -> Iterator[tu
 
 
 def _named_otherwise(sites: Mapping[str, Mapping[str, str]]) -> Iterator[tuple[_Usage, _Usage]]:
-    """Sites whose own labels all stand for labels of other sites, as M and F do for male and female."""
+    """Yield pairs of label lists that seem to mean the same at different sites: M/F and male/female."""
     groups: dict[frozenset[str], list[str]] = {}
     for site, labels in sites.items():
         if 0 < len(labels) <= _MAX_LABELS:
@@ -106,9 +106,10 @@ def _unmatched(ours: Mapping[str, str], theirs: Mapping[str, str]) -> list[str]:
 
 
 def _correspond(ours: list[str], theirs: list[str], *, alone: bool) -> bool:
-    """Whether each label of the shorter list stands for one of the other.
+    """Whether each label of the shorter list seems to mean the same as a label of the other list.
 
-    `alone` says that the sites have no label in common.
+    `alone` says that the sites have no label in common. In that case, a list of numbers also corresponds to
+    an equally long list of words.
     """
     fewer, more = sorted((ours, theirs), key=len)
     if len(fewer) < 2:  # one likeness is weak evidence, so it has to be a close one
@@ -127,7 +128,10 @@ def _correspond(ours: list[str], theirs: list[str], *, alone: bool) -> bool:
 
 
 def _stands_for(one: str, other: str, *, loosely: bool) -> bool:
-    """Whether the labels are synonyms or one abbreviates the other. `loosely`, TX is short for Texas too."""
+    """Whether the labels are synonyms or one abbreviates the other.
+
+    With `loosely`, weaker matches count too, such as TX for Texas.
+    """
     label, full = sorted((one, other), key=len)
     short, long = _skeleton(label), _skeleton(full)
     if any({short, long} <= synonyms for synonyms in _SYNONYMS):
@@ -144,7 +148,10 @@ def _stands_for(one: str, other: str, *, loosely: bool) -> bool:
 
 
 def _skeleton(label: str) -> str:
-    """The label without what is often typed in several ways. A+ is still not A-, and 1-5 is not 15."""
+    """Return the label without case, accents, punctuation between words, or a plural s.
+
+    Punctuation that carries meaning is kept, so A+ still differs from A-, and 1-5 from 15.
+    """
     text = unicodedata.normalize("NFKD", tidy(label).casefold())
     text = re.sub("(?<=[a-z])[\u0300-\u036f]+", "", text).replace("&", " and ")
     text = re.sub(r"(?<=[^\W\d_])[-_ .,/'’]+(?=[^\W_])|(?<=\d)[-_ ]+(?=[^\W\d_])|(?<=[^\W\d_])\.$", "", text)

@@ -1,4 +1,7 @@
-"""Which of a model's levels a site's label is, where the two are not spelled alike."""
+"""Matching a site's labels to a model's levels, where the two may be spelled differently.
+
+In this module an "answer" is a label that means yes or no, such as Y, no, true or 0.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 
@@ -7,21 +10,21 @@ from walkfit_core.tables.spelling import code_key, label_key, tidy
 #: The ways to write no and yes. The key of false is also that of 0, and that of true is also that of 1.
 ANSWER_PAIRS = (("no", "yes"), ("N", "Y"), ("false", "true"))
 
-#: By a label's key, its pair and whether it means yes.
+#: Maps an answer's `label_key` to the pair that it belongs to, and whether it means yes.
 ANSWERS = {label_key(word): (pair, word == pair[1]) for pair in ANSWER_PAIRS for word in pair}
 
-#: A question has few answers besides yes and no, such as "unknown". More labels than this are something else.
+#: A yes/no column may have this many other labels, such as "unknown". With more, it is not a yes/no column.
 _MAX_ANSWERS = 8
 
 
 def answer(label: str) -> bool | None:
-    """True for a way to write yes, False for a way to write no, and otherwise None."""
+    """Return True if the label is a way to write yes, False if it is a way to write no, or else None."""
     found = ANSWERS.get(label_key(label))
     return found[1] if found else None
 
 
 def is_answer_word(label: str) -> bool:
-    """Whether the label is a yes or a no in letters. 1 and 0 may mean anything."""
+    """Whether the label is a yes or a no in letters. 1 and 0 are left out, as they may mean anything."""
     return answer(label) is not None and tidy(label)[0].isalpha()
 
 
@@ -31,10 +34,10 @@ def answer_pairs(labels: Iterable[str]) -> list[tuple[str, str]]:
 
 
 def are_answers(labels: Collection[str]) -> bool:
-    """Whether one file's labels, or one model's levels, write yes and no in just one way.
+    """Whether one file's labels, or one model's levels, are those of a yes/no column with one spelling.
 
-    Beside other labels, only both words of a pair count. So neither the N of N, S, E and W nor the 0 of
-    0, 1 and 2 is a no.
+    If there are other labels too, both words of a pair must be present. So neither the N of N, S, E and W nor
+    the 0 of 0, 1 and 2 is taken for a no.
     """
     answers = [label for label in labels if answer(label) is not None]
     if len(set(answer_pairs(answers))) != 1 or len(set(map(answer, answers))) < len(answers):
@@ -44,9 +47,10 @@ def are_answers(labels: Collection[str]) -> bool:
 
 
 def share_answers(sites: Collection[Collection[str]]) -> bool:
-    """Whether the sites' labels for yes may count as one, and likewise those for no.
+    """Whether the sites' different labels for yes may be merged into one level, and likewise those for no.
 
-    Every site that has such a label must hold answers, and the fleet must have both words of some pair.
+    `sites` holds each site's labels. Every site that has a yes or a no must pass `are_answers`, and both
+    words of some pair must occur in the fleet.
     """
     words = {label_key(label) for labels in sites for label in labels if is_answer_word(label)}
     has_pair = any(words.issuperset(map(label_key, pair)) for pair in ANSWER_PAIRS)
@@ -54,7 +58,10 @@ def share_answers(sites: Collection[Collection[str]]) -> bool:
 
 
 def spellings_of_one_answer(labels: Collection[str]) -> list[str]:
-    """Different labels that may all mean no, or else all mean yes. A lone N beside 0 is not among them."""
+    """Return two or more different labels that may all mean no, or else all mean yes, if there are such.
+
+    If the only answer in letters is N or Y, as with N beside 0, the result is empty.
+    """
     words = [label_key(label) for label in labels if is_answer_word(label)]
     if words in ([], ["n"], ["y"]):
         return []
@@ -85,7 +92,7 @@ class LevelIndex:
         }
 
     def find_all(self, labels: Collection[str]) -> list[int | None]:
-        """The position of each of one file's labels, or None for one that is no level."""
+        """Return the position among the levels of each of one file's labels, or None where none matches."""
         holds_answers = are_answers(labels)
         return [self._find(label, answer(label) if holds_answers else None) for label in labels]
 
@@ -98,8 +105,8 @@ class LevelIndex:
 
 
 def labels_meant(named: str, labels: Collection[str], *, are_codes: bool) -> set[str]:
-    """Those of a binary target's `labels` that belong to the class called `named`."""
-    # A class called N may well stand beside 0 and 1 at another site.
+    """Return those of a binary target's `labels` that belong to the class which the job calls `named`."""
+    # A class called N or Y need not mean no or yes, so it does not match a site's 0 or 1.
     is_letter_among_numbers = label_key(named) in ("n", "y") and not any(map(is_answer_word, labels))
     if answer(named) is not None and are_answers(labels) and not is_letter_among_numbers:
         alike = {label for label in labels if answer(label) == answer(named)}

@@ -1,4 +1,4 @@
-"""The codes that a job declares for missing values, as a sensor writes -200 when it has no reading."""
+"""Applying --missing: the codes that stand for missing values, such as a sensor's -200 for no reading."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from walkfit_core.tables.table import Table
 
 @dataclass(frozen=True)
 class MissingCode:
-    """A number or a word that stands for a missing value, in one column or, with no name, in all."""
+    """A number or a word that stands for a missing value in `column`, or in all columns if that is empty."""
 
     column: str
     code: str
@@ -35,7 +35,7 @@ class MissingCode:
         return Notation(".").parse(self.code)
 
     def could_be_a_value(self, column: Column) -> bool:
-        """Whether it could be a true value of the column, so that a job might use it to test a guess."""
+        """Whether the code could be a real value of the column, which would let a job test a guess."""
         return not column.has_numbers if self.number is None else not looks_like_code(self.number)
 
     def cells(self, column: Column) -> Mask:
@@ -52,7 +52,10 @@ class MissingCode:
 
 
 class RareCodeError(DataError):
-    """A code could single out a few rows, which fits with and without it would give away."""
+    """The error for a missing-value code that could single out a few of a site's rows.
+
+    Comparing a fit that uses the code with one that does not would reveal those rows.
+    """
 
 
 def columns_named(codes: Iterable[str]) -> list[str]:
@@ -87,8 +90,9 @@ def without_codes(table: Table, codes: Sequence[str], least: int = 0) -> Table:
 def check_codes_are_common(table: Table, names: Iterable[str], codes: Sequence[str], least: int) -> None:
     """Raise RareCodeError if a site whose --min-cell is `least` must not apply the codes to these columns.
 
-    No refusal may confirm a guess at a true value. So an ordinary number is refused whether or not it occurs,
-    and a rare label is left to the rule on cells.
+    The refusal itself must not confirm a guess at a real value. So a number that does not look like a code is
+    refused whether or not it occurs. A rare label is not refused here: `without_codes` ignores it, and the
+    check on small cells deals with its rows.
     """
     if least <= 1:
         return

@@ -1,7 +1,7 @@
-"""How a file writes its numbers: 1,234.5 or 1.234,5.
+"""Detecting how a file writes its numbers, as 1,234.5 or as 1.234,5, and parsing them.
 
-A file has one decimal mark, shown by cells that can be read in only one way. A cell that does not follow
-it stays a word, and is reported if the job uses its column.
+A file has one decimal mark, which is inferred from the cells that can be read in only one way. A cell that
+does not follow that notation is kept as text, and is reported if the job uses its column.
 """
 
 import re
@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from walkfit_core.tables.spelling import tidy
 
-#: Text as a file spells it, or a number from a format that has types.
+#: One cell of a table: text as the file spells it, or a number if the file's format has types.
 Cell = str | float
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
-    # Groups of two are the Indian way: 12,34,567.
+    # Indian notation groups the higher digits in twos: 12,34,567.
     grouped = rf"[1-9]\d{{0,2}}([{thousands} '’]\d{{3}})+|[1-9]\d?([{thousands}]\d\d)+[{thousands}]\d{{3}}"
     digits = rf"(\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+"
     return re.compile(rf"[+-]?(({digits})(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
@@ -31,7 +31,7 @@ _PLAIN = {mark: re.compile(rf"[0-9eE+\- {mark or ''}]*") for mark in (".", ",", 
 
 
 def marks(word: str) -> list[str]:
-    """The decimal marks with which `word` is a number: both for 12 and 1.234, none for text."""
+    """Return the decimal marks with which `word` is a number: both for 12 and 1.234, and none for text."""
     return [mark for mark, grammar in _GRAMMAR.items() if grammar.fullmatch(word)]
 
 
@@ -41,17 +41,25 @@ def looks_numeric(cell: Cell) -> bool:
 
 @dataclass(frozen=True)
 class Notation:
-    #: None while nothing has shown the mark; then only numbers without one are read.
+    """The way in which one file writes numbers: its decimal mark, and whether it groups thousands."""
+
+    #: "." or ",". It is None if no cell has shown the mark, and then only numbers without one are read.
     decimal: str | None
     #: Whether the other mark is known to group thousands, so that 1,234 needs no further evidence.
     groups: bool = False
 
     def parse(self, word: str) -> float | None:
-        """The correctly rounded value of a tidy word, or None if it is not certainly a number."""
+        """Return the correctly rounded value of `word`, or None if it is not certainly a number.
+
+        The word must have been through `tidy`.
+        """
         return None if (text := self.standard(word)) is None else float(text)
 
     def standard(self, word: str) -> str | None:
-        """A tidy word with a decimal point and no thousands separators, if it is certainly a number."""
+        """Rewrite a tidied `word` with a decimal point and no thousands separators.
+
+        Return None if it is not certainly a number.
+        """
         mark = self.decimal or "."
         if not _GRAMMAR[mark].fullmatch(word):
             return None
@@ -63,7 +71,7 @@ class Notation:
         return word.translate(_TO_PYTHON[mark])
 
     def parse_plain(self, cells: Sequence[Cell]) -> NDArray[np.float64] | None:
-        """A shortcut for the usual column, where every cell is a number with no grouping."""
+        """Parse all the `cells` quickly if each is a number without thousands separators, or return None."""
         try:
             text = "".join(cells)  # type: ignore[arg-type]  # a typed cell raises TypeError
             # float() alone would also accept 1_000.
@@ -79,10 +87,10 @@ class Notation:
 def detect_notation(
     columns: Iterable[Iterable[Cell]], *, decimal: str | None = None, point_is_usual: bool = False
 ) -> Notation:
-    """The notation that the user gave, or else the one that most of `columns` show.
+    """Return the notation with the user's `decimal` mark, or else the one that the cells show most.
 
-    `point_is_usual` is for sources, such as comma-separated files, where 1.234 is a fraction unless
-    something says otherwise.
+    `point_is_usual` is for sources, such as comma-separated files, where the point in 1.234 is a decimal
+    point unless other cells show otherwise.
     """
     if decimal:
         return Notation(decimal, groups=True)
@@ -95,7 +103,10 @@ def detect_notation(
 
 
 def _vote(cells: Iterable[Cell], enough: int = 9) -> Counter[str]:
-    """The mark that a column shows most, and how often. One typo does not speak for the column."""
+    """Return the decimal mark that a column's unambiguous cells show most, with its count up to `enough`.
+
+    Only the commoner mark is returned, so that a typo in the column is not counted as evidence.
+    """
     shown: Counter[str] = Counter()
     for cell in cells:
         if isinstance(cell, str) and not cell.isdigit() and len(fits := marks(tidy(cell))) == 1:

@@ -1,8 +1,9 @@
-"""How a column writes its numbers, which matters if they are codes: 042 and 0042, or 250.1 and 250.10.
+"""Remembering how a column writes its numbers, in case they are codes: 042 and 0042, or 250.1 and 250.10.
 
-A table is read before any job says which columns are labels, so every column keeps this, and it must cost
-little. Almost every column pads all its numbers alike, and two small integers then give back each cell's
-text. Only the cells that depart from that padding are recorded one by one.
+A code is a label that looks like a number. A table is read before any job says which columns hold labels, so
+every column keeps this record, and it must be cheap. Almost every column pads all its numbers with zeros in
+the same way, and two small integers are then enough to rebuild each cell's text. Only the cells that depart
+from that padding are recorded one by one.
 """
 
 import re
@@ -29,15 +30,19 @@ _MEASUREMENT = re.compile(rf"[-+]?\d*\.\d{{{_MAX_DECIMALS + 1}}}", re.ASCII)
 
 @dataclass(frozen=True, eq=False)
 class Numerals:
-    """The text of a column's numbers, with a decimal point and no thousands separators."""
+    """A compact record of how each number in a column was written, such as 042 or 2.50.
+
+    The texts that it gives back have a decimal point and no thousands separators.
+    """
 
     #: Numbers are padded with zeros to this many digits before the point, and after it.
     digits: int = 1
     decimals: int = 0
-    #: The distinct texts that are not padded so, and each cell's position among them or -1.
+    #: The distinct texts that depart from that padding, and each cell's index in `others` or -1.
     others: tuple[str, ...] = ()
     codes: NDArray[np.int16] | None = None
-    #: Whether the file has two codes for one number. It holds for any part of the column too.
+    #: Whether the file writes some number as two different codes, such as 042 and 0042. A subset of the rows
+    #: keeps this flag.
     are_codes: bool = False
 
     def padded(self, number: float) -> str:
@@ -46,7 +51,7 @@ class Numerals:
         return f"{match[1].zfill(self.digits)}.{(match[2] or '').ljust(self.decimals, '0')}".removesuffix(".")
 
     def texts(self, numbers: NDArray[np.float64]) -> tuple[list[str], NDArray[np.int32]]:
-        """The distinct texts of the column's `numbers`, and each cell's position among them or -1."""
+        """Return the distinct texts of the column's `numbers`, and each cell's index among them or -1."""
         positions = np.full(len(numbers), -1, np.int32)
         usual, others = ~np.isnan(numbers), []
         if self.codes is not None:
@@ -58,7 +63,10 @@ class Numerals:
         return [*others, *map(self.padded, values)], positions
 
     def variants(self, numbers: NDArray[np.float64]) -> NDArray[np.int32] | None:
-        """For each cell, which of its number's codes it has, counting from 0. None if no number has two."""
+        """Return for each cell which of its number's spellings it has, counting from 0.
+
+        Return None if no number is written as two different codes.
+        """
         if not self.are_codes:
             return None
         texts, positions = self.texts(numbers)
@@ -70,7 +78,7 @@ class Numerals:
         )
 
     def take(self, rows: NDArray[np.intp] | slice) -> Self:
-        """Those of some of the cells. Texts that they do not use stay behind."""
+        """Return the record for only these rows, without the texts that they do not use."""
         if self.codes is None:
             return self
         used, codes = np.unique(np.append(self.codes[rows], -1), return_inverse=True)
@@ -79,7 +87,7 @@ class Numerals:
 
 
 def by_number(texts: Iterable[str]) -> list[list[str]]:
-    """The groups of two or more texts that are one number, each in sorted order."""
+    """Return the groups of two or more texts that have the same numeric value, each group sorted."""
     groups: dict[float, set[str]] = {}
     for text in texts:
         groups.setdefault(float(text), set()).add(text)
@@ -87,9 +95,10 @@ def by_number(texts: Iterable[str]) -> list[list[str]]:
 
 
 def pooled_numerals(parts: Sequence[tuple[Numerals, NDArray[np.float64]]]) -> Numerals:
-    """The numerals of several files' numbers, end to end.
+    """Return the `Numerals` of a column that is made by joining several files' columns end to end.
 
-    01 in one file is 1 in another. Two codes for one number are both kept only if some one file has two.
+    01 in one file and 1 in another count as the same code. Two codes for one number stay distinct only if a
+    single file has two for it.
     """
     if all(each.codes is None and not each.are_codes for each, _ in parts):
         return parts[0][0]
@@ -110,7 +119,7 @@ def pooled_numerals(parts: Sequence[tuple[Numerals, NDArray[np.float64]]]) -> Nu
 
 
 class NumeralsBuilder:
-    """Collects a column's `Numerals` block by block."""
+    """A builder that collects a column's `Numerals` from successive blocks of cells."""
 
     def __init__(self, notation: Notation) -> None:
         self._notation = notation
@@ -121,7 +130,7 @@ class NumeralsBuilder:
         self.may_be_codes = True
 
     def add(self, cells: Sequence[Cell], earlier: NDArray[np.float64]) -> None:
-        """Note the text of `cells`, which come after those that hold the numbers `earlier`."""
+        """Record how `cells` are written. `earlier` holds the numbers of all the column's previous rows."""
         if not self.may_be_codes or self._all_padded_alike(cells, earlier):
             return
         texts = self._code_texts(dict.fromkeys(cells))
@@ -148,14 +157,18 @@ class NumeralsBuilder:
             return numerals
         self._pad_to(len(numbers))
         codes = np.frombuffer(self._codes, np.int16)
-        # Only a number that has an unusual text can have two.
+        # A number can have two spellings only if one of them departs from the padding.
         values = np.array([float(text) for text in self._others])
         usual = values[np.isin(values, numbers[codes < 0])]
         keys = map(code_key, [*self._others, *map(numerals.padded, usual)])
         return replace(numerals, others=tuple(self._others), codes=codes, are_codes=bool(by_number(keys)))
 
     def _all_padded_alike(self, cells: Sequence[Cell], earlier: NDArray[np.float64]) -> bool:
-        """A shortcut for the usual block, whose cells are words, or numbers that are all padded alike."""
+        """Whether the cells are all words or numbers with one padding, so that none needs recording.
+
+        This is the fast path for the usual block. It may change `self.padding` to fit the cells, if the
+        `earlier` numbers allow that.
+        """
         try:
             text = "\n".join([*set(cells), ""])  # type: ignore[list-item]  # a typed cell raises TypeError
         except TypeError:
@@ -192,7 +205,7 @@ class NumeralsBuilder:
 
 @cache
 def _regular_lines(digits: int, decimals: int, mark: str) -> re.Pattern[str]:
-    """Matches lines that each hold a number with this padding, a negative one, or plainly no number."""
+    """Return a pattern for lines that each hold a number with this padding, a negative one, or no number."""
     whole = rf"(?:[1-9][0-9]{{{digits},}}|[0-9]{{{digits}}})"
     least = rf"[{mark}][0-9]{{{decimals}}}" if decimals else ""
     longer = (rf"[{mark}][0-9]{{{places}}}[1-9]" for places in range(decimals, _MAX_DECIMALS))
@@ -221,9 +234,10 @@ def _least_padding(texts: Collection[str]) -> Numerals:
 def may_depart(
     text: NDArray[np.uint8], starts: NDArray[np.intp], ends: NDArray[np.intp], paddings: Sequence[Numerals]
 ) -> NDArray[np.bool_]:
-    """For each column, whether a number in it may not have that column's padding.
+    """Return for each column of a block whether some number in it may depart from the column's padding.
 
-    This is a quick test of a whole block. Its fields are `text[starts[row, column] : ends[row, column]]`.
+    This is a quick test on the block's bytes, whose fields are `text[starts[row, column] : ends[row,
+    column]]`.
     """
     digits = np.array([min(each.digits, 100) for each in paddings], np.int8)
     decimals = np.array([each.decimals for each in paddings], np.int8)

@@ -29,6 +29,8 @@ _STRINGS = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 class ParquetSheet:
+    """The `Sheet` for a Parquet file, which reads the file's table one batch of rows at a time."""
+
     def __init__(self, file: IO[bytes], size: int, name: str, options: ReadOptions) -> None:
         self._file = file
         self._size = size
@@ -70,7 +72,7 @@ class ParquetSheet:
         try:
             file = parquet.ParquetFile(self._file)
             self._check_size(file.metadata)
-            # Text that the file holds once for many rows must not be copied for each of them.
+            # Keep text dictionary-encoded, so that a string which many rows share is not copied for each.
             texts = [field.name for field in file.schema_arrow if field.type in _STRINGS]
             file = parquet.ParquetFile(self._file, metadata=file.metadata, read_dictionary=texts)
             yield from file.iter_batches(use_threads=False)

@@ -1,6 +1,6 @@
 """Reading a fixed part of a file that another program may be writing.
 
-A file is read several times over, so every pass must see the same bytes: those that it had at the opening.
+A file is read in several passes, and each must see the same bytes: those that it had when it was opened.
 """
 
 import io
@@ -18,7 +18,7 @@ _EDGE_BYTES = 2**16
 
 @dataclass(frozen=True)
 class Extent:
-    """A file's length, and a checksum of its two ends, which tells appending from rewriting."""
+    """A file's length and a checksum of its two ends, which later show whether it has been rewritten."""
 
     size: int
     checksum: int
@@ -29,12 +29,12 @@ class Extent:
         return cls(size, _checksum(file, size))
 
     def begins(self, file: IO[bytes]) -> bool:
-        """Whether `file` is as it was, apart from what has been appended."""
+        """Whether `file` still begins with the content that was measured, judging by the checksum."""
         return _checksum(file, self.size) == self.checksum
 
 
 class Prefix(io.RawIOBase):
-    """The first `size` bytes of a file."""
+    """A read-only stream of the first `size` bytes of a file, which ignores anything appended later."""
 
     def __init__(self, file: IO[bytes], size: int, name: str) -> None:
         self._file = file
@@ -71,7 +71,7 @@ def rewritten(name: str) -> DataError:
 
 
 def whole_lines(file: IO[bytes], size: int) -> int:
-    """Return how many of a text's first `size` bytes come before a last line that has no end."""
+    """Return the length of a text file's first `size` bytes, without a last line that has no newline."""
     file.seek(0)
     encoding = bytewise_encoding(file.read(min(size, 4096)))
     ends = [end.encode(encoding) for end in "\n\r"]

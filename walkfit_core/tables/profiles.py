@@ -1,6 +1,6 @@
-"""Profiles of a site's columns for `walkfit describe`: what each holds, in figures that give no row away.
+"""Profiles of a site's columns for `walkfit describe`, in figures that reveal no single row.
 
-Unlike a fit, a profile refuses no column. It says what kind the column is, and gives what figures it can.
+Unlike a fit, profiling refuses no column. It reports the column's kind, and whatever figures it can.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -28,7 +28,7 @@ _MAX_LABELS = 50
 
 @dataclass(frozen=True)
 class Profile:
-    """One column at one site."""
+    """A summary of one column at one site: its kind, and its mean and spread or its labels' counts."""
 
     kind: str
     missing: int = 0
@@ -43,10 +43,11 @@ class Profile:
 
 
 def profile(table: Table, name: str, *, declared: bool, least_values: int, least_cell: int) -> Profile:
-    """Profile the column `name`, which may be `declared` a category.
+    """Return the profile of the column `name`. `declared` says that the job declares it categorical.
 
-    Numbers are withheld if they are fewer than `least_values`, or take two values of which one has fewer than
-    `least_cell` rows. The labels are all there, so pass them through `common_labels` before they leave.
+    The figures of a numeric column are withheld if it has fewer than `least_values` values, or has just two
+    distinct values of which one is in fewer than `least_cell` rows. Rare labels are not removed, so pass the
+    labels through `common_labels` before they leave the site.
     """
     try:
         column = table.column(name)
@@ -69,10 +70,11 @@ def profile(table: Table, name: str, *, declared: bool, least_values: int, least
 
 
 def common_labels(counts: Mapping[str, int], least: int, total: int) -> dict[str, int]:
-    """The labels whose counts may be shown, out of `total` rows. The others go together in one remainder.
+    """Return the counts of the labels that may be shown, which are those in at least `least` rows.
 
-    A remainder of fewer than `least` rows would be the count of a rare label, so the next rarest joins it.
-    This is called complementary suppression.
+    The other labels form one remainder of the `total` rows. A remainder of fewer than `least` rows would
+    reveal the count of a rare label, so the next rarest label is then hidden too. This is called
+    complementary suppression.
     """
     shown = {label: count for label, count in counts.items() if count >= least}
     if shown and 0 < total - sum(shown.values()) < least:
@@ -81,7 +83,10 @@ def common_labels(counts: Mapping[str, int], least: int, total: int) -> dict[str
 
 
 def merged(lists: Iterable[Sequence[str]], key: Callable[[str], str]) -> list[str]:
-    """The names in several sites' lists, each once. Names with one `key` are one, unless a site has both."""
+    """Return the names in several sites' lists, each once.
+
+    Names with the same `key` count as one name, unless a single site has more than one of them.
+    """
     found: dict[str, list[str]] = {}
     for names in lists:
         own: dict[str, list[str]] = {}
@@ -95,7 +100,7 @@ def merged(lists: Iterable[Sequence[str]], key: Callable[[str], str]) -> list[st
 
 
 def matched(own: Iterable[str], fleets: Sequence[str], key: Callable[[str], str]) -> dict[str, str]:
-    """For each of the `merged` names that a site has, the site's own spelling of it."""
+    """Map each name in `fleets`, a result of `merged`, to the site's `own` spelling of it, if it has one."""
     exact, by_key = set(fleets), {key(name): name for name in reversed(fleets)}
     own = sorted(own, key=exact.__contains__)  # an exact spelling comes last, and so wins
     return {name if name in exact else by_key[key(name)]: name for name in own if key(name) in by_key}

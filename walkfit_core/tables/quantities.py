@@ -30,7 +30,7 @@ _MONTH_OF_YEAR = re.compile(
     re.IGNORECASE,
 )
 
-# Not every three capitals are a currency: LOT 35 and ICD 10 are labels.
+# The currencies are listed, because not any three capitals will do: LOT 35 and ICD 10 are labels.
 _CURRENCY_CODES = (
     "AED ARS AUD BDT BGN BRL CAD CHF CLP CNY COP CZK DKK EGP ETB EUR GBP GHS HKD HUF IDR ILS INR ISK JPY KES "
     "KRW KWD LKR MXN MYR NGN NOK NZD PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD THB TRY TWD TZS UAH UGX USD "
@@ -68,7 +68,7 @@ def may_be_amount(word: str) -> bool:
 
 
 def unit_of(word: str) -> tuple[str, str] | None:
-    """What stands before and after the number in a word such as 5 kg, or None if it is not such a word.
+    """Return the text before and after the number in a word such as 5 kg, or None for any other word.
 
     All currencies count as one unit, since a column of amounts may mix them.
     """

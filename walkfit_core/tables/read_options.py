@@ -1,4 +1,4 @@
-"""What the owner of a file says about how to read it."""
+"""The options with which a file's owner says how to read it, such as --separator and --encoding."""
 
 from dataclasses import dataclass
 
@@ -9,15 +9,15 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The settings for reading a file that could be read in several ways. Whatever is None is detected."""
+    """The settings for reading a file that could be read in several ways. One left as None is detected."""
 
     #: Names for a file that has no header.
     columns: tuple[str, ...] | None = None
     #: The encoding of a file that is not Unicode.
     encoding: str | None = None
-    #: One character. A space stands for any run of spaces and tabs.
+    #: The one character between fields. A space stands for any run of spaces and tabs.
     separator: str | None = None
-    #: "." or ","; the other one may then group thousands.
+    #: The decimal mark, "." or ",". The other of the two may then group thousands.
     decimal: str | None = None
     #: The table or view to read from a SQLite database. A database with one table needs none.
     table: str | None = None

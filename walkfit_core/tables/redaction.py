@@ -1,7 +1,8 @@
-"""What a site says of its table in a private run: the columns' names and kinds, and the common labels.
+"""Redacting the description that a site gives of its table in a private run.
 
-Labels do not add, so they leave as they are. A rare one stays. The site can still take part if the fleet has
-that label from another site, as its rows are then hidden among those.
+The site discloses only its columns' names and kinds, and its common labels. Labels cannot be masked and
+summed as numbers are, so they are sent unmasked, and a rare one is withheld. The site can still take part if
+another site has disclosed that label, as its rows are then hidden among that site's.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,16 +23,16 @@ _UNFINISHED = f"{_LAST_LINE}its data has no newline. In a private run only the a
 
 
 def is_about_last_line(warning: str) -> bool:
-    """Whether a site's warning says only that its last line has no end, which is usual in a live log."""
+    """Whether a site's warning says only that its last line has no newline, which is usual in a live log."""
     return warning.startswith(_LAST_LINE)
 
 
 def redacted(
     inventory: Inventory, selection: Selection, least: int
 ) -> tuple[Description, dict[str, list[str]]]:
-    """Return the description with no count for any column, and without labels that have under `least` rows.
+    """Return the description without the columns' counts, and without labels in fewer than `least` rows.
 
-    With it come all the labels of each column that has such a label, for `check_withheld`.
+    The second result is for `check_withheld`. It lists all the labels of each column that has a rare one.
     """
     description, columns, withheld = inventory.description, [], {}
     for described, (column, counts) in zip(description.columns, inventory.columns, strict=True):
@@ -39,7 +40,7 @@ def redacted(
         levels = tuple(
             label for label in described.levels if described.kind == PROPORTIONS or counts[label] >= least
         )
-        # A job that names both classes fails on any other. One that names only one has no need to know.
+        # Only a job that names both classes is told that the target has other labels, as it must then fail.
         others = described.has_other_levels and bool(selection.positive and selection.negative)
         ordered = described.ordered and bool(levels)
         columns.append(replace(described, missing=0, levels=levels, has_other_levels=others, ordered=ordered))
@@ -49,12 +50,12 @@ def redacted(
 
 
 def redacted_warnings(warnings: Sequence[str]) -> tuple[str, ...]:
-    """What leaves of a site's warnings in a private run."""
+    """Return the one general warning that replaces a site's own in a private run, if it has any."""
     return (_UNFINISHED if all(map(is_about_last_line, warnings)) else _WARNED,) if warnings else ()
 
 
 def check_withheld(table: Table, layout: Layout, withheld: Mapping[str, Sequence[str]], least: int) -> None:
-    """Raises SmallCellError if the layout has no place for a label that stayed."""
+    """Raise SmallCellError if a label that the site withheld is not among the layout's levels."""
     if not any(withheld.values()):
         return
     known = {feature.name: feature.levels for feature in layout.features}

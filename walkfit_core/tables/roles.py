@@ -9,26 +9,26 @@ from walkfit_core.tables.column import Column, Floats
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.values import as_numbers
 
-#: Each is a field of a selection and of a layout, and names a column.
+#: Each role is a field of `Selection` and of `Layout`, and that field holds the name of a column.
 ROLES = ("weights", "offset", "exposure", "trials")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Roles:
-    """The names of those columns. An empty name means that there is no such column."""
+    """The names of a job's columns of weights, offset, exposure and trials. An empty name means none."""
 
     #: A row's variance is inversely proportional to its weight, as with statsmodels' var_weights.
     weights: str = ""
-    #: Added to the linear predictor.
+    #: The offset is added to the linear predictor.
     offset: str = ""
-    #: Its logarithm is added to the linear predictor.
+    #: The logarithm of the exposure is added to the linear predictor.
     exposure: str = ""
     #: The number of trials, of which the target counts the successes.
     trials: str = ""
 
     @property
     def roles(self) -> dict[str, str]:
-        """The column of each role that has one."""
+        """The column's name for each role that is in use."""
         return {role: name for role in ROLES if (name := getattr(self, role))}
 
 
@@ -61,7 +61,10 @@ def check_counts(table: Table, column: Column, values: Floats, noun: str, remedy
 
 
 def read_offset(table: Table, roles: Roles) -> Floats | None:
-    """What is added to each row's linear predictor, with NaN where that is missing."""
+    """Return each row's offset plus the logarithm of its exposure, or None if the job has neither.
+
+    The result is NaN in a row where a needed value is missing.
+    """
     offset = read_role(table, "offset", roles.offset) if roles.offset else None
     if not roles.exposure:
         return offset

@@ -21,7 +21,7 @@ from walkfit_core.tables.size import check_shape
 from walkfit_core.tables.spelling import tidy
 from walkfit_core.tables.table import Origin, Table
 
-#: What identifies a column of JSON values: its name, after those of the objects that it is nested in.
+#: The path of a column of JSON values: the names of the objects that enclose it, and then its own name.
 Key: TypeAlias = tuple[str, ...]
 
 # The names that pandas makes up for an index that has none.
@@ -31,17 +31,17 @@ _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|totale|totaal|итог�
 
 
 class Sheet(Protocol):
-    """The table in an open file of some format. Both methods read the file from its start."""
+    """The interface for reading the table in an open file. Both methods read the file from its start."""
 
     def read(self) -> Table:
-        """Every field of the file as a column, under the name that the file gives it."""
+        """Return a table with every field of the file as a column, under the name that the file gives it."""
 
     def records(self) -> Iterator[Record]:
-        """The rows that `read` has returned, with their cells as the file spells them."""
+        """Yield the same rows that `read` has returned, with their cells as the file spells them."""
 
 
 class TableBuilder:
-    """A table that is being collected from a file, block by block."""
+    """A builder that collects a `Table` from a file's rows, block by block."""
 
     def __init__(self, names: Sequence[str], origin: Origin, notation: Notation) -> None:
         self._names = list(names)
@@ -61,7 +61,7 @@ class TableBuilder:
                 column.add_cells(cells)
 
     def add_lines(self, first: int, count: int) -> None:
-        """Account for consecutive rows whose cells went straight to `columns`."""
+        """Record the lines of `count` consecutive rows whose cells were added directly to `columns`."""
         self._lines.frombytes(np.arange(first, first + count, dtype=np.int64).tobytes())
 
     def add_values(self, lines: Sequence[int], fields: Iterable[Sequence[object]]) -> None:
@@ -100,7 +100,10 @@ def notation_of(fields: Iterable[Sequence[object]], decimal: str | None) -> Nota
 
 
 def data_only(table: Table) -> Table:
-    """A file's table without what only lays it out: row names, empty margins and a row of totals."""
+    """Return a file's table without the parts that are not data: row names, empty margins and totals.
+
+    A column that has values but no name, or text in an unknown code page, is marked as unusable.
+    """
     table = _without_totals(table)
     columns: list[Column] = []
     for position, column in enumerate(table.columns):
@@ -117,7 +120,7 @@ def data_only(table: Table) -> Table:
 
 
 def _could_name_rows(column: Column) -> bool:
-    """Row names are words or whole numbers. Fractions are measurements whose name was lost."""
+    """Whether the column holds only words or whole numbers, as row names do and measurements seldom do."""
     return bool(np.array_equal(column.numbers, np.round(column.numbers), equal_nan=True))
 
 
@@ -137,7 +140,10 @@ def _checked_for_code_page(table: Table, column: Column) -> Column:
 
 
 def _without_totals(table: Table) -> Table:
-    """A last row that is labelled as a total and adds up is dropped. One that does only either is refused."""
+    """Drop the last row if it is labelled as a total and is the sum of the rows above in some column.
+
+    Raise DataError if the row is labelled but does not add up, or if it has no label but clearly adds up.
+    """
     if table.rows < 3:
         return table
     labelled = any(map(_ends_with_total, table.columns))
@@ -158,7 +164,10 @@ def _adds_up(cells: Floats) -> bool:
 
 
 def _has_many_parts(cells: Floats) -> bool:
-    """A column that is short, sparse, centred or ruled by one value can add up by chance."""
+    """Whether the last cell is made up of enough parts that its being their sum is unlikely to be chance.
+
+    A column that is short, sparse, centred or dominated by one value can add up by chance.
+    """
     parts = np.abs(cells[:-1])
     return bool(np.count_nonzero(parts > 0) >= 5 and np.nanmax(parts) < 0.9 * abs(cells[-1]))
 

@@ -29,12 +29,12 @@ def check_cells(name: str, cells: int) -> None:
             f"{name} is over the limit of {limits.MAX_CELLS:,} cells; "
             "leave columns out, or split it among several sites."
         )
-    # Memory that is never touched costs nothing, and a system that cannot give it says so now.
+    # Raise MemoryError now if the system will not grant this much. Memory that is never touched is free.
     np.empty(max(cells, 0))
 
 
 def check_expansion(name: str, packed: int, unpacked: int, allowance: int) -> None:
-    """Small files may expand without bound, up to `allowance` bytes."""
+    """Raise DataError if a file unpacks to more than both `allowance` bytes and the allowed ratio."""
     if unpacked > max(allowance, limits.MAX_EXPANSION * packed):
         raise DataError(
             f"{name} unpacks to over {allowance / 2**20:,.0f} MiB and over {limits.MAX_EXPANSION} times its "
@@ -43,7 +43,7 @@ def check_expansion(name: str, packed: int, unpacked: int, allowance: int) -> No
 
 
 def count_lines(file: IO[bytes], name: str) -> int:
-    """About how many lines a text has. One that has too many, or one too long, is refused on the way."""
+    """Return about how many lines a text file has. Raise DataError if it has too many, or one too long."""
     file.seek(0)
     feeds = returns = unbroken = 0
     # No line that lies within one block can be too long.
@@ -65,6 +65,7 @@ def count_lines(file: IO[bytes], name: str) -> int:
 
 @contextmanager
 def within_memory(name: str) -> Iterator[None]:
+    """Turn a MemoryError into a DataError that names the data and gives a remedy."""
     try:
         yield
     except MemoryError:

@@ -1,20 +1,21 @@
-"""When two spellings mean the same thing: column names, labels and missing values."""
+"""The rules for when two spellings of a column name, a label or a missing value mean the same."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
 
-#: Missing in every column. Case matters, because "Na" is sodium and "Nan" is a name.
+#: Texts that mean a missing value in any column. Case matters, as "Na" is sodium and "Nan" is a name.
 MISSING = frozenset(
     {"", "?", ".", "NA", "na", "N/A", "n/a", "N/a", "N.A.", "n.a.", "<NA>", "NaT", "\\N"}
     | {"NaN", "nan", "NAN", "+nan", "-nan", "-NaN", "-nan(ind)", "NULL", "null", "Null", "(null)"}
     | {"#N/A", "#NA", "#NV", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"}
 )
 
-#: Missing, except as the opposite of "+".
+#: Dashes mean a missing value, except in a column that also has "+".
 DASHES = frozenset({"-", "--", "---", "–", "—"})
 
-#: Missing among numbers, in any case. Among labels they are labels: "None" is a fair answer to a question.
+#: Words that mean a missing value in a column of numbers, whatever their case. In a column of labels they are
+#: labels, because "None" is a fair answer to a question.
 _PLACEHOLDERS = DASHES | {"none", "nil", "missing", "..", "..."} | {text.lower() for text in MISSING}
 
 TRUTH = {"false": 0.0, "true": 1.0}
@@ -29,7 +30,7 @@ _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.ASCII)
 
 
 def tidy(text: str) -> str:
-    """`text` with single spaces, and one form for characters that look alike."""
+    """Return `text` trimmed, with single spaces, no colour codes, and one form for look-alike characters."""
     if "\x1b" in text:
         text = _TERMINAL_COLOUR.sub("", text)
     if not text.isascii():
@@ -48,7 +49,11 @@ def is_placeholder(word: str) -> bool:
 
 
 def label_key(label: str) -> str:
-    """Equal for labels that differ only in case, spacing or a final full stop, and for 1, 1.0 and true."""
+    """Return the key by which labels are compared.
+
+    Labels that differ only in case, spacing or a final full stop have the same key, and so do 1, 1.0 and
+    true.
+    """
     key = tidy(label).casefold()
     if key.endswith(".") and key[-2:-1].isalpha():
         key = key[:-1]
@@ -58,7 +63,7 @@ def label_key(label: str) -> str:
 
 
 def code_key(label: str) -> str:
-    """As `label_key`, but different for codes such as 042 and 0042, 1E2 and 100, or 2.5 and 2.50."""
+    """Return a key like `label_key`, but one that tells apart 042 and 0042, 1E2 and 100, or 2.5 and 2.50."""
     text = tidy(label).upper()
     if not re.fullmatch(r"\d+(\.\d+|E\d+)?", text, re.ASCII):
         return label_key(label)
@@ -66,23 +71,26 @@ def code_key(label: str) -> str:
 
 
 def shortest(label: str) -> str:
-    """A number in its shortest form, as 7 is for 007. Any other label is returned as it is."""
+    """Return a numeric label in its shortest form, such as 7 for 007, and any other label unchanged."""
     return spell(float(label)) if _NUMBER.fullmatch(label.lower()) else label
 
 
 def label_order(label: str) -> tuple[bool, float, str]:
-    """Sorts numbers by value, then words without regard to case."""
+    """Return a sort key that puts numbers first, by value, and then words, without regard to case."""
     key = label_key(label)
     return (False, float(key), "") if _NUMBER.fullmatch(key) else (True, 0.0, key)
 
 
 def name_key(name: str) -> str:
-    """Equal for column names that differ only in case, spacing, or underscores for spaces."""
+    """Return the key by which column names are compared. It ignores case, spacing and _ for a space."""
     return tidy(name.replace("_", " ")).casefold()
 
 
 class NameIndex:
-    """Finds columns by name. An exact spelling wins, so one table can hold both `T` and `t`."""
+    """An index that finds columns by name, ignoring the differences that `name_key` ignores.
+
+    An exact spelling is preferred, so one table can hold both `T` and `t`.
+    """
 
     def __init__(self, names: Sequence[str]) -> None:
         self._names = names
@@ -91,12 +99,12 @@ class NameIndex:
             self._positions.setdefault(name_key(name), []).append(position)
 
     def find(self, name: str) -> list[int]:
-        """The positions that `name` could mean."""
+        """Return the positions of the columns that `name` could mean."""
         alike = self._positions.get(name_key(name), [])
         return [position for position in alike if self._names[position] == tidy(name)] or alike
 
 
 def listing(names: Sequence[str], limit: int = 12) -> str:
-    """Names for a message."""
+    """Return the first `limit` names, quoted and joined for a message, with a count of the rest."""
     shown = ", ".join(map(repr, names[:limit]))
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"

@@ -1,4 +1,4 @@
-"""Dealing the rows of some files out to sites, for a fleet on one machine."""
+"""Splitting the rows of some files among sites, for a fleet that runs on one machine."""
 
 import re
 from collections.abc import Sequence
@@ -20,10 +20,10 @@ from walkfit_core.tables.values import as_labels, numeral_warnings
 
 @within_memory("the data, split into sites")
 def split_by(tables: Sequence[Table], column: str) -> dict[str, Table]:
-    """One site for each value of `column`, in natural order.
+    """Return one table per value of `column`, keyed by that value as the site's name, in natural order.
 
-    Rows that have no value there belong to no site. The first site counts them among its dropped rows,
-    and it alone carries the files' warnings.
+    Rows that have no value there belong to no site. The first site counts them among its dropped rows, and it
+    alone carries the files' warnings.
     """
     pooled = _pool(tables)
     source = pooled.column(column)
@@ -49,7 +49,7 @@ def split_by(tables: Sequence[Table], column: str) -> dict[str, Table]:
 
 @within_memory("the data, split into sites")
 def split_blocks(tables: Sequence[Table], count: int) -> list[Table]:
-    """`count` consecutive blocks of all the rows, sized as by numpy.array_split."""
+    """Split all the rows into `count` consecutive blocks, sized as by numpy.array_split."""
     if not 1 <= count <= MAX_AGENTS:
         raise InputError(f"--agents takes a number from 1 to {MAX_AGENTS:,}, not {count}.")
     pooled = _pool(tables)
@@ -60,7 +60,7 @@ def split_blocks(tables: Sequence[Table], count: int) -> list[Table]:
 
 
 def _natural_order(name: str) -> tuple[bool, float, list[str | int]]:
-    """Puts site2 before site10."""
+    """Return a sort key that puts site2 before site10."""
     is_word, value, key = label_order(name)
     return is_word, value, [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", key))]
 

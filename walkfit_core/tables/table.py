@@ -17,22 +17,22 @@ from walkfit_core.tables.spelling import NameIndex, listing
 
 @dataclass(frozen=True)
 class Formulas:
-    """The formulas in one column of a workbook: how many, and how many were saved as 0 or with no value."""
+    """Counts of the formulas in one column of a workbook: all, those saved as 0, and those with no value."""
 
     column: str
     count: int = 0
     zeros: int = 0
     unsaved: int = 0
-    #: The row of the first with no value.
+    #: The row of the first formula that has no saved value, or 0 if there is none.
     first_unsaved: int = 0
 
 
 @dataclass(frozen=True)
 class Origin:
-    """A file, or data that came from memory."""
+    """The source of some of a table's rows: a file, or data in memory. Messages use it to name a place."""
 
     name: str
-    #: What its positions are called. They count from 1.
+    #: The word for a position in this source, such as "line" or "row". Positions count from 1.
     unit: str = "line"
     #: Whether its text was taken for Western European because it is not Unicode.
     encoding_guessed: bool = False
@@ -43,7 +43,10 @@ class Origin:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """A program that writes formulas does not work them out. It saves no values, or else zeros."""
+        """A warning if a workbook's formulas seem never to have been calculated.
+
+        A program that writes formulas without calculating them saves either no values or zeros.
+        """
         remedy = "open the workbook in a spreadsheet, recalculate it and save it."
         if unsaved := sum(each.unsaved for each in self.formulas):
             first = min(each.first_unsaved for each in self.formulas if each.unsaved)
@@ -58,14 +61,16 @@ class Origin:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
+    """A site's data in memory: named columns of equal length, and the file and line of each row."""
+
     columns: tuple[Column, ...]
     origins: tuple[Origin, ...]
     #: For each row, its line in its origin, and which origin that is (None when there is only one).
     lines: NDArray[np.int64]
     origin_codes: Codes | None = None
-    #: Rows that belonged to no site when the data was split. They count as dropped.
+    #: The number of rows that belonged to no site when the data was split. They count as dropped.
     rows_unplaced: int = 0
-    #: Sentences about what went on in reading it but needs a look. They hold no cell value.
+    #: Warnings about things that did not stop the reading but need a look. They hold no cell value.
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
@@ -90,7 +95,7 @@ class Table:
 
     @property
     def all_warnings(self) -> tuple[str, ...]:
-        """Its warnings, and one more if it has no rows."""
+        """The table's warnings, and one more if it has no rows."""
         if self.rows:
             return self.warnings
         if self.columns:
@@ -106,11 +111,11 @@ class Table:
         return NameIndex(self.names)
 
     def matches(self, name: str) -> list[Column]:
-        """Every column that `name` could mean."""
+        """Return every column that `name` could mean, by the rules of `NameIndex`."""
         return [self.columns[position] for position in self._index.find(name)]
 
     def column(self, name: str) -> Column:
-        """The one usable column called `name`."""
+        """Return the column called `name`. Raise DataError if it is absent, ambiguous or unusable."""
         found = self.matches(name)
         if not found:
             raise DataError(f"{self.label} has no column {name!r}; {self._advice(name)}.")
@@ -123,7 +128,7 @@ class Table:
         return found[0]
 
     def select(self, names: Sequence[str]) -> list[Column]:
-        """A different column for each name."""
+        """Return the column for each name. Raise DataError if two names mean the same column."""
         chosen: dict[Column, str] = {}
         for name in names:
             column = self.column(name)
@@ -136,7 +141,7 @@ class Table:
         return list(chosen)
 
     def place(self, column: Column, cells: Mask) -> str:
-        """Where the first of `cells` is, to begin a message."""
+        """Return the file, line and column of the first cell in the mask `cells`, to begin a message."""
         row = int(cells.argmax())
         origin = self.origins[0 if self.origin_codes is None else self.origin_codes[row]]
         return f"{origin.at(self.lines[row])}, column {column.name!r}"
@@ -155,7 +160,7 @@ class Table:
         )
 
     def only(self, chosen: Container[Column]) -> Self:
-        """The table as if it had never had its other columns. Not even its warnings tell of them."""
+        """Return the table with only the `chosen` columns, and no warning about the others' formulas."""
         columns = tuple(column for column in self.columns if column in chosen)
         names = {column.name for column in columns}
         accents = any(not text.isascii() for column in columns for text in (column.name, *column.words))

@@ -1,4 +1,4 @@
-"""Excel workbooks."""
+"""Reading a table from an Excel workbook, with openpyxl."""
 
 import re
 import warnings
@@ -24,7 +24,7 @@ _FORMULA = re.compile(rb"[<:]f[ />]")
 
 
 class WorkbookSheet:
-    """The one sheet of a workbook that holds a table."""
+    """The `Sheet` for an Excel workbook, which reads the one visible worksheet that holds a table."""
 
     def __init__(self, file: IO[bytes], size: int, name: str, options: ReadOptions) -> None:
         try:
@@ -94,7 +94,7 @@ class WorkbookSheet:
         return [Record(line, [*cells, *[""] * (width - len(cells))]) for line, cells in sample]
 
     def _records(self, sheet: Any, width: int) -> Iterator[Record]:
-        """The rows that are not blank. A workbook omits empty cells at the end, so they are filled in."""
+        """Yield the rows that are not blank, padded to `width`, as a workbook omits trailing empty cells."""
         spanned = 0
         for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
             spanned += max(len(values), width) if values else 0
@@ -110,7 +110,10 @@ class WorkbookSheet:
                 yield Record(line, cells + [""] * (width - len(cells)))
 
     def _choose(self, samples: dict[Any, list[Record]]) -> Any:
-        """Sheets of notes are passed over, but nothing says which of two tables is meant."""
+        """Return the worksheet that holds the table. Raise DataError if several could be meant.
+
+        A worksheet with no column of numbers is taken for notes and skipped, if another has such a column.
+        """
         filled = [sheet for sheet, sample in samples.items() if sample]
         tables = [sheet for sheet in filled if number_columns(samples[sheet])] or filled
         if len(tables) > 1:
@@ -134,7 +137,7 @@ class WorkbookSheet:
 
 
 def _has_formulas(archive: zipfile.ZipFile) -> bool:
-    """Whether a sheet may have a formula. Looking at its XML is far quicker than parsing it again."""
+    """Whether any worksheet may have a formula. Searching its XML is far quicker than parsing it again."""
     for name in archive.namelist():
         if "worksheets/" in name:
             with archive.open(name) as xml:

@@ -9,7 +9,7 @@ from walkfit_coordinator.job.signals import listed
 from walkfit_core import tables
 from walkfit_core.wire import coordinator_pb2 as pb
 
-#: Of each kind, so that a large fleet does not bury its result.
+#: At most this many warnings of each kind are shown, so that a large fleet's do not bury the result.
 _MAX_WARNINGS = 10
 
 #: Sites with fewer rows than this can be alike by chance.
@@ -24,9 +24,10 @@ UNSEEN_LONE_TERMS = (
 def from_sites(
     descriptions: Mapping[str, tables.Description], *, lasting_only: bool = False
 ) -> Iterator[str]:
-    """The sites' own warnings, each once, with the names of those that gave it.
+    """Yield the sites' own warnings, each once, with the names of the sites that gave it.
 
-    `lasting_only` passes over those that a log gives merely because it is being written.
+    `lasting_only` skips the warning about an unfinished last line, which any log may give while it is being
+    written.
     """
     givers = defaultdict(list)
     for name, description in descriptions.items():
@@ -41,7 +42,7 @@ def from_sites(
 
 
 def twins(measured: Mapping[str, pb.Moments]) -> Iterator[str]:
-    """Sites whose moments agree to the last bit."""
+    """Yield a warning for each group of sites with identical moments, as they may hold the same file."""
     alike = defaultdict(list)
     for name, moments in measured.items():
         if moments.rows >= _MIN_TWIN_ROWS:
@@ -57,7 +58,11 @@ def twins(measured: Mapping[str, pb.Moments]) -> Iterator[str]:
 
 
 def lone_terms(measured: Mapping[str, pb.Moments], terms: Sequence[str]) -> Iterator[str]:
-    """For errors clustered by site. The fit makes the one score that bears on such a term zero."""
+    """Yield a warning about the terms that are nonzero at only one site, for errors clustered by site.
+
+    Only that site's score bears on such a term, and the fit makes that score zero, so the term's clustered
+    standard error is far too small.
+    """
     present = np.sum([np.logical_or(site.means, site.squares) for site in measured.values()], axis=0)
     if lone := [repr(term) for term, sites in zip(terms, present[:-1], strict=True) if sites == 1]:
         yield (

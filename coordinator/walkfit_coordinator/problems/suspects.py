@@ -7,17 +7,17 @@ from walkfit_coordinator.job.signals import listed
 from walkfit_core.tables.spelling import name_key
 from walkfit_core.wire.coordinator_pb2 import Suspicion
 
-#: A wide table must not bury its result, so the columns after these are only named.
+#: Only this many columns get a full warning, so that the result is not buried. The rest are only named.
 _MAX_COLUMNS = 10
 
-#: A target's codings. Of two that are equally common, the first is taken for the odd one.
+#: The two ways to code a binary target. If equally many sites use each, those with the first are reported.
 _CODINGS = (Suspicion.CODED_1_2, Suspicion.CODED_0_1)
 
 
 def warnings(by_site: Mapping[str, Iterable[Suspicion]]) -> dict[str, list[str]]:
-    """Return one warning per column, each with the sites that it is about.
+    """Return one warning per suspect column, mapped to the sites that it is about.
 
-    `by_site` has every site that was screened, even if it found nothing.
+    `by_site` must have every site that was screened, even one that found nothing.
     """
     by_column: defaultdict[str, defaultdict[int, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
     spellings: dict[str, str] = {}  # of the target, whose coding is compared however sites spell its name
@@ -50,7 +50,12 @@ def warnings(by_site: Mapping[str, Iterable[Suspicion]]) -> dict[str, list[str]]
 def _of_column(
     column: str, found: Mapping[int, Mapping[str, str]], everyone: list[str]
 ) -> tuple[list[str], str]:
-    """A code or a far larger site distorts the fleet's totals, so it voids the other sites' comparisons."""
+    """Return the sites to name and the text of the warning, for a column's most important finding.
+
+    `found` maps each kind of suspicion to its sites, and each site to a place in its data. Only one kind is
+    reported, because a missing-value code or a site with far larger values distorts the fleet's totals, and
+    so makes the other sites' comparisons with those totals meaningless.
+    """
     declare = "declare it with --missing=CODE or --missing=COL=CODE"
     if places := found.get(Suspicion.CODE):
         site, place = next(iter(places.items()))

@@ -1,43 +1,49 @@
-"""What a service can do beyond version 1 of the protocol.
+"""The optional features that a service may support beyond version 1 of the protocol.
 
-Fleets upgrade one device at a time, so each end names its abilities and is asked for nothing else.
+Fleets upgrade one device at a time, so each end of a connection lists its abilities, and the other end asks
+it for nothing that is not on that list.
 """
 
 from enum import StrEnum
 
 
 class Ability(StrEnum):
-    #: Answers a Check.
+    """An optional feature of the protocol, under the name by which a service announces that it has it."""
+
+    #: The agent answers a Check, which verifies a result in ways that a survey cannot.
     CHECK = "check"
-    #: Reads a job's weights, offset and exposure.
+    #: The agent reads a job's weights, offset and exposure.
     WEIGHTS = "weights"
-    #: Follows a Pace.
+    #: The agent obeys a Pace, the order that sets its heartbeat interval and its timeout for silence.
     PACE = "pace"
-    #: Takes a large message in parts.
+    #: The service accepts a large message that is split into parts.
     PARTS = "parts"
-    #: Opens links through the coordinator.
+    #: The agent can link to a neighbour through the coordinator, which relays their traffic.
     RELAY = "relay"
-    #: Takes a converged model.
+    #: The agent accepts the delivery of a converged model.
     MODEL = "model"
-    #: Watches its rows between the runs of a followed job.
+    #: The agent watches its data for changes between the runs of a job with --follow.
     WATCH = "watch"
-    #: Keeps a charter, attends a deputy and can be one.
+    #: The agent supports failover. It stores a delegation (charter), can follow a standby leader (deputy),
+    #: and can be one.
     CHARTER = "charter"
-    #: Masks its answers.
+    #: The agent masks its answers for secure aggregation, as --private requires.
     PRIVATE = "private"
-    #: Runs a user's algorithm, if it has that.
+    #: The agent runs a user's own algorithm, if that is installed on it.
     ALGORITHMS = "algorithms"
-    #: Fits multinomial loss.
+    #: The agent fits the multinomial loss.
     MULTINOMIAL = "multinomial"
-    #: Serves a user's objective, if it has one.
+    #: The agent evaluates a user's own objective, if it was given one.
     OBJECTIVE = "objective"
-    #: Takes a transform as a triangle, and with diagonal curvature too.
+    #: The agent accepts a plan's change of coordinates as a packed triangular matrix, and also accepts one in
+    #: a plan with diagonal curvature.
     TRIANGLES = "triangles"
-    #: Keeps its penalty from one epoch to the next, and takes it at an anchor.
+    #: The agent keeps its ADMM penalty from one epoch to the next, and can compute it at an anchor, which is
+    #: a point other than the one at which the epoch starts.
     ANCHOR = "anchor"
-    #: All that the third release adds. From this one on, each release has one such level.
+    #: Everything that the third release adds. From that release on, each release adds one such level.
     LEVEL_3 = "level-3"
 
 
-#: Those of this release.
+#: The abilities that this release announces.
 ALL = tuple(ability.value for ability in Ability)
