@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from walkfit_core.errors import DataError
-from walkfit_core.tables.cells import SmallCellError, any_small
+from walkfit_core.tables.cells import SmallCellError, any_small, has_rare_value
 from walkfit_core.tables.column import Codes, Column, Floats, Mask
 from walkfit_core.tables.roles import check_counts
 from walkfit_core.tables.spelling import label_key
@@ -52,13 +52,25 @@ def read_proportions(table: Table, target: Column, trials: Floats | None, rows: 
     return values / np.where(trials > 0, trials, np.nan)
 
 
+def typo_warnings(table: Table, target: Column, rows: Mask) -> list[str]:
+    """Warn of a target that counts as proportions only because of one or two cells, among many 0s and 1s."""
+    fractions = rows & (target.numbers % 1 > 0)
+    if np.count_nonzero(fractions) > 2 or np.count_nonzero(rows) < 20:
+        return []
+    return [
+        f"{table.place(target, fractions)}: the target is a fraction here and is 0 or 1 in nearly every "
+        "other row, so it was read as proportions; correct the cell if the target has two classes."
+    ]
+
+
 def checked_outcomes(target: Column, proportions: Floats, least: int) -> tuple[Codes, ...]:
     """Group the rows by whether they have a success, and by whether they have a failure.
 
     The rows with a success are a cell, as the positive class is, because the sums would give their features
-    away if they were few. So are those with a failure. Raises SmallCellError for one of under `least` rows.
+    away if they were few. So are those with a failure, and those with one of only two proportions. Raises
+    SmallCellError for a cell of under `least` rows.
     """
     groupings = tuple(some.astype(np.int32) for some in (proportions > 0, proportions < 1) if least > 1)
-    if any(any_small(cells[cells > 0], least) for cells in groupings):
+    if has_rare_value(proportions, least) or any(any_small(cells[cells > 0], least) for cells in groupings):
         raise SmallCellError(target.name, least)
     return groupings

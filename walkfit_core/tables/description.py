@@ -49,6 +49,8 @@ NUMBER_KINDS = (NUMBER, TRUE_FALSE, EMPTY)
 
 @dataclass(frozen=True)
 class ColumnDescription:
+    """What a site tells the leader about one column: its kind, its missing cells and its labels."""
+
     name: str
     kind: str
     #: How many of the site's rows lack a value here.
@@ -63,6 +65,8 @@ class ColumnDescription:
 
 @dataclass(frozen=True)
 class Description:
+    """What a site tells the leader about its table, so that the fleet can agree on a `Layout`."""
+
     #: Rows with a value in every column that the job uses, and with weight and trials other than 0.
     rows: int
     rows_dropped: int
@@ -140,6 +144,7 @@ def take_inventory(table: Table, selection: Selection, min_cell: int = 0) -> Inv
             warnings.append(f"The {noun} is 0 in {count:,} of {table.rows:,} rows, which count as dropped.")
     if selection.allows_proportions and _holds_proportions(table, readings[0], complete):
         readings[0] = _Reading(target, PROPORTIONS, readings[0].present)
+        warnings += binomial.typo_warnings(table, target, complete)
     if selection.trials or readings[0].kind == PROPORTIONS:
         proportions = binomial.read_proportions(table, target, roles.get("trials"), complete)
         binomial.checked_outcomes(target, proportions[complete], min_cell)
@@ -359,7 +364,7 @@ def _classes_to_share(
     if len(set(map(label_key, labels))) > 2:
         raise DataError(
             f"{table.label}: the target {target.name!r} has {len(labels):,} different values, and logistic "
-            "loss needs two; set one against the rest with --positive or --negative, or use --loss "
-            "multinomial."
+            "loss needs two; set one against the rest with --positive or --negative, use --loss "
+            "multinomial, or give --trials if it counts successes."
         )
     return labels

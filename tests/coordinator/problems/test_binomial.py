@@ -278,3 +278,42 @@ def test_a_deputy_finishes_the_fit(job):
     np.testing.assert_allclose(
         [model.intercept, *model.coefficients.values()], reference(frame, **job).params, rtol=1e-6
     )
+
+
+def test_one_row_with_another_share_of_successes_is_a_small_cell():
+    frame = generate().assign(n=lambda frame: 2 * frame["n"], s=lambda frame: frame["n"] // 2)
+    frame.loc[7, "s"] += 1
+    table, selection = tables.as_table(frame), tables.Selection(features=("x0",), **TRIALS)
+    assert tables.describe(table, selection).rows == 120
+    with pytest.raises(tables.SmallCellError):
+        tables.describe(table, selection, 2)
+
+
+def test_one_fraction_in_a_weighted_target_of_two_classes_is_warned_of():
+    frame = generate().assign(p=lambda frame: frame["p"].round())
+    frame.loc[7, "p"] = 0.1
+    selection = tables.Selection(binary=True, **PROPORTIONS)
+    (warning,) = tables.describe(tables.as_table(frame), selection).warnings
+    assert "row 8, column 'p': the target is a fraction" in warning
+    assert not tables.describe(tables.as_table(generate()), selection).warnings
+
+
+def test_trials_that_differ_by_millions_beside_a_large_offset():
+    frame = pd.DataFrame(
+        {
+            "x0": [1.06, -0.78, 2.166, -0.073, 0.749, -0.136, -0.638, 1.279, 0.393, 2.843, 1.066, 6.131],
+            "x1": [4.699, -0.996, 0.248, 1.541, 1.824, -0.757, -0.354, 1.432, 0.126, 1.536, 1.701, 0.077],
+            "o": [-3.31, 0.7, 0.12, -1.317, -2.875, -2.889, 7.577, -7.103, -7.061, 6.729, 0.827, -1.057],
+            "n": [3, 371308, 36, 2453, 3, 5, 12212, 1565, 21276, 7985137, 1526, 9],
+            "s": [0, 371294, 0, 241, 0, 5, 12212, 0, 134, 178766, 25, 0],
+        }
+    )
+    result = fit(frame, 3, offset="o", **TRIALS)
+    assert result.converged, result.reason
+    expected = reference(frame, offset="o", **TRIALS).params
+    np.testing.assert_allclose([result.intercept, *result.coefficients.values()], expected, rtol=1e-5)
+
+
+def test_the_name_binomial_leads_to_the_flags():
+    with pytest.raises(InputError, match="--loss logistic, with --trials"):
+        Job(target="s", loss="binomial")

@@ -41,6 +41,8 @@ def find(name: str, *, later: bool | None = None) -> Family:
         raise InputError(
             f"The loss {name!r} here means a user's own, and not the built-in one of that name; install it."
         )
+    if name == "binomial" and not _USERS.has(name):
+        raise InputError("Binomial regression is --loss logistic, with --trials COL if rows count successes.")
     return BUILT_IN[name] if later else UserLoss(_USERS.find(name))
 
 

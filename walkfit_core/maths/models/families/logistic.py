@@ -53,6 +53,8 @@ class Binomial(Logistic):
     binary = False
     equidispersed = "binomial counts"
     least_loss = -math.inf
+    # Trials can differ by millions between rows, so a full Newton step can leave the others no curvature.
+    trust_radius = 1.0
 
     def value(self, eta: Vector, y: Vector) -> Vector:
         # The loss is expanded about the logit of the rarer outcome's share, so that it keeps its digits when
