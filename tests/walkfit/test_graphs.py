@@ -139,3 +139,10 @@ def test_a_graph_that_cannot_be_used_is_refused(graph, message):
 def test_two_nodes_cannot_name_one_site():
     with pytest.raises(walkfit.InputError, match="name the same site"):
         walkfit.fit({1: FRAMES[0], 2: FRAMES[1]}, topology=nx.path_graph([1, 2, "1"]), on="simulator")
+
+
+def test_a_site_that_is_left_out_needs_no_link():
+    graph = nx.Graph(["ab", "bc"])
+    graph.add_node("d")
+    sites = dict(zip("abcd", pooled.generate([30] * 4), strict=True))
+    assert walkfit.fit(sites, topology=graph, without=["d"], on="simulator").agents == list("abc")

@@ -63,6 +63,7 @@ def from_networkx(graph: Any, sites: Sequence[str] | None, without: Sequence[str
             return "complete"  # a lone agent needs no link, and a job cannot carry an empty list of them
         raise InputError("The graph in `topology` has no links between different nodes; add some.")
     given = GivenGraph.of(named.edges)
+    named.remove_nodes_from([name for name in without if name in named and not named[name]])
     require_connected(named, given)
     return given
 
