@@ -21,7 +21,7 @@ _TRAFFIC = [field.name for field in fields(Totals)]
 
 @dataclass(frozen=True)
 class Counters:
-    """The totals of all runs, including those that have been deleted."""
+    """The traffic, token visits and models of all runs, including those that have been deleted."""
 
     traffic: Totals
     #: The number of token visits, by agent.

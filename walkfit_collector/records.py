@@ -148,7 +148,7 @@ class Track:
 
 
 class Sample(NamedTuple):
-    """A track's last sample in one time slot: its cumulative traffic, and its estimate as packed doubles."""
+    """An agent's last report in one time slot: its cumulative traffic, and its estimate as packed doubles."""
 
     slot: int
     track: int

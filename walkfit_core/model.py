@@ -57,6 +57,8 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class Model:
+    """A fitted model, which predicts from raw rows and can be saved as a file."""
+
     layout: Layout
     loss: str
     intercept: float

@@ -52,6 +52,8 @@ class Block:
 
 @dataclass(frozen=True)
 class Feature:
+    """One input of a model: a number, a category with its levels, or a spline."""
+
     name: str
     #: A category's levels, in their declared order or else sorted. A number has none.
     levels: tuple[str, ...] = ()
@@ -75,6 +77,8 @@ class Feature:
 
 @dataclass(frozen=True)
 class Layout(Roles):
+    """The fleet's agreement on how a row becomes a target and a row of the design matrix."""
+
     target: str
     features: tuple[Feature, ...]
     #: The labels of a binary target. One may be empty, and then stands for every other value.

@@ -24,6 +24,8 @@ _FEW_LABELS = 10
 
 @dataclass(frozen=True)
 class Labels:
+    """A column that has been read as a category."""
+
     #: The commonest spelling of each distinct label.
     spellings: list[str]
     #: Each cell's position among them, or -1 where it is missing.

@@ -12,6 +12,8 @@ from walkfit_core.wire.protocol import convert
 
 
 class MultinomialSite(TableSite[MultinomialObjective]):
+    """A site in a multinomial regression. It need not have rows of every class."""
+
     @property
     def numbers(self) -> float:
         if (objective := self._objective) is None:

@@ -23,6 +23,8 @@ from walkfit_core.wire.protocol.convert import vector
 
 
 class RegressionSite(TableSite[RegressionObjective]):
+    """A site in a regression with one linear predictor. It can also check an answer against its raw rows."""
+
     _loss: Family
     _later_family = False
     _moments: moments.Moments | None = None
@@ -65,7 +67,7 @@ class RegressionSite(TableSite[RegressionObjective]):
 
     def check(self, order: pb.Check) -> pb.Report:
         loss = self.objective(order.plan).loss
-        rows, groupings = self._encode()
+        rows, groupings = self.encode()
         match order.WhichOneof("question"):
             case "examine":
                 return pb.Report(findings=pb.Findings(examined=self._examine(loss, rows, order.examine)))

@@ -31,6 +31,8 @@ _log = logging.getLogger(__name__)
 
 
 class TableSite(Site[L]):
+    """A site whose data is a table. It describes and encodes the rows, under its owner's rules."""
+
     def __init__(self, snapshots: Snapshots, rules: Rules) -> None:
         super().__init__(snapshots, rules)
         #: The table is fixed for a run, so that all of its surveys are of the same rows.
@@ -137,13 +139,14 @@ class TableSite(Site[L]):
     def _take_rows(self) -> Rows:
         """For a local objective, which may overwrite them."""
         self._check_has_terms()
-        rows, self._encoded = self._encoded or self._encode()[0], None
+        rows, self._encoded = self._encoded or self.encode()[0], None
         return rows
 
     def _features(self, rows: Rows) -> Matrix:
         return rows.matrix[:, int(self._intercept) :]
 
-    def _encode(self) -> tuple[Rows, Sequence[Codes]]:
+    def encode(self) -> tuple[Rows, Sequence[Codes]]:
+        """Return the run's complete rows in the columns' own units, and the cells that --min-cell guards."""
         design = self._design()
         return _rows_of(design), design.groupings
 

@@ -40,9 +40,10 @@ class Takeover:
 
 
 class Delegation(Listener):
-    """The keeper of a launch's charter, which sends the latest grant to each agent that connects.
+    """The leader's side of failover: it chooses the standby leaders, and tells every agent who they are.
 
-    The coordinator revises and signs the charter. A deputy can only pass on the grant that it was given.
+    The coordinator writes them and the job into a `Charter`, and sends that with its signature as a `Grant`
+    to each agent that connects. A standby leader can only pass on the grant that it was given.
     """
 
     def __init__(self, fleet: Fleet, clock: Callable[[], float], grant: pb.Grant | None = None) -> None:

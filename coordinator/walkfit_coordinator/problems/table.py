@@ -71,6 +71,8 @@ class Pooled:
 
 @dataclass(frozen=True, kw_only=True)
 class TablePlan(Plan):
+    """A plan for a model of a table: the agreed columns, their pooled moments and the coordinates."""
+
     basis: Basis | Contrasts
     family: Traits
     pooled: Pooled
@@ -132,6 +134,8 @@ T = TypeVar("T", bound=TablePlan)
 
 
 class TableProblem(Problem[T]):
+    """The base of the problems on tables. It agrees the members' columns and pools their moments."""
+
     #: The moments for the latest plan, once its members have been measured.
     _pooled: Pooled | None = None
 

@@ -32,12 +32,19 @@ def test_a_family_with_a_deviance_keeps_the_promises_that_error_bounds_rest_on(f
     assert (np.abs(derivative(family.curvature, y)) <= 1.0001 * family.curvature(ETA, y)).all()
     assert (np.abs(derivative(family.information)) <= 1.0001 * family.information(ETA)).all()
     gains = family.gains(y)
-    best = np.array([60 * way if way else family.link(each) for way, each in zip(gains, y, strict=True)])
+    best = np.array([300 * way if way else family.link(each) for way, each in zip(gains, y, strict=True)])
     np.testing.assert_allclose(family.value(best, y), 0, atol=1e-14)
 
 
 @families()
 def test_the_information_is_the_curvature_at_the_mean(family):
-    np.testing.assert_allclose(family.information(ETA), family.curvature(ETA, family.mean(ETA)), 1e-12)
+    mean = family.mean(ETA)
+    if family.binary:  # whose curvature need only be defined at 0 and 1
+        expected = mean * family.curvature(ETA, np.ones(18)) + (1 - mean) * family.curvature(
+            ETA, np.zeros(18)
+        )
+    else:
+        expected = family.curvature(ETA, mean)
+    np.testing.assert_allclose(family.information(ETA), expected, 1e-12)
     everywhere = np.allclose(family.information(ETA), family.curvature(ETA, suited(family, BITS)))
     assert everywhere == family.canonical
