@@ -21,7 +21,7 @@ from walkfit_core.tables.census import LEAST_CELL, Census
 from walkfit_core.tables.column import Codes
 from walkfit_core.tables.evaluation import DomainError
 from walkfit_core.tables.fingerprint import Fingerprint
-from walkfit_core.tables.formula import spline_options
+from walkfit_core.tables.formula import computed_factors, spline_options
 from walkfit_core.tables.pipeline import FewRowsError, derive
 from walkfit_core.wire import coordinator_pb2 as pb
 from walkfit_core.wire.protocol import convert, suspicions
@@ -166,7 +166,7 @@ class TableSite(Site[L]):
             design = tables.encode(table, layout, intercept=self._intercept, min_cell=least)
         self._check_rows(len(design.target))
         if layout != self._cleared:
-            self._check_leverage(self._features(_rows_of(design)))
+            self._check_leverage(_rows_of(design))
             self._cleared = layout
         return design
 
@@ -194,7 +194,15 @@ class TableSite(Site[L]):
                 "--min-agents."
             ) from None
 
-    def _check_leverage(self, features: Matrix) -> None:
+    def _check_leverage(self, encoded: Rows) -> None:
+        """Decline a row with leverage 1.
+
+        Where a formula computes factors, the target counts as a column. The job could otherwise choose a
+        target that differs from a constant, or from a term, in one row alone.
+        """
+        features, formula = self._features(encoded), self._selection.formula
+        if self._rules.least_cell > 1 and formula and computed_factors(formula):
+            features = np.column_stack([features, encoded.target])
         rows, terms = len(features), features.shape[1] + 1  # a constant counts, as the means leave too
         if self._rules.forbids_leverage(rows, terms) and isolates_a_row(features):
             cause, remedy = (

@@ -103,6 +103,19 @@ def test_min_cell_covers_kept_rows_dropped_rows_and_derived_cells(few, enough):
     assert not reason(Rules(min_cell=5), **{"formula": "y ~ x", **enough})
 
 
+@pytest.mark.parametrize(
+    ("one", "many"),
+    [
+        ("I(y / (1e-9 + abs(id - 7))) ~ 1", "I(y / (9 + abs(id - 7))) ~ 1"),
+        ("I(y * (id < 31)) ~ I(y * (id < 30))", "I(y * (id < 40)) ~ I(y * (id < 30))"),
+        ("y ~ I(y * (id < 30)) + I(y * (id > 30))", "y ~ I(y * (id < 30)) + I(y * (id > 40))"),
+    ],
+)
+def test_min_cell_covers_a_row_that_the_target_sets_apart(one, many):
+    assert "set one row apart" in reason(Rules(min_cell=5), formula=one)
+    assert not reason(Rules(min_cell=5), formula=many)
+
+
 def test_min_cell_counts_only_the_complete_rows_that_a_filter_drops():
     sparse = SITES[0].assign(x=SITES[0]["x"].mask(SITES[0]["id"] < 19))
     assert "--where keeps or drops" in reason(Rules(min_cell=5), sparse, formula="y ~ x", where="id >= 20")
