@@ -247,9 +247,7 @@ def _factors(table: Table, selection: Selection, plain: Selection) -> tuple[dict
     """Return by name the columns that a formula needs from this table, and the selection that uses them."""
     assert selection.formula
     target, *mentioned = mentioned_factors(selection.formula)
-    for name in selection.formula.columns:
-        if not table.matches(name):
-            table.column(name)  # which raises, even for a column that the formula only takes out
+    _check_names(table, selection.formula.columns)
     spelling = {
         column: tidy(each.text)
         for each in mentioned
@@ -272,6 +270,18 @@ def _factors(table: Table, selection: Selection, plain: Selection) -> tuple[dict
         exclude=(),
         categorical=tuple(categorical),
     )
+
+
+def _check_names(table: Table, names: Sequence[str]) -> None:
+    """Refuse a name that is no column, and two names for one column, since terms are compared as written."""
+    written: dict[Column, str] = {}
+    for name in names:
+        for column in table.matches(name) or [table.column(name)]:
+            if (other := written.setdefault(column, name)) != name:
+                raise DataError(
+                    f"{table.label} has one column for both {other!r} and {name!r}; write its name in one "
+                    "way throughout --formula."
+                )
 
 
 def _needed(table: Table, selection: Selection) -> Table:
