@@ -223,6 +223,7 @@ def test_knots_from_totals_lie_near_the_quantiles_and_are_no_value_of_a_row(x, p
         ({"formula": "y ~ a", "features": ["b"]}, "names the features"),
         ({"formula": "y ~ 1 + a", "intercept": False}, "asks for an intercept"),
         ({"formula": "y ~ 0"}, "no features and no intercept"),
+        ({"formula": "C(h, ref='on') ~ a", "loss": "logistic"}, "the target takes no ref="),
         ({"formula": "y ~ a * g - A:g"}, "one column for both 'a' and 'A'"),
         ({"formula": "y ~ . - tt"}, "no column 'tt'"),
         ({"formula": "y ~ C(g, ref='none')"}, "no level"),

@@ -147,6 +147,10 @@ def check_formula(formula: Expression) -> None:
             "it takes one target; put arithmetic inside I(), as in I(a - b) ~ x",
         )
         _check_factor(target)
+        _require(
+            target.keyword("ref") is None,
+            "the target takes no ref=; with --loss logistic, name a class in --positive or --negative",
+        )
         _check_terms(terms, outermost=True)
     except ExpressionError as error:
         raise refusal("--formula", error) from None
