@@ -90,8 +90,10 @@ def _numbers(count: int) -> list[str]:
 
 
 def _has_a_role(table: tables.Table, name: str, job: Job) -> bool:
-    """Whether the job uses this column as its target, in a role such as weights, or as a category."""
-    others = (job.target, *job.selection.roles.values(), *job.categorical)
+    """Whether the job names this column as its target, in its formula, in a role or as a category."""
+    selection = job.selection
+    model = selection.formula.columns if selection.formula else (job.target,)
+    others = (*model, *selection.roles.values(), *job.categorical)
     return any(table.column(name) in table.matches(other) for other in others if other)
 
 

@@ -178,6 +178,12 @@ def test_a_dot_is_every_column_that_has_no_other_part():
     )
 
 
+@pytest.mark.parametrize(("formula", "terms"), [("y ~ .", ["a"]), ("y ~ a + h", ["a", "h=on"])])
+def test_the_site_column_is_in_a_formula_only_by_name(formula, terms):
+    result = walkfit.fit(LOG[["y", "a", "h"]][:60], site_column="h", formula=formula, on="simulator")
+    assert list(result.coefficients) == terms
+
+
 def test_a_filter_needs_no_formula_and_drops_rows_that_it_cannot_decide():
     frame = LOG[["y", "a", "b", "h"]].astype({"a": object})
     frame.loc[frame["h"] == "off", "a"] = "broken"
@@ -223,6 +229,7 @@ def test_knots_from_totals_lie_near_the_quantiles_and_are_no_value_of_a_row(x, p
         ({"formula": "y ~ a", "features": ["b"]}, "names the features"),
         ({"formula": "y ~ 1 + a", "intercept": False}, "asks for an intercept"),
         ({"formula": "y ~ 0"}, "no features and no intercept"),
+        ({"formula": "y ~ log(a) + b", "exclude": ["a"]}, "take its terms out of the formula"),
         ({"formula": "C(h, ref='on') ~ a", "loss": "logistic"}, "the target takes no ref="),
         ({"formula": "y ~ a * g - A:g"}, "one column for both 'a' and 'A'"),
         ({"formula": "y ~ . - tt"}, "no column 'tt'"),

@@ -26,6 +26,7 @@ from walkfit_coordinator.job.signals import listed
 from walkfit_core import limits
 from walkfit_core.errors import InputError
 from walkfit_core.expressions.terms import expand, has_intercept
+from walkfit_core.expressions.tree import DOT
 from walkfit_core.help_groups import Group
 from walkfit_core.maths.algorithms import registry
 from walkfit_core.maths.algorithms.algorithm import has_tokens, parameters_of
@@ -399,7 +400,13 @@ class Job(MethodOptions, ModelOptions):
         _require(
             self.intercept or not intercept, "--formula asks for an intercept; leave out --no-intercept."
         )
-        expand(formula)  # which refuses an explosion of terms before any agent is asked
+        terms = expand(formula)  # which refuses an explosion of terms before any agent is asked
+        if self.exclude and all(node.op != DOT for node in formula.nodes()):
+            used = {tidy(name) for term in terms for factor in term for name in factor.columns}
+            _require(
+                used.isdisjoint(map(tidy, self.exclude)),
+                "--exclude names a column that --formula uses; take its terms out of the formula instead.",
+            )
         object.__setattr__(self, "target", target)
         object.__setattr__(self, "intercept", self.intercept and intercept is not False)
 
