@@ -119,7 +119,7 @@ class Model:
         if isinstance(data, np.ndarray | list):
             self._check_width(table)
         table = without_codes(table, self.missing)
-        if self.formula:
+        if self.formula or self.where:
             table = for_prediction(
                 table, self.layout, Selection("").with_expressions(self.formula, self.where)
             )

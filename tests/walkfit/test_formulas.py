@@ -272,6 +272,19 @@ def test_predict_passes_over_a_row_outside_a_domain_only_if_the_filter_drops_it(
         model.predict({"b": [1, -1]})
 
 
+@pytest.mark.parametrize("terms", [{"features": ["a", "g"]}, {"formula": "y ~ sqrt(a) * C(g)"}])
+def test_predict_passes_over_labels_and_text_that_the_filter_kept_out_of_the_fit(terms):
+    frame = LOG[:150].assign(a=LOG["a"].astype(object).mask(LOG["h"] == "off", "broken"))
+    passing = (frame["g"] != "top") & (frame["h"] == "on")
+    model = fit(frame, where="g != 'top' and h == 'on'", **terms).model
+    ols = smf.ols("y ~ np.sqrt(a) * g" if "formula" in terms else "y ~ a + g", LOG[:150][passing])
+    np.testing.assert_allclose(model.predict(frame), ols.fit().fittedvalues.reindex(frame.index))
+    with pytest.raises(walkfit.InputError, match=r"row 2.*none of the model's 2 levels"):
+        model.predict({"a": [1, 1], "g": ["top", "new"], "h": ["on", "on"]})
+    with pytest.raises(walkfit.InputError, match=r"row 2.*text stands where a number"):
+        model.predict({"a": ["broken", "broken", 1], "g": ["low"] * 3, "h": ["off", "on", "on"]})
+
+
 def test_a_code_is_reported_though_a_transformation_hides_it():
     frame = LOG.assign(b=LOG["b"].mask(LOG.index % 100 == 0, -9999))
     assert "column 'b' has a value that looks like a missing-value code" in " ".join(

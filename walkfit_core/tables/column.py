@@ -56,6 +56,12 @@ class Column:
             return np.zeros(len(self.numbers), np.bool_)
         return np.array([*chosen_words, False])[self.codes]
 
+    def emptied(self, cells: Mask) -> Self:
+        """Return the column with these cells missing."""
+        codes = None if self.codes is None else np.where(cells, np.int32(-1), self.codes)
+        column = replace(self, numbers=np.where(cells, np.nan, self.numbers), codes=codes)
+        return column.take(slice(None))  # which drops the words that no cell holds now
+
     def take(self, rows: Indices | slice) -> Self:
         """Return a column with only these rows, and with only the words that they use."""
         taken = replace(self, numbers=self.numbers[rows], numerals=self.numerals.take(rows))

@@ -132,6 +132,18 @@ def linear_predictor(table: Table, layout: Layout, coefficients: Floats) -> Floa
     return np.where(complete, total, np.nan)
 
 
+def unusable_cells(table: Table, column: Column, layout: Layout) -> Mask:
+    """Return where a model's column has a label that is no level, or something else in place of a number."""
+    for feature in layout.features:
+        if feature.levels and feature.name == column.name:
+            return np.asarray(_level_positions(table, column, feature) == _UNSEEN)
+    try:
+        as_numbers(table, column)
+    except DataError:
+        return ~np.isfinite(column.numbers)
+    return np.zeros(table.rows, np.bool_)
+
+
 def _read_features(
     table: Table, layout: Layout, columns: list[Column], wanted: Mask
 ) -> tuple[list[Floats | Codes], Mask]:

@@ -77,13 +77,7 @@ def without_codes(table: Table, codes: Sequence[str], least: int = 0) -> Table:
             for code, found in _matches(table, column, codes)
             if np.count_nonzero(found) >= least or not code.could_be_a_value(column)
         ]
-        if matches:
-            found = np.logical_or.reduce(matches)
-            words = None if column.codes is None else np.where(found, np.int32(-1), column.codes)
-            emptied = replace(column, numbers=np.where(found, np.nan, column.numbers), codes=words)
-            columns.append(emptied.take(slice(None)))  # which drops the words that no cell holds now
-        else:
-            columns.append(column)
+        columns.append(column.emptied(np.logical_or.reduce(matches)) if matches else column)
     return replace(table, columns=tuple(columns))
 
 

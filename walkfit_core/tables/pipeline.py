@@ -7,6 +7,7 @@ checks or encodes a table works on the result as it does on a file.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,7 +19,8 @@ from walkfit_core.expressions.tree import Expression
 from walkfit_core.tables.cells import SmallCellError, two_cells
 from walkfit_core.tables.column import Codes, Column, Floats, Indices, Mask
 from walkfit_core.tables.description import NUMBER, Inventory, take_inventory
-from walkfit_core.tables.evaluation import DomainError, Evaluator
+from walkfit_core.tables.design import unusable_cells
+from walkfit_core.tables.evaluation import Evaluator
 from walkfit_core.tables.formula import by_name, computed_factors, terms_of
 from walkfit_core.tables.layout import Layout
 from walkfit_core.tables.missing import check_codes_are_common, without_codes
@@ -165,24 +167,28 @@ def derive(raw: Table, selection: Selection, clock: float = 0.0, min_cell: int =
 
 
 def for_prediction(table: Table, layout: Layout, selection: Selection) -> Table:
-    """Return every row of the table, with the factors and the offsets that a model with a formula needs.
+    """Return every row of the table, with the factors and the offsets that a model needs.
 
-    A value outside a function's domain counts as missing in a row that the model's filter would have dropped.
+    In a row that the model's filter would have dropped, whatever the model cannot take counts as missing: a
+    value outside a function's domain, a label that is no level, or text among numbers.
     """
-    assert selection.formula
     if not table.rows:
         return table
-    computed = computed_factors(selection.formula)
+    computed = computed_factors(selection.formula) if selection.formula else {}
     names = (*(feature.name for feature in layout.features), *filter(None, (layout.offset, layout.exposure)))
     factors = [computed.get(name, Expression(tree.COLUMN, text=name)) for name in dict.fromkeys(names)]
     evaluator = Evaluator(table, np.arange(table.rows))
-    try:
+    if not (selection.where and all(map(table.matches, selection.where.columns))):
         return _tabulated(evaluator, factors)
-    except DomainError:
-        if not (selection.where and all(map(table.matches, selection.where.columns))):
-            raise
-    _tabulated(Evaluator(table, np.flatnonzero(evaluator.values(selection.where) == 1)), factors)
-    return _tabulated(replace(evaluator, lenient=True), factors)
+    with suppress(DataError):  # the filter's columns are read only if they are needed
+        found = _tabulated(evaluator, factors)
+        if not any(unusable_cells(found, column, layout).any() for column in found.columns):
+            return found
+    kept = evaluator.values(selection.where) == 1
+    _tabulated(Evaluator(table, np.flatnonzero(kept)), factors)  # which raises for a row that passes
+    found = _tabulated(replace(evaluator, lenient=True), factors)
+    columns = (column.emptied(~kept & unusable_cells(found, column, layout)) for column in found.columns)
+    return replace(found, columns=tuple(columns))
 
 
 def _tabulated(evaluator: Evaluator, factors: Iterable[Expression]) -> Table:
