@@ -13,7 +13,7 @@ from walkfit_core.errors import DataError
 from walkfit_core.expressions import tree
 from walkfit_core.expressions.tree import Expression, SplineOptions
 from walkfit_core.tables.column import Column, Floats, Indices, Mask
-from walkfit_core.tables.matching import labels_meant
+from walkfit_core.tables.matching import answer, labels_meant
 from walkfit_core.tables.spelling import TRUTH, tidy
 from walkfit_core.tables.table import Table
 from walkfit_core.tables.times import as_times, calendar_part
@@ -143,12 +143,16 @@ class Evaluator:
 
     def _numbers(self, node: Expression) -> Floats:
         cells = self._cells(node)
+        (column,) = cells.columns
         try:
-            return as_numbers(cells, cells.columns[0], may_be_labels=False)
+            return as_numbers(cells, column, may_be_labels=False)
         except DataError:
             if not self.lenient:
                 raise
-            return cells.columns[0].numbers
+        if column.codes is None:
+            return column.numbers
+        meanings = np.array(list(map(answer, column.words)), np.float64)  # true and false still count
+        return np.where(column.codes < 0, column.numbers, np.append(meanings, np.nan)[column.codes])
 
     def _cells(self, node: Expression) -> Table:
         """Return a table of just these rows of the column that `node` names."""

@@ -121,6 +121,14 @@ def test_min_cell_counts_only_the_complete_rows_that_a_filter_drops():
     assert "--where keeps or drops" in reason(Rules(min_cell=5), sparse, formula="y ~ x", where="id >= 20")
 
 
+def test_text_in_dropped_rows_does_not_hide_a_column_of_true_and_false_from_min_cell():
+    flagged = SITES[0].assign(
+        u=np.where(SITES[0]["id"] < 50, np.where(SITES[0]["u"], "true", "false"), "broken")
+    )
+    job = {"formula": "y ~ I(u * x + y * (id < 2))", "where": "id < 50"}
+    assert "share some value of" in reason(Rules(min_cell=5), flagged, **job)
+
+
 def test_min_cell_covers_a_code_among_the_kept_rows():
     coded = SITES[0].assign(x=SITES[0]["x"].mask(SITES[0]["id"] <= 10, -9999))
     job = {"formula": "y ~ abs(x)", "missing": ("-9999",)}
