@@ -131,6 +131,7 @@ def start_agent(
     allow_columns: Sequence[str] | None = None,
     private: bool = False,
     no_tokens: bool = False,
+    no_formulas: bool = False,
     min_sites: int = 0,
     audit: str | os.PathLike[str] | None = None,
     reading: ReadOptions | None = None,
@@ -153,14 +154,14 @@ def start_agent(
     Each converged model is written to `model_out`, and then passed to `on_model`, in order and on another
     thread.
 
-    `min_rows`, `min_cell`, `allow_columns`, `private`, `no_tokens` and `min_sites` are the site's rules,
-    which hold whoever asks. Each answer is recorded in the file `audit` before it leaves.
+    `min_rows`, `min_cell`, `allow_columns`, `private`, `no_tokens`, `no_formulas` and `min_sites` are the
+    site's rules, which hold whoever asks. Each answer is recorded in the file `audit` before it leaves.
 
     `link` and `sleep` emulate a slow network and a device that sleeps, and `seed` seeds them.
     """
     options = reading or ReadOptions()
     allowed = None if allow_columns is None else AllowedColumns(allow_columns)
-    rules = Rules(min_rows, min_cell, allowed, bool(private), bool(no_tokens), min_sites)
+    rules = Rules(min_rows, min_cell, allowed, bool(private), bool(no_tokens), min_sites, bool(no_formulas))
     folder = Path(state) if state else None
     security = Security.load(Path(tls) if tls else None, name, insecure=insecure, state=folder)
     # The program may change its working folder, and the file is opened for each line.

@@ -144,8 +144,10 @@ def test_a_site_has_its_rules_and_an_audit_in_a_folder_of_the_host(deploy, tmp_p
     agent = services["agent-a"]
     assert {'--allow-columns=y,"a,b"', "--min-cell=5", "--audit=/audit/a.jsonl"} <= set(agent["command"])
     assert agent["volumes"] == [{"type": "bind", "source": str(tmp_path / "log"), "target": "/audit"}]
-    command = deploy(text % "no-tokens: true, min-sites: 5")["services"]["agent-a"]["command"]
-    assert {"--no-tokens", "--min-sites=5"} <= set(command)
+    command = deploy(text % "no-tokens: true, no-formulas: true, min-sites: 5")["services"]["agent-a"][
+        "command"
+    ]
+    assert {"--no-tokens", "--no-formulas", "--min-sites=5"} <= set(command)
     for entry, message in [
         ("allow-columns: []", "one or more columns"),
         ("min-cell: -1", "0 or more"),

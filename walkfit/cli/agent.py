@@ -86,6 +86,9 @@ def agent(
     no_tokens: Annotated[
         bool, option(Group.PRIVACY, "Send nothing to other agents.", name="--no-tokens")
     ] = False,
+    no_formulas: Annotated[
+        bool, option(Group.PRIVACY, "Decline jobs with --formula, --where or --last.", name="--no-formulas")
+    ] = False,
     allow_columns: Annotated[
         str | None, option(Group.PRIVACY, "Let jobs use only these columns.", "A,B,...")
     ] = None,
@@ -133,6 +136,7 @@ def agent(
             allow_columns=None if allow_columns is None else flags.names(allow_columns),
             private=private,
             no_tokens=no_tokens,
+            no_formulas=no_formulas,
             min_sites=min_sites,
             audit=audit,
             state=state,

@@ -182,7 +182,9 @@ def _conditions(file: Section) -> Flags:
 def _agent(name: str, section: Section, *, is_long_running: bool) -> AgentEntry:
     data, reading = section.get("data", Path), _given(section, get_type_hints(ReadOptions))
     counts = _given(section, {"demo_site": int, "min_rows": int, "min_cell": int, "min_sites": int})
-    rules = _given(section, {"allow_columns": tuple[str, ...], "private": bool, "no_tokens": bool})
+    rules = _given(
+        section, {"allow_columns": tuple[str, ...], "private": bool, "no_tokens": bool, "no_formulas": bool}
+    )
     objective, audit = _given(section, {"objective": str}), section.get("audit", Path)
     mount_folder, state = (
         section.get("mount-folder", bool, False),

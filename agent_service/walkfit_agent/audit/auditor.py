@@ -44,6 +44,7 @@ class Auditor:
         held = {"allow-columns": columns, "min-cell": rules.least_cell, "min-rows": int(rules.min_rows)}
         held |= {
             "private": rules.private,
+            "no-formulas": rules.no_formulas,
             "no-tokens": rules.no_tokens,
             "min-sites": int(rules.min_sites or 0),
         }

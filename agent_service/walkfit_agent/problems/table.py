@@ -92,6 +92,7 @@ class TableSite(Site[L]):
 
     def _describe(self, order: pb.Describe) -> pb.Report:
         selection = convert.from_message(tables.Selection, order.selection)
+        self._check_is_plain(bool(selection.formula or selection.where or selection.time))
         self._check_columns(selection.columns)
         if self._table is None or order.version.digest not in ("", self._version.digest):
             self._table = None  # so that two tables are never in memory at once
@@ -155,6 +156,7 @@ class TableSite(Site[L]):
         if self._table is None or self._question is None:
             raise RefusedError(pb.Refusal.OUT_OF_STEP, "The agent is in no run.")
         layout, least = self._question[0], self._rules.least_cell
+        self._check_is_plain(bool(layout.blocks) or any(feature.spline for feature in layout.features))
         if not self._selection.formula:  # whose own columns have been checked, and are all that it derives
             self._check_columns(layout.columns)
         with self._declining_small_cells():
@@ -169,6 +171,14 @@ class TableSite(Site[L]):
             self._check_leverage(_rows_of(design))
             self._cleared = layout
         return design
+
+    def _check_is_plain(self, derives: bool) -> None:
+        if derives and self._rules.no_formulas:
+            self._decline(
+                "no-formulas",
+                "It has --no-formulas; give the job --target and --features in place of --formula, --where "
+                "and --last.",
+            )
 
     def _check_has_terms(self) -> None:
         """Refuse cross-products of a formula's bare factors, which are measured only to place knots."""

@@ -28,6 +28,8 @@ class Rules:
     no_tokens: bool = False
     #: It declines a private job with fewer members than this. An open job hides no site, however many it has.
     min_sites: int = 0
+    #: It declines every job with a formula, a filter or a time window, since those can pick out rows.
+    no_formulas: bool = False
 
     def __post_init__(self) -> None:
         counts: dict[str, object] = {"min-cell": self.min_cell, "min-sites": self.min_sites}

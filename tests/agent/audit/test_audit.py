@@ -183,6 +183,7 @@ def test_the_rules_and_the_audit_hold_under_either_coordinator(fleet, released, 
         "min-cell": 3,
         "min-rows": 0,
         "min-sites": 0,
+        "no-formulas": False,
         "no-tokens": False,
         "private": False,
     }

@@ -14,8 +14,11 @@ from walkfit.simulator.world import World
 from walkfit_agent.audit.audit_file import AuditFile
 from walkfit_agent.audit.auditor import Auditor
 from walkfit_agent.failover import authorisation
+from walkfit_agent.problems.regression import RegressionSite
+from walkfit_agent.runtime.processor import RefusedError
 from walkfit_agent.site.allowed_columns import AllowedColumns
 from walkfit_agent.site.rules import Rules
+from walkfit_agent.site.snapshot import Snapshots
 from walkfit_coordinator.job.job import Job, Quorum
 from walkfit_core.errors import InputError
 from walkfit_core.expressions.tree import Expression
@@ -264,3 +267,22 @@ def test_a_deputy_fits_the_same_model_and_is_held_to_it():
 def test_a_selection_reads_back_from_its_message():
     selection = Job(**JOB).selection
     assert convert.from_message(Selection, convert.to_message(pb.Selection, selection)) == selection
+
+
+@pytest.mark.parametrize(
+    "job", [{"formula": "y ~ x"}, {"where": "x > 0"}, {"time": "t", "last": "1d"}], ids=lambda job: min(job)
+)
+def test_a_site_with_no_formulas_declines_all_that_derives_rows(job):
+    plain = {"target": "y", "features": ("x",)}
+    assert "--no-formulas" in reason(Rules(no_formulas=True), **(job if "formula" in job else plain | job))
+    assert not reason(Rules(no_formulas=True), **plain)
+
+
+def test_no_formulas_holds_against_interactions_that_the_job_did_not_announce():
+    site = RegressionSite(Snapshots(pooled.sources(SITES)["site0"]), Rules(no_formulas=True))
+    site.describe(pb.Describe(run="run", selection=pb.Selection(target="y", features=["x", "u"])))
+    layout = pb.Layout(target="y", features=[pb.Feature(name="x"), pb.Feature(name="u")])
+    assert site.measure(pb.Measure(layout=layout, loss="squared")).moments.rows == 60
+    layout.blocks.add(factors=[0, 1], all_levels=[False, False])
+    with pytest.raises(RefusedError, match="--no-formulas"):
+        site.measure(pb.Measure(layout=layout, loss="squared"))
