@@ -33,8 +33,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(or $(wildcard $(READY)),$(DEMO_READY))
 	$(BIN)/walkfit demo
 
+# Many tests wait for other processes, so three workers keep two cores busy.
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
 
 test-lowest: $(LOWEST)/.ready
 	$(LOWEST)/bin/pytest -n 2 --dist loadgroup --disable-warnings $(LOWEST_TESTS) $(ARGS)
