@@ -209,7 +209,10 @@ class DeviceSchedule(Schedule):
 
     def _may_be_refused(self):
         """Whether the bad data may end the job: it allows no smaller fleet, or no majority is sound."""
-        sound = len(self.names) - len(self.spoiled)
+        # An agent that a lasting fault keeps away cannot be part of a majority.
+        fleet = self.world.fleet
+        present = fleet.sessions.keys() & self.names if fleet and not self.faults_end else set(self.names)
+        sound = len(present - self.spoiled)
         return bool(self.spoiled) and (self.min_agents is None or sound <= len(self.spoiled))
 
     def _on_event(self, batch):
