@@ -214,8 +214,11 @@ class Epoch:
 
     def tick(self) -> None:
         """Check for a stall. Call this at each tick while the epoch is opening or a leg is under way."""
-        for session in [session for session in self._opening if not session.awake and self._tolerant]:
-            self.on_lost(session)
+        # The set's own order follows memory addresses, and would make a seeded simulation vary.
+        opening = [each for each in self._sessions.values() if each in self._opening] if self._opening else []
+        for session in opening:
+            if not session.awake and self._tolerant:
+                self.on_lost(session)
         hops = self._fleet.traffic.totals()[0]
         self._ticks += 1
         self._hops, self._quiet_ticks = hops, self._quiet_ticks + 1 if hops == self._hops else 0
