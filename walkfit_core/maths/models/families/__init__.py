@@ -13,5 +13,5 @@ _MODULES = (
 )
 
 BUILT_IN: dict[str, Family] = {
-    family.name: family for family in (import_module(f"{__name__}.{name}").FAMILY for name in _MODULES)
+    family.name: family for family in (import_module(f"{__package__}.{name}").FAMILY for name in _MODULES)
 }
